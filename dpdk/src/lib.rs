@@ -1,0 +1,41 @@
+//! A safe wrapper over the part of DPDK that vate uses.
+//!
+//! Lifetimes carry DPDK's rules: a [`Burst`] borrows its queue, a queue its [`Port`], and a port
+//! the [`Eal`]. So no frame outlives its port, and no call can follow `rte_eal_cleanup`.
+
+mod eal;
+mod port;
+mod queue;
+
+use std::ffi::{CStr, c_int};
+
+pub use eal::{Eal, Job, Stopwatch};
+pub use port::{Device, HEADROOM, Port, PortSetup};
+pub use queue::{BURST, Burst, RxQueue, TxQueue};
+
+/// A DPDK call that failed.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action}: {cause}")]
+pub struct Error {
+    action: String,
+    cause: String,
+}
+
+impl Error {
+    fn new(action: impl Into<String>, cause: impl Into<String>) -> Self {
+        Self { action: action.into(), cause: cause.into() }
+    }
+
+    fn from_code(action: impl Into<String>, code: c_int) -> Self {
+        // SAFETY: rte_strerror takes any number and returns a string that stays valid until this
+        // thread calls it again.
+        let cause = unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(code.abs())) };
+        Self::new(action, cause.to_string_lossy())
+    }
+
+    /// For the calls that leave their cause in `rte_errno`.
+    fn last(action: impl Into<String>) -> Self {
+        // SAFETY: reads a thread-local integer.
+        Self::from_code(action, unsafe { dpdk_sys::shim_errno() })
+    }
+}

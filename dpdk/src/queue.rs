@@ -1,0 +1,101 @@
+//! The data path: queues, and the bursts of frames that pass between them.
+
+use std::marker::PhantomData;
+use std::{ptr, slice};
+
+use dpdk_sys as sys;
+
+/// The most frames in a burst. Vector drivers want 32 or more.
+pub const BURST: usize = 64;
+
+/// A receive queue, with room for one burst.
+pub struct RxQueue<'port> {
+    port: u16,
+    queue: u16,
+    mbufs: [*mut sys::rte_mbuf; BURST],
+    heads: [sys::shim_head; BURST],
+    _port: PhantomData<&'port ()>,
+}
+
+// SAFETY: any one thread may poll a queue. The pointers are read only through a `Burst`, which
+// borrows the queue.
+unsafe impl Send for RxQueue<'_> {}
+
+impl RxQueue<'_> {
+    pub(crate) fn new(port: u16, queue: u16) -> Self {
+        let (mbufs, heads) = ([ptr::null_mut(); BURST], [sys::shim_head::default(); BURST]);
+        Self { port, queue, mbufs, heads, _port: PhantomData }
+    }
+
+    /// The frames that have arrived, which may be none.
+    #[inline]
+    pub fn receive(&mut self) -> Burst<'_> {
+        let (mbufs, heads) = (self.mbufs.as_mut_ptr(), self.heads.as_mut_ptr());
+        // SAFETY: the port is started, the queue is ours alone, and both arrays hold BURST.
+        let count = unsafe { sys::shim_receive(self.port, self.queue, mbufs, heads, BURST as u16) };
+        let count = usize::from(count);
+        Burst { mbufs: &mut self.mbufs[..count], heads: &self.heads[..count] }
+    }
+}
+
+/// Frames that were received together. Dropping it frees them.
+pub struct Burst<'queue> {
+    mbufs: &'queue mut [*mut sys::rte_mbuf],
+    heads: &'queue [sys::shim_head],
+}
+
+impl Burst<'_> {
+    /// How many frames it holds.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.mbufs.len()
+    }
+
+    /// Whether nothing had arrived.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.mbufs.is_empty()
+    }
+
+    /// Each frame's first segment: all of it, or the headers and more of a chained one.
+    #[inline]
+    pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        // SAFETY: a head describes the data of an mbuf that this burst owns.
+        self.heads.iter().map(|head| unsafe { slice::from_raw_parts(head.data, head.length) })
+    }
+}
+
+impl Drop for Burst<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_empty() {
+            // SAFETY: the burst owns these mbufs, with their chains.
+            unsafe { sys::rte_pktmbuf_free_bulk(self.mbufs.as_mut_ptr(), self.len() as u32) };
+        }
+    }
+}
+
+/// A transmit queue.
+pub struct TxQueue<'port> {
+    port: u16,
+    queue: u16,
+    _port: PhantomData<&'port ()>,
+}
+
+impl TxQueue<'_> {
+    pub(crate) fn new(port: u16, queue: u16) -> Self {
+        Self { port, queue, _port: PhantomData }
+    }
+
+    /// Sends as many frames as the queue has room for, frees the rest, and says how many went.
+    #[inline]
+    pub fn send(&mut self, mut burst: Burst<'_>) -> usize {
+        let mbufs = std::mem::take(&mut burst.mbufs);
+        let count = mbufs.len() as u16;
+        // SAFETY: the port is started and the queue is ours alone. The driver takes over the
+        // mbufs that it accepts, and the burst keeps only the others.
+        let sent = unsafe { sys::shim_send(self.port, self.queue, mbufs.as_mut_ptr(), count) };
+        burst.mbufs = &mut mbufs[usize::from(sent)..];
+        usize::from(sent)
+    }
+}
