@@ -1,0 +1,104 @@
+//! `vate replay`: the pipeline on capture files.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, anyhow, bail};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::check::require_memory;
+use super::options::{Reporting, Settings};
+use super::output::{self, Unwritten};
+use crate::config::ConfigError;
+use crate::engine;
+use crate::lane::{BatchSize, Feeder, WhenFull, lane};
+use crate::measure::Classifier;
+use crate::packet::Skip;
+use crate::pipeline::{Cores, Pace, Pipeline, Plan};
+use crate::report::{Printer, Summary};
+use crate::source::capture::{Captures, Progress};
+use crate::stats::Stats;
+
+/// A reader that can wait needs few.
+const BUFFERS: usize = 16;
+
+#[derive(Args)]
+pub struct Replay {
+    /// pcap, pcapng or ERF, plain or compressed; - is standard input
+    #[arg(required = true, value_name = "CAPTURE")]
+    captures: Vec<PathBuf>,
+    /// Count exactly, in memory that grows
+    #[arg(long)]
+    exact: bool,
+    #[command(flatten)]
+    reporting: Reporting,
+}
+
+impl Replay {
+    pub fn run(self, settings: &Settings) -> Result<()> {
+        let (config, stats, exact) =
+            (Arc::new(settings.load()?), Arc::new(Stats::default()), self.exact);
+        if self.captures.iter().filter(|path| *path == "-").count() > 1 {
+            bail!(ConfigError("standard input can be read only once; name - once".into()));
+        }
+        let (crew, buffers) =
+            (Cores::beside_a_reader(&config)?, config.engine.buffers.min(BUFFERS));
+        require_memory(&config, buffers, !exact)?;
+        let captures = Captures::open(&self.captures)?;
+        let (summary_file, link) = (self.reporting.summary_file()?, captures.link);
+
+        let (lane, inlet) =
+            lane("the reader", (BatchSize::new(&config), buffers), WhenFull::Wait, &stats)?;
+        let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
+        let plan = Plan {
+            config: config.clone(),
+            stats: stats.clone(),
+            pace: Pace::Recorded,
+            crew,
+            last_only: self.reporting.last,
+        };
+        let pipeline = Pipeline::start(plan, vec![inlet], move |plan| {
+            engine::build(&plan.config, exact, &plan.crew)
+        })?;
+
+        let (started, bar, slice) =
+            (Instant::now(), progress_bar(captures.bytes), config.window.nanos());
+        let progress: Progress = Arc::new({
+            let bar = bar.clone();
+            move |bytes| bar.inc(bytes)
+        });
+        let reader = std::thread::Builder::new().name("reader".into());
+        let reader = reader.spawn(move || captures.replay(&mut feeder, slice, &progress))?;
+
+        let mut printer = Printer::new(output::stdout()?, settings.style(&config, true), config);
+        let printed = pipeline.reports().try_for_each(|report| match report.rows.is_empty() {
+            true => printer.print(&report),
+            false => bar.suspend(|| printer.print(&report)),
+        });
+        bar.finish_and_clear();
+        printed.map_err(Unwritten)?;
+        let summary = Summary::new(pipeline.finish()?, started.elapsed(), &stats);
+        reader.join().map_err(|_| anyhow!("the reader crashed"))??;
+
+        let totals = &summary.totals;
+        if let Some(link) = link.filter(|_| totals.skipped(Skip::UnknownLink) == totals.packets) {
+            bail!(
+                "no packet is on a link type that vate knows; the first is on link type {}",
+                link.0
+            );
+        }
+        printer.finish().map_err(Unwritten)?;
+        summary_file.write(&summary)
+    }
+}
+
+/// It shows only on a terminal.
+fn progress_bar(bytes: Option<u64>) -> ProgressBar {
+    let Some(bytes) = bytes else { return ProgressBar::hidden() };
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");
+    ProgressBar::new(bytes)
+        .with_style(style.expect("the template is valid"))
+        .with_finish(ProgressFinish::AndClear)
+}

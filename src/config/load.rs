@@ -1,0 +1,183 @@
+//! Merges the file with the command line, and says where a fault came from.
+
+use std::path::Path;
+
+use serde_path_to_error::Segment;
+use toml::de::{DeTable, DeValue};
+use toml::{Table, Value};
+
+use super::validate::{Fault, validate};
+use super::{Config, text};
+
+/// Wrong arguments or configuration: exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub String);
+
+/// A key set on the command line.
+#[derive(Clone, Debug)]
+pub struct Override {
+    flag: &'static str,
+    key: String,
+    value: Value,
+}
+
+impl Override {
+    pub fn new(flag: &'static str, key: &str, value: impl Into<Value>) -> Self {
+        Self { flag, key: key.into(), value: value.into() }
+    }
+
+    /// Reads the `KEY=VALUE` of `--set`. What is not a TOML value is a string.
+    pub fn set(text: &str) -> Result<Self, ConfigError> {
+        let Some((key, value)) = text.split_once('=') else {
+            return Err(ConfigError(format!(
+                "--set {}: it must be KEY=VALUE, such as window.slices=60",
+                text.escape_debug()
+            )));
+        };
+        let (key, value) = (key.trim().replace('[', ".").replace(']', ""), value.trim());
+        Ok(Self::new("--set", &key, value.parse().unwrap_or_else(|_| Value::from(value))))
+    }
+
+    fn apply(&self, root: &mut Value) -> Result<(), ConfigError> {
+        const MAX_DEPTH: usize = 8;
+        let parts: Vec<&str> = self.key.split('.').collect();
+        let place = parts.iter().enumerate().try_fold(root, |node, (depth, part)| {
+            let is_list = parts.get(depth + 1).is_some_and(|next| next.parse::<usize>().is_ok());
+            let blank = if is_list { Value::Array(Vec::new()) } else { Table::new().into() };
+            match node {
+                Value::Table(table) if depth < MAX_DEPTH => {
+                    Some(table.entry(*part).or_insert(blank))
+                }
+                Value::Array(list) if depth < MAX_DEPTH => {
+                    let index: usize = part.parse().ok()?;
+                    if index == list.len() {
+                        list.push(blank);
+                    }
+                    list.get_mut(index)
+                }
+                _ => None,
+            }
+        });
+        *place.ok_or_else(|| {
+            ConfigError(format!(
+                "{}: there is no key {}; one of several tables is numbered, as in measure.0.count",
+                self.flag,
+                self.key.escape_debug()
+            ))
+        })? = self.value.clone();
+        Ok(())
+    }
+}
+
+/// The configuration that a file, if any, and the command line give together.
+pub fn load(path: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
+    let Some(path) = path else { return parse("configuration", "", overrides) };
+    let name = path.display().to_string();
+    let text = text::read(path).map_err(|cause| ConfigError(format!("{name}: {cause}")))?;
+    parse(&name, &text, overrides)
+}
+
+pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Config, ConfigError> {
+    let mut root = Value::Table(text.parse().map_err(|error: toml::de::Error| {
+        let line = line_at(text, error.span().map_or(0, |span| span.start));
+        ConfigError(format!("{name}:{line}: this is not valid TOML: {}", error.message()))
+    })?);
+    for setting in overrides {
+        setting.apply(&mut root)?;
+    }
+    build(&root).map_err(|Fault { key, message }| {
+        let within =
+            |inner: &str, outer: &str| format!("{inner}.").starts_with(&format!("{outer}."));
+        let setting = overrides.iter().rfind(|o| within(&key, &o.key) || within(&o.key, &key));
+        let origin = match (setting, offset_of(text, &key)) {
+            (Some(setting), _) => setting.flag.into(),
+            (None, Some(offset)) => format!("{name}:{}", line_at(text, offset)),
+            (None, None) => name.into(),
+        };
+        ConfigError(format!("{origin}: {} {message}", key.escape_debug()))
+    })
+}
+
+fn build(root: &Value) -> Result<Config, Fault> {
+    let mut config: Config = serde_path_to_error::deserialize(root.clone()).map_err(|error| {
+        let (mut key, mut value) = (Vec::new(), Some(root));
+        for segment in error.path() {
+            let (part, inner) = match segment {
+                Segment::Seq { index } => (index.to_string(), value.and_then(|v| v.get(index))),
+                Segment::Map { key } => (key.clone(), value.and_then(|v| v.get(key))),
+                _ => continue,
+            };
+            key.push(part);
+            value = inner;
+        }
+        let key = key.join(".");
+        Fault { message: explain(&key, value, error.inner().message()), key }
+    })?;
+    config.complete();
+    validate(&config)?;
+    Ok(config)
+}
+
+/// Turns serde's words into an operator's.
+fn explain(key: &str, value: Option<&Value>, message: &str) -> String {
+    if let Some(rest) = message.strip_prefix("unknown field `") {
+        let (unknown, known) = rest.rsplit_once("`, expected").unwrap_or((rest, ""));
+        let known: Vec<&str> = known.split('`').skip(1).step_by(2).collect();
+        return match suggestion(key, unknown, &known) {
+            Some(nearest) => format!("is not a key; did you mean {nearest}?"),
+            None => format!("is not a key; the keys here are {}", known.join(", ")),
+        };
+    }
+    let way_out = match message.rsplit_once(", expected ").map(|(_, expected)| expected) {
+        Some("a sequence") if value.is_some_and(Value::is_table) => {
+            &format!("it must be written [[{key}]]")
+        }
+        Some("a sequence") => "it must be a list, in [ ]",
+        Some("a string") => "it must be a string, in quotes",
+        Some("a boolean") => "it must be true or false",
+        Some("u8") => "it must be a whole number from 0 to 255",
+        Some("u16") => "it must be a whole number from 0 to 65535",
+        Some("u32") => "it must be a whole number from 0 to 4294967295",
+        Some("u64" | "usize") => "it must be a whole number, 0 or more",
+        Some(expected) => &format!("it must be {expected}"),
+        None => message,
+    };
+    match value {
+        Some(Value::Table(_)) => format!("is a table; {way_out}"),
+        Some(Value::Array(_)) => format!("is a list; {way_out}"),
+        Some(_) if key == "sketch.seed" => format!("is not valid; {way_out}"),
+        Some(Value::String(text)) => format!("is {text:?}; {way_out}"),
+        Some(value) => format!("is {value}; {way_out}"),
+        None => format!("is not valid; {way_out}"),
+    }
+}
+
+/// The key that was probably meant: a near miss in this table, or the same word in another.
+fn suggestion(key: &str, unknown: &str, known: &[&str]) -> Option<String> {
+    let word = unknown.to_ascii_lowercase();
+    let scored = known.iter().map(|name| (strsim::jaro_winkler(&word, name), name));
+    let nearest = scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(score, _)| *score > 0.8);
+    if let Some((_, name)) = nearest {
+        return Some(format!("{}{name}", key.strip_suffix(unknown).unwrap_or_default()));
+    }
+    let defaults = Table::try_from(Config::default()).ok()?;
+    let (table, _) = defaults.iter().find(|(_, table)| table.get(&word).is_some())?;
+    Some(format!("{table}.{word}"))
+}
+
+/// Where the file sets a dotted key, or else the table that would hold it.
+fn offset_of(text: &str, key: &str) -> Option<usize> {
+    let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
+    let (mut node, mut offset) = (&root, None);
+    for part in key.split('.') {
+        let element = || node.get(part.parse::<usize>().ok()?);
+        let Some(inner) = node.get(part).or_else(element) else { break };
+        (node, offset) = (inner.get_ref(), Some(inner.span().start));
+    }
+    offset
+}
+
+fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+}

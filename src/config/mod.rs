@@ -1,0 +1,229 @@
+//! TOML in, validated types out. Each key is declared here with its meaning and its default.
+
+mod advice;
+mod load;
+#[cfg(test)]
+mod tests;
+mod text;
+mod validate;
+mod values;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use load::{ConfigError, Override, load};
+use values::choice;
+pub use values::{Prefix, Span, pci_address};
+
+/// The most `[[measure]]` tables.
+pub const MAX_MEASURES: usize = 16;
+/// The most windows in use at once.
+pub const MAX_WINDOWS: usize = 16;
+
+/// Declares a table of the file: every key optional, and no others allowed.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, expecting = "a table")]
+        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+
+table! {
+    /// The whole file.
+    Config {
+        network: Network = Network::default(),
+        window: Window = Window::default(),
+        sketch: Sketch = Sketch::default(),
+        #[serde(rename = "measure")]
+        measures: Vec<Measure> = vec![Measure::default()],
+        report: Report = Report::default(),
+        engine: Engine = Engine::default(),
+        dpdk: Dpdk = Dpdk::default(),
+    }
+}
+
+table! {
+    /// Which packets count.
+    Network {
+        /// Our addresses.
+        inside: Vec<Prefix> = Prefix::everything(),
+        /// A packet from or to one of these never counts.
+        ignore: Vec<Prefix> = Vec::new(),
+        /// Tunnels whose inner header counts in place of the outer one.
+        decapsulate: Vec<Tunnel> = Vec::new(),
+    }
+}
+
+table! {
+    /// How time is cut.
+    Window {
+        /// The step by which windows slide.
+        slice: Span = Span(Duration::from_secs(1)),
+        /// Slices in the longest window: the paper's k.
+        slices: u32 = 300,
+    }
+}
+
+table! {
+    /// The pool, and each host's share of it.
+    Sketch {
+        counter: Counter = Counter::Tagged,
+        /// How `counter = "at"` cuts the pool into blocks.
+        blocks: Blocks = Blocks::Remainder,
+        /// The pool has 2^this cells: the paper's c.
+        pool_bits: u32 = 26,
+        /// Slots of one host in one tier: the paper's g.
+        slots: u32 = 4096,
+        /// Whether a cell's spare bits say whose it is.
+        tags: bool = true,
+        /// Each further tier counts 16 times as high.
+        tiers: u32 = 5,
+        /// Size of the table in which hosts are found.
+        candidates: u32 = 1 << 19,
+        /// The hash key. Unset, `run` draws one and the other commands use a fixed one.
+        seed: Option<u64> = None,
+    }
+}
+
+table! {
+    /// One question to ask of the traffic.
+    Measure {
+        /// What rows call it. Unset, the value of `count`.
+        name: String = String::new(),
+        count: Counted = Counted::Peers,
+        /// The side whose addresses are the hosts.
+        hosts: Side = Side::Inside,
+        /// Addresses that share this many bits are one host.
+        host_prefix: Lengths = Lengths::default(),
+        /// Addresses that share this many bits are one peer.
+        peer_prefix: Lengths = Lengths::default(),
+    }
+}
+
+table! {
+    /// A prefix length for each family.
+    #[derive(Copy)]
+    Lengths {
+        v4: u8 = 32,
+        v6: u8 = 128,
+    }
+}
+
+table! {
+    /// Which counts become rows.
+    Report {
+        /// In slices: the paper's k'. Unset, just `window.slices`.
+        windows: Vec<u32> = Vec::new(),
+        /// Hosts with at least this count are reported.
+        min: u64 = 100,
+        /// At most this many rows for each measure and window; 0 is all.
+        top: usize = 0,
+        /// The most hosts to count at the end of a slice. Unset, what a slice has time for.
+        max_hosts: Option<usize> = None,
+    }
+}
+
+table! {
+    /// What runs the sketch.
+    Engine {
+        kind: EngineKind = EngineKind::Auto,
+        /// Items in a buffer: the paper's r.
+        batch: usize = 32768,
+        /// Buffers for each lcore: two at work, the rest for while a slice is closed.
+        buffers: usize = 256,
+        /// Threads of the CPU engine; 0 is one for each core that is left for it.
+        threads: usize = 0,
+        /// CPUs for the worker and the engine's threads. Unset, those that no lcore has.
+        cores: Vec<usize> = Vec::new(),
+    }
+}
+
+table! {
+    /// The ports of `vate run`.
+    Dpdk {
+        mode: Mode = Mode::Inline,
+        /// PCI addresses, or DPDK's strings for virtual devices.
+        ports: Vec<String> = Vec::new(),
+        /// CPUs that poll the ports. Unset, chosen from those that the process may use.
+        lcores: Vec<usize> = Vec::new(),
+        /// Receive queues of each port; 0 is enough to give every lcore one.
+        queues: u16 = 0,
+        /// Descriptors in each queue.
+        descriptors: u16 = 4096,
+        /// The largest payload to accept, as far as the port allows.
+        mtu: u16 = 9000,
+        /// Further EAL arguments.
+        eal: Vec<String> = Vec::new(),
+    }
+}
+
+choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
+choice!(Counter { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
+choice!(Blocks { Remainder = "remainder", Even = "even" });
+choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });
+choice!(Side { Inside = "inside", Outside = "outside" });
+choice!(EngineKind { Auto = "auto", Cpu = "cpu", Cuda = "cuda" });
+choice!(Mode { Inline = "inline", Tap = "tap" });
+
+impl Config {
+    /// Fills in the defaults that follow from other keys.
+    fn complete(&mut self) {
+        for measure in self.measures.iter_mut().filter(|measure| measure.name.is_empty()) {
+            measure.name = measure.count.to_string();
+        }
+        if self.report.windows.is_empty() {
+            self.report.windows.push(self.window.slices);
+        }
+        self.report.windows.sort_unstable();
+        self.report.windows.dedup();
+        if self.sketch.counter != Counter::Tagged {
+            (self.sketch.tags, self.sketch.tiers) = (false, 1);
+        }
+    }
+
+    /// The defaults, changed by `KEY=VALUE` settings.
+    pub fn with(settings: &[&str]) -> Result<Self, ConfigError> {
+        let settings: Result<Vec<_>, _> = settings.iter().map(|text| Override::set(text)).collect();
+        load(None, &settings?)
+    }
+
+    /// Every window in use, shortest first.
+    pub fn windows(&self) -> Vec<u32> {
+        self.report.windows.clone()
+    }
+
+    /// The lowest count at which anything is reported.
+    pub fn lowest_threshold(&self) -> u64 {
+        self.report.min.max(1)
+    }
+}
+
+impl Window {
+    /// The length of a slice.
+    pub fn nanos(&self) -> u64 {
+        self.slice.0.as_nanos() as u64
+    }
+}
+
+impl Sketch {
+    /// How many tags fit in a 16-bit cell beside 2k timestamps and the empty value.
+    pub fn tag_count(&self, slices: u32) -> u32 {
+        // More would add nothing, and a tag is drawn from 16 bits of hash.
+        const MOST: u32 = 1024;
+        if self.tags { (u32::from(u16::MAX) / (2 * slices)).min(MOST) } else { 1 }
+    }
+
+    /// The hash key, which is fixed unless one is set, so that a replay can be repeated.
+    pub fn key(&self) -> u64 {
+        self.seed.unwrap_or(0x7661_7465)
+    }
+}

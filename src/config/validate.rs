@@ -1,0 +1,143 @@
+//! The ranges of values, and the rules that tie keys together.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::{Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode, Span};
+
+const MILLISECOND: Span = Span(Duration::from_millis(1));
+const DAY: Span = Span(Duration::from_secs(86_400));
+
+/// A key, and a sentence that goes on from its name to say what is wrong.
+pub struct Fault {
+    pub key: String,
+    pub message: String,
+}
+
+type Checked = Result<(), Fault>;
+
+fn require(holds: bool, key: &str, message: impl Display) -> Checked {
+    if holds { Ok(()) } else { Err(Fault { key: key.into(), message: message.to_string() }) }
+}
+
+fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Checked {
+    let (low, high) = (range.start(), range.end());
+    let message = format_args!("is {value}; it must be from {low} to {high}");
+    require(range.contains(&value), key, message)
+}
+
+fn distinct<T: PartialEq + Display>(key: &str, values: &[T]) -> Checked {
+    require(values.len() <= 1024, key, "has more than 1024 entries, the limit")?;
+    values.iter().enumerate().try_for_each(|(index, value)| {
+        let message = format_args!("has {value} twice; name each once");
+        require(!values[..index].contains(value), key, message)
+    })
+}
+
+fn name(key: &str, name: &str) -> Checked {
+    let message = "must have from 1 to 128 characters";
+    require((1..=128).contains(&name.chars().count()), key, message)
+}
+
+pub fn validate(config: &Config) -> Checked {
+    let message = "is empty, so nothing would count; list your prefixes, or leave the key out";
+    require(!config.network.inside.is_empty(), "network.inside", message)?;
+    time(config)?;
+    sketch(config)?;
+    measures(config)?;
+    engine(config)?;
+    dpdk(config)
+}
+
+fn time(config: &Config) -> Checked {
+    let (slice, slices) = (config.window.slice, config.window.slices);
+    within("window.slice", slice, MILLISECOND..=DAY)?;
+    let message = format_args!("is {slice}; it must be a whole number of milliseconds");
+    require(slice.0.subsec_nanos().is_multiple_of(1_000_000), "window.slice", message)?;
+    within("window.slices", slices, 1..=32767)?;
+    for &window in &config.report.windows {
+        let message = format_args!("has {window}; each must be from 1 to window.slices, {slices}");
+        require((1..=slices).contains(&window), "report.windows", message)?;
+    }
+    let message = format_args!("makes more than {MAX_WINDOWS} windows, the limit");
+    require(config.windows().len() <= MAX_WINDOWS, "report.windows", message)
+}
+
+fn sketch(config: &Config) -> Checked {
+    let sketch = &config.sketch;
+    within("sketch.pool_bits", sketch.pool_bits, 10..=32)?;
+    within("sketch.tiers", sketch.tiers, 1..=8)?;
+    within("sketch.slots", sketch.slots, 64..=65536)?;
+    let (slots, tiers) = (sketch.slots, sketch.tiers);
+    let message = format_args!(
+        "is {slots} and sketch.tiers is {tiers}; their product must be at most 65536, so lower one"
+    );
+    require(slots * tiers <= 65536, "sketch.slots", message)?;
+    // In a smaller pool a host's own slots collide so often that its count would be wrong.
+    let needed = (slots * 8).next_power_of_two().ilog2();
+    let message = format_args!(
+        "is {}; {slots} slots need at least {needed}, so raise it or lower sketch.slots",
+        sketch.pool_bits
+    );
+    require(sketch.pool_bits >= needed, "sketch.pool_bits", message)?;
+    within("sketch.candidates", sketch.candidates, 64..=1 << 26)?;
+    within("report.max_hosts", config.report.max_hosts.unwrap_or(1), 1..=1 << 26)
+}
+
+fn measures(config: &Config) -> Checked {
+    let count = config.measures.len();
+    let message = format_args!("has {count} tables; it must have from 1 to {MAX_MEASURES}");
+    require((1..=MAX_MEASURES).contains(&count), "measure", message)?;
+    for (index, measure) in config.measures.iter().enumerate() {
+        let key = |key: &str| format!("measure.{index}.{key}");
+        name(&key("name"), &measure.name)?;
+        let taken = config.measures[..index].iter().any(|other| other.name == measure.name);
+        let message = format_args!("is {:?}, which is taken; give each its own", measure.name);
+        require(!taken, &key("name"), message)?;
+        within(&key("host_prefix.v4"), measure.host_prefix.v4, 0..=32)?;
+        within(&key("host_prefix.v6"), measure.host_prefix.v6, 0..=128)?;
+        within(&key("peer_prefix.v4"), measure.peer_prefix.v4, 0..=32)?;
+        within(&key("peer_prefix.v6"), measure.peer_prefix.v6, 0..=128)?;
+    }
+    Ok(())
+}
+
+fn engine(config: &Config) -> Checked {
+    let engine = &config.engine;
+    within("engine.batch", engine.batch, 1..=1 << 24)?;
+    within("engine.buffers", engine.buffers, 2..=16384)?;
+    within("engine.threads", engine.threads, 0..=256)?;
+    distinct("engine.cores", &engine.cores)?;
+    let on_gpu = engine.kind == EngineKind::Cuda && config.sketch.counter != Counter::Tagged;
+    let message = r#"is "cuda", which runs only sketch.counter = "tagged"; change one of the two"#;
+    require(!on_gpu, "engine.kind", message)
+}
+
+fn dpdk(config: &Config) -> Checked {
+    let dpdk = &config.dpdk;
+    let names: Vec<_> = dpdk.ports.iter().filter_map(|port| port.split(',').next()).collect();
+    distinct("dpdk.ports", &names)?;
+    within("dpdk.ports", names.len(), 0..=32)?;
+    for (index, name) in names.iter().enumerate() {
+        let message = format_args!(
+            r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
+        );
+        let is_virtual = name.starts_with("net_") || name.starts_with("eth_");
+        let key = format!("dpdk.ports.{index}");
+        require(is_virtual || super::pci_address(name).is_some(), &key, message)?;
+    }
+    let paired = dpdk.mode == Mode::Tap || names.len().is_multiple_of(2);
+    let message = r#"has an odd number of ports; inline ports forward in pairs, so add one or set dpdk.mode = "tap""#;
+    require(paired, "dpdk.ports", message)?;
+    distinct("dpdk.lcores", &dpdk.lcores)?;
+    require(dpdk.lcores.len() < 128, "dpdk.lcores", "has more than 127 entries, the limit")?;
+    if let Some(core) = config.engine.cores.iter().find(|core| dpdk.lcores.contains(core)) {
+        let message =
+            format_args!("has {core}, which is in dpdk.lcores too; an lcore needs its own");
+        require(false, "engine.cores", message)?;
+    }
+    within("dpdk.queues", dpdk.queues, 0..=128)?;
+    within("dpdk.descriptors", dpdk.descriptors, 64..=32768)?;
+    within("dpdk.mtu", dpdk.mtu, 1280..=16000)
+}

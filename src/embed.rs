@@ -1,0 +1,113 @@
+//! The sketch on its own, for programs that bring their own packets.
+
+use std::net::IpAddr;
+
+use crate::config::{Config, MAX_MEASURES};
+use crate::engine::cpu::CpuPool;
+use crate::engine::{Crew, Pool};
+use crate::sketch::estimator::Estimator;
+use crate::sketch::hash::{Hasher, Peer};
+use crate::sketch::survey::Probe;
+use crate::sketch::{Count, Host};
+
+/// Items that are written together, so that their cache misses overlap.
+const BATCH: usize = 1024;
+
+/// An argument out of range, or too little memory.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    fn from_any(error: impl Into<anyhow::Error>) -> Self {
+        Self(format!("{:#}", error.into()))
+    }
+}
+
+/// Distinct peers of any number of hosts, over the last slices, on the calling thread.
+///
+/// ```
+/// use std::net::{IpAddr, Ipv4Addr};
+///
+/// let mut sketch = vate::Sketch::new(20, 60, 7)?;
+/// let host: IpAddr = "192.0.2.7".parse()?;
+/// for peer in 0..5000 {
+///     sketch.insert(host, Ipv4Addr::from_bits(peer).into());
+/// }
+/// sketch.advance();
+/// assert!(sketch.count(host, 60)?.count.abs_diff(5000) < 200);
+/// assert_eq!(sketch.count(host, 1)?.count, 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Sketch {
+    pool: CpuPool,
+    estimator: Estimator,
+    hashers: [Hasher; MAX_MEASURES],
+    slices: u32,
+    unwritten: Vec<u64>,
+}
+
+impl Sketch {
+    /// A pool of 2^`pool_bits` two-byte cells (15 to 32), for windows of up to `slices` (1 to
+    /// 32767). Whoever knows `seed` can choose peers that go uncounted.
+    pub fn new(pool_bits: u32, slices: u32, seed: u64) -> Result<Self, Error> {
+        let settings = [format!("sketch.pool_bits={pool_bits}"), format!("window.slices={slices}")];
+        let mut config = Config::with(&[&settings[0], &settings[1]])
+            .map_err(|error| Error(error.0.trim_start_matches("--set: ").into()))?;
+        config.sketch.seed = Some(seed);
+        Ok(Self {
+            pool: CpuPool::new(&config, &Crew::ALONE).map_err(Error::from_any)?,
+            estimator: Estimator::new(&config),
+            hashers: Hasher::all(&config.sketch),
+            slices,
+            unwritten: Vec::new(),
+        })
+    }
+
+    /// Records that `host` has `peer` in the current slice.
+    pub fn insert(&mut self, host: IpAddr, peer: IpAddr) {
+        let (key, hasher) = (self.key_of(host), self.hashers[0]);
+        let pair = match peer {
+            IpAddr::V4(peer) => hasher.pair(key, Peer::Address(peer.to_bits())),
+            IpAddr::V6(peer) => hasher.pair(key, Peer::Address(peer.to_bits())),
+        };
+        self.unwritten.push(key | u64::from(hasher.slot(pair)));
+        hasher.upper_slots(pair, |slot| self.unwritten.push(key | u64::from(slot)));
+        if self.unwritten.len() >= BATCH {
+            self.write();
+        }
+    }
+
+    /// Starts the next slice.
+    pub fn advance(&mut self) {
+        self.write();
+        self.pool.preserve();
+    }
+
+    /// The peers of `host` in the current slice and the `window` − 1 before it.
+    pub fn count(&mut self, host: IpAddr, window: u32) -> Result<Count, Error> {
+        if !(1..=self.slices).contains(&window) {
+            return Err(Error(format!(
+                "the window is {window}; it must be from 1 to {}",
+                self.slices
+            )));
+        }
+        self.write();
+        let (key, Estimator { slots, tiers, .. }) = (self.key_of(host), self.estimator);
+        let probes: Vec<_> =
+            (0..tiers).map(|tier| Probe::whole(key + u64::from(tier * slots), slots)).collect();
+        let backdrop = self.estimator.backdrop(window, |depth| self.pool.vacancy(depth));
+        let backdrop = backdrop.map_err(Error::from_any)?;
+        let readings = self.pool.survey(&probes, &[backdrop.slices]).map_err(Error::from_any)?;
+        Ok(self.estimator.count(&readings, &backdrop))
+    }
+
+    fn key_of(&self, address: IpAddr) -> u64 {
+        Hasher::key_of(&self.hashers, Host { measure: 0, address })
+    }
+
+    fn write(&mut self) {
+        self.pool.write(&self.unwritten);
+        self.unwritten.clear();
+    }
+}

@@ -1,0 +1,148 @@
+//! The exact count: every pair in a hash map, in memory that grows with the window's pairs.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::hash::Hash;
+
+use anyhow::Result;
+use foldhash::{HashMap, HashSet};
+
+use super::{Ask, Engine, Estimate, Estimates};
+use crate::lane::Loan;
+use crate::sketch::hash::{Address, Peer};
+use crate::sketch::{Count, Host};
+
+pub struct Exact {
+    narrow: Ledger<[u32; 3]>,
+    wide: Ledger<(Host, Peer<u128>)>,
+}
+
+impl Exact {
+    pub fn new(windows: &[u32]) -> Self {
+        Self { narrow: Ledger::new(windows), wide: Ledger::new(windows) }
+    }
+}
+
+impl Engine for Exact {
+    fn name(&self) -> &'static str {
+        "exact"
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()> {
+        self.narrow.record(&batch.pairs.narrow);
+        self.wide.record(&batch.pairs.wide);
+        batch.scanned(None);
+        Ok(())
+    }
+
+    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
+        let (mut counts, watched) = (Vec::new(), ask.watched.iter().collect::<HashSet<_>>());
+        for (index, &window) in ask.windows.iter().enumerate() {
+            // A measure's IPv4 pairs are all of one kind, so no host is in both ledgers.
+            let all = self.narrow.counts(index).chain(self.wide.counts(index));
+            let wanted = all
+                .filter(|(host, count)| *count >= ask.lowest_threshold || watched.contains(host));
+            counts.extend(wanted.map(|(host, n)| Estimate {
+                host,
+                window,
+                count: Count::exact(n),
+            }));
+        }
+        Ok(Estimates { counts, ..Default::default() })
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        self.narrow.advance();
+        self.wide.advance();
+        Ok(())
+    }
+}
+
+trait Pair: Copy + Eq + Hash {
+    type Owner: Copy + Eq + Hash;
+    fn owner(self) -> Self::Owner;
+    fn host(owner: Self::Owner) -> Host;
+}
+
+impl Pair for [u32; 3] {
+    type Owner = [u32; 2];
+
+    fn owner(self) -> [u32; 2] {
+        [self[0], self[1]]
+    }
+
+    fn host([measure, address]: [u32; 2]) -> Host {
+        Host { measure: measure as u8, address: address.to_ip() }
+    }
+}
+
+impl Pair for (Host, Peer<u128>) {
+    type Owner = Host;
+
+    fn owner(self) -> Host {
+        self.0
+    }
+
+    fn host(owner: Host) -> Host {
+        owner
+    }
+}
+
+/// The pairs of one kind.
+struct Ledger<P: Pair> {
+    /// Wraps, since only differences within a window matter.
+    slice: u32,
+    last_seen: HashMap<P, u32>,
+    /// The distinct pairs of each slice of the longest window, newest first.
+    history: VecDeque<Vec<P>>,
+    /// Each window, shortest first, with its hosts' counts.
+    windows: Vec<(u32, HashMap<P::Owner, u32>)>,
+}
+
+impl<P: Pair> Ledger<P> {
+    fn new(windows: &[u32]) -> Self {
+        let windows = windows.iter().map(|&window| (window, HashMap::default())).collect();
+        Self { slice: 0, last_seen: HashMap::default(), history: [Vec::new()].into(), windows }
+    }
+
+    /// One map at a time, so that the cache misses of neighbouring pairs overlap.
+    fn record(&mut self, pairs: &[P]) {
+        let age_of = |pair: &P| match self.last_seen.insert(*pair, self.slice) {
+            Some(last) => self.slice.wrapping_sub(last),
+            None => u32::MAX,
+        };
+        let ages: Vec<u32> = pairs.iter().map(age_of).collect();
+        let older_than = |age| pairs.iter().zip(&ages).filter(move |(_, was)| **was >= age);
+        self.history[0].extend(older_than(1).map(|(pair, _)| pair));
+        for (window, counts) in &mut self.windows {
+            older_than(*window).for_each(|(pair, _)| *counts.entry(pair.owner()).or_default() += 1);
+        }
+    }
+
+    fn advance(&mut self) {
+        self.slice = self.slice.wrapping_add(1);
+        self.history.push_front(Vec::new());
+        let longest = self.windows.last().map_or(1, |(window, _)| *window);
+        for (window, counts) in &mut self.windows {
+            for pair in self.history.get(*window as usize).into_iter().flatten() {
+                if self.last_seen.get(pair) != Some(&self.slice.wrapping_sub(*window)) {
+                    continue;
+                }
+                if *window == longest {
+                    self.last_seen.remove(pair);
+                }
+                if let Entry::Occupied(mut count) = counts.entry(pair.owner()) {
+                    *count.get_mut() -= 1;
+                    if *count.get() == 0 {
+                        count.remove();
+                    }
+                }
+            }
+        }
+        self.history.truncate(longest as usize);
+    }
+
+    fn counts(&self, window: usize) -> impl Iterator<Item = (Host, u64)> {
+        self.windows[window].1.iter().map(|(&owner, &count)| (P::host(owner), count.into()))
+    }
+}

@@ -1,0 +1,131 @@
+//! Engines take batches and give counts. One counts exactly; the other runs the sketch on a
+//! [`Pool`], which holds the cells wherever it likes.
+
+pub mod cpu;
+mod exact;
+mod sketched;
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::config::Config;
+use crate::lane::{Batch, Loan};
+use crate::sketch::candidates::Candidates;
+use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::{Count, Host};
+pub use cpu::Crew;
+pub use sketched::Sketched;
+
+/// What to count at the end of a slice.
+pub struct Ask<'a> {
+    /// Shortest first.
+    pub windows: &'a [u32],
+    /// The count from which a host is of interest, and the least that this gives for any.
+    pub threshold: &'a dyn Fn(Host) -> u64,
+    pub lowest_threshold: u64,
+    /// Hosts to count whatever their size.
+    pub watched: &'a [Host],
+    /// The most hosts to count besides those.
+    pub limit: usize,
+}
+
+/// One host in one window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Estimate {
+    pub host: Host,
+    pub window: u32,
+    pub count: Count,
+}
+
+/// The answer to an [`Ask`]. It may also hold hosts below their threshold.
+#[derive(Default)]
+pub struct Estimates {
+    pub counts: Vec<Estimate>,
+    /// The share of the pool that the longest window takes up.
+    pub pool_load: f64,
+    /// Whether some window holds too much to estimate from.
+    pub overfull: bool,
+    /// Candidates that the limit left out.
+    pub cut: usize,
+}
+
+pub trait Engine {
+    /// As the summary gives it.
+    fn name(&self) -> &'static str;
+
+    /// Sees each buffer once, before a source fills it.
+    fn adopt(&mut self, _batch: &Batch) -> Result<()> {
+        Ok(())
+    }
+
+    /// Adds a batch to the current slice. The engine may keep it until a later call.
+    fn scan(&mut self, batch: Loan) -> Result<()>;
+
+    /// Returns the batches whose scan has finished.
+    fn poll(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Counts over the windows that end with the current slice.
+    fn estimate(&mut self, ask: &Ask) -> Result<Estimates>;
+
+    /// Starts the next slice.
+    fn advance(&mut self) -> Result<()>;
+
+    /// The time that a device spent estimating and preserving since this was last called.
+    fn device_time(&mut self) -> Option<Duration> {
+        None
+    }
+
+    /// How many CPU threads its estimates are worth.
+    fn strength(&self) -> usize {
+        1
+    }
+}
+
+/// The cells of the sketch, and the three kernels on them: scan, estimate and preserve.
+/// The methods that [`Engine`] has too mean the same here.
+pub trait Pool {
+    fn name(&self) -> &'static str;
+
+    fn adopt(&mut self, _batch: &Batch) -> Result<()> {
+        Ok(())
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()>;
+
+    fn poll(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The share of the layout's stretch whose rank is `depth` or more.
+    fn vacancy(&mut self, depth: u32) -> Result<f64>;
+
+    /// For each probe, a reading for each window. Windows come shortest first.
+    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
+
+    /// Steps the blocks' clocks, and preserves the two that are due.
+    fn advance(&mut self) -> Result<()>;
+
+    fn device_time(&mut self) -> Option<Duration> {
+        None
+    }
+
+    fn strength(&self) -> usize {
+        1
+    }
+}
+
+/// Builds the engine that the configuration asks for, on the thread that will run it.
+pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine>> {
+    if exact {
+        return Ok(Box::new(exact::Exact::new(&config.windows())));
+    }
+    Ok(Box::new(Sketched::new(config, Box::new(cpu::CpuPool::new(config, crew)?))?))
+}
+
+/// Bytes of the pool, and of the table of candidates.
+pub fn memory(config: &Config) -> (u64, u64) {
+    (2 << config.sketch.pool_bits, Candidates::memory(config.sketch.candidates))
+}

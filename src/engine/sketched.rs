@@ -1,0 +1,238 @@
+//! The sketch as an engine: picks the hosts worth reading, and reads them from a pool.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::Result;
+use foldhash::{HashMap, HashSet};
+
+use super::{Ask, Engine, Estimate, Estimates, Pool};
+use crate::config::{Config, MAX_MEASURES};
+use crate::lane::{Batch, Loan};
+use crate::sketch::Host;
+use crate::sketch::candidates::Candidates;
+use crate::sketch::estimator::{Backdrop, Estimator};
+use crate::sketch::hash::Hasher;
+use crate::sketch::layout::Layout;
+use crate::sketch::sieve::{Sieve, sampled_slots};
+use crate::sketch::survey::{CHECKS, Probe, Reading};
+
+/// Up to this many candidates cost so little that none is given up, and none is cut unread.
+const FEW: usize = 1024;
+/// The sieve's caution with few candidates, and with many.
+const LENIENT: f64 = 5.0;
+const STRICT: f64 = 2.6;
+/// Hosts in one survey of the pool.
+const ROUND: usize = 2048;
+
+/// A host to read.
+struct Lead {
+    host: Host,
+    weight: u32,
+    floors: [u32; CHECKS],
+    /// Whether its weight alone puts it over its threshold.
+    is_likely: bool,
+}
+
+pub struct Sketched {
+    pool: Box<dyn Pool>,
+    candidates: Candidates,
+    estimator: Estimator,
+    hashers: [Hasher; MAX_MEASURES],
+    layout: Layout,
+    /// The lowest threshold in each slice of the longest window, which set its rate of sampling.
+    thresholds: VecDeque<u64>,
+}
+
+impl Sketched {
+    pub fn new(config: &Config, pool: Box<dyn Pool>) -> Result<Self> {
+        Ok(Self {
+            pool,
+            candidates: Candidates::new(config.sketch.candidates, config.window.slices)?,
+            estimator: Estimator::new(config),
+            hashers: Hasher::all(&config.sketch),
+            layout: Layout::new(config),
+            thresholds: [config.lowest_threshold()].into(),
+        })
+    }
+
+    /// The candidates that may be over their threshold, heaviest first.
+    fn leads(&self, ask: &Ask, backdrop: &Backdrop) -> Vec<Lead> {
+        let slots = self.estimator.slots;
+        // Where the rate has changed, only the lowest holds for the whole window.
+        let sampled = sampled_slots(slots, self.thresholds.iter().copied().max().unwrap_or(1));
+        let sieve = |threshold, caution| Sieve::new(threshold, slots, sampled, backdrop, caution);
+
+        let mut found = self.candidates.at_least(sieve(ask.lowest_threshold, LENIENT).gate);
+        let watched: HashSet<_> = ask.watched.iter().collect();
+        found.retain(|(host, _)| !watched.contains(host));
+        let is_few = found.len() <= FEW;
+        let mut sieves = HashMap::default();
+        let leads = found.into_iter().filter_map(|(host, weight)| {
+            let sieve = sieves.entry((ask.threshold)(host)).or_insert_with_key(|&threshold| {
+                sieve(threshold, if is_few { LENIENT } else { STRICT })
+            });
+            (weight >= sieve.gate).then(|| Lead {
+                host,
+                weight,
+                floors: if is_few { [0; CHECKS] } else { sieve.floors(weight) },
+                is_likely: f64::from(weight) >= sieve.typical.floor(),
+            })
+        });
+        let mut leads: Vec<Lead> = leads.collect();
+        leads.sort_by_key(|lead| Reverse(lead.weight));
+        leads
+    }
+
+    /// Keeps a few more than the `limit` largest. Weights are too coarse to pick them, so each
+    /// round reads more slots of fewer hosts, and all together cost one whole read of `limit`.
+    fn keep_largest(&mut self, leads: &mut Vec<Lead>, limit: usize, window: u32) -> Result<()> {
+        leads.truncate(16 * limit);
+        for (divisor, keep) in [(32, 4 * limit), (8, limit + limit / 4)] {
+            let slots = (self.estimator.slots / divisor).max(64);
+            let probe = |lead: &Lead| Probe::whole(Hasher::key_of(&self.hashers, lead.host), slots);
+            let readings =
+                self.pool.survey(&leads.iter().map(probe).collect::<Vec<_>>(), &[window])?;
+            let mut ranked: Vec<_> = readings.into_iter().zip(leads.drain(..)).collect();
+            // Whole hits, so that engines which round differently still agree.
+            let hits = |reading: &Reading| (reading.load * f64::from(slots)).round() as u64;
+            ranked.sort_by_key(|(reading, _)| Reverse((reading.survivors == 0, hits(reading))));
+            leads.extend(ranked.into_iter().take(keep).map(|(_, lead)| lead));
+        }
+        Ok(())
+    }
+
+    /// Counts hosts, climbing their tiers as far as each needs. Gives the slots read in tier 0.
+    fn count(
+        &mut self,
+        leads: &[Lead],
+        windows: &[(u32, Backdrop)],
+        counts: &mut Vec<Estimate>,
+    ) -> Result<usize> {
+        let (slots, width) = (self.estimator.slots, windows.len());
+        let depths: Vec<u32> = windows.iter().map(|(_, backdrop)| backdrop.slices).collect();
+        // Each host still climbing, with the readings of its tiers so far.
+        let mut climbing: Vec<_> = leads.iter().map(|lead| (lead, Vec::<Reading>::new())).collect();
+        let mut slots_read = 0;
+        for tier in 0..self.estimator.tiers {
+            let probe = |(lead, _): &(&Lead, _)| {
+                let item = Hasher::key_of(&self.hashers, lead.host) + u64::from(tier * slots);
+                let whole = Probe::whole(item, slots);
+                if tier == 0 { Probe { floors: lead.floors, ..whole } } else { whole }
+            };
+            let readings =
+                self.pool.survey(&climbing.iter().map(probe).collect::<Vec<_>>(), &depths)?;
+            let mut readings = readings.chunks(width);
+            climbing.retain_mut(|(lead, tiers)| {
+                let Some(readings) = readings.next() else { return false };
+                slots_read += if tier == 0 { readings[0].slots_read as usize } else { 0 };
+                if readings[0].slots_read < slots {
+                    return false;
+                }
+                tiers.extend(readings);
+                let is_light =
+                    |(reading, (_, pool)): (_, &(_, _))| self.estimator.is_light(reading, pool);
+                if tier + 1 < self.estimator.tiers && !readings.iter().zip(windows).all(is_light) {
+                    return true;
+                }
+                counts.extend(windows.iter().enumerate().map(|(index, (window, backdrop))| {
+                    let own: Vec<Reading> = tiers[index..].iter().step_by(width).copied().collect();
+                    Estimate {
+                        host: lead.host,
+                        window: *window,
+                        count: self.estimator.count(&own, backdrop),
+                    }
+                }));
+                false
+            });
+            if climbing.is_empty() {
+                break;
+            }
+        }
+        Ok(slots_read)
+    }
+}
+
+impl Engine for Sketched {
+    fn name(&self) -> &'static str {
+        self.pool.name()
+    }
+
+    fn adopt(&mut self, batch: &Batch) -> Result<()> {
+        self.pool.adopt(batch)
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()> {
+        self.candidates.observe(&batch.samples);
+        self.pool.scan(batch)
+    }
+
+    fn poll(&mut self) -> Result<()> {
+        self.pool.poll()
+    }
+
+    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
+        self.thresholds[0] = ask.lowest_threshold;
+        let mut windows = Vec::new();
+        for &window in ask.windows {
+            windows
+                .push((window, self.estimator.backdrop(window, |depth| self.pool.vacancy(depth))?));
+        }
+        let Some(&(window, longest)) = windows.last() else { return Ok(Estimates::default()) };
+        let pool_load = 1.0
+            - match longest.overfull {
+                true => self.pool.vacancy(self.layout.depth(window))?,
+                false => longest.vacancy,
+            };
+
+        let mut leads = self.leads(ask, &longest);
+        let (found, effort) = (leads.len(), ask.limit.max(FEW));
+        if leads.iter().filter(|lead| lead.is_likely).count() > effort {
+            self.keep_largest(&mut leads, effort, longest.slices)?;
+        }
+        let (mut counts, mut counted) = (Vec::new(), 0);
+        let mut budget = effort.saturating_mul(2 * self.estimator.slots as usize);
+        for round in leads.chunks(ROUND) {
+            budget = budget.saturating_sub(self.count(round, &windows, &mut counts)?);
+            counted += round.len();
+            if budget == 0 {
+                break;
+            }
+        }
+        let cut = found - counted + trim(&mut counts, ask);
+
+        let watched = |&host| Lead { host, weight: 0, floors: [0; CHECKS], is_likely: true };
+        self.count(&ask.watched.iter().map(watched).collect::<Vec<_>>(), &windows, &mut counts)?;
+        Ok(Estimates { counts, pool_load, overfull: longest.overfull, cut })
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        self.thresholds.push_front(self.thresholds[0]);
+        self.thresholds.truncate(self.layout.slices as usize);
+        self.candidates.advance();
+        self.pool.advance()
+    }
+
+    fn device_time(&mut self) -> Option<Duration> {
+        self.pool.device_time()
+    }
+
+    fn strength(&self) -> usize {
+        self.pool.strength()
+    }
+}
+
+/// Keeps the `ask.limit` largest hosts that are over their threshold, and says how many more were.
+fn trim(counts: &mut Vec<Estimate>, ask: &Ask) -> usize {
+    let size = |host: &[Estimate]| host.iter().map(|estimate| estimate.count.count).max();
+    let hosts = counts.chunks(ask.windows.len());
+    let mut over: Vec<_> =
+        hosts.filter(|host| size(host) >= Some((ask.threshold)(host[0].host))).collect();
+    let cut = over.len().saturating_sub(ask.limit);
+    if cut > 0 {
+        over.sort_by_key(|host| (Reverse(size(host)), host[0].host));
+        *counts = over[..ask.limit].concat();
+    }
+    cut
+}

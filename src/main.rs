@@ -1,0 +1,5 @@
+//! The `vate` command.
+
+fn main() -> std::process::ExitCode {
+    vate::main()
+}

@@ -1,0 +1,232 @@
+use etherparse::{LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice};
+use proptest::prelude::*;
+
+use super::*;
+
+const ALL: [Tunnel; 6] =
+    [Tunnel::Gre, Tunnel::Erspan, Tunnel::Vxlan, Tunnel::Geneve, Tunnel::Gtp, Tunnel::IpIp];
+const OUTER: u8 = 1;
+const INNER: u8 = 2;
+
+/// From 0.0.0.`id`.
+fn v4(id: u8, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let [high, low] = (20 + payload.len() as u16).to_be_bytes();
+    [&[0x45, 0, high, low, 0, 0, 0, 0, 64, protocol, 0, 0, 0, 0, 0, id, 9, 9, 9, 9], payload]
+        .concat()
+}
+
+/// From ::`id`.
+fn v6(id: u8, next: u8, payload: &[u8]) -> Vec<u8> {
+    let [high, low] = (payload.len() as u16).to_be_bytes();
+    [&[0x60, 0, 0, 0, high, low, next, 64], &u128::from(id).to_be_bytes()[..], &[9; 16], payload]
+        .concat()
+}
+
+fn udp(port: u16, payload: &[u8]) -> Vec<u8> {
+    [&[0, 7], &port.to_be_bytes()[..], &[0; 4], payload].concat()
+}
+
+fn ethernet(behind_addresses: &[u8], payload: &[u8]) -> Vec<u8> {
+    [&[2; 12], behind_addresses, payload].concat()
+}
+
+fn source(tunnels: &[Tunnel], link: u16, frame: &[u8]) -> Result<u8, Skip> {
+    Parser::new(tunnels, false).parse(Link(link), frame).map(|packet| match packet {
+        Packet::V4(header) => header.source as u8,
+        Packet::V6(header) => header.source as u8,
+    })
+}
+
+fn links() -> Vec<(u16, Vec<u8>)> {
+    let (four, six) = (v4(INNER, 17, &udp(53, b"")), v6(INNER, 17, &udp(53, b"")));
+    let plain = ethernet(&[8, 0], &four);
+    let before = |link, header: &[u8], packet: &[u8]| (link, [header, packet].concat());
+    let typed = |header: &[u8], packet: &[u8]| (1, ethernet(header, packet));
+    vec![
+        typed(&[8, 0], &four),
+        typed(&[0x86, 0xDD], &six),
+        typed(&[0x88, 0xA8, 0, 1, 0x81, 0, 0, 2, 8, 0], &four),
+        typed(&[0, 36, 0xAA, 0xAA, 3, 0, 0, 0, 8, 0], &four),
+        typed(&[0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64], &six),
+        typed(&[0x88, 0x47, 0, 1, 1, 64, 0, 0, 0, 0], &plain),
+        typed(&[0x88, 0x47, 0, 1, 1, 64], &plain),
+        // Pseudowires without a control word, whose MAC addresses look like one, and like IP.
+        typed(&[0x88, 0x47, 0, 1, 1, 64, 0], &plain[1..]),
+        typed(&[0x88, 0x47, 0, 1, 1, 64, 0x45], &plain[1..]),
+        typed(&[0x88, 0x47, 0, 1, 1, 64, 0x60], &plain[1..]),
+        typed(&[0x81, 0, 0, 1, 0x88, 0x64, 0x11, 0, 0, 1, 0, 50, 0, 0x57], &six),
+        before(0, &[2, 0, 0, 0], &four),
+        before(108, &[0, 0, 0, 24], &six),
+        before(9, &[0xFF, 3, 0, 0x21], &four),
+        before(9, &[0x57], &six),
+        before(50, &[0x0F, 0, 8, 0], &four),
+        before(104, &[0x8F, 0, 0x86, 0xDD], &six),
+        before(101, &[], &six),
+        before(228, &[], &four),
+        before(113, &[0, 0, 0, 1, 0, 6, 1, 2, 3, 4, 5, 6, 0, 0, 8, 0], &four),
+        before(276, &[8, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 6, 1, 2, 3, 4, 5, 6, 0, 0], &four),
+        before(239, &[2, 0, 0, 0, 5, 0, 10, 0, 0, 0, 0, 0, 32, 0, 9, 0], &four),
+        before(239, &[2, 0, 0, 0, 0, 8, 0, 1, 8, 0, 1, 0, 0, 32, 0, 9], &four),
+    ]
+}
+
+fn tunnels() -> Vec<(Tunnel, Vec<u8>)> {
+    let (four, six) = (v4(INNER, 17, &udp(53, b"")), v6(INNER, 17, &udp(53, b"")));
+    let frame = ethernet(&[0x81, 0, 0, 1, 8, 0], &four);
+    let gre = |header: &[u8], inner: &[u8]| v4(OUTER, 47, &[header, inner].concat());
+    let on =
+        |port, header: &[u8], inner: &[u8]| v6(OUTER, 17, &udp(port, &[header, inner].concat()));
+    let erspan_3 =
+        |flags: [u8; 2]| [&[0x10, 0, 0x22, 0xEB, 0, 0, 0, 1, 0x20], &[0; 9][..], &flags].concat();
+    vec![
+        (Tunnel::Gre, gre(&[0, 0, 8, 0], &four)),
+        (Tunnel::Gre, gre(&[0xB0, 0, 0x86, 0xDD, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 2], &six)),
+        (Tunnel::Gre, gre(&[0x20, 0, 0x65, 0x58, 0, 0, 1, 0], &frame)),
+        (Tunnel::Gre, gre(&[0x30, 1, 0x88, 0x0B, 0, 0, 0, 1, 0, 0, 0, 2, 0x21], &four)),
+        (Tunnel::Erspan, gre(&[0, 0, 0x88, 0xBE], &frame)),
+        (
+            Tunnel::Erspan,
+            gre(&[0x10, 0, 0x88, 0xBE, 0, 0, 0, 1, 0x10, 0, 0, 0, 0, 0, 0, 0], &frame),
+        ),
+        (Tunnel::Erspan, gre(&erspan_3([0, 0]), &frame)),
+        (Tunnel::Erspan, gre(&[erspan_3([8, 1]), vec![0; 8]].concat(), &six)),
+        (Tunnel::Vxlan, on(4789, &[8, 0, 0, 0, 0, 0, 1, 0], &frame)),
+        (Tunnel::Vxlan, on(4790, &[12, 0, 0, 2, 0, 0, 1, 0], &six)),
+        (Tunnel::Geneve, on(6081, &[1, 0, 0x65, 0x58, 0, 0, 1, 0, 1, 2, 3, 0], &frame)),
+        (Tunnel::Gtp, on(2152, &[0x30, 255, 0, 0, 0, 0, 0, 1], &four)),
+        (Tunnel::Gtp, on(2152, &[0x34, 255, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0x85, 1, 0, 9, 0], &six)),
+        (Tunnel::IpIp, v4(OUTER, 4, &four)),
+        (Tunnel::IpIp, v4(OUTER, 41, &six)),
+        (Tunnel::IpIp, v6(OUTER, 43, &[&[4, 2, 4, 0], &[0; 20][..], &four].concat())),
+        (Tunnel::IpIp, v6(OUTER, 143, &frame)),
+    ]
+}
+
+#[test]
+fn every_link_leads_to_its_ip_header() {
+    for (link, frame) in links() {
+        assert_eq!(source(&[], link, &frame), Ok(INNER), "link {link}: {frame:02x?}");
+    }
+}
+
+#[test]
+fn a_tunnel_is_opened_only_if_it_is_listed() {
+    for (tunnel, packet) in tunnels() {
+        let others: Vec<Tunnel> = ALL.into_iter().filter(|&other| other != tunnel).collect();
+        assert_eq!(source(&[tunnel], 101, &packet), Ok(INNER), "{tunnel}: {packet:02x?}");
+        assert_eq!(source(&others, 101, &packet), Ok(OUTER), "{tunnel}: {packet:02x?}");
+    }
+}
+
+#[test]
+fn tunnels_nest_eight_deep() {
+    let nested = |depth| (0..depth).fold(v4(INNER, 17, b""), |inner, _| v4(OUTER, 4, &inner));
+    assert_eq!(source(&ALL, 101, &nested(8)), Ok(INNER));
+    assert_eq!(source(&ALL, 101, &nested(9)), Err(Skip::TooDeep));
+}
+
+#[test]
+fn a_later_fragment_of_a_listed_tunnel_is_skipped_where_that_can_be_told() {
+    let later = |protocol| {
+        let mut packet = v4(OUTER, protocol, &udp(4789, &[0; 60]));
+        packet[7] = 185;
+        packet
+    };
+    assert_eq!(source(&ALL, 101, &later(47)), Err(Skip::TunnelFragment));
+    assert_eq!(
+        source(&ALL, 101, &v6(OUTER, 44, &[41, 0, 5, 0xA8, 0, 0, 0, 1])),
+        Err(Skip::TunnelFragment)
+    );
+    assert_eq!(source(&[Tunnel::Vxlan], 101, &later(47)), Ok(OUTER));
+    assert_eq!(source(&ALL, 101, &later(17)), Ok(OUTER));
+}
+
+#[test]
+fn a_tunnel_without_ip_inside_counts_as_its_outer_header() {
+    assert_eq!(source(&ALL, 101, &v4(OUTER, 17, &udp(4789, b"junk"))), Ok(OUTER));
+    let arp = [&[8, 0, 0, 0, 0, 0, 1, 0], &ethernet(&[8, 6], &[0; 28])[..]].concat();
+    assert_eq!(source(&ALL, 101, &v4(OUTER, 17, &udp(4789, &arp))), Ok(OUTER));
+    assert_eq!(source(&ALL, 101, &v4(OUTER, 4, &v4(INNER, 17, b""))[..30]), Ok(OUTER));
+}
+
+#[test]
+fn a_header_quoted_by_icmp_never_counts() {
+    let error =
+        v4(OUTER, 1, &[&[3, 3, 0, 0, 0, 0, 0, 0], &v4(INNER, 17, &udp(53, b""))[..]].concat());
+    assert_eq!(source(&ALL, 101, &error), Ok(OUTER));
+}
+
+#[test]
+fn each_skip_has_its_reason() {
+    let packet = v4(1, 17, b"");
+    assert_eq!(source(&[], 1, &ethernet(&[8, 6], &[0; 28])), Err(Skip::NotIp));
+    assert_eq!(source(&[], 1, &ethernet(&[8, 0], &packet[..19])), Err(Skip::Truncated));
+    assert_eq!(source(&[], 1, &ethernet(&[8, 0, 0x44], &packet[1..])), Err(Skip::Malformed));
+    assert_eq!(source(&[], 1, &ethernet(&[0x81, 0, 0, 1].repeat(40), &packet)), Err(Skip::TooDeep));
+    assert_eq!(source(&[], 189, &packet), Err(Skip::UnknownLink));
+}
+
+#[test]
+fn ports_are_found_behind_options_extensions_and_a_length_of_zero() {
+    let ports = |packet: &[u8]| match Parser::new(&[], true).parse(Link::RAW_IP, packet).unwrap() {
+        Packet::V4(header) => header.transport.ports,
+        Packet::V6(header) => header.transport.ports,
+    };
+    let mut offloaded = v4(1, 6, &[&[1; 4], &udp(80, b"")[..]].concat());
+    (offloaded[0], offloaded[3]) = (0x46, 0);
+    assert_eq!(ports(&offloaded), Ports::Known(7, 80));
+    let extensions = [[44, 0, 1, 4, 0, 0, 0, 0], [17, 0, 0, 1, 0, 0, 0, 1]].concat();
+    assert_eq!(ports(&v6(1, 0, &[extensions, udp(80, b"")].concat())), Ports::Known(7, 80));
+    assert_eq!(ports(&v6(1, 44, &[17, 0, 0, 8, 0, 0, 0, 1, 1, 2, 3, 4])), Ports::Unknown);
+    assert_eq!(
+        ports(&[v4(1, 17, b""), vec![0; 26]].concat()),
+        Ports::Unknown,
+        "padding is no port"
+    );
+    assert_eq!(ports(&v4(1, 1, &[8; 8])), Ports::None);
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(20_000))]
+
+    #[test]
+    fn addresses_and_ports_agree_with_etherparse(ends: [u128; 2], ports: (u16, u16), is_v6: bool, vlan: bool) {
+        let link = PacketBuilder::ethernet2([1; 6], [2; 6]);
+        let ([a, b], [c, d]) = (ends.map(u128::to_be_bytes), ends.map(|end| (end as u32).to_be_bytes()));
+        let ip = match (vlan, is_v6) {
+            (false, false) => link.ipv4(c, d, 64),
+            (false, true) => link.ipv6(a, b, 64),
+            (true, false) => link.single_vlan(7.try_into().unwrap()).ipv4(c, d, 64),
+            (true, true) => link.single_vlan(7.try_into().unwrap()).ipv6(a, b, 64),
+        };
+        let mut frame = Vec::new();
+        ip.udp(ports.0, ports.1).write(&mut frame, b"data").unwrap();
+
+        let theirs = LaxSlicedPacket::from_ethernet(&frame).unwrap();
+        let Some(TransportSlice::Udp(udp)) = theirs.transport else { panic!("not UDP") };
+        let transport = Transport { protocol: 17, ports: Ports::Known(udp.source_port(), udp.destination_port()) };
+        let expected = match theirs.net.unwrap() {
+            LaxNetSlice::Ipv4(ip) => Packet::V4(Header { source: ip.header().source_addr().into(), destination: ip.header().destination_addr().into(), transport }),
+            LaxNetSlice::Ipv6(ip) => Packet::V6(Header { source: ip.header().source_addr().into(), destination: ip.header().destination_addr().into(), transport }),
+            LaxNetSlice::Arp(_) => panic!("not IP"),
+        };
+        prop_assert_eq!(Parser::new(&[], true).parse(Link::ETHERNET, &frame), Ok(expected));
+    }
+
+    #[test]
+    fn a_damaged_frame_never_panics_and_the_short_way_agrees(
+        frame in crate::testing::damaged(
+            links().into_iter().map(|(_, frame)| frame)
+                .chain(tunnels().into_iter().map(|(_, packet)| ethernet(&[8, 0], &packet)))
+                .collect(),
+        ),
+    ) {
+        for link in [0, 1, 9, 101, 104, 113, 239, 276] {
+            let _ = Parser::new(&ALL, true).parse(Link(link), &frame);
+        }
+        let plain = Parser::new(&[], false);
+        if let Some(header) = plain.parse_plain(Link::ETHERNET, &frame) {
+            prop_assert_eq!(plain.parse(Link::ETHERNET, &frame), Ok(Packet::V4(header)));
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Live slices: timed by the monotonic clock, numbered by Unix time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::stats::Counter;
+
+/// The two clocks are not read at the same instant, so a smaller difference means nothing.
+const TOLERANCE: i128 = 1_000_000;
+
+/// Says when a slice is over. The numbers that it gives only ever rise with the monotonic clock;
+/// a step of the wall clock goes into `skew`, which changes what they are called.
+pub struct Rotor {
+    length: Duration,
+    pub slice: u64,
+    pub ends: Instant,
+    pub skew: Arc<Counter>,
+}
+
+fn unix_now() -> Duration {
+    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
+impl Rotor {
+    pub fn new(length: Duration, skew: Arc<Counter>) -> Self {
+        Self::starting(length, skew, Instant::now(), unix_now())
+    }
+
+    fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {
+        let (slice, into) =
+            (wall.as_nanos() / length.as_nanos(), wall.as_nanos() % length.as_nanos());
+        let ends = now + length - Duration::from_nanos(into as u64);
+        Self { length, slice: slice as u64, ends, skew }
+    }
+
+    /// Moves on to the slice that is running now, and says whether that is a new one.
+    pub fn turn(&mut self) -> bool {
+        self.turn_at(Instant::now(), unix_now())
+    }
+
+    fn turn_at(&mut self, now: Instant, wall: Duration) -> bool {
+        let Some(overdue) = now.checked_duration_since(self.ends) else { return false };
+        let length = self.length.as_nanos() as i128;
+        let passed = 1 + overdue.as_nanos() as i128 / length;
+        self.slice += passed as u64;
+        self.ends += Duration::from_nanos((passed * length) as u64);
+
+        let should_end = i128::from(self.slice + self.skew.get() + 1) * length;
+        let mut ahead = (wall + (self.ends - now)).as_nanos() as i128 - should_end;
+        if ahead > length / 2 {
+            let slices = (ahead + length / 2) / length;
+            log::warn!("the wall clock stepped forward; the next report is {slices} slices later");
+            self.skew.add(slices as u64);
+            ahead -= slices * length;
+        } else if ahead < -length / 2 {
+            // No number may repeat, so slices run an eighth long until the wall clock catches up.
+            ahead = -length / 8;
+        }
+        if ahead.abs() >= TOLERANCE.min(length / 8) {
+            let shift = Duration::from_nanos(ahead.unsigned_abs() as u64);
+            self.ends = if ahead > 0 { self.ends - shift } else { self.ends + shift };
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Steps the wall clock after the third slice. Gives each slice's number and its end in
+    /// wall-clock milliseconds.
+    fn slices_after_a_step_of(millis: i64) -> Vec<(u64, u64, i64)> {
+        let (start, wall) = (Instant::now(), 1_000_400);
+        let second = Duration::from_secs(1);
+        let mut rotor =
+            Rotor::starting(second, Arc::default(), start, Duration::from_millis(wall as u64));
+        let turn = |turn| {
+            let (ended, now) = (rotor.slice, rotor.ends);
+            let wall = wall + (now - start).as_millis() as i64 + if turn >= 3 { millis } else { 0 };
+            assert!(!rotor.turn_at(now - Duration::from_nanos(1), Duration::ZERO));
+            assert!(rotor.turn_at(now, Duration::from_millis(wall as u64)));
+            (ended, ended + rotor.skew.get(), wall)
+        };
+        (0..100).map(turn).collect()
+    }
+
+    #[test]
+    fn a_step_of_the_wall_clock_neither_repeats_a_number_nor_skips_a_slice() {
+        for step in [0, 300, -300, 3_600_700, -5_200] {
+            let slices = slices_after_a_step_of(step);
+            for pair in slices.windows(2) {
+                assert_eq!(pair[1].0, pair[0].0 + 1, "the window slides by one");
+                assert!(pair[1].1 > pair[0].1);
+            }
+            let (_, number, ended) = slices[99];
+            assert_eq!(ended, (number as i64 + 1) * 1000, "realigned after {step} ms");
+        }
+    }
+}

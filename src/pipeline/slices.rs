@@ -1,0 +1,149 @@
+//! Keeps the lanes in step: which slice is open, when it is over, and what it lacks.
+
+use std::time::{Duration, Instant};
+
+use crate::lane::{Inlet, Loan, Loss};
+
+/// How long to wait for a lane, once another has ended the slice.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub time: Duration,
+    /// A lane that was given up is waited for again once it is within this many slices.
+    pub slices: u64,
+}
+
+/// A slice that every lane has ended, or that can wait no longer.
+pub struct Ended {
+    pub slice: u64,
+    pub loss: Loss,
+    /// When the first lane ended it.
+    pub at: Instant,
+    pub is_last: bool,
+}
+
+pub enum Step {
+    /// A batch for the open slice.
+    Scan(Loan),
+    Close(Ended),
+    Busy,
+    Idle,
+    Done,
+}
+
+struct Watched {
+    inlet: Inlet,
+    /// Whether it has been given up, and has not caught up since.
+    is_missing: bool,
+}
+
+pub struct Slices {
+    lanes: Vec<Watched>,
+    /// `None`, which is before every slice, until the lanes have said where they start.
+    open: Option<u64>,
+    /// Losses that a late lane told of after their slices were closed.
+    late_loss: Loss,
+    patience: Option<Patience>,
+    /// Slices in the longest window.
+    span: u64,
+    turn: usize,
+}
+
+impl Slices {
+    pub fn new(inlets: Vec<Inlet>, span: u32, patience: Option<Patience>) -> Self {
+        let lanes = inlets.into_iter().map(|inlet| Watched { inlet, is_missing: false }).collect();
+        Self { lanes, open: None, late_loss: Loss::None, patience, span: span.into(), turn: 0 }
+    }
+
+    pub fn open(&self) -> Option<u64> {
+        self.open
+    }
+
+    fn inlets(&self) -> impl Iterator<Item = &Inlet> + Clone {
+        self.lanes.iter().map(|lane| &lane.inlet)
+    }
+
+    /// The lanes that have ended the open slice. What they have sent since waits.
+    fn ahead(&self) -> impl Iterator<Item = &Inlet> + Clone {
+        self.inlets().filter(|inlet| inlet.slice > self.open)
+    }
+
+    pub fn step(&mut self) -> Step {
+        if let Some(step) = self.poll() {
+            return step;
+        }
+        let Some(at) = self.ahead().map(|inlet| inlet.marked).min() else {
+            return if self.inlets().all(|inlet| inlet.is_closed) {
+                Step::Done
+            } else {
+                Step::Idle
+            };
+        };
+        let Some(missing) = self.await_stragglers(at) else { return Step::Idle };
+        let told = self.ahead().map(|inlet| inlet.loss).max().unwrap_or_default();
+        let Some(slice) = self.open else {
+            self.open = self.ahead().filter_map(|inlet| inlet.slice).min();
+            return Step::Busy;
+        };
+        let loss = told.max(missing).max(std::mem::take(&mut self.late_loss));
+        let is_last = self.inlets().all(|inlet| inlet.has_ended && inlet.slice <= Some(slice + 1));
+        self.open = Some(slice + 1);
+        Step::Close(Ended { slice, loss, at, is_last })
+    }
+
+    /// Takes one message from the lanes that are not ahead, each in its turn.
+    fn poll(&mut self) -> Option<Step> {
+        for _ in 0..self.lanes.len() {
+            self.turn = (self.turn + 1) % self.lanes.len();
+            let Watched { inlet, is_missing } = &mut self.lanes[self.turn];
+            let Some(message) = (inlet.slice <= self.open).then(|| inlet.poll()).flatten() else {
+                continue;
+            };
+            let behind =
+                self.open.zip(inlet.slice).map_or(0, |(open, own)| open.saturating_sub(own));
+            if *is_missing && self.patience.is_some_and(|patience| behind <= patience.slices) {
+                log::info!("{} is back", inlet.name);
+                *is_missing = false;
+            }
+            return Some(match message {
+                // A late batch counts in the open slice, unless its own has left the window.
+                Some(batch) if behind < self.span => Step::Scan(batch),
+                None if inlet.slice <= self.open && behind < self.span => {
+                    self.late_loss = self.late_loss.max(std::mem::take(&mut inlet.loss));
+                    Step::Busy
+                }
+                _ => Step::Busy,
+            });
+        }
+        None
+    }
+
+    /// `None` while a lane is still worth waiting for; then whether any is missing.
+    fn await_stragglers(&mut self, since: Instant) -> Option<Loss> {
+        let (open, mut loss, mut is_waiting) = (self.open, Loss::None, false);
+        for lane in
+            self.lanes.iter_mut().filter(|lane| lane.inlet.slice <= open && !lane.inlet.has_ended)
+        {
+            let waited = since.max(lane.inlet.heard).elapsed();
+            if !lane.is_missing && self.patience.is_some_and(|patience| waited > patience.time) {
+                log::warn!(
+                    "{} is missing: it has not ended its slice, so reports are partial",
+                    lane.inlet.name
+                );
+                lane.is_missing = true;
+            }
+            is_waiting |= !lane.is_missing;
+            loss = Loss::Heavy;
+        }
+        (!is_waiting).then_some(loss)
+    }
+
+    /// Passes over the slices in which no lane has anything. The window must be empty.
+    pub fn skip_ahead(&mut self) {
+        let awaited = self.lanes.iter().filter(|lane| !lane.is_missing && !lane.inlet.has_ended);
+        let bounds =
+            awaited.map(|lane| lane.inlet.slice).chain(self.ahead().map(|inlet| inlet.slice));
+        // The slice before is still closed, so that its loss is noted.
+        let target = bounds.min().flatten().map(|next| next.saturating_sub(1));
+        self.open = self.open.max(target);
+    }
+}

@@ -1,0 +1,261 @@
+//! Finding the hosts worth reading, in fixed memory.
+//!
+//! A pair is sampled if its slot is among the last few of its host's tier 0. The table keeps, for
+//! each host, which of 48 buckets its sampled pairs fell into during the window. Their number is
+//! the host's *weight*. A newcomer replaces the lightest of its set, so a sweep of one-peer hosts
+//! evicts only its own kind.
+
+use anyhow::Result;
+use bytemuck::{Pod, Zeroable};
+
+use super::Host;
+use super::hash::{Address, HOST_BITS};
+use crate::memory::Region;
+use crate::vector::{prefetch, widest};
+
+pub const BUCKETS: usize = 48;
+const WAYS: usize = 8;
+/// Buckets expire in steps of up to this share of the longest window.
+const EPOCHS: u32 = 32;
+const V6_FLAG: u64 = 1 << 15;
+/// The low byte of a word is a sample's bucket, or an entry's weight.
+const LOW_BYTE: u64 = 0xFF;
+
+/// A sampled pair, with the address that its item cannot give.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Sample {
+    /// From the top: 48 bits of host key, 1 for IPv6, 7 of measure, 8 of bucket.
+    pub word: u64,
+    /// The host as a number, low half first.
+    pub address: [u64; 2],
+}
+
+impl Sample {
+    #[inline(always)]
+    pub fn new<A: Address>(host_key: u64, measure: u8, host: A, pair: u64) -> Self {
+        // Bits that choose neither the slot nor, in all but a few pairs, the tier.
+        let bucket = ((pair >> 16 & 0xFFFF) * BUCKETS as u64) >> 16;
+        let family = if A::IS_V6 { V6_FLAG } else { 0 };
+        let host: u128 = host.into();
+        let word = host_key | family | u64::from(measure) << 8 | bucket;
+        Self { word, address: [host as u64, (host >> 64) as u64] }
+    }
+
+    pub fn bucket(&self) -> usize {
+        (self.word & LOW_BYTE) as usize
+    }
+
+    pub fn host(&self) -> Host {
+        let [low, high] = self.address.map(u128::from);
+        let address = match self.word & V6_FLAG {
+            0 => (low as u32).to_ip(),
+            _ => (high << 64 | low).to_ip(),
+        };
+        Host { measure: (self.word >> 8 & 0x7F) as u8, address }
+    }
+}
+
+/// One cache line of words like a sample's, with the weight in place of the bucket; 0 is free.
+type Set = [u64; WAYS];
+
+/// One cache line.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Entry {
+    address: [u64; 2],
+    /// Epochs until each bucket expires.
+    lives: [u8; BUCKETS],
+}
+
+pub struct Candidates {
+    sets: Region<Set>,
+    entries: Region<Entry>,
+    /// A bit for each set that holds a host, so that a sweep of a sparse table is short.
+    occupied: Vec<u64>,
+    /// Slices in an epoch, and those that have passed of this one.
+    epoch: u32,
+    elapsed: u32,
+    life: u8,
+}
+
+impl Candidates {
+    pub fn new(capacity: u32, slices: u32) -> Result<Self> {
+        let (sets, epoch) = ((capacity as usize).div_ceil(WAYS), slices.div_ceil(EPOCHS));
+        Ok(Self {
+            sets: Region::new(sets, [0; WAYS])?,
+            entries: Region::new(sets * WAYS, Entry::zeroed())?,
+            occupied: vec![0; sets.div_ceil(64)],
+            epoch,
+            elapsed: 0,
+            // Enough for a sample from an epoch's last slice to outlast the window.
+            life: ((slices - 1).div_ceil(epoch) + 1) as u8,
+        })
+    }
+
+    pub fn memory(capacity: u32) -> u64 {
+        u64::from(capacity) * (size_of::<u64>() + size_of::<Entry>()) as u64
+    }
+
+    pub fn observe(&mut self, samples: &[Sample]) {
+        let mut table = Table {
+            sets: &mut self.sets,
+            entries: &mut self.entries,
+            occupied: &mut self.occupied,
+        };
+        widest(
+            #[inline(always)]
+            || table.observe(samples, self.life),
+        );
+    }
+
+    /// Starts the next slice.
+    pub fn advance(&mut self) {
+        self.elapsed = (self.elapsed + 1) % self.epoch;
+        if self.elapsed > 0 {
+            return;
+        }
+        for set in occupied(&self.occupied.clone()) {
+            for (way, word) in self.sets[set].iter_mut().enumerate().filter(|(_, word)| **word != 0)
+            {
+                let lives = &mut self.entries[set * WAYS + way].lives;
+                *lives = lives.map(|life| life.saturating_sub(1));
+                let weight = lives.iter().map(|&life| u8::from(life > 0)).sum::<u8>();
+                *word = if weight == 0 { 0 } else { *word & !LOW_BYTE | u64::from(weight) };
+            }
+            if self.sets[set] == [0; WAYS] {
+                self.occupied[set / 64] &= !(1 << (set % 64));
+            }
+        }
+    }
+
+    /// The hosts of at least this weight, which must be 1 or more, each with its own.
+    pub fn at_least(&self, weight: u32) -> Vec<(Host, u32)> {
+        let (words, entries) = (self.sets.as_flattened(), &*self.entries);
+        let weight_of = |index: usize| (words[index] & LOW_BYTE) as u32;
+        let indexes = occupied(&self.occupied).flat_map(|set| set * WAYS..(set + 1) * WAYS);
+        let heavy = indexes.filter(|&index| weight_of(index) >= weight);
+        let host =
+            |index: usize| Sample { word: words[index], address: entries[index].address }.host();
+        heavy.map(|index| (host(index), weight_of(index))).collect()
+    }
+}
+
+fn occupied(bitmap: &[u64]) -> impl Iterator<Item = usize> {
+    bitmap.iter().enumerate().flat_map(|(index, &word)| {
+        let unvisited = |bits: u64| Some(bits).filter(|&bits| bits != 0);
+        std::iter::successors(unvisited(word), move |bits| unvisited(bits & (bits - 1)))
+            .map(move |bits| index * 64 + bits.trailing_zeros() as usize)
+    })
+}
+
+/// The arrays of [`Candidates`], as plain slices for the hot loop.
+struct Table<'a> {
+    sets: &'a mut [Set],
+    entries: &'a mut [Entry],
+    occupied: &'a mut [u64],
+}
+
+impl Table<'_> {
+    /// A sample costs two cache misses, the second known only after the first. So each sample is
+    /// visited three times, a few places apart: to fetch its set, to fetch its entry, to mark it.
+    #[inline(always)]
+    fn observe(&mut self, samples: &[Sample], life: u8) {
+        const AHEAD: usize = 16;
+        let mut found = [0; AHEAD];
+        for step in 0..samples.len() + AHEAD {
+            if let Some(sample) = samples.get(step + AHEAD) {
+                prefetch(self.sets, self.set_of(sample));
+            }
+            if let Some(sample) = samples.get(step.wrapping_sub(AHEAD)) {
+                self.mark(found[step % AHEAD], sample, life);
+            }
+            if let Some(sample) = samples.get(step) {
+                found[step % AHEAD] = self.index_of(sample);
+                prefetch(self.entries, found[step % AHEAD]);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn set_of(&self, sample: &Sample) -> usize {
+        let bits = (sample.word & HOST_BITS).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
+        ((bits * self.sets.len() as u64) >> 32) as usize
+    }
+
+    /// Where the sample's host is, or else the place of the lightest in its set.
+    #[inline(always)]
+    fn index_of(&self, sample: &Sample) -> usize {
+        let set = self.set_of(sample);
+        // Ties go to a way that differs from host to host, or all newcomers would fight over one.
+        let turn = (sample.word >> 16) as usize % WAYS;
+        let mut best = u32::MAX;
+        for (way, &word) in self.sets[set].iter().enumerate() {
+            let cost = if is_of(word, sample) { 0 } else { (word & LOW_BYTE) as u32 + 1 };
+            best = best.min(cost * WAYS as u32 + (way ^ turn) as u32);
+        }
+        set * WAYS + ((best as usize % WAYS) ^ turn)
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, mut index: usize, sample: &Sample, life: u8) {
+        if !is_of(self.sets.as_flattened()[index], sample) {
+            // The set may have changed since the place was chosen.
+            index = self.index_of(sample);
+        }
+        let (word, entry) = (&mut self.sets.as_flattened_mut()[index], &mut self.entries[index]);
+        if !is_of(*word, sample) {
+            *word = sample.word & !LOW_BYTE;
+            *entry = Entry { address: sample.address, lives: [0; BUCKETS] };
+            self.occupied[index / WAYS / 64] |= 1 << (index / WAYS % 64);
+        }
+        *word += u64::from(entry.lives[sample.bucket()] == 0);
+        entry.lives[sample.bucket()] = life;
+    }
+}
+
+#[inline(always)]
+fn is_of(word: u64, sample: &Sample) -> bool {
+    word ^ sample.word <= LOW_BYTE
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample(host: u32, bucket: u64) -> Sample {
+        let key = host.digest([1, 2]) << 16;
+        Sample::new(key, 0, host, (bucket * 65536).div_ceil(BUCKETS as u64) << 16)
+    }
+
+    #[test]
+    fn a_repeated_pair_weighs_one() {
+        let mut table = Candidates::new(64, 10).unwrap();
+        table.observe(&[sample(7, 3); 100]);
+        assert_eq!(table.at_least(1), [(sample(7, 0).host(), 1)]);
+    }
+
+    #[test]
+    fn a_host_stays_for_the_window_and_not_much_longer() {
+        for (k, start) in [(1, 0), (5, 2), (33, 0), (33, 1), (300, 0), (300, 9), (32767, 1023)] {
+            let mut table = Candidates::new(64, k).unwrap();
+            (0..start).for_each(|_| table.advance());
+            table.observe(&[sample(7, 0)]);
+            let mut stayed = 0;
+            while !table.at_least(1).is_empty() {
+                table.advance();
+                stayed += 1;
+            }
+            assert!((k..=k + k / 16).contains(&stayed), "k = {k}: {stayed}");
+        }
+    }
+
+    #[test]
+    fn a_sweep_evicts_only_its_own_kind() {
+        let mut table = Candidates::new(1024, 10).unwrap();
+        let heavy: Vec<_> = (0..100).flat_map(|host| [sample(host, 0), sample(host, 1)]).collect();
+        table.observe(&heavy);
+        table.observe(&(1000..100_000).map(|host| sample(host, 0)).collect::<Vec<_>>());
+        assert_eq!(table.at_least(2).len(), 100);
+    }
+}

@@ -1,0 +1,40 @@
+//! The algorithm, with no threads and no I/O. docs/algorithm.md explains it.
+//!
+//! [`hash`] turns a host and a peer into items, [`layout`] an item into a write to the pool, and
+//! [`survey`] a host's cells into loads, from which the [`estimator`] makes a count.
+//! [`candidates`] and the [`sieve`] decide which hosts are worth reading.
+
+pub mod candidates;
+pub mod estimator;
+pub mod hash;
+pub mod layout;
+pub mod sieve;
+pub mod survey;
+
+use std::net::IpAddr;
+
+/// What is counted for: an address, or the first of a prefix, under one of the measures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Host {
+    /// Its place among the `[[measure]]` tables.
+    pub measure: u8,
+    pub address: IpAddr,
+}
+
+/// A number of distinct peers, with its 95 % interval.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Count {
+    /// The estimate.
+    pub count: u64,
+    /// The interval's lower end.
+    pub low: u64,
+    /// Its upper end; `None` where the sketch can give only a lower bound.
+    pub high: Option<u64>,
+}
+
+impl Count {
+    pub(crate) fn exact(count: u64) -> Self {
+        Self { count, low: count, high: Some(count) }
+    }
+}

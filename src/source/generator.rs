@@ -1,0 +1,135 @@
+//! Seeded traffic whose counts are known: a backbone, floods and scans.
+//!
+//! Hosts are in 10.0.0.0/8 and peers in 128.0.0.0/2. Each pair is one packet, and the packets of
+//! all hosts are mixed evenly over time.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+/// The most peers of one host, and the most hosts of a backbone.
+pub const MAX_PEERS: u32 = 1 << 30;
+pub const MAX_HOSTS: u32 = 0x00FD_0000;
+/// A frame of 64 bytes, less its checksum.
+pub const FRAME: usize = 60;
+
+const FIRST_HOST: u32 = 0x0A00_0001;
+const FIRST_SCANNER: u32 = 0x0AFE_0001;
+const FIRST_VICTIM: u32 = 0x0AFF_0001;
+/// 2026-01-01T00:00:00Z.
+const START: Duration = Duration::from_secs(1_767_225_600);
+
+#[derive(Clone, Debug, Default)]
+pub struct Workload {
+    pub seed: u64,
+    /// Hosts of the backbone, whose numbers of peers have a Pareto tail.
+    pub hosts: u32,
+    /// For each flood its sources, and for each scan its targets.
+    pub floods: Vec<u32>,
+    pub scans: Vec<u32>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Pair {
+    pub host: u32,
+    pub peer: u32,
+    pub is_inbound: bool,
+}
+
+impl Workload {
+    /// A tail fitted to the paper's 40 Gb/s trace, and twelve floods: some 17.5 million pairs.
+    pub fn backbone(seed: u64) -> Self {
+        let floods = [[100_000; 6].as_slice(), &[1_000_000; 5], &[5_000_000]].concat();
+        Self { seed, hosts: 1_130_000, floods, scans: Vec::new() }
+    }
+
+    /// Every host with its number of peers: the backbone, then victims, then scanners.
+    pub fn truth(&self) -> Vec<(u32, u32)> {
+        let mut rng = Rng::with_seed(self.seed);
+        let tail =
+            (0..self.hosts).map(|_| (1.0 - rng.f64()).powf(-1.0 / 1.134).min(60_000.0) as u32);
+        let victims = (FIRST_VICTIM..).zip(self.floods.iter().copied());
+        let scanners = (FIRST_SCANNER..).zip(self.scans.iter().copied());
+        (FIRST_HOST..).zip(tail).chain(victims).chain(scanners).collect()
+    }
+
+    pub fn pairs(&self) -> impl ExactSizeIterator<Item = Pair> + use<> {
+        let (truth, mut rng) = (self.truth(), Rng::with_seed(!self.seed));
+        let (tail, attacks) = truth.split_at(self.hosts as usize);
+        let mut backbone: Vec<Pair> = Vec::new();
+        for &(host, peers) in tail {
+            let first = rng.u32(..);
+            let pair =
+                |n| Pair { host, peer: outside(first.wrapping_add(n)), is_inbound: rng.bool() };
+            backbone.extend((0..peers).map(pair));
+        }
+        rng.shuffle(&mut backbone);
+        // Attacks may be far larger than memory, so they are drawn as they go.
+        let mut attacks: Vec<_> =
+            attacks.iter().map(|&(host, left)| (host, left, rng.u32(..))).collect();
+        let total = backbone.len() + attacks.iter().map(|attack| attack.1 as usize).sum::<usize>();
+        (0..total).map(move |sent| {
+            let mut pick = rng.usize(..total - sent);
+            for (host, left, first) in &mut attacks {
+                if pick < *left as usize {
+                    *left -= 1;
+                    let peer = outside(first.wrapping_add(*left));
+                    return Pair { host: *host, peer, is_inbound: *host >= FIRST_VICTIM };
+                }
+                pick -= *left as usize;
+            }
+            backbone.pop().expect("what is left of the total is the backbone's")
+        })
+    }
+
+    /// Writes it as a pcap file that spans `length`.
+    pub fn write_pcap(&self, length: Duration, mut out: impl Write) -> io::Result<()> {
+        // Microseconds, version 2.4, no zone, a snap length of 65535, Ethernet.
+        out.write_all(
+            [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).as_flattened(),
+        )?;
+        let pairs = self.pairs();
+        let total = pairs.len() as u128;
+        for (index, pair) in pairs.enumerate() {
+            let time =
+                START + Duration::from_micros((length.as_micros() * index as u128 / total) as u64);
+            let header = [time.as_secs() as u32, time.subsec_micros(), FRAME as u32, FRAME as u32];
+            out.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+            out.write_all(&pair.frame())?;
+        }
+        out.flush()
+    }
+}
+
+/// Scatters consecutive numbers over 128.0.0.0/2, one to one.
+fn outside(number: u32) -> u32 {
+    let low = |bits: u32| bits % MAX_PEERS;
+    let bits = low(number.wrapping_mul(0x2545_F491));
+    0x8000_0000 | low((bits ^ bits >> 15).wrapping_mul(0x1B87_3593))
+}
+
+impl Pair {
+    /// A TCP SYN to port 443.
+    pub fn frame(self) -> [u8; FRAME] {
+        let ends = if self.is_inbound { [self.peer, self.host] } else { [self.host, self.peer] };
+        let mut frame = [0; FRAME];
+        frame[..14].copy_from_slice(&[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 0x08, 0x00]);
+        frame[14..24].copy_from_slice(&[0x45, 0, 0, 40, 0, 0, 0x40, 0, 64, 6]);
+        frame[26..34].copy_from_slice(ends.map(u32::to_be_bytes).as_flattened());
+        frame[34..38]
+            .copy_from_slice([self.peer as u16 | 0x8000, 443].map(u16::to_be_bytes).as_flattened());
+        frame[46..50].copy_from_slice(&[0x50, 0x02, 0xFF, 0xFF]);
+        // TCP's pseudo-header is the addresses, then its protocol number and its length.
+        let (ip, tcp) = (checksum(&frame[14..34], 0), checksum(&frame[26..54], 6 + 20));
+        frame[24..26].copy_from_slice(&ip);
+        frame[50..52].copy_from_slice(&tcp);
+        frame
+    }
+}
+
+fn checksum(bytes: &[u8], start: u32) -> [u8; 2] {
+    let words = bytes.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
+    let fold = |sum: u32| (sum & 0xFFFF) + (sum >> 16);
+    (!fold(fold(start + words.sum::<u32>())) as u16).to_be_bytes()
+}

@@ -1,0 +1,136 @@
+//! DPDK ports as a source: starts them, and shares their queues out among the lcores.
+
+mod lcore;
+mod spec;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
+
+use crate::config::{Dpdk, Mode};
+use crate::lane::{Lane, Loss};
+use crate::stats::{Counter, PortCounters, Stats, Traffic};
+pub use lcore::{Lcore, Signals};
+pub use spec::{PortSpec, eal_arguments};
+
+/// Receive queues of one port, and the queue of its partner by which their frames leave.
+pub struct Route<'port> {
+    rx: Vec<RxQueue<'port>>,
+    /// `None` on a tap.
+    tx: Option<TxQueue<'port>>,
+    traffic: Arc<crossbeam_utils::CachePadded<Traffic>>,
+}
+
+/// Ports that DPDK has found, and that receive nothing yet.
+pub struct Probed<'eal> {
+    devices: Vec<(Device<'eal>, PortSetup, String)>,
+    mode: Mode,
+}
+
+impl<'eal> Probed<'eal> {
+    pub fn new(eal: &'eal Eal, specs: &[PortSpec], config: &Dpdk, lcores: usize) -> Result<Self> {
+        let find = |spec: &PortSpec| Device::find(eal, &spec.name).with_context(|| spec.hint());
+        let devices = specs.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let rx_queues = |port: usize| {
+            let (most, spec) = (devices[port].max_rx_queues(), &specs[port]);
+            let wanted = spec.rx_queues(config, lcores);
+            if wanted > most && config.queues > 0 {
+                log::warn!(
+                    "port {} has {most} receive queues, so dpdk.queues = {wanted} is cut",
+                    spec.name
+                );
+            }
+            wanted.min(most)
+        };
+        let rx: Vec<u16> = (0..specs.len()).map(rx_queues).collect();
+        let setups = devices.into_iter().zip(specs).enumerate().map(|(port, (device, spec))| {
+            // Some drivers will not start without a transmit queue, even on a tap.
+            let senders = if config.mode == Mode::Inline { rx[port ^ 1] } else { 1 };
+            let tx_queues = senders.max(1).min(device.max_tx_queues());
+            (device, spec.setup(config, rx[port], tx_queues, lcores), spec.name.clone())
+        });
+        Ok(Self { devices: setups.collect(), mode: config.mode })
+    }
+
+    /// How many lcores can have work.
+    pub fn routes(&self) -> usize {
+        (0..self.devices.len()).map(|port| usize::from(self.routes_from(port))).sum()
+    }
+
+    /// A transmit queue has one sender, so a partner with few of them makes receive queues share.
+    fn routes_from(&self, port: usize) -> u16 {
+        let rx = self.devices[port].1.rx_queues;
+        if self.mode == Mode::Tap { rx } else { rx.min(self.devices[port ^ 1].1.tx_queues.max(1)) }
+    }
+
+    pub fn start(self, stats: &Stats) -> Result<Ports<'eal>> {
+        let routes: Vec<u16> = (0..self.devices.len()).map(|port| self.routes_from(port)).collect();
+        let mut ports = Vec::new();
+        for ((device, setup, name), routes) in self.devices.into_iter().zip(routes) {
+            let can_send = self.mode == Mode::Tap || setup.tx_queues > 0;
+            anyhow::ensure!(
+                can_send,
+                r#"port {name} cannot send; give it an output, or set dpdk.mode = "tap""#
+            );
+            let lcores = (0..routes).map(|_| Arc::default()).collect();
+            let counters = Arc::new(PortCounters { name, lcores, missed: Counter::default() });
+            stats.add_port(counters.clone());
+            ports.push((device.start(setup)?, counters));
+        }
+        Ok(Ports { ports, mode: self.mode })
+    }
+}
+
+/// Started ports. Dropping them closes them.
+pub struct Ports<'eal> {
+    ports: Vec<(Port<'eal>, Arc<PortCounters>)>,
+    mode: Mode,
+}
+
+impl Ports<'_> {
+    /// The routes of each lcore.
+    pub fn share_out(&self, lcores: usize) -> Vec<Vec<Route<'_>>> {
+        let (rx, mut tx): (Vec<_>, Vec<_>) =
+            self.ports.iter().map(|(port, _)| port.take_queues()).unzip();
+        let mut all = Vec::new();
+        for (port, ((_, counters), queues)) in self.ports.iter().zip(rx).enumerate() {
+            let mut exit = || (self.mode == Mode::Inline).then(|| tx[port ^ 1].remove(0));
+            let route = |traffic| Route { rx: Vec::new(), tx: exit(), traffic };
+            let mut routes: Vec<Route> = counters.lcores.iter().cloned().map(route).collect();
+            for (index, queue) in queues.into_iter().enumerate() {
+                routes[index % counters.lcores.len()].rx.push(queue);
+            }
+            all.extend(routes);
+        }
+        let mut shares: Vec<Vec<Route>> = (0..lcores).map(|_| Vec::new()).collect();
+        all.into_iter().enumerate().for_each(|(index, route)| shares[index % lcores].push(route));
+        shares
+    }
+}
+
+/// Tells the worker what the NICs lost, through a lane that carries no batches.
+pub struct LossWatch {
+    pub lane: Lane,
+    /// Missed and received at the last look.
+    seen: (u64, u64),
+}
+
+impl LossWatch {
+    pub fn new(lane: Lane) -> Self {
+        Self { lane, seen: (0, 0) }
+    }
+
+    /// Charges the losses since the last look to the slice being filled.
+    pub fn look(&mut self, ports: &Ports) {
+        let (mut missed, mut received) = (0, 0);
+        for (port, counters) in &ports.ports {
+            // A driver without counters knows of no loss.
+            counters.missed.set(port.missed().unwrap_or(0).max(counters.missed.get()));
+            missed += counters.missed.get();
+            received += counters.lcores.iter().map(|traffic| traffic.received.get()).sum::<u64>();
+        }
+        self.lane.lose(Loss::of(missed - self.seen.0, received - self.seen.1));
+        self.seen = (missed, received);
+    }
+}

@@ -1,0 +1,138 @@
+//! What the appliance counts about itself: packets by their fate, and latencies by stage.
+
+mod latency;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crossbeam_utils::CachePadded;
+use serde::{Deserialize, Serialize};
+
+use crate::packet::Skip;
+pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
+
+/// Takes a lock whose data is sound even if a holder panicked.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A counter with one writer, which therefore needs no locked instruction.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline(always)]
+    pub fn add(&self, amount: u64) {
+        self.set(self.get() + amount);
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// What became of the packets of one feeder.
+#[derive(Default)]
+pub struct Tally {
+    pub packets: Counter,
+    pub counted: Counter,
+    pub skipped: [Counter; Skip::ALL.len()],
+    pub unmeasured: Counter,
+}
+
+/// What one lcore did with the frames of one port.
+#[derive(Default)]
+pub struct Traffic {
+    pub received: Counter,
+    pub forwarded: Counter,
+    pub dropped: Counter,
+}
+
+/// The counters of one port.
+pub struct PortCounters {
+    pub name: String,
+    pub lcores: Vec<Arc<CachePadded<Traffic>>>,
+    pub missed: Counter,
+}
+
+/// Every counter of a run, shared by the threads that write and those that read them.
+#[derive(Default)]
+pub struct Stats {
+    tallies: Mutex<Vec<Arc<CachePadded<Tally>>>>,
+    ports: Mutex<Vec<Arc<PortCounters>>>,
+    pub latencies: Latencies,
+}
+
+/// The counters at one moment.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub packets: u64,
+    pub counted: u64,
+    /// Only the reasons that occurred.
+    pub skipped: BTreeMap<String, u64>,
+    pub unmeasured: u64,
+    pub forwarded: u64,
+    pub dropped: u64,
+    pub missed: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<PortTotals>,
+}
+
+/// Of the frames that arrived at one port.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PortTotals {
+    pub name: String,
+    pub received: u64,
+    pub forwarded: u64,
+    pub dropped: u64,
+    pub missed: u64,
+}
+
+impl Stats {
+    pub fn new_tally(&self) -> Arc<CachePadded<Tally>> {
+        lock(&self.tallies).push_mut(Arc::default()).clone()
+    }
+
+    pub fn add_port(&self, port: Arc<PortCounters>) {
+        lock(&self.ports).push(port);
+    }
+
+    pub fn totals(&self) -> Totals {
+        let mut totals = Totals::default();
+        for tally in lock(&self.tallies).iter() {
+            totals.packets += tally.packets.get();
+            totals.counted += tally.counted.get();
+            totals.unmeasured += tally.unmeasured.get();
+            for (skip, count) in Skip::ALL.iter().zip(&tally.skipped).filter(|(_, n)| n.get() > 0) {
+                *totals.skipped.entry(skip.name().into()).or_default() += count.get();
+            }
+        }
+        for port in lock(&self.ports).iter() {
+            let sum = |of: fn(&Traffic) -> &Counter| port.lcores.iter().map(|t| of(t).get()).sum();
+            let port = totals.ports.push_mut(PortTotals {
+                name: port.name.clone(),
+                received: sum(|traffic| &traffic.received),
+                forwarded: sum(|traffic| &traffic.forwarded),
+                dropped: sum(|traffic| &traffic.dropped),
+                missed: port.missed.get(),
+            });
+            totals.forwarded += port.forwarded;
+            totals.dropped += port.dropped;
+            totals.missed += port.missed;
+        }
+        totals
+    }
+}
+
+impl Totals {
+    pub fn skipped(&self, skip: Skip) -> u64 {
+        self.skipped.get(skip.name()).copied().unwrap_or(0)
+    }
+}

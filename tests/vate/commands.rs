@@ -1,0 +1,87 @@
+//! `vate check`, `vate gen`, and the files that come with them.
+
+use std::path::Path;
+
+use crate::support::{Scratch, counts, tshark};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+#[test]
+fn check_prints_a_configuration_that_reads_back_the_same() {
+    let scratch = Scratch::new();
+    for file in Path::new(ROOT).join("conf").read_dir().unwrap().map(|entry| entry.unwrap().path())
+    {
+        if file.extension().is_some_and(|extension| extension == "toml") {
+            let first =
+                scratch.vate(&format!("check -c {}", file.display())).ends(0, "memory needed");
+            scratch.write("again.toml", &first.out);
+            assert_eq!(scratch.vate("check -c again.toml").ok().out, first.out);
+        }
+    }
+}
+
+#[test]
+fn wrong_arguments_and_configuration_exit_with_2() {
+    let scratch = Scratch::new();
+    scratch.write("box.toml", "[window]\nslices = 0\n");
+    scratch
+        .vate("check -c box.toml")
+        .ends(2, "box.toml:2: window.slices is 0; it must be from 1 to 32767");
+    scratch.vate("check -c none.toml").ends(2, "none.toml: cannot read it");
+    scratch.vate("replay a.pcap --inside 10.0.0/8").ends(2, "--inside: network.inside.0");
+    scratch.vate("run").ends(2, "dpdk.ports is empty");
+    scratch
+        .vate("run --set dpdk.ports=['net_null0','net_null1'] --set dpdk.lcores=[999]")
+        .ends(2, "dpdk.lcores has 999");
+    scratch.vate("frobnicate").ends(2, "Usage");
+}
+
+#[test]
+fn check_warns_of_settings_that_cost_accuracy() {
+    let log = Scratch::new()
+        .vate("check --set window.slices=30000")
+        .ends(0, "network.inside is unset")
+        .err;
+    assert!(log.contains("few bits for tags") && log.contains("distinct pairs"), "{log}");
+}
+
+#[test]
+fn the_manual_explains_every_key() {
+    let manual = std::fs::read_to_string(Path::new(ROOT).join("docs/configuration.md")).unwrap();
+    let source = std::fs::read_to_string(Path::new(ROOT).join("src/config/mod.rs")).unwrap();
+    let declared = source.lines().filter(|line| line.contains(" = ") && line.ends_with(','));
+    let keys: Vec<_> = declared.filter_map(|line| Some(line.trim().split_once(": ")?.0)).collect();
+    assert!(keys.len() > 30);
+    for key in keys {
+        let is_named = |form: String| manual.contains(&form);
+        let table = key.trim_end_matches('s');
+        assert!(
+            is_named(format!("`{key}`"))
+                || is_named(format!("[{key}]"))
+                || is_named(format!("[[{table}]]")),
+            "{key}"
+        );
+    }
+}
+
+#[test]
+fn gen_repeats_itself_and_tshark_sees_what_was_asked_for() {
+    let scratch = Scratch::new();
+    for (name, seed) in [("a", 5), ("b", 5), ("c", 6)] {
+        scratch
+            .vate(&format!(
+                "gen --hosts 300 --flood 700 --scan 400 --duration 2s --seed {seed} -o {name}"
+            ))
+            .ok();
+    }
+    assert!(scratch.read("a") == scratch.read("b") && scratch.read("a") != scratch.read("c"));
+    let truth = tshark::truth(&tshark::packets(&scratch.path("a")), 300, false);
+    let at_the_end = |host: &str| truth[&("2026-01-01T00:00:02Z".into(), host.into())];
+    assert_eq!((at_the_end("10.255.0.1"), at_the_end("10.254.0.1")), (700, 400));
+    assert_eq!(
+        counts(&scratch.rows("replay a --exact --last --min 1 --inside 10.0.0.0/8")).len(),
+        302
+    );
+    let checked = "tshark -r a -o ip.check_checksum:TRUE -o tcp.check_checksum:TRUE -T fields -e ip.checksum.status -e tcp.checksum.status";
+    assert_eq!(scratch.shell(&format!("{checked} | sort -u")).out, "1\t1\n");
+}

@@ -1,0 +1,8 @@
+//! The binary, driven as a user drives it.
+
+mod accuracy;
+mod captures;
+mod commands;
+mod forwarding;
+mod replay;
+mod support;
