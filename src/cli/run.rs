@@ -85,13 +85,12 @@ impl Run {
         };
         let pipeline =
             Pipeline::start(plan, inlets, |plan| engine::build(&plan.config, false, &plan.crew))?;
+        let ports = probed.start(&stats)?;
         let mut output = Detached::new(Printer::new(
             output::stdout()?,
             settings.style(&config, false),
             config.clone(),
         ))?;
-
-        let ports = probed.start(&stats)?;
         let mut rotor = Rotor::new(config.window.slice.0, skew);
         let (signals, stopwatch) = (Signals::new(rotor.slice), eal.stopwatch());
         let (mut jobs, mut posts) = (Vec::<Job>::new(), Vec::new());

@@ -138,6 +138,9 @@ fn loopback(frame: &[u8]) -> Next<'_> {
         [family, 0, 0, 0] | [0, 0, 0, family] if matches!(family, 2 | 10 | 23 | 24 | 28 | 30) => {
             Ok((Layer::Ip, after(frame, 4)?))
         }
+        // Some systems put a serial line's header, or a bare EtherType, in its place.
+        [0xFF, 0x03, _, _] => Ok((Layer::Ppp, frame)),
+        [_, _, 0x06..=0xFF, _] => typed(frame, 2, 4),
         _ => Err(Skip::NotIp),
     }
 }

@@ -56,6 +56,7 @@ fn links() -> Vec<(u16, Vec<u8>)> {
         typed(&[0x88, 0x47, 0, 1, 1, 64, 0x60], &plain[1..]),
         typed(&[0x81, 0, 0, 1, 0x88, 0x64, 0x11, 0, 0, 1, 0, 50, 0, 0x57], &six),
         before(0, &[2, 0, 0, 0], &four),
+        before(0, &[0x0F, 0, 8, 0], &four),
         before(108, &[0, 0, 0, 24], &six),
         before(9, &[0xFF, 3, 0, 0x21], &four),
         before(9, &[0x57], &six),

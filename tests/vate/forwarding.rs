@@ -124,7 +124,10 @@ fn frames_that_a_port_refuses_are_freed_and_counted() {
     let scratch = Scratch::new();
     scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 1000)));
     // With nobody at its other end, a memif port takes no frame.
-    let memif = format!("net_memif1,socket-abstract=no,socket={}", scratch.path("memif").display());
+    let memif = format!(
+        "net_memif1,role=server,socket-abstract=no,socket={}",
+        scratch.path("memif").display()
+    );
     let ports = format!("dpdk.ports=['net_pcap0,rx_pcap=a.pcap,infinite_rx=1','{memif}']");
     let mut vate = scratch.start(&format!("{RUN} --set {ports}"));
     vate.until("ten reports", |outcome| (outcome.rows().len() >= 10).then_some(()));
