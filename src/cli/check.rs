@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 
 use super::{Settings, output};
-use crate::config::Config;
+use crate::config::{Config, EngineKind};
 use crate::lane::BatchSize;
 use crate::report::table::number;
 use crate::sketch::estimator::Estimator;
@@ -28,6 +28,15 @@ pub fn run(settings: &Settings) -> Result<()> {
         number(capacity)
     );
 
+    if config.engine.kind != EngineKind::Cpu {
+        match engine::cuda::find(&config) {
+            Ok(name) => log::info!("the GPU is {name}"),
+            Err(why) if config.engine.kind == EngineKind::Auto => {
+                log::info!("the CPU will count, because {why:#}")
+            }
+            Err(why) => log::warn!("the GPU cannot be used: {why:#}"),
+        }
+    }
     let shortage = require_memory(&config, lcores * config.engine.buffers, true).err();
     for warning in config.advice().into_iter().chain(shortage.map(|error| error.to_string())) {
         log::warn!("{warning}");
@@ -42,8 +51,9 @@ fn buffer_memory(config: &Config, buffers: usize) -> u64 {
 /// Refuses what the machine cannot hold, before any of it is allocated.
 pub fn require_memory(config: &Config, buffers: usize, has_sketch: bool) -> Result<()> {
     let (pool, candidates) = if has_sketch { engine::memory(config) } else { (0, 0) };
+    // Under "auto" the CPU may have to take the pool over, so only "cuda" is spared it.
     let parts = [
-        (pool, "sketch.pool_bits"),
+        (if config.engine.kind == EngineKind::Cuda { 0 } else { pool }, "sketch.pool_bits"),
         (candidates, "sketch.candidates"),
         (buffer_memory(config, buffers), "engine.buffers or engine.batch"),
     ];

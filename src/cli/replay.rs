@@ -79,7 +79,9 @@ impl Replay {
         });
         bar.finish_and_clear();
         printed.map_err(Unwritten)?;
-        let summary = Summary::new(pipeline.finish()?, started.elapsed(), &stats);
+        let ending = pipeline.finish()?;
+        ending.result?;
+        let summary = Summary::new(ending.engine, started.elapsed(), &stats);
         reader.join().map_err(|_| anyhow!("the reader crashed"))??;
 
         let totals = &summary.totals;

@@ -142,7 +142,9 @@ impl Run {
 
         pipeline.reports().for_each(|report| output.print(Arc::new(report)));
         let printed = output.finish();
-        summary_file.write(&Summary::new(pipeline.finish()?, time, &stats))?;
+        let ending = pipeline.finish()?;
+        summary_file.write(&Summary::new(ending.engine, time, &stats))?;
+        ending.result?;
         ensure!(!crashed, "an lcore crashed");
         printed
     }

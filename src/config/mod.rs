@@ -136,6 +136,8 @@ table! {
     /// What runs the sketch.
     Engine {
         kind: EngineKind = EngineKind::Auto,
+        /// Which GPU, as the driver numbers them.
+        device: u32 = 0,
         /// Items in a buffer: the paper's r.
         batch: usize = 32768,
         /// Buffers for each lcore: two at work, the rest for while a slice is closed.

@@ -2,14 +2,15 @@
 //! [`Pool`], which holds the cells wherever it likes.
 
 pub mod cpu;
+pub mod cuda;
 mod exact;
 mod sketched;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Error, Result};
 
-use crate::config::Config;
+use crate::config::{Config, EngineKind};
 use crate::lane::{Batch, Loan};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::survey::{Probe, Reading};
@@ -73,6 +74,11 @@ pub trait Engine {
     /// Starts the next slice.
     fn advance(&mut self) -> Result<()>;
 
+    /// After any call has failed: starts afresh with an empty window, or gives the error back.
+    fn recover(&mut self, error: Error) -> Result<()> {
+        Err(error)
+    }
+
     /// The time that a device spent estimating and preserving since this was last called.
     fn device_time(&mut self) -> Option<Duration> {
         None
@@ -108,6 +114,9 @@ pub trait Pool {
     /// Steps the blocks' clocks, and preserves the two that are due.
     fn advance(&mut self) -> Result<()>;
 
+    /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
+    fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()>;
+
     fn device_time(&mut self) -> Option<Duration> {
         None
     }
@@ -117,12 +126,35 @@ pub trait Pool {
     }
 }
 
+/// Builds the pool that takes over from one that has failed.
+pub type Spare = Box<dyn FnOnce() -> Result<Box<dyn Pool>>>;
+
 /// Builds the engine that the configuration asks for, on the thread that will run it.
 pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine>> {
     if exact {
         return Ok(Box::new(exact::Exact::new(&config.windows())));
     }
-    Ok(Box::new(Sketched::new(config, Box::new(cpu::CpuPool::new(config, crew)?))?))
+    let (cpu_config, cpu_crew) = (config.clone(), crew.clone());
+    let cpu: Spare = Box::new(move || Ok(Box::new(cpu::CpuPool::new(&cpu_config, &cpu_crew)?)));
+    let gpu = || {
+        let pool = cuda::CudaPool::new(config)?;
+        log::info!("engine: cuda, on {}", pool.device_name());
+        anyhow::Ok(Box::new(pool) as Box<dyn Pool>)
+    };
+    let (pool, spare) = match config.engine.kind {
+        EngineKind::Cpu => (cpu()?, None),
+        EngineKind::Cuda => {
+            (gpu().context(r#"engine.kind is "cuda", but the GPU cannot be used"#)?, None)
+        }
+        EngineKind::Auto => match gpu() {
+            Ok(pool) => (pool, Some(cpu)),
+            Err(why) => {
+                log::info!("engine: cpu, because {why:#}");
+                (cpu()?, None)
+            }
+        },
+    };
+    Ok(Box::new(Sketched::new(config, pool, spare)?))
 }
 
 /// Bytes of the pool, and of the table of candidates.

@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 use foldhash::{HashMap, HashSet};
 
-use super::{Ask, Engine, Estimate, Estimates, Pool};
+use super::{Ask, Engine, Estimate, Estimates, Pool, Spare};
 use crate::config::{Config, MAX_MEASURES};
 use crate::lane::{Batch, Loan};
 use crate::sketch::Host;
@@ -37,6 +37,7 @@ struct Lead {
 
 pub struct Sketched {
     pool: Box<dyn Pool>,
+    spare: Option<Spare>,
     candidates: Candidates,
     estimator: Estimator,
     hashers: [Hasher; MAX_MEASURES],
@@ -46,15 +47,26 @@ pub struct Sketched {
 }
 
 impl Sketched {
-    pub fn new(config: &Config, pool: Box<dyn Pool>) -> Result<Self> {
+    pub fn new(config: &Config, pool: Box<dyn Pool>, spare: Option<Spare>) -> Result<Self> {
         Ok(Self {
             pool,
+            spare,
             candidates: Candidates::new(config.sketch.candidates, config.window.slices)?,
             estimator: Estimator::new(config),
             hashers: Hasher::all(&config.sketch),
             layout: Layout::new(config),
             thresholds: [config.lowest_threshold()].into(),
         })
+    }
+
+    /// For holding one engine against another.
+    fn checksum(&mut self) -> Result<u32> {
+        let (mut sum, mut ranks) = (crc32fast::Hasher::new(), vec![0; self.layout.stretch().len()]);
+        for first in (0..self.layout.cells()).step_by(ranks.len()) {
+            self.pool.export(first, &mut ranks)?;
+            sum.update(bytemuck::cast_slice(&ranks));
+        }
+        Ok(sum.finalize())
     }
 
     /// The candidates that may be over their threshold, heaviest first.
@@ -95,8 +107,8 @@ impl Sketched {
             let readings =
                 self.pool.survey(&leads.iter().map(probe).collect::<Vec<_>>(), &[window])?;
             let mut ranked: Vec<_> = readings.into_iter().zip(leads.drain(..)).collect();
-            // Whole hits, so that engines which round differently still agree.
-            let hits = |reading: &Reading| (reading.load * f64::from(slots)).round() as u64;
+            // In whole hits, so that ties keep the order of their weights.
+            let hits = |reading: &Reading| (reading.load() * f64::from(slots)).round() as u64;
             ranked.sort_by_key(|(reading, _)| Reverse((reading.survivors == 0, hits(reading))));
             leads.extend(ranked.into_iter().take(keep).map(|(_, lead)| lead));
         }
@@ -208,10 +220,20 @@ impl Engine for Sketched {
     }
 
     fn advance(&mut self) -> Result<()> {
+        if log::log_enabled!(log::Level::Debug) {
+            log::debug!("the pool's checksum is {:08x}", self.checksum()?);
+        }
         self.thresholds.push_front(self.thresholds[0]);
         self.thresholds.truncate(self.layout.slices as usize);
         self.candidates.advance();
         self.pool.advance()
+    }
+
+    fn recover(&mut self, error: Error) -> Result<()> {
+        let Some(spare) = self.spare.take() else { return Err(error) };
+        log::error!("the GPU failed, so the CPU takes over with an empty window: {error:#}");
+        self.pool = spare()?;
+        Ok(())
     }
 
     fn device_time(&mut self) -> Option<Duration> {

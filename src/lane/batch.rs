@@ -55,6 +55,11 @@ impl<T: Pod> Buffer<T> {
         Ok(Self { region: Region::new(capacity, T::zeroed())?, length: 0, full_at })
     }
 
+    /// All of it, used or not.
+    pub fn memory(&self) -> &[T] {
+        &self.region
+    }
+
     /// The unused part. What is written to it counts after [`Self::grow`].
     #[inline]
     pub fn room(&mut self) -> &mut [T] {

@@ -45,7 +45,14 @@ pub struct Plan {
 /// A running worker. It ends when all its lanes have.
 pub struct Pipeline {
     reports: Receiver<Report>,
-    worker: JoinHandle<Result<&'static str>>,
+    worker: JoinHandle<Result<Ending>>,
+}
+
+/// How a worker that had started came to its end.
+pub struct Ending {
+    /// The engine that it ended with.
+    pub engine: &'static str,
+    pub result: Result<()>,
 }
 
 /// What came of waiting for a report.
@@ -69,7 +76,8 @@ impl Pipeline {
             let engine = engine(&plan)?;
             let worker = Worker::new(plan, inlets, engine, sender)?;
             let _ = ready.send(());
-            worker.run()
+            let (engine, result) = worker.run();
+            Ok(Ending { engine, result })
         };
         let worker = thread::Builder::new().name("engine".into()).spawn(work);
         let pipeline = Self { reports, worker: worker.context("cannot start the engine worker")? };
@@ -94,8 +102,8 @@ impl Pipeline {
         self.reports.iter()
     }
 
-    /// Waits for the worker, and gives the name of the engine that it ended with.
-    pub fn finish(self) -> Result<&'static str> {
+    /// Waits for the worker.
+    pub fn finish(self) -> Result<Ending> {
         drop(self.reports);
         self.worker.join().map_err(|_| anyhow!("the engine worker crashed"))?
     }

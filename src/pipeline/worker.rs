@@ -45,7 +45,7 @@ impl Worker {
         reports: Sender<Report>,
     ) -> Result<Self> {
         for inlet in &mut inlets {
-            inlet.supply(|batch| engine.adopt(batch))?;
+            inlet.supply(|batch| engine.adopt(batch).or_else(|error| engine.recover(error)))?;
         }
         let patience = match plan.pace {
             Pace::Recorded => None,
@@ -65,18 +65,29 @@ impl Worker {
         })
     }
 
-    pub fn run(mut self) -> Result<&'static str> {
+    /// Gives the name of the engine that it ended with, and how it ended.
+    pub fn run(mut self) -> (&'static str, Result<()>) {
+        let result = self.work();
+        if let (Err(error), Pace::Live { .. }) = (&result, &self.plan.pace) {
+            log::error!(
+                "the engine failed; packets are forwarded but no longer measured: {error:#}"
+            );
+        }
+        (self.engine.name(), result)
+    }
+
+    fn work(&mut self) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
             match self.slices.step() {
                 Step::Scan(batch) => {
                     (self.quiet, self.owes_report) = (None, true);
-                    self.engine.scan(batch)?;
+                    self.surviving(self.slices.open(), |worker| worker.engine.scan(batch))?;
                 }
                 Step::Close(ended) => self.close(&ended)?,
                 Step::Busy => {}
                 Step::Idle => {
-                    self.engine.poll()?;
+                    self.surviving(self.slices.open(), |worker| worker.engine.poll())?;
                     backoff.wait();
                     continue;
                 }
@@ -88,7 +99,7 @@ impl Worker {
         if let Some(slice) = self.slices.open().filter(|_| self.owes_report) {
             self.close(&Ended { slice, loss: Loss::None, at: Instant::now(), is_last: true })?;
         }
-        Ok(self.engine.name())
+        Ok(())
     }
 
     /// Ends a slice: reports on it, then ages the two blocks whose turn it is.
@@ -102,7 +113,7 @@ impl Worker {
             self.warn(&report, ended);
             self.reports.send(report).map_err(|_| anyhow::anyhow!("nobody takes reports"))?;
         }
-        self.timed(Stage::Preserve, |worker| worker.engine.advance())?;
+        self.timed(Stage::Preserve, ended, |worker| worker.engine.advance())?;
 
         let quiet = self.quiet.insert(self.quiet.map_or(0, |quiet| quiet.saturating_add(1)));
         if *quiet >= self.plan.config.window.slices {
@@ -128,7 +139,7 @@ impl Worker {
 
     fn report(&mut self, ended: &Ended) -> Result<Report> {
         let started = Instant::now();
-        let estimates = self.timed(Stage::Estimate, |worker| {
+        let estimates = self.timed(Stage::Estimate, ended, |worker| {
             let config = &worker.plan.config;
             worker.engine.estimate(&Ask {
                 windows: &config.windows(),
@@ -159,9 +170,27 @@ impl Worker {
         })
     }
 
-    fn timed<T>(&mut self, stage: Stage, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    /// Calls the engine. If that fails and another takes over, all up to `slice` is lost.
+    fn surviving<T: Default>(
+        &mut self,
+        slice: Option<u64>,
+        call: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        call(self).or_else(|error| {
+            self.engine.recover(error)?;
+            self.last_loss = slice;
+            Ok(T::default())
+        })
+    }
+
+    fn timed<T: Default>(
+        &mut self,
+        stage: Stage,
+        ended: &Ended,
+        call: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         let started = Instant::now();
-        let result = work(self)?;
+        let result = self.surviving(Some(ended.slice), call)?;
         let time = self.engine.device_time().unwrap_or_else(|| started.elapsed());
         self.plan.stats.latencies.record(stage, time);
         Ok(result)

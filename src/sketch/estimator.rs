@@ -77,7 +77,7 @@ impl Estimator {
 
     /// Whether a tier says all that there is to say, so that the next need not be read.
     pub fn is_light(&self, reading: &Reading, backdrop: &Backdrop) -> bool {
-        reading.survivors >= FEWEST_SURVIVORS && reading.load - backdrop.noise < LIGHT_LOAD
+        reading.survivors >= FEWEST_SURVIVORS && reading.load() - backdrop.noise < LIGHT_LOAD
     }
 
     /// The share of a host's peers that reach a tier.
@@ -93,7 +93,7 @@ impl Estimator {
             |tier, load: f64| f64::from(self.slots) * (load - backdrop.noise) / Self::share(tier);
         let usable = (tiers.iter().enumerate())
             .filter(|(_, reading)| reading.survivors >= FEWEST_SURVIVORS)
-            .map(|(tier, reading)| (tier, peers(tier, reading.load)));
+            .map(|(tier, reading)| (tier, peers(tier, reading.load())));
 
         let (count, low, high) = match usable.clone().next_back() {
             Some((_, pilot)) => {
@@ -109,7 +109,7 @@ impl Estimator {
                 let margin = Z95 * std::f64::consts::PI / 6f64.sqrt();
                 // In an overfull pool it may be others who took the survivors.
                 let tier = if backdrop.overfull { 0 } else { tiers.len() - 1 };
-                (peers(tier, tiers[tier].load), peers(tier, tiers[tier].load - margin), None)
+                (peers(tier, tiers[tier].load()), peers(tier, tiers[tier].load() - margin), None)
             }
         };
         let whole = |value: f64| value.round() as u64;

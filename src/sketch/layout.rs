@@ -17,6 +17,7 @@ const STRETCH: usize = 1 << 20;
 
 /// The shape of the pool, and the time that its blocks' clocks show.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Layout {
     pub pool_bits: u32,
     /// k.
@@ -119,6 +120,15 @@ impl Layout {
         let start =
             |block: u32| ((block as usize) << self.pool_bits).div_ceil(2 * self.slices as usize);
         start(block)..start(block + 1)
+    }
+
+    /// Turns the values of the cells from `first` on into their ranks, or ranks into values.
+    pub fn convert(self, first: usize, cells: &mut [u16]) {
+        for (piece, newest) in self.pieces(first..first + cells.len()) {
+            for cell in &mut cells[piece.start - first..piece.end - first] {
+                *cell = self.rank(newest, *cell);
+            }
+        }
     }
 
     /// Cuts a range of cells where blocks meet, and gives each piece with its newest value.

@@ -35,12 +35,19 @@ impl Probe {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Reading {
-    /// Writes for each slot that bear the host's tag, others' that happen to included.
-    pub load: f64,
+    /// The share of slots that no write with the host's tag has reached: the paper's Zv.
+    pub survival: f64,
     /// Slots known to have had no such write.
     pub survivors: u32,
     /// Fewer than asked if the read was given up; the other fields then mean nothing.
     pub slots_read: u32,
+}
+
+impl Reading {
+    /// Writes for each slot that bear the host's tag, others' that happen to included.
+    pub fn load(&self) -> f64 {
+        -self.survival.ln()
+    }
 }
 
 /// A host's cells of one age, by how their tag compares with the host's own.
@@ -54,7 +61,7 @@ pub struct Cohort {
     pub passed: u32,
 }
 
-/// The Kaplan–Meier estimate of the load, in each of `windows` (shortest first).
+/// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first).
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
@@ -70,6 +77,6 @@ pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &m
             unseen = survivors - cohort.passed;
         }
         age = window as usize;
-        *reading = Reading { load: -f64::ln(survival), survivors, slots_read: slots };
+        *reading = Reading { survival, survivors, slots_read: slots };
     }
 }

@@ -3,6 +3,7 @@
 mod accuracy;
 mod captures;
 mod commands;
+mod cuda;
 mod forwarding;
 mod replay;
 mod support;

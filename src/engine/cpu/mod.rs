@@ -149,6 +149,12 @@ impl Pool for CpuPool {
         Ok(())
     }
 
+    fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()> {
+        ranks.copy_from_slice(&self.cells[first..first + ranks.len()]);
+        self.layout.convert(first, ranks);
+        Ok(())
+    }
+
     fn strength(&self) -> usize {
         1 + self.helpers.as_ref().map_or(0, |helpers| helpers.current_num_threads())
     }

@@ -48,7 +48,7 @@ pub fn say_skipped(why: &str) {
 /// Polls until `attempt` gives something. The limit only keeps a failure from hanging.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(240);
+    let deadline = Instant::now() + Duration::from_secs(120);
     loop {
         match attempt() {
             Some(value) => return value,

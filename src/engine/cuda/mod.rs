@@ -1,0 +1,216 @@
+//! The pool in a GPU's memory.
+//!
+//! Batches take turns on a few streams, so that one's copy overlaps another's scan. They are
+//! copied straight from the lcores' buffers, which go back only when their scan's event has fired.
+//! Everything else first waits for the scans, and then for its own kernel.
+#![allow(unsafe_code)]
+
+mod device;
+mod driver;
+mod kernels;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use cust::error::CudaResult;
+use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
+use cust::prelude::Stream;
+
+use super::Pool;
+use crate::config::{Config, MAX_WINDOWS};
+use crate::lane::{Batch, BatchSize, Loan};
+use crate::sketch::layout::Layout;
+use crate::sketch::survey::{Probe, Reading};
+use device::{Gpu, PageLock, TimedStream};
+use driver::explain;
+use kernels::{Kernels, Target, Windows};
+
+/// One being copied, one being scanned, and one queued behind them.
+const IN_FLIGHT: usize = 3;
+/// Hosts in one launch of the estimate kernel.
+const PROBES: usize = 4096;
+
+/// A stream with room for one batch.
+struct Bay {
+    // First, so that it is drained before what its work reads is dropped.
+    stream: TimedStream,
+    items: DeviceBuffer<u64>,
+    batch: Option<Loan>,
+}
+
+impl Bay {
+    fn unload(&mut self) -> CudaResult<()> {
+        if self.batch.is_some() {
+            let time = self.stream.wait()?;
+            self.batch.take().into_iter().for_each(|batch| batch.scanned(Some(time)));
+        }
+        Ok(())
+    }
+}
+
+/// Fields drop in this order: the streams drain, then memory is released, and last the context.
+pub struct CudaPool {
+    bays: Vec<Bay>,
+    stream: TimedStream,
+    page_locks: Vec<PageLock>,
+    cells: DeviceBuffer<u16>,
+    probes: DeviceBuffer<Probe>,
+    windows: DeviceBuffer<Windows>,
+    readings: DeviceBuffer<Reading>,
+    total: DeviceBuffer<u32>,
+    kernels: Kernels,
+    layout: Layout,
+    device_time: Duration,
+    gpu: Gpu,
+}
+
+/// The name of the GPU that the configuration would run on, or why there is none.
+pub fn find(config: &Config) -> Result<String> {
+    open(config).map(|gpu| gpu.name)
+}
+
+fn open(config: &Config) -> Result<Gpu> {
+    let batches = IN_FLIGHT * BatchSize::new(config).most_items() * size_of::<u64>();
+    let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
+    let pool = Layout::new(config).cells() * size_of::<u16>();
+    Gpu::open(config.engine.device, (pool + batches + survey) as u64)
+}
+
+impl CudaPool {
+    pub fn new(config: &Config) -> Result<Self> {
+        Self::on(open(config)?, config).map_err(explain)
+    }
+
+    fn on(gpu: Gpu, config: &Config) -> CudaResult<Self> {
+        fn allocate<T: cust::memory::DeviceCopy + bytemuck::Pod>(
+            length: usize,
+        ) -> CudaResult<DeviceBuffer<T>> {
+            // SAFETY: any bytes are a valid `T`, and each buffer is written before it is read.
+            unsafe { DeviceBuffer::uninitialized(length) }
+        }
+        let (layout, items) = (Layout::new(config), BatchSize::new(config).most_items());
+        let bay = |_| Ok(Bay { stream: TimedStream::new()?, items: allocate(items)?, batch: None });
+        let mut pool = Self {
+            bays: (0..IN_FLIGHT).map(bay).collect::<CudaResult<_>>()?,
+            stream: TimedStream::new()?,
+            page_locks: Vec::new(),
+            cells: allocate(layout.cells())?,
+            probes: allocate(PROBES)?,
+            windows: allocate(1)?,
+            readings: allocate(PROBES * MAX_WINDOWS)?,
+            total: allocate(1)?,
+            kernels: Kernels::load()?,
+            layout,
+            device_time: Duration::ZERO,
+            gpu,
+        };
+        // Two empty cells in each word.
+        pool.cells.set_32(u32::MAX)?;
+        Ok(pool)
+    }
+
+    pub fn device_name(&self) -> &str {
+        &self.gpu.name
+    }
+
+    fn finish_scans(&mut self) -> Result<()> {
+        self.bays.iter_mut().try_for_each(Bay::unload).map_err(explain)
+    }
+
+    /// Runs one kernel to its end, after every scan.
+    fn run(&mut self, kernel: impl FnOnce(&Self, &Stream, Target) -> CudaResult<()>) -> Result<()> {
+        self.finish_scans()?;
+        let target = Target::new(self.layout, &self.cells);
+        self.stream.launch(|stream| kernel(self, stream, target)).map_err(explain)?;
+        self.device_time += self.stream.wait().map_err(explain)?;
+        Ok(())
+    }
+}
+
+impl Pool for CudaPool {
+    fn name(&self) -> &'static str {
+        "cuda"
+    }
+
+    fn adopt(&mut self, batch: &Batch) -> Result<()> {
+        // SAFETY: an inlet keeps its buffers mapped, and the worker drops its inlets after the engine.
+        self.page_locks.push(unsafe { PageLock::new(batch.items.memory()) }.map_err(explain)?);
+        Ok(())
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()> {
+        self.poll()?;
+        self.bays.rotate_left(1);
+        let (bay, target) = (&mut self.bays[0], Target::new(self.layout, &self.cells));
+        bay.unload().map_err(explain)?;
+        let mut items = bay.items.index(..batch.items.len());
+        let batch = bay.batch.insert(batch);
+        // SAFETY: the bay holds the batch and `items` until the stream has drained, and `cells`
+        // drops after the bays. Scans on other streams may run meanwhile, since all use atomics.
+        let queued = unsafe {
+            (items.async_copy_from(&batch.items[..], &bay.stream.stream)).and_then(|()| {
+                bay.stream.launch(|stream| self.kernels.scan(stream, target, &items))
+            })
+        };
+        queued.map_err(explain)
+    }
+
+    fn poll(&mut self) -> Result<()> {
+        for bay in self.bays.iter_mut().filter(|bay| bay.batch.is_some()) {
+            if bay.stream.is_finished().map_err(explain)? {
+                bay.unload().map_err(explain)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn vacancy(&mut self, depth: u32) -> Result<f64> {
+        let mut total = [0];
+        self.total.set_32(0).map_err(explain)?;
+        // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
+        self.run(|own, stream, pool| unsafe {
+            own.kernels.count_inactive(stream, pool, depth, &own.total)
+        })?;
+        self.total.copy_to(&mut total).map_err(explain)?;
+        Ok(f64::from(total[0]) / self.layout.stretch().len() as f64)
+    }
+
+    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
+        let mut readings = vec![Reading::default(); probes.len() * windows.len()];
+        self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
+        for (probes, readings) in
+            probes.chunks(PROBES).zip(readings.chunks_mut(PROBES * windows.len()))
+        {
+            let mut on_device = self.probes.index(..probes.len());
+            on_device.copy_from(probes).map_err(explain)?;
+            // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
+            self.run(|own, stream, pool| unsafe {
+                own.kernels.estimate(stream, pool, &on_device, &own.windows, &own.readings)
+            })?;
+            self.readings.index(..readings.len()).copy_to(readings).map_err(explain)?;
+        }
+        Ok(readings)
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        let due = self.layout.advance();
+        // SAFETY: `run` waits for the kernel, and the pool drops after the stream.
+        self.run(|own, stream, pool| unsafe { own.kernels.preserve(stream, pool, due) })
+    }
+
+    fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()> {
+        self.finish_scans()?;
+        self.cells.index(first..first + ranks.len()).copy_to(ranks).map_err(explain)?;
+        self.layout.convert(first, ranks);
+        Ok(())
+    }
+
+    fn device_time(&mut self) -> Option<Duration> {
+        Some(std::mem::take(&mut self.device_time))
+    }
+
+    /// An assumption, and a modest one beside a GPU's memory bandwidth.
+    fn strength(&self) -> usize {
+        4
+    }
+}
