@@ -1,5 +1,6 @@
 //! The command line: arguments become one configuration, and errors one exit status.
 
+mod bench;
 mod check;
 mod generate;
 mod logging;
@@ -36,6 +37,8 @@ enum Command {
     Check,
     /// Write synthetic traffic as a pcap file
     Gen(generate::Generate),
+    /// Measure this machine, against baselines in the same run
+    Bench(bench::Bench),
 }
 
 /// Runs the `vate` command with the process's arguments.
@@ -45,6 +48,7 @@ pub fn main() -> ExitCode {
     let result = match command {
         Command::Run(run) => run.run(&settings),
         Command::Replay(replay) => replay.run(&settings),
+        Command::Bench(bench) => bench.run(&settings),
         Command::Check => check::run(&settings),
         Command::Gen(generate) => generate.run(),
     };

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
+use serde::Serialize;
 
 use crate::pipeline::Throttle;
 use crate::report::{Printer, Report};
@@ -30,6 +31,16 @@ pub fn stdout() -> Result<BufWriter<File>, Unwritten> {
 pub fn print(text: &str) -> Result<(), Unwritten> {
     let mut out = stdout()?;
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(Unwritten)
+}
+
+pub fn json_lines(lines: &[impl Serialize]) -> Result<String> {
+    lines.iter().map(|line| Ok(serde_json::to_string(line)? + "\n")).collect()
+}
+
+pub fn csv(lines: &[impl Serialize]) -> Result<String> {
+    let mut csv = csv::Writer::from_writer(Vec::new());
+    lines.iter().try_for_each(|line| csv.serialize(line))?;
+    Ok(String::from_utf8(csv.into_inner()?)?)
 }
 
 /// Prints on a thread of its own, so that no reader and no disk can hold up the appliance.

@@ -4,13 +4,14 @@
 pub mod cpu;
 pub mod cuda;
 mod exact;
+pub mod paper;
 mod sketched;
 
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result};
 
-use crate::config::{Config, EngineKind};
+use crate::config::{Config, Counter, EngineKind};
 use crate::lane::{Batch, Loan};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::survey::{Probe, Reading};
@@ -63,9 +64,9 @@ pub trait Engine {
     /// Adds a batch to the current slice. The engine may keep it until a later call.
     fn scan(&mut self, batch: Loan) -> Result<()>;
 
-    /// Returns the batches whose scan has finished.
-    fn poll(&mut self) -> Result<()> {
-        Ok(())
+    /// Returns the batches whose scan has finished, and says whether it still holds any.
+    fn poll(&mut self) -> Result<bool> {
+        Ok(false)
     }
 
     /// Counts over the windows that end with the current slice.
@@ -101,8 +102,8 @@ pub trait Pool {
 
     fn scan(&mut self, batch: Loan) -> Result<()>;
 
-    fn poll(&mut self) -> Result<()> {
-        Ok(())
+    fn poll(&mut self) -> Result<bool> {
+        Ok(false)
     }
 
     /// The share of the layout's stretch whose rank is `depth` or more.
@@ -142,6 +143,9 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
         anyhow::Ok(Box::new(pool) as Box<dyn Pool>)
     };
     let (pool, spare) = match config.engine.kind {
+        _ if config.sketch.counter != Counter::Tagged => {
+            (paper::pool(config, 1 << config.sketch.pool_bits)?, None)
+        }
         EngineKind::Cpu => (cpu()?, None),
         EngineKind::Cuda => {
             (gpu().context(r#"engine.kind is "cuda", but the GPU cannot be used"#)?, None)
@@ -159,5 +163,10 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
 
 /// Bytes of the pool, and of the table of candidates.
 pub fn memory(config: &Config) -> (u64, u64) {
-    (2 << config.sketch.pool_bits, Candidates::memory(config.sketch.candidates))
+    let cells = 1 << config.sketch.pool_bits;
+    let pool = match config.sketch.counter {
+        Counter::Tagged => (cells * size_of::<u16>()) as u64,
+        _ => paper::memory(config, cells),
+    };
+    (pool, Candidates::memory(config.sketch.candidates))
 }

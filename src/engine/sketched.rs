@@ -180,7 +180,7 @@ impl Engine for Sketched {
         self.pool.scan(batch)
     }
 
-    fn poll(&mut self) -> Result<()> {
+    fn poll(&mut self) -> Result<bool> {
         self.pool.poll()
     }
 

@@ -84,3 +84,19 @@ fn without_tiers_a_flood_gives_a_lower_bound() {
     let ceiling = 4096.0 * 4096f64.ln();
     assert!(error(rows[0].count, ceiling as u64) < 0.001 && rows[0].high.is_none(), "{rows:?}");
 }
+
+#[test]
+fn the_papers_three_counters_and_the_tuned_engine_give_identical_estimates() {
+    let rows = |sketch| {
+        let options = format!(
+            "--min 30 --set window.slices=7 --set report.windows=[2,7] --set sketch.pool_bits=18 --set sketch.{sketch}"
+        );
+        replay_generated("--hosts 60000 --flood 300000 --duration 45s", &options).0
+    };
+    let tuned = rows("tags=false --set sketch.tiers=1");
+    assert!(tuned.len() > 1000);
+    for sketch in ["counter=at", "counter=at --set sketch.blocks=even", "counter=dr", "counter=ts"]
+    {
+        assert!(rows(sketch) == tuned, "{sketch}");
+    }
+}

@@ -85,3 +85,12 @@ fn gen_repeats_itself_and_tshark_sees_what_was_asked_for() {
     let checked = "tshark -r a -o ip.check_checksum:TRUE -o tcp.check_checksum:TRUE -T fields -e ip.checksum.status -e tcp.checksum.status";
     assert_eq!(scratch.shell(&format!("{checked} | sort -u")).out, "1\t1\n");
 }
+
+#[test]
+fn bench_gives_a_ratio_to_a_named_baseline() {
+    let out = Scratch::new().vate("bench scan --format jsonl").ok().out;
+    let line: serde_json::Value = serde_json::from_str(out.lines().next().unwrap()).unwrap();
+    assert_eq!([&line["name"], &line["baseline"]], ["scan", "random stores"]);
+    let [ratio, ours, theirs] = ["ratio", "ours", "theirs"].map(|key| line[key].as_f64().unwrap());
+    assert!((ratio * theirs / ours - 1.0).abs() < 1e-9);
+}

@@ -1,9 +1,12 @@
 //! The binary, driven as a user drives it.
 
 mod accuracy;
+mod attack;
 mod captures;
 mod commands;
 mod cuda;
 mod forwarding;
+mod input;
+mod questions;
 mod replay;
 mod support;

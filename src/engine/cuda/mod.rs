@@ -155,13 +155,13 @@ impl Pool for CudaPool {
         queued.map_err(explain)
     }
 
-    fn poll(&mut self) -> Result<()> {
+    fn poll(&mut self) -> Result<bool> {
         for bay in self.bays.iter_mut().filter(|bay| bay.batch.is_some()) {
             if bay.stream.is_finished().map_err(explain)? {
                 bay.unload().map_err(explain)?;
             }
         }
-        Ok(())
+        Ok(self.bays.iter().any(|bay| bay.batch.is_some()))
     }
 
     fn vacancy(&mut self, depth: u32) -> Result<f64> {

@@ -137,6 +137,10 @@ impl Running {
         Pid::from_raw(self.child.id() as i32)
     }
 
+    pub fn stdin(&mut self) -> std::process::ChildStdin {
+        self.child.stdin.take().unwrap()
+    }
+
     pub fn so_far(&self) -> Outcome {
         Outcome { status: None, out: whole_lines(&self.out), err: whole_lines(&self.err) }
     }

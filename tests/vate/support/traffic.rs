@@ -44,11 +44,15 @@ pub fn fan_in(second: u64, host: &str, first: &str, peers: u32) -> Vec<(u64, Vec
 pub fn pcap(frames: impl IntoIterator<Item = (u64, Vec<u8>)>) -> Vec<u8> {
     let mut file = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).concat();
     for (second, frame) in frames {
-        let length = frame.len() as u32;
-        file.extend([(START + second) as u32, 0, length, length].map(u32::to_le_bytes).concat());
-        file.extend(frame);
+        file.extend(record(second, &frame));
     }
     file
+}
+
+pub fn record(second: u64, frame: &[u8]) -> Vec<u8> {
+    let length = frame.len() as u32;
+    [[(START + second) as u32, 0, length, length].map(u32::to_le_bytes).as_flattened(), frame]
+        .concat()
 }
 
 /// The frames of a little-endian pcap file.

@@ -1,0 +1,87 @@
+//! Error at equal memory for the counters. Every sketch is asked about the true large hosts, so
+//! none needs memory to find them.
+
+use anyhow::Result;
+
+use super::rig::{Rig, errors_by_band, large_hosts};
+use super::rivals::{BitPool, SlidingHll};
+use super::{Line, defaults};
+use crate::engine::{self, Sketched, paper};
+use crate::source::generator::{Pair, Workload};
+
+const SLICES: usize = 300;
+
+pub fn run() -> Result<Vec<Line>> {
+    let (workload, mut lines) = (Workload::backbone(1), Vec::new());
+    let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
+    let play = |mut rig: Rig| {
+        rig.play(pairs.iter().copied(), SLICES)?;
+        rig.against(&truth)
+    };
+    for c in [24, 26] {
+        let size = format!("sketch.pool_bits={c}");
+        let (config, at) = (defaults(&[&size])?, defaults(&[&size, "sketch.counter=at"])?);
+        let (bytes, slots) = (engine::memory(&config).0 as usize, config.sketch.slots);
+        log::info!("error in {} MiB", bytes >> 20);
+        let ours = errors_by_band(&play(Rig::new(config)?)?);
+
+        let packed = Sketched::new(&at, paper::pool(&at, bytes * 8 / 10)?, None)?;
+        let (registers, hll) = sliding_hll(&pairs, bytes);
+        let rivals = [
+            (
+                "the paper's VATE, 10 bits a cell".to_string(),
+                play(Rig::around(Box::new(packed), at)?)?,
+            ),
+            ("GSE, just before its reset".into(), bit_pool(&pairs, &truth, bytes, slots)?),
+            (
+                "GSE, halfway to its next".into(),
+                bit_pool(&pairs[pairs.len() / 2..], &truth, bytes, slots)?,
+            ),
+            (format!("Sliding HyperLogLog, {registers} registers"), hll),
+        ];
+        for (rival, counts) in &rivals {
+            for ((band, ours), (_, theirs)) in ours.into_iter().zip(errors_by_band(counts)) {
+                let case = format!("{} MiB, {band} peers", bytes >> 20);
+                lines.push(Line::of_costs("accuracy", case, rival, [ours, theirs], "%"));
+            }
+        }
+    }
+    Ok(lines)
+}
+
+fn bit_pool(
+    since_reset: &[Pair],
+    truth: &[(u32, u32)],
+    bytes: usize,
+    slots: u32,
+) -> Result<Vec<(f64, f64)>> {
+    let mut pool = BitPool::new(bytes, slots)?;
+    since_reset.iter().for_each(|pair| pool.insert(pair.host, pair.peer));
+    Ok(truth.iter().map(|&(host, peers)| (peers.into(), pool.count(host))).collect())
+}
+
+/// With the most registers at which all hosts' sketches together fit in `bytes`.
+fn sliding_hll(pairs: &[Pair], bytes: usize) -> (usize, Vec<(f64, f64)>) {
+    let entry = |(index, pair): (usize, &Pair)| {
+        (pair.host, (index * SLICES / pairs.len()) as u32, pair.peer)
+    };
+    let mut by_host: Vec<(u32, u32, u32)> = pairs.iter().enumerate().map(entry).collect();
+    by_host.sort_unstable();
+    let hosts: Vec<_> = by_host.chunk_by(|a, b| a.0 == b.0).collect();
+    let mut registers = bytes / hosts.len();
+    loop {
+        let (mut sketch, mut used, mut counts) = (SlidingHll::new(registers), 0, Vec::new());
+        for pairs in &hosts {
+            sketch.clear();
+            pairs.iter().for_each(|&(_, slice, peer)| sketch.insert(slice, peer));
+            used += sketch.bytes();
+            if pairs.len() >= 100 {
+                counts.push((pairs.len() as f64, sketch.count(0)));
+            }
+        }
+        if used <= bytes {
+            return (registers, counts);
+        }
+        registers -= (used - bytes).div_ceil(hosts.len());
+    }
+}

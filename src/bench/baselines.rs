@@ -1,0 +1,73 @@
+//! What the memory can do with no sketch in the way, tuned as the engine is: huge pages, AVX2,
+//! and whichever prefetch distance this machine likes best. The indexes are made beforehand.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use crate::memory::Region;
+use crate::vector::{prefetch, widest};
+
+const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
+const ACCESSES: usize = 1 << 23;
+
+pub struct RandomAccess {
+    cells: Region<u16>,
+    indexes: Region<u32>,
+    is_store: bool,
+    distance: usize,
+}
+
+impl RandomAccess {
+    pub fn stores(cells: usize) -> Result<Self> {
+        Self::new(cells, true)
+    }
+
+    pub fn reads(cells: usize) -> Result<Self> {
+        Self::new(cells, false)
+    }
+
+    fn new(cells: usize, is_store: bool) -> Result<Self> {
+        let (mut indexes, mut rng) = (Region::new(ACCESSES, 0)?, fastrand::Rng::with_seed(1));
+        indexes.fill_with(|| rng.usize(..cells) as u32);
+        let mut access = Self { cells: Region::new(cells, 1)?, indexes, is_store, distance: 0 };
+        let trials = DISTANCES.repeat(3).into_iter().map(|distance| {
+            access.distance = distance;
+            (access.nanos_each(), distance)
+        });
+        let best = trials.min_by(|a, b| a.0.total_cmp(&b.0));
+        Ok(Self { distance: best.map_or(0, |(_, distance)| distance), ..access })
+    }
+
+    pub fn nanos_each(&mut self) -> f64 {
+        let (cells, started) = (&mut self.cells[..], Instant::now());
+        let steps = self.indexes.iter().zip(&self.indexes[self.distance..]);
+        let (count, mut sum) = (steps.len(), 0u16);
+        if self.is_store {
+            for (&index, &ahead) in steps {
+                prefetch(cells, ahead as usize);
+                cells[index as usize] = index as u16;
+            }
+        } else {
+            for (&index, &ahead) in steps {
+                prefetch(cells, ahead as usize);
+                sum = sum.wrapping_add(cells[index as usize]);
+            }
+        }
+        black_box((cells, sum));
+        started.elapsed().as_nanos() as f64 / count as f64
+    }
+}
+
+/// Ages every distance recorder by one slice.
+pub fn sweep_distance_recorders(cells: &mut [u16], k: u16) {
+    widest(
+        #[inline(always)]
+        || {
+            for cell in black_box(cells) {
+                *cell = cell.wrapping_add(1).min(k);
+            }
+        },
+    );
+}

@@ -1,0 +1,139 @@
+//! Measures this machine. Each figure is a ratio to a baseline, and the two take turns in one run,
+//! so that a busy or a slow machine moves both. docs/performance.md gives the methods.
+
+mod accuracy;
+mod baselines;
+mod kernels;
+mod paper;
+mod plots;
+mod rig;
+mod rivals;
+mod whole;
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::config::{Config, EngineKind};
+use crate::engine;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Benchmark {
+    /// The engine on distinct pairs, against random stores
+    Scan,
+    /// Closing a slice of the backbone, against random reads
+    Estimate,
+    /// Preserving 2^29 ATs, against a sweep of as many DRs
+    Preserve,
+    /// Frames in memory through the whole pipeline, against random stores
+    Pipeline,
+    /// `replay --last` of the backbone, against `--exact`
+    Replay,
+    /// Thousands of prefixes in network.inside and ignore, against one
+    Prefixes,
+    /// Ten times the backbone, against the backbone
+    Load,
+    /// The paper's experiments on error and time
+    Paper,
+    /// Error against other sketches at equal memory
+    Accuracy,
+}
+
+impl Benchmark {
+    pub const USUAL: [Self; 5] =
+        [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay];
+
+    /// `device` is the GPU to measure too, if there is one.
+    pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Line>> {
+        let on_each_engine = |run: fn(Config) -> Result<Vec<Line>>| {
+            let mut gpu = defaults(&[])?;
+            (gpu.engine.kind, gpu.engine.device) = (EngineKind::Cuda, device);
+            let mut lines = run(defaults(&[])?)?;
+            if engine::cuda::find(&gpu).is_ok() {
+                let on_gpu =
+                    |line: Line| Line { name: format!("{}-cuda", line.name), goal: None, ..line };
+                lines.extend(run(gpu)?.into_iter().map(on_gpu));
+            }
+            Ok(lines)
+        };
+        match self {
+            Self::Scan => on_each_engine(kernels::scan),
+            Self::Estimate => on_each_engine(kernels::estimate),
+            Self::Preserve => on_each_engine(kernels::preserve),
+            Self::Pipeline => on_each_engine(whole::pipeline),
+            Self::Replay => whole::replay(),
+            Self::Prefixes => whole::prefixes(),
+            Self::Load => whole::load(),
+            Self::Paper => paper::run(plots),
+            Self::Accuracy => accuracy::run(),
+        }
+    }
+}
+
+/// The defaults on the CPU, with the generator's hosts inside.
+fn defaults(settings: &[&str]) -> Result<Config> {
+    Ok(Config::with(&[&["network.inside=['10.0.0.0/8']", "engine.kind=cpu"], settings].concat())?)
+}
+
+/// One comparison.
+#[derive(Serialize)]
+pub struct Line {
+    pub name: String,
+    pub baseline: String,
+    /// Above 1, ours is the faster or the more accurate.
+    pub ratio: f64,
+    pub goal: Option<f64>,
+    pub case: String,
+    pub ours: f64,
+    pub theirs: f64,
+    pub unit: &'static str,
+}
+
+impl Line {
+    /// Of times or errors, where less is better.
+    fn of_costs(
+        name: &str,
+        case: String,
+        baseline: &str,
+        [ours, theirs]: [f64; 2],
+        unit: &'static str,
+    ) -> Self {
+        Self {
+            name: name.into(),
+            baseline: baseline.into(),
+            ratio: theirs / ours,
+            goal: None,
+            case,
+            ours,
+            theirs,
+            unit,
+        }
+    }
+
+    fn with_goal(self, goal: f64) -> Self {
+        Self { goal: Some(goal), ..self }
+    }
+
+    /// From nanoseconds for each to millions a second.
+    fn into_rate(self, unit: &'static str) -> Self {
+        Self { ours: 1e3 / self.ours, theirs: 1e3 / self.theirs, unit, ..self }
+    }
+}
+
+/// Runs `round`, which gives our cost and the baseline's, once to warm up and then `rounds` times.
+/// Gives the round with the median ratio.
+fn median_round(rounds: usize, mut round: impl FnMut() -> Result<[f64; 2]>) -> Result<[f64; 2]> {
+    round()?;
+    let mut costs = (0..rounds).map(|_| round()).collect::<Result<Vec<_>>>()?;
+    costs.sort_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])));
+    Ok(costs[rounds / 2])
+}
+
+/// Nanoseconds that `work` takes.
+fn nanos(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let started = Instant::now();
+    work()?;
+    Ok(started.elapsed().as_nanos() as f64)
+}

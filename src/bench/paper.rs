@@ -1,0 +1,95 @@
+//! The paper's experiments, on the backbone workload in place of its traces.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::kernels::distinct_pairs;
+use super::plots::{self, Series};
+use super::rig::{Rig, errors_by_band, large_hosts};
+use super::{Line, defaults, nanos};
+use crate::source::generator::Workload;
+use crate::{engine, memory};
+
+pub fn run(plots: Option<&Path>) -> Result<Vec<Line>> {
+    let mut lines = Vec::new();
+    let (counts, times) = (errors(&mut lines)?, times(&mut lines)?);
+    if let Some(folder) = plots {
+        plots::estimates(&folder.join("estimates.svg"), &counts)?;
+        plots::preserve_times(&folder.join("preserve.svg"), &times)?;
+    }
+    Ok(lines)
+}
+
+/// Gives the counts at the default size.
+fn errors(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
+    let (workload, mut series) = (Workload::backbone(1), Vec::new());
+    let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
+    for (c, g) in [23, 26, 29].into_iter().flat_map(|c| [1024, 2048, 4096].map(|g| (c, g))) {
+        log::info!("error at c = {c}, g = {g}");
+        let counts = |counter| {
+            let size = [format!("sketch.pool_bits={c}"), format!("sketch.slots={g}")];
+            let mut rig = Rig::new(defaults(&[counter, &size[0], &size[1]])?)?;
+            rig.play(pairs.iter().copied(), 300)?;
+            rig.against(&truth)
+        };
+        let (ours, theirs) = (counts("sketch.counter=tagged")?, counts("sketch.counter=at")?);
+        for ((band, ours), (_, theirs)) in
+            errors_by_band(&ours).into_iter().zip(errors_by_band(&theirs))
+        {
+            let case = format!("c = {c}, g = {g}, {band} peers");
+            lines.push(Line::of_costs(
+                "paper-error",
+                case,
+                "the paper's VATE",
+                [ours, theirs],
+                "%",
+            ));
+        }
+        if (c, g) == (26, 4096) {
+            series = vec![("the paper's VATE", theirs), ("with tags and tiers", ours)];
+        }
+    }
+    Ok(series)
+}
+
+/// Gives the preserve times by the size of the pool.
+fn times(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
+    const PAIRS: usize = 1 << 20;
+    let mut series: Vec<Series> =
+        ["AT, packed", "DR, packed", "AT, tuned engine"].map(|name| (name, Vec::new())).into();
+    let hosts: Vec<(u32, u32)> = (0..1000).map(|host| (0x0A00_0000 + host, 0)).collect();
+    for c in [20, 23, 26, 29, 32] {
+        let config = |counter| defaults(&[counter, &format!("sketch.pool_bits={c}")]);
+        let configs = [
+            config("sketch.counter=at")?,
+            config("sketch.counter=dr")?,
+            config("sketch.counter=tagged")?,
+        ];
+        if configs.iter().any(|config| engine::memory(config).0 + (1 << 30) > memory::available()) {
+            log::info!("c = {c} is left out, for want of memory");
+            continue;
+        }
+        log::info!("times at c = {c}");
+        let mut millis = Vec::new();
+        for (config, (_, preserve_times)) in configs.into_iter().zip(&mut series) {
+            let mut rig = Rig::new(config)?;
+            let batches = rig.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), PAIRS))?;
+            let scan = nanos(|| rig.scan(batches))?;
+            let estimate = nanos(|| rig.against(&hosts).map(drop))?;
+            let preserve = nanos(|| rig.engine.advance())?;
+            preserve_times.push((f64::from(c), preserve / 1e6));
+            millis.push([scan, estimate, preserve].map(|nanos| nanos / 1e6));
+        }
+        let stages = [
+            ("paper-scan", "2^20 pairs"),
+            ("paper-estimate", "1,000 hosts"),
+            ("paper-preserve", "one slice"),
+        ];
+        for (stage, (name, work)) in stages.into_iter().enumerate() {
+            let costs = [millis[0][stage], millis[1][stage]];
+            lines.push(Line::of_costs(name, format!("AT, c = {c}, {work}"), "DR", costs, "ms"));
+        }
+    }
+    Ok(series)
+}

@@ -1,0 +1,61 @@
+//! `vate bench`: measures this machine.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+
+use super::{Settings, output};
+use crate::bench::{Benchmark, Line};
+use crate::report::Format;
+use crate::report::table::columns;
+
+#[derive(Args)]
+pub struct Bench {
+    /// Without any: scan, estimate, preserve, pipeline and replay
+    #[arg(value_enum, value_name = "NAME")]
+    names: Vec<Benchmark>,
+    /// Have `paper` draw its plots in this folder
+    #[arg(long, value_name = "FOLDER")]
+    plots: Option<PathBuf>,
+}
+
+impl Bench {
+    pub fn run(self, settings: &Settings) -> Result<()> {
+        let (device, mut lines) = (settings.load()?.engine.device, Vec::new());
+        for benchmark in if self.names.is_empty() { &Benchmark::USUAL[..] } else { &self.names } {
+            benchmark
+                .to_possible_value()
+                .inspect(|name| log::info!("measuring {}", name.get_name()));
+            lines.extend(benchmark.run(device, self.plots.as_deref())?);
+        }
+        Ok(output::print(&match settings.format {
+            Format::Table => table(&lines),
+            Format::Jsonl => output::json_lines(&lines)?,
+            Format::Csv => output::csv(&lines)?,
+        })?)
+    }
+}
+
+fn table(lines: &[Line]) -> String {
+    let rows = lines.iter().map(|line| {
+        let figure = |value: f64| {
+            format!("{value:.*}", (2.0 - value.log10().floor()).clamp(0.0, 4.0) as usize)
+        };
+        let [ours, theirs] =
+            [line.ours, line.theirs].map(|value| format!("{} {}", figure(value), line.unit));
+        let goal = line.goal.map_or(String::new(), |goal| {
+            format!("{goal}{}", if line.ratio < goal { " missed" } else { "" })
+        });
+        [
+            line.name.clone(),
+            line.case.clone(),
+            ours,
+            line.baseline.clone(),
+            theirs,
+            figure(line.ratio),
+            goal,
+        ]
+    });
+    columns(["NAME", "CASE", ">OURS", "BASELINE", ">THEIRS", ">RATIO", "GOAL"], rows)
+}

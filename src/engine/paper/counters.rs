@@ -1,0 +1,202 @@
+//! The paper's three counters, written to be read beside it and in its letters.
+
+use std::ops::Range;
+
+use super::packed::Packed;
+use crate::config::Blocks;
+
+/// A kind of counter, with the clock that its pool keeps. `i` is a counter's place in the pool.
+pub trait Counter {
+    fn bits(&self) -> u32;
+    /// The value of one that is inactive.
+    fn init(&self) -> u64;
+    /// The value of one that is set in this slice.
+    fn set(&self, i: usize) -> u64;
+    /// Slices since it was set, unless it is inactive. It is active in a window of k' if that is
+    /// less than k'.
+    fn distance(&self, i: usize, value: u64) -> Option<u64>;
+    /// Starts the next slice.
+    fn preserve(&mut self, pool: &mut Packed);
+}
+
+/// Bits for the values from 0 to `largest`.
+fn bits_for(largest: u64) -> u32 {
+    largest.ilog2() + 1
+}
+
+/// The asynchronous timestamp of VATE.
+pub struct At {
+    k: u64,
+    size: u64,
+    blocks: Blocks,
+    /// The clock of block 0.
+    bact0: u64,
+}
+
+impl At {
+    pub fn new(k: u32, size: usize, blocks: Blocks) -> Self {
+        Self { k: k.into(), size: size as u64, blocks, bact0: 0 }
+    }
+
+    fn block_of(&self, i: u64) -> u64 {
+        let blocks = 2 * self.k;
+        match self.blocks {
+            // In a small pool the quotient can pass the last block.
+            Blocks::Remainder => i
+                .checked_div(self.size / (blocks - 1))
+                .map_or(blocks - 1, |block| block.min(blocks - 1)),
+            Blocks::Even => {
+                let (a, b) = (self.size / blocks, self.size % blocks);
+                if i < a * (blocks - b + 1) { i / a } else { (i + blocks - b) / (a + 1) }
+            }
+        }
+    }
+
+    fn block(&self, block: u64) -> Range<usize> {
+        let blocks = 2 * self.k;
+        let start = |block: u64| match self.blocks {
+            _ if block == blocks => self.size,
+            // All blocks but the last have a counters, and the last has the rest.
+            Blocks::Remainder => block * (self.size / (blocks - 1)),
+            // The last b' blocks have one counter more than the others.
+            Blocks::Even => {
+                block * (self.size / blocks) + block.saturating_sub(blocks - self.size % blocks)
+            }
+        };
+        start(block) as usize..start(block + 1) as usize
+    }
+
+    fn act(&self, i: usize) -> u64 {
+        (self.bact0 + self.block_of(i as u64)) % (2 * self.k)
+    }
+}
+
+impl Counter for At {
+    fn bits(&self) -> u32 {
+        bits_for(2 * self.k)
+    }
+
+    fn init(&self) -> u64 {
+        2 * self.k
+    }
+
+    fn set(&self, i: usize) -> u64 {
+        self.act(i)
+    }
+
+    fn distance(&self, i: usize, value: u64) -> Option<u64> {
+        (value != 2 * self.k).then(|| (self.act(i) + 2 * self.k - value) % (2 * self.k))
+    }
+
+    /// The paper's faster preserveAT, on the two blocks whose clocks are 0 and k.
+    fn preserve(&mut self, pool: &mut Packed) {
+        let k = self.k;
+        self.bact0 = (self.bact0 + 1) % (2 * k);
+        for act in [0, k] {
+            for i in self.block((act + 2 * k - self.bact0) % (2 * k)) {
+                let value = pool.get(i);
+                let is_stale =
+                    if act == 0 { value <= k } else { (k..2 * k).contains(&value) || value == 0 };
+                if is_stale {
+                    pool.set(i, 2 * k);
+                }
+            }
+        }
+    }
+}
+
+/// The distance recorder of VDRE: one bit less than an AT, but every one ages in every slice.
+pub struct Dr {
+    pub k: u64,
+}
+
+impl Counter for Dr {
+    fn bits(&self) -> u32 {
+        bits_for(self.k)
+    }
+
+    fn init(&self) -> u64 {
+        self.k
+    }
+
+    fn set(&self, _: usize) -> u64 {
+        0
+    }
+
+    fn distance(&self, _: usize, value: u64) -> Option<u64> {
+        (value < self.k).then_some(value)
+    }
+
+    fn preserve(&mut self, pool: &mut Packed) {
+        for i in 0..pool.len() {
+            let value = pool.get(i);
+            if value < self.k {
+                pool.set(i, value + 1);
+            }
+        }
+    }
+}
+
+/// The plain timestamp: nothing to preserve, for 64 bits a counter.
+#[derive(Default)]
+pub struct Ts {
+    t: u64,
+}
+
+impl Counter for Ts {
+    fn bits(&self) -> u32 {
+        u64::BITS
+    }
+
+    fn init(&self) -> u64 {
+        u64::MAX
+    }
+
+    fn set(&self, _: usize) -> u64 {
+        self.t
+    }
+
+    fn distance(&self, _: usize, value: u64) -> Option<u64> {
+        self.t.checked_sub(value)
+    }
+
+    fn preserve(&mut self, _: &mut Packed) {
+        self.t += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn counters_have_the_papers_widths() {
+        let at = At::new(300, 1 << 20, Blocks::Even);
+        assert_eq!([at.bits(), Dr { k: 300 }.bits(), Ts::default().bits()], [10, 9, 64]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(100))]
+
+        #[test]
+        fn a_packed_at_agrees_with_a_plain_timestamp(k in 1..200u32, size in 8..600usize, is_even: bool, seed: u64) {
+            let mut at = At::new(k, size, if is_even { Blocks::Even } else { Blocks::Remainder });
+            let mut pool = Packed::new(size, at.bits(), at.init()).unwrap();
+            let (mut plain, mut rng) = (vec![None; size], fastrand::Rng::with_seed(seed));
+            for t in 0..8 * u64::from(k) {
+                for i in (0..rng.usize(..=size / k as usize + 1)).map(|_| rng.usize(..size)) {
+                    pool.set(i, at.set(i));
+                    plain[i] = Some(t);
+                }
+                let window = rng.u64(1..=k.into());
+                for (i, set) in plain.iter().enumerate() {
+                    let within = |distance: Option<u64>| distance.filter(|&distance| distance < window);
+                    prop_assert_eq!(within(at.distance(i, pool.get(i))), within(set.map(|set| t - set)));
+                }
+                at.preserve(&mut pool);
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! The paper's algorithm to the letter: VATE, VDRE and timestamp vectors. It is here to be read and
+//! compared with, and is not tuned.
+
+mod counters;
+mod packed;
+
+use anyhow::Result;
+
+use super::Pool;
+use crate::config::{self, Config};
+use crate::lane::Loan;
+use crate::sketch::layout::{EMPTY, Layout};
+use crate::sketch::survey::{Probe, Reading};
+use counters::{At, Counter, Dr, Ts};
+use packed::Packed;
+
+struct PaperPool {
+    counter: Box<dyn Counter>,
+    pool: Packed,
+    layout: Layout,
+}
+
+fn counter(config: &Config, size: usize) -> Box<dyn Counter> {
+    let k = config.window.slices;
+    match config.sketch.counter {
+        config::Counter::Dr => Box::new(Dr { k: k.into() }),
+        config::Counter::Ts => Box::new(Ts::default()),
+        _ => Box::new(At::new(k, size, config.sketch.blocks)),
+    }
+}
+
+/// A pool of `size` counters, which is at least the layout's stretch.
+pub fn pool(config: &Config, size: usize) -> Result<Box<dyn Pool>> {
+    let counter = counter(config, size);
+    let pool = Packed::new(size, counter.bits(), counter.init())?;
+    Ok(Box::new(PaperPool { counter, pool, layout: Layout::new(config) }))
+}
+
+pub fn memory(config: &Config, size: usize) -> u64 {
+    Packed::memory(size, counter(config, size).bits())
+}
+
+impl PaperPool {
+    /// The paper's H(aip, i). In a pool of 2^c it is the tuned engines' cell.
+    fn locate(&self, item: u64) -> usize {
+        let hash = Layout { pool_bits: 32, ..self.layout }.place(item).cell;
+        (hash as usize * self.pool.len()) >> 32
+    }
+
+    fn distance(&self, i: usize) -> Option<u64> {
+        self.counter.distance(i, self.pool.get(i))
+    }
+
+    /// For each window, Zv: the share of the host's virtual counters that are inactive.
+    fn read(&self, probe: &Probe, windows: &[u32]) -> Vec<Reading> {
+        let mut active = vec![0; windows.len()];
+        for slot in 0..probe.slots {
+            let check = (slot > 0 && slot % probe.stride == 0).then(|| slot / probe.stride - 1);
+            if check.is_some_and(|check| active.last() < Some(&probe.floors[check as usize])) {
+                return vec![Reading { slots_read: slot, ..Default::default() }; windows.len()];
+            }
+            if let Some(distance) = self.distance(self.locate(probe.item + u64::from(slot))) {
+                for (active, &window) in active.iter_mut().zip(windows) {
+                    *active += u32::from(distance < window.into());
+                }
+            }
+        }
+        let reading = |active| {
+            let survivors: u32 = probe.slots - active;
+            let survival = f64::from(survivors.max(1)) / f64::from(probe.slots);
+            Reading { survival, survivors, slots_read: probe.slots }
+        };
+        active.into_iter().map(reading).collect()
+    }
+}
+
+impl Pool for PaperPool {
+    fn name(&self) -> &'static str {
+        "paper"
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()> {
+        for &item in batch.items.iter() {
+            let i = self.locate(item);
+            self.pool.set(i, self.counter.set(i));
+        }
+        batch.scanned(None);
+        Ok(())
+    }
+
+    /// Zp. Without tags, a depth is a window.
+    fn vacancy(&mut self, depth: u32) -> Result<f64> {
+        let stretch = self.layout.stretch();
+        let inactive = stretch
+            .clone()
+            .filter(|&i| self.distance(i).is_none_or(|distance| distance >= depth.into()));
+        Ok(inactive.count() as f64 / stretch.len() as f64)
+    }
+
+    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
+        Ok(probes.iter().flat_map(|probe| self.read(probe, windows)).collect())
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        self.counter.preserve(&mut self.pool);
+        Ok(())
+    }
+
+    fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()> {
+        for (i, rank) in (first..).zip(ranks) {
+            let distance =
+                self.distance(i).filter(|&distance| distance < self.layout.slices.into());
+            *rank = distance.map_or(EMPTY, |distance| distance as u16);
+        }
+        Ok(())
+    }
+}
