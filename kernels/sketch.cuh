@@ -7,7 +7,7 @@ using u32 = unsigned int;
 using u64 = unsigned long long;
 
 constexpr u32 THREADS = 256;  // in every block of every kernel
-constexpr u32 CHECKS = 8;
+constexpr u32 CHECKS = 16;
 constexpr u32 MAX_WINDOWS = 16;
 constexpr u16 EMPTY = 0xFFFF;
 

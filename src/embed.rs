@@ -6,7 +6,7 @@ use crate::config::{Config, MAX_MEASURES};
 use crate::engine::cpu::CpuPool;
 use crate::engine::{Crew, Pool};
 use crate::sketch::estimator::Estimator;
-use crate::sketch::hash::{Hasher, Peer};
+use crate::sketch::hash::Hasher;
 use crate::sketch::survey::Probe;
 use crate::sketch::{Count, Host};
 
@@ -66,13 +66,10 @@ impl Sketch {
 
     /// Records that `host` has `peer` in the current slice.
     pub fn insert(&mut self, host: IpAddr, peer: IpAddr) {
-        let (key, hasher) = (self.key_of(host), self.hashers[0]);
-        let pair = match peer {
-            IpAddr::V4(peer) => hasher.pair(key, Peer::Address(peer.to_bits())),
-            IpAddr::V6(peer) => hasher.pair(key, Peer::Address(peer.to_bits())),
-        };
-        self.unwritten.push(key | u64::from(hasher.slot(pair)));
-        hasher.upper_slots(pair, |slot| self.unwritten.push(key | u64::from(slot)));
+        let hasher = &self.hashers[0];
+        let pair = hasher.one_pair(hasher.digest_ip(host), hasher.digest_ip(peer));
+        self.unwritten.push(pair.item());
+        hasher.upper_items(&pair, |item| self.unwritten.push(item));
         if self.unwritten.len() >= BATCH {
             self.write();
         }
@@ -93,17 +90,14 @@ impl Sketch {
             )));
         }
         self.write();
-        let (key, Estimator { slots, tiers, .. }) = (self.key_of(host), self.estimator);
+        let (key, Estimator { slots, tiers, .. }) =
+            (Hasher::key_of(&self.hashers, Host { measure: 0, address: host }), self.estimator);
         let probes: Vec<_> =
             (0..tiers).map(|tier| Probe::whole(key + u64::from(tier * slots), slots)).collect();
         let backdrop = self.estimator.backdrop(window, |depth| self.pool.vacancy(depth));
         let backdrop = backdrop.map_err(Error::from_any)?;
         let readings = self.pool.survey(&probes, &[backdrop.slices]).map_err(Error::from_any)?;
         Ok(self.estimator.count(&readings, &backdrop))
-    }
-
-    fn key_of(&self, address: IpAddr) -> u64 {
-        Hasher::key_of(&self.hashers, Host { measure: 0, address })
     }
 
     fn write(&mut self) {

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::memory::Region;
-use crate::vector::{prefetch, widest};
+use crate::vector::{prefetch, with_vectors};
 
 const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
 const ACCESSES: usize = 1 << 23;
@@ -62,12 +62,7 @@ impl RandomAccess {
 
 /// Ages every distance recorder by one slice.
 pub fn sweep_distance_recorders(cells: &mut [u16], k: u16) {
-    widest(
-        #[inline(always)]
-        || {
-            for cell in black_box(cells) {
-                *cell = cell.wrapping_add(1).min(k);
-            }
-        },
-    );
+    with_vectors!(|_| for cell in black_box(cells) {
+        *cell = cell.wrapping_add(1).min(k);
+    });
 }

@@ -33,7 +33,8 @@ pub fn scan(config: Config) -> Result<Vec<Line>> {
         let (mut rig, mut rng) = (Rig::new(config)?, fastrand::Rng::with_seed(1));
         let costs = median_round(ROUNDS, || {
             let batches = rig.batches(distinct_pairs(&mut rng, LOAD))?;
-            let ours = nanos(|| rig.scan(batches))? / LOAD as f64;
+            let writes: usize = batches.iter().map(|batch| batch.items.len()).sum();
+            let ours = nanos(|| rig.scan(batches))? / writes as f64;
             rig.engine.advance()?;
             Ok([ours, stores.nanos_each()])
         })?;

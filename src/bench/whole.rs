@@ -21,6 +21,7 @@ use crate::pipeline::{Cores, Pace, Pipeline, Plan};
 use crate::sketch::hash::Address;
 use crate::source::generator::{FRAME, Pair, Workload};
 use crate::stats::Stats;
+use crate::vector::prefetch;
 
 /// Frames of 64 bytes in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;
@@ -35,7 +36,12 @@ fn frames_in_memory(pairs: impl ExactSizeIterator<Item = Pair>) -> Result<Region
 }
 
 fn feed(feeder: &mut Feeder, frames: &[[u8; 64]]) {
-    feeder.feed(Link::ETHERNET, frames.iter().map(|frame| &frame[..]));
+    // A port, too, prefetches the frames that it hands over.
+    let frames = frames.iter().enumerate().map(|(index, frame)| {
+        prefetch(frames, index + 128);
+        &frame[..]
+    });
+    feeder.feed(Link::ETHERNET, frames);
 }
 
 pub fn pipeline(config: Config) -> Result<Vec<Line>> {

@@ -109,7 +109,8 @@ pub trait Pool {
     /// The share of the layout's stretch whose rank is `depth` or more.
     fn vacancy(&mut self, depth: u32) -> Result<f64>;
 
-    /// For each probe, a reading for each window. Windows come shortest first.
+    /// For each probe, a reading for each window. Windows come shortest first, and all the probes
+    /// have as many slots.
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
 
     /// Steps the blocks' clocks, and preserves the two that are due.

@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::Result;
 use bytemuck::Pod;
 
-use super::feeder::STAGE;
 use crate::config::Config;
+use crate::measure::STAGE;
 use crate::memory::Region;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;

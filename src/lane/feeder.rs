@@ -1,33 +1,24 @@
 //! Feeds frames into a lane. This is all the measuring that an lcore does.
-//!
-//! Packets are first staged, then hashed a stage at a time, so that each of the two loops is short
-//! and keeps its constants in registers.
 
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
 use super::{Lane, Loss};
-use crate::measure::{Admitted, Classifier, Zoned};
-use crate::packet::{Header, Link, Packet, Skip};
+use crate::measure::{Classifier, Ends, REFUSALS, STAGE, Stage, Zoned};
+use crate::packet::{Header, Link, Packet};
 use crate::stats::{Stats, Tally};
 
-/// Packets in a stage.
-pub const STAGE: usize = 64;
-
 pub struct Feeder {
-    classifier: Arc<Classifier>,
-    v4: Stage<u32>,
-    v6: Stage<u128>,
+    v4: Box<Stage<u32>>,
+    v6: Box<Stage<u128>>,
     sink: Sink,
 }
 
-struct Stage<A> {
-    packets: [Admitted<A>; STAGE],
-    length: usize,
-}
-
+/// Where full stages go.
 struct Sink {
+    classifier: Arc<Classifier>,
+    ends: Box<Ends>,
     lane: Lane,
     tally: Arc<CachePadded<Tally>>,
     /// Packets measured and unmeasured in this slice.
@@ -37,8 +28,15 @@ struct Sink {
 
 impl Feeder {
     pub fn new(lane: Lane, classifier: Arc<Classifier>, stats: &Stats) -> Self {
-        let sink = Sink { lane, tally: stats.new_tally(), seen: 0, lost: 0 };
-        Self { classifier, v4: Stage::new(), v6: Stage::new(), sink }
+        let sink = Sink {
+            classifier,
+            ends: Box::default(),
+            lane,
+            tally: stats.new_tally(),
+            seen: 0,
+            lost: 0,
+        };
+        Self { v4: Box::default(), v6: Box::default(), sink }
     }
 
     pub fn lane(&mut self) -> &mut Lane {
@@ -47,22 +45,39 @@ impl Feeder {
 
     #[inline(always)]
     pub fn feed<'a>(&mut self, link: Link, frames: impl IntoIterator<Item = &'a [u8]>) {
-        let (classifier, sink) = (&*self.classifier, &mut self.sink);
-        let (parser, mut packets) = (classifier.parser, 0);
-        for frame in frames {
-            packets += 1;
-            let staged = match parser.parse_plain(link, frame) {
-                Some(header) => self.v4.push(header, classifier, sink),
-                None => parser.parse(link, frame).and_then(|packet| match packet {
-                    Packet::V4(header) => self.v4.push(header, classifier, sink),
-                    Packet::V6(header) => self.v6.push(header, classifier, sink),
-                }),
-            };
-            if let Err(skip) = staged {
-                sink.tally.skipped[skip as usize].add(1);
+        let (parser, mut frames) = (self.sink.classifier.parser, frames.into_iter());
+        loop {
+            // Plain frames are staged in a loop of their own, which keeps all it needs in registers.
+            let (stage, mut other) = (&mut *self.v4, None);
+            let mut length = stage.length;
+            while length < STAGE && other.is_none() {
+                let Some(frame) = frames.next() else { return stage.length = length };
+                match parser.parse_plain(link, frame) {
+                    Some(header) => {
+                        (stage.source[length], stage.destination[length]) =
+                            (header.source, header.destination);
+                        length += 1;
+                    }
+                    None => other = Some(frame),
+                }
+            }
+            stage.length = length;
+            match other {
+                Some(frame) => self.feed_other(link, frame),
+                None => self.sink.flush(stage),
             }
         }
-        sink.tally.packets.add(packets);
+    }
+
+    fn feed_other(&mut self, link: Link, frame: &[u8]) {
+        match self.sink.classifier.parser.parse(link, frame) {
+            Ok(Packet::V4(header)) => self.sink.stage(header, &mut self.v4),
+            Ok(Packet::V6(header)) => self.sink.stage(header, &mut self.v6),
+            Err(skip) => {
+                self.sink.tally.packets.add(1);
+                self.sink.tally.skipped[skip as usize].add(1);
+            }
+        }
     }
 
     /// Ends the slice being filled, and all others before `slice`.
@@ -72,8 +87,8 @@ impl Feeder {
     }
 
     fn settle(&mut self) {
-        self.v4.flush(&self.classifier, &mut self.sink);
-        self.v6.flush(&self.classifier, &mut self.sink);
+        self.sink.flush(&mut self.v4);
+        self.sink.flush(&mut self.v6);
         let Sink { lane, seen, lost, .. } = &mut self.sink;
         lane.lose(Loss::of(std::mem::take(lost), std::mem::take(seen)));
     }
@@ -85,37 +100,35 @@ impl Drop for Feeder {
     }
 }
 
-impl<A: Zoned> Stage<A> {
-    fn new() -> Self {
-        Self { packets: [Admitted::default(); STAGE], length: 0 }
-    }
-
+impl Sink {
     #[inline(always)]
-    fn push(
-        &mut self,
-        header: Header<A>,
-        classifier: &Classifier,
-        sink: &mut Sink,
-    ) -> Result<(), Skip> {
-        self.packets[self.length % STAGE] = classifier.admit(header)?;
-        self.length += 1;
-        if self.length == STAGE {
-            self.flush(classifier, sink);
+    fn stage<A: Zoned>(&mut self, header: Header<A>, stage: &mut Stage<A>) {
+        let place = stage.length % STAGE;
+        (stage.source[place], stage.destination[place]) = (header.source, header.destination);
+        stage.transport[place] = header.transport;
+        stage.length += 1;
+        if stage.length == STAGE {
+            self.flush(stage);
         }
-        Ok(())
     }
 
     #[inline(never)]
-    fn flush(&mut self, classifier: &Classifier, sink: &mut Sink) {
-        let packets = &self.packets[..std::mem::take(&mut self.length)];
-        let count = packets.len() as u64;
-        if count == 0 {
-        } else if sink.lane.fill(|batch| classifier.record(packets, batch)) {
-            sink.seen += count;
-            sink.tally.counted.add(count);
-        } else {
-            sink.lost += count;
-            sink.tally.unmeasured.add(count);
+    fn flush<A: Zoned>(&mut self, stage: &mut Stage<A>) {
+        let mut admitted = stage.length as u64;
+        self.tally.packets.add(admitted);
+        for (skip, refused) in REFUSALS.into_iter().zip(self.classifier.admit(stage)) {
+            self.tally.skipped[skip as usize].add(refused.into());
+            admitted -= u64::from(refused);
         }
+        if admitted == 0
+            || self.lane.fill(|batch| self.classifier.record(stage, &mut self.ends, batch))
+        {
+            self.seen += admitted;
+            self.tally.counted.add(admitted);
+        } else {
+            self.lost += admitted;
+            self.tally.unmeasured.add(admitted);
+        }
+        stage.length = 0;
     }
 }

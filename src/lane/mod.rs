@@ -14,7 +14,7 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded};
 
 use crate::stats::Stats;
-pub use batch::{Batch, BatchSize, Pairs};
+pub use batch::{Batch, BatchSize};
 pub use feeder::Feeder;
 pub use inlet::{Inlet, Loan};
 

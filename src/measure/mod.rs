@@ -1,220 +1,121 @@
 //! From packets to what the engines take: which end is a host, under which measures.
+//!
+//! Packets are staged, and then pass together through a few short loops: one finds their zones,
+//! and for each measure one picks the hosts and one hashes them. None branches on what traffic
+//! decides at random, such as a packet's direction or its hash.
 
+mod ends;
+mod rule;
 mod zones;
 
-use crate::config::{Config, Counted, Lengths, Side};
-use crate::lane::{Batch, Pairs};
-use crate::packet::{Header, Parser, Ports, Skip};
-use crate::sketch::candidates::Sample;
-use crate::sketch::hash::{Address, Hasher, Peer};
+use crate::config::Config;
+use crate::lane::Batch;
+use crate::packet::{Parser, Ports, Skip, Transport};
+use crate::sketch::hash::Hasher;
 use crate::sketch::sieve::sampled_slots;
+use crate::vector::with_vectors;
+pub use ends::Ends;
+use rule::Rule;
 pub use zones::Zoned;
 use zones::Zones;
 
+/// Packets in a stage.
+pub const STAGE: usize = 128;
+
 /// The ends of a packet, as bits.
-const SOURCE: u8 = 1;
-const DESTINATION: u8 = 2;
+const SOURCE: u32 = 1;
+const DESTINATION: u32 = 2;
+
+/// What can become of a packet that was parsed, other than being counted.
+pub const REFUSALS: [Skip; 3] = [Skip::Ignored, Skip::NotInside, Skip::NoMeasure];
+
+/// Packets of one family that wait to be measured.
+pub struct Stage<A> {
+    pub source: [A; STAGE],
+    pub destination: [A; STAGE],
+    pub transport: [Transport; STAGE],
+    pub length: usize,
+    /// Which ends are inside; with a higher bit if either is ignored.
+    zones: [u32; STAGE],
+}
+
+impl<A: Zoned> Default for Stage<A> {
+    fn default() -> Self {
+        let (addresses, transport) = ([A::default(); STAGE], [Transport::default(); STAGE]);
+        Self { source: addresses, destination: addresses, transport, length: 0, zones: [0; STAGE] }
+    }
+}
 
 /// Everything that a source needs to turn packets into items. It never changes once built.
 pub struct Classifier {
     pub parser: Parser,
     zones: Zones,
     rules: Vec<Rule>,
-    /// By what is known of the ports, and by which ends are inside: whether any rule applies.
-    takes: [[bool; 4]; 3],
+    wants_ports: bool,
+    /// By what is known of a packet's ports and by its zones: a 1 in the byte of its refusal, or 0.
+    refusals: [[u32; 16]; 3],
     /// Tier 0's slots from this one on are sampled; `None` for the exact engine.
     sampled_from: Option<u32>,
 }
 
-/// One measure.
-struct Rule {
-    measure: u8,
-    counted: Counted,
-    /// By which ends are inside, which are hosts.
-    hosts: [u8; 4],
-    host_mask: Mask,
-    peer_mask: Mask,
-    hasher: Hasher,
-}
-
-/// A packet that counts under some measure.
-#[derive(Clone, Copy, Default)]
-pub struct Admitted<A> {
-    header: Header<A>,
-    /// Which ends are inside.
-    inside: u8,
-}
-
 impl Classifier {
     pub fn new(config: &Config, exact: bool) -> Self {
-        let hashers = Hasher::all(&config.sketch);
-        let rules =
-            config.measures.iter().zip(hashers).zip(0..).map(|((config, hasher), measure)| {
-                let roles = match config.count {
-                    Counted::Peers | Counted::Flows => SOURCE | DESTINATION,
-                    Counted::Sources => DESTINATION,
-                    Counted::Destinations | Counted::Ports => SOURCE,
-                };
-                let sides = match config.hosts {
-                    Side::Inside => [0, SOURCE, DESTINATION, SOURCE | DESTINATION],
-                    Side::Outside => [0, DESTINATION, SOURCE, 0],
-                };
-                Rule {
-                    measure,
-                    counted: config.count,
-                    hosts: sides.map(|ends| ends & roles),
-                    host_mask: Mask::new(config.host_prefix),
-                    peer_mask: Mask::new(config.peer_prefix),
-                    hasher,
-                }
-            });
-        let rules: Vec<Rule> = rules.collect();
-        let takes = [Ports::Unknown, Ports::None, Ports::Known(0, 0)].map(|ports| {
-            let able = || rules.iter().filter(|rule| rule.can_count(ports));
-            std::array::from_fn(|inside| able().any(|rule| rule.hosts[inside] != 0))
+        let measures = config.measures.iter().zip(Hasher::all(&config.sketch)).zip(0..);
+        let rules: Vec<Rule> =
+            measures.map(|((measure, hasher), index)| Rule::new(index, measure, hasher)).collect();
+        let refusal = |ports, zones| match zones {
+            4.. => Some(Skip::Ignored),
+            0 => Some(Skip::NotInside),
+            _ if rules.iter().any(|rule| rule.applies(ports, zones)) => None,
+            _ => Some(Skip::NoMeasure),
+        };
+        let refusals = [Ports::Unknown, Ports::None, Ports::Known(0, 0)].map(|ports| {
+            std::array::from_fn(|zones| {
+                let place =
+                    REFUSALS.iter().position(|&skip| Some(skip) == refusal(ports, zones as u32));
+                place.map_or(0, |place| 1 << (8 * place))
+            })
         });
-        let wants_ports = rules.iter().any(|rule| !rule.can_count(Ports::Unknown));
-        let slots = config.sketch.slots;
+        let (wants_ports, slots) = (rules.iter().any(Rule::wants_ports), config.sketch.slots);
         Self {
             parser: Parser::new(&config.network.decapsulate, wants_ports),
             zones: Zones::new(&config.network),
             rules,
-            takes,
+            wants_ports,
+            refusals,
             sampled_from: (!exact).then(|| slots - sampled_slots(slots, config.lowest_threshold())),
         }
     }
 
-    /// Whether a packet counts at all.
-    #[inline(always)]
-    pub fn admit<A: Zoned>(&self, header: Header<A>) -> Result<Admitted<A>, Skip> {
-        let inside = header.source.zone(&self.zones) | header.destination.zone(&self.zones) << 1;
-        let takes = match header.transport.ports {
-            Ports::Unknown => &self.takes[0],
-            Ports::None => &self.takes[1],
-            Ports::Known(..) => &self.takes[2],
-        };
-        match takes.get(usize::from(inside)) {
-            Some(true) => Ok(Admitted { header, inside }),
-            Some(false) if inside == 0 => Err(Skip::NotInside),
-            Some(false) => Err(Skip::NoMeasure),
-            None => Err(Skip::Ignored),
+    /// Finds the packets' zones, and says how many meet each of the [`REFUSALS`].
+    #[inline]
+    pub fn admit<A: Zoned>(&self, stage: &mut Stage<A>) -> [u8; 3] {
+        const { assert!(STAGE <= u8::MAX as usize) };
+        let (mut refused, length) = (0, stage.length.min(STAGE));
+        A::locate(&self.zones, &stage.source[..length], &stage.destination, &mut stage.zones);
+        for (zones, transport) in stage.zones[..length].iter().zip(&stage.transport) {
+            let known = match transport.ports {
+                _ if !self.wants_ports => 0,
+                Ports::Unknown => 0,
+                Ports::None => 1,
+                Ports::Known(..) => 2,
+            };
+            refused += self.refusals[known][*zones as usize % 16];
         }
+        std::array::from_fn(|place| refused.to_le_bytes()[place])
     }
 
-    /// Adds the packets' items and samples to a batch that has room for them.
-    pub fn record<A: Address>(&self, packets: &[Admitted<A>], batch: &mut Batch) {
+    /// Adds the admitted packets' items and samples to a batch that has room for them.
+    pub fn record<A: Zoned>(&self, stage: &Stage<A>, ends: &mut Ends, batch: &mut Batch) {
         for rule in &self.rules {
             match self.sampled_from {
-                Some(sampled_from) => rule.sketch(packets, sampled_from, batch),
-                None => rule.list(packets, &mut batch.pairs),
+                Some(sampled_from) => with_vectors!(|vector| {
+                    rule.pick(vector, stage, ends);
+                    ends.record::<A>(vector, rule, sampled_from, batch);
+                }),
+                None => rule
+                    .for_each_pair(stage, |host, peer| batch.pairs.push(rule.measure, host, peer)),
             }
         }
-    }
-}
-
-impl Rule {
-    fn can_count(&self, ports: Ports) -> bool {
-        match self.counted {
-            Counted::Flows => ports != Ports::Unknown,
-            Counted::Ports => matches!(ports, Ports::Known(..)),
-            _ => true,
-        }
-    }
-
-    fn sketch<A: Address>(&self, packets: &[Admitted<A>], sampled_from: u32, batch: &mut Batch) {
-        let (hasher, measure) = (self.hasher, self.measure);
-        let (items, samples) = (batch.items.room(), batch.samples.room());
-        let (mut written, mut sampled) = (0, 0);
-        self.for_each_pair(
-            packets,
-            #[inline(always)]
-            |host, peer| {
-                let key = hasher.host_key(host);
-                let pair = hasher.pair(key, peer);
-                let slot = hasher.slot(pair);
-                // Written every time and kept now and then: no branch could foresee a hash.
-                samples[sampled] = Sample::new(key, measure, host, pair);
-                sampled += usize::from(slot >= sampled_from);
-                let mut write = |slot: u32| {
-                    items[written] = key | u64::from(slot);
-                    written += 1;
-                };
-                write(slot);
-                hasher.upper_slots(pair, write);
-            },
-        );
-        batch.items.grow(written);
-        batch.samples.grow(sampled);
-    }
-
-    fn list<A: Address>(&self, packets: &[Admitted<A>], pairs: &mut Pairs) {
-        self.for_each_pair(packets, |host, peer| pairs.push(self.measure, host, peer));
-    }
-
-    /// Calls `each` with the host and the peer of every end that is a host.
-    #[inline(always)]
-    fn for_each_pair<A: Address>(&self, packets: &[Admitted<A>], each: impl FnMut(A, Peer<A>)) {
-        let mask: A = self.peer_mask.of();
-        match self.counted {
-            Counted::Peers | Counted::Sources | Counted::Destinations => {
-                self.for_each_end(packets, each, |_, _, other| Some(Peer::Address(other & mask)));
-            }
-            Counted::Ports => self.for_each_end(packets, each, |header, _, _| {
-                let Ports::Known(_, destination) = header.transport.ports else { return None };
-                Some(Peer::Port(destination))
-            }),
-            Counted::Flows => self.for_each_end(packets, each, |header, end, other| {
-                let ((from, to), protocol) = match header.transport.ports {
-                    Ports::Known(from, to) => ((from, to), header.transport.protocol),
-                    Ports::None => ((0, 0), header.transport.protocol),
-                    Ports::Unknown => return None,
-                };
-                let (own, other) = match end {
-                    SOURCE => ((header.source, from), (other & mask, to)),
-                    _ => ((header.destination, to), (other & mask, from)),
-                };
-                Some(Peer::Flow([own.min(other), own.max(other)], protocol))
-            }),
-        }
-    }
-
-    /// `peer` is given the header, the end that is the host, and the other end's address.
-    #[inline(always)]
-    fn for_each_end<A: Address>(
-        &self,
-        packets: &[Admitted<A>],
-        mut each: impl FnMut(A, Peer<A>),
-        peer: impl Fn(&Header<A>, u8, A) -> Option<Peer<A>>,
-    ) {
-        let (hosts, mask): (_, A) = (self.hosts, self.host_mask.of());
-        for Admitted { header, inside } in packets {
-            let mut ends = hosts[usize::from(inside & 3)];
-            while ends != 0 {
-                // Packets come and go at random, so the direction is a select and not a branch.
-                let end = ends & ends.wrapping_neg();
-                let pick = |a, b| std::hint::select_unpredictable(end == SOURCE, a, b);
-                let host = pick(header.source, header.destination);
-                if let Some(peer) = peer(header, end, pick(header.destination, header.source)) {
-                    each(host & mask, peer);
-                }
-                ends ^= end;
-            }
-        }
-    }
-}
-
-/// Keeps the first bits of an address.
-#[derive(Clone, Copy)]
-struct Mask(u32, u128);
-
-impl Mask {
-    fn new(lengths: Lengths) -> Self {
-        let (v4, v6) = (u32::from(lengths.v4), u32::from(lengths.v6));
-        Self(!u32::MAX.unbounded_shr(v4), !u128::MAX.unbounded_shr(v6))
-    }
-
-    #[inline(always)]
-    fn of<A: Address>(self) -> A {
-        A::pick(self.0, self.1)
     }
 }

@@ -1,8 +1,10 @@
 //! Whether an address is inside, outside or ignored, at a cost that hardly depends on how many
 //! prefixes say so.
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 
+use super::Stage;
 use crate::config::{Network, Prefix};
 use crate::sketch::hash::Address;
 
@@ -10,23 +12,58 @@ const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
 /// Above both ends' bits, whichever end it is shifted to.
 const IGNORED: u8 = 4;
+/// In [`Table`], a /24 whose addresses differ.
+const SPLIT: u8 = 0x10;
 
 /// An address that has a zone.
 pub trait Zoned: Address {
-    fn zone(self, zones: &Zones) -> u8;
+    /// Gives each packet its source's zone, with its destination's one bit higher.
+    fn locate(zones: &Zones, sources: &[Self], destinations: &[Self], both: &mut [u32]);
+    fn as_v4(stage: &Stage<Self>) -> Option<&Stage<u32>>;
+}
+
+#[inline(always)]
+fn locate<A: Copy>(
+    zone: impl Fn(A) -> u8,
+    sources: &[A],
+    destinations: &[A],
+    both: &mut [u32],
+) -> u32 {
+    let mut any = 0;
+    for ((&source, &destination), both) in sources.iter().zip(destinations).zip(both) {
+        *both = u32::from(zone(source)) | u32::from(zone(destination)) << 1;
+        any |= *both;
+    }
+    any
 }
 
 impl Zoned for u32 {
     #[inline(always)]
-    fn zone(self, zones: &Zones) -> u8 {
-        zones.v4.zone(self)
+    fn locate(zones: &Zones, sources: &[u32], destinations: &[u32], both: &mut [u32]) {
+        let (table, is_split) = (&zones.v4, |both: u32| both >= SPLIT.into());
+        if is_split(locate(|address| table.zone_of_24(address), sources, destinations, both)) {
+            let packets = sources.iter().zip(destinations).zip(both);
+            for ((&source, &destination), both) in packets.filter(|(_, both)| is_split(**both)) {
+                *both = (table.zone(source) | table.zone(destination) << 1).into();
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn as_v4(stage: &Stage<u32>) -> Option<&Stage<u32>> {
+        Some(stage)
     }
 }
 
 impl Zoned for u128 {
     #[inline(always)]
-    fn zone(self, zones: &Zones) -> u8 {
-        zones.v6.zone(self)
+    fn locate(zones: &Zones, sources: &[u128], destinations: &[u128], both: &mut [u32]) {
+        locate(|address| zones.v6.zone(address), sources, destinations, both);
+    }
+
+    #[inline(always)]
+    fn as_v4(_: &Stage<u128>) -> Option<&Stage<u32>> {
+        None
     }
 }
 
@@ -96,40 +133,54 @@ fn last_of(start: u128, length: u32) -> u128 {
 /// IPv4: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
 /// that is split has a row of its own.
 struct Table {
+    /// Where each /16's row starts in `rows`. Rows that are alike are one.
     by_16: Box<[u32; 1 << 16]>,
-    rows: Vec<[u32; 256]>,
+    rows: Vec<u8>,
+    split: HashMap<u32, [u8; 256]>,
 }
 
 impl Table {
-    /// The first rows are each all of the zone that is their number. An entry past them is a row.
-    const UNIFORM: u32 = IGNORED as u32 + 1;
-
     fn new(runs: &Runs) -> Self {
-        let mut rows = (0..Self::UNIFORM).map(|zone| [zone; 256]).collect();
-        let by_16: Vec<u32> =
-            (0..1 << 16).map(|top| Self::entry(runs, top << 112, 16, &mut rows)).collect();
-        Self { by_16: by_16.try_into().expect("one entry for each /16"), rows }
+        let zone = |address: u32, length| match runs.meeting(u128::from(address) << 96, length) {
+            (first, last) if first == last => runs.zones[first],
+            _ => SPLIT,
+        };
+        let row = |start: u32, length: u32| match zone(start, length) {
+            SPLIT => {
+                std::array::from_fn(|byte| zone(start | (byte as u32) << (24 - length), length + 8))
+            }
+            zone => [zone; 256],
+        };
+        let (mut rows, mut starts, mut split) =
+            (Vec::new(), HashMap::default(), HashMap::default());
+        let mut start_of = |top: u32| {
+            let zones = row(top << 16, 16);
+            if zones.contains(&SPLIT) {
+                let parts = (top << 8..).zip(zones).filter(|(_, zone)| *zone == SPLIT);
+                split.extend(parts.map(|(network, _)| (network, row(network << 8, 24))));
+            }
+            *starts.entry(zones).or_insert_with(|| {
+                rows.extend(zones);
+                rows.len() as u32 - 256
+            })
+        };
+        let by_16: Vec<u32> = (0..1 << 16).map(&mut start_of).collect();
+        Self { by_16: by_16.try_into().expect("one entry for each /16"), rows, split }
     }
 
-    fn entry(runs: &Runs, start: u128, length: u32, rows: &mut Vec<[u32; 256]>) -> u32 {
-        let (first, last) = runs.meeting(start, length);
-        if first == last {
-            return runs.zones[first].into();
-        }
-        let child = |byte: usize| start | (byte as u128) << (120 - length);
-        let row = std::array::from_fn(|byte| Self::entry(runs, child(byte), length + 8, rows));
-        rows.push(row);
-        rows.len() as u32 - 1
+    #[inline(always)]
+    fn zone_of_24(&self, address: u32) -> u8 {
+        self.rows[self.by_16[(address >> 16) as usize] as usize + usize::from((address >> 8) as u8)]
     }
 
     #[inline(always)]
     fn zone(&self, address: u32) -> u8 {
-        let row = self.by_16[(address >> 16) as usize];
-        let entry = self.rows[row as usize][usize::from((address >> 8) as u8)];
-        if entry < Self::UNIFORM {
-            entry as u8
-        } else {
-            self.rows[entry as usize][usize::from(address as u8)] as u8
+        match self.zone_of_24(address) {
+            SPLIT => self
+                .split
+                .get(&(address >> 8))
+                .map_or(OUTSIDE, |row| row[usize::from(address as u8)]),
+            zone => zone,
         }
     }
 }
@@ -214,8 +265,10 @@ mod tests {
             for edge in starts.into_iter().chain([more]) {
                 for v6 in [edge.wrapping_sub(1), edge] {
                     let v4 = (v6 >> 96) as u32;
-                    prop_assert_eq!(v6.zone(&zones), expected(v6.to_ip()));
-                    prop_assert_eq!(v4.zone(&zones), expected(v4.to_ip()));
+                    let mut both = [0; 2];
+                    u128::locate(&zones, &[v6], &[v6], &mut both[..1]);
+                    u32::locate(&zones, &[v4], &[v4], &mut both[1..]);
+                    prop_assert_eq!(both, [v6.to_ip(), v4.to_ip()].map(|ip| 3 * u32::from(expected(ip))));
                 }
             }
         }

@@ -11,10 +11,10 @@ use bytemuck::{Pod, Zeroable};
 use super::Host;
 use super::hash::{Address, HOST_BITS};
 use crate::memory::Region;
-use crate::vector::{prefetch, widest};
+use crate::vector::{Vector, WIDTH, prefetch, with_vectors};
 
 pub const BUCKETS: usize = 48;
-const WAYS: usize = 8;
+const WAYS: usize = WIDTH;
 /// Buckets expire in steps of up to this share of the longest window.
 const EPOCHS: u32 = 32;
 const V6_FLAG: u64 = 1 << 15;
@@ -33,9 +33,8 @@ pub struct Sample {
 
 impl Sample {
     #[inline(always)]
-    pub fn new<A: Address>(host_key: u64, measure: u8, host: A, pair: u64) -> Self {
-        // Bits that choose neither the slot nor, in all but a few pairs, the tier.
-        let bucket = ((pair >> 16 & 0xFFFF) * BUCKETS as u64) >> 16;
+    pub fn new<A: Address>(host_key: u64, measure: u8, host: A, draw: u32) -> Self {
+        let bucket = (u64::from(draw) * BUCKETS as u64) >> 32;
         let family = if A::IS_V6 { V6_FLAG } else { 0 };
         let host: u128 = host.into();
         let word = host_key | family | u64::from(measure) << 8 | bucket;
@@ -103,10 +102,7 @@ impl Candidates {
             entries: &mut self.entries,
             occupied: &mut self.occupied,
         };
-        widest(
-            #[inline(always)]
-            || table.observe(samples, self.life),
-        );
+        with_vectors!(|vector| table.observe(vector, samples, self.life));
     }
 
     /// Starts the next slice.
@@ -160,7 +156,7 @@ impl Table<'_> {
     /// A sample costs two cache misses, the second known only after the first. So each sample is
     /// visited three times, a few places apart: to fetch its set, to fetch its entry, to mark it.
     #[inline(always)]
-    fn observe(&mut self, samples: &[Sample], life: u8) {
+    fn observe(&mut self, vector: impl Vector, samples: &[Sample], life: u8) {
         const AHEAD: usize = 16;
         let mut found = [0; AHEAD];
         for step in 0..samples.len() + AHEAD {
@@ -168,10 +164,10 @@ impl Table<'_> {
                 prefetch(self.sets, self.set_of(sample));
             }
             if let Some(sample) = samples.get(step.wrapping_sub(AHEAD)) {
-                self.mark(found[step % AHEAD], sample, life);
+                self.mark(vector, found[step % AHEAD], sample, life);
             }
             if let Some(sample) = samples.get(step) {
-                found[step % AHEAD] = self.index_of(sample);
+                found[step % AHEAD] = self.index_of(vector, sample);
                 prefetch(self.entries, found[step % AHEAD]);
             }
         }
@@ -185,23 +181,24 @@ impl Table<'_> {
 
     /// Where the sample's host is, or else the place of the lightest in its set.
     #[inline(always)]
-    fn index_of(&self, sample: &Sample) -> usize {
+    fn index_of(&self, vector: impl Vector, sample: &Sample) -> usize {
         let set = self.set_of(sample);
+        let ((low, high), (ways, _)) =
+            (vector.halves(&self.sets[set]), vector.halves(&[0, 1, 2, 3, 4, 5, 6, 7]));
+        let is_host =
+            low.xor(sample.word as u32).shr(8).or(high.xor((sample.word >> 32) as u32)).equals(0);
+        let cost = is_host.select(vector.splat(0), low.and(LOW_BYTE as u32).add(1));
         // Ties go to a way that differs from host to host, or all newcomers would fight over one.
         let turn = (sample.word >> 16) as usize % WAYS;
-        let mut best = u32::MAX;
-        for (way, &word) in self.sets[set].iter().enumerate() {
-            let cost = if is_of(word, sample) { 0 } else { (word & LOW_BYTE) as u32 + 1 };
-            best = best.min(cost * WAYS as u32 + (way ^ turn) as u32);
-        }
+        let best = cost.mul(WAYS as u32).add(ways.xor(turn as u32)).least();
         set * WAYS + ((best as usize % WAYS) ^ turn)
     }
 
     #[inline(always)]
-    fn mark(&mut self, mut index: usize, sample: &Sample, life: u8) {
+    fn mark(&mut self, vector: impl Vector, mut index: usize, sample: &Sample, life: u8) {
         if !is_of(self.sets.as_flattened()[index], sample) {
             // The set may have changed since the place was chosen.
-            index = self.index_of(sample);
+            index = self.index_of(vector, sample);
         }
         let (word, entry) = (&mut self.sets.as_flattened_mut()[index], &mut self.entries[index]);
         if !is_of(*word, sample) {
@@ -224,8 +221,8 @@ mod tests {
     use super::*;
 
     fn sample(host: u32, bucket: u64) -> Sample {
-        let key = host.digest([1, 2]) << 16;
-        Sample::new(key, 0, host, (bucket * 65536).div_ceil(BUCKETS as u64) << 16)
+        let key = u128::from(host).digest([1, 2]) << 16;
+        Sample::new(key, 0, host, (bucket << 32).div_ceil(BUCKETS as u64) as u32)
     }
 
     #[test]

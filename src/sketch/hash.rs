@@ -1,13 +1,15 @@
 //! Keyed hashes: from a host and a peer to the items that record them.
 //!
 //! An item is 48 bits of host key over 16 bits that number a slot among all the host's tiers.
-//! These functions are part of the state file's and the cluster's formats.
+//! Hosts and peers first become two 32-bit words each; the rest is the same for all kinds, and
+//! runs on vectors. These functions are part of the state file's and the cluster's formats.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::BitAnd;
 
 use super::Host;
 use crate::config::{self, MAX_MEASURES};
+use crate::vector::{Lanes, Plain};
 
 /// The bits of an item that name its host.
 pub const HOST_BITS: u64 = !0xFFFF;
@@ -23,12 +25,20 @@ fn fold(a: u64, b: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
+/// One to one, so that no two IPv4 addresses ever collide.
+#[inline(always)]
+fn round<L: Lanes>(bits: L, key: u32) -> L {
+    let product = bits.xor(key).mul(0x7FEB_352D);
+    product.xor(product.shr(15))
+}
+
 /// An IPv4 or IPv6 address as a number.
 pub trait Address: Copy + Default + Ord + BitAnd<Output = Self> + Into<u128> {
     const IS_V6: bool;
     /// Of the two given, the one for this family.
     fn pick(v4: u32, v6: u128) -> Self;
     fn to_ip(self) -> IpAddr;
+    /// In 64 bits. An IPv4 address is its own.
     fn digest(self, key: [u64; 2]) -> u64;
 }
 
@@ -45,8 +55,8 @@ impl Address for u32 {
     }
 
     #[inline(always)]
-    fn digest(self, key: [u64; 2]) -> u64 {
-        fold(u64::from(self) ^ key[0], ODD[0])
+    fn digest(self, _: [u64; 2]) -> u64 {
+        self.into()
     }
 }
 
@@ -77,13 +87,36 @@ pub enum Peer<A> {
     Flow([(A, u16); 2], u8),
 }
 
+/// The hash of a host and a peer.
+#[derive(Clone, Copy)]
+pub struct Pair<L> {
+    /// The halves of its item in tier 0, low first.
+    pub item: [L; 2],
+    /// Its lowest bits choose how many tiers it reaches, and its highest its sample's bucket.
+    pub draw: L,
+}
+
+impl Pair<Plain<1>> {
+    #[inline(always)]
+    pub fn item(&self) -> u64 {
+        u64::from(self.item[1].get()) << 32 | u64::from(self.item[0].get())
+    }
+}
+
 /// The hash functions of one measure.
 #[derive(Clone, Copy)]
 pub struct Hasher {
-    host_key: [u64; 2],
-    peer_key: [u64; 2],
+    digest_key: [u64; 2],
+    host_keys: [u32; 3],
+    pair_keys: [u32; 5],
     slots: u32,
     tiers: u32,
+}
+
+/// A digest's two words, low first.
+#[inline(always)]
+pub fn words(digest: u64) -> [u32; 2] {
+    [digest as u32, (digest >> 32) as u32]
 }
 
 impl Hasher {
@@ -95,60 +128,118 @@ impl Hasher {
             fold(fold(state, ODD[1]) ^ state, ODD[0])
         };
         std::array::from_fn(|_| Self {
-            host_key: [draw(), draw()],
-            peer_key: [draw(), draw()],
+            digest_key: [draw(), draw()],
+            host_keys: std::array::from_fn(|_| draw() as u32),
+            pair_keys: std::array::from_fn(|_| draw() as u32),
             slots: sketch.slots,
             tiers: sketch.tiers,
         })
     }
 
-    /// The item of a host's first slot.
     #[inline(always)]
-    pub fn host_key<A: Address>(&self, host: A) -> u64 {
-        host.digest(self.host_key) << 16
-    }
-
-    /// [`Self::host_key`], for either family.
-    pub fn key_of(hashers: &[Self], host: Host) -> u64 {
-        let hasher = &hashers[usize::from(host.measure)];
-        match host.address {
-            IpAddr::V4(address) => hasher.host_key(address.to_bits()),
-            IpAddr::V6(address) => hasher.host_key(address.to_bits()),
-        }
-    }
-
-    /// The bits from which a pair's slots and tiers are drawn. They depend on the host too, so
-    /// that hosts with the same peers do not share their errors.
-    #[inline(always)]
-    pub fn pair<A: Address>(&self, host_key: u64, peer: Peer<A>) -> u64 {
-        let key = self.peer_key;
-        let digest = match peer {
+    pub fn digest<A: Address>(&self, peer: Peer<A>) -> u64 {
+        let key = self.digest_key;
+        match peer {
             Peer::Address(address) => address.digest(key),
-            Peer::Port(port) => u32::from(port).digest(key),
+            Peer::Port(port) => port.into(),
             Peer::Flow([(first, from), (second, to)], protocol) => {
                 let rest = u64::from(from) << 24 | u64::from(to) << 8 | u64::from(protocol);
-                second.digest([fold(first.digest(key) ^ rest, ODD[1]), key[1]])
+                let near = u128::from(first.digest(key)) << 64 | u128::from(rest);
+                fold(near.digest(key) ^ second.digest(key), ODD[1])
             }
-        };
-        fold(digest ^ host_key, ODD[1])
-    }
-
-    /// The pair's slot in tier 0.
-    #[inline(always)]
-    pub fn slot(&self, pair: u64) -> u32 {
-        (((pair >> 32) * u64::from(self.slots)) >> 32) as u32
-    }
-
-    /// The pair's slot in each further tier that it reaches: none, 15 times out of 16.
-    #[inline(always)]
-    pub fn upper_slots(&self, pair: u64, mut each: impl FnMut(u32)) {
-        if !pair.is_multiple_of(u64::from(TIER_STEP)) {
-            return;
         }
-        let mut bits = pair;
-        for tier in 1..self.tiers.min(pair.trailing_zeros() / TIER_STEP.ilog2() + 1) {
-            bits = fold(bits, ODD[0]);
-            each(tier * self.slots + self.slot(bits));
+    }
+
+    pub fn digest_ip(&self, address: IpAddr) -> u64 {
+        match address {
+            IpAddr::V4(address) => address.to_bits().digest(self.digest_key),
+            IpAddr::V6(address) => address.to_bits().digest(self.digest_key),
+        }
+    }
+
+    /// The item of a host's first slot.
+    pub fn key_of(hashers: &[Self], host: Host) -> u64 {
+        let hasher = &hashers[usize::from(host.measure)];
+        hasher.one_pair(hasher.digest_ip(host.address), 0).item() & HOST_BITS
+    }
+
+    pub fn one_pair(&self, host: u64, peer: u64) -> Pair<Plain<1>> {
+        self.pair(words(host).map(Plain::one), words(peer).map(Plain::one))
+    }
+
+    /// Of the words of two digests. The slot depends on the host too, so that hosts with the same
+    /// peers do not share their errors.
+    #[inline(always)]
+    pub fn pair<L: Lanes>(&self, host: [L; 2], peer: [L; 2]) -> Pair<L> {
+        let ([a, b, c], [d, e, f, g, _]) = (self.host_keys, self.pair_keys);
+        let high = round(round(host[0], a), b);
+        let low = round(high.xor(host[1]), c).and(HOST_BITS as u32);
+        let joint = round(round(peer[0], d).add(high), e);
+        let slot_bits = round(joint.xor(peer[1]), f);
+        Pair { item: [low.or(self.slot(slot_bits)), high], draw: round(slot_bits.add(joint), g) }
+    }
+
+    #[inline(always)]
+    fn slot<L: Lanes>(&self, bits: L) -> L {
+        bits.scale(self.slots)
+    }
+
+    /// Where the pair reaches tier 1, if there is one.
+    #[inline(always)]
+    pub fn climbs<L: Lanes>(&self, pair: &Pair<L>) -> L {
+        pair.draw.and(TIER_STEP - 1).equals(0)
+    }
+
+    /// The pair's item in each further tier that it reaches.
+    #[inline(always)]
+    pub fn upper_items(&self, pair: &Pair<Plain<1>>, mut each: impl FnMut(u64)) {
+        let (reached, mut bits) = (pair.draw.get().trailing_zeros() / TIER_STEP.ilog2(), pair.draw);
+        for tier in 1..self.tiers.min(reached + 1) {
+            bits = round(round(bits, self.pair_keys[4]).add(pair.item[0]), tier);
+            each(pair.item() & HOST_BITS | u64::from(tier * self.slots + self.slot(bits).get()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Or whoever chooses addresses could make them collide without knowing the key.
+    #[test]
+    fn no_simple_difference_makes_peers_share_a_slot() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let hashers = Hasher::all(&Default::default());
+        let bits = (0..32).flat_map(|high| (0..=high).map(move |low| 1u32 << high | 1 << low));
+        for difference in bits {
+            let mut shared = 0;
+            for hasher in hashers.iter().cycle().take(8 * 4096) {
+                let (host, peer) = (rng.u32(..).into(), rng.u32(..));
+                let item = |peer: u32| hasher.one_pair(host, peer.into()).item();
+                shared += u32::from(item(peer) == item(peer ^ difference));
+            }
+            assert!(shared < 28, "{difference:#x} collides {shared} times where chance gives 8");
+        }
+    }
+
+    /// Addresses in steps are what networks hand out and what scanners walk.
+    #[test]
+    fn orderly_peers_fill_slots_and_tiers_as_chance_would() {
+        const PEERS: u32 = 1 << 16;
+        for (seed, step) in (0..12).flat_map(|seed| [1, 3, 256, 1 << 16].map(|step| (seed, step))) {
+            let hasher = Hasher::all(&config::Sketch { seed: Some(seed), ..Default::default() })[0];
+            let mut counts = vec![0.0f64; 5 * 4096];
+            for pair in (0..PEERS).map(|n| hasher.one_pair(7, (n * step).into())) {
+                counts[usize::from(pair.item() as u16)] += 1.0;
+                hasher.upper_items(&pair, |item| counts[usize::from(item as u16)] += 1.0);
+            }
+            for (tier, mean) in counts.chunks(4096).zip([16.0, 1.0]) {
+                let chi_square: f64 = tier.iter().map(|count| (count - mean).powi(2) / mean).sum();
+                assert!(
+                    (chi_square / 4096.0 - 1.0).abs() < 0.13,
+                    "seed {seed}, step {step}: {chi_square}"
+                );
+            }
         }
     }
 }

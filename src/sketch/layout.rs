@@ -4,11 +4,13 @@
 //! it against its block's clock gives its *rank*, `age · T + (T − 1 − tag)`. Of two writes the
 //! lower rank stays: the newer slice, and within a slice the larger tag.
 //!
-//! Everything is in 32-bit arithmetic without branches or division, so that it vectorises.
+//! Everything is in 32-bit arithmetic without branches or division, on one cell or on a
+//! vector of them.
 
 use std::ops::Range;
 
 use crate::config::Config;
+use crate::vector::{Lanes, Plain};
 
 /// A cell that holds nothing, and its rank.
 pub const EMPTY: u16 = u16::MAX;
@@ -30,10 +32,10 @@ pub struct Layout {
 
 /// Where an item falls.
 #[derive(Clone, Copy)]
-pub struct Place {
-    pub cell: u32,
+pub struct Place<L = u32> {
+    pub cell: L,
     /// The rank that it has in the slice in which it is written.
-    pub rank: u32,
+    pub rank: L,
 }
 
 impl Layout {
@@ -52,61 +54,81 @@ impl Layout {
         0..STRETCH.min(self.cells())
     }
 
-    /// The host key is secret and random, so this need only mix.
-    #[inline(always)]
     pub fn place(&self, item: u64) -> Place {
-        let mut slot = (item as u32).wrapping_mul(0x9E37_79B1);
-        slot ^= slot >> 15;
-        let mut mixed = (slot ^ (item >> 32) as u32).wrapping_mul(0x85EB_CA6B);
-        mixed ^= mixed >> 16;
-        // `slot` joins in again, or items that meet in `mixed` would share the tag as well.
-        let tag_bits = mixed.wrapping_add(slot) & 0xFFFF;
+        let Place { cell, rank } =
+            self.places(Plain::one(item as u32), Plain::one((item >> 32) as u32));
+        Place { cell: cell.get(), rank: rank.get() }
+    }
+
+    /// Of items given as their halves. The host key is secret and random, so this need only mix.
+    #[inline(always)]
+    pub fn places<L: Lanes>(&self, low: L, high: L) -> Place<L> {
+        let slot = low.mul(0x9E37_79B1);
+        let slot = slot.xor(slot.shr(15));
+        let mixed = slot.xor(high).mul(0x85EB_CA6B);
+        let mixed = mixed.xor(mixed.shr(16));
         Place {
-            cell: mixed.wrapping_mul(0xC2B2_AE35) >> (32 - self.pool_bits),
-            rank: tag_bits.wrapping_mul(self.tags) >> 16,
+            cell: mixed.mul(0xC2B2_AE35).shr(32 - self.pool_bits),
+            // `slot` joins in again, or items that meet in `mixed` would share the tag as well.
+            rank: mixed.add(slot).and(0xFFFF).mul(self.tags).shr(16),
         }
     }
 
-    #[inline(always)]
     pub fn block(&self, cell: u32) -> u32 {
-        let position = cell << (32 - self.pool_bits);
-        (u64::from(position).wrapping_mul(u64::from(self.slices.wrapping_mul(2))) >> 32) as u32
+        self.blocks(Plain::one(cell)).get()
+    }
+
+    /// `cell · 2k >> c`.
+    #[inline(always)]
+    pub fn blocks<L: Lanes>(&self, cell: L) -> L {
+        cell.shl(32 - self.pool_bits).scale(2 * self.slices)
     }
 
     /// The value that has rank 0 in a block: its clock, with the largest tag.
-    #[inline(always)]
     pub fn newest(&self, block: u32) -> u32 {
-        let clock = self.phase.wrapping_add(block);
-        let clock = clock.min(clock.wrapping_sub(self.slices.wrapping_mul(2)));
-        clock.wrapping_add(1).wrapping_mul(self.tags).wrapping_sub(1)
+        self.newests(Plain::one(block)).get()
+    }
+
+    #[inline(always)]
+    pub fn newests<L: Lanes>(&self, block: L) -> L {
+        let clock = block.add(self.phase);
+        clock.min(clock.sub(2 * self.slices)).mul(self.tags).add(self.tags - 1)
     }
 
     /// Cells of a rank below this are active in a window of so many slices.
     #[inline(always)]
     pub fn depth(&self, window: u32) -> u32 {
-        window.wrapping_mul(self.tags)
+        window * self.tags
     }
 
     /// The paper's CheckAT, as a distance. It is its own inverse: of a rank it gives the value.
     #[inline(always)]
-    pub fn rank(&self, newest: u16, value: u16) -> u16 {
-        let turn = self.depth(self.slices.wrapping_mul(2)) as u16;
-        let rank = newest.wrapping_sub(value).wrapping_add(if value > newest { turn } else { 0 });
-        if value == EMPTY { EMPTY } else { rank }
+    pub fn rank(&self, newest: u32, value: u32) -> u32 {
+        self.ranks(Plain::one(newest), Plain::one(value)).get()
+    }
+
+    #[inline(always)]
+    pub fn ranks<L: Lanes>(&self, newest: L, value: L) -> L {
+        let below = newest.sub(value);
+        let rank = below.min(below.add(self.depth(2 * self.slices)));
+        rank.or(value.equals(u32::from(EMPTY))).min(u32::from(EMPTY))
     }
 
     /// The paper's SetAT: what a cell holds after an item of this rank is written to it.
     #[inline(always)]
-    pub fn written(value: u16, newest: u16, rank: u16) -> u16 {
+    pub fn written(value: u16, newest: u32, rank: u32) -> u16 {
         // A value above `newest`, the empty one too, wraps to more than any tag's rank.
-        newest.wrapping_sub(newest.wrapping_sub(value).min(rank))
+        newest.wrapping_sub(newest.wrapping_sub(value.into()).min(rank)) as u16
     }
 
-    /// The paper's PreserveAT: a cell that has left the longest window is emptied before its
-    /// block's clock comes round to it again.
+    /// The paper's PreserveAT, for a block whose clock shows 0 or k: a cell that has left the
+    /// longest window is emptied before the clock comes round to it again.
     #[inline(always)]
-    pub fn preserved(&self, value: u16, newest: u16) -> u16 {
-        if self.rank(newest, value) < self.depth(self.slices) as u16 { value } else { EMPTY }
+    pub fn preserved(&self, value: u16, newest: u32) -> u16 {
+        // What stays was set in the last k − 1 slices: at k from 1 on, and at 0 from k + 1 on.
+        let first = if newest < self.tags { self.depth(self.slices + 1) } else { self.tags };
+        let stays = value.wrapping_sub(first as u16) < self.depth(self.slices - 1) as u16;
+        if stays { value } else { EMPTY }
     }
 
     /// Starts the next slice, and gives the two blocks that are due: those whose clocks show 0 or k.
@@ -126,16 +148,16 @@ impl Layout {
     pub fn convert(self, first: usize, cells: &mut [u16]) {
         for (piece, newest) in self.pieces(first..first + cells.len()) {
             for cell in &mut cells[piece.start - first..piece.end - first] {
-                *cell = self.rank(newest, *cell);
+                *cell = self.rank(newest, (*cell).into()) as u16;
             }
         }
     }
 
     /// Cuts a range of cells where blocks meet, and gives each piece with its newest value.
-    pub fn pieces(self, cells: Range<usize>) -> impl Iterator<Item = (Range<usize>, u16)> {
+    pub fn pieces(self, cells: Range<usize>) -> impl Iterator<Item = (Range<usize>, u32)> {
         (self.block(cells.start as u32)..=self.block((cells.end - 1) as u32)).map(move |block| {
             let whole = self.cells_of(block);
-            (whole.start.max(cells.start)..whole.end.min(cells.end), self.newest(block) as u16)
+            (whole.start.max(cells.start)..whole.end.min(cells.end), self.newest(block))
         })
     }
 }
@@ -167,18 +189,18 @@ mod tests {
             let (mut cell, mut plain) = (EMPTY, None::<(u32, u32)>);
             let mean_gap = rng.u32(1..=3 * k);
             for slice in 0..(12 * k).max(200) {
-                let newest = layout.newest(block) as u16;
+                let newest = layout.newest(block);
                 for _ in 0..if rng.u32(..mean_gap) == 0 { rng.u32(1..4) } else { 0 } {
                     let tag = rng.u32(..layout.tags);
-                    cell = Layout::written(cell, newest, (layout.tags - 1 - tag) as u16);
+                    cell = Layout::written(cell, newest, layout.tags - 1 - tag);
                     plain = plain.max(Some((slice, tag)));
                 }
-                let (window, rank) = (rng.u32(1..=k), u32::from(layout.rank(newest, cell)));
+                let (window, rank) = (rng.u32(1..=k), layout.rank(newest, cell.into()));
                 let read = (rank < layout.depth(window))
                     .then(|| (slice - rank / layout.tags, layout.tags - 1 - rank % layout.tags));
                 prop_assert_eq!(read, plain.filter(|(set, _)| slice - set < window));
                 if layout.advance().contains(&block) {
-                    cell = layout.preserved(cell, layout.newest(block) as u16);
+                    cell = layout.preserved(cell, layout.newest(block));
                 }
             }
         }

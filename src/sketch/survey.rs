@@ -3,9 +3,9 @@
 use bytemuck::{Pod, Zeroable};
 
 /// A read can be given up at this many points.
-pub const CHECKS: usize = 8;
+pub const CHECKS: usize = 16;
 /// Checks fall on multiples of this many slots.
-pub const CHUNK: usize = 64;
+const CHUNK: u32 = 64;
 
 /// A run of slots to read.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -27,7 +27,7 @@ impl Probe {
     }
 
     pub fn stride(slots: u32) -> u32 {
-        slots.div_ceil(CHECKS as u32).next_multiple_of(CHUNK as u32)
+        slots.div_ceil(CHECKS as u32).next_multiple_of(CHUNK)
     }
 }
 
@@ -70,10 +70,8 @@ pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &m
         for cohort in &by_age[age..window as usize] {
             let at_risk = unseen - cohort.hidden;
             survivors = at_risk - cohort.hits;
-            if cohort.hits > 0 {
-                // With no survivor the load has no bound; one is assumed, as for g · ln g.
-                survival *= f64::from(survivors.max(1)) / f64::from(at_risk);
-            }
+            // With no survivor the load has no bound; one is assumed, as for g · ln g.
+            survival *= f64::from(survivors.max(1)) / f64::from(at_risk.max(1));
             unseen = survivors - cohort.passed;
         }
         age = window as usize;

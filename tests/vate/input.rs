@@ -20,7 +20,7 @@ fn a_capture_reads_the_same_in_every_format_and_compression() {
     let expected = scratch.vate(&format!("replay a.pcap {EXACT}")).ok().out;
     let erf_record = |record: &[u8]| {
         let field = |at| u64::from(u32::from_le_bytes(record[at..at + 4].try_into().unwrap()));
-        let time = field(0) << 32 | (field(4) << 32) / 1_000_000;
+        let time = (field(0) << 32) + (field(4) << 32) / 1_000_000;
         [&time.to_le_bytes()[..], &[2, 4, 0, 80, 0, 0, 0, 64, 0, 0], &record[16..], &[0; 2]]
             .concat()
     };

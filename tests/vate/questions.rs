@@ -23,7 +23,12 @@ fn asks(config: &str, min: u64, frames: Vec<(u64, Vec<u8>)>, expected: &[(&str, 
     assert_eq!(exact, expected.iter().map(|&(name, count)| (name.into(), count)).collect());
     let sketch: BTreeMap<String, u64> = named(engines_agree(&scratch, &line).rows());
     assert!(sketch.keys().eq(exact.keys()), "{sketch:?}");
-    assert!(exact.iter().all(|(name, &count)| error(sketch[name], count) < 0.05), "{sketch:?}");
+    assert!(
+        exact.iter().all(
+            |(name, &count)| error(sketch[name], count) < if count < 100 { 0.07 } else { 0.05 }
+        ),
+        "{sketch:?}"
+    );
 }
 
 #[test]

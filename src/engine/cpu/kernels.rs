@@ -1,203 +1,222 @@
 //! Scan, estimate and preserve on a CPU.
 //!
-//! Scan and estimate wait on memory. Both work on chunks: the places of one chunk are computed in
-//! vectors, then prefetched one by one while the chunk before is touched.
+//! Scan and estimate wait on memory, so their arithmetic must hide behind the cache misses. Both
+//! go eight cells at a time: place a group in one vector, prefetch it, and touch an earlier group.
 
 use std::ops::Range;
 
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::{CHUNK, Cohort, Probe, Reading, read_cohorts};
-use crate::vector::{prefetch, widest};
+use crate::sketch::layout::{Layout, Place};
+use crate::sketch::survey::{Cohort, Probe, Reading, read_cohorts};
+use crate::vector::{Vector, WIDTH, prefetch, with_vectors};
 
-/// Where a chunk of items falls.
-#[derive(Clone, Copy)]
-struct Places {
-    cell: [u32; CHUNK],
-    newest: [u16; CHUNK],
-    rank: [u16; CHUNK],
+/// Groups from the first prefetch to the touch, and from the second. A busy CPU drops some
+/// prefetches, and a load that then misses holds up all behind it; asking twice gains a seventh.
+const FAR: usize = 16;
+const NEAR: usize = 6;
+
+/// Where a group of items falls.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Group {
+    cell: [u32; WIDTH],
+    newest: [u32; WIDTH],
+    rank: [u32; WIDTH],
+    /// In a survey: whose slots these are, and how many of the lanes are in use.
+    probe: u32,
+    used: u32,
 }
 
-impl Places {
-    /// Writing these changes nothing: no cell loses to the worst rank.
-    const HARMLESS: Self = Self { cell: [0; CHUNK], newest: [0; CHUNK], rank: [u16::MAX; CHUNK] };
-
+impl Group {
     #[inline(always)]
-    fn locate(&mut self, layout: Layout, item: impl Fn(usize) -> u64) {
-        for lane in 0..CHUNK {
-            let place = layout.place(item(lane));
-            self.cell[lane] = place.cell;
-            self.newest[lane] = layout.newest(layout.block(place.cell)) as u16;
-            self.rank[lane] = place.rank as u16;
-        }
+    fn set<V: Vector>(&mut self, layout: Layout, place: Place<V>) {
+        self.newest = layout.newests(layout.blocks(place.cell)).to_array();
+        (self.cell, self.rank) = (place.cell.to_array(), place.rank.to_array());
     }
 
-    /// Makes cells count from `first`, and those past `last` then harmless writes to a cached one.
+    /// Makes cells count from `first`. Those then past `last` become writes to a cached cell
+    /// with the worst rank, which change nothing.
     #[inline(always)]
-    fn confine(&mut self, first: u32, last: u32) {
-        for lane in 0..CHUNK {
-            let cell = self.cell[lane].wrapping_sub(first);
-            self.cell[lane] = if cell <= last { cell } else { lane as u32 };
-            self.rank[lane] = if cell <= last { self.rank[lane] } else { u16::MAX };
+    fn confine(&mut self, vector: impl Vector, first: u32, last: u32) {
+        let cell = vector.load(self.cell).sub(first);
+        let is_ours = cell.at_most(last);
+        self.cell = is_ours.select(cell, vector.numbered()).to_array();
+        self.rank = is_ours.select(vector.load(self.rank), vector.splat(u32::MAX)).to_array();
+    }
+}
+
+/// Has `place` fill in each of `count` groups, and `touch` use it once its cells have come.
+#[inline(always)]
+fn stream<C: AsRef<[u16]>>(
+    mut cells: C,
+    count: usize,
+    mut place: impl FnMut(usize, &mut Group),
+    mut touch: impl FnMut(&mut C, &Group),
+) {
+    let mut ring = [Group::default(); FAR];
+    for step in 0..count + FAR {
+        // Until the ring has filled, these are cell 0.
+        for group in [&ring[(step + FAR - 1) % FAR], &ring[(step + NEAR) % FAR]] {
+            group.cell.iter().for_each(|&cell| prefetch(cells.as_ref(), cell as usize));
+        }
+        if step >= FAR {
+            touch(&mut cells, &ring[step % FAR]);
+        }
+        if step < count {
+            place(step, &mut ring[step % FAR]);
         }
     }
 }
 
 /// Writes the items that fall in `cells`, which are the pool's from `first` on.
-pub fn scan(layout: Layout, cells: &mut [u16], first: u32, items: &[u64]) {
-    let (chunks, rest) = items.as_chunks::<CHUNK>();
-    // An item written twice is written once, so the last chunk is filled up with repeats.
-    let tail = rest.first().map(|&filler| std::array::from_fn(|i| *rest.get(i).unwrap_or(&filler)));
-    let is_shard = cells.len() < layout.cells();
-    widest(
+#[inline(always)]
+pub fn scan(vector: impl Vector, layout: Layout, cells: &mut [u16], first: u32, items: &[u64]) {
+    let (groups, rest) = items.as_chunks::<WIDTH>();
+    // An item written twice is written once, so the last group is filled up with repeats.
+    let tail = std::array::from_fn(|lane| rest.get(lane).or(rest.first()).copied().unwrap_or(0));
+    let (is_shard, last) = (cells.len() < layout.cells(), (cells.len() - 1) as u32);
+    stream(
+        cells,
+        items.len().div_ceil(WIDTH),
         #[inline(always)]
-        || {
-            let [mut now, mut next] = [&mut { Places::HARMLESS }, &mut { Places::HARMLESS }];
-            for chunk in chunks.iter().chain(&tail) {
-                next.locate(
-                    layout,
-                    #[inline(always)]
-                    |lane| chunk[lane],
-                );
-                if is_shard {
-                    next.confine(first, cells.len() as u32 - 1);
-                }
-                write(cells, now, next);
-                std::mem::swap(&mut now, &mut next);
+        |index, group| {
+            let (low, high) = vector.halves(groups.get(index).unwrap_or(&tail));
+            group.set(layout, layout.places(low, high));
+            if is_shard {
+                group.confine(vector, first, last);
             }
-            write(cells, now, now);
+        },
+        #[inline(always)]
+        |cells, group| {
+            for lane in 0..WIDTH {
+                let cell = &mut cells[group.cell[lane] as usize];
+                *cell = Layout::written(*cell, group.newest[lane], group.rank[lane]);
+            }
         },
     );
 }
 
-#[inline(always)]
-fn write(cells: &mut [u16], now: &Places, next: &Places) {
-    for lane in 0..CHUNK {
-        prefetch(cells, next.cell[lane] as usize);
-        let cell = &mut cells[now.cell[lane] as usize];
-        *cell = Layout::written(*cell, now.newest[lane], now.rank[lane]);
-    }
+/// What has been read of one probe.
+#[derive(Default)]
+struct Progress {
+    hits: [u32; WIDTH],
+    /// For each active cell, its place in the cohorts taken as plain numbers; then room for more.
+    active: Vec<u32>,
+    length: usize,
 }
 
-/// Reads hosts, with scratch space for one at a time.
+/// Reads a few hosts side by side, a stride of each in turn, so that no prefetch is wasted on a
+/// host that its next check gives up.
 pub struct Surveyor<'a> {
     layout: Layout,
     cells: &'a [u16],
     windows: &'a [u32],
-    /// For each active cell of the host, its place in `by_age` taken as plain numbers.
-    active: Vec<u32>,
+    progress: Vec<Progress>,
     by_age: Vec<Cohort>,
-    /// `rank · multiplier >> shift` is `rank / T` for every rank in a window.
-    multiplier: u32,
-    shift: u32,
 }
 
 impl<'a> Surveyor<'a> {
     pub fn new(layout: Layout, cells: &'a [u16], windows: &'a [u32]) -> Self {
         let by_age = vec![Cohort::default(); windows.last().map_or(0, |&longest| longest as usize)];
-        let shift = 15 + layout.tags.next_power_of_two().ilog2();
-        let multiplier = (1u32 << shift).div_ceil(layout.tags);
-        Self { layout, cells, windows, active: Vec::new(), by_age, multiplier, shift }
+        Self { layout, cells, windows, progress: Vec::new(), by_age }
     }
 
+    /// The probes must all have as many slots.
     pub fn read(&mut self, probes: &[Probe], readings: &mut [Reading]) {
-        for (probe, readings) in probes.iter().zip(readings.chunks_mut(self.windows.len())) {
-            self.active.resize(probe.slots as usize + CHUNK, 0);
-            match widest(
-                #[inline(always)]
-                || self.gather(probe),
-            ) {
-                Ok(active) => {
-                    self.by_age.fill(Cohort::default());
-                    let tallies: &mut [u32] = bytemuck::cast_slice_mut(&mut self.by_age);
-                    self.active[..active].iter().for_each(|&index| tallies[index as usize] += 1);
-                    read_cohorts(probe.slots, &self.by_age, self.windows, readings);
-                }
-                Err(slots_read) => readings.fill(Reading { slots_read, ..Default::default() }),
-            }
+        let Some(&Probe { slots, stride, .. }) = probes.first() else { return };
+        self.progress.resize_with(probes.len(), Progress::default);
+        for progress in &mut self.progress {
+            progress.active.resize(slots as usize + WIDTH, 0);
+            (progress.hits, progress.length) = ([0; WIDTH], 0);
+        }
+        let (mut going, width): (Vec<usize>, _) = ((0..probes.len()).collect(), self.windows.len());
+        for (check, start) in (0..slots).step_by(stride as usize).enumerate() {
+            let end = slots.min(start + stride);
+            with_vectors!(|vector| self.gather(vector, probes, &going, start..end));
+            going.retain(|&probe| {
+                readings[probe * width..][..width]
+                    .fill(Reading { slots_read: end, ..Default::default() });
+                end == slots
+                    || self.progress[probe].hits.iter().sum::<u32>() >= probes[probe].floors[check]
+            });
+        }
+        for probe in going {
+            let Progress { active, length, .. } = &self.progress[probe];
+            self.by_age.fill(Cohort::default());
+            let tallies: &mut [u32] = bytemuck::cast_slice_mut(&mut self.by_age);
+            active[..*length].iter().for_each(|&index| tallies[index as usize] += 1);
+            read_cohorts(
+                slots,
+                &self.by_age,
+                self.windows,
+                &mut readings[probe * width..][..width],
+            );
         }
     }
 
-    /// Fills `active` and gives its length, or else the slots read before giving up.
     #[inline(always)]
-    fn gather(&mut self, probe: &Probe) -> Result<usize, u32> {
-        let (layout, cells, active) = (self.layout, self.cells, &mut self.active[..]);
-        let (multiplier, shift) = (self.multiplier, self.shift);
-        let (depth, inactive) =
-            (layout.depth(self.by_age.len() as u32), 3 * self.by_age.len() as u32);
-        let (key, first) = (probe.item & !0xFFFF_FFFF, probe.item as u32);
-        let item = |slot: u32, lane: usize| {
-            key | u64::from(first.wrapping_add(slot).wrapping_add(lane as u32))
-        };
-
-        let [mut now, mut next] = [&mut { Places::HARMLESS }, &mut { Places::HARMLESS }];
-        now.locate(
-            layout,
+    fn gather(
+        &mut self,
+        vector: impl Vector,
+        probes: &[Probe],
+        going: &[usize],
+        slots: Range<u32>,
+    ) {
+        let (layout, progress, longest) =
+            (self.layout, &mut self.progress[..], self.by_age.len() as u32);
+        // `rank · multiplier >> shift` is `rank / T` for every rank in a window.
+        let shift = 15 + layout.tags.next_power_of_two().ilog2();
+        let (multiplier, depth) = ((1u32 << shift).div_ceil(layout.tags), layout.depth(longest));
+        let (mut turn, mut slot) = (0, slots.start);
+        stream(
+            self.cells,
+            going.len() * slots.len().div_ceil(WIDTH),
             #[inline(always)]
-            |lane| item(0, lane),
-        );
-        now.cell.iter().for_each(|&cell| prefetch(cells, cell as usize));
-        let (mut length, mut hits, mut check) = (0, 0u32, 0);
-        let (mut values, mut indexes) = ([0; CHUNK], [inactive; CHUNK]);
-        for slot in (0..probe.slots).step_by(CHUNK) {
-            if slot == probe.stride * (check + 1) {
-                if hits < probe.floors[check as usize] {
-                    return Err(slot);
+            |_, group| {
+                let item = probes[going[turn]].item + u64::from(slot);
+                let (low, high) =
+                    (vector.numbered().add(item as u32), vector.splat((item >> 32) as u32));
+                group.set(layout, layout.places(low, high));
+                (group.probe, group.used) = (going[turn] as u32, slots.end - slot);
+                slot += WIDTH as u32;
+                if slot >= slots.end {
+                    (turn, slot) = (turn + 1, slots.start);
                 }
-                check += 1;
-            }
-            next.locate(
-                layout,
-                #[inline(always)]
-                |lane| item(slot + CHUNK as u32, lane),
-            );
-            for lane in 0..CHUNK {
-                prefetch(cells, next.cell[lane] as usize);
-                values[lane] = cells[now.cell[lane] as usize];
-                // The chunk before is sorted out here, in the shadow of the cache misses.
-                active[length] = indexes[lane];
-                length += usize::from(indexes[lane] < inactive);
-            }
-            let left = probe.slots - slot;
-            for lane in 0..CHUNK {
-                let rank = u32::from(layout.rank(now.newest[lane], values[lane]));
-                let rank = if (lane as u32) < left { rank.min(depth) } else { depth };
-                let age = rank.wrapping_mul(multiplier) >> shift;
-                let own = layout.depth(age).wrapping_add(now.rank[lane].into());
-                let field = u32::from(rank >= own).wrapping_add(u32::from(rank > own));
-                indexes[lane] = age.wrapping_mul(3).wrapping_add(field);
-                hits = hits.wrapping_add(u32::from((rank == own) & (rank < depth)));
-            }
-            std::mem::swap(&mut now, &mut next);
-        }
-        for index in indexes {
-            active[length] = index;
-            length += usize::from(index < inactive);
-        }
-        Ok(length)
+            },
+            #[inline(always)]
+            |cells, group| {
+                let Progress { hits, active, length } = &mut progress[group.probe as usize];
+                let mut values = [0; WIDTH];
+                for (value, &cell) in values.iter_mut().zip(&group.cell) {
+                    *value = cells[cell as usize].into();
+                }
+                let rank = layout.ranks(vector.load(group.newest), vector.load(values));
+                let is_active =
+                    rank.at_most(depth - 1).and(vector.numbered().at_most(group.used - 1));
+                let age = rank.mul(multiplier).shr(shift);
+                let own = age.mul(layout.tags).add(vector.load(group.rank));
+                // A comparison that holds is −1, so a hit or a hiding tag steps back from `passed`.
+                let is_hit = rank.equals(own);
+                let is_hidden = rank.at_most(own).xor(is_hit);
+                let index = age.mul(3).add(2).add(is_hit).add(is_hidden.shl(1));
+                *hits = vector.load(*hits).sub(is_hit.and(is_active)).to_array();
+                *length = index.append(is_active, active, *length);
+            },
+        );
     }
 }
 
 /// How many of a range of cells have a rank of `depth` or more.
 pub fn inactive(layout: Layout, cells: &[u16], range: Range<usize>, depth: u32) -> usize {
-    let count = |(piece, newest): (Range<usize>, u16)| {
-        widest(
-            #[inline(always)]
-            || {
-                let is_inactive = |&value| u32::from(layout.rank(newest, value) >= depth as u16);
-                cells[piece].iter().map(is_inactive).fold(0, u32::wrapping_add) as usize
-            },
-        )
+    let count = |(piece, newest): (Range<usize>, u32)| {
+        let is_inactive = |&value: &u16| u32::from(layout.rank(newest, value.into()) >= depth);
+        with_vectors!(|_| cells[piece].iter().map(is_inactive).fold(0, u32::wrapping_add)) as usize
     };
     layout.pieces(range).map(count).sum()
 }
 
-pub fn preserve(layout: Layout, block: &mut [u16], newest: u16) {
-    widest(
-        #[inline(always)]
-        || {
-            for cell in block {
-                *cell = layout.preserved(*cell, newest);
-            }
-        },
-    );
+#[inline(always)]
+pub fn preserve(layout: Layout, block: &mut [u16], newest: u32) {
+    for cell in block {
+        *cell = layout.preserved(*cell, newest);
+    }
 }

@@ -19,11 +19,12 @@ use crate::memory::Region;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::survey::{Probe, Reading};
 use crate::stats::lock;
+use crate::vector::with_vectors;
 
 /// With fewer items in a batch, waking another thread costs more than it saves.
 const SHARED_SCAN: usize = 4096;
 /// Probes that a thread takes at a time.
-const SHARE: usize = 16;
+const SHARE: usize = 32;
 
 /// The threads of an engine. The first is the worker itself.
 #[derive(Clone, Debug)]
@@ -86,14 +87,16 @@ impl CpuPool {
             (shard * size, rest.split_off_mut(..length).unwrap_or_default())
         });
         share(&self.helpers, scanners, shards, || {
-            |(first, cells): (usize, &mut [u16])| kernels::scan(layout, cells, first as u32, items)
+            |(first, cells): (usize, &mut [u16])| {
+                with_vectors!(|vector| kernels::scan(vector, layout, cells, first as u32, items))
+            }
         });
     }
 
     pub fn preserve(&mut self) {
         for block in self.layout.advance() {
-            let newest = self.layout.newest(block) as u16;
-            kernels::preserve(self.layout, &mut self.cells[self.layout.cells_of(block)], newest);
+            let (layout, cells) = (self.layout, &mut self.cells[self.layout.cells_of(block)]);
+            with_vectors!(|_| kernels::preserve(layout, cells, layout.newest(block)));
         }
     }
 }

@@ -1,0 +1,181 @@
+//! What hot loops ask of the CPU: vectors, and prefetching.
+//!
+//! Arithmetic is written once, over [`Lanes`], and runs on one number, on eight plain ones, or on
+//! an AVX2 register. [`with_vectors!`] chooses at run time.
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+mod plain;
+
+#[cfg(target_arch = "x86_64")]
+pub use avx2::Avx2 as Widest;
+pub use plain::Plain;
+
+#[cfg(not(target_arch = "x86_64"))]
+pub type Widest = Plain<WIDTH>;
+
+pub const WIDTH: usize = 8;
+
+/// Numbers of 32 bits, side by side. Arithmetic wraps, and a comparison gives all ones or zero.
+/// The other operand is more lanes or one number.
+pub trait Lanes: Copy {
+    fn splat(self, value: u32) -> Self;
+    fn add(self, other: impl Operand<Self>) -> Self;
+    fn sub(self, other: impl Operand<Self>) -> Self;
+    fn mul(self, other: impl Operand<Self>) -> Self;
+    fn and(self, other: impl Operand<Self>) -> Self;
+    fn or(self, other: impl Operand<Self>) -> Self;
+    fn xor(self, other: impl Operand<Self>) -> Self;
+    fn min(self, other: impl Operand<Self>) -> Self;
+    fn equals(self, other: impl Operand<Self>) -> Self;
+    fn shl(self, bits: u32) -> Self;
+    fn shr(self, bits: u32) -> Self;
+
+    #[inline(always)]
+    fn at_most(self, other: impl Operand<Self>) -> Self {
+        self.min(other).equals(self)
+    }
+
+    /// `self · factor >> 32`, for a factor up to 2^16: any bits become a number below the factor.
+    #[inline(always)]
+    fn scale(self, factor: u32) -> Self {
+        self.shr(16).mul(factor).add(self.and(0xFFFF).mul(factor).shr(16)).shr(16)
+    }
+
+    /// Of a comparison: `then` where it holds, and `otherwise` elsewhere.
+    #[inline(always)]
+    fn select(self, then: Self, otherwise: Self) -> Self {
+        then.xor(otherwise).and(self).xor(otherwise)
+    }
+}
+
+pub trait Operand<L> {
+    fn like(self, lanes: L) -> L;
+}
+
+impl<L: Lanes> Operand<L> for u32 {
+    #[inline(always)]
+    fn like(self, lanes: L) -> L {
+        lanes.splat(self)
+    }
+}
+
+impl<L: Lanes> Operand<L> for L {
+    #[inline(always)]
+    fn like(self, _: L) -> L {
+        self
+    }
+}
+
+/// [`WIDTH`] lanes. Having one proves that the CPU has its instructions, so new ones are made from it.
+pub trait Vector: Lanes {
+    fn load(self, values: [u32; WIDTH]) -> Self;
+    fn to_array(self) -> [u32; WIDTH];
+    /// The low and the high halves of the words, both in the same order, which may be any.
+    fn halves(self, words: &[u64; WIDTH]) -> (Self, Self);
+    /// The words of which these are the low halves, in order.
+    fn join(self, high: Self) -> [u64; WIDTH];
+    /// Writes the lanes where `keep` holds to the start of `room`, and says how many they are.
+    fn compress(self, keep: Self, room: &mut [u32; WIDTH]) -> usize;
+    fn least(self) -> u32;
+
+    #[inline(always)]
+    fn read(self, values: &[u32], first: usize) -> Self {
+        self.load(*values[first..].first_chunk().expect("a whole vector"))
+    }
+
+    /// Adds the lanes where `keep` holds to a list with room for all, and gives its new length.
+    #[inline(always)]
+    fn append(self, keep: Self, list: &mut [u32], length: usize) -> usize {
+        length
+            + self
+                .compress(keep, list[length..].first_chunk_mut().expect("room for a whole vector"))
+    }
+
+    /// 0, 1, 2 and so on.
+    #[inline(always)]
+    fn numbered(self) -> Self {
+        self.load([0, 1, 2, 3, 4, 5, 6, 7])
+    }
+}
+
+/// Evaluates `$work` with `$vector` the widest [`Vector`] that this CPU has. What it calls must be
+/// `#[inline(always)]` to be compiled for that; plain loops are then vectorised for it too.
+macro_rules! with_vectors {
+    (|$vector:pat_param| $work:expr) => {
+        match $crate::vector::Widest::detect() {
+            Some(widest) => widest.enable(
+                #[inline(always)]
+                |$vector| $work,
+            ),
+            None => {
+                let $vector = $crate::vector::Plain([0; $crate::vector::WIDTH]);
+                $work
+            }
+        }
+    };
+}
+pub(crate) use with_vectors;
+
+/// Starts to bring `array[index]` into the cache. An index out of bounds does no harm.
+#[inline(always)]
+pub fn prefetch<T>(array: &[T], index: usize) {
+    let address = array.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and never faults, and every x86-64 CPU has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn everything(
+        v: impl Vector,
+        words: [u64; WIDTH],
+        other: [u32; WIDTH],
+        bits: u32,
+    ) -> Vec<Vec<u32>> {
+        let (a, b, mut room) = (v.load(words.map(|word| word as u32)), v.load(other), [0; WIDTH]);
+        let lanewise = [
+            a.add(b),
+            a.sub(b),
+            a.mul(b),
+            a.and(b),
+            a.or(b),
+            a.xor(7),
+            a.min(b),
+            a.equals(a.min(b)),
+            a.shl(bits),
+            a.shr(bits),
+        ];
+        let (kept, (low, high)) = (a.compress(a.at_most(b), &mut room), v.halves(&words));
+        let mut pairs = low.mul(3).add(high).to_array();
+        pairs.sort_unstable();
+        let others = [
+            room[..kept].to_vec(),
+            vec![a.least()],
+            pairs.into(),
+            bytemuck::cast_slice(&a.join(b)).into(),
+        ];
+        lanewise.map(|lanes| lanes.to_array().into()).into_iter().chain(others).collect()
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(2000))]
+
+        #[test]
+        fn the_widest_vectors_agree_with_plain_ones(words: [u64; WIDTH], other: [u32; WIDTH], bits in 0..32u32) {
+            let widest = with_vectors!(|vector| everything(vector, words, other, bits));
+            prop_assert_eq!(widest, everything(Plain([0; WIDTH]), words, other, bits));
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Lanes as an array: one for scalar code, and eight for a CPU without AVX2.
+
+use super::{Lanes, Operand, Vector, WIDTH};
+
+#[derive(Clone, Copy)]
+pub struct Plain<const N: usize>(pub [u32; N]);
+
+impl Plain<1> {
+    #[inline(always)]
+    pub fn one(value: u32) -> Self {
+        Self([value])
+    }
+
+    #[inline(always)]
+    pub fn get(self) -> u32 {
+        self.0[0]
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+impl Plain<WIDTH> {
+    pub fn detect() -> Option<Self> {
+        None
+    }
+
+    pub fn enable<T>(self, work: impl FnOnce(Self) -> T) -> T {
+        work(self)
+    }
+}
+
+macro_rules! lanewise {
+    ($($name:ident: $operation:expr,)*) => {$(
+        #[inline(always)]
+        fn $name(mut self, other: impl Operand<Self>) -> Self {
+            let other = other.like(self);
+            for lane in 0..N {
+                self.0[lane] = $operation(self.0[lane], other.0[lane]);
+            }
+            self
+        }
+    )*};
+}
+
+impl<const N: usize> Lanes for Plain<N> {
+    lanewise! {
+        add: u32::wrapping_add,
+        sub: u32::wrapping_sub,
+        mul: u32::wrapping_mul,
+        and: std::ops::BitAnd::bitand,
+        or: std::ops::BitOr::bitor,
+        xor: std::ops::BitXor::bitxor,
+        min: Ord::min,
+        equals: |a, b| u32::from(a == b).wrapping_neg(),
+    }
+
+    #[inline(always)]
+    fn splat(self, value: u32) -> Self {
+        Self([value; N])
+    }
+
+    #[inline(always)]
+    fn shl(self, bits: u32) -> Self {
+        Self(self.0.map(|lane| lane << bits))
+    }
+
+    #[inline(always)]
+    fn shr(self, bits: u32) -> Self {
+        Self(self.0.map(|lane| lane >> bits))
+    }
+}
+
+impl Vector for Plain<WIDTH> {
+    fn load(self, values: [u32; WIDTH]) -> Self {
+        Self(values)
+    }
+
+    fn to_array(self) -> [u32; WIDTH] {
+        self.0
+    }
+
+    fn halves(self, words: &[u64; WIDTH]) -> (Self, Self) {
+        (Self(words.map(|word| word as u32)), Self(words.map(|word| (word >> 32) as u32)))
+    }
+
+    fn join(self, high: Self) -> [u64; WIDTH] {
+        std::array::from_fn(|lane| u64::from(high.0[lane]) << 32 | u64::from(self.0[lane]))
+    }
+
+    fn compress(self, keep: Self, room: &mut [u32; WIDTH]) -> usize {
+        self.0.into_iter().zip(keep.0).fold(0, |kept, (lane, keep)| {
+            room[kept] = lane;
+            kept + usize::from(keep != 0)
+        })
+    }
+
+    fn least(self) -> u32 {
+        self.0.into_iter().fold(u32::MAX, Ord::min)
+    }
+}
