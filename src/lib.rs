@@ -15,8 +15,10 @@ mod memory;
 mod packet;
 mod pipeline;
 mod report;
+mod serve;
 mod sketch;
 mod source;
+mod state;
 mod stats;
 #[cfg(test)]
 mod testing;

@@ -51,10 +51,11 @@ pub fn estimate(config: Config) -> Result<Vec<Line>> {
     let (mut reporter, mut rig) =
         (Reporter::new(Arc::new(config.clone())), Rig::new(config.clone())?);
     rig.play(Workload::backbone(1).pairs(), config.window.slices as usize)?;
-    let (moment, mut hosts) = (Moment { time: Time::end_of(0, &config), since_loss: None }, 0);
+    let (moment, mut hosts) =
+        (Moment { slice: 0, time: Time::end_of(0, &config), losses: Default::default() }, 0);
     let costs = median_round(ROUNDS, || {
         let ours = nanos(|| {
-            hosts = reporter.report(rig.estimate(config.report.min, &[])?, moment).rows.len();
+            hosts = reporter.report(rig.estimate()?, moment, false).rows.len();
             rig.engine.advance()
         })?;
         Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(config.sketch.slots) / 1e6])

@@ -76,14 +76,15 @@ impl Rig {
         Ok(())
     }
 
-    /// Counts the hosts that reach `threshold`, and those `watched`.
-    pub fn estimate(&mut self, threshold: u64, watched: &[Host]) -> Result<Estimates> {
-        let windows = &self.config.windows();
+    /// Counts the hosts that reach `report.min`.
+    pub fn estimate(&mut self) -> Result<Estimates> {
+        let (windows, min) = (&self.config.windows(), self.config.report.min);
         self.engine.estimate(&Ask {
             windows,
-            threshold: &|_| threshold,
-            lowest_threshold: threshold,
-            watched,
+            threshold: &|_| min,
+            lowest_threshold: min,
+            sampled_for: min,
+            watched: &[],
             limit: usize::MAX,
         })
     }
@@ -92,7 +93,7 @@ impl Rig {
     pub fn against(&mut self, truth: &[(u32, u32)]) -> Result<Vec<(f64, f64)>> {
         let hosts: Vec<Host> =
             truth.iter().map(|(host, _)| Host { measure: 0, address: host.to_ip() }).collect();
-        let counts = self.estimate(u64::MAX, &hosts)?.counts;
+        let counts = self.engine.estimate(&Ask::only(&hosts, &self.config.windows()))?.counts;
         let counts: foldhash::HashMap<Host, u64> =
             counts.iter().map(|e| (e.host, e.count.count)).collect();
         Ok(truth

@@ -58,7 +58,7 @@ pub fn pipeline(config: Config) -> Result<Vec<Line>> {
     let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
     // Two cores on any machine: this thread's, which the engine shares while it waits, and one.
     let crew = engine::Crew { threads: 2, scanners: 1, ..Cores::beside_a_reader(&config)? };
-    let plan = Plan { config, stats: stats.clone(), pace: Pace::Recorded, crew, last_only: false };
+    let plan = Plan::new(&config, &stats, Pace::Recorded, crew);
     let pipeline =
         Pipeline::start(plan, vec![inlet], |plan| engine::build(&plan.config, false, &plan.crew))?;
 
@@ -159,7 +159,7 @@ pub fn load() -> Result<Vec<Line>> {
             let batches = rig.batches(pairs.by_ref().take(share))?;
             time += nanos(|| rig.scan(batches).and_then(|()| rig.engine.advance()))?;
         }
-        time += nanos(|| rig.estimate(rig.config.report.min, &[]).map(drop))?;
+        time += nanos(|| rig.estimate().map(drop))?;
         anyhow::Ok(time / total as f64)
     };
     let costs = [nanos_each(&tenfold)?, nanos_each(&usual)?];

@@ -1,47 +1,85 @@
-//! `vate check`: the effective configuration, what it needs, and what it costs.
+//! `vate check`: the effective configuration, what it needs, and what this machine lacks.
 
 use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 
 use super::{Settings, output};
-use crate::config::{Config, EngineKind};
+use crate::config::{Config, ConfigError, EngineKind};
 use crate::lane::BatchSize;
+use crate::pipeline::Cores;
 use crate::report::table::number;
+use crate::serve::read_token;
 use crate::sketch::estimator::Estimator;
+use crate::source::ports::{Machine, PortSpec};
 use crate::{engine, memory};
 
 pub fn run(settings: &Settings) -> Result<()> {
     let config = settings.load()?;
     output::print(&toml::to_string(&config)?)?;
 
+    // A file may be checked far from the machine that it is for, so that one's lacks only warn.
+    let mut warnings = config.advice();
+    let lcores = inspect_ports(&config, &mut warnings).unwrap_or_else(|error| {
+        warnings.push(format!("{error:#}"));
+        config.dpdk.lcores.len().max(1)
+    });
     let (pool, candidates) = engine::memory(&config);
-    let lcores = config.dpdk.lcores.len().max(1);
     let buffers = buffer_memory(&config, lcores * config.engine.buffers);
-    let [all, pool, candidates, each] =
-        [pool + candidates + buffers, pool, candidates, buffers / lcores as u64].map(HumanBytes);
+    let [all, pool, candidates, buffers] =
+        [pool + candidates + buffers, pool, candidates, buffers].map(HumanBytes);
+    log::info!("memory needed: {all} (pool {pool}, candidates {candidates}, buffers {buffers})");
+    let capacity = number(Estimator::new(&config).capacity());
     log::info!(
-        "memory needed: {all} (pool {pool}, candidates {candidates}, buffers {each} an lcore)"
-    );
-    let capacity = Estimator::new(&config).capacity();
-    log::info!(
-        "a window holds up to {} distinct pairs; beyond that, counts are lower bounds",
-        number(capacity)
+        "a window holds up to {capacity} distinct pairs; beyond that, counts are lower bounds"
     );
 
     if config.engine.kind != EngineKind::Cpu {
         match engine::cuda::find(&config) {
             Ok(name) => log::info!("the GPU is {name}"),
-            Err(why) if config.engine.kind == EngineKind::Auto => {
-                log::info!("the CPU will count, because {why:#}")
-            }
-            Err(why) => log::warn!("the GPU cannot be used: {why:#}"),
+            Err(why) if config.engine.kind == EngineKind::Auto => log::info!("the CPU will count, because {why:#}"),
+            Err(why) => warnings.push(format!("the GPU cannot be used: {why:#}; `nvidia-smi` shows its state, and `apt-get install nvidia-driver` installs the driver")),
         }
     }
-    let shortage = require_memory(&config, lcores * config.engine.buffers, true).err();
-    for warning in config.advice().into_iter().chain(shortage.map(|error| error.to_string())) {
-        log::warn!("{warning}");
-    }
+    warnings.extend(
+        require_memory(&config, lcores * config.engine.buffers, true)
+            .err()
+            .map(|error| error.to_string()),
+    );
+    warnings.extend(read_token(&config.http).err().map(|error| error.to_string()));
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
     Ok(())
+}
+
+/// Gives the number of lcores.
+fn inspect_ports(config: &Config, warnings: &mut Vec<String>) -> Result<usize> {
+    let ports = PortSpec::all(&config.dpdk)?;
+    let cores = assign_cores(config, &ports);
+    let (lcores, engine) = match &cores {
+        Ok(cores) => (&cores.lcores, &cores.crew.cores),
+        Err(_) => (&config.dpdk.lcores, &config.engine.cores),
+    };
+    warnings.extend(Machine::this().lacks(&ports, &config.dpdk, lcores, engine));
+    let Cores { lcores, control, crew } = cores?;
+    if !ports.is_empty() {
+        log::info!(
+            "CPUs: lcores on {lcores:?}, the engine on {:?}, control on {control}",
+            crew.cores
+        );
+    }
+    Ok(lcores.len())
+}
+
+/// Where the configuration names no CPUs, it prefers those beside the ports.
+pub fn assign_cores(config: &Config, ports: &[PortSpec]) -> Result<Cores, ConfigError> {
+    let mut allowed = Cores::allowed();
+    if config.dpdk.lcores.is_empty() && config.engine.cores.is_empty() {
+        allowed = Machine::this().near(ports, &allowed);
+    }
+    Cores::assign(
+        config,
+        &allowed,
+        ports.iter().map(|port| if port.is_virtual { 1 } else { 4 }).sum(),
+    )
 }
 
 fn buffer_memory(config: &Config, buffers: usize) -> u64 {

@@ -2,12 +2,19 @@
 
 mod bench;
 mod check;
+mod client;
 mod generate;
+mod latency;
 mod logging;
+mod manual;
 mod options;
 mod output;
+mod query;
+mod reload;
 mod replay;
 mod run;
+mod service;
+mod top;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -18,6 +25,9 @@ use crate::config::ConfigError;
 use options::Settings;
 
 /// Counts every host's distinct peers over a sliding window, inline at line rate.
+///
+/// Results go to standard output and the log to standard error. The exit status is 0 when done, 1
+/// on failure, and 2 for wrong arguments or configuration. SIGHUP reloads the configuration.
 #[derive(Parser)]
 #[command(name = "vate", version, max_term_width = 100)]
 struct Arguments {
@@ -33,12 +43,20 @@ enum Command {
     Run(run::Run),
     /// Run the same pipeline on capture files, on their own clock
     Replay(replay::Replay),
-    /// Validate the configuration, and print it with every default filled in
+    /// Validate and print the configuration, and say what this machine lacks for it
     Check,
+    /// Watch a running appliance's top hosts, rates, losses and latencies
+    Top,
+    /// Ask a running appliance about any one host
+    Query(query::Query),
+    /// Ask a running appliance for its latencies
+    Latency(latency::Latency),
     /// Write synthetic traffic as a pcap file
     Gen(generate::Generate),
     /// Measure this machine, against baselines in the same run
     Bench(bench::Bench),
+    #[command(hide = true)]
+    Manual(manual::Manual),
 }
 
 /// Runs the `vate` command with the process's arguments.
@@ -49,6 +67,10 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(&settings),
         Command::Replay(replay) => replay.run(&settings),
         Command::Bench(bench) => bench.run(&settings),
+        Command::Top => top::run(&settings),
+        Command::Query(query) => query.run(&settings),
+        Command::Latency(latency) => latency.run(&settings),
+        Command::Manual(manual) => manual.run(),
         Command::Check => check::run(&settings),
         Command::Gen(generate) => generate.run(),
     };

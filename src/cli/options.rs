@@ -46,13 +46,12 @@ impl Settings {
         config::load(self.config.as_deref(), &overrides)
     }
 
-    pub fn style(&self, config: &Config, peaks: bool) -> Style {
-        let rows = match (config.report.top, self.top) {
-            (0, None) => 20,
-            (0, Some(_)) => usize::MAX,
-            (top, _) => top,
-        };
-        Style { format: self.format, rows, peaks }
+    pub fn style(&self, is_replay: bool) -> Style {
+        Style {
+            format: self.format,
+            rows: if self.top == Some(0) { usize::MAX } else { 20 },
+            is_replay,
+        }
     }
 }
 

@@ -53,11 +53,8 @@ impl Replay {
             lane("the reader", (BatchSize::new(&config), buffers), WhenFull::Wait, &stats)?;
         let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
         let plan = Plan {
-            config: config.clone(),
-            stats: stats.clone(),
-            pace: Pace::Recorded,
-            crew,
             last_only: self.reporting.last,
+            ..Plan::new(&config, &stats, Pace::Recorded, crew)
         };
         let pipeline = Pipeline::start(plan, vec![inlet], move |plan| {
             engine::build(&plan.config, exact, &plan.crew)
@@ -72,10 +69,12 @@ impl Replay {
         let reader = std::thread::Builder::new().name("reader".into());
         let reader = reader.spawn(move || captures.replay(&mut feeder, slice, &progress))?;
 
-        let mut printer = Printer::new(output::stdout()?, settings.style(&config, true), config);
-        let printed = pipeline.reports().try_for_each(|report| match report.rows.is_empty() {
-            true => printer.print(&report),
-            false => bar.suspend(|| printer.print(&report)),
+        let mut printer = Printer::new(output::stdout()?, settings.style(true), config);
+        let printed = pipeline.reports().try_for_each(|report| {
+            match report.rows.is_empty() && report.events.is_empty() {
+                true => printer.print(&report),
+                false => bar.suspend(|| printer.print(&report)),
+            }
         });
         bar.finish_and_clear();
         printed.map_err(Unwritten)?;

@@ -1,29 +1,23 @@
 //! `vate run`: the appliance. The calling thread becomes the control thread.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use dpdk::{Eal, Job};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::check::require_memory;
-use super::logging;
+use super::check::{assign_cores, require_memory};
 use super::options::{Reporting, Settings};
-use super::output::{self, Detached};
+use super::reload::Retuner;
+use super::service::{Prepared, Service};
 use crate::config::ConfigError;
-use crate::engine;
 use crate::lane::{BatchSize, Feeder, WhenFull, lane};
-use crate::measure::Classifier;
-use crate::pipeline::{Cores, Next, Pace, Pipeline, Plan, Rotor};
-use crate::report::{Printer, Summary};
-use crate::source::ports::{Lcore, LossWatch, PortSpec, Probed, Signals, eal_arguments};
+use crate::pipeline::{Pace, Rotor};
+use crate::source::ports::{
+    Lcore, LossWatch, PortSpec, Ports, Post, Probed, Signals, eal_arguments,
+};
 use crate::stats::{Counter, Stats};
-
-/// The longest that a signal waits to be noticed.
-const TICK: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
 pub struct Run {
@@ -36,116 +30,123 @@ pub struct Run {
 
 impl Run {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        let mut config = settings.load()?;
+        let config = settings.load()?;
         if config.dpdk.ports.is_empty() {
             bail!(ConfigError(
                 "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does".into()
             ));
         }
-        config.sketch.seed.get_or_insert(getrandom::u64().context("cannot draw a hash key")?);
-        let (config, stats) = (Arc::new(config), Arc::new(Stats::default()));
         let specs = PortSpec::all(&config.dpdk)?;
-        let useful = specs.iter().map(|spec| if spec.is_virtual { 1 } else { 4 }).sum();
-        let cores = Cores::assign(&config, &Cores::allowed(), useful)?;
+        let cores = assign_cores(&config, &specs)?;
         require_memory(&config, cores.lcores.len() * config.engine.buffers, true)?;
-        let summary_file = self.reporting.summary_file()?;
-
         cores.pin_control();
-        logging::detach()?;
-        let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            signal_hook::flag::register(signal, interrupted.clone())?;
-        }
+        let seed = getrandom::u64().context("cannot draw a hash key")?;
+        let prepared = Prepared::new(settings, &self.reporting, config, seed)?;
+        let (config, stats) = (prepared.config.clone(), prepared.stats.clone());
         config.advice().iter().for_each(|advice| log::warn!("{advice}"));
 
-        let eal = Eal::start(&eal_arguments(&specs, &config.dpdk, cores.control, &cores.lcores))?;
+        let eal = Eal::start(&eal_arguments(&specs, &config.dpdk, cores.control, &cores.lcores))
+            .context("`vate check` says what this machine lacks")?;
         let probed = Probed::new(&eal, &specs, &config.dpdk, cores.lcores.len())?;
-        let lcores = &cores.lcores[..probed.routes().min(cores.lcores.len())];
-        let classifier = Arc::new(Classifier::new(&config, false));
-        let (size, mut feeders) = (BatchSize::new(&config), Vec::new());
-        let (watch, inlet) = lane("the control thread", (size, 0), WhenFull::Lose, &stats)?;
-        let (mut watch, mut inlets) = (LossWatch::new(watch), vec![inlet]);
-        for cpu in lcores {
+        let cpus = &cores.lcores[..probed.routes().min(cores.lcores.len())];
+
+        // The engine is ready before the ports are, so that no packet waits for it.
+        let (size, mut retuner, mut feeders) =
+            (BatchSize::new(&config), Retuner::default(), Vec::new());
+        let (own_lane, inlet) = lane("the control thread", (size, 0), WhenFull::Lose, &stats)?;
+        let (classifier, mut inlets) = (retuner.classifier(&config), vec![inlet]);
+        for cpu in cpus {
             let (lane, inlet) = lane(
                 &format!("the lcore on CPU {cpu}"),
                 (size, config.engine.buffers),
                 WhenFull::Lose,
                 &stats,
             )?;
-            feeders.push(Feeder::new(lane, classifier.clone(), &stats));
+            feeders.push((Feeder::new(lane, classifier.clone(), &stats), retuner.subscribe()));
             inlets.push(inlet);
         }
         let skew = Arc::new(Counter::default());
-        let plan = Plan {
-            config: config.clone(),
-            stats: stats.clone(),
-            pace: Pace::Live { skew: skew.clone() },
-            crew: cores.crew.clone(),
-            last_only: self.reporting.last,
-        };
-        let pipeline =
-            Pipeline::start(plan, inlets, |plan| engine::build(&plan.config, false, &plan.crew))?;
+        let mut service = prepared.start(
+            Pace::Live { skew: skew.clone() },
+            cores.crew.clone(),
+            inlets,
+            retuner,
+        )?;
+
         let ports = probed.start(&stats)?;
-        let mut output = Detached::new(Printer::new(
-            output::stdout()?,
-            settings.style(&config, false),
-            config.clone(),
-        ))?;
-        let mut rotor = Rotor::new(config.window.slice.0, skew);
+        let rotor = Rotor::new(config.window.slice.0, skew);
         let (signals, stopwatch) = (Signals::new(rotor.slice), eal.stopwatch());
         let (mut jobs, mut posts) = (Vec::<Job>::new(), Vec::new());
-        for (routes, feeder) in ports.share_out(lcores.len()).into_iter().zip(feeders) {
-            let (lcore, post) = Lcore::new(routes, feeder, &signals);
+        for (routes, (feeder, classifiers)) in ports.share_out(cpus.len()).into_iter().zip(feeders)
+        {
+            let (lcore, post) = Lcore::new(routes, feeder, &signals, classifiers);
             jobs.push(Box::new(move || lcore.run(stopwatch)));
             posts.push(post);
         }
-        watch.lane.advance(rotor.slice);
-        log::info!(
-            "running {} on {} ports, with lcores on CPUs {lcores:?}",
-            config.dpdk.mode,
-            specs.len()
-        );
+        let mut control = Control {
+            rotor,
+            signals: &signals,
+            watch: LossWatch::new(own_lane),
+            ports: &ports,
+            posts,
+            stats: &stats,
+        };
 
         let started = Instant::now();
         let deadline = self.duration.and_then(|duration| started.checked_add(duration));
-        let crashed = eal.run(
+        let has_crashed = eal.run(
             jobs,
             || signals.stop(),
             || {
-                while !interrupted.load(Relaxed)
-                    && !signals.is_stopped()
-                    && deadline.is_none_or(|end| Instant::now() < end)
-                {
-                    if rotor.turn() {
-                        signals.announce(rotor.slice);
-                        watch.look(&ports);
-                        watch.lane.advance(rotor.slice);
-                    }
-                    let wake =
-                        rotor.ends.min(Instant::now() + TICK).min(deadline.unwrap_or(rotor.ends));
-                    match pipeline.next(wake) {
-                        Next::Report(report) => output.print(Arc::new(report)),
-                        Next::NotYet => {}
-                        Next::Ended => {
-                            std::thread::sleep(wake.saturating_duration_since(Instant::now()))
-                        }
-                    }
-                    posts.iter().for_each(|post| post.collect(&stats.latencies));
-                }
+                log::info!(
+                    "running {} on {} ports, with lcores on CPUs {cpus:?}",
+                    config.dpdk.mode,
+                    specs.len()
+                );
+                service.announce_ready();
+                control.rotate_until(deadline, &mut service);
                 signals.is_stopped()
             },
         )?;
         let time = started.elapsed();
-        watch.look(&ports);
-        posts.iter().for_each(|post| post.collect(&stats.latencies));
-        drop((watch, ports));
+        control.look();
+        drop(control);
+        drop(ports);
+        service.finish(time)?;
+        ensure!(!has_crashed, "an lcore crashed");
+        Ok(())
+    }
+}
 
-        pipeline.reports().for_each(|report| output.print(Arc::new(report)));
-        let printed = output.finish();
-        let ending = pipeline.finish()?;
-        summary_file.write(&Summary::new(ending.engine, time, &stats))?;
-        ending.result?;
-        ensure!(!crashed, "an lcore crashed");
-        printed
+struct Control<'a> {
+    rotor: Rotor,
+    signals: &'a Signals,
+    watch: LossWatch,
+    ports: &'a Ports<'a>,
+    posts: Vec<Post>,
+    stats: &'a Stats,
+}
+
+impl Control<'_> {
+    /// Or until a signal comes, or an lcore ends.
+    fn rotate_until(&mut self, deadline: Option<Instant>, service: &mut Service) {
+        self.watch.lane.advance(self.rotor.slice);
+        while !service.is_interrupted()
+            && !self.signals.is_stopped()
+            && deadline.is_none_or(|end| Instant::now() < end)
+        {
+            if self.rotor.turn() {
+                self.signals.announce(self.rotor.slice);
+                self.look();
+                self.watch.lane.advance(self.rotor.slice);
+            }
+            service.attend(deadline.into_iter().chain([self.rotor.ends]).min());
+        }
+    }
+
+    /// Gathers the NICs' losses and the lcores' latencies.
+    fn look(&mut self) {
+        self.watch.look(self.ports);
+        self.posts.iter().for_each(|post| post.collect(&self.stats.latencies));
     }
 }

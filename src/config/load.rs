@@ -9,6 +9,9 @@ use toml::{Table, Value};
 use super::validate::{Fault, validate};
 use super::{Config, text};
 
+/// Keys whose values stay out of messages.
+const SECRET: [&str; 2] = ["seed", "webhook"];
+
 /// Wrong arguments or configuration: exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -146,7 +149,9 @@ fn explain(key: &str, value: Option<&Value>, message: &str) -> String {
     match value {
         Some(Value::Table(_)) => format!("is a table; {way_out}"),
         Some(Value::Array(_)) => format!("is a list; {way_out}"),
-        Some(_) if key == "sketch.seed" => format!("is not valid; {way_out}"),
+        Some(_) if SECRET.iter().any(|secret| key.ends_with(secret)) => {
+            format!("is not valid; {way_out}")
+        }
         Some(Value::String(text)) => format!("is {text:?}; {way_out}"),
         Some(value) => format!("is {value}; {way_out}"),
         None => format!("is not valid; {way_out}"),

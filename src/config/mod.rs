@@ -1,20 +1,25 @@
 //! TOML in, validated types out. Each key is declared here with its meaning and its default.
 
 mod advice;
+mod compare;
 mod load;
 #[cfg(test)]
 mod tests;
 mod text;
+mod thresholds;
 mod validate;
 mod values;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use compare::Terms;
 pub use load::{ConfigError, Override, load};
+pub use thresholds::Thresholds;
 use values::choice;
-pub use values::{Prefix, Span, pci_address};
+pub use values::{Listen, Prefix, Span, pci_address};
 
 /// The most `[[measure]]` tables.
 pub const MAX_MEASURES: usize = 16;
@@ -48,6 +53,10 @@ table! {
         report: Report = Report::default(),
         engine: Engine = Engine::default(),
         dpdk: Dpdk = Dpdk::default(),
+        #[serde(rename = "alert", skip_serializing_if = "Vec::is_empty")]
+        alerts: Vec<Alert> = Vec::new(),
+        http: Http = Http::default(),
+        state: State = State::default(),
     }
 }
 
@@ -168,6 +177,42 @@ table! {
     }
 }
 
+table! {
+    /// A threshold, and whom to tell when a host crosses it.
+    Alert {
+        name: String = String::new(),
+        /// Unset, the first.
+        measure: String = String::new(),
+        /// In slices. Unset, `window.slices`.
+        window: Option<u32> = None,
+        /// An alert starts on a count above this.
+        above: Thresholds = Thresholds::default(),
+        /// A program and its arguments. The event arrives as JSON on standard input.
+        exec: Vec<String> = Vec::new(),
+        /// A URL to post the event to.
+        webhook: Option<String> = None,
+    }
+}
+
+table! {
+    /// The API, the metrics and the page.
+    Http {
+        listen: Listen = Listen::DEFAULT,
+        /// Holds the bearer token, which any address but loopback needs.
+        token_file: Option<PathBuf> = None,
+    }
+}
+
+table! {
+    /// What survives a restart.
+    State {
+        /// Unset, nothing does.
+        file: Option<PathBuf> = None,
+        /// Between saves.
+        every: Span = Span(Duration::from_secs(60)),
+    }
+}
+
 choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
 choice!(Counter { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
 choice!(Blocks { Remainder = "remainder", Even = "even" });
@@ -181,6 +226,12 @@ impl Config {
     fn complete(&mut self) {
         for measure in self.measures.iter_mut().filter(|measure| measure.name.is_empty()) {
             measure.name = measure.count.to_string();
+        }
+        for alert in &mut self.alerts {
+            alert.window.get_or_insert(self.window.slices);
+            if let ("", Some(first)) = (alert.measure.as_str(), self.measures.first()) {
+                alert.measure = first.name.clone();
+            }
         }
         if self.report.windows.is_empty() {
             self.report.windows.push(self.window.slices);
@@ -200,12 +251,20 @@ impl Config {
 
     /// Every window in use, shortest first.
     pub fn windows(&self) -> Vec<u32> {
-        self.report.windows.clone()
+        let of_alerts = self.alerts.iter().filter_map(|alert| alert.window);
+        let windows: std::collections::BTreeSet<u32> =
+            of_alerts.chain(self.report.windows.clone()).collect();
+        windows.into_iter().collect()
     }
 
-    /// The lowest count at which anything is reported.
+    /// The lowest count at which anything is reported or alerted.
     pub fn lowest_threshold(&self) -> u64 {
-        self.report.min.max(1)
+        let of_alerts = self.alerts.iter().filter_map(|alert| Some(alert.above.lowest()? + 1));
+        of_alerts.fold(self.report.min.max(1), u64::min)
+    }
+
+    pub fn measure_named(&self, name: &str) -> Option<u8> {
+        self.measures.iter().position(|measure| measure.name == name).map(|index| index as u8)
     }
 }
 

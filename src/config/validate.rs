@@ -35,9 +35,10 @@ fn distinct<T: PartialEq + Display>(key: &str, values: &[T]) -> Checked {
     })
 }
 
-fn name(key: &str, name: &str) -> Checked {
-    let message = "must have from 1 to 128 characters";
-    require((1..=128).contains(&name.chars().count()), key, message)
+fn name<'a>(key: &str, name: &str, mut earlier: impl Iterator<Item = &'a String>) -> Checked {
+    require((1..=128).contains(&name.chars().count()), key, "must have from 1 to 128 characters")?;
+    let message = format_args!("is {name:?}, which is taken; give each its own");
+    require(earlier.all(|other| other != name), key, message)
 }
 
 pub fn validate(config: &Config) -> Checked {
@@ -47,7 +48,9 @@ pub fn validate(config: &Config) -> Checked {
     sketch(config)?;
     measures(config)?;
     engine(config)?;
-    dpdk(config)
+    dpdk(config)?;
+    alerts(config)?;
+    services(config)
 }
 
 fn time(config: &Config) -> Checked {
@@ -91,10 +94,11 @@ fn measures(config: &Config) -> Checked {
     require((1..=MAX_MEASURES).contains(&count), "measure", message)?;
     for (index, measure) in config.measures.iter().enumerate() {
         let key = |key: &str| format!("measure.{index}.{key}");
-        name(&key("name"), &measure.name)?;
-        let taken = config.measures[..index].iter().any(|other| other.name == measure.name);
-        let message = format_args!("is {:?}, which is taken; give each its own", measure.name);
-        require(!taken, &key("name"), message)?;
+        name(
+            &key("name"),
+            &measure.name,
+            config.measures[..index].iter().map(|other| &other.name),
+        )?;
         within(&key("host_prefix.v4"), measure.host_prefix.v4, 0..=32)?;
         within(&key("host_prefix.v6"), measure.host_prefix.v6, 0..=128)?;
         within(&key("peer_prefix.v4"), measure.peer_prefix.v4, 0..=32)?;
@@ -140,4 +144,64 @@ fn dpdk(config: &Config) -> Checked {
     within("dpdk.queues", dpdk.queues, 0..=128)?;
     within("dpdk.descriptors", dpdk.descriptors, 64..=32768)?;
     within("dpdk.mtu", dpdk.mtu, 1280..=16000)
+}
+
+fn alerts(config: &Config) -> Checked {
+    require(config.alerts.len() <= 256, "alert", "has more than 256 tables, the limit")?;
+    for (index, alert) in config.alerts.iter().enumerate() {
+        let key = |key: &str| format!("alert.{index}.{key}");
+        name(&key("name"), &alert.name, config.alerts[..index].iter().map(|other| &other.name))?;
+        let names: Vec<&str> =
+            config.measures.iter().map(|measure| measure.name.as_str()).collect();
+        let Some(measure) = config.measure_named(&alert.measure) else {
+            let message = format_args!("is {:?}; it must be one of {names:?}", alert.measure);
+            return require(false, &key("measure"), message);
+        };
+        within(&key("window"), alert.window.unwrap_or(1), 1..=config.window.slices)?;
+        require(
+            alert.above.lowest().is_some(),
+            &key("above"),
+            "is missing; give the count above which the alert starts",
+        )?;
+        let lengths = config.measures[usize::from(measure)].host_prefix;
+        for prefix in alert.above.prefixes() {
+            let length = if prefix.addr().is_ipv4() { lengths.v4 } else { lengths.v6 };
+            let message = format_args!(
+                "has {prefix}, which holds no host, since the measure's are /{length}; shorten it"
+            );
+            require(prefix.prefix_len() <= length, &key("above"), message)?;
+        }
+        require(
+            alert.exec.first().is_none_or(|program| !program.is_empty()),
+            &key("exec"),
+            "must start with a program",
+        )?;
+        let is_url = |url: &String| {
+            let uri = url.parse::<ureq::http::Uri>().unwrap_or_default();
+            matches!(uri.scheme_str(), Some("http" | "https"))
+                && uri.host().is_some_and(|host| !host.is_empty())
+        };
+        require(
+            alert.webhook.as_ref().is_none_or(is_url),
+            &key("webhook"),
+            "must be a URL that starts with http:// or https://",
+        )?;
+    }
+    Ok(())
+}
+
+fn services(config: &Config) -> Checked {
+    if let Some(address) = config.http.listen.0 {
+        let message = format_args!(
+            r#"is "{address}", which is not loopback; name a file with a bearer token in http.token_file"#
+        );
+        require(
+            address.ip().is_loopback() || config.http.token_file.is_some(),
+            "http.listen",
+            message,
+        )?;
+    }
+    let has_name = config.state.file.as_ref().is_none_or(|file| file.file_name().is_some());
+    require(has_name, "state.file", "must name a file; leave the key out for none")?;
+    within("state.every", config.state.every, MILLISECOND..=DAY)
 }

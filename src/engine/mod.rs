@@ -5,11 +5,12 @@ pub mod cpu;
 pub mod cuda;
 mod exact;
 pub mod paper;
+mod part;
 mod sketched;
 
 use std::time::Duration;
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Error, Result, bail};
 
 use crate::config::{Config, Counter, EngineKind};
 use crate::lane::{Batch, Loan};
@@ -17,6 +18,7 @@ use crate::sketch::candidates::Candidates;
 use crate::sketch::survey::{Probe, Reading};
 use crate::sketch::{Count, Host};
 pub use cpu::Crew;
+pub use part::Part;
 pub use sketched::Sketched;
 
 /// What to count at the end of a slice.
@@ -26,10 +28,27 @@ pub struct Ask<'a> {
     /// The count from which a host is of interest, and the least that this gives for any.
     pub threshold: &'a dyn Fn(Host) -> u64,
     pub lowest_threshold: u64,
+    /// The threshold for which the window's pairs were sampled.
+    pub sampled_for: u64,
     /// Hosts to count whatever their size.
     pub watched: &'a [Host],
     /// The most hosts to count besides those.
     pub limit: usize,
+}
+
+impl<'a> Ask<'a> {
+    /// For just these hosts.
+    pub fn only(watched: &'a [Host], windows: &'a [u32]) -> Self {
+        let never = u64::MAX;
+        Self {
+            windows,
+            threshold: &|_| u64::MAX,
+            lowest_threshold: never,
+            sampled_for: never,
+            watched,
+            limit: 0,
+        }
+    }
 }
 
 /// One host in one window.
@@ -75,6 +94,16 @@ pub trait Engine {
     /// Starts the next slice.
     fn advance(&mut self) -> Result<()>;
 
+    /// A part of its state, as of the current slice, in a form that every pool can restore.
+    fn save(&mut self, _part: Part) -> Result<Vec<u8>> {
+        bail!("the {} engine keeps no state", self.name())
+    }
+
+    /// Takes back a part that was saved so many slices ago.
+    fn restore(&mut self, _part: Part, _bytes: &[u8], _elapsed: i64) -> Result<()> {
+        bail!("the {} engine keeps no state", self.name())
+    }
+
     /// After any call has failed: starts afresh with an empty window, or gives the error back.
     fn recover(&mut self, error: Error) -> Result<()> {
         Err(error)
@@ -118,6 +147,9 @@ pub trait Pool {
 
     /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
     fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()>;
+
+    /// The reverse, for ranks within the longest window and empty ones.
+    fn import(&mut self, first: usize, ranks: Vec<u16>) -> Result<()>;
 
     fn device_time(&mut self) -> Option<Duration> {
         None

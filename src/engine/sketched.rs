@@ -1,17 +1,16 @@
 //! The sketch as an engine: picks the hosts worth reading, and reads them from a pool.
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::{Error, Result};
 use foldhash::{HashMap, HashSet};
 
-use super::{Ask, Engine, Estimate, Estimates, Pool, Spare};
+use super::{Ask, Engine, Estimate, Estimates, Part, Pool, Spare};
 use crate::config::{Config, MAX_MEASURES};
 use crate::lane::{Batch, Loan};
 use crate::sketch::Host;
-use crate::sketch::candidates::Candidates;
+use crate::sketch::candidates::{Candidates, SavedHost};
 use crate::sketch::estimator::{Backdrop, Estimator};
 use crate::sketch::hash::Hasher;
 use crate::sketch::layout::Layout;
@@ -42,8 +41,6 @@ pub struct Sketched {
     estimator: Estimator,
     hashers: [Hasher; MAX_MEASURES],
     layout: Layout,
-    /// The lowest threshold in each slice of the longest window, which set its rate of sampling.
-    thresholds: VecDeque<u64>,
 }
 
 impl Sketched {
@@ -55,7 +52,6 @@ impl Sketched {
             estimator: Estimator::new(config),
             hashers: Hasher::all(&config.sketch),
             layout: Layout::new(config),
-            thresholds: [config.lowest_threshold()].into(),
         })
     }
 
@@ -72,8 +68,7 @@ impl Sketched {
     /// The candidates that may be over their threshold, heaviest first.
     fn leads(&self, ask: &Ask, backdrop: &Backdrop) -> Vec<Lead> {
         let slots = self.estimator.slots;
-        // Where the rate has changed, only the lowest holds for the whole window.
-        let sampled = sampled_slots(slots, self.thresholds.iter().copied().max().unwrap_or(1));
+        let sampled = sampled_slots(slots, ask.sampled_for);
         let sieve = |threshold, caution| Sieve::new(threshold, slots, sampled, backdrop, caution);
 
         let mut found = self.candidates.at_least(sieve(ask.lowest_threshold, LENIENT).gate);
@@ -185,7 +180,6 @@ impl Engine for Sketched {
     }
 
     fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
-        self.thresholds[0] = ask.lowest_threshold;
         let mut windows = Vec::new();
         for &window in ask.windows {
             windows
@@ -198,7 +192,7 @@ impl Engine for Sketched {
                 false => longest.vacancy,
             };
 
-        let mut leads = self.leads(ask, &longest);
+        let mut leads = if ask.limit == 0 { Vec::new() } else { self.leads(ask, &longest) };
         let (found, effort) = (leads.len(), ask.limit.max(FEW));
         if leads.iter().filter(|lead| lead.is_likely).count() > effort {
             self.keep_largest(&mut leads, effort, longest.slices)?;
@@ -223,10 +217,38 @@ impl Engine for Sketched {
         if log::log_enabled!(log::Level::Debug) {
             log::debug!("the pool's checksum is {:08x}", self.checksum()?);
         }
-        self.thresholds.push_front(self.thresholds[0]);
-        self.thresholds.truncate(self.layout.slices as usize);
         self.candidates.advance();
         self.pool.advance()
+    }
+
+    fn save(&mut self, part: Part) -> Result<Vec<u8>> {
+        Ok(match part {
+            Part::Cells(first) => {
+                let mut ranks = vec![0; Part::CELLS.min(self.layout.cells() - first)];
+                self.pool.export(first, &mut ranks)?;
+                // What only waits to be preserved would make equal windows differ.
+                self.layout.age(&mut ranks, 0);
+                bytemuck::cast_slice(&ranks).into()
+            }
+            Part::Candidates(first) => {
+                bytemuck::cast_slice(&self.candidates.save(first..first + Part::CANDIDATES)).into()
+            }
+        })
+    }
+
+    fn restore(&mut self, part: Part, bytes: &[u8], elapsed: i64) -> Result<()> {
+        match part {
+            Part::Cells(first) => {
+                let mut ranks: Vec<u16> =
+                    bytes.as_chunks().0.iter().map(|&rank| u16::from_le_bytes(rank)).collect();
+                self.layout.age(&mut ranks, elapsed);
+                self.pool.import(first, ranks)
+            }
+            Part::Candidates(_) => {
+                SavedHost::all_in(bytes).for_each(|host| self.candidates.restore(&host, elapsed));
+                Ok(())
+            }
+        }
     }
 
     fn recover(&mut self, error: Error) -> Result<()> {

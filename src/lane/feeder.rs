@@ -86,6 +86,12 @@ impl Feeder {
         self.sink.lane.advance(slice);
     }
 
+    /// Goes on with other prefixes or thresholds.
+    pub fn retune(&mut self, classifier: Arc<Classifier>) {
+        self.settle();
+        self.sink.classifier = classifier;
+    }
+
     fn settle(&mut self) {
         self.sink.flush(&mut self.v4);
         self.sink.flush(&mut self.v6);

@@ -26,6 +26,11 @@ impl Rotor {
         Self::starting(length, skew, Instant::now(), unix_now())
     }
 
+    /// The number that a new rotor would start with.
+    pub fn slice_now(length: Duration) -> u64 {
+        Self::new(length, Arc::default()).slice
+    }
+
     fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {
         let (slice, into) =
             (wall.as_nanos() / length.as_nanos(), wall.as_nanos() % length.as_nanos());

@@ -66,6 +66,12 @@ impl Cores {
         Ok(Crew { threads, scanners, cores })
     }
 
+    /// Lowers the calling thread's priority, for when it shares a CPU with the worker.
+    pub fn give_way() {
+        // On Linux each thread has a priority of its own.
+        let _ = rustix::process::nice(10);
+    }
+
     /// Pins the calling thread, and so all that it starts from now on, to the control CPU.
     pub fn pin_control(&self) {
         if !core_affinity::set_for_current(CoreId { id: self.control }) {

@@ -2,14 +2,17 @@
 
 mod clock;
 mod cores;
+mod request;
 mod slices;
 #[cfg(test)]
 mod tests;
+mod warnings;
 mod worker;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
@@ -18,9 +21,12 @@ use crate::config::Config;
 use crate::engine::{Crew, Engine};
 use crate::lane::Inlet;
 use crate::report::Report;
+use crate::state::Saved;
 use crate::stats::{Counter, Stats};
 pub use clock::Rotor;
 pub use cores::Cores;
+pub use request::{Desk, Request, Unanswered};
+pub use warnings::Throttle;
 use worker::Worker;
 
 /// Whose time the slices keep.
@@ -40,10 +46,29 @@ pub struct Plan {
     pub crew: Crew,
     /// Whether to report only on the last slice.
     pub last_only: bool,
+    /// The state to start from, and where to save it at the end.
+    pub saved: Option<Saved>,
+    pub state_file: Option<PathBuf>,
+}
+
+impl Plan {
+    /// To report on every slice, and keep no state.
+    pub fn new(config: &Arc<Config>, stats: &Arc<Stats>, pace: Pace, crew: Crew) -> Self {
+        Self {
+            config: config.clone(),
+            stats: stats.clone(),
+            pace,
+            crew,
+            last_only: false,
+            saved: None,
+            state_file: None,
+        }
+    }
 }
 
 /// A running worker. It ends when all its lanes have.
 pub struct Pipeline {
+    pub desk: Desk,
     reports: Receiver<Report>,
     worker: JoinHandle<Result<Ending>>,
 }
@@ -71,16 +96,17 @@ impl Pipeline {
         engine: impl FnOnce(&Plan) -> Result<Box<dyn Engine>> + Send + 'static,
     ) -> Result<Self> {
         let ((ready, started), (sender, reports)) = (bounded(1), bounded(4));
+        let (desk, inbox) = Desk::open();
         let work = move || {
             plan.crew.pin(0);
             let engine = engine(&plan)?;
-            let worker = Worker::new(plan, inlets, engine, sender)?;
+            let worker = Worker::new(plan, inlets, engine, sender, inbox)?;
             let _ = ready.send(());
-            let (engine, result) = worker.run();
-            Ok(Ending { engine, result })
+            Ok(worker.run())
         };
         let worker = thread::Builder::new().name("engine".into()).spawn(work);
-        let pipeline = Self { reports, worker: worker.context("cannot start the engine worker")? };
+        let pipeline =
+            Self { desk, reports, worker: worker.context("cannot start the engine worker")? };
         match started.recv() {
             Ok(()) => Ok(pipeline),
             Err(_) => {
@@ -106,19 +132,5 @@ impl Pipeline {
     pub fn finish(self) -> Result<Ending> {
         drop(self.reports);
         self.worker.join().map_err(|_| anyhow!("the engine worker crashed"))?
-    }
-}
-
-/// Lets a recurring warning through once a minute.
-#[derive(Default)]
-pub struct Throttle(Option<Instant>);
-
-impl Throttle {
-    pub fn is_due(&mut self) -> bool {
-        let is_due = self.0.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
-        if is_due {
-            self.0 = Some(Instant::now());
-        }
-        is_due
     }
 }

@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::lane::{Inlet, Loan, Loss};
+use anyhow::Result;
+
+use crate::lane::{Batch, Inlet, Loan, Loss};
 
 /// How long to wait for a lane, once another has ended the slice.
 #[derive(Clone, Copy)]
@@ -25,6 +27,8 @@ pub enum Step {
     /// A batch for the open slice.
     Scan(Loan),
     Close(Ended),
+    /// The lanes have named the first slice.
+    Begin(u64),
     Busy,
     Idle,
     Done,
@@ -58,6 +62,22 @@ impl Slices {
         self.open
     }
 
+    /// Gives the sources their buffers, each after `prepare` has seen it.
+    pub fn supply(&mut self, mut prepare: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
+        self.lanes.iter_mut().try_for_each(|lane| lane.inlet.supply(&mut prepare))
+    }
+
+    /// Ends the open slice as the last, though no lane has.
+    pub fn force_end(&mut self) -> Option<Ended> {
+        let slice = self.open.replace(self.open? + 1)?;
+        Some(Ended {
+            slice,
+            loss: std::mem::take(&mut self.late_loss),
+            at: Instant::now(),
+            is_last: true,
+        })
+    }
+
     fn inlets(&self) -> impl Iterator<Item = &Inlet> + Clone {
         self.lanes.iter().map(|lane| &lane.inlet)
     }
@@ -82,7 +102,7 @@ impl Slices {
         let told = self.ahead().map(|inlet| inlet.loss).max().unwrap_or_default();
         let Some(slice) = self.open else {
             self.open = self.ahead().filter_map(|inlet| inlet.slice).min();
-            return Step::Busy;
+            return self.open.map_or(Step::Busy, Step::Begin);
         };
         let loss = told.max(missing).max(std::mem::take(&mut self.late_loss));
         let is_last = self.inlets().all(|inlet| inlet.has_ended && inlet.slice <= Some(slice + 1));

@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::*;
 use crate::engine::{self, Ask, Estimates};
@@ -8,7 +8,7 @@ use crate::packet::Link;
 use crate::source::generator::Pair;
 
 /// The exact engine, with a delay before each estimate.
-struct Slow(Box<dyn Engine>, Arc<AtomicU64>);
+struct Slow(Box<dyn Engine>, Duration);
 
 impl Engine for Slow {
     fn name(&self) -> &'static str {
@@ -20,7 +20,7 @@ impl Engine for Slow {
     }
 
     fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
-        thread::sleep(Duration::from_millis(self.1.load(Relaxed)));
+        thread::sleep(self.1);
         self.0.estimate(ask)
     }
 
@@ -41,9 +41,12 @@ fn start<const N: usize>(slice: &str, delay: u64) -> ([Feeder; N], Pipeline) {
         Feeder::new(lane, Arc::new(Classifier::new(&config, true)), &stats)
     });
     let pace = Pace::Live { skew: Arc::default() };
-    let plan = Plan { config, stats, pace, crew: Crew::ALONE, last_only: false };
+    let plan = Plan::new(&config, &stats, pace, Crew::ALONE);
     let engine = move |plan: &Plan| -> Result<Box<dyn Engine>> {
-        Ok(Box::new(Slow(engine::build(&plan.config, true, &plan.crew)?, Arc::new(delay.into()))))
+        Ok(Box::new(Slow(
+            engine::build(&plan.config, true, &plan.crew)?,
+            Duration::from_millis(delay),
+        )))
     };
     (feeders, Pipeline::start(plan, inlets, engine).unwrap())
 }

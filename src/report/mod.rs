@@ -1,22 +1,26 @@
-//! What the appliance says: rows, and the ways to print them.
+//! What the appliance says: rows and alerts, and the ways to pass them on.
 
+mod alerts;
+mod notifier;
 mod printer;
+mod reporter;
 mod summary;
 pub mod table;
 
-use std::cmp::Reverse;
 use std::fmt;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::config::{Config, Lengths};
-use crate::engine::{Estimate, Estimates};
+use crate::config::Config;
+use crate::lane::Loss;
 use crate::sketch::Host;
+pub use alerts::{Event, MAX_OPEN};
+pub use notifier::Notifier;
 pub use printer::{Format, Printer, Style};
-pub use summary::Summary;
+pub use reporter::Reporter;
+pub use summary::{Summary, latency_table};
 
 /// The end of a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -65,8 +69,9 @@ impl TryFrom<String> for Time {
 pub struct HostName(pub ipnet::IpNet);
 
 impl HostName {
-    /// Of the host that an address belongs to.
-    pub fn new(address: IpAddr, lengths: Lengths) -> Self {
+    /// Any address of the host will do.
+    pub fn of(Host { measure, address }: Host, config: &Config) -> Self {
+        let lengths = config.measures[usize::from(measure)].host_prefix;
         let length = if address.is_ipv4() { lengths.v4 } else { lengths.v6 };
         Self(ipnet::IpNet::new_assert(address, length).trunc())
     }
@@ -107,77 +112,81 @@ pub struct Row {
     pub partial: bool,
 }
 
+impl Row {
+    /// A leading apostrophe keeps a spreadsheet from running a name as a formula.
+    pub fn for_spreadsheet(&self) -> Self {
+        let name = table::plain(&self.measure);
+        let mark = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+        Self { measure: format!("{mark}{name}").into(), ..self.clone() }
+    }
+}
+
+/// Of rows in falling order, the first `most` of each measure and window.
+pub fn largest(rows: &[Row], most: usize) -> impl Iterator<Item = &Row> {
+    let mut taken = foldhash::HashMap::<_, usize>::default();
+    rows.iter().filter(move |row| {
+        let taken = taken.entry((&row.measure, row.window)).or_default();
+        *taken += 1;
+        *taken <= most
+    })
+}
+
+/// The last slice that lacks packets, and the last that lacks many.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Losses {
+    pub any: Option<u64>,
+    pub heavy: Option<u64>,
+}
+
+impl Losses {
+    pub fn note(&mut self, loss: Loss, slice: u64) {
+        self.any = self.any.max((loss >= Loss::Light).then_some(slice));
+        self.heavy = self.heavy.max((loss == Loss::Heavy).then_some(slice));
+    }
+
+    pub fn later_by(self, slices: u64) -> Self {
+        let later = |slice: Option<u64>| slice.map(|slice| slice + slices);
+        Self { any: later(self.any), heavy: later(self.heavy) }
+    }
+}
+
 /// What is known of a slice apart from its counts.
 #[derive(Clone, Copy)]
 pub struct Moment {
+    pub slice: u64,
     pub time: Time,
-    /// Slices since the last one that lacks packets; 0 if this one does.
-    pub since_loss: Option<u64>,
+    pub losses: Losses,
 }
 
 impl Moment {
+    fn covers(&self, slice: Option<u64>, window: u32) -> bool {
+        slice.is_some_and(|slice| self.slice.saturating_sub(slice) < window.into())
+    }
+
     pub fn is_partial(&self, window: u32) -> bool {
-        self.since_loss.is_some_and(|since| since < window.into())
+        self.covers(self.losses.any, window)
+    }
+
+    pub fn has_heavy_loss(&self, window: u32) -> bool {
+        self.covers(self.losses.heavy, window)
     }
 }
 
 /// Everything that the end of one slice has to say.
-#[derive(Clone, Debug)]
 pub struct Report {
+    /// As it was then.
+    pub config: Arc<Config>,
     pub time: Time,
     /// By falling count.
     pub rows: Vec<Row>,
+    pub events: Vec<Event>,
+    /// The alerts that are open, as their starts.
+    pub open: Vec<Event>,
+    /// These three are of the longest window.
+    pub partial: bool,
     pub pool_load: f64,
     pub overfull: bool,
-    /// Candidates that `report.max_hosts` left out.
+    /// Candidates that `report.max_hosts` left out, and alerts for which there was no room.
     pub cut: usize,
-}
-
-/// Turns estimates into reports.
-pub struct Reporter {
-    config: Arc<Config>,
-    names: Vec<Arc<str>>,
-}
-
-impl Reporter {
-    pub fn new(config: Arc<Config>) -> Self {
-        Self { names: config.measures.iter().map(|m| m.name.as_str().into()).collect(), config }
-    }
-
-    /// The count from which a host is of interest.
-    pub fn threshold(&self, _host: Host) -> u64 {
-        self.config.report.min.max(1)
-    }
-
-    pub fn row(&self, estimate: &Estimate, moment: Moment) -> Row {
-        let Estimate { host, window, count } = *estimate;
-        let measure = usize::from(host.measure);
-        Row {
-            time: moment.time,
-            measure: self.names[measure].clone(),
-            window,
-            host: HostName::new(host.address, self.config.measures[measure].host_prefix),
-            count: count.count,
-            low: count.low,
-            high: count.high,
-            partial: moment.is_partial(window),
-        }
-    }
-
-    pub fn report(&mut self, estimates: Estimates, moment: Moment) -> Report {
-        let Estimates { mut counts, pool_load, overfull, cut } = estimates;
-        let wanted = &self.config.report;
-        counts.retain(|e| e.count.count >= wanted.min.max(1) && wanted.windows.contains(&e.window));
-        counts.sort_unstable_by_key(|e| (Reverse(e.count.count), e.host, e.window));
-        if wanted.top > 0 {
-            let mut taken = foldhash::HashMap::<_, usize>::default();
-            counts.retain(|estimate| {
-                let taken = taken.entry((estimate.host.measure, estimate.window)).or_default();
-                *taken += 1;
-                *taken <= wanted.top
-            });
-        }
-        let rows = counts.iter().map(|estimate| self.row(estimate, moment)).collect();
-        Report { time: moment.time, rows, pool_load, overfull, cut }
-    }
+    pub unstarted: usize,
 }

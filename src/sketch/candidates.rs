@@ -45,6 +45,11 @@ impl Sample {
         (self.word & LOW_BYTE) as usize
     }
 
+    /// Whether one from outside the process is fit to use, with so many measures.
+    pub fn is_valid(&self, measures: usize) -> bool {
+        self.bucket() < BUCKETS && usize::from(self.host().measure) < measures
+    }
+
     pub fn host(&self) -> Host {
         let [low, high] = self.address.map(u128::from);
         let address = match self.word & V6_FLAG {
@@ -65,6 +70,21 @@ struct Entry {
     address: [u64; 2],
     /// Epochs until each bucket expires.
     lives: [u8; BUCKETS],
+}
+
+/// A host of the table, as the state file has it.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct SavedHost {
+    /// With bucket 0.
+    pub sample: Sample,
+    lives: [u8; BUCKETS],
+}
+
+impl SavedHost {
+    pub fn all_in(bytes: &[u8]) -> impl Iterator<Item = Self> {
+        bytes.chunks_exact(size_of::<Self>()).map(bytemuck::pod_read_unaligned)
+    }
 }
 
 pub struct Candidates {
@@ -97,12 +117,16 @@ impl Candidates {
     }
 
     pub fn observe(&mut self, samples: &[Sample]) {
+        self.observe_for(samples, self.life);
+    }
+
+    fn observe_for(&mut self, samples: &[Sample], life: u8) {
         let mut table = Table {
             sets: &mut self.sets,
             entries: &mut self.entries,
             occupied: &mut self.occupied,
         };
-        with_vectors!(|vector| table.observe(vector, samples, self.life));
+        with_vectors!(|vector| table.observe(vector, samples, life));
     }
 
     /// Starts the next slice.
@@ -122,6 +146,31 @@ impl Candidates {
             if self.sets[set] == [0; WAYS] {
                 self.occupied[set / 64] &= !(1 << (set % 64));
             }
+        }
+    }
+
+    /// The hosts in a range of the table's entries.
+    pub fn save(&self, range: std::ops::Range<usize>) -> Vec<SavedHost> {
+        let entries = self
+            .sets
+            .as_flattened()
+            .iter()
+            .zip(self.entries.iter())
+            .take(range.end)
+            .skip(range.start);
+        let saved = |(word, entry): (&u64, &Entry)| SavedHost {
+            sample: Sample { word: word & !LOW_BYTE, address: entry.address },
+            lives: entry.lives,
+        };
+        entries.filter(|(word, _)| **word != 0).map(saved).collect()
+    }
+
+    /// Takes back a host that was saved so many slices ago, by a table of any size.
+    pub fn restore(&mut self, host: &SavedHost, elapsed: i64) {
+        let epochs = (elapsed / i64::from(self.epoch)).clamp(0, u8::MAX.into()) as u8;
+        for (bucket, life) in (0..).zip(host.lives).filter(|(_, life)| *life > epochs) {
+            let sample = Sample { word: host.sample.word & !LOW_BYTE | bucket, ..host.sample };
+            self.observe_for(&[sample], life - epochs);
         }
     }
 

@@ -153,6 +153,23 @@ impl Layout {
         }
     }
 
+    /// Makes ranks older by so many slices, and empties those that leave the longest window. A
+    /// clock that went back makes them younger, though none younger than the present.
+    pub fn age(self, ranks: &mut [u16], slices: i64) {
+        let (depth, tags) = (self.depth(self.slices) as i32, self.tags as i32);
+        let shift = slices.clamp(-i64::from(self.slices), self.slices.into()) as i32 * tags;
+        for rank in ranks {
+            let (old, new) = (i32::from(*rank), i32::from(*rank) + shift);
+            *rank = if old.max(new) >= depth {
+                EMPTY
+            } else if new < 0 {
+                (old % tags) as u16
+            } else {
+                new as u16
+            };
+        }
+    }
+
     /// Cuts a range of cells where blocks meet, and gives each piece with its newest value.
     pub fn pieces(self, cells: Range<usize>) -> impl Iterator<Item = (Range<usize>, u32)> {
         (self.block(cells.start as u32)..=self.block((cells.end - 1) as u32)).map(move |block| {

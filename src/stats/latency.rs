@@ -15,15 +15,20 @@ pub fn histogram() -> Histogram {
     Histogram::new_with_max(3_600_000_000_000, 2).expect("the bounds are valid")
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
     /// A burst, from received to sent.
     Forward,
     /// A buffer, from sealed to scanned.
     Queue,
+    /// A buffer's items, into the pool.
     Scan,
+    /// Counting the hosts at a slice's end.
     Estimate,
+    /// Ageing the two blocks that are due.
     Preserve,
     /// From a slice's end to its rows.
     Report,

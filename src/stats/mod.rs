@@ -5,6 +5,7 @@ mod latency;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
@@ -68,6 +69,30 @@ pub struct Stats {
     tallies: Mutex<Vec<Arc<CachePadded<Tally>>>>,
     ports: Mutex<Vec<Arc<PortCounters>>>,
     pub latencies: Latencies,
+    ticks: [AtomicU64; Tick::ALL.len()],
+    /// When the worker last went round its loop, and on which engine.
+    heartbeat: Mutex<Option<(Instant, &'static str)>>,
+}
+
+/// Something that happens now and then, on any thread.
+#[derive(Clone, Copy)]
+pub enum Tick {
+    SkippedReport,
+    UndeliveredEvent,
+    FailedSave,
+}
+
+impl Tick {
+    /// Each with its name among the metrics, and what that counts.
+    pub const ALL: [(Self, &str, &str); 3] = [
+        (Self::SkippedReport, "reports_skipped", "Slices that were not reported, to catch up"),
+        (
+            Self::UndeliveredEvent,
+            "events_undelivered",
+            "Alert events that a program or webhook did not get",
+        ),
+        (Self::FailedSave, "saves_failed", "Times that the state could not be saved"),
+    ];
 }
 
 /// The counters at one moment.
@@ -98,6 +123,26 @@ pub struct PortTotals {
 impl Stats {
     pub fn new_tally(&self) -> Arc<CachePadded<Tally>> {
         lock(&self.tallies).push_mut(Arc::default()).clone()
+    }
+
+    pub fn tick(&self, tick: Tick, amount: u64) {
+        self.ticks[tick as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub fn ticks(&self, tick: Tick) -> u64 {
+        self.ticks[tick as usize].load(Relaxed)
+    }
+
+    pub fn beat(&self, engine: &'static str) {
+        if let Ok(mut heartbeat) = self.heartbeat.try_lock() {
+            *heartbeat = Some((Instant::now(), engine));
+        }
+    }
+
+    /// The engine at work, unless the worker has stalled or failed.
+    pub fn engine(&self) -> Option<&'static str> {
+        let (last, engine) = (*lock(&self.heartbeat))?;
+        (last.elapsed() < Duration::from_secs(5)).then_some(engine)
     }
 
     pub fn add_port(&self, port: Arc<PortCounters>) {

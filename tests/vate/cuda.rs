@@ -126,7 +126,7 @@ fn both_engines_agree_on_a_pool_of_2_to_the_32_cells() {
 fn run_agrees(scratch: &Scratch, capture: &str) {
     let ports = format!("--set dpdk.ports=['net_pcap0,rx_pcap={capture}','net_null1,no-rx=1']");
     let line = format!(
-        "run --duration 1s --format jsonl --set window.slice=1d --set sketch.seed=7 --set sketch.pool_bits=20 --set engine.buffers=32 {ports}"
+        "run --duration 1s --format jsonl --set http.listen= --set window.slice=1d --set sketch.seed=7 --set sketch.pool_bits=20 --set engine.buffers=32 {ports}"
     );
     let [cpu, cuda] = ["cpu", "cuda"].map(|kind| on_engine(scratch, &line, kind).wait().ok());
     assert!(

@@ -12,7 +12,7 @@ use crate::support::{Running, Scratch, error, eventually, say_skipped};
 
 /// Should the test itself be killed, the appliance still stops.
 pub const RUN: &str = "run --duration 5m --format jsonl --summary s.json --set sketch.pool_bits=22 \
-    --set engine.buffers=32 --set window.slice=100ms --inside 10.0.0.0/8";
+    --set engine.buffers=32 --set window.slice=100ms --inside 10.0.0.0/8 --set http.listen=127.0.0.1:0";
 pub const LOOPED: &str =
     "--set dpdk.ports=['net_pcap0,rx_pcap=a.pcap,infinite_rx=1','net_null1,no-rx=1']";
 

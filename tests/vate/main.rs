@@ -1,6 +1,7 @@
 //! The binary, driven as a user drives it.
 
 mod accuracy;
+mod alerts;
 mod attack;
 mod captures;
 mod commands;
@@ -9,4 +10,6 @@ mod forwarding;
 mod input;
 mod questions;
 mod replay;
+mod restart;
 mod support;
+mod watch;

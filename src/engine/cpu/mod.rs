@@ -158,6 +158,12 @@ impl Pool for CpuPool {
         Ok(())
     }
 
+    fn import(&mut self, first: usize, mut ranks: Vec<u16>) -> Result<()> {
+        self.layout.convert(first, &mut ranks);
+        self.cells[first..first + ranks.len()].copy_from_slice(&ranks);
+        Ok(())
+    }
+
     fn strength(&self) -> usize {
         1 + self.helpers.as_ref().map_or(0, |helpers| helpers.current_num_threads())
     }

@@ -205,6 +205,11 @@ impl Pool for CudaPool {
         Ok(())
     }
 
+    fn import(&mut self, first: usize, mut ranks: Vec<u16>) -> Result<()> {
+        self.layout.convert(first, &mut ranks);
+        self.cells.index(first..first + ranks.len()).copy_from(&ranks).map_err(explain)
+    }
+
     fn device_time(&mut self) -> Option<Duration> {
         Some(std::mem::take(&mut self.device_time))
     }

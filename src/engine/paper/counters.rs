@@ -10,8 +10,8 @@ pub trait Counter {
     fn bits(&self) -> u32;
     /// The value of one that is inactive.
     fn init(&self) -> u64;
-    /// The value of one that is set in this slice.
-    fn set(&self, i: usize) -> u64;
+    /// The value of one that was set so many slices ago. SetAT is this at a distance of 0.
+    fn set_at(&self, i: usize, distance: u64) -> u64;
     /// Slices since it was set, unless it is inactive. It is active in a window of k' if that is
     /// less than k'.
     fn distance(&self, i: usize, value: u64) -> Option<u64>;
@@ -80,8 +80,8 @@ impl Counter for At {
         2 * self.k
     }
 
-    fn set(&self, i: usize) -> u64 {
-        self.act(i)
+    fn set_at(&self, i: usize, distance: u64) -> u64 {
+        (self.act(i) + 2 * self.k - distance) % (2 * self.k)
     }
 
     fn distance(&self, i: usize, value: u64) -> Option<u64> {
@@ -119,8 +119,8 @@ impl Counter for Dr {
         self.k
     }
 
-    fn set(&self, _: usize) -> u64 {
-        0
+    fn set_at(&self, _: usize, distance: u64) -> u64 {
+        distance
     }
 
     fn distance(&self, _: usize, value: u64) -> Option<u64> {
@@ -138,9 +138,9 @@ impl Counter for Dr {
 }
 
 /// The plain timestamp: nothing to preserve, for 64 bits a counter.
-#[derive(Default)]
 pub struct Ts {
-    t: u64,
+    /// The slice, counted from k or more.
+    pub t: u64,
 }
 
 impl Counter for Ts {
@@ -152,8 +152,8 @@ impl Counter for Ts {
         u64::MAX
     }
 
-    fn set(&self, _: usize) -> u64 {
-        self.t
+    fn set_at(&self, _: usize, distance: u64) -> u64 {
+        self.t - distance
     }
 
     fn distance(&self, _: usize, value: u64) -> Option<u64> {
@@ -174,7 +174,7 @@ mod tests {
     #[test]
     fn counters_have_the_papers_widths() {
         let at = At::new(300, 1 << 20, Blocks::Even);
-        assert_eq!([at.bits(), Dr { k: 300 }.bits(), Ts::default().bits()], [10, 9, 64]);
+        assert_eq!([at.bits(), Dr { k: 300 }.bits(), Ts { t: 300 }.bits()], [10, 9, 64]);
     }
 
     proptest! {
@@ -187,7 +187,7 @@ mod tests {
             let (mut plain, mut rng) = (vec![None; size], fastrand::Rng::with_seed(seed));
             for t in 0..8 * u64::from(k) {
                 for i in (0..rng.usize(..=size / k as usize + 1)).map(|_| rng.usize(..size)) {
-                    pool.set(i, at.set(i));
+                    pool.set(i, at.set_at(i, 0));
                     plain[i] = Some(t);
                 }
                 let window = rng.u64(1..=k.into());

@@ -24,7 +24,7 @@ fn counter(config: &Config, size: usize) -> Box<dyn Counter> {
     let k = config.window.slices;
     match config.sketch.counter {
         config::Counter::Dr => Box::new(Dr { k: k.into() }),
-        config::Counter::Ts => Box::new(Ts::default()),
+        config::Counter::Ts => Box::new(Ts { t: k.into() }),
         _ => Box::new(At::new(k, size, config.sketch.blocks)),
     }
 }
@@ -82,7 +82,7 @@ impl Pool for PaperPool {
     fn scan(&mut self, batch: Loan) -> Result<()> {
         for &item in batch.items.iter() {
             let i = self.locate(item);
-            self.pool.set(i, self.counter.set(i));
+            self.pool.set(i, self.counter.set_at(i, 0));
         }
         batch.scanned(None);
         Ok(())
@@ -111,6 +111,13 @@ impl Pool for PaperPool {
             let distance =
                 self.distance(i).filter(|&distance| distance < self.layout.slices.into());
             *rank = distance.map_or(EMPTY, |distance| distance as u16);
+        }
+        Ok(())
+    }
+
+    fn import(&mut self, first: usize, ranks: Vec<u16>) -> Result<()> {
+        for (i, distance) in (first..).zip(ranks).filter(|(_, rank)| *rank != EMPTY) {
+            self.pool.set(i, self.counter.set_at(i, distance.into()));
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 //!
 //! It takes no lock, allocates nothing, logs nothing and makes no system call of its own.
 
+use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Acquire, Release},
@@ -12,6 +13,7 @@ use dpdk::Stopwatch;
 
 use super::Route;
 use crate::lane::Feeder;
+use crate::measure::Classifier;
 use crate::packet::Link;
 use crate::stats::{Histogram, Latencies, Stage, histogram};
 
@@ -64,13 +66,21 @@ pub struct Lcore<'a> {
     latency: Histogram,
     filled: Sender<Histogram>,
     blank: Receiver<Histogram>,
+    /// After a reload. The sender keeps each alive, so that the lcore never frees one.
+    classifiers: Receiver<Arc<Classifier>>,
 }
 
 impl<'a> Lcore<'a> {
-    pub fn new(routes: Vec<Route<'a>>, feeder: Feeder, signals: &'a Signals) -> (Self, Post) {
+    pub fn new(
+        routes: Vec<Route<'a>>,
+        feeder: Feeder,
+        signals: &'a Signals,
+        classifiers: Receiver<Arc<Classifier>>,
+    ) -> (Self, Post) {
         let ((filled, post_filled), (post_blank, blank)) = (bounded(2), bounded(2));
         let _ = post_blank.try_send(histogram());
-        let lcore = Self { routes, feeder, signals, latency: histogram(), filled, blank };
+        let lcore =
+            Self { routes, feeder, signals, latency: histogram(), filled, blank, classifiers };
         (lcore, Post { filled: post_filled, blank: post_blank })
     }
 
@@ -83,6 +93,11 @@ impl<'a> Lcore<'a> {
             }
             if is_stopped {
                 return;
+            }
+            if !self.classifiers.is_empty()
+                && let Ok(classifier) = self.classifiers.try_recv()
+            {
+                self.feeder.retune(classifier);
             }
             self.poll(stopwatch);
         }

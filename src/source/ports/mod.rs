@@ -1,5 +1,6 @@
 //! DPDK ports as a source: starts them, and shares their queues out among the lcores.
 
+mod inspect;
 mod lcore;
 mod spec;
 
@@ -11,7 +12,8 @@ use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
 use crate::config::{Dpdk, Mode};
 use crate::lane::{Lane, Loss};
 use crate::stats::{Counter, PortCounters, Stats, Traffic};
-pub use lcore::{Lcore, Signals};
+pub use inspect::Machine;
+pub use lcore::{Lcore, Post, Signals};
 pub use spec::{PortSpec, eal_arguments};
 
 /// Receive queues of one port, and the queue of its partner by which their frames leave.

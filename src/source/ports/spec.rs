@@ -57,7 +57,7 @@ impl PortSpec {
         self.is_virtual && self.name[4..].starts_with(driver)
     }
 
-    fn values(&self, key: &str) -> impl Iterator<Item = &str> {
+    pub(super) fn values(&self, key: &str) -> impl Iterator<Item = &str> {
         self.device
             .split(',')
             .filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))

@@ -1,5 +1,6 @@
 //! What the tests share: running `vate`, and reading what it says.
 
+pub mod appliance;
 pub mod traffic;
 pub mod tshark;
 
@@ -80,6 +81,14 @@ impl Scratch {
 
     pub fn json(&self, name: &str) -> Value {
         serde_json::from_slice(&self.read(name)).unwrap()
+    }
+
+    /// Writes `cert.pem`, self-signed for loopback, and `key.pem`.
+    pub fn certificate(&self) {
+        self.shell(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem",
+        );
     }
 
     /// `line` is split at spaces.

@@ -1,17 +1,22 @@
 //! The engine worker: scans batches as they come, and closes each slice when it is over.
 
+mod requests;
+mod saving;
+
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use crossbeam_channel::Sender;
 
+use super::request::{Inbox, Reply};
 use super::slices::{Ended, Patience, Slices, Step};
-use super::{Pace, Plan, Throttle};
+use super::warnings::Warnings;
+use super::{Ending, Pace, Plan};
 use crate::engine::{Ask, Engine};
 use crate::lane::{Backoff, Inlet, Loss};
-use crate::report::table::number;
-use crate::report::{Moment, Report, Reporter, Time};
-use crate::stats::Stage;
+use crate::report::{Losses, Moment, Report, Reporter, Row, Time};
+use crate::stats::{Stage, Tick};
 
 /// An lcore that takes longer than this to end a slice is stuck.
 const LCORE_PATIENCE: Duration = Duration::from_millis(500);
@@ -26,65 +31,81 @@ pub struct Worker {
     plan: Plan,
     reporter: Reporter,
     reports: Sender<Report>,
-    /// The last slice that lacks packets.
-    last_loss: Option<u64>,
+    inbox: Option<Inbox>,
+    /// Queries that wait for the slice to end, each with the time at which it came.
+    queries: Vec<(IpAddr, Reply<Vec<Row>>, Instant)>,
+    losses: Losses,
+    /// A threshold that pairs were once sampled for, and the slice by which that has left the window.
+    sampled_for: (u64, u64),
+    /// The slice up to which a restored engine has been aged, until the lanes have begun.
+    restored_at: Option<u64>,
     /// Slices closed since the last batch; `None` while the open slice has one.
     quiet: Option<u32>,
     /// Whether anything has happened that no report has covered.
     owes_report: bool,
     /// Until when a worker that is behind leaves slices unreported.
     rest_until: Instant,
-    warnings: [Throttle; 4],
+    warnings: Warnings,
 }
 
 impl Worker {
     pub fn new(
         plan: Plan,
-        mut inlets: Vec<Inlet>,
-        mut engine: Box<dyn Engine>,
+        inlets: Vec<Inlet>,
+        engine: Box<dyn Engine>,
         reports: Sender<Report>,
+        inbox: Inbox,
     ) -> Result<Self> {
-        for inlet in &mut inlets {
-            inlet.supply(|batch| engine.adopt(batch).or_else(|error| engine.recover(error)))?;
-        }
         let patience = match plan.pace {
             Pace::Recorded => None,
             Pace::Live { .. } => Some(Patience { time: LCORE_PATIENCE, slices: 0 }),
         };
-        Ok(Self {
+        let mut worker = Self {
             engine,
             slices: Slices::new(inlets, plan.config.window.slices, patience),
             reporter: Reporter::new(plan.config.clone()),
             plan,
             reports,
-            last_loss: None,
+            inbox: Some(inbox),
+            queries: Vec::new(),
+            losses: Losses::default(),
+            sampled_for: (0, 0),
+            restored_at: None,
             quiet: Some(0),
             owes_report: false,
             rest_until: Instant::now(),
-            warnings: Default::default(),
-        })
+            warnings: Warnings::default(),
+        };
+        let engine = &mut worker.engine;
+        worker.slices.supply(|batch| engine.adopt(batch).or_else(|error| engine.recover(error)))?;
+        worker.restore()?;
+        Ok(worker)
     }
 
-    /// Gives the name of the engine that it ended with, and how it ended.
-    pub fn run(mut self) -> (&'static str, Result<()>) {
+    pub fn run(mut self) -> Ending {
         let result = self.work();
         if let (Err(error), Pace::Live { .. }) = (&result, &self.plan.pace) {
             log::error!(
                 "the engine failed; packets are forwarded but no longer measured: {error:#}"
             );
         }
-        (self.engine.name(), result)
+        // A save in progress gives up, and so makes way for the last.
+        self.inbox = None;
+        Ending { engine: self.engine.name(), result: result.and_then(|()| self.save()) }
     }
 
     fn work(&mut self) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
+            self.plan.stats.beat(self.engine.name());
+            self.surviving(self.slices.open(), Self::attend)?;
             match self.slices.step() {
                 Step::Scan(batch) => {
                     (self.quiet, self.owes_report) = (None, true);
                     self.surviving(self.slices.open(), |worker| worker.engine.scan(batch))?;
                 }
                 Step::Close(ended) => self.close(&ended)?,
+                Step::Begin(slice) => self.surviving(Some(slice), |worker| worker.begin(slice))?,
                 Step::Busy => {}
                 Step::Idle => {
                     self.surviving(self.slices.open(), |worker| worker.engine.poll())?;
@@ -96,27 +117,27 @@ impl Worker {
             backoff = Backoff::default();
         }
         // Only a lane that was missing can leave anything behind the last slice.
-        if let Some(slice) = self.slices.open().filter(|_| self.owes_report) {
-            self.close(&Ended { slice, loss: Loss::None, at: Instant::now(), is_last: true })?;
+        match self.owes_report.then(|| self.slices.force_end()).flatten() {
+            Some(ended) => self.close(&ended),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// Ends a slice: reports on it, then ages the two blocks whose turn it is.
     fn close(&mut self, ended: &Ended) -> Result<()> {
-        if ended.loss > Loss::None {
-            self.last_loss = Some(ended.slice);
-        }
+        self.losses.note(ended.loss, ended.slice);
         if ended.is_last || !(self.plan.last_only || self.is_behind(ended)) {
             let report = self.report(ended)?;
             self.plan.stats.latencies.record(Stage::Report, ended.at.elapsed());
-            self.warn(&report, ended);
-            self.reports.send(report).map_err(|_| anyhow::anyhow!("nobody takes reports"))?;
+            self.warnings.about(&report, ended.loss > Loss::None, self.host_limit());
+            self.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))?;
         }
+        self.surviving(Some(ended.slice), |worker| worker.answer_queries(ended.slice))?;
         self.timed(Stage::Preserve, ended, |worker| worker.engine.advance())?;
 
         let quiet = self.quiet.insert(self.quiet.map_or(0, |quiet| quiet.saturating_add(1)));
-        if *quiet >= self.plan.config.window.slices {
+        let is_settled = self.plan.last_only || self.reporter.alerts.open().len() == 0;
+        if *quiet >= self.plan.config.window.slices && is_settled {
             self.slices.skip_ahead();
         }
         Ok(())
@@ -128,11 +149,9 @@ impl Worker {
         let is_behind = matches!(self.plan.pace, Pace::Live { .. })
             && ended.at.elapsed() > self.plan.config.window.slice.0
             && Instant::now() < self.rest_until;
-        if is_behind && self.warnings[0].is_due() {
-            log::warn!(
-                "the engine is more than a slice behind, and skips reports to catch up; lower \
-                 report.max_hosts, or give it more cores"
-            );
+        if is_behind {
+            self.plan.stats.tick(Tick::SkippedReport, 1);
+            self.warnings.behind();
         }
         is_behind
     }
@@ -145,19 +164,32 @@ impl Worker {
                 windows: &config.windows(),
                 threshold: &|host| worker.reporter.threshold(host),
                 lowest_threshold: config.lowest_threshold(),
-                watched: &[],
+                sampled_for: worker.sampled_for(ended.slice),
+                watched: &worker.reporter.alerts.watched(),
                 limit: worker.host_limit(),
             })
         })?;
         (self.rest_until, self.owes_report) = (Instant::now() + started.elapsed(), false);
-        let moment = self.moment(ended.slice);
-        Ok(self.reporter.report(estimates, moment))
+        Ok(self.reporter.report(estimates, self.moment(ended.slice), false))
+    }
+
+    /// Where the rate of sampling has changed, only the lowest holds for the whole window.
+    fn sampled_for(&self, slice: u64) -> u64 {
+        let (earlier, until) = self.sampled_for;
+        self.plan.config.lowest_threshold().max(if slice < until { earlier } else { 0 })
+    }
+
+    /// What turns the lanes' slice numbers into Unix time's.
+    fn skew(&self) -> u64 {
+        if let Pace::Live { skew } = &self.plan.pace { skew.get() } else { 0 }
     }
 
     fn moment(&self, slice: u64) -> Moment {
-        let skew = if let Pace::Live { skew } = &self.plan.pace { skew.get() } else { 0 };
-        let since_loss = self.last_loss.map(|lost| slice.saturating_sub(lost));
-        Moment { time: Time::end_of(slice + skew, &self.plan.config), since_loss }
+        Moment {
+            slice,
+            time: Time::end_of(slice + self.skew(), &self.plan.config),
+            losses: self.losses,
+        }
     }
 
     fn host_limit(&self) -> usize {
@@ -178,7 +210,7 @@ impl Worker {
     ) -> Result<T> {
         call(self).or_else(|error| {
             self.engine.recover(error)?;
-            self.last_loss = slice;
+            slice.inspect(|&slice| self.losses.note(Loss::Heavy, slice));
             Ok(T::default())
         })
     }
@@ -189,31 +221,12 @@ impl Worker {
         ended: &Ended,
         call: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
+        // What a query or a restore took on the device belongs to no stage.
+        self.engine.device_time();
         let started = Instant::now();
         let result = self.surviving(Some(ended.slice), call)?;
         let time = self.engine.device_time().unwrap_or_else(|| started.elapsed());
         self.plan.stats.latencies.record(stage, time);
         Ok(result)
-    }
-
-    fn warn(&mut self, report: &Report, ended: &Ended) {
-        let (time, limit) = (report.time, self.host_limit());
-        if report.overfull && self.warnings[1].is_due() {
-            log::warn!(
-                "at {time} the pool is {:.0} % full, too full to estimate from: counts are lower \
-                 bounds and hosts may be missing; raise sketch.pool_bits",
-                100.0 * report.pool_load
-            );
-        }
-        if report.cut > 0 && self.warnings[2].is_due() {
-            log::warn!(
-                "at {time} the report is cut to the largest hosts, and leaves out up to {}; raise \
-                 report.min, or report.max_hosts ({limit})",
-                number(report.cut as u64)
-            );
-        }
-        if ended.loss > Loss::None && self.warnings[3].is_due() {
-            log::warn!("the slice that ends at {time} lacks packets, so its windows are partial");
-        }
     }
 }

@@ -1,0 +1,56 @@
+//! Asks a running appliance, at the `http.listen` of the same configuration.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+
+use crate::config::{Config, ConfigError};
+use crate::serve::read_token;
+
+pub struct Client {
+    agent: ureq::Agent,
+    pub address: SocketAddr,
+    token: Option<String>,
+}
+
+impl Client {
+    pub fn new(config: &Config) -> Result<Self> {
+        let Some(mut address) = config.http.listen.0 else {
+            bail!(ConfigError("http.listen is empty, so there is nothing to ask".into()));
+        };
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
+        let agent = agent.timeout_global(Some(Duration::from_secs(10))).build().into();
+        Ok(Self { agent, address, token: read_token(&config.http)? })
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        let (address, mut request) =
+            (self.address, self.agent.get(format!("http://{}{path}", self.address)));
+        if let Some(token) = &self.token {
+            request = request.header("Authorization", format!("Bearer {token}"));
+        }
+        let mut response = request.call().with_context(|| {
+            format!(
+                "no appliance answers at {address}; start one, or give its configuration with -c"
+            )
+        })?;
+        let body = response.body_mut().with_config().limit(64 << 20).read_to_string()?;
+        match response.status().as_u16() {
+            200 => serde_json::from_str(&body)
+                .with_context(|| format!("{address} does not answer as this vate would")),
+            401 => bail!(
+                "the appliance at {address} wants its token; name the file in http.token_file"
+            ),
+            status => bail!("the appliance at {address} answers {status}: {}", body.trim()),
+        }
+    }
+}

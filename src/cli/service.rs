@@ -1,0 +1,212 @@
+//! What a command that stays up has around its pipeline: signals, output, alerts, HTTP and state.
+//! Whatever can block does so on a thread of its own.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::logging;
+use super::options::{Reporting, Settings, SummaryFile};
+use super::output::{self, Detached};
+use super::reload::{Reloader, Retuner};
+use crate::config::Config;
+use crate::engine::{self, Crew};
+use crate::lane::Inlet;
+use crate::pipeline::{Cores, Desk, Next, Pace, Pipeline, Plan, Request};
+use crate::report::{Notifier, Printer, Report, Summary};
+use crate::serve::{Board, Server};
+use crate::state::{self, Saved};
+use crate::stats::{Stats, Tick};
+
+/// The longest that a signal waits to be noticed.
+const TICK: Duration = Duration::from_millis(50);
+
+/// A service whose pipeline has yet to start.
+pub struct Prepared {
+    /// With the hash key that is in use.
+    pub config: Arc<Config>,
+    pub stats: Arc<Stats>,
+    reloader: Reloader,
+    hangups: Signals,
+    interrupted: Arc<AtomicBool>,
+    server: Option<Server>,
+    saved: Option<Saved>,
+    summary_file: SummaryFile,
+    last_only: bool,
+}
+
+impl Prepared {
+    /// `seed` is the hash key to use if neither the configuration nor the state has one.
+    pub fn new(
+        settings: &Settings,
+        reporting: &Reporting,
+        loaded: Config,
+        seed: u64,
+    ) -> Result<Self> {
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register(signal, interrupted.clone())?;
+        }
+        let (hangups, summary_file) = (Signals::new([SIGHUP])?, reporting.summary_file()?);
+        let server = Server::bind(&loaded.http)?;
+        logging::detach()?;
+        let mut config = loaded.clone();
+        let saved = Saved::find(&mut config)?;
+        let seed = *config.sketch.seed.get_or_insert(seed);
+        let (config, reloader) = (Arc::new(config), Reloader::new(settings.clone(), loaded, seed));
+        Ok(Self {
+            config,
+            stats: Arc::default(),
+            reloader,
+            hangups,
+            interrupted,
+            server,
+            saved,
+            summary_file,
+            last_only: reporting.last,
+        })
+    }
+
+    /// Starts the engine, and restores its state.
+    pub fn start(
+        self,
+        pace: Pace,
+        crew: Crew,
+        inlets: Vec<Inlet>,
+        retuner: Retuner,
+    ) -> Result<Service> {
+        let Self { config, stats, reloader, hangups, .. } = self;
+        let plan = Plan {
+            last_only: self.last_only,
+            saved: self.saved,
+            state_file: config.state.file.clone(),
+            ..Plan::new(&config, &stats, pace, crew)
+        };
+        let pipeline =
+            Pipeline::start(plan, inlets, |plan| engine::build(&plan.config, false, &plan.crew))?;
+        let (desk, style) = (pipeline.desk.clone(), reloader.settings.style(false));
+        let board = Arc::new(Board::new(stats.clone(), desk.clone()));
+        self.server.map(|server| server.start(board.clone())).transpose()?;
+        let saver = Saver::start(&config, &desk, &stats)?;
+        thread::Builder::new()
+            .name("reload".into())
+            .spawn(move || reloader.run(hangups, &desk, retuner))?;
+        let output = Detached::new(Printer::new(output::stdout()?, style, config))?;
+        let outlets = Outlets { output, notifier: Notifier::new(stats.clone()), board };
+        Ok(Service {
+            pipeline,
+            outlets,
+            saver,
+            stats,
+            interrupted: self.interrupted,
+            summary_file: self.summary_file,
+        })
+    }
+}
+
+struct Outlets {
+    output: Detached,
+    notifier: Notifier,
+    board: Arc<Board>,
+}
+
+impl Outlets {
+    fn publish(&mut self, report: Report) {
+        for event in &report.events {
+            log::warn!("{event}");
+            self.notifier.send(event);
+        }
+        let report = Arc::new(report);
+        self.board.post(report.clone());
+        self.output.print(report);
+    }
+}
+
+pub struct Service {
+    pipeline: Pipeline,
+    outlets: Outlets,
+    saver: Option<Saver>,
+    stats: Arc<Stats>,
+    interrupted: Arc<AtomicBool>,
+    summary_file: SummaryFile,
+}
+
+impl Service {
+    /// Tells systemd, if that started us.
+    pub fn announce_ready(&self) {
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Relaxed)
+    }
+
+    /// Waits a short while, and until `deadline` at most, for a report to pass on. False if the
+    /// worker has ended.
+    pub fn attend(&mut self, deadline: Option<Instant>) -> bool {
+        let wake = deadline.into_iter().fold(Instant::now() + TICK, Instant::min);
+        match self.pipeline.next(wake) {
+            Next::Report(report) => self.outlets.publish(report),
+            Next::NotYet => {}
+            Next::Ended => {
+                thread::sleep(wake.saturating_duration_since(Instant::now()));
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Once the sources have ended, after they ran for `time`.
+    pub fn finish(mut self, time: Duration) -> Result<()> {
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        self.pipeline.reports().for_each(|report| self.outlets.publish(report));
+        let ending = self.pipeline.finish()?;
+        self.saver.into_iter().for_each(Saver::finish);
+        self.outlets.notifier.finish();
+        let printed = self.outlets.output.finish();
+        self.summary_file.write(&Summary::new(ending.engine, time, &self.stats))?;
+        ending.result.and(printed)
+    }
+}
+
+/// Saves the state every `state.every`. The worker only copies, a piece at a time.
+struct Saver {
+    _stop: Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Saver {
+    fn start(config: &Arc<Config>, desk: &Desk, stats: &Arc<Stats>) -> Result<Option<Self>> {
+        let Some(path) = config.state.file.clone() else { return Ok(None) };
+        let ((_stop, stopped), config, desk, stats) =
+            (bounded(0), config.clone(), desk.clone(), stats.clone());
+        let thread = thread::Builder::new().name("save".into()).spawn(move || {
+            Cores::give_way();
+            while stopped.recv_timeout(config.state.every.0) == Err(RecvTimeoutError::Timeout) {
+                let Ok(head) = desk.ask(Request::Head) else { continue };
+                let copy = |part| desk.ask(|reply| Request::Copy(part, reply));
+                // A worker that has ended saves for itself.
+                match state::save(&path, &config, &head, copy) {
+                    Err(error) if !error.is::<crate::pipeline::Unanswered>() => {
+                        stats.tick(Tick::FailedSave, 1);
+                        log::error!("{error:#}");
+                    }
+                    _ => {}
+                }
+            }
+        })?;
+        Ok(Some(Self { _stop, thread }))
+    }
+
+    fn finish(self) {
+        drop(self._stop);
+        let _ = self.thread.join();
+    }
+}

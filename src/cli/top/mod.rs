@@ -1,0 +1,80 @@
+//! `vate top`: a live view in the terminal.
+
+mod screen;
+
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, bounded};
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::Settings;
+use super::client::Client;
+use super::output::{self, Unwritten};
+use crate::report::{Format, Printer, Row};
+use crate::serve::views::Overview;
+use screen::Screen;
+
+const OVERVIEW: &str = "/ui/overview";
+
+pub fn run(settings: &Settings) -> Result<()> {
+    let config = Arc::new(settings.load()?);
+    let client = Client::new(&config)?;
+    let overview: Overview = client.get(OVERVIEW)?;
+    if settings.format != Format::Table || !std::io::stdout().is_terminal() {
+        // For a script: the latest rows, once.
+        let (mut rows, mut config): (Vec<Row>, _) = (client.get("/api/v1/top")?, (*config).clone());
+        config.window.slice.0 = Duration::from_millis(overview.slice_millis);
+        if config.report.top > 0 {
+            rows = crate::report::largest(&rows, config.report.top).cloned().collect();
+        }
+        let mut printer = Printer::new(output::stdout()?, settings.style(false), Arc::new(config));
+        return Ok(printer.rows(&rows).and_then(|()| printer.finish()).map_err(Unwritten)?);
+    }
+
+    let (screen, (sender, overviews)) = (Screen::new(client.address, overview), bounded(1));
+    std::thread::spawn(move || {
+        let mut next = Instant::now();
+        loop {
+            next = Instant::now().max(next + Duration::from_secs(1));
+            std::thread::sleep(next.saturating_duration_since(Instant::now()));
+            let Ok(()) = sender.send(client.get(OVERVIEW)) else { return };
+        }
+    });
+    let result = show(&mut ratatui::try_init()?, screen, &overviews);
+    ratatui::restore();
+    result
+}
+
+fn show(
+    terminal: &mut DefaultTerminal,
+    mut screen: Screen,
+    overviews: &Receiver<Result<Overview>>,
+) -> Result<()> {
+    // So that the terminal is restored however this ends.
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGHUP, SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, interrupted.clone())?;
+    }
+    while !interrupted.load(Relaxed) {
+        overviews.try_iter().for_each(|overview| screen.update(overview));
+        terminal.draw(|frame| screen.draw(frame))?;
+        if event::poll(Duration::from_millis(100))?
+            && let Event::Key(key) = event::read()?
+        {
+            match key.code {
+                KeyCode::Char('q') | KeyCode::Esc => break,
+                KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => break,
+                KeyCode::Tab | KeyCode::Right => screen.turn(1),
+                KeyCode::BackTab | KeyCode::Left => screen.turn(-1),
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}

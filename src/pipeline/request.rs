@@ -1,0 +1,68 @@
+//! What other threads can ask of the worker. It answers between two batches, and never waits.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender, bounded, select};
+
+use crate::config::Config;
+use crate::engine::Part;
+use crate::report::Row;
+use crate::state::{Head, Piece};
+
+pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
+
+pub enum Request {
+    /// Go on with another report, alerts and prefixes.
+    Retune(Arc<Config>),
+    /// One address's rows, under every measure and in every window.
+    Query(IpAddr, Reply<Vec<Row>>),
+    /// These two are left unanswered until there is a slice.
+    Head(Reply<Head>),
+    Copy(Part, Reply<Piece>),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the engine has stopped")]
+pub struct Unanswered;
+
+/// A way to the worker.
+#[derive(Clone)]
+pub struct Desk {
+    requests: Sender<Request>,
+    /// Disconnects when the worker takes no more requests.
+    closing: Receiver<()>,
+}
+
+/// The worker's side of the [`Desk`].
+pub struct Inbox {
+    pub requests: Receiver<Request>,
+    _open: Sender<()>,
+}
+
+impl Desk {
+    pub fn open() -> (Self, Inbox) {
+        let ((sender, requests), (_open, closing)) = (bounded(256), bounded(0));
+        (Self { requests: sender, closing }, Inbox { requests, _open })
+    }
+
+    /// If the worker has too many requests, or is gone, the request's reply is dropped.
+    pub fn try_send(&self, request: Request) {
+        let _ = self.requests.try_send(request);
+    }
+
+    pub fn send(&self, request: Request) -> Result<()> {
+        Ok(self.requests.send(request).map_err(|_| Unanswered)?)
+    }
+
+    /// Waits for the answer.
+    pub fn ask<T: Send + 'static>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T> {
+        let (reply, answer) = bounded(1);
+        self.send(request(Box::new(move |value| drop(reply.send(value)))))?;
+        select! {
+            recv(answer) -> answer => Ok(answer.map_err(|_| Unanswered)?),
+            recv(self.closing) -> _ => Err(Unanswered.into()),
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Says when counts may be wrong, without saying it every slice.
+
+use std::time::{Duration, Instant};
+
+use crate::report::table::number;
+use crate::report::{MAX_OPEN, Report};
+
+/// Lets a recurring warning through once a minute.
+#[derive(Default)]
+pub struct Throttle(Option<Instant>);
+
+impl Throttle {
+    pub fn is_due(&mut self) -> bool {
+        let is_due = self.0.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
+        if is_due {
+            self.0 = Some(Instant::now());
+        }
+        is_due
+    }
+}
+
+#[derive(Default)]
+pub struct Warnings {
+    overfull: Throttle,
+    cut: Throttle,
+    unstarted: Throttle,
+    loss: Throttle,
+    behind: Throttle,
+}
+
+impl Warnings {
+    pub fn about(&mut self, report: &Report, has_loss: bool, limit: usize) {
+        let time = report.time;
+        if report.overfull && self.overfull.is_due() {
+            log::warn!(
+                "at {time} the pool is {:.0} % full, too full to estimate from: counts are lower \
+                 bounds and hosts may be missing; raise sketch.pool_bits",
+                100.0 * report.pool_load
+            );
+        }
+        if report.cut > 0 && self.cut.is_due() {
+            log::warn!(
+                "at {time} the report is cut to the largest hosts, and leaves out up to {}; raise \
+                 report.min, or report.max_hosts ({limit})",
+                number(report.cut as u64)
+            );
+        }
+        if report.unstarted > 0 && self.unstarted.is_due() {
+            let unstarted = report.unstarted;
+            log::warn!(
+                "at {time} {MAX_OPEN} alerts are open, the limit, so {unstarted} more do not start"
+            );
+        }
+        if has_loss && self.loss.is_due() {
+            log::warn!("the slice that ends at {time} lacks packets, so its windows are partial");
+        }
+    }
+
+    pub fn behind(&mut self) {
+        if self.behind.is_due() {
+            log::warn!(
+                "the engine is more than a slice behind, and skips reports to catch up; lower \
+                 report.max_hosts, or give it more cores"
+            );
+        }
+    }
+}

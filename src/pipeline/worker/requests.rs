@@ -1,0 +1,63 @@
+//! The worker's answers to other threads.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::Worker;
+use crate::config::Config;
+use crate::engine::Ask;
+use crate::pipeline::request::Request;
+use crate::report::{HostName, Reporter};
+use crate::sketch::Host;
+
+/// A query is answered at the slice's end, unless that is further off than this.
+const QUERY_WAIT: Duration = Duration::from_millis(1500);
+/// The most queries in one slice. A query beyond them is dropped, which its asker sees.
+const MAX_QUERIES: usize = 64;
+
+impl Worker {
+    /// Sees to one request, if there is any.
+    pub(super) fn attend(&mut self) -> Result<()> {
+        let open = self.slices.open();
+        match (self.inbox.as_ref().and_then(|inbox| inbox.requests.try_recv().ok()), open) {
+            (Some(Request::Retune(config)), _) => self.retune(config),
+            (Some(Request::Query(_, reply)), None) => reply(Vec::new()),
+            (Some(Request::Query(address, reply)), _) if self.queries.len() < MAX_QUERIES => {
+                self.queries.push((address, reply, Instant::now()));
+            }
+            (Some(Request::Head(reply)), Some(slice)) => reply(self.head(slice)),
+            (Some(Request::Copy(part, reply)), Some(slice)) => reply(self.piece(part, slice)?),
+            _ => {}
+        }
+        match (self.queries.first(), open) {
+            (Some((_, _, since)), Some(slice)) if since.elapsed() > QUERY_WAIT => {
+                self.answer_queries(slice)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn retune(&mut self, config: Arc<Config>) {
+        let slice = self.slices.open().unwrap_or(0);
+        self.sampled_for = (self.sampled_for(slice), slice + 1 + u64::from(config.window.slices));
+        let before = std::mem::replace(&mut self.reporter, Reporter::new(config.clone()));
+        self.reporter.alerts.inherit(before.alerts.open().cloned());
+        self.plan.config = config;
+    }
+
+    pub(super) fn answer_queries(&mut self, slice: u64) -> Result<()> {
+        let (config, moment) = (self.plan.config.clone(), self.moment(slice));
+        for (address, reply, _) in std::mem::take(&mut self.queries) {
+            let host = |measure| Host {
+                measure,
+                address: HostName::of(Host { measure, address }, &config).0.addr(),
+            };
+            let hosts: Vec<Host> = (0..config.measures.len() as u8).map(host).collect();
+            let counts = self.engine.estimate(&Ask::only(&hosts, &config.windows()))?.counts;
+            reply(self.reporter.rows(counts, moment));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,92 @@
+//! What the server shows: the latest report, and a little of the past.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use crate::pipeline::Desk;
+use crate::report::{Report, Row, largest};
+use crate::stats::{Histogram, Stage, Stats, lock};
+
+/// Of each measure and window: the hosts on the page, in the metrics and in the history.
+pub const SHOWN: usize = 50;
+/// Slices of history.
+const HISTORY: usize = 120;
+/// The last minute's latencies are those since the oldest of so many marks, this far apart.
+const MARKS: usize = 13;
+const MARK_EVERY: Duration = Duration::from_secs(5);
+
+pub struct Board {
+    pub stats: Arc<Stats>,
+    pub desk: Desk,
+    /// Held only to swap or to clone an `Arc`, so that the control thread never waits for long.
+    latest: Mutex<Option<Arc<Report>>>,
+    history: Mutex<VecDeque<Arc<[Row]>>>,
+    marks: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
+}
+
+impl Board {
+    pub fn new(stats: Arc<Stats>, desk: Desk) -> Self {
+        Self {
+            stats,
+            desk,
+            latest: Mutex::default(),
+            history: Mutex::default(),
+            marks: Mutex::default(),
+        }
+    }
+
+    pub fn post(&self, report: Arc<Report>) {
+        let shown = largest(&report.rows, SHOWN).cloned().collect();
+        let _older = lock(&self.latest).replace(report);
+        let mut history = lock(&self.history);
+        history.truncate(HISTORY - 1);
+        history.push_front(shown);
+    }
+
+    pub fn latest(&self) -> Option<Arc<Report>> {
+        lock(&self.latest).clone()
+    }
+
+    /// The rows that were shown in each slice, oldest first.
+    pub fn history(&self) -> Vec<Arc<[Row]>> {
+        lock(&self.history).iter().rev().cloned().collect()
+    }
+
+    /// Since the start, or over the last minute.
+    pub fn latency(&self, stage: Stage, is_recent: bool) -> Histogram {
+        let mut histogram = self.stats.latencies.get(stage);
+        if let Some(mark) = lock(&self.marks).get(MARKS - 1).filter(|_| is_recent) {
+            histogram.subtract(&mark[stage as usize]).expect("a histogram only grows");
+        }
+        histogram
+    }
+
+    pub async fn keep_recent_latencies(&self) {
+        let mut ticks = tokio::time::interval(MARK_EVERY);
+        loop {
+            ticks.tick().await;
+            let mut marks = lock(&self.marks);
+            marks.truncate(MARKS - 1);
+            marks.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_last_minute_forgets_what_is_older() {
+        let board = Arc::new(Board::new(Arc::default(), Desk::open().0));
+        let keeper = board.clone();
+        tokio::spawn(async move { keeper.keep_recent_latencies().await });
+        for (millis, wait) in [(900, 40), (7, 30)] {
+            board.stats.latencies.record(Stage::Scan, Duration::from_millis(millis));
+            tokio::time::sleep(Duration::from_secs(wait)).await;
+        }
+        let [ever, recent] = [false, true].map(|is_recent| board.latency(Stage::Scan, is_recent));
+        assert_eq!((ever.len(), recent.len(), recent.max() / 1_000_000), (2, 1, 7));
+    }
+}

@@ -1,0 +1,245 @@
+"use strict";
+
+const STAGES = {
+  forward: "#2f81f7", queue: "#8b96a5", scan: "#1fa971",
+  estimate: "#e8871e", preserve: "#a371f7", report: "#e5484d",
+};
+const PLOT = { left: 62, right: 590, top: 8, bottom: 178 };
+const $ = (id) => document.getElementById(id);
+const view = { host: null, overview: null, before: null, queried: [] };
+
+// All text goes in as text nodes, so a name from the configuration is never markup.
+function fill(node, attributes, children) {
+  Object.entries(attributes).forEach(([name, value]) => node.setAttribute(name, value));
+  node.append(...children);
+  return node;
+}
+const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+const number = (value) => Math.round(value).toLocaleString("en");
+const short = (value) =>
+  value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+const clock = (time) => new Date(time).toISOString().slice(11, 19);
+const interval = (row) =>
+  row.high === null ? `${number(row.low)} or more` : `${number(row.low)} – ${number(row.high)}`;
+const groupOf = (row) => `${row.measure} over ${span(row.window * view.overview.slice_millis)}`;
+const scale = (low, high, from, to) => (value) =>
+  from + ((value - low) / (high - low || 1)) * (to - from);
+
+function span(millis) {
+  const units = [[3600000, "h"], [60000, "min"], [1000, "s"], [1, "ms"]];
+  const [size, unit] = units.find(([size]) => millis % size === 0);
+  return `${millis / size} ${unit}`;
+}
+
+function duration(nanos) {
+  const units = [[1e9, "s"], [1e6, "ms"], [1e3, "µs"], [1, "ns"]];
+  const [size, unit] = units.find(([size]) => nanos >= size) ?? units[3];
+  return `${Number((nanos / size).toPrecision(3))} ${unit}`;
+}
+
+async function get(path) {
+  const headers = sessionStorage.token ? { Authorization: `Bearer ${sessionStorage.token}` } : {};
+  const response = await fetch(path, { headers });
+  $("login").hidden = response.status !== 401;
+  if (!response.ok) throw new Error(await response.text());
+  return response.json();
+}
+
+// Each tick is a position and its label.
+function axes(across, up) {
+  const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
+  return [
+    ...up.map(([y]) => svg("line", { class: "grid", x1: PLOT.left, x2: PLOT.right, y1: y, y2: y })),
+    ...up.map(([y, text]) => label(PLOT.left - 8, y + 4, "end", text)),
+    ...across.map(([x, text]) => label(x, 196, x > PLOT.right - 20 ? "end" : "middle", text)),
+  ];
+}
+
+function tableRow(host, cells) {
+  const row = html("tr", { tabindex: 0 }, ...cells);
+  row.onpointerdown = () => choose(host);
+  row.onkeydown = (event) => event.key === "Enter" && choose(host);
+  return row;
+}
+
+function showRows(body, rows, otherwise) {
+  const focused = [...body.children].indexOf(document.activeElement);
+  const none = html("tr", {}, html("td", { colspan: 4, class: "quiet" }, otherwise));
+  body.replaceChildren(...(rows.length ? rows : [none]));
+  body.children[focused]?.focus();
+}
+
+function drawHeader() {
+  const { engine, time, totals, pool_load, overfull, partial, cut } = view.overview;
+  $("status").className = engine ? "" : "bad";
+  $("status").textContent = !engine ? "The engine has stalled or failed"
+    : `${engine} engine · ${time ? `${clock(time)} UTC` : "waiting for the first slice"}`;
+
+  const now = { at: performance.now(), packets: totals.packets };
+  const rate = view.before && (1000 * (now.packets - view.before.packets)) / (now.at - view.before.at);
+  view.before = now;
+  const figures = [
+    ["Packets a second", rate === null ? "–" : short(rate), false],
+    ["Pool load", `${(100 * pool_load).toFixed(1)} %`, overfull],
+    ["Unmeasured", short(totals.unmeasured), totals.unmeasured],
+    ["Missed", short(totals.missed), totals.missed],
+    ["Dropped", short(totals.dropped), totals.dropped],
+  ];
+  $("figures").replaceChildren(...figures.map(([name, value, isBad]) =>
+    html("div", {}, html("dt", {}, name), html("dd", { class: isBad ? "bad" : "" }, value))));
+
+  $("notice").textContent = [
+    overfull && "The pool is too full, so counts are lower bounds: raise sketch.pool_bits.",
+    partial && "The window lacks packets, so counts may be too low.",
+    cut && `Up to ${number(cut)} smaller hosts are left out: raise report.max_hosts.`,
+  ].filter(Boolean).join(" ");
+  $("notice").hidden = !$("notice").textContent;
+}
+
+function drawTop() {
+  const { top, alerts } = view.overview;
+  const known = [...$("group").options].map((option) => option.value);
+  for (const group of new Set(top.map(groupOf))) {
+    if (!known.includes(group)) $("group").append(html("option", { value: group }, group));
+  }
+  $("group").hidden = !$("group").length;
+  const rows = top.filter((row) => groupOf(row) === $("group").value);
+  view.host ??= rows[0]?.host;
+  showRows($("top"), rows.map((row) => {
+    const [x, y] = [scale(0, row.trend.length - 1, 0, 110), scale(0, Math.max(...row.trend), 19, 2)];
+    const points = row.trend.map((count, slice) => [x(slice), y(count)]);
+    const isAlerted = alerts.some((alert) => alert.host === row.host);
+    const line = tableRow(row.host, [
+      html("td", { class: isAlerted ? "bad" : "" }, row.host, isAlerted ? " ▲" : ""),
+      html("td", { class: "number count" }, number(row.count)),
+      html("td", { class: "number quiet" }, interval(row), row.partial ? ", partial" : ""),
+      html("td", {}, svg("svg", { viewBox: "0 0 110 20" }, svg("polyline", { class: "curve", points }))),
+    ]);
+    line.classList.toggle("chosen", row.host === view.host);
+    return line;
+  }), "No host has reached report.min.");
+
+  const shown = alerts.toSorted((a, b) => b.count - a.count).slice(0, 10);
+  const lines = shown.map((alert) => tableRow(alert.host, [
+    html("td", { class: "bad" }, `▲ ${alert.alert}`),
+    html("td", {}, alert.host),
+    html("td", { class: "number" }, number(alert.count)),
+    html("td", {}, `${alert.time.slice(0, 10)} ${clock(alert.time)}`),
+  ]));
+  if (alerts.length > shown.length) {
+    const more = `and ${number(alerts.length - shown.length)} more`;
+    lines.push(html("tr", {}, html("td", { colspan: 4, class: "quiet" }, more)));
+  }
+  showRows($("alerts"), lines, "None.");
+}
+
+// The server remembers the top hosts. Any other is asked about for as long as it is chosen.
+async function drawHistory() {
+  const host = view.host;
+  if (!host) return;
+  let rows = await get(`ui/history/${host}`);
+  const isInGroup = (row) => !$("group").value || groupOf(row) === $("group").value;
+  if (rows.findLast(isInGroup)?.time < view.overview.time || !rows.some(isInGroup)) {
+    const answer = await get(`api/v1/hosts/${host}`);
+    if (host !== view.host) return;
+    view.queried = [...view.queried, ...answer].slice(-2000);
+    rows = [...rows, ...view.queried].sort((a, b) => Date.parse(a.time) - Date.parse(b.time));
+  }
+  if (host !== view.host) return;
+  rows = rows.filter(isInGroup);
+  const last = rows.at(-1);
+  rows = rows.filter((row) => groupOf(row) === groupOf(last));
+  $("chosen").textContent = last ? `${last.host} · ${groupOf(last)}` : host;
+  $("caption").textContent = !last ? "This measure has no such host."
+    : `Now ${number(last.count)}. The band is the 95 % interval: ${interval(last)}.`
+      + (rows.some((row) => row.partial) ? " Shaded windows are partial." : "");
+  if (!last) return $("history").replaceChildren();
+
+  const [first, end] = [rows[0], last].map((row) => Date.parse(row.time));
+  const highest = Math.max(4, ...rows.map((row) => row.high ?? row.count));
+  const power = 10 ** Math.floor(Math.log10(highest / 4));
+  const step = power * [1, 2, 5, 10].find((factor) => 4 * factor * power >= highest);
+  const levels = Array.from({ length: Math.ceil(highest / step) + 1 }, (_, level) => level * step);
+  const x = scale(first, end, PLOT.left, PLOT.right);
+  const y = scale(0, levels.at(-1), PLOT.bottom, PLOT.top);
+  const trace = (value) => rows.map((row) => [x(Date.parse(row.time)), y(value(row))]);
+  const counts = trace((row) => row.count);
+  const shades = rows.flatMap((row, index) => !row.partial || index === 0 ? [] : svg("rect", {
+    class: "partial", x: counts[index - 1][0], width: counts[index][0] - counts[index - 1][0],
+    y: PLOT.top, height: PLOT.bottom - PLOT.top,
+  }));
+  const times = [0, 1, 2, 3, 4].map((quarter) => first + (quarter * (end - first)) / 4);
+  const band = [...trace((row) => row.high ?? row.count), ...trace((row) => row.low).reverse()];
+  $("history").replaceChildren(
+    ...axes(times.map((time) => [x(time), clock(time)]), levels.map((count) => [y(count), short(count)])),
+    ...shades,
+    svg("polygon", { class: "band", points: band }),
+    svg("polyline", { class: "curve", points: counts }),
+    svg("circle", { cx: counts.at(-1)[0], cy: counts.at(-1)[1], r: 3, fill: "var(--accent)" }),
+  );
+}
+
+// Each step to the right adds a nine, and each step up is a power of ten.
+function drawLatency() {
+  const stages = Object.entries(view.overview.latency);
+  if (!stages.length) return;
+  const powers = stages.flatMap(([, { histogram, max }]) => [histogram[0][0] || 1, max || 1]).map(Math.log10);
+  const [low, high] = [Math.floor(Math.min(...powers)), Math.ceil(Math.max(...powers))];
+  const [x, y] = [scale(0, 4, PLOT.left, PLOT.right), scale(low, high, PLOT.bottom, PLOT.top)];
+  const curves = stages.map(([stage, { histogram, count }]) => {
+    let [index, seen] = [0, histogram[0][1]];
+    const points = Array.from({ length: 81 }, (_, step) => {
+      while (seen < count * (1 - 10 ** (-step / 20))) seen += histogram[++index][1];
+      return [x(step / 20), y(Math.log10(histogram[index][0] || 1))];
+    });
+    return svg("polyline", { class: "curve", style: `stroke: ${STAGES[stage]}`, points });
+  });
+  const across = [50, 90, 99, 99.9, 99.99].map((p) => [x(-Math.log10(1 - p / 100)), `${p} %`]);
+  const up = Array.from({ length: high - low + 1 }, (_, n) => [y(low + n), duration(10 ** (low + n))]);
+  $("latency").replaceChildren(...axes(across, up), ...curves);
+  $("legend").replaceChildren(...stages.map(([stage, { p99 }]) => html("span", {},
+    html("span", { style: `color: ${STAGES[stage]}` }, "● "), `${stage} `,
+    html("span", { class: "quiet" }, `p99 ${duration(p99)}`))));
+}
+
+function redraw() {
+  drawTop();
+  return drawHistory().catch((error) => {
+    $("chosen").textContent = view.host;
+    $("caption").textContent = error.message;
+    $("history").replaceChildren();
+  });
+}
+
+function choose(host) {
+  Object.assign(view, { host, queried: [] });
+  if (view.overview) redraw();
+}
+
+async function refresh() {
+  const pause = new Promise((resolve) => setTimeout(resolve, 1000));
+  try {
+    view.overview = await get("ui/overview");
+    drawHeader();
+    drawLatency();
+    await redraw();
+  } catch (error) {
+    $("status").className = "bad";
+    $("status").textContent = $("login").hidden ? "No answer from the appliance" : "A token is needed";
+  }
+  pause.then(refresh);
+}
+
+$("group").onchange = redraw;
+$("search").onsubmit = (event) => {
+  event.preventDefault();
+  choose($("address").value.trim() || null);
+};
+$("login").onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.token = $("token").value.trim();
+};
+refresh();

@@ -1,0 +1,120 @@
+//! The state file's bytes: a magic number and a version, then one zstd frame of records.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytemuck::{Pod, Zeroable};
+
+use super::{Head, Piece};
+use crate::engine::Part;
+
+const MAGIC: [u8; 8] = *b"VATESTAT";
+const VERSION: u32 = 1;
+const MAX_RECORD: u32 = 16 << 20;
+
+const HEAD: u32 = 1;
+const CELLS: u32 = 2;
+const CANDIDATES: u32 = 3;
+const END: u32 = 4;
+
+const _: () = assert!(cfg!(target_endian = "little"), "numbers are written as they lie in memory");
+
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+struct Record {
+    kind: u32,
+    length: u32,
+    slice: u64,
+    first: u64,
+}
+
+/// A new file that only its owner can read, whatever was there.
+pub fn create_private(path: &Path) -> io::Result<File> {
+    let _ = fs::remove_file(path);
+    File::options().write(true).create_new(true).mode(0o600).open(path)
+}
+
+pub struct Writer(zstd::Encoder<'static, File>, crc32fast::Hasher);
+
+impl Writer {
+    pub fn create(path: &Path, head: &Head) -> Result<Self> {
+        let mut file = create_private(path)?;
+        file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        let mut writer = Self(zstd::Encoder::new(file, 1)?, crc32fast::Hasher::new());
+        writer.record(Record { kind: HEAD, ..Default::default() }, &serde_json::to_vec(head)?)?;
+        Ok(writer)
+    }
+
+    fn record(&mut self, record: Record, bytes: &[u8]) -> io::Result<()> {
+        let record = Record { length: bytes.len() as u32, ..record };
+        [bytemuck::bytes_of(&record), bytes].into_iter().try_for_each(|bytes| {
+            self.1.update(bytes);
+            self.0.write_all(bytes)
+        })
+    }
+
+    pub fn add(&mut self, piece: &Piece) -> Result<()> {
+        let (kind, first) = match piece.part {
+            Part::Cells(first) => (CELLS, first as u64),
+            Part::Candidates(first) => (CANDIDATES, first as u64),
+        };
+        Ok(self.record(Record { kind, length: 0, slice: piece.slice, first }, &piece.bytes)?)
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        let checksum = self.1.clone().finalize().into();
+        self.record(Record { kind: END, first: checksum, ..Default::default() }, &[])?;
+        self.0.finish()?.sync_all()
+    }
+}
+
+pub struct Reader(zstd::Decoder<'static, BufReader<File>>, crc32fast::Hasher);
+
+impl Reader {
+    pub fn open(path: &Path) -> Result<(Head, Self)> {
+        let (mut file, mut magic, mut version) = (File::open(path)?, [0; 8], [0; 4]);
+        let is_ours =
+            file.read_exact(&mut magic).and_then(|()| file.read_exact(&mut version)).is_ok()
+                && magic == MAGIC;
+        ensure!(is_ours, "it is damaged, or not a state file");
+        let version = u32::from_le_bytes(version);
+        ensure!(
+            version == VERSION,
+            "it has format {version}, and this vate reads format {VERSION}"
+        );
+        let mut reader = Self(zstd::Decoder::new(file)?, crc32fast::Hasher::new());
+        let (_, head) = reader.record().context("it is damaged")?;
+        Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
+    }
+
+    fn record(&mut self) -> Result<(Record, Vec<u8>)> {
+        let mut record = Record::default();
+        self.0.read_exact(bytemuck::bytes_of_mut(&mut record))?;
+        ensure!(record.length <= MAX_RECORD, "a record is too long");
+        let mut bytes = vec![0; record.length as usize];
+        self.0.read_exact(&mut bytes)?;
+        if record.kind == END {
+            let is_whole =
+                record.first == u64::from(self.1.clone().finalize()) && self.0.read(&mut [0])? == 0;
+            ensure!(is_whole && record.slice == 0, "its checksum is wrong");
+        }
+        self.1.update(bytemuck::bytes_of(&record));
+        self.1.update(&bytes);
+        Ok((record, bytes))
+    }
+
+    /// `None` at the end, once the checksum has proved all before it.
+    pub fn next(&mut self) -> Result<Option<Piece>> {
+        let (Record { kind, slice, first, .. }, bytes) = self.record().context("it is damaged")?;
+        let part = match kind {
+            CELLS => Part::Cells(first as usize),
+            CANDIDATES => Part::Candidates(first as usize),
+            END => return Ok(None),
+            _ => bail!("it is damaged: a record is of no known kind"),
+        };
+        Ok(Some(Piece { part, slice, bytes }))
+    }
+}

@@ -1,0 +1,169 @@
+//! The state file: what a restart would otherwise lose. docs/state.md gives the format.
+
+mod file;
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Config, Terms};
+use crate::engine::{Engine, Part};
+use crate::report::{Event, Losses};
+use file::{Reader, Writer};
+
+/// All of the state but the engine's parts.
+#[derive(Serialize, Deserialize)]
+pub struct Head {
+    terms: Terms,
+    /// As text, since many JSON readers lose bits of so large a number.
+    seed: String,
+    /// The slice that was open when the save began. The state has all of those before it.
+    pub slice: u64,
+    pub losses: Losses,
+    /// The highest threshold for which pairs were sampled during the window.
+    pub sampled_for: u64,
+    pub alerts: Vec<Event>,
+}
+
+impl Head {
+    pub fn new(
+        config: &Config,
+        slice: u64,
+        losses: Losses,
+        sampled_for: u64,
+        alerts: Vec<Event>,
+    ) -> Self {
+        Self {
+            terms: terms(config),
+            seed: config.sketch.key().to_string(),
+            slice,
+            losses,
+            sampled_for,
+            alerts,
+        }
+    }
+}
+
+/// What the saved cells mean.
+fn terms(config: &Config) -> Terms {
+    (config.terms())
+        .with("sketch.pool_bits", config.sketch.pool_bits)
+        .with("sketch.tags", config.sketch.tags)
+        .with("window.slices", config.window.slices)
+}
+
+/// A part of the engine, as it was during one slice.
+pub struct Piece {
+    pub part: Part,
+    pub slice: u64,
+    pub bytes: Vec<u8>,
+}
+
+/// Writes a new state file, a piece at a time, and puts it in the place of the last only when it is
+/// whole and on the disk.
+pub fn save(
+    path: &Path,
+    config: &Config,
+    head: &Head,
+    mut copy: impl FnMut(Part) -> Result<Piece>,
+) -> Result<()> {
+    // A periodic save may still be giving up when the one at exit begins.
+    static DRAFT: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let (_alone, draft) = (crate::stats::lock(&DRAFT), sibling(path, "new"));
+    let mut write = || {
+        let mut writer = Writer::create(&draft, head)?;
+        Part::all(config).try_for_each(|part| writer.add(&copy(part)?))?;
+        writer.finish()?;
+        fs::rename(&draft, path)?;
+        let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());
+        anyhow::Ok(fs::File::open(folder)?.sync_all()?)
+    };
+    write()
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        .with_context(|| format!("cannot save the state in {}", path.display()))
+}
+
+fn sibling(path: &Path, suffix: &str) -> PathBuf {
+    path.with_added_extension(suffix)
+}
+
+/// A state file that is whole, and fits the configuration.
+pub struct Saved {
+    path: PathBuf,
+    pub head: Head,
+}
+
+impl Saved {
+    /// Looks for `state.file`, and takes its hash key if the configuration has none. A file that
+    /// will not do is set aside.
+    pub fn find(config: &mut Config) -> Result<Option<Self>> {
+        let Some(path) = config.state.file.clone() else { return Ok(None) };
+        let name = path.display().to_string();
+        let draft = sibling(&path, "new");
+        file::create_private(&draft).and_then(|_| fs::remove_file(&draft)).with_context(|| {
+            format!("state.file is {name}, but its folder cannot be written to")
+        })?;
+        match fs::metadata(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Ok(metadata) if !metadata.is_file() => {
+                bail!("state.file is {name}, which is not a plain file")
+            }
+            _ => drop(fs::File::open(&path).with_context(|| format!("cannot read {name}"))?),
+        }
+        match Self::check(&path, config) {
+            Ok((head, seed)) => {
+                config.sketch.seed = Some(seed);
+                Ok(Some(Self { path, head }))
+            }
+            Err(why) => {
+                let mut names = (1..).map(|number| sibling(&path, &format!("aside-{number}")));
+                let aside =
+                    names.find(|aside| aside.symlink_metadata().is_err()).unwrap_or_default();
+                fs::rename(&path, &aside).with_context(|| format!("cannot set {name} aside"))?;
+                log::warn!(
+                    "{name} is set aside as {}, and the window starts empty: {why:#}",
+                    aside.display()
+                );
+                Ok(None)
+            }
+        }
+    }
+
+    fn check(path: &Path, config: &Config) -> Result<(Head, u64)> {
+        let (head, mut reader) = Reader::open(path)?;
+        let seed = head.seed.parse().context("it is damaged")?;
+        let other_seed =
+            config.sketch.seed.filter(|&own| own != seed).map(|_| "sketch.seed differs".into());
+        if let Some(difference) = terms(config).difference(&head.terms).or(other_seed) {
+            bail!("it is from other settings: {difference}");
+        }
+        while let Some(piece) = reader.next()? {
+            ensure!(
+                piece.part.can_hold(&piece.bytes, config),
+                "it is damaged: a part does not fit"
+            );
+        }
+        Ok((head, seed))
+    }
+
+    /// Fills an empty engine whose open slice is `slice`.
+    pub fn restore(&self, engine: &mut dyn Engine, slice: u64) -> Result<()> {
+        let mut read = || {
+            let (_, mut reader) = Reader::open(&self.path)?;
+            while let Some(piece) = reader.next()? {
+                engine.restore(piece.part, &piece.bytes, slice.wrapping_sub(piece.slice) as i64)?;
+            }
+            anyhow::Ok(())
+        };
+        read().with_context(|| format!("cannot restore {}", self.path.display()))?;
+        let (gap, alerts) = (slice.saturating_sub(self.head.slice), self.head.alerts.len());
+        log::info!(
+            "restored {} from {gap} slices ago, with {alerts} open alerts",
+            self.path.display()
+        );
+        Ok(())
+    }
+}
