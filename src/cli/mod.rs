@@ -3,6 +3,7 @@
 mod bench;
 mod check;
 mod client;
+mod collect;
 mod generate;
 mod latency;
 mod logging;
@@ -51,6 +52,8 @@ enum Command {
     Query(query::Query),
     /// Ask a running appliance for its latencies
     Latency(latency::Latency),
+    /// Combine what several edges publish through NATS into one count
+    Collect(collect::Collect),
     /// Write synthetic traffic as a pcap file
     Gen(generate::Generate),
     /// Measure this machine, against baselines in the same run
@@ -71,6 +74,7 @@ pub fn main() -> ExitCode {
         Command::Query(query) => query.run(&settings),
         Command::Latency(latency) => latency.run(&settings),
         Command::Manual(manual) => manual.run(),
+        Command::Collect(collect) => collect.run(&settings),
         Command::Check => check::run(&settings),
         Command::Gen(generate) => generate.run(),
     };

@@ -11,6 +11,7 @@ use super::Settings;
 use crate::config::Config;
 use crate::measure::Classifier;
 use crate::pipeline::{Desk, Request};
+use crate::sketch::sieve::sampled_slots;
 
 /// Gets new classifiers to the lcores.
 #[derive(Default)]
@@ -61,6 +62,12 @@ impl Reloader {
         let mut config = self.settings.load()?;
         let keys = self.loaded.needs_restart(&config);
         ensure!(keys.is_empty(), "a change to {} needs a restart", keys.join(", "));
+        let sampling =
+            |config: &Config| sampled_slots(config.sketch.slots, config.lowest_threshold());
+        ensure!(
+            config.cluster.is_none() || sampling(&config) == sampling(&self.loaded),
+            "report.min or the lowest alert changes the rate of sampling, on which the cluster must agree"
+        );
         // A send must never wait: the lcore would then have to wake this thread.
         ensure!(retuner.lcores.iter().all(|lcore| !lcore.is_full()), "an lcore is stuck");
         config.sketch.seed = Some(self.seed);

@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::check::require_memory;
 use super::options::{Reporting, Settings};
 use super::output::{self, Unwritten};
+use crate::cluster::Edge;
 use crate::config::ConfigError;
 use crate::engine;
 use crate::lane::{BatchSize, Feeder, WhenFull, lane};
@@ -43,16 +44,23 @@ impl Replay {
         if self.captures.iter().filter(|path| *path == "-").count() > 1 {
             bail!(ConfigError("standard input can be read only once; name - once".into()));
         }
+        if exact && config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some()) {
+            bail!(ConfigError(
+                "--exact makes no items to publish; leave out it or cluster.edge".into()
+            ));
+        }
         let (crew, buffers) =
             (Cores::beside_a_reader(&config)?, config.engine.buffers.min(BUFFERS));
         require_memory(&config, buffers, !exact)?;
         let captures = Captures::open(&self.captures)?;
         let (summary_file, link) = (self.reporting.summary_file()?, captures.link);
 
+        let (edge, mirror) = Edge::start(&config, &stats, false)?;
         let (lane, inlet) =
             lane("the reader", (BatchSize::new(&config), buffers), WhenFull::Wait, &stats)?;
         let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
         let plan = Plan {
+            mirror,
             last_only: self.reporting.last,
             ..Plan::new(&config, &stats, Pace::Recorded, crew)
         };
@@ -80,6 +88,7 @@ impl Replay {
         printed.map_err(Unwritten)?;
         let ending = pipeline.finish()?;
         ending.result?;
+        edge.map(Edge::finish).transpose()?;
         let summary = Summary::new(ending.engine, started.elapsed(), &stats);
         reader.join().map_err(|_| anyhow!("the reader crashed"))??;
 

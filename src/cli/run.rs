@@ -11,6 +11,7 @@ use super::check::{assign_cores, require_memory};
 use super::options::{Reporting, Settings};
 use super::reload::Retuner;
 use super::service::{Prepared, Service};
+use crate::cluster::Edge;
 use crate::config::ConfigError;
 use crate::lane::{BatchSize, Feeder, WhenFull, lane};
 use crate::pipeline::{Pace, Rotor};
@@ -36,6 +37,11 @@ impl Run {
                 "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does".into()
             ));
         }
+        if config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some())
+            && config.sketch.seed.is_none()
+        {
+            bail!(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));
+        }
         let specs = PortSpec::all(&config.dpdk)?;
         let cores = assign_cores(&config, &specs)?;
         require_memory(&config, cores.lcores.len() * config.engine.buffers, true)?;
@@ -44,6 +50,8 @@ impl Run {
         let prepared = Prepared::new(settings, &self.reporting, config, seed)?;
         let (config, stats) = (prepared.config.clone(), prepared.stats.clone());
         config.advice().iter().for_each(|advice| log::warn!("{advice}"));
+
+        let (edge, mirror) = Edge::start(&config, &stats, true)?;
 
         let eal = Eal::start(&eal_arguments(&specs, &config.dpdk, cores.control, &cores.lcores))
             .context("`vate check` says what this machine lacks")?;
@@ -71,6 +79,7 @@ impl Run {
             cores.crew.clone(),
             inlets,
             retuner,
+            mirror,
         )?;
 
         let ports = probed.start(&stats)?;
@@ -112,7 +121,7 @@ impl Run {
         control.look();
         drop(control);
         drop(ports);
-        service.finish(time)?;
+        service.finish(time, edge)?;
         ensure!(!has_crashed, "an lcore crashed");
         Ok(())
     }

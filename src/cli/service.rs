@@ -16,10 +16,11 @@ use super::logging;
 use super::options::{Reporting, Settings, SummaryFile};
 use super::output::{self, Detached};
 use super::reload::{Reloader, Retuner};
+use crate::cluster::Edge;
 use crate::config::Config;
 use crate::engine::{self, Crew};
 use crate::lane::Inlet;
-use crate::pipeline::{Cores, Desk, Next, Pace, Pipeline, Plan, Request};
+use crate::pipeline::{AnyMirror, Cores, Desk, Next, Pace, Pipeline, Plan, Request};
 use crate::report::{Notifier, Printer, Report, Summary};
 use crate::serve::{Board, Server};
 use crate::state::{self, Saved};
@@ -74,6 +75,11 @@ impl Prepared {
         })
     }
 
+    /// The slice that was open when the state was saved.
+    pub fn saved_slice(&self) -> Option<u64> {
+        self.saved.as_ref().map(|saved| saved.head.slice)
+    }
+
     /// Starts the engine, and restores its state.
     pub fn start(
         self,
@@ -81,10 +87,12 @@ impl Prepared {
         crew: Crew,
         inlets: Vec<Inlet>,
         retuner: Retuner,
+        mirror: Option<AnyMirror>,
     ) -> Result<Service> {
         let Self { config, stats, reloader, hangups, .. } = self;
         let plan = Plan {
             last_only: self.last_only,
+            mirror,
             saved: self.saved,
             state_file: config.state.file.clone(),
             ..Plan::new(&config, &stats, pace, crew)
@@ -163,12 +171,18 @@ impl Service {
         true
     }
 
+    /// Ends the worker without waiting for its sources.
+    pub fn stop(&self) {
+        let _ = self.pipeline.desk.send(Request::Stop);
+    }
+
     /// Once the sources have ended, after they ran for `time`.
-    pub fn finish(mut self, time: Duration) -> Result<()> {
+    pub fn finish(mut self, time: Duration, edge: Option<Edge>) -> Result<()> {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         self.pipeline.reports().for_each(|report| self.outlets.publish(report));
         let ending = self.pipeline.finish()?;
         self.saver.into_iter().for_each(Saver::finish);
+        edge.map(Edge::finish).transpose()?;
         self.outlets.notifier.finish();
         let printed = self.outlets.output.finish();
         self.summary_file.write(&Summary::new(ending.engine, time, &self.stats))?;

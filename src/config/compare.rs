@@ -17,11 +17,15 @@ impl Terms {
         self
     }
 
-    /// Says which of our keys differs in `theirs`, and how.
+    /// Says which key differs in `theirs`, and how.
     pub fn difference(&self, theirs: &Self) -> Option<String> {
-        let (key, ours) = self.0.iter().find(|(key, ours)| theirs.0.get(*key) != Some(ours))?;
-        Some(match theirs.0.get(key) {
-            Some(theirs) if key != "sketch.seed" => {
+        let key = self
+            .0
+            .keys()
+            .chain(theirs.0.keys())
+            .find(|key| self.0.get(*key) != theirs.0.get(*key))?;
+        Some(match self.0.get(key).zip(theirs.0.get(key)) {
+            Some((ours, theirs)) if key != "sketch.seed" => {
                 format!("{key} is {ours} here and {theirs} there")
             }
             _ => format!("{key} differs"),

@@ -10,7 +10,7 @@ use super::validate::{Fault, validate};
 use super::{Config, text};
 
 /// Keys whose values stay out of messages.
-const SECRET: [&str; 2] = ["seed", "webhook"];
+const SECRET: [&str; 3] = ["seed", "webhook", "url"];
 
 /// Wrong arguments or configuration: exit status 2.
 #[derive(Debug, thiserror::Error)]

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode, Span};
+use super::{Cluster, Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode, Span};
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
 const DAY: Span = Span(Duration::from_secs(86_400));
@@ -50,7 +50,8 @@ pub fn validate(config: &Config) -> Checked {
     engine(config)?;
     dpdk(config)?;
     alerts(config)?;
-    services(config)
+    services(config)?;
+    config.cluster.iter().try_for_each(|own| cluster(own, config))
 }
 
 fn time(config: &Config) -> Checked {
@@ -204,4 +205,52 @@ fn services(config: &Config) -> Checked {
     let has_name = config.state.file.as_ref().is_none_or(|file| file.file_name().is_some());
     require(has_name, "state.file", "must name a file; leave the key out for none")?;
     within("state.every", config.state.every, MILLISECOND..=DAY)
+}
+
+fn cluster(cluster: &Cluster, config: &Config) -> Checked {
+    let message = r#"must be like "nats://host:4222" or "tls://user:password@host", with any @ : / ? # in a password percent-encoded"#;
+    require(cluster.server().is_some(), "cluster.url", message)?;
+    // These become parts of NATS subjects.
+    let words = (cluster.edges.iter().map(|edge| ("cluster.edges", edge)))
+        .chain(cluster.edge.iter().map(|edge| ("cluster.edge", edge)))
+        .chain([("cluster.stream", &cluster.stream)]);
+    for (key, word) in words {
+        let is_word = (1..=64).contains(&word.len())
+            && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        require(
+            is_word,
+            key,
+            format_args!("has {word:?}; a name is up to 64 letters, digits, - and _"),
+        )?;
+    }
+    distinct("cluster.edges", &cluster.edges)?;
+    let is_listed = cluster.edges.is_empty()
+        || cluster.edge.as_ref().is_none_or(|edge| cluster.edges.contains(edge));
+    require(
+        is_listed,
+        "cluster.edge",
+        "is not among cluster.edges, so no collector would read it; add it there",
+    )?;
+    within("cluster.partitions", cluster.partitions, 1..=256)?;
+    if let Some(owns) = &cluster.owns {
+        require(
+            !owns.is_empty(),
+            "cluster.owns",
+            "is empty; list partitions, or leave the key out for all",
+        )?;
+        distinct("cluster.owns", owns)?;
+        owns.iter().try_for_each(|&partition| {
+            within("cluster.owns", partition, 0..=cluster.partitions - 1)
+        })?;
+    }
+    within("cluster.wait", cluster.wait, MILLISECOND..=DAY)?;
+    let century = Span(DAY.0 * 36_500);
+    within(
+        "cluster.retention",
+        Span(cluster.retention(&config.window)),
+        Span(config.window.length())..=century,
+    )?;
+    within("cluster.queue_mib", cluster.queue_mib, 1..=1 << 20)?;
+    let is_paired = cluster.cert_file.is_some() == cluster.key_file.is_some();
+    require(is_paired, "cluster.cert_file", "and cluster.key_file go together; set both or neither")
 }

@@ -71,6 +71,14 @@ impl<T: Pod> Buffer<T> {
         self.length += written;
     }
 
+    /// Moves elements here from the start of `source`, until this is full.
+    pub fn take_from(&mut self, source: &mut &[T]) {
+        let (taken, rest) =
+            source.split_at(source.len().min(self.full_at.saturating_sub(self.length)));
+        self.room()[..taken.len()].copy_from_slice(taken);
+        (self.length, *source) = (self.length + taken.len(), rest);
+    }
+
     #[inline]
     fn is_full(&self) -> bool {
         self.length >= self.full_at

@@ -155,6 +155,14 @@ impl Lane {
         self.retry(Self::send_mark);
     }
 
+    /// For a lane that only keeps time: ends the slices before `slice`, and is never waited for.
+    pub fn end_before(&mut self, slice: u64) {
+        if self.slice < Some(slice - 1) && self.full.len() < self.mark_limit {
+            self.slice = Some(slice - 1);
+            self.end();
+        }
+    }
+
     fn queue_mark(&mut self, next: Option<u64>, is_last: bool) {
         let earlier = self.unsent.map_or(Loss::None, |mark| mark.loss);
         let loss = std::mem::take(&mut self.loss).max(earlier);

@@ -11,15 +11,16 @@ mod worker;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 
 use crate::config::Config;
 use crate::engine::{Crew, Engine};
-use crate::lane::Inlet;
+use crate::lane::{Batch, Inlet, Loss};
 use crate::report::Report;
 use crate::state::Saved;
 use crate::stats::{Counter, Stats};
@@ -36,6 +37,29 @@ pub enum Pace {
     Recorded,
     /// The wall clock's. `skew` turns the lanes' slice numbers into Unix time's.
     Live { skew: Arc<Counter> },
+    /// The edges', each waited for so long. If they are live, slices before `history` were over
+    /// before this process began.
+    Collected { wait: Duration, is_live: Arc<AtomicBool>, history: u64 },
+}
+
+impl Pace {
+    /// Whether slices come at the rate of the wall clock.
+    fn is_live(&self) -> bool {
+        match self {
+            Self::Recorded => false,
+            Self::Live { .. } => true,
+            Self::Collected { is_live, .. } => is_live.load(Relaxed),
+        }
+    }
+}
+
+pub type AnyMirror = Box<dyn Mirror>;
+
+/// Sees all that the worker scans, with slices numbered by Unix time.
+pub trait Mirror: Send {
+    fn batch(&mut self, slice: u64, batch: &Batch) -> Result<()>;
+    /// `slice` is `None` if the input ends without one.
+    fn end(&mut self, slice: Option<u64>, loss: Loss, is_last: bool) -> Result<()>;
 }
 
 /// What the worker is to do.
@@ -49,6 +73,7 @@ pub struct Plan {
     /// The state to start from, and where to save it at the end.
     pub saved: Option<Saved>,
     pub state_file: Option<PathBuf>,
+    pub mirror: Option<AnyMirror>,
 }
 
 impl Plan {
@@ -62,6 +87,7 @@ impl Plan {
             last_only: false,
             saved: None,
             state_file: None,
+            mirror: None,
         }
     }
 }

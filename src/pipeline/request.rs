@@ -21,6 +21,8 @@ pub enum Request {
     /// These two are left unanswered until there is a slice.
     Head(Reply<Head>),
     Copy(Part, Reply<Piece>),
+    /// End now, with the open slice still open.
+    Stop,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use super::*;
 use crate::engine::{self, Ask, Estimates};
 use crate::lane::{BatchSize, Feeder, Loan, Loss, WhenFull, lane};

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::table::{columns, nanos, number};
 use crate::packet::Skip;
-use crate::stats::{Percentiles, Stage, Stats, Totals};
+use crate::stats::{Percentiles, Stage, Stats, Tick, Totals};
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -17,12 +17,22 @@ pub struct Summary {
     #[serde(flatten)]
     pub totals: Totals,
     pub latency: BTreeMap<Stage, Percentiles>,
+    /// Only on an edge or a collector that had traffic.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cluster: BTreeMap<&'static str, u64>,
 }
 
 impl Summary {
     pub fn new(engine: &'static str, time: Duration, stats: &Stats) -> Self {
         let (totals, latency) = (stats.totals(), stats.latencies.percentiles());
-        Self { engine, seconds: time.as_secs_f64(), totals, latency }
+        let ticks = Tick::ALL.into_iter().filter_map(|(tick, name, _)| {
+            Some((name.strip_prefix("cluster_")?, stats.ticks(tick)))
+        });
+        let mut cluster: BTreeMap<_, _> = ticks.collect();
+        if cluster.values().all(|&count| count == 0) {
+            cluster.clear();
+        }
+        Self { engine, seconds: time.as_secs_f64(), totals, latency, cluster }
     }
 
     /// Why most packets were skipped, if they were.
@@ -65,6 +75,14 @@ impl fmt::Display for Summary {
             "{packets} packets in {:.2} s ({rate:.2} Mpps), engine {}: {fates}",
             self.seconds, self.engine
         )?;
+        if !self.cluster.is_empty() {
+            let counts: Vec<String> = self
+                .cluster
+                .iter()
+                .map(|(name, &count)| format!("{} {name}", number(count)))
+                .collect();
+            writeln!(f, "cluster: {}", counts.join(", "))?;
+        }
         write!(f, "\n{}", latency_table(&self.latency))
     }
 }

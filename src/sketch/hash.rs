@@ -113,6 +113,12 @@ pub struct Hasher {
     tiers: u32,
 }
 
+/// The cluster's partition for the host of an item, or of a sample's word.
+#[inline]
+pub fn partition_of(word: u64, partitions: u16) -> u16 {
+    (((word >> 32) * u64::from(partitions)) >> 32) as u16
+}
+
 /// A digest's two words, low first.
 #[inline(always)]
 pub fn words(digest: u64) -> [u32; 2] {

@@ -49,7 +49,17 @@ impl Head {
 
 /// What the saved cells mean.
 fn terms(config: &Config) -> Terms {
-    (config.terms())
+    let owns = config
+        .cluster
+        .as_ref()
+        .and_then(|cluster| Some((cluster.owns.as_ref()?, cluster.partitions)));
+    let terms = match owns {
+        Some((owns, partitions)) => {
+            config.terms().with("cluster.owns", format_args!("{owns:?} of {partitions}"))
+        }
+        None => config.terms(),
+    };
+    terms
         .with("sketch.pool_bits", config.sketch.pool_bits)
         .with("sketch.tags", config.sketch.tags)
         .with("window.slices", config.window.slices)

@@ -80,11 +80,16 @@ pub enum Tick {
     SkippedReport,
     UndeliveredEvent,
     FailedSave,
+    ClusterMessage,
+    ClusterByte,
+    ClusterItem,
+    ClusterDropped,
+    ClusterRejected,
 }
 
 impl Tick {
     /// Each with its name among the metrics, and what that counts.
-    pub const ALL: [(Self, &str, &str); 3] = [
+    pub const ALL: [(Self, &str, &str); 8] = [
         (Self::SkippedReport, "reports_skipped", "Slices that were not reported, to catch up"),
         (
             Self::UndeliveredEvent,
@@ -92,6 +97,15 @@ impl Tick {
             "Alert events that a program or webhook did not get",
         ),
         (Self::FailedSave, "saves_failed", "Times that the state could not be saved"),
+        (
+            Self::ClusterMessage,
+            "cluster_messages",
+            "Messages that an edge had acknowledged, or a collector read",
+        ),
+        (Self::ClusterByte, "cluster_bytes", "Bytes in those"),
+        (Self::ClusterItem, "cluster_items", "Items in those"),
+        (Self::ClusterDropped, "cluster_dropped", "Items that an edge had no room to queue"),
+        (Self::ClusterRejected, "cluster_rejected", "Messages that a collector found not valid"),
     ];
 }
 
@@ -127,6 +141,12 @@ impl Stats {
 
     pub fn tick(&self, tick: Tick, amount: u64) {
         self.ticks[tick as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub fn tick_message(&self, bytes: usize, items: usize) {
+        self.tick(Tick::ClusterMessage, 1);
+        self.tick(Tick::ClusterByte, bytes as u64);
+        self.tick(Tick::ClusterItem, items as u64);
     }
 
     pub fn ticks(&self, tick: Tick) -> u64 {

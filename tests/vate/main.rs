@@ -4,6 +4,7 @@ mod accuracy;
 mod alerts;
 mod attack;
 mod captures;
+mod cluster;
 mod commands;
 mod cuda;
 mod forwarding;

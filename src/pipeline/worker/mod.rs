@@ -31,6 +31,7 @@ pub struct Worker {
     plan: Plan,
     reporter: Reporter,
     reports: Sender<Report>,
+    /// `None` once the worker is to end.
     inbox: Option<Inbox>,
     /// Queries that wait for the slice to end, each with the time at which it came.
     queries: Vec<(IpAddr, Reply<Vec<Row>>, Instant)>,
@@ -59,6 +60,10 @@ impl Worker {
         let patience = match plan.pace {
             Pace::Recorded => None,
             Pace::Live { .. } => Some(Patience { time: LCORE_PATIENCE, slices: 0 }),
+            Pace::Collected { wait, .. } => Some(Patience {
+                time: wait,
+                slices: wait.div_duration_f64(plan.config.window.slice.0) as u64,
+            }),
         };
         let mut worker = Self {
             engine,
@@ -96,12 +101,17 @@ impl Worker {
 
     fn work(&mut self) -> Result<()> {
         let mut backoff = Backoff::default();
-        loop {
+        while self.inbox.is_some() {
             self.plan.stats.beat(self.engine.name());
             self.surviving(self.slices.open(), Self::attend)?;
             match self.slices.step() {
                 Step::Scan(batch) => {
                     (self.quiet, self.owes_report) = (None, true);
+                    let slice = self.slices.open().unwrap_or(0) + self.skew();
+                    self.plan
+                        .mirror
+                        .iter_mut()
+                        .try_for_each(|mirror| mirror.batch(slice, &batch))?;
                     self.surviving(self.slices.open(), |worker| worker.engine.scan(batch))?;
                 }
                 Step::Close(ended) => self.close(&ended)?,
@@ -112,9 +122,19 @@ impl Worker {
                     backoff.wait();
                     continue;
                 }
-                Step::Done => break,
+                Step::Done => return self.finish(),
             }
             backoff = Backoff::default();
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        if self.slices.open().is_none() {
+            self.plan
+                .mirror
+                .iter_mut()
+                .try_for_each(|mirror| mirror.end(None, Loss::None, true))?;
         }
         // Only a lane that was missing can leave anything behind the last slice.
         match self.owes_report.then(|| self.slices.force_end()).flatten() {
@@ -126,6 +146,12 @@ impl Worker {
     /// Ends a slice: reports on it, then ages the two blocks whose turn it is.
     fn close(&mut self, ended: &Ended) -> Result<()> {
         self.losses.note(ended.loss, ended.slice);
+        let slice = Some(ended.slice + self.skew());
+        self.plan
+            .mirror
+            .iter_mut()
+            .try_for_each(|mirror| mirror.end(slice, ended.loss, ended.is_last))?;
+        self.owes_report |= self.plan.last_only;
         if ended.is_last || !(self.plan.last_only || self.is_behind(ended)) {
             let report = self.report(ended)?;
             self.plan.stats.latencies.record(Stage::Report, ended.at.elapsed());
@@ -170,7 +196,13 @@ impl Worker {
             })
         })?;
         (self.rest_until, self.owes_report) = (Instant::now() + started.elapsed(), false);
-        Ok(self.reporter.report(estimates, self.moment(ended.slice), false))
+        let is_past =
+            matches!(self.plan.pace, Pace::Collected { history, .. } if ended.slice < history);
+        Ok(self.reporter.report(
+            estimates,
+            self.moment(ended.slice),
+            is_past && self.plan.pace.is_live(),
+        ))
     }
 
     /// Where the rate of sampling has changed, only the lowest holds for the whole window.
@@ -196,9 +228,9 @@ impl Worker {
         let config = &self.plan.config;
         let reads =
             READS_A_SECOND * config.window.slice.0.as_secs_f64() * self.engine.strength() as f64;
-        config.report.max_hosts.unwrap_or(match self.plan.pace {
-            Pace::Recorded => usize::MAX,
-            _ => (reads as usize / config.sketch.slots as usize).max(256),
+        config.report.max_hosts.unwrap_or(match self.plan.pace.is_live() {
+            false => usize::MAX,
+            true => (reads as usize / config.sketch.slots as usize).max(256),
         })
     }
 

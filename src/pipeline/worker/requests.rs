@@ -8,9 +8,11 @@ use anyhow::Result;
 use super::Worker;
 use crate::config::Config;
 use crate::engine::Ask;
+use crate::pipeline::Pace;
 use crate::pipeline::request::Request;
 use crate::report::{HostName, Reporter};
 use crate::sketch::Host;
+use crate::sketch::hash::{Hasher, partition_of};
 
 /// A query is answered at the slice's end, unless that is further off than this.
 const QUERY_WAIT: Duration = Duration::from_millis(1500);
@@ -29,6 +31,7 @@ impl Worker {
             }
             (Some(Request::Head(reply)), Some(slice)) => reply(self.head(slice)),
             (Some(Request::Copy(part, reply)), Some(slice)) => reply(self.piece(part, slice)?),
+            (Some(Request::Stop), _) => self.inbox = None,
             _ => {}
         }
         match (self.queries.first(), open) {
@@ -47,6 +50,17 @@ impl Worker {
         self.plan.config = config;
     }
 
+    /// A collector knows nothing of the hosts in other partitions.
+    fn owns(&self, host: Host) -> bool {
+        let config = &self.plan.config;
+        let cluster =
+            config.cluster.as_ref().filter(|_| matches!(self.plan.pace, Pace::Collected { .. }));
+        let key = Hasher::key_of(&Hasher::all(&config.sketch), host);
+        cluster.is_none_or(|cluster| {
+            cluster.owned().any(|own| own == partition_of(key, cluster.partitions))
+        })
+    }
+
     pub(super) fn answer_queries(&mut self, slice: u64) -> Result<()> {
         let (config, moment) = (self.plan.config.clone(), self.moment(slice));
         for (address, reply, _) in std::mem::take(&mut self.queries) {
@@ -54,7 +68,10 @@ impl Worker {
                 measure,
                 address: HostName::of(Host { measure, address }, &config).0.addr(),
             };
-            let hosts: Vec<Host> = (0..config.measures.len() as u8).map(host).collect();
+            let hosts: Vec<Host> = (0..config.measures.len() as u8)
+                .map(host)
+                .filter(|&host| self.owns(host))
+                .collect();
             let counts = self.engine.estimate(&Ask::only(&hosts, &config.windows()))?.counts;
             reply(self.reporter.rows(counts, moment));
         }

@@ -1,0 +1,214 @@
+//! What an edge publishes: a header, items and samples.
+
+use anyhow::{Result, ensure};
+use bytemuck::{Pod, Zeroable};
+
+use crate::config::{Config, MAX_MEASURES};
+use crate::sketch::candidates::Sample;
+use crate::sketch::hash::{HOST_BITS, Hasher, partition_of};
+
+const MAGIC: [u8; 4] = *b"VATE";
+const VERSION: u16 = 1;
+
+/// The edge has sent all of this slice, and of those before it.
+pub const ENDS_SLICE: u16 = 1;
+/// The edge's input has ended.
+pub const ENDS_INPUT: u16 = 2;
+/// The edge keeps the wall clock, and not a capture's.
+pub const LIVE: u16 = 4;
+/// The slice lacks packets; or many.
+pub const LIGHT_LOSS: u16 = 8;
+pub const HEAVY_LOSS: u16 = 16;
+/// With [`ENDS_INPUT`]: it had no packet, and so no slice.
+pub const NO_SLICE: u16 = 32;
+const ALL_FLAGS: u16 = 63;
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Header {
+    magic: [u8; 4],
+    version: u16,
+    pub flags: u16,
+    /// Of the terms that the edge works under.
+    terms: u64,
+    /// Drawn when the edge starts.
+    pub run: u64,
+    /// Counts a run's messages in one partition. A number is left out where something was dropped.
+    pub number: u64,
+    pub slice: u64,
+    /// By the edge's clock, in Unix milliseconds.
+    pub sent: u64,
+    items: u32,
+    samples: u32,
+}
+
+impl Header {
+    pub fn has(&self, flag: u16) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+#[derive(Default)]
+pub struct Message {
+    pub header: Header,
+    pub items: Vec<u64>,
+    pub samples: Vec<Sample>,
+}
+
+impl Message {
+    pub fn size(&self) -> usize {
+        size_of::<Header>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])
+    }
+
+    /// Takes off as much as fits in `limit` bytes, if not all does. The flags that end things stay.
+    pub fn split(&mut self, limit: usize) -> Option<Self> {
+        if self.size() <= limit {
+            return None;
+        }
+        let room = limit.saturating_sub(size_of::<Header>()).max(size_of::<Sample>());
+        let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<u64>()));
+        let room = room - size_of_val(&items[..]);
+        let samples =
+            self.samples.split_off(self.samples.len().saturating_sub(room / size_of::<Sample>()));
+        let part = Self {
+            header: Header { flags: self.header.flags & LIVE, ..self.header },
+            items,
+            samples,
+        };
+        (part.size() > size_of::<Header>()).then_some(part)
+    }
+
+    pub fn encode(&self, terms: u64) -> Vec<u8> {
+        let (items, samples) = (self.items.len() as u32, self.samples.len() as u32);
+        let header =
+            Header { magic: MAGIC, version: VERSION, terms, items, samples, ..self.header };
+        [
+            bytemuck::bytes_of(&header),
+            bytemuck::cast_slice(&self.items),
+            bytemuck::cast_slice(&self.samples),
+        ]
+        .concat()
+    }
+}
+
+/// Reads one partition's messages, and trusts nothing in them.
+pub struct Decoder {
+    terms: u64,
+    partition: u16,
+    partitions: u16,
+    slots: u64,
+    last_slice: u64,
+    measures: usize,
+    hashers: [Hasher; MAX_MEASURES],
+}
+
+impl Decoder {
+    pub fn new(config: &Config, terms: u64, partition: u16, partitions: u16) -> Self {
+        Self {
+            terms,
+            partition,
+            partitions,
+            slots: u64::from(config.sketch.slots * config.sketch.tiers),
+            last_slice: u64::MAX / config.window.nanos(),
+            measures: config.measures.len(),
+            hashers: Hasher::all(&config.sketch),
+        }
+    }
+
+    pub fn decode(&self, bytes: &[u8]) -> Result<Message> {
+        ensure!(
+            bytes.len() >= size_of::<Header>() && bytes.starts_with(&MAGIC),
+            "it is not one of vate's"
+        );
+        let (header, body) = bytes.split_at(size_of::<Header>());
+        let header: Header = bytemuck::pod_read_unaligned(header);
+        ensure!(
+            header.version == VERSION,
+            "it has version {}, and this vate reads {VERSION}",
+            header.version
+        );
+        ensure!(header.terms == self.terms, "it is from other settings");
+        let is_sane = header.flags <= ALL_FLAGS
+            && header.slice <= self.last_slice
+            && header.number < u64::MAX;
+        ensure!(is_sane, "its header is not valid");
+        let sizes = [
+            header.items as usize * size_of::<u64>(),
+            header.samples as usize * size_of::<Sample>(),
+        ];
+        ensure!(body.len() == sizes[0] + sizes[1], "its length is not what its header says");
+
+        let (items, samples) = body.split_at(sizes[0]);
+        let message = Message {
+            header,
+            items: bytemuck::pod_collect_to_vec(items),
+            samples: bytemuck::pod_collect_to_vec(samples),
+        };
+        let is_ours = |word| partition_of(word, self.partitions) == self.partition;
+        ensure!(
+            message.items.iter().all(|&item| is_ours(item) && item & !HOST_BITS < self.slots),
+            "an item is not valid"
+        );
+        let names_its_host = |sample: &Sample| {
+            sample.is_valid(self.measures)
+                && Hasher::key_of(&self.hashers, sample.host()) == sample.word & HOST_BITS
+        };
+        ensure!(
+            message.samples.iter().all(|sample| is_ours(sample.word) && names_its_host(sample)),
+            "a sample is not valid"
+        );
+        Ok(message)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sketch::Host;
+
+    fn sample_message() -> (Decoder, Message) {
+        let decoder = Decoder::new(&Config::with(&[]).unwrap(), 7, 0, 1);
+        let key =
+            Hasher::key_of(&decoder.hashers, Host { measure: 0, address: [0, 0, 0, 9].into() });
+        let header = Header { flags: ENDS_SLICE | LIVE, slice: 5, ..Default::default() };
+        (
+            decoder,
+            Message {
+                header,
+                items: (key..key + 20).collect(),
+                samples: vec![Sample::new(key, 0, 9u32, 0); 6],
+            },
+        )
+    }
+
+    #[test]
+    fn a_message_is_split_to_fit_and_only_its_last_part_ends_the_slice() {
+        let (decoder, mut rest) = sample_message();
+        let mut parts: Vec<Message> = std::iter::from_fn(|| rest.split(120)).collect();
+        parts.push(rest);
+        let parts: Vec<Message> =
+            parts.iter().map(|part| decoder.decode(&part.encode(7)).unwrap()).collect();
+        assert!(parts.iter().all(|part| part.size() <= 120 && part.header.has(LIVE)));
+        assert_eq!(
+            parts.iter().position(|part| part.header.has(ENDS_SLICE)),
+            Some(parts.len() - 1)
+        );
+        let sum = |of: fn(&Message) -> usize| parts.iter().map(of).sum::<usize>();
+        assert_eq!((sum(|part| part.items.len()), sum(|part| part.samples.len())), (20, 6));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(20_000))]
+
+        #[test]
+        fn a_damaged_message_is_refused_or_is_safe_to_scan(bytes in crate::testing::damaged(vec![sample_message().1.encode(7)])) {
+            if let Ok(message) = sample_message().0.decode(&bytes) {
+                prop_assert_eq!(message.size(), bytes.len());
+                prop_assert!(message.items.iter().all(|&item| (item as u16) < 5 * 4096));
+                prop_assert!(message.samples.iter().all(|sample| sample.bucket() < 48 && sample.host().measure == 0));
+            }
+        }
+    }
+}

@@ -1,0 +1,368 @@
+//! Edges and collectors, on a real nats-server on loopback.
+
+use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+
+use crate::alerts::events_in;
+use crate::cuda::on_engine;
+use crate::support::appliance::{Http, LOOPING, RUN_FILE};
+use crate::support::traffic::{fan_in, pcap, record};
+use crate::support::{Row, Running, Scratch, counts, error, eventually};
+
+struct Cluster {
+    scratch: Scratch,
+    server: Option<Running>,
+    port: u16,
+}
+
+const COLLECT: &str = "collect -c a.toml --format jsonl";
+const REPLAY: &str = "replay -c a.toml --format jsonl";
+
+impl Cluster {
+    /// `server` is more of the server's configuration, and `settings` of vate's.
+    fn new(server: &str, settings: &str) -> Self {
+        let mut cluster = Self { scratch: Scratch::new(), server: None, port: 0 };
+        if server.contains("tls") {
+            cluster.scratch.certificate();
+        }
+        cluster.scratch.write("nats.conf", server);
+        cluster.start_server();
+        let url =
+            format!("sketch.seed = 918273645\ncluster.url = 'nats://127.0.0.1:{}'\n", cluster.port);
+        cluster.scratch.write("a.toml", format!("{LOOPING}{url}{settings}"));
+        cluster
+    }
+
+    /// On a free port at first, and then on the same.
+    fn start_server(&mut self) {
+        let (mut command, port) =
+            (Command::new("nats-server"), if self.port == 0 { -1 } else { self.port.into() });
+        command.args(format!("-js -sd store -c nats.conf -a 127.0.0.1 -p {port}").split(' '));
+        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
+        let mut server =
+            self.scratch.spawn(command.current_dir(self.scratch.path("")).env("PATH", path));
+        server.until_logged("Server is ready");
+        let log = server.so_far().err;
+        self.port = log
+            .split_once("connections on 127.0.0.1:")
+            .unwrap()
+            .1
+            .lines()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
+        self.server = Some(server);
+    }
+
+    fn kill_server(&mut self) {
+        self.server.take().unwrap().stop(Signal::SIGKILL);
+    }
+
+    fn live_edge(&self, name: &str, more: &str) -> Running {
+        let ports = format!(
+            "--set dpdk.ports=['net_pcap0,rx_pcap={name}.pcap,infinite_rx=1','net_null1,no-rx=1']"
+        );
+        self.scratch.start(&format!("{RUN_FILE} --set cluster.edge={name} {ports} {more}"))
+    }
+
+    /// A plain NATS client.
+    fn client(&self) -> BufReader<TcpStream> {
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        stream.write_all(b"CONNECT {\"verbose\":false}\r\n").unwrap();
+        BufReader::new(stream)
+    }
+}
+
+/// Waits until the server has dealt with all that the client sent.
+fn flush(client: &mut BufReader<TcpStream>) {
+    client.get_mut().write_all(b"PING\r\n").unwrap();
+    client.lines().find(|line| line.as_ref().unwrap() == "PONG").unwrap().unwrap();
+}
+
+/// Splits `all.pcap` over three edges, so that each packet is at one or two of them.
+fn split(scratch: &Scratch, traffic: &str) {
+    scratch.vate(&format!("gen {traffic} -o all.pcap")).ok();
+    let all = scratch.read("all.pcap");
+    for (edge, name) in ["a", "b", "c"].into_iter().enumerate() {
+        let own = all[24..].chunks(76).enumerate().filter(|(n, _)| n % 3 == edge || n % 7 == edge);
+        scratch.write(
+            &format!("{name}.pcap"),
+            [&all[..24], &own.flat_map(|(_, record)| record).copied().collect::<Vec<_>>()].concat(),
+        );
+    }
+}
+
+const THREE: &str = "cluster.edges = ['a', 'b', 'c']\ncluster.wait = '5m'\nwindow.slices = 12\nreport.windows = [3, 12]\n";
+
+#[test]
+fn three_overlapping_edges_give_the_counts_of_one_box_in_any_order_of_starting() {
+    let cluster = Cluster::new("max_payload: 4096", THREE);
+    let scratch = &cluster.scratch;
+    split(scratch, "--hosts 50000 --flood 200000 --duration 3s");
+    let one_box = scratch.vate(&format!("{REPLAY} all.pcap")).ok().rows();
+    let alone = scratch.vate(&format!("{REPLAY} b.pcap")).ok().out;
+
+    let first = scratch.start(&format!("{COLLECT} --drain"));
+    let edges = ["a", "b"]
+        .map(|edge| scratch.start(&format!("{REPLAY} {edge}.pcap --set cluster.edge={edge}")));
+    assert!(edges.map(|edge| edge.wait().ok().out)[1] == alone, "an edge reports as before");
+    scratch.vate(&format!("{REPLAY} c.pcap --set cluster.edge=c")).ok();
+    assert!(one_box.len() > 2000 && first.wait().ok().rows() == one_box);
+    let last: Vec<Row> =
+        one_box.iter().filter(|row| row.time == one_box[one_box.len() - 1].time).cloned().collect();
+    assert!(
+        on_engine(scratch, &format!("{COLLECT} --drain --last"), "cuda").wait().ok().rows() == last
+    );
+}
+
+#[test]
+fn with_two_collectors_each_host_has_one_owner_and_no_worse_an_error() {
+    let cluster =
+        Cluster::new("", "cluster.edges = ['a', 'b', 'c']\ncluster.wait = '5m'\nreport.min = 80\n");
+    let scratch = &cluster.scratch;
+    split(scratch, "--hosts 200000 --duration 3s");
+    for edge in ["a", "b", "c"] {
+        scratch.vate(&format!("{REPLAY} {edge}.pcap --last --set cluster.edge={edge}")).ok();
+    }
+    let rows = |line: String| scratch.vate(&format!("{line} --last")).ok().rows();
+    let halves =
+        ["[0,1]", "[2,3]"].map(|owns| rows(format!("{COLLECT} --drain --set cluster.owns={owns}")));
+    assert!(halves.iter().all(|half| half.len() > 400));
+    let truth = counts(&rows(format!("{REPLAY} all.pcap --exact --min 150")));
+    let total_error = |counts: BTreeMap<String, u64>| {
+        truth.iter().map(|(host, &peers)| error(counts[host], peers)).sum::<f64>()
+    };
+    assert!(
+        total_error(counts(&halves.concat()))
+            < total_error(counts(&rows(format!("{REPLAY} all.pcap"))))
+    );
+}
+
+#[test]
+fn a_flood_costs_a_bounded_number_of_bytes() {
+    let scratch = &Cluster::new("", "");
+    let script = format!(
+        "$VATE gen --flood 5000000 --duration 100ms | $VATE {REPLAY} - --set cluster.edge=a --summary s.json"
+    );
+    scratch.scratch.shell(&script);
+    let bytes = scratch.scratch.json("s.json")["cluster"]["bytes"].as_u64().unwrap();
+    assert!((3 * 4096 * 8..5 * 4096 * 8 + 2000).contains(&bytes), "{bytes}");
+}
+
+#[test]
+fn a_mismatch_is_refused_by_its_key_and_no_secret_is_logged() {
+    let cluster = Cluster::new("", "cluster.edges = ['a']\n");
+    let scratch = &cluster.scratch;
+    scratch.write("a.pcap", pcap([]));
+    scratch.vate(&format!("{REPLAY} a.pcap --set cluster.edge=a")).ok();
+    for (setting, key) in [
+        ("sketch.seed=5", "sketch.seed differs"),
+        ("sketch.slots=2048", "sketch.slots is 2048 here and 4096 there"),
+        ("sketch.tiers=4", "sketch.tiers"),
+        ("window.slice=1s", "window.slice"),
+        ("measure.0.count=flows", "measure is flows"),
+        ("cluster.partitions=2", "cluster.partitions"),
+        ("report.min=50", "report.min"),
+    ] {
+        for command in [format!("{COLLECT} --drain"), format!("{REPLAY} a.pcap"), RUN_FILE.into()] {
+            let log = scratch
+                .vate(&format!("{command} --set cluster.edge=a --set {setting}"))
+                .ends(2, key)
+                .err;
+            assert!(!log.contains("918273645"));
+        }
+    }
+    assert!(
+        scratch.vate(&format!("{COLLECT} --drain --set window.slices=9000")).ok().rows().is_empty()
+    );
+}
+
+#[test]
+fn credentials_and_tls_come_from_the_configuration() {
+    let server = "tls { cert_file: cert.pem, key_file: key.pem, ca_file: cert.pem, verify: true }\nauthorization { user: edge, password: \"hunter/2\" }";
+    let cluster = Cluster::new(
+        server,
+        "cluster.edges = ['a']\ncluster.cert_file = 'cert.pem'\ncluster.key_file = 'key.pem'\n",
+    );
+    cluster.scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 500)));
+    let vate = |command: &str, password: &str, more: &str| {
+        let url = format!("--set cluster.url=tls://edge:{password}@127.0.0.1:{}", cluster.port);
+        let outcome = cluster.scratch.vate(&format!("{command} {url} {more}"));
+        assert!(!outcome.err.contains("hunter"), "{}", outcome.err);
+        outcome
+    };
+    let (edge, trust) =
+        (format!("{REPLAY} a.pcap --set cluster.edge=a"), "--set cluster.ca_file=cert.pem");
+    vate(&edge, "hunter3", trust).ends(1, "authorization violation");
+    vate(&edge, "hunter%2F2", trust).ok();
+    assert_eq!(vate(&format!("{COLLECT} --drain"), "hunter%2F2", trust).ok().rows().len(), 1);
+    vate("check", "hunter:@/", "").ends(2, "cluster.url");
+}
+
+#[test]
+fn repeated_and_foreign_messages_change_nothing() {
+    let cluster = Cluster::new("", "cluster.edges = ['a']\ncluster.partitions = 1\n");
+    let scratch = &cluster.scratch;
+    scratch.write(
+        "a.pcap",
+        pcap((0..3).flat_map(|second| fan_in(second, "10.0.0.1", &format!("1.{second}.0.0"), 300))),
+    );
+    let mut client = cluster.client();
+    client.get_mut().write_all(b"SUB vate.0.a 1\r\n").unwrap();
+    flush(&mut client);
+    let rows = scratch.vate(&format!("{REPLAY} a.pcap --set cluster.edge=a")).ok().rows();
+
+    let line =
+        (&mut client).lines().map(Result::unwrap).find(|line| line.starts_with("MSG")).unwrap();
+    let mut first = vec![0; line.rsplit(' ').next().unwrap().parse().unwrap()];
+    std::io::Read::read_exact(&mut client, &mut first).unwrap();
+    let (mut client, newer) = (cluster.client(), [&first[..4], &[2], &first[5..]].concat());
+    for payload in [&first[..], &first[..100], b"hello", &newer] {
+        client
+            .get_mut()
+            .write_all(
+                &[format!("PUB vate.0.a {}\r\n", payload.len()).as_bytes(), payload, b"\r\n"]
+                    .concat(),
+            )
+            .unwrap();
+    }
+    flush(&mut client);
+    eventually("the server to store them", || {
+        assert!(scratch.vate(&format!("{COLLECT} --drain --summary s.json")).ok().rows() == rows);
+        (scratch.json("s.json")["cluster"]["rejected"] == 3).then_some(())
+    });
+}
+
+#[test]
+fn a_missing_edge_is_named_and_its_data_counts_when_it_comes() {
+    let cluster = Cluster::new("", "cluster.edges = ['a', 'b']\ncluster.wait = '300ms'\n");
+    let scratch = &cluster.scratch;
+    for (edge, first) in [("a", "1.0.0.0"), ("b", "2.0.0.0")] {
+        scratch.write(&format!("{edge}.pcap"), pcap(fan_in(0, "10.0.0.1", first, 1000)));
+    }
+    scratch.vate(&format!("{REPLAY} a.pcap --set cluster.edge=a")).ok();
+    let mut collector = scratch.start(&format!("{COLLECT} --drain"));
+    collector.until_row(|row| row.partial && error(row.count, 1000) < 0.05);
+    scratch.vate(&format!("{REPLAY} b.pcap --set cluster.edge=b")).ok();
+    let last = collector.wait().ends(0, "edge b (partition 0) is missing").rows().pop().unwrap();
+    assert!(last.partial && error(last.count, 2000) < 0.05, "{last:?}");
+}
+
+#[test]
+fn kill_9_of_the_server_and_of_a_collector_loses_nothing_of_a_replay() {
+    let mut cluster = Cluster::new(
+        "",
+        "cluster.edges = ['a']\ncluster.wait = '5m'\nstate = { file = 'state', every = '20ms' }\n",
+    );
+    let second = |second| fan_in(second, "10.0.0.1", &format!("1.{second}.0.0"), 400);
+    cluster.scratch.write("a.pcap", pcap((0..9).flat_map(second)));
+    let one_box = cluster.scratch.vate(&format!("{REPLAY} a.pcap")).ok().rows();
+    let mut edge = cluster.scratch.spawn(
+        cluster.scratch.command(&format!("{REPLAY} - --set cluster.edge=a")).stdin(Stdio::piped()),
+    );
+    let mut wire = edge.stdin();
+    wire.write_all(&pcap((0..4).flat_map(second))).unwrap();
+
+    let mut collector = cluster.scratch.start(&format!("{COLLECT} --drain"));
+    collector.until_row(|row| row.count > 1100);
+    eventually("a save", || cluster.scratch.path("state").exists().then_some(()));
+    collector.stop(Signal::SIGKILL);
+    cluster.kill_server();
+    (4..9)
+        .flat_map(second)
+        .for_each(|(second, frame)| wire.write_all(&record(second, &frame)).unwrap());
+    drop(wire);
+    edge.until_logged("is tried again");
+    let collector = cluster.scratch.start(&format!("{COLLECT} --drain"));
+    cluster.start_server();
+    edge.wait().ok();
+    let rows = collector.wait().ends(0, "restored state").rows();
+    assert!(
+        rows.len() >= 50
+            && one_box.ends_with(&rows[rows.len() - 50..])
+            && rows.iter().all(|row| !row.partial)
+    );
+
+    std::fs::remove_file(cluster.scratch.path("state")).unwrap();
+    assert!(
+        cluster.scratch.vate(&format!("{COLLECT} --drain")).ok().rows() == one_box,
+        "from the stream alone"
+    );
+}
+
+#[test]
+fn kill_9_of_live_edges_is_flagged_and_leaves_nobody_blackholed() {
+    let settings = "cluster.edges = ['a', 'b']\ncluster.wait = '1s'\nwindow.slices = 20\n";
+    let cluster = Cluster::new("", settings);
+    let scratch = &cluster.scratch;
+    for (edge, first) in [("a", "1.0.0.0"), ("b", "1.0.1.244")] {
+        scratch.write(&format!("{edge}.pcap"), pcap(fan_in(0, "10.0.0.1", first, 1000)));
+    }
+    let alert = "--set alert=[{name='flood',above=1420,exec=['tee','-a','events']}]";
+    let (mut collector, [a, b]) = (
+        scratch.start(&format!("{COLLECT} {alert}")),
+        ["a", "b"].map(|edge| cluster.live_edge(edge, "")),
+    );
+    let http = Http::of(&mut collector);
+    collector.until_row(|row| error(row.count, 1500) < 0.05);
+    assert!(error(http.json("/api/v1/hosts/10.0.0.1")[0]["count"].as_u64().unwrap(), 1500) < 0.05);
+    assert_eq!(events_in(scratch, "events", 1)[0]["state"], "start");
+
+    b.stop(Signal::SIGKILL);
+    collector.until_logged("edge b (partition 3) is missing");
+    collector.until("a's count alone", |so_far| {
+        so_far.rows().pop().filter(|row| row.partial && error(row.count, 1000) < 0.05)
+    });
+    assert_eq!(events_in(scratch, "events", 2)[1]["state"], "end");
+    let b = cluster.live_edge("b", "");
+    events_in(scratch, "events", 3);
+    drop((a, b));
+    assert_eq!(events_in(scratch, "events", 4)[3]["count"], 0, "with every edge down");
+    collector.stop(Signal::SIGTERM).ends(0, "edge b (partition 0) is back");
+}
+
+#[test]
+fn with_the_server_down_an_edge_forwards_on_counts_its_drops_and_reconnects() {
+    let mut cluster = Cluster::new(
+        "",
+        "cluster.edges = ['a']\ncluster.wait = '5m'\ncluster.queue_mib = 1\nwindow.slices = 5\n",
+    );
+    cluster.scratch.vate("gen --hosts 5000 --flood 3000 -o a.pcap").ok();
+    let (mut collector, mut edge) = (
+        cluster.scratch.start(&format!("{COLLECT} --drain --top 1")),
+        cluster.live_edge("a", "--top 1 --summary s.json"),
+    );
+    collector.until_row(|_| true);
+    cluster.kill_server();
+    edge.until_logged("its oldest items are dropped");
+    let meanwhile = edge.so_far().rows().len();
+    edge.until("its own reports", |so_far| (so_far.rows().len() > meanwhile + 10).then_some(()));
+    let before = collector.so_far().rows().len();
+    cluster.start_server();
+    collector.until("the gap", |so_far| {
+        so_far.rows()[before..].iter().any(|row| row.partial).then_some(())
+    });
+    let own = edge.stop(Signal::SIGTERM).ok().rows().pop().unwrap();
+    let last = collector.wait().ok().rows().pop().unwrap();
+    assert!(last.time == own.time && error(last.count, own.count) < 0.02);
+    let summary = cluster.scratch.json("s.json");
+    assert!(summary["cluster"]["dropped"].as_u64() > Some(0) && summary["dropped"] == 0);
+}
+
+#[test]
+fn a_live_edge_whose_clock_is_off_is_named() {
+    for (offset, expected) in
+        [("+1h", "s ahead of the NATS server's"), ("-1h", "s behind the NATS server's")]
+    {
+        let cluster = Cluster::new("", "cluster.edges = ['a']\n");
+        cluster.scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 500)));
+        cluster.scratch.shell(&format!("FAKETIME_DONT_FAKE_MONOTONIC=1 faketime -m -f {offset} $VATE run -c a.toml --duration 1s --set cluster.edge=a"));
+        let outcome = cluster.scratch.vate(&format!("{COLLECT} --drain")).ends(0, expected);
+        assert!(outcome.err.contains("the clock of edge a") && !outcome.rows().is_empty());
+    }
+}
