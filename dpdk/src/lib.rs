@@ -10,7 +10,7 @@ mod queue;
 use std::ffi::{CStr, c_int};
 
 pub use eal::{Eal, Job, Stopwatch};
-pub use port::{Device, HEADROOM, Port, PortSetup};
+pub use port::{Device, FRAME_OVERHEAD, HEADROOM, Losses, Port, PortSetup};
 pub use queue::{BURST, Burst, RxQueue, TxQueue};
 
 /// A DPDK call that failed.

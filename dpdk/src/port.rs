@@ -12,7 +12,7 @@ use crate::{Eal, Error, RxQueue, TxQueue};
 /// Bytes that an mbuf keeps free before its data.
 pub const HEADROOM: u16 = sys::SHIM_HEADROOM;
 /// The Ethernet header, two VLAN tags and the checksum.
-const FRAME_OVERHEAD: u32 = 26;
+pub const FRAME_OVERHEAD: u32 = 26;
 const MEMPOOL_CACHE: u32 = 256;
 
 /// How to start a [`Device`].
@@ -30,6 +30,8 @@ pub struct PortSetup {
     pub mbufs: u32,
     /// Bytes of a frame that one mbuf holds. Longer frames are chained.
     pub data_room: u16,
+    /// Whether it may be given chained frames to send, which rules out many drivers' vector path.
+    pub sends_chains: bool,
 }
 
 /// A port that DPDK has probed. Dropping it closes the port.
@@ -105,7 +107,9 @@ impl<'eal> Device<'eal> {
         if config.rxmode.mtu + FRAME_OVERHEAD > u32::from(setup.data_room) {
             config.rxmode.offloads = scatter;
         }
-        config.txmode.offloads = info.tx_offload_capa & sys::SHIM_TX_MULTI_SEGS;
+        if setup.sends_chains {
+            config.txmode.offloads = info.tx_offload_capa & sys::SHIM_TX_MULTI_SEGS;
+        }
         // A hash that the port lacks is refused; the key stays the driver's, whatever its length.
         let flows = info.flow_type_rss_offloads & sys::SHIM_RSS_FLOWS;
         if setup.rx_queues > 1 && flows != 0 {
@@ -165,6 +169,15 @@ impl Drop for Device<'_> {
     }
 }
 
+/// A port's own counts, since it started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Losses {
+    /// For want of a descriptor or of an mbuf.
+    pub missed: u64,
+    /// As damaged, or longer than the MTU.
+    pub refused: u64,
+}
+
 /// A started port. Dropping it stops and closes it.
 pub struct Port<'eal> {
     device: Device<'eal>,
@@ -185,13 +198,13 @@ impl Port<'_> {
         (rx.collect(), tx.collect())
     }
 
-    /// Frames lost before they were received, for want of a descriptor or of an mbuf.
-    pub fn missed(&self) -> Result<u64, Error> {
+    /// Frames that never reached a queue.
+    pub fn losses(&self) -> Result<Losses, Error> {
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is started, and only the main lcore reads its statistics.
         let code = unsafe { sys::rte_eth_stats_get(self.device.id, &mut stats) };
         self.device.check("read the counters of", code)?;
-        Ok(stats.imissed + stats.rx_nombuf)
+        Ok(Losses { missed: stats.imissed + stats.rx_nombuf, refused: stats.ierrors })
     }
 }
 

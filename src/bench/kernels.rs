@@ -42,7 +42,7 @@ pub fn scan(config: Config) -> Result<Vec<Line>> {
     };
     Ok(vec![
         line("scan", "distinct pairs into 2^26 cells", pool_only)?.with_goal(0.85),
-        line("scan-and-find", "and a fifth of them into the candidates", config)?,
+        line("scan-and-find", "and a quarter of them into the candidates", config)?,
     ])
 }
 

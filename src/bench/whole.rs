@@ -107,6 +107,8 @@ pub fn replay() -> Result<Vec<Line>> {
         replay.args(
             "replay --last --inside 10.0.0.0/8 --format jsonl --set engine.kind=cpu".split(' '),
         );
+        // The sketch asks for huge pages itself; this gives them to the hash maps too.
+        replay.env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1");
         let time = nanos(|| {
             let output = replay.args(options).arg(capture.path()).output()?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::check::require_memory;
+use super::needs::Needs;
 use super::options::{Reporting, Settings};
 use super::reload::Retuner;
 use super::service::Prepared;
@@ -41,13 +41,15 @@ impl Collect {
             ));
         }
         let (crew, seed) = (Cores::beside_a_reader(&config)?, config.sketch.key());
-        require_memory(&config, Collector::lanes(&cluster) * Collector::BUFFERS, true)?;
+        Needs::buffers(&config, Collector::lanes(&cluster) * Collector::BUFFERS)
+            .and_sketch(&config)
+            .require()?;
         let prepared = Prepared::new(settings, &self.reporting, config, seed)?;
         let (mut collector, pace, inlets) = Collector::start(
             &prepared.config,
             &cluster,
             &prepared.stats,
-            prepared.saved_slice().unwrap_or(0),
+            prepared.saved(),
             self.drain,
         )?;
         let mut service = prepared.start(pace, crew, inlets, Retuner::default(), None)?;
@@ -57,6 +59,10 @@ impl Collect {
             cluster.edges.len()
         );
         service.announce_ready();
+
+        if self.drain {
+            service.wait_for_reader();
+        }
 
         let (started, mut result) = (Instant::now(), Ok(()));
         while result.is_ok() && !service.is_interrupted() && service.attend(None) {

@@ -8,12 +8,14 @@ mod generate;
 mod latency;
 mod logging;
 mod manual;
+mod needs;
 mod options;
 mod output;
 mod query;
 mod reload;
 mod replay;
 mod run;
+mod saver;
 mod service;
 mod top;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError, bounded};
 use serde::Serialize;
 
 use crate::pipeline::Throttle;
@@ -49,6 +49,8 @@ pub struct Detached {
     /// To see how long the queue is, once the sender is gone.
     waiting: Receiver<Arc<Report>>,
     done: Receiver<io::Result<()>>,
+    /// Whether to wait for a slow reader after all.
+    pub waits: bool,
     dropped: u64,
     warning: Throttle,
 }
@@ -71,11 +73,13 @@ impl Detached {
             }
             let _ = finished.send(result.and_then(|()| printer.finish()));
         })?;
-        Ok(Self { queue, waiting, done, dropped: 0, warning: Throttle::default() })
+        Ok(Self { queue, waiting, done, waits: false, dropped: 0, warning: Throttle::default() })
     }
 
     pub fn print(&mut self, report: Arc<Report>) {
-        if let Err(TrySendError::Full(_)) = self.queue.try_send(report) {
+        if self.waits {
+            let _ = self.queue.send(report);
+        } else if let Err(TrySendError::Full(_)) = self.queue.try_send(report) {
             self.dropped += 1;
             if self.warning.is_due() {
                 log::warn!(
@@ -92,7 +96,7 @@ impl Detached {
             let left = self.waiting.len();
             match self.done.recv_timeout(GRACE) {
                 Ok(result) => return Ok(result.map_err(Unwritten)?),
-                Err(_) if self.waiting.len() < left => {}
+                Err(RecvTimeoutError::Timeout) if self.waits || self.waiting.len() < left => {}
                 Err(_) => {
                     log::warn!("standard output is not being read; its last reports are dropped");
                     return Ok(());

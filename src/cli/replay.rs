@@ -8,13 +8,13 @@ use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::check::require_memory;
+use super::needs::Needs;
 use super::options::{Reporting, Settings};
 use super::output::{self, Unwritten};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
 use crate::engine;
-use crate::lane::{BatchSize, Feeder, WhenFull, lane};
+use crate::lane::{BatchSize, Feeder, Loss, WhenFull, lane};
 use crate::measure::Classifier;
 use crate::packet::Skip;
 use crate::pipeline::{Cores, Pace, Pipeline, Plan};
@@ -51,7 +51,8 @@ impl Replay {
         }
         let (crew, buffers) =
             (Cores::beside_a_reader(&config)?, config.engine.buffers.min(BUFFERS));
-        require_memory(&config, buffers, !exact)?;
+        let needs = Needs::buffers(&config, buffers);
+        if exact { needs } else { needs.and_sketch(&config) }.require()?;
         let captures = Captures::open(&self.captures)?;
         let (summary_file, link) = (self.reporting.summary_file()?, captures.link);
 
@@ -75,7 +76,11 @@ impl Replay {
             move |bytes| bar.inc(bytes)
         });
         let reader = std::thread::Builder::new().name("reader".into());
-        let reader = reader.spawn(move || captures.replay(&mut feeder, slice, &progress))?;
+        let reader = reader.spawn(move || {
+            captures
+                .replay(&mut feeder, slice, &progress)
+                .inspect_err(|_| feeder.lane().lose(Loss::Heavy))
+        })?;
 
         let mut printer = Printer::new(output::stdout()?, settings.style(true), config);
         let printed = pipeline.reports().try_for_each(|report| {
@@ -85,7 +90,12 @@ impl Replay {
             }
         });
         bar.finish_and_clear();
-        printed.map_err(Unwritten)?;
+        // Its collectors wait for an edge, whatever becomes of its own output.
+        if edge.is_some() {
+            pipeline.reports().for_each(drop);
+        } else if let Err(error) = printed {
+            bail!(Unwritten(error));
+        }
         let ending = pipeline.finish()?;
         ending.result?;
         edge.map(Edge::finish).transpose()?;
@@ -99,7 +109,7 @@ impl Replay {
                 link.0
             );
         }
-        printer.finish().map_err(Unwritten)?;
+        printed.and_then(|()| printer.finish()).map_err(Unwritten)?;
         summary_file.write(&summary)
     }
 }

@@ -7,7 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use dpdk::{Eal, Job};
 
-use super::check::{assign_cores, require_memory};
+use super::check::assign_cores;
+use super::needs::Needs;
 use super::options::{Reporting, Settings};
 use super::reload::Retuner;
 use super::service::{Prepared, Service};
@@ -44,7 +45,7 @@ impl Run {
         }
         let specs = PortSpec::all(&config.dpdk)?;
         let cores = assign_cores(&config, &specs)?;
-        require_memory(&config, cores.lcores.len() * config.engine.buffers, true)?;
+        Needs::of_run(&config, &specs, cores.lcores.len()).require()?;
         cores.pin_control();
         let seed = getrandom::u64().context("cannot draw a hash key")?;
         let prepared = Prepared::new(settings, &self.reporting, config, seed)?;

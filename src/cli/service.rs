@@ -3,11 +3,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::thread::{self};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -16,15 +15,16 @@ use super::logging;
 use super::options::{Reporting, Settings, SummaryFile};
 use super::output::{self, Detached};
 use super::reload::{Reloader, Retuner};
+use super::saver::Saver;
 use crate::cluster::Edge;
 use crate::config::Config;
 use crate::engine::{self, Crew};
 use crate::lane::Inlet;
-use crate::pipeline::{AnyMirror, Cores, Desk, Next, Pace, Pipeline, Plan, Request};
+use crate::pipeline::{AnyMirror, Next, Pace, Pipeline, Plan, Request};
 use crate::report::{Notifier, Printer, Report, Summary};
 use crate::serve::{Board, Server};
-use crate::state::{self, Saved};
-use crate::stats::{Stats, Tick};
+use crate::state::{Head, Saved};
+use crate::stats::Stats;
 
 /// The longest that a signal waits to be noticed.
 const TICK: Duration = Duration::from_millis(50);
@@ -75,9 +75,8 @@ impl Prepared {
         })
     }
 
-    /// The slice that was open when the state was saved.
-    pub fn saved_slice(&self) -> Option<u64> {
-        self.saved.as_ref().map(|saved| saved.head.slice)
+    pub fn saved(&self) -> Option<&Head> {
+        self.saved.as_ref().map(|saved| &saved.head)
     }
 
     /// Starts the engine, and restores its state.
@@ -107,11 +106,10 @@ impl Prepared {
             .name("reload".into())
             .spawn(move || reloader.run(hangups, &desk, retuner))?;
         let output = Detached::new(Printer::new(output::stdout()?, style, config))?;
-        let outlets = Outlets { output, notifier: Notifier::new(stats.clone()), board };
+        let outlets = Outlets { output, notifier: Notifier::new(stats.clone()), board, saver };
         Ok(Service {
             pipeline,
             outlets,
-            saver,
             stats,
             interrupted: self.interrupted,
             summary_file: self.summary_file,
@@ -123,6 +121,7 @@ struct Outlets {
     output: Detached,
     notifier: Notifier,
     board: Arc<Board>,
+    saver: Option<Saver>,
 }
 
 impl Outlets {
@@ -130,6 +129,7 @@ impl Outlets {
         for event in &report.events {
             log::warn!("{event}");
             self.notifier.send(event);
+            self.saver.iter().for_each(Saver::hurry);
         }
         let report = Arc::new(report);
         self.board.post(report.clone());
@@ -140,7 +140,6 @@ impl Outlets {
 pub struct Service {
     pipeline: Pipeline,
     outlets: Outlets,
-    saver: Option<Saver>,
     stats: Arc<Stats>,
     interrupted: Arc<AtomicBool>,
     summary_file: SummaryFile,
@@ -150,6 +149,11 @@ impl Service {
     /// Tells systemd, if that started us.
     pub fn announce_ready(&self) {
         let _ = sd_notify::notify(&[NotifyState::Ready]);
+    }
+
+    /// For a source that can wait: a slow reader of the output then loses no report.
+    pub fn wait_for_reader(&mut self) {
+        self.outlets.output.waits = true;
     }
 
     pub fn is_interrupted(&self) -> bool {
@@ -181,46 +185,11 @@ impl Service {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         self.pipeline.reports().for_each(|report| self.outlets.publish(report));
         let ending = self.pipeline.finish()?;
-        self.saver.into_iter().for_each(Saver::finish);
+        self.outlets.saver.into_iter().for_each(Saver::finish);
         edge.map(Edge::finish).transpose()?;
         self.outlets.notifier.finish();
         let printed = self.outlets.output.finish();
         self.summary_file.write(&Summary::new(ending.engine, time, &self.stats))?;
         ending.result.and(printed)
-    }
-}
-
-/// Saves the state every `state.every`. The worker only copies, a piece at a time.
-struct Saver {
-    _stop: Sender<()>,
-    thread: JoinHandle<()>,
-}
-
-impl Saver {
-    fn start(config: &Arc<Config>, desk: &Desk, stats: &Arc<Stats>) -> Result<Option<Self>> {
-        let Some(path) = config.state.file.clone() else { return Ok(None) };
-        let ((_stop, stopped), config, desk, stats) =
-            (bounded(0), config.clone(), desk.clone(), stats.clone());
-        let thread = thread::Builder::new().name("save".into()).spawn(move || {
-            Cores::give_way();
-            while stopped.recv_timeout(config.state.every.0) == Err(RecvTimeoutError::Timeout) {
-                let Ok(head) = desk.ask(Request::Head) else { continue };
-                let copy = |part| desk.ask(|reply| Request::Copy(part, reply));
-                // A worker that has ended saves for itself.
-                match state::save(&path, &config, &head, copy) {
-                    Err(error) if !error.is::<crate::pipeline::Unanswered>() => {
-                        stats.tick(Tick::FailedSave, 1);
-                        log::error!("{error:#}");
-                    }
-                    _ => {}
-                }
-            }
-        })?;
-        Ok(Some(Self { _stop, thread }))
-    }
-
-    fn finish(self) {
-        drop(self._stop);
-        let _ = self.thread.join();
     }
 }

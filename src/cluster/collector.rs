@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{DirectGetErrorKind, Stream};
 
 use super::link::Link;
-use super::message::{Decoder, ENDS_INPUT, LIVE};
+use super::message::{Decoder, ENDS_INPUT, LIVE, Message, unix_millis};
 use super::reader::Reader;
 use crate::config::{Cluster, Config};
 use crate::lane::{BatchSize, Inlet, Lane, WhenFull, lane};
 use crate::pipeline::{Pace, Rotor, Throttle};
+use crate::state::Head;
 use crate::stats::{Stats, Tick};
 
 /// A reader that finds nothing new asks again after a tenth of its wait so far, within these.
@@ -41,17 +42,18 @@ impl Collector {
         cluster.edges.len() * cluster.owned().count()
     }
 
-    /// Slices before `resume` are passed over: a restored state has them.
+    /// The slices that a restored state has are passed over.
     pub fn start(
         config: &Config,
         cluster: &Cluster,
         stats: &Arc<Stats>,
-        resume: u64,
+        saved: Option<&Head>,
         drains: bool,
     ) -> Result<(Self, Pace, Vec<Inlet>)> {
         let (link, size, slice) =
             (Link::open(config, cluster)?, BatchSize::new(config), config.window.slice.0);
-        let (is_live, mut inlets) = (Arc::new(AtomicBool::new(false)), Vec::new());
+        let (resume, was_live) = saved.map_or((0, false), |head| (head.slice, head.was_live));
+        let (is_live, mut inlets) = (Arc::new(AtomicBool::new(was_live && !drains)), Vec::new());
         for (partition, edge) in cluster
             .owned()
             .flat_map(|partition| cluster.edges.iter().map(move |edge| (partition, edge)))
@@ -66,6 +68,7 @@ impl Collector {
                 link: link.clone(),
                 stats: stats.clone(),
                 is_live: is_live.clone(),
+                slice,
                 drains,
             };
             std::thread::Builder::new().name("reader".into()).spawn(move || follower.run())?;
@@ -77,11 +80,7 @@ impl Collector {
             inlets.push(inlet);
             clock = Some(lane);
         }
-        let history = if drains {
-            0
-        } else {
-            Rotor::slice_now(slice) - cluster.wait.0.div_duration_f64(slice) as u64 - 1
-        };
+        let history = Rotor::slice_now(slice) - cluster.wait.0.div_duration_f64(slice) as u64 - 1;
         let pace = Pace::Collected { wait: cluster.wait.0, is_live: is_live.clone(), history };
         Ok((Self { link, clock, slice, is_live }, pace, inlets))
     }
@@ -103,10 +102,28 @@ struct Follower {
     link: Arc<Link>,
     stats: Arc<Stats>,
     is_live: Arc<AtomicBool>,
+    slice: Duration,
     drains: bool,
 }
 
+/// In Unix milliseconds, by the server's clock.
+fn stored_at(message: &StreamMessage) -> i64 {
+    (message.time.unix_timestamp_nanos() / 1_000_000) as i64
+}
+
 impl Follower {
+    fn decode(&self, stored: &StreamMessage) -> Result<Message> {
+        let message = self.decoder.decode(&stored.payload)?;
+        // It would hold its lane, or take every window with it, until that time came.
+        let is_ahead =
+            !message.header.has(LIVE) && message.header.slice > Rotor::slice_now(self.slice);
+        ensure!(
+            !(is_ahead && self.is_live.load(Relaxed)),
+            "it is from a capture of the future, and the edges are live"
+        );
+        Ok(message)
+    }
+
     fn run(mut self) {
         let (link, mut warning) = (self.link.clone(), Throttle::default());
         let mut cursor = Cursor {
@@ -128,15 +145,12 @@ impl Follower {
                 continue;
             };
             heard = Instant::now();
-            match self.decoder.decode(&stored.payload) {
+            match self.decode(&stored) {
                 Ok(message) => {
                     let header = message.header;
-                    self.is_live.fetch_or(header.has(LIVE), Relaxed);
+                    self.is_live.fetch_or(header.has(LIVE) && !self.drains, Relaxed);
                     self.stats.tick_message(message.size(), message.items.len());
-                    if self
-                        .reader
-                        .take(message, (stored.time.unix_timestamp_nanos() / 1_000_000) as i64)
-                    {
+                    if self.reader.take(message, stored_at(&stored), unix_millis() as i64) {
                         // A live edge that has stopped is missing, unless we only drain.
                         input_has_ended =
                             header.has(ENDS_INPUT) && (self.drains || !header.has(LIVE));
@@ -168,7 +182,11 @@ impl Cursor {
     /// `None` only if the server says that there is no further message.
     async fn next(&mut self, link: &Link, subject: &str) -> Option<StreamMessage> {
         loop {
-            match self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await {
+            let turn = link.fetches.acquire().await;
+            let answer =
+                self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await;
+            drop(turn);
+            match answer {
                 Ok(message) => {
                     self.sequence = message.sequence + 1;
                     return Some(message);

@@ -9,7 +9,7 @@ use async_nats::jetstream::{self, Context};
 use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions, ServerAddr};
 use ring::digest::{SHA256, digest};
 use tokio::runtime::Handle;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore};
 
 use crate::config::{Cluster, Config, ConfigError, Terms};
 use crate::pipeline::Throttle;
@@ -31,6 +31,8 @@ pub struct Link {
     context: OnceCell<Context>,
     /// Runs on a thread of its own, for as long as the process.
     pub runtime: Handle,
+    /// Answers under way. The server cuts off a client for which 64 MB are pending.
+    pub fetches: Semaphore,
     warning: Mutex<Throttle>,
     /// Why no retry will help, for a process that can simply end.
     refusal: OnceLock<(bool, String)>,
@@ -63,6 +65,7 @@ impl Link {
             server: cluster.server().context("cluster.url is not valid")?,
             context: OnceCell::new(),
             runtime: runtime.handle().clone(),
+            fetches: Semaphore::new(16),
             warning: Mutex::default(),
             refusal: OnceLock::new(),
         });

@@ -55,6 +55,10 @@ pub struct Message {
     pub samples: Vec<Sample>,
 }
 
+pub fn unix_millis() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
 impl Message {
     pub fn size(&self) -> usize {
         size_of::<Header>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])

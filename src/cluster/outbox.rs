@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
 
 use anyhow::Result;
 use async_nats::jetstream::Context;
@@ -10,7 +9,7 @@ use async_nats::jetstream::message::PublishMessage;
 use tokio::sync::Notify;
 
 use super::link::Link;
-use super::message::Message;
+use super::message::{Message, unix_millis};
 use crate::stats::{Stats, lock};
 
 /// NATS counts its own headers against the payload limit.
@@ -106,7 +105,7 @@ impl Outbox {
 }
 
 async fn send(context: &Context, link: &Link, subject: &str, message: &mut Message) -> Result<()> {
-    message.header.sent = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+    message.header.sent = unix_millis();
     // With this the server stores it once, even if its acknowledgement was lost.
     let id = format!("{:x}-{:x}", message.header.run, message.header.number);
     let publish =

@@ -27,6 +27,7 @@ pub struct Reader {
     open: u64,
     resume: u64,
     slice_millis: u64,
+    wait: i64,
     span: u64,
     strikes: u32,
     warning: Throttle,
@@ -44,6 +45,7 @@ impl Reader {
             open: resume,
             resume,
             slice_millis,
+            wait: config.cluster.as_ref().map_or(0, |cluster| cluster.wait.0.as_millis() as i64),
             span,
             strikes: 0,
             warning: Throttle::default(),
@@ -52,15 +54,26 @@ impl Reader {
 
     /// `stored` is when the server took it, in Unix milliseconds. False if it has come before.
     /// Otherwise [`Self::settle`] must follow.
-    pub fn take(&mut self, Message { header, items, samples }: Message, stored: i64) -> bool {
+    pub fn take(
+        &mut self,
+        Message { header, items, samples }: Message,
+        stored: i64,
+        now: i64,
+    ) -> bool {
         let Some(follows_gap) = self.place(&header) else { return false };
-        let (slice, is_ahead) = self.retime(&header, stored);
+        let (slice, is_retimed) = self.retime(&header, stored);
+        // A message that came late and is fresh shows the edge's delay. One that has lain in the
+        // stream shows ours, and the worker waits for that.
+        let ended = (slice + 1).saturating_mul(self.slice_millis) as i64;
+        self.lane.is_lagging =
+            header.has(LIVE) && stored - ended > self.wait && now - stored < self.wait;
         if header.has(NO_SLICE) || slice < self.resume {
+            self.lane.keep_alive();
             return true;
         }
         // A gap covers every slice from the last that was heard of to this one.
         let doubt =
-            if follows_gap || is_ahead || slice < self.open { Loss::Heavy } else { Loss::None };
+            if follows_gap || is_retimed || slice < self.open { Loss::Heavy } else { Loss::None };
         if self.lane.slice() < Some(slice.max(self.open)) {
             self.lane.lose(doubt);
             self.lane.advance(slice.max(self.open));
@@ -108,8 +121,7 @@ impl Reader {
         Some(follows_gap)
     }
 
-    /// A live edge that is behind shows as missing. One that is ahead would seem to have ended
-    /// slices that are still to come, so its messages are moved back to the server's time.
+    /// The message's slice, and whether it had to be moved to the server's time.
     fn retime(&mut self, header: &Header, stored: i64) -> (u64, bool) {
         let offset = (header.sent as i64).saturating_sub(stored);
         self.strikes = if header.has(LIVE) && offset.saturating_abs() > TOLERANCE {
@@ -127,15 +139,13 @@ impl Reader {
         }
         // A slice that a signal cut short ends after its message is sent.
         let latest = (stored.max(0) + TOLERANCE) as u64 / self.slice_millis;
-        let is_ahead = header.has(LIVE) && header.slice > latest;
-        (
-            if is_ahead {
-                (stored.max(0) as u64 / self.slice_millis).saturating_sub(1)
-            } else {
-                header.slice
-            },
-            is_ahead,
-        )
+        if header.has(LIVE) && header.slice > latest {
+            ((stored.max(0) as u64 / self.slice_millis).saturating_sub(1), true)
+        } else if self.strikes >= STRIKES && offset < 0 {
+            (latest.min(header.slice + offset.unsigned_abs() / self.slice_millis), true)
+        } else {
+            (header.slice, false)
+        }
     }
 }
 
@@ -145,7 +155,7 @@ mod tests {
     use crate::lane::{BatchSize, Inlet, WhenFull, lane};
 
     fn reader() -> (Reader, Inlet) {
-        let config = Config::with(&[]).unwrap();
+        let config = Config::with(&["cluster.wait=10s"]).unwrap();
         let (lane, mut inlet) =
             lane("", (BatchSize::new(&config), 8), WhenFull::Lose, &Default::default()).unwrap();
         inlet.supply(|_| Ok(())).unwrap();
@@ -159,9 +169,10 @@ mod tests {
         for &(run, number, slice) in messages {
             let mut message = Message::default();
             let header = &mut message.header;
+            header.sent = 1000 * slice + 1000;
             (header.flags, header.run, header.number, header.slice) =
                 (ENDS_SLICE | flags, run, number, slice);
-            if reader.take(message, 100_000) {
+            if reader.take(message, 100_000, 100_000) {
                 reader.settle(false);
             }
         }
@@ -193,7 +204,21 @@ mod tests {
     }
 
     #[test]
-    fn a_live_edge_that_is_ahead_is_moved_to_the_servers_time_and_flagged() {
+    fn a_live_edge_that_delivers_late_is_not_waited_for_but_our_own_backlog_is() {
+        for (stored, now, is_lagging) in
+            [(101, 101, false), (160, 161, true), (160, 500, false), (101, 500, false)]
+        {
+            let ((mut reader, _inlet), mut message) = (reader(), Message::default());
+            (message.header.flags, message.header.slice, message.header.sent) =
+                (LIVE, 100, 1000 * stored);
+            reader.take(message, 1000 * stored as i64, 1000 * now);
+            assert_eq!(reader.lane.is_lagging, is_lagging);
+        }
+    }
+
+    #[test]
+    fn a_live_edge_whose_clock_is_off_is_moved_to_the_servers_time_and_flagged() {
         assert_eq!(marks(LIVE, &[(1, 0, 3700)]), [(99, true), (100, true)]);
+        assert_eq!(marks(LIVE, &[(1, 0, 7), (1, 1, 8), (1, 2, 9)])[3..], [(99, true), (100, true)]);
     }
 }

@@ -172,7 +172,7 @@ table! {
         /// Descriptors in each queue.
         descriptors: u16 = 4096,
         /// The largest payload to accept, as far as the port allows.
-        mtu: u16 = 9000,
+        mtu: u16 = 9216,
         /// Further EAL arguments.
         eal: Vec<String> = Vec::new(),
     }

@@ -67,6 +67,8 @@ pub struct Estimates {
     pub pool_load: f64,
     /// Whether some window holds too much to estimate from.
     pub overfull: bool,
+    /// Whether hosts may be missing because the table of candidates is too small.
+    pub crowded: bool,
     /// Candidates that the limit left out.
     pub cut: usize,
 }

@@ -21,7 +21,7 @@ use crate::sketch::survey::{CHECKS, Probe, Reading};
 const FEW: usize = 1024;
 /// The sieve's caution with few candidates, and with many.
 const LENIENT: f64 = 5.0;
-const STRICT: f64 = 2.6;
+const STRICT: f64 = 2.2;
 /// Hosts in one survey of the pool.
 const ROUND: usize = 2048;
 
@@ -65,12 +65,14 @@ impl Sketched {
         Ok(sum.finalize())
     }
 
+    fn sieve(&self, ask: &Ask, threshold: u64, backdrop: &Backdrop, caution: f64) -> Sieve {
+        let slots = self.estimator.slots;
+        Sieve::new(threshold, slots, sampled_slots(slots, ask.sampled_for), backdrop, caution)
+    }
+
     /// The candidates that may be over their threshold, heaviest first.
     fn leads(&self, ask: &Ask, backdrop: &Backdrop) -> Vec<Lead> {
-        let slots = self.estimator.slots;
-        let sampled = sampled_slots(slots, ask.sampled_for);
-        let sieve = |threshold, caution| Sieve::new(threshold, slots, sampled, backdrop, caution);
-
+        let sieve = |threshold, caution| self.sieve(ask, threshold, backdrop, caution);
         let mut found = self.candidates.at_least(sieve(ask.lowest_threshold, LENIENT).gate);
         let watched: HashSet<_> = ask.watched.iter().collect();
         found.retain(|(host, _)| !watched.contains(host));
@@ -210,12 +212,15 @@ impl Engine for Sketched {
 
         let watched = |&host| Lead { host, weight: 0, floors: [0; CHECKS], is_likely: true };
         self.count(&ask.watched.iter().map(watched).collect::<Vec<_>>(), &windows, &mut counts)?;
-        Ok(Estimates { counts, pool_load, overfull: longest.overfull, cut })
+        let crowded = self
+            .candidates
+            .is_crowded(self.sieve(ask, ask.lowest_threshold, &longest, STRICT).gate);
+        Ok(Estimates { counts, pool_load, overfull: longest.overfull, crowded, cut })
     }
 
     fn advance(&mut self) -> Result<()> {
-        if log::log_enabled!(log::Level::Debug) {
-            log::debug!("the pool's checksum is {:08x}", self.checksum()?);
+        if log::log_enabled!(log::Level::Trace) {
+            log::trace!("the pool's checksum is {:08x}", self.checksum()?);
         }
         self.candidates.advance();
         self.pool.advance()

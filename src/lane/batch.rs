@@ -29,7 +29,7 @@ impl BatchSize {
     }
 
     fn samples(self) -> usize {
-        self.items.div_ceil(4)
+        self.items.div_ceil(3)
     }
 
     /// The most items that a batch can come to hold.

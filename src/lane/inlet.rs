@@ -22,6 +22,8 @@ pub struct Inlet {
     /// Whether the source's input has ended, and whether the source is gone too.
     pub has_ended: bool,
     pub is_closed: bool,
+    /// Whether the source says that it is too far behind to be waited for.
+    pub is_lagging: bool,
     arriving: Receiver<Message>,
     returning: Sender<Batch>,
     /// These two keep every buffer alive for as long as the inlet, since an engine may have
@@ -47,6 +49,7 @@ impl Inlet {
             heard: Instant::now(),
             has_ended: false,
             is_closed: false,
+            is_lagging: false,
             arriving,
             returning,
             _returned,
@@ -79,7 +82,7 @@ impl Inlet {
             }),
             Message::Mark(mark) => {
                 (self.slice, self.has_ended) = (mark.next, mark.is_last);
-                (self.loss, self.marked) = (mark.loss, mark.at);
+                (self.loss, self.marked, self.is_lagging) = (mark.loss, mark.at, mark.is_lagging);
                 None
             }
             Message::Retired(buffers) => {

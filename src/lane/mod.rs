@@ -57,6 +57,7 @@ struct Mark {
     loss: Loss,
     /// Whether the source's input has ended.
     is_last: bool,
+    is_lagging: bool,
     at: Instant,
 }
 
@@ -80,6 +81,8 @@ pub struct Lane {
     /// A mark for which the channel had no room. No batch may overtake it.
     unsent: Option<Mark>,
     is_open: bool,
+    /// Set by a source that is too far behind to be waited for.
+    pub is_lagging: bool,
 }
 
 /// Makes a lane with `buffers` buffers of one size.
@@ -104,6 +107,7 @@ pub fn lane(
         loss: Loss::None,
         unsent: None,
         is_open: true,
+        is_lagging: false,
     };
     let stock = (0..buffers).map(|_| Batch::new(size)).collect::<Result<_>>()?;
     Ok((lane, Inlet::new(name, arriving, (returning, empty), stock, stats)))
@@ -155,6 +159,14 @@ impl Lane {
         self.retry(Self::send_mark);
     }
 
+    /// Shows that a source which has no slice yet is at work.
+    pub fn keep_alive(&mut self) {
+        if self.slice.is_none() {
+            self.queue_mark(None, false);
+            self.retry(Self::send_mark);
+        }
+    }
+
     /// For a lane that only keeps time: ends the slices before `slice`, and is never waited for.
     pub fn end_before(&mut self, slice: u64) {
         if self.slice < Some(slice - 1) && self.full.len() < self.mark_limit {
@@ -166,7 +178,8 @@ impl Lane {
     fn queue_mark(&mut self, next: Option<u64>, is_last: bool) {
         let earlier = self.unsent.map_or(Loss::None, |mark| mark.loss);
         let loss = std::mem::take(&mut self.loss).max(earlier);
-        self.unsent = Some(Mark { next, loss, is_last, at: Instant::now() });
+        self.unsent =
+            Some(Mark { next, loss, is_last, is_lagging: self.is_lagging, at: Instant::now() });
     }
 
     fn send_mark(&mut self) -> bool {

@@ -4,7 +4,7 @@ use super::STAGE;
 use super::rule::Rule;
 use crate::lane::Batch;
 use crate::sketch::candidates::Sample;
-use crate::sketch::hash::{Address, HOST_BITS, Pair, words};
+use crate::sketch::hash::{Address, HOST_BITS, Hasher, Pair, words};
 use crate::vector::{Plain, Vector, WIDTH, prefetch};
 
 /// Two ends of each packet, and room for a whole vector behind the last.
@@ -19,6 +19,8 @@ pub struct Ends {
     is_wide: bool,
     /// The host itself, if `is_wide`.
     address: [u128; ROOM],
+    /// Of each end's hash: its item's low half, and its draw.
+    low: [u32; ROOM],
     draw: [u32; ROOM],
     /// Which ends are sampled, and which reach tier 1.
     sampled: [u32; ROOM],
@@ -35,6 +37,7 @@ impl Default for Ends {
             peer,
             is_wide: false,
             address: [0; ROOM],
+            low: blank,
             draw: blank,
             sampled: blank,
             climbing: blank,
@@ -62,8 +65,8 @@ impl Ends {
         self.length = peer.append(keep, &mut self.peer[0], self.length);
     }
 
-    /// Hashes every end into its item of tier 0. The few that are sampled or that climb are noted
-    /// on the way, and seen to afterwards.
+    /// Hashes every end into its item of tier 0. The few that are sampled or that climb are then
+    /// picked out, and seen to one by one.
     #[inline(always)]
     pub(super) fn record<A: Address>(
         &mut self,
@@ -90,13 +93,22 @@ impl Ends {
             let pair = hasher.pair(host, peer);
             items[first..first + WIDTH].copy_from_slice(&pair.item[0].join(pair.item[1]));
             self.draw[first..first + WIDTH].copy_from_slice(&pair.draw.to_array());
-
-            let end = vector.numbered().add(first as u32);
+            self.low[first..first + WIDTH].copy_from_slice(&pair.item[0].to_array());
+        }
+        // A loop of its own: where these stores go depends on the hashes, and a CPU that may not
+        // load ahead of a store with an unknown address would hash one vector at a time.
+        for first in (0..self.length).step_by(WIDTH) {
+            let (end, slot) = (
+                vector.numbered().add(first as u32),
+                vector.read(&self.low, first).and(!HOST_BITS as u32),
+            );
             let is_real = end.at_most(self.length as u32 - 1);
-            let is_sampled =
-                vector.splat(sampled_from).at_most(pair.item[0].and(!HOST_BITS as u32));
+            let (is_sampled, climbs) = (
+                vector.splat(sampled_from).at_most(slot),
+                Hasher::climbs(vector.read(&self.draw, first)),
+            );
             sampled = end.append(is_sampled.and(is_real), &mut self.sampled, sampled);
-            climbing = end.append(hasher.climbs(&pair).and(is_real), &mut self.climbing, climbing);
+            climbing = end.append(climbs.and(is_real), &mut self.climbing, climbing);
         }
         for (sample, &end) in samples.iter_mut().zip(&self.sampled[..sampled]) {
             let end = end as usize;

@@ -106,30 +106,43 @@ fn mpls(bytes: &[u8]) -> Next<'_> {
     if flags & 1 == 0 {
         return Ok((Layer::Mpls, payload));
     }
-    let ip_length = |at, uncounted| be16(payload, at).map(|length| usize::from(length) + uncounted);
     // A pseudowire without a control word starts with a MAC address, whose first digit may be any.
-    let ip_unless_ethernet = |length| match length == Ok(payload.len()) || !is_ethernet(payload) {
-        true => (Layer::Ip, payload),
-        false => (Layer::Ethernet, payload),
-    };
     let [first] = field(payload, 0)?;
     Ok(match first >> 4 {
-        4 => ip_unless_ethernet(ip_length(2, 0)),
-        6 => ip_unless_ethernet(ip_length(4, 40)),
-        0 if is_ethernet(after(payload, 4)?) => (Layer::Ethernet, after(payload, 4)?),
+        4 | 6 if is_whole_ip(payload) || !is_ethernet(payload) => (Layer::Ip, payload),
+        0 if is_ethernet(after(payload, 4)?) || !is_ethernet(payload) => {
+            (Layer::Ethernet, after(payload, 4)?)
+        }
         _ => (Layer::Ethernet, payload),
     })
 }
 
-/// Whether the bytes look like an Ethernet frame that leads to IP.
-fn is_ethernet(bytes: &[u8]) -> bool {
-    let version = field(bytes, 14).map(|[first]| first >> 4);
-    match be16(bytes, 12) {
-        Ok(IPV4) => version == Ok(4),
-        Ok(IPV6) => version == Ok(6),
-        Ok(other) => VLAN_TAGS.contains(&other) || MPLS.contains(&other) || other == PPPOE_SESSION,
-        Err(_) => false,
+/// Whether the bytes prove to be IP: by IPv4's checksum, or by IPv6's length.
+fn is_whole_ip(bytes: &[u8]) -> bool {
+    let header = bytes.first().and_then(|first| bytes.get(..usize::from(first & 15) * 4));
+    let words = header
+        .unwrap_or_default()
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&word| u32::from(u16::from_be_bytes(word)));
+    match bytes.first().map(|first| first >> 4) {
+        Some(4) => words.len() >= 10 && words.sum::<u32>().is_multiple_of(0xFFFF),
+        _ => be16(bytes, 4).is_ok_and(|length| usize::from(length) + 40 == bytes.len()),
     }
+}
+
+/// Whether the bytes look like an Ethernet frame that leads to IP, through up to three tags.
+fn is_ethernet(bytes: &[u8]) -> bool {
+    let is_tag =
+        |&at: &usize| be16(bytes, at).is_ok_and(|ether_type| VLAN_TAGS.contains(&ether_type));
+    let at = 12 + 4 * (12..24).step_by(4).take_while(is_tag).count();
+    matches!(
+        (be16(bytes, at), field(bytes, at + 2)),
+        (Ok(IPV4), Ok([0x45..=0x4F, _]))
+            | (Ok(IPV6), Ok([0x60..=0x6F, _]))
+            | (Ok(PPPOE_SESSION), Ok([0x11, 0]))
+    )
 }
 
 /// BSD loopback: an address family, in the byte order of the machine that captured it.

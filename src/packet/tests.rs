@@ -111,6 +111,20 @@ fn every_link_leads_to_its_ip_header() {
 }
 
 #[test]
+fn ip_under_mpls_is_not_taken_for_a_pseudowire_whatever_its_source() {
+    for network in 0..=u16::MAX {
+        let pair = crate::source::generator::Pair {
+            host: u32::from(network) << 16 | 0x4502,
+            peer: 9,
+            is_inbound: false,
+        };
+        // The frame is padded, so its IP length does not tell.
+        let frame = ethernet(&[0x88, 0x47, 0, 1, 1, 64], &pair.frame()[14..]);
+        assert_eq!(source(&[], 1, &frame), Ok(2), "{network:#x}");
+    }
+}
+
+#[test]
 fn a_tunnel_is_opened_only_if_it_is_listed() {
     for (tunnel, packet) in tunnels() {
         let others: Vec<Tunnel> = ALL.into_iter().filter(|&other| other != tunnel).collect();

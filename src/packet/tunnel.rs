@@ -48,6 +48,8 @@ fn udp(parser: Parser, bytes: &[u8]) -> Next<'_> {
         6081 if parser.opens(Tunnel::Geneve) => geneve(payload?),
         2152 if parser.opens(Tunnel::Gtp) => gtp(payload?),
         4754 if parser.opens(Tunnel::Gre) => gre(parser, payload?),
+        // Towards a station behind NAT, only the source port is GTP's.
+        _ if parser.opens(Tunnel::Gtp) && be16(bytes, 0) == Ok(2152) => gtp(payload?),
         _ => Err(Skip::NotIp),
     }
 }

@@ -18,6 +18,8 @@ pub struct Patience {
 pub struct Ended {
     pub slice: u64,
     pub loss: Loss,
+    /// How many slices the late batches that fell into it span.
+    pub backlog: u64,
     /// When the first lane ended it.
     pub at: Instant,
     pub is_last: bool,
@@ -46,6 +48,8 @@ pub struct Slices {
     open: Option<u64>,
     /// Losses that a late lane told of after their slices were closed.
     late_loss: Loss,
+    /// The least and the most that the late batches of the open slice were behind.
+    lateness: Option<(u64, u64)>,
     patience: Option<Patience>,
     /// Slices in the longest window.
     span: u64,
@@ -55,7 +59,15 @@ pub struct Slices {
 impl Slices {
     pub fn new(inlets: Vec<Inlet>, span: u32, patience: Option<Patience>) -> Self {
         let lanes = inlets.into_iter().map(|inlet| Watched { inlet, is_missing: false }).collect();
-        Self { lanes, open: None, late_loss: Loss::None, patience, span: span.into(), turn: 0 }
+        Self {
+            lanes,
+            open: None,
+            late_loss: Loss::None,
+            lateness: None,
+            patience,
+            span: span.into(),
+            turn: 0,
+        }
     }
 
     pub fn open(&self) -> Option<u64> {
@@ -69,13 +81,13 @@ impl Slices {
 
     /// Ends the open slice as the last, though no lane has.
     pub fn force_end(&mut self) -> Option<Ended> {
-        let slice = self.open.replace(self.open? + 1)?;
-        Some(Ended {
-            slice,
-            loss: std::mem::take(&mut self.late_loss),
-            at: Instant::now(),
-            is_last: true,
-        })
+        Some(self.end(self.open?, Loss::None, Instant::now(), true))
+    }
+
+    fn end(&mut self, slice: u64, loss: Loss, at: Instant, is_last: bool) -> Ended {
+        self.open = Some(slice + 1);
+        let backlog = self.lateness.take().map_or(0, |(least, most)| most - least);
+        Ended { slice, loss: loss.max(std::mem::take(&mut self.late_loss)), backlog, at, is_last }
     }
 
     fn inlets(&self) -> impl Iterator<Item = &Inlet> + Clone {
@@ -104,10 +116,8 @@ impl Slices {
             self.open = self.ahead().filter_map(|inlet| inlet.slice).min();
             return self.open.map_or(Step::Busy, Step::Begin);
         };
-        let loss = told.max(missing).max(std::mem::take(&mut self.late_loss));
         let is_last = self.inlets().all(|inlet| inlet.has_ended && inlet.slice <= Some(slice + 1));
-        self.open = Some(slice + 1);
-        Step::Close(Ended { slice, loss, at, is_last })
+        Step::Close(self.end(slice, told.max(missing), at, is_last))
     }
 
     /// Takes one message from the lanes that are not ahead, each in its turn.
@@ -120,13 +130,23 @@ impl Slices {
             };
             let behind =
                 self.open.zip(inlet.slice).map_or(0, |(open, own)| open.saturating_sub(own));
-            if *is_missing && self.patience.is_some_and(|patience| behind <= patience.slices) {
+            if *is_missing
+                && !inlet.is_lagging
+                && self.patience.is_some_and(|patience| behind <= patience.slices)
+            {
                 log::info!("{} is back", inlet.name);
                 *is_missing = false;
             }
             return Some(match message {
                 // A late batch counts in the open slice, unless its own has left the window.
-                Some(batch) if behind < self.span => Step::Scan(batch),
+                Some(batch) if behind < self.span => {
+                    if behind > 0 {
+                        let (least, most) = self.lateness.unwrap_or((behind, behind));
+                        self.lateness = Some((least.min(behind), most.max(behind)));
+                        self.late_loss = self.late_loss.max(Loss::Light);
+                    }
+                    Step::Scan(batch)
+                }
                 None if inlet.slice <= self.open && behind < self.span => {
                     self.late_loss = self.late_loss.max(std::mem::take(&mut inlet.loss));
                     Step::Busy
@@ -144,7 +164,9 @@ impl Slices {
             self.lanes.iter_mut().filter(|lane| lane.inlet.slice <= open && !lane.inlet.has_ended)
         {
             let waited = since.max(lane.inlet.heard).elapsed();
-            if !lane.is_missing && self.patience.is_some_and(|patience| waited > patience.time) {
+            let is_overdue = lane.inlet.is_lagging
+                || self.patience.is_some_and(|patience| waited > patience.time);
+            if is_overdue && !lane.is_missing {
                 log::warn!(
                     "{} is missing: it has not ended its slice, so reports are partial",
                     lane.inlet.name

@@ -27,8 +27,10 @@ impl Engine for Slow {
     }
 }
 
-fn start<const N: usize>(slice: &str, delay: u64) -> ([Feeder; N], Pipeline) {
-    let settings = ["report.min=1", "window.slices=3", "network.inside=['0.0.0.1']", slice];
+/// `more` is settings, a line each.
+fn start<const N: usize>(more: &str, delay: u64) -> ([Feeder; N], Pipeline) {
+    let settings = ["report.min=1", "window.slices=3", "network.inside=['0.0.0.1']"];
+    let settings: Vec<&str> = settings.into_iter().chain(more.lines()).collect();
     let (config, stats) = (Arc::new(Config::with(&settings).unwrap()), Arc::new(Stats::default()));
     let mut inlets = Vec::new();
     let feeders = std::array::from_fn(|index| {
@@ -104,6 +106,22 @@ fn a_stuck_lane_is_timed_out_and_its_items_count_when_they_come() {
     stuck.advance(11);
     drop((stuck, moving));
     assert_eq!(counts(pipeline.reports()), [(7, true)]);
+}
+
+#[test]
+fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
+    let settings = "window={slice='1h',slices=9}\nalert=[{name='a',above=15,window=1}]";
+    let ([mut moving, mut stuck], pipeline) = start(settings, 0);
+    stuck.advance(0);
+    (0..=5).for_each(|slice| moving.advance(slice));
+    assert_eq!(pipeline.reports().take(5).count(), 5);
+    for slice in 0..5 {
+        feed(&mut stuck, 10 * slice..10 * slice + 10);
+        stuck.advance(u64::from(slice) + 1);
+    }
+    drop((stuck, moving));
+    let report = pipeline.reports().next().unwrap();
+    assert!(report.rows[0].count == 50 && report.rows[0].partial && report.events.is_empty());
 }
 
 #[test]

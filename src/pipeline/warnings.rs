@@ -22,6 +22,7 @@ impl Throttle {
 #[derive(Default)]
 pub struct Warnings {
     overfull: Throttle,
+    crowded: Throttle,
     cut: Throttle,
     unstarted: Throttle,
     loss: Throttle,
@@ -36,6 +37,12 @@ impl Warnings {
                 "at {time} the pool is {:.0} % full, too full to estimate from: counts are lower \
                  bounds and hosts may be missing; raise sketch.pool_bits",
                 100.0 * report.pool_load
+            );
+        }
+        if report.crowded && self.crowded.is_due() {
+            log::warn!(
+                "at {time} the table of candidates is too small, so hosts may be missing; raise \
+                 sketch.candidates, or report.min"
             );
         }
         if report.cut > 0 && self.cut.is_due() {

@@ -41,7 +41,7 @@ pub struct Event {
     pub state: State,
     pub host: HostName,
     pub count: u64,
-    /// Says where to send it; `None` for an alert that was restored and is no longer configured.
+    /// Says where to send it.
     #[serde(skip)]
     pub rule: Option<Arc<Alert>>,
 }
@@ -127,7 +127,7 @@ impl Alerts {
     pub fn update(&mut self, estimates: &Estimates, moment: Moment) -> (Vec<Event>, usize) {
         let (mut events, mut refused) = (self.end(estimates, moment), 0);
         let mut over = Vec::new();
-        for rule in &self.rules {
+        for rule in self.rules.iter().filter(|rule| !moment.is_inflated(rule.window)) {
             for estimate in estimates
                 .counts
                 .iter()
@@ -210,7 +210,8 @@ mod tests {
             (Alerts::new(config.clone()), Host { measure: 0, address: [10, 0, 0, 1].into() });
         let has_event = |&(slice, &count): &(u64, &u64)| {
             let counts = vec![Estimate { host, window: 20, count: Count::exact(count) }];
-            let losses = Losses { any: Some(slice), heavy: has_heavy_loss.then_some(slice) };
+            let losses =
+                Losses { any: Some(slice), heavy: has_heavy_loss.then_some(slice), backlog: None };
             let moment = Moment { slice, time: Time::end_of(slice, &config), losses };
             !alerts.update(&Estimates { counts, ..Default::default() }, moment).0.is_empty()
         };

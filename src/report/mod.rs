@@ -136,6 +136,9 @@ pub fn largest(rows: &[Row], most: usize) -> impl Iterator<Item = &Row> {
 pub struct Losses {
     pub any: Option<u64>,
     pub heavy: Option<u64>,
+    /// The last slice into which a late source's backlog fell, and how many slices that spanned.
+    #[serde(skip)]
+    pub backlog: Option<(u64, u64)>,
 }
 
 impl Losses {
@@ -144,9 +147,17 @@ impl Losses {
         self.heavy = self.heavy.max((loss == Loss::Heavy).then_some(slice));
     }
 
+    pub fn note_backlog(&mut self, slice: u64, span: u64) {
+        if span > 1 {
+            let ongoing =
+                self.backlog.filter(|(last, _)| last + 1 >= slice).map_or(0, |(_, span)| span);
+            self.backlog = Some((slice, ongoing + span));
+        }
+    }
+
     pub fn later_by(self, slices: u64) -> Self {
         let later = |slice: Option<u64>| slice.map(|slice| slice + slices);
-        Self { any: later(self.any), heavy: later(self.heavy) }
+        Self { any: later(self.any), heavy: later(self.heavy), ..self }
     }
 }
 
@@ -167,6 +178,13 @@ impl Moment {
         self.covers(self.losses.any, window)
     }
 
+    /// Whether the window holds the peers of a markedly longer time than its own.
+    pub fn is_inflated(&self, window: u32) -> bool {
+        self.losses.backlog.is_some_and(|(slice, span)| {
+            self.covers(Some(slice), window) && span > u64::from(window) / 4
+        })
+    }
+
     pub fn has_heavy_loss(&self, window: u32) -> bool {
         self.covers(self.losses.heavy, window)
     }
@@ -182,10 +200,11 @@ pub struct Report {
     pub events: Vec<Event>,
     /// The alerts that are open, as their starts.
     pub open: Vec<Event>,
-    /// These three are of the longest window.
+    /// These four are of the longest window.
     pub partial: bool,
     pub pool_load: f64,
     pub overfull: bool,
+    pub crowded: bool,
     /// Candidates that `report.max_hosts` left out, and alerts for which there was no room.
     pub cut: usize,
     pub unstarted: usize,

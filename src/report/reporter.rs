@@ -46,7 +46,7 @@ impl Reporter {
     pub fn report(&mut self, estimates: Estimates, moment: Moment, is_past: bool) -> Report {
         let (events, unstarted) =
             if is_past { Default::default() } else { self.alerts.update(&estimates, moment) };
-        let (Estimates { mut counts, pool_load, overfull, cut }, wanted) =
+        let (Estimates { mut counts, pool_load, overfull, crowded, cut }, wanted) =
             (estimates, &self.config.report);
         counts.retain(|e| e.count.count >= wanted.min.max(1) && wanted.windows.contains(&e.window));
         let mut rows = self.rows(counts, moment);
@@ -62,6 +62,7 @@ impl Reporter {
             partial: moment.is_partial(self.config.window.slices),
             pool_load,
             overfull,
+            crowded,
             cut,
             unstarted,
         }

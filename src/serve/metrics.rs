@@ -125,6 +125,11 @@ impl Metrics {
                 report.pool_load,
             ),
             ("pool_overfull", "1 if counts are only lower bounds", report.overfull.into()),
+            (
+                "candidates_crowded",
+                "1 if hosts may be missing for want of room",
+                report.crowded.into(),
+            ),
             ("alerts_open", "Alerts that have started and not ended", report.open.len() as f64),
         ] {
             writer.one(Gauge, name, help, value)?;

@@ -5,6 +5,8 @@
 //! the host's *weight*. A newcomer replaces the lightest of its set, so a sweep of one-peer hosts
 //! evicts only its own kind.
 
+use std::collections::VecDeque;
+
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 
@@ -96,6 +98,14 @@ pub struct Candidates {
     epoch: u32,
     elapsed: u32,
     life: u8,
+    /// For each epoch of the window, newest first.
+    evictions: VecDeque<Evictions>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Evictions {
+    count: u64,
+    heaviest: u64,
 }
 
 impl Candidates {
@@ -107,6 +117,7 @@ impl Candidates {
             occupied: vec![0; sets.div_ceil(64)],
             epoch,
             elapsed: 0,
+            evictions: [Evictions::default()].into(),
             // Enough for a sample from an epoch's last slice to outlast the window.
             life: ((slices - 1).div_ceil(epoch) + 1) as u8,
         })
@@ -125,8 +136,10 @@ impl Candidates {
             sets: &mut self.sets,
             entries: &mut self.entries,
             occupied: &mut self.occupied,
+            evictions: self.evictions[0],
         };
         with_vectors!(|vector| table.observe(vector, samples, life));
+        self.evictions[0] = table.evictions;
     }
 
     /// Starts the next slice.
@@ -135,6 +148,8 @@ impl Candidates {
         if self.elapsed > 0 {
             return;
         }
+        self.evictions.push_front(Evictions::default());
+        self.evictions.truncate(self.life.into());
         for set in occupied(&self.occupied.clone()) {
             for (way, word) in self.sets[set].iter_mut().enumerate().filter(|(_, word)| **word != 0)
             {
@@ -174,6 +189,15 @@ impl Candidates {
         }
     }
 
+    /// Whether hosts that would have reached this weight may be missing: one that had was evicted,
+    /// or the table turns over so fast that a first sample is often gone before the second comes.
+    pub fn is_crowded(&self, weight: u32) -> bool {
+        const TURNS: u64 = 16;
+        self.evictions.iter().any(|epoch| epoch.heaviest >= weight.into())
+            || self.evictions.iter().map(|epoch| epoch.count).sum::<u64>()
+                > TURNS * self.entries.len() as u64
+    }
+
     /// The hosts of at least this weight, which must be 1 or more, each with its own.
     pub fn at_least(&self, weight: u32) -> Vec<(Host, u32)> {
         let (words, entries) = (self.sets.as_flattened(), &*self.entries);
@@ -199,6 +223,7 @@ struct Table<'a> {
     sets: &'a mut [Set],
     entries: &'a mut [Entry],
     occupied: &'a mut [u64],
+    evictions: Evictions,
 }
 
 impl Table<'_> {
@@ -251,6 +276,8 @@ impl Table<'_> {
         }
         let (word, entry) = (&mut self.sets.as_flattened_mut()[index], &mut self.entries[index]);
         if !is_of(*word, sample) {
+            self.evictions.count += u64::from(*word != 0);
+            self.evictions.heaviest = self.evictions.heaviest.max(*word & LOW_BYTE);
             *word = sample.word & !LOW_BYTE;
             *entry = Entry { address: sample.address, lives: [0; BUCKETS] };
             self.occupied[index / WAYS / 64] |= 1 << (index / WAYS % 64);

@@ -190,10 +190,10 @@ impl Hasher {
         bits.scale(self.slots)
     }
 
-    /// Where the pair reaches tier 1, if there is one.
+    /// Whether a pair with this draw reaches tier 1, if there is one.
     #[inline(always)]
-    pub fn climbs<L: Lanes>(&self, pair: &Pair<L>) -> L {
-        pair.draw.and(TIER_STEP - 1).equals(0)
+    pub fn climbs<L: Lanes>(draw: L) -> L {
+        draw.and(TIER_STEP - 1).equals(0)
     }
 
     /// The pair's item in each further tier that it reaches.

@@ -10,7 +10,7 @@ use super::survey::{CHECKS, Probe};
 
 /// Pairs sampled of a host at the lowest threshold. More make the scan dearer, and fewer leave
 /// more hosts to be read.
-const SAMPLES: u64 = 20;
+const SAMPLES: u64 = 24;
 
 /// How many of a host's slots are sampled, to find the hosts of at least `threshold` peers.
 pub fn sampled_slots(slots: u32, threshold: u64) -> u32 {

@@ -2,14 +2,16 @@
 
 mod file;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Config, Terms};
+use crate::config::{Alert, Config, Terms};
 use crate::engine::{Engine, Part};
 use crate::report::{Event, Losses};
 use file::{Reader, Writer};
@@ -25,7 +27,11 @@ pub struct Head {
     pub losses: Losses,
     /// The highest threshold for which pairs were sampled during the window.
     pub sampled_for: u64,
-    pub alerts: Vec<Event>,
+    /// Whether slices kept the wall clock.
+    pub was_live: bool,
+    alerts: Vec<Event>,
+    /// Where the open alerts' events go, so that one which is no longer configured can still end.
+    targets: BTreeMap<Arc<str>, (Vec<String>, Option<String>)>,
 }
 
 impl Head {
@@ -34,16 +40,28 @@ impl Head {
         slice: u64,
         losses: Losses,
         sampled_for: u64,
+        was_live: bool,
         alerts: Vec<Event>,
     ) -> Self {
-        Self {
-            terms: terms(config),
-            seed: config.sketch.key().to_string(),
-            slice,
-            losses,
-            sampled_for,
-            alerts,
-        }
+        let target = |start: &Event| {
+            start
+                .rule
+                .as_ref()
+                .map(|rule| (start.alert.clone(), (rule.exec.clone(), rule.webhook.clone())))
+        };
+        let (seed, targets) =
+            (config.sketch.key().to_string(), alerts.iter().filter_map(target).collect());
+        Self { terms: terms(config), seed, slice, losses, sampled_for, was_live, alerts, targets }
+    }
+
+    /// The open alerts, as their starts.
+    pub fn alerts(&self) -> impl Iterator<Item = Event> {
+        self.alerts.iter().map(|start| {
+            let target = self.targets.get(&start.alert).cloned();
+            let rule = target
+                .map(|(exec, webhook)| Arc::new(Alert { exec, webhook, ..Default::default() }));
+            Event { rule, ..start.clone() }
+        })
     }
 }
 
@@ -159,12 +177,14 @@ impl Saved {
         Ok((head, seed))
     }
 
-    /// Fills an empty engine whose open slice is `slice`.
-    pub fn restore(&self, engine: &mut dyn Engine, slice: u64) -> Result<()> {
+    /// Fills an empty engine whose open slice is `slice`. Gives the slice of the newest piece.
+    pub fn restore(&self, engine: &mut dyn Engine, slice: u64) -> Result<u64> {
+        let mut newest = self.head.slice;
         let mut read = || {
             let (_, mut reader) = Reader::open(&self.path)?;
             while let Some(piece) = reader.next()? {
                 engine.restore(piece.part, &piece.bytes, slice.wrapping_sub(piece.slice) as i64)?;
+                newest = newest.max(piece.slice);
             }
             anyhow::Ok(())
         };
@@ -174,6 +194,6 @@ impl Saved {
             "restored {} from {gap} slices ago, with {alerts} open alerts",
             self.path.display()
         );
-        Ok(())
+        Ok(newest)
     }
 }

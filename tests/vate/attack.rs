@@ -93,6 +93,16 @@ fn with_too_many_hosts_the_largest_come_first_and_the_cut_is_reported() {
 }
 
 #[test]
+fn a_table_of_candidates_that_is_too_small_says_so() {
+    let log = |options| {
+        replay_generated("--hosts 20000", &format!("--last --set sketch.candidates=4096 {options}"))
+            .1
+    };
+    assert!(log("--min 1").contains("hosts may be missing; raise sketch.candidates"));
+    assert!(!log("").contains("warning"));
+}
+
+#[test]
 fn an_overfull_pool_gives_lower_bounds_and_names_the_key() {
     // Once over a minute, where recent slices are still held, and once all in one slice.
     for (duration, least) in [("60s", 0.05), ("1s", 0.25)] {

@@ -113,6 +113,8 @@ fn three_overlapping_edges_give_the_counts_of_one_box_in_any_order_of_starting()
     assert!(edges.map(|edge| edge.wait().ok().out)[1] == alone, "an edge reports as before");
     scratch.vate(&format!("{REPLAY} c.pcap --set cluster.edge=c")).ok();
     assert!(one_box.len() > 2000 && first.wait().ok().rows() == one_box);
+    let slow_reader = format!("$VATE {COLLECT} --drain | (sleep 3; cat)");
+    assert!(scratch.shell(&slow_reader).rows() == one_box);
     let last: Vec<Row> =
         one_box.iter().filter(|row| row.time == one_box[one_box.len() - 1].time).cloned().collect();
     assert!(

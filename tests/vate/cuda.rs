@@ -43,7 +43,7 @@ pub fn on_engine(scratch: &Scratch, line: &str, kind: &str) -> Running {
     if !has_gpu() {
         command.env("LD_LIBRARY_PATH", &*STAND_IN);
     }
-    scratch.spawn(command.env("VATE_LOG", "debug"))
+    scratch.spawn(command.env("VATE_LOG", "trace"))
 }
 
 fn pools(outcome: &Outcome) -> Vec<&str> {

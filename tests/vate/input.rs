@@ -37,6 +37,7 @@ fn a_capture_reads_the_same_in_every_format_and_compression() {
         "editcap -F pcap a.erf -",
         "editcap -s 34 a.pcap -",
         "editcap -C 14 -T rawip a.pcap -",
+        "editcap -F pcap -c 1000 a.pcap part.pcap; cat part_*",
         "gzip < a.pcap",
         "(head -c 999 a.pcap | gzip; tail -c +1000 a.pcap | gzip)",
         "zstd --long=27 < a.pcap",

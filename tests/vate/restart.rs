@@ -112,6 +112,16 @@ fn a_restart_on_either_engine_keeps_the_counts_and_starts_no_alert_again() {
 }
 
 #[test]
+fn an_alert_that_starts_just_before_a_crash_still_ends_though_it_is_removed() {
+    let scratch = with_state("state.every = '1h'");
+    let vate = scratch.start(RUN_FILE);
+    eventually("a save", || scratch.path("state").exists().then_some(()));
+    vate.stop(Signal::SIGKILL);
+    let _vate = scratch.start(&format!("{RUN_FILE} {SILENT} --set alert=[]"));
+    assert_eq!(events_in(&scratch, "events", 2)[1]["state"], "end");
+}
+
+#[test]
 fn a_restored_peer_leaves_when_it_would_have_without_the_restart() {
     let scratch = with_state("window.slices = 100");
     let mut first = scratch.start(RUN_FILE);
@@ -200,5 +210,5 @@ fn the_fixture_of_format_1_opens_whole() {
         .ends(0, "with 1 open alerts");
     let counts: Vec<_> =
         outcome.rows().into_iter().take(2).map(|row| (row.host, row.count)).collect();
-    assert_eq!(counts, [("10.0.0.1".into(), 498), ("2001:db8::1".into(), 204)]);
+    assert_eq!(counts, [("10.0.0.1".into(), 505), ("2001:db8::1".into(), 195)]);
 }

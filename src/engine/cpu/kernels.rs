@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use crate::sketch::layout::{Layout, Place};
 use crate::sketch::survey::{Cohort, Probe, Reading, read_cohorts};
-use crate::vector::{Vector, WIDTH, prefetch, with_vectors};
+use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
 
 /// Groups from the first prefetch to the touch, and from the second. A busy CPU drops some
 /// prefetches, and a load that then misses holds up all behind it; asking twice gains a seventh.
@@ -79,6 +79,7 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &mut [u16], first: u32, 
         items.len().div_ceil(WIDTH),
         #[inline(always)]
         |index, group| {
+            prefetch(groups, index + 2 * FAR);
             let (low, high) = vector.halves(groups.get(index).unwrap_or(&tail));
             group.set(layout, layout.places(low, high));
             if is_shard {
@@ -95,13 +96,14 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &mut [u16], first: u32, 
     );
 }
 
+const INACTIVE: u32 = u32::MAX;
+
 /// What has been read of one probe.
 #[derive(Default)]
 struct Progress {
     hits: [u32; WIDTH],
-    /// For each active cell, its place in the cohorts taken as plain numbers; then room for more.
-    active: Vec<u32>,
-    length: usize,
+    /// For each slot, its place in the cohorts taken as plain numbers, or [`INACTIVE`].
+    indexes: Vec<[u32; WIDTH]>,
 }
 
 /// Reads a few hosts side by side, a stride of each in turn, so that no prefetch is wasted on a
@@ -111,13 +113,15 @@ pub struct Surveyor<'a> {
     cells: &'a [u16],
     windows: &'a [u32],
     progress: Vec<Progress>,
+    /// Of one probe: the indexes of its active cells, and its cohorts.
+    active: Vec<u32>,
     by_age: Vec<Cohort>,
 }
 
 impl<'a> Surveyor<'a> {
     pub fn new(layout: Layout, cells: &'a [u16], windows: &'a [u32]) -> Self {
         let by_age = vec![Cohort::default(); windows.last().map_or(0, |&longest| longest as usize)];
-        Self { layout, cells, windows, progress: Vec::new(), by_age }
+        Self { layout, cells, windows, progress: Vec::new(), active: Vec::new(), by_age }
     }
 
     /// The probes must all have as many slots.
@@ -125,8 +129,8 @@ impl<'a> Surveyor<'a> {
         let Some(&Probe { slots, stride, .. }) = probes.first() else { return };
         self.progress.resize_with(probes.len(), Progress::default);
         for progress in &mut self.progress {
-            progress.active.resize(slots as usize + WIDTH, 0);
-            (progress.hits, progress.length) = ([0; WIDTH], 0);
+            progress.indexes.clear();
+            progress.hits = [0; WIDTH];
         }
         let (mut going, width): (Vec<usize>, _) = ((0..probes.len()).collect(), self.windows.len());
         for (check, start) in (0..slots).step_by(stride as usize).enumerate() {
@@ -140,10 +144,22 @@ impl<'a> Surveyor<'a> {
             });
         }
         for probe in going {
-            let Progress { active, length, .. } = &self.progress[probe];
+            let (indexes, active) = (&self.progress[probe].indexes, &mut self.active);
+            active.resize(indexes.len() * WIDTH, 0);
+            let length = with_vectors!(|vector| {
+                let mut length = 0;
+                for &index in indexes {
+                    length = vector.load(index).append(
+                        vector.load(index).at_most(INACTIVE - 1),
+                        active,
+                        length,
+                    );
+                }
+                length
+            });
             self.by_age.fill(Cohort::default());
             let tallies: &mut [u32] = bytemuck::cast_slice_mut(&mut self.by_age);
-            active[..*length].iter().for_each(|&index| tallies[index as usize] += 1);
+            active[..length].iter().for_each(|&index| tallies[index as usize] += 1);
             read_cohorts(
                 slots,
                 &self.by_age,
@@ -184,7 +200,7 @@ impl<'a> Surveyor<'a> {
             },
             #[inline(always)]
             |cells, group| {
-                let Progress { hits, active, length } = &mut progress[group.probe as usize];
+                let Progress { hits, indexes } = &mut progress[group.probe as usize];
                 let mut values = [0; WIDTH];
                 for (value, &cell) in values.iter_mut().zip(&group.cell) {
                     *value = cells[cell as usize].into();
@@ -199,7 +215,7 @@ impl<'a> Surveyor<'a> {
                 let is_hidden = rank.at_most(own).xor(is_hit);
                 let index = age.mul(3).add(2).add(is_hit).add(is_hidden.shl(1));
                 *hits = vector.load(*hits).sub(is_hit.and(is_active)).to_array();
-                *length = index.append(is_active, active, *length);
+                indexes.push(is_active.select(index, vector.splat(INACTIVE)).to_array());
             },
         );
     }

@@ -24,7 +24,7 @@ use crate::vector::with_vectors;
 /// With fewer items in a batch, waking another thread costs more than it saves.
 const SHARED_SCAN: usize = 4096;
 /// Probes that a thread takes at a time.
-const SHARE: usize = 32;
+const SHARE: usize = 16;
 
 /// The threads of an engine. The first is the worker itself.
 #[derive(Clone, Debug)]

@@ -40,6 +40,8 @@ pub struct Worker {
     sampled_for: (u64, u64),
     /// The slice up to which a restored engine has been aged, until the lanes have begun.
     restored_at: Option<u64>,
+    /// Before this slice, a restored pool already holds part of the future.
+    first_reported: u64,
     /// Slices closed since the last batch; `None` while the open slice has one.
     quiet: Option<u32>,
     /// Whether anything has happened that no report has covered.
@@ -76,6 +78,7 @@ impl Worker {
             losses: Losses::default(),
             sampled_for: (0, 0),
             restored_at: None,
+            first_reported: 0,
             quiet: Some(0),
             owes_report: false,
             rest_until: Instant::now(),
@@ -146,13 +149,15 @@ impl Worker {
     /// Ends a slice: reports on it, then ages the two blocks whose turn it is.
     fn close(&mut self, ended: &Ended) -> Result<()> {
         self.losses.note(ended.loss, ended.slice);
+        self.losses.note_backlog(ended.slice, ended.backlog);
         let slice = Some(ended.slice + self.skew());
         self.plan
             .mirror
             .iter_mut()
             .try_for_each(|mirror| mirror.end(slice, ended.loss, ended.is_last))?;
         self.owes_report |= self.plan.last_only;
-        if ended.is_last || !(self.plan.last_only || self.is_behind(ended)) {
+        let is_wanted = !self.plan.last_only && ended.slice >= self.first_reported;
+        if ended.is_last || is_wanted && !self.is_behind(ended) {
             let report = self.report(ended)?;
             self.plan.stats.latencies.record(Stage::Report, ended.at.elapsed());
             self.warnings.about(&report, ended.loss > Loss::None, self.host_limit());
@@ -172,7 +177,7 @@ impl Worker {
     /// Whether the next slice is over too. Then at most half the time goes into reports, so that
     /// the worker catches up.
     fn is_behind(&mut self, ended: &Ended) -> bool {
-        let is_behind = matches!(self.plan.pace, Pace::Live { .. })
+        let is_behind = self.plan.pace.is_live()
             && ended.at.elapsed() > self.plan.config.window.slice.0
             && Instant::now() < self.rest_until;
         if is_behind {

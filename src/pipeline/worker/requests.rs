@@ -1,5 +1,6 @@
 //! The worker's answers to other threads.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -62,18 +63,28 @@ impl Worker {
     }
 
     pub(super) fn answer_queries(&mut self, slice: u64) -> Result<()> {
-        let (config, moment) = (self.plan.config.clone(), self.moment(slice));
-        for (address, reply, _) in std::mem::take(&mut self.queries) {
+        let (config, queries) = (self.plan.config.clone(), std::mem::take(&mut self.queries));
+        if queries.is_empty() {
+            return Ok(());
+        }
+        let hosts_of = |address| -> Vec<Host> {
             let host = |measure| Host {
                 measure,
                 address: HostName::of(Host { measure, address }, &config).0.addr(),
             };
-            let hosts: Vec<Host> = (0..config.measures.len() as u8)
-                .map(host)
-                .filter(|&host| self.owns(host))
-                .collect();
-            let counts = self.engine.estimate(&Ask::only(&hosts, &config.windows()))?.counts;
-            reply(self.reporter.rows(counts, moment));
+            (0..config.measures.len() as u8).map(host).collect()
+        };
+        let all: BTreeSet<Host> = queries
+            .iter()
+            .flat_map(|query| hosts_of(query.0))
+            .filter(|&host| self.owns(host))
+            .collect();
+        let counts =
+            self.engine.estimate(&Ask::only(&Vec::from_iter(all), &config.windows()))?.counts;
+        for (address, reply, _) in queries {
+            let hosts = hosts_of(address);
+            let own = counts.iter().filter(|estimate| hosts.contains(&estimate.host));
+            reply(self.reporter.rows(own.copied().collect(), self.moment(slice)));
         }
         Ok(())
     }

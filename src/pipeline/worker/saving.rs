@@ -16,6 +16,7 @@ impl Worker {
             slice + skew,
             self.losses.later_by(skew),
             self.sampled_for(slice),
+            self.plan.pace.is_live(),
             alerts,
         )
     }
@@ -42,12 +43,15 @@ impl Worker {
             Pace::Live { .. } => Rotor::slice_now(self.plan.config.window.slice.0),
             _ => saved.head.slice,
         };
-        saved.restore(&mut *self.engine, slice)?;
+        let newest = saved.restore(&mut *self.engine, slice)?;
+        if matches!(self.plan.pace, Pace::Collected { .. }) {
+            self.first_reported = newest;
+        }
         let head = saved.head;
         self.sampled_for =
             (head.sampled_for, slice + 1 + u64::from(self.plan.config.window.slices));
         (self.losses, self.restored_at) = (head.losses, Some(slice));
-        self.reporter.alerts.inherit(head.alerts);
+        self.reporter.alerts.inherit(head.alerts());
         Ok(())
     }
 

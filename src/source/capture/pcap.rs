@@ -32,15 +32,39 @@ impl Pcap {
     }
 
     #[inline(always)]
-    pub fn next(&self, input: &mut Input) -> Result<Option<Record>, Fault> {
+    pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
         let Some(header) = input.header::<16>()? else { return Ok(None) };
-        if header == [0; 16] {
-            return Err(Fault::Damaged("there are zeros in place of a record"));
-        }
         let field = |at| self.order.number::<4>(&header, at);
+        if field(8) == 0 {
+            return self.empty_record(input, field(12));
+        }
+        if field(4) >= SECOND {
+            return Err(Fault::Damaged("a record's time is not valid"));
+        }
         let (start, length) = (self.record_header, field(8) as usize);
         input.require(start + length)?;
         let time = field(0) * SECOND + field(4) * self.unit;
         Ok(Some(Record { time, link: self.link, start, length, size: start + length }))
+    }
+
+    /// Seldom a packet: more often the header of another file, as `cat` leaves it, or a hole.
+    #[cold]
+    fn empty_record(
+        &mut self,
+        input: &mut Input,
+        wire_length: u64,
+    ) -> Result<Option<Record>, Fault> {
+        let (offset, size) = (input.offset(), self.record_header);
+        while let Some(next) = Self::open(input)? {
+            *self = next;
+        }
+        if input.offset() > offset {
+            return self.next(input);
+        }
+        if input.require(size)?[..8] == [0; 8] && wire_length == 0 {
+            return Err(Fault::Damaged("there are zeros in place of a record"));
+        }
+        // With nothing in it to count, its time is not trusted to move the clock.
+        Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, size }))
     }
 }

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use super::PortSpec;
 use crate::config::Dpdk;
 
-/// Drivers under which DPDK can use a device. Mellanox's stay with the kernel.
-const DRIVERS: [&str; 5] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx4_core", "mlx5_core"];
+/// Drivers under which DPDK can use a device. Mellanox's cards stay with the kernel.
+const DRIVERS: [&str; 4] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core"];
 const MIB: u64 = 1 << 20;
 
 /// A view of sysfs.

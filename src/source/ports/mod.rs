@@ -116,11 +116,12 @@ pub struct LossWatch {
     pub lane: Lane,
     /// Missed and received at the last look.
     seen: (u64, u64),
+    has_warned: bool,
 }
 
 impl LossWatch {
     pub fn new(lane: Lane) -> Self {
-        Self { lane, seen: (0, 0) }
+        Self { lane, seen: (0, 0), has_warned: false }
     }
 
     /// Charges the losses since the last look to the slice being filled.
@@ -128,7 +129,14 @@ impl LossWatch {
         let (mut missed, mut received) = (0, 0);
         for (port, counters) in &ports.ports {
             // A driver without counters knows of no loss.
-            counters.missed.set(port.missed().unwrap_or(0).max(counters.missed.get()));
+            let losses = port.losses().unwrap_or_default();
+            counters.missed.set(losses.missed.max(counters.missed.get()));
+            if losses.refused > 0 && !std::mem::replace(&mut self.has_warned, true) {
+                log::warn!(
+                    "port {} refuses frames as damaged or too long; check the cable, and dpdk.mtu",
+                    counters.name
+                );
+            }
             missed += counters.missed.get();
             received += counters.lcores.iter().map(|traffic| traffic.received.get()).sum::<u64>();
         }

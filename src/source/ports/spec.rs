@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use anyhow::{Context, Result, ensure};
-use dpdk::{BURST, HEADROOM, PortSetup};
+use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
 
 use crate::config::{Dpdk, Mode, pci_address};
 use crate::packet::Link;
@@ -91,7 +91,10 @@ impl PortSpec {
     }
 
     pub fn setup(&self, config: &Dpdk, rx_queues: u16, tx_queues: u16, lcores: usize) -> PortSetup {
-        let ring_slot = self.values("framesz").find_map(|size| size.parse::<usize>().ok());
+        let ring_slot = self
+            .values("framesz")
+            .chain(self.values("size").filter(|_| self.is("null")))
+            .find_map(|size| size.parse::<usize>().ok());
         let data_room = match (self.looped, ring_slot) {
             // A looping port cannot chain either.
             (Some((_, longest)), _) => longest.max(DATA_ROOM.into()),
@@ -117,6 +120,11 @@ impl PortSpec {
             mtu: config.mtu,
             mbufs,
             data_room,
+            sends_chains: config
+                .ports
+                .iter()
+                .any(|port| port.starts_with("net_") || port.starts_with("eth_"))
+                || u32::from(config.mtu) + FRAME_OVERHEAD > DATA_ROOM.into(),
         }
     }
 
@@ -177,7 +185,7 @@ pub fn eal_arguments(
             let bytes: u64 = specs.iter().map(|spec| spec.memory(config, lcores.len())).sum();
             arguments.extend(["-m".into(), (64 + (bytes >> 20) * 5 / 4).to_string()]);
         }
-    } else if !given(&["--no-huge", "--file-prefix"]) {
+    } else if !given(&["--no-huge", "--file-prefix", "--legacy-mem"]) {
         arguments.push("--in-memory".into());
     }
     for spec in specs {
