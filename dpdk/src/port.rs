@@ -32,6 +32,9 @@ pub struct PortSetup {
     pub data_room: u16,
     /// Whether it may be given chained frames to send, which rules out many drivers' vector path.
     pub sends_chains: bool,
+    /// Whether only the CPU ever touches its mbufs. They then go on transparent huge pages,
+    /// which EAL without huge pages of its own does not use.
+    pub is_software: bool,
 }
 
 /// A port that DPDK has probed. Dropping it closes the port.
@@ -132,7 +135,19 @@ impl<'eal> Device<'eal> {
         // The pool lives until EAL's cleanup: another port's queue may still hold its mbufs.
         // SAFETY: `name` is valid for the call, and DPDK checks the sizes.
         let pool = unsafe {
-            sys::rte_pktmbuf_pool_create(name.as_ptr(), setup.mbufs, MEMPOOL_CACHE, 0, room, node)
+            match setup.is_software {
+                true => {
+                    sys::shim_pool_on_own_pages(name.as_ptr(), setup.mbufs, MEMPOOL_CACHE, room)
+                }
+                false => sys::rte_pktmbuf_pool_create(
+                    name.as_ptr(),
+                    setup.mbufs,
+                    MEMPOOL_CACHE,
+                    0,
+                    room,
+                    node,
+                ),
+            }
         };
         if pool.is_null() {
             return Err(Error::last(format!("allocate {} mbufs for {}", setup.mbufs, self.name)));

@@ -5,8 +5,8 @@ use std::{ptr, slice};
 
 use dpdk_sys as sys;
 
-/// The most frames in a burst. Vector drivers want 32 or more.
-pub const BURST: usize = 64;
+/// The most frames in a burst. Vector drivers want at least so many, and more spill from the L1 cache.
+pub const BURST: usize = 32;
 
 /// A receive queue, with room for one burst.
 pub struct RxQueue<'port> {

@@ -21,7 +21,7 @@ use crate::sketch::survey::{CHECKS, Probe, Reading};
 const FEW: usize = 1024;
 /// The sieve's caution with few candidates, and with many.
 const LENIENT: f64 = 5.0;
-const STRICT: f64 = 2.2;
+const STRICT: f64 = 2.1;
 /// Hosts in one survey of the pool.
 const ROUND: usize = 2048;
 

@@ -5,7 +5,7 @@ use super::rule::Rule;
 use crate::lane::Batch;
 use crate::sketch::candidates::Sample;
 use crate::sketch::hash::{Address, HOST_BITS, Hasher, Pair, words};
-use crate::vector::{Plain, Vector, WIDTH, prefetch};
+use crate::vector::{Plain, Vector, WIDTH, prefetch_to_write};
 
 /// Two ends of each packet, and room for a whole vector behind the last.
 const ROOM: usize = 2 * STAGE + WIDTH;
@@ -80,8 +80,8 @@ impl Ends {
         let high_bits = if self.is_wide { u32::MAX } else { 0 };
         for first in (0..self.length).step_by(WIDTH) {
             // The worker had these lines last; the next stage will want them.
-            prefetch(items, first + STAGE);
-            prefetch(samples, (first + STAGE) / 4);
+            prefetch_to_write(items, first + STAGE);
+            prefetch_to_write(samples, (first + STAGE) / 4);
             let host = [
                 vector.read(&self.host[0], first),
                 vector.read(&self.host[1], first).and(high_bits),

@@ -92,7 +92,7 @@ impl Classifier {
     pub fn admit<A: Zoned>(&self, stage: &mut Stage<A>) -> [u8; 3] {
         const { assert!(STAGE <= u8::MAX as usize) };
         let (mut refused, length) = (0, stage.length.min(STAGE));
-        A::locate(&self.zones, &stage.source[..length], &stage.destination, &mut stage.zones);
+        A::locate(&self.zones, stage);
         for (zones, transport) in stage.zones[..length].iter().zip(&stage.transport) {
             let known = match transport.ports {
                 _ if !self.wants_ports => 0,

@@ -4,9 +4,10 @@
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::Stage;
+use super::{STAGE, Stage};
 use crate::config::{Network, Prefix};
 use crate::sketch::hash::Address;
+use crate::vector::{Vector, WIDTH, with_vectors};
 
 const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
@@ -18,34 +19,38 @@ const SPLIT: u8 = 0x10;
 /// An address that has a zone.
 pub trait Zoned: Address {
     /// Gives each packet its source's zone, with its destination's one bit higher.
-    fn locate(zones: &Zones, sources: &[Self], destinations: &[Self], both: &mut [u32]);
+    fn locate(zones: &Zones, stage: &mut Stage<Self>);
     fn as_v4(stage: &Stage<Self>) -> Option<&Stage<u32>>;
 }
 
+/// Gives all the zones that it found, ORed together.
 #[inline(always)]
-fn locate<A: Copy>(
-    zone: impl Fn(A) -> u8,
-    sources: &[A],
-    destinations: &[A],
-    both: &mut [u32],
-) -> u32 {
+fn locate<A: Copy>(zone: impl Fn(A) -> u8, stage: &mut Stage<A>) -> u32 {
     let mut any = 0;
-    for ((&source, &destination), both) in sources.iter().zip(destinations).zip(both) {
-        *both = u32::from(zone(source)) | u32::from(zone(destination)) << 1;
-        any |= *both;
+    for packet in 0..stage.length.min(STAGE) {
+        stage.zones[packet] =
+            (zone(stage.source[packet]) | zone(stage.destination[packet]) << 1).into();
+        any |= stage.zones[packet];
     }
     any
 }
 
 impl Zoned for u32 {
     #[inline(always)]
-    fn locate(zones: &Zones, sources: &[u32], destinations: &[u32], both: &mut [u32]) {
-        let (table, is_split) = (&zones.v4, |both: u32| both >= SPLIT.into());
-        if is_split(locate(|address| table.zone_of_24(address), sources, destinations, both)) {
-            let packets = sources.iter().zip(destinations).zip(both);
-            for ((&source, &destination), both) in packets.filter(|(_, both)| is_split(**both)) {
-                *both = (table.zone(source) | table.zone(destination) << 1).into();
+    fn locate(zones: &Zones, stage: &mut Stage<u32>) {
+        let is_split = |zones: u32| zones >= SPLIT.into();
+        match &zones.v4 {
+            V4::Steps(steps) => with_vectors!(|vector| steps.locate(vector, stage)),
+            V4::Table(table) if is_split(locate(|address| table.zone_of_24(address), stage)) => {
+                for (packet, zones) in
+                    stage.zones.iter_mut().enumerate().filter(|(_, zones)| is_split(**zones))
+                {
+                    *zones = (table.zone(stage.source[packet])
+                        | table.zone(stage.destination[packet]) << 1)
+                        .into();
+                }
             }
+            V4::Table(_) => {}
         }
     }
 
@@ -57,8 +62,8 @@ impl Zoned for u32 {
 
 impl Zoned for u128 {
     #[inline(always)]
-    fn locate(zones: &Zones, sources: &[u128], destinations: &[u128], both: &mut [u32]) {
-        locate(|address| zones.v6.zone(address), sources, destinations, both);
+    fn locate(zones: &Zones, stage: &mut Stage<u128>) {
+        locate(|address| zones.v6.zone(address), stage);
     }
 
     #[inline(always)]
@@ -68,13 +73,24 @@ impl Zoned for u128 {
 }
 
 pub struct Zones {
-    v4: Table,
+    v4: V4,
     v6: Trie,
+}
+
+enum V4 {
+    Steps(Steps),
+    Table(Table),
 }
 
 impl Zones {
     pub fn new(network: &Network) -> Self {
-        Self { v4: Table::new(&Runs::new(network, false)), v6: Trie::new(Runs::new(network, true)) }
+        let runs = Runs::new(network, false);
+        let v4 = if runs.starts.len() <= Steps::MOST {
+            V4::Steps(Steps::new(&runs))
+        } else {
+            V4::Table(Table::new(&runs))
+        };
+        Self { v4, v6: Trie::new(Runs::new(network, true)) }
     }
 }
 
@@ -130,7 +146,40 @@ fn last_of(start: u128, length: u32) -> u128 {
     start | u128::MAX.unbounded_shr(length)
 }
 
-/// IPv4: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
+/// IPv4 in a few runs, which need no table in the cache: where each starts, and the bits by which
+/// its zone differs from the one before.
+struct Steps(Vec<(u32, u32)>);
+
+impl Steps {
+    const MOST: usize = 13;
+
+    fn new(runs: &Runs) -> Self {
+        let steps = runs.starts.iter().zip(&runs.zones).zip([0].iter().chain(&runs.zones));
+        Self(
+            steps
+                .map(|((start, zone), before)| ((start >> 96) as u32, (zone ^ before).into()))
+                .collect(),
+        )
+    }
+
+    #[inline(always)]
+    fn locate(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+        for first in (0..stage.length).step_by(WIDTH) {
+            let addresses =
+                [vector.read(&stage.source, first), vector.read(&stage.destination, first)];
+            let mut zones = [vector.splat(0); 2];
+            for &(start, change) in &self.0 {
+                for (zone, address) in zones.iter_mut().zip(addresses) {
+                    *zone = zone.xor(vector.splat(start).at_most(address).and(change));
+                }
+            }
+            stage.zones[first..first + WIDTH]
+                .copy_from_slice(&zones[0].or(zones[1].shl(1)).to_array());
+        }
+    }
+}
+
+/// IPv4 in many runs: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
 /// that is split has a row of its own.
 struct Table {
     /// Where each /16's row starts in `rows`. Rows that are alike are one.
@@ -247,7 +296,18 @@ mod tests {
                 true => IpNet::new(address.to_ip(), length),
                 false => IpNet::new(((address >> 96) as u32).to_ip(), length / 4),
             });
-        prop::collection::vec(prefix.prop_map(|net| Prefix(net.unwrap().trunc())), 0..24)
+        prop::collection::vec(prefix.prop_map(|net| Prefix(net.unwrap().trunc())), 0..60)
+    }
+
+    fn to_itself<A: Zoned>(address: A, zones: &Zones) -> u32 {
+        let mut stage = Stage {
+            source: [address; STAGE],
+            destination: [address; STAGE],
+            length: 1,
+            ..Default::default()
+        };
+        A::locate(zones, &mut stage);
+        stage.zones[0]
     }
 
     proptest! {
@@ -265,10 +325,7 @@ mod tests {
             for edge in starts.into_iter().chain([more]) {
                 for v6 in [edge.wrapping_sub(1), edge] {
                     let v4 = (v6 >> 96) as u32;
-                    let mut both = [0; 2];
-                    u128::locate(&zones, &[v6], &[v6], &mut both[..1]);
-                    u32::locate(&zones, &[v4], &[v4], &mut both[1..]);
-                    prop_assert_eq!(both, [v6.to_ip(), v4.to_ip()].map(|ip| 3 * u32::from(expected(ip))));
+                    prop_assert_eq!([to_itself(v6, &zones), to_itself(v4, &zones)], [v6.to_ip(), v4.to_ip()].map(|ip| 3 * u32::from(expected(ip))));
                 }
             }
         }

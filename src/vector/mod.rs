@@ -132,6 +132,19 @@ pub fn prefetch<T>(array: &[T], index: usize) {
     let _ = address;
 }
 
+/// The same, and takes it from any other core's cache, since it is about to be written.
+#[inline(always)]
+pub fn prefetch_to_write<T>(array: &[T], index: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as above. An x86-64 CPU that lacks the instruction passes over it.
+    unsafe {
+        let address = array.as_ptr().wrapping_add(index);
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(array, index);
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -101,6 +101,23 @@ fn a_capture_of_100_000_packets_loops_without_huge_pages() {
 }
 
 #[test]
+fn a_looped_capture_of_long_frames_gets_the_memory_that_it_needs() {
+    let scratch = Scratch::new();
+    let frame = udp_between((ip("1.0.0.1"), 1), (ip("10.0.0.1"), 2), &[7; 2000]);
+    scratch.write("a.pcap", pcap(vec![(0, frame); 60_000]));
+    let memif = format!(
+        "net_memif1,role=server,socket-abstract=no,socket={}",
+        scratch.path("memif").display()
+    );
+    for partner in ["net_null1,no-rx=1", &memif] {
+        let ports = format!("dpdk.ports=['net_pcap0,rx_pcap=a.pcap,infinite_rx=1','{partner}']");
+        scratch
+            .start(&format!("{RUN} --min 1 --set {ports}"))
+            .until_row(|row| row.host == "10.0.0.1");
+    }
+}
+
+#[test]
 fn rss_queues_are_shared_among_lcores() {
     let scratch = Scratch::new();
     let cpus: Vec<_> =

@@ -23,5 +23,8 @@ struct shim_head {
 uint16_t shim_receive(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs,
 		      struct shim_head *heads, uint16_t room);
 uint16_t shim_send(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+/* Like rte_pktmbuf_pool_create, but on transparent huge pages that no device can reach. */
+struct rte_mempool *shim_pool_on_own_pages(const char *name, unsigned count, unsigned cache,
+					   uint16_t room);
 uint64_t shim_cycles(void);
 int shim_errno(void);

@@ -10,9 +10,9 @@ use crate::sketch::survey::{Cohort, Probe, Reading, read_cohorts};
 use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
 
 /// Groups from the first prefetch to the touch, and from the second. A busy CPU drops some
-/// prefetches, and a load that then misses holds up all behind it; asking twice gains a seventh.
-const FAR: usize = 16;
-const NEAR: usize = 6;
+/// prefetches, and a load that then misses holds up all behind it; asking twice gains a tenth.
+const FAR: usize = 8;
+const NEAR: usize = 4;
 
 /// Where a group of items falls.
 #[derive(Clone, Copy, Default)]
@@ -55,8 +55,10 @@ fn stream<C: AsRef<[u16]>>(
     let mut ring = [Group::default(); FAR];
     for step in 0..count + FAR {
         // Until the ring has filled, these are cell 0.
-        for group in [&ring[(step + FAR - 1) % FAR], &ring[(step + NEAR) % FAR]] {
-            group.cell.iter().for_each(|&cell| prefetch(cells.as_ref(), cell as usize));
+        let (far, near) = (&ring[(step + FAR - 1) % FAR], &ring[(step + NEAR) % FAR]);
+        for lane in 0..WIDTH {
+            prefetch(cells.as_ref(), far.cell[lane] as usize);
+            prefetch(cells.as_ref(), near.cell[lane] as usize);
         }
         if step >= FAR {
             touch(&mut cells, &ring[step % FAR]);
@@ -79,7 +81,7 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &mut [u16], first: u32, 
         items.len().div_ceil(WIDTH),
         #[inline(always)]
         |index, group| {
-            prefetch(groups, index + 2 * FAR);
+            prefetch(groups, index + 4 * FAR);
             let (low, high) = vector.halves(groups.get(index).unwrap_or(&tail));
             group.set(layout, layout.places(low, high));
             if is_shard {

@@ -96,8 +96,8 @@ impl PortSpec {
             .chain(self.values("size").filter(|_| self.is("null")))
             .find_map(|size| size.parse::<usize>().ok());
         let data_room = match (self.looped, ring_slot) {
-            // A looping port cannot chain either.
-            (Some((_, longest)), _) => longest.max(DATA_ROOM.into()),
+            // A looping port cannot chain either, and needs an mbuf for each packet: so they fit.
+            (Some((_, longest)), _) => longest.max(1).next_multiple_of(64),
             (_, Some(slot)) => slot.max(DATA_ROOM.into()),
             _ => DATA_ROOM.into(),
         };
@@ -110,7 +110,7 @@ impl PortSpec {
         } else {
             rings * u32::from(config.descriptors)
         };
-        let burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room));
+        let burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room.max(DATA_ROOM)));
         let mbufs = u32::from(rx_queues) * (waiting + burst) + 512 * (lcores as u32 + 1);
         let mbufs = mbufs + self.looped.map_or(0, |(packets, _)| packets);
         PortSetup {
@@ -120,6 +120,7 @@ impl PortSpec {
             mtu: config.mtu,
             mbufs,
             data_room,
+            is_software: is_software(config),
             sends_chains: config
                 .ports
                 .iter()
@@ -128,11 +129,23 @@ impl PortSpec {
         }
     }
 
-    /// Bytes of its mbufs, with DPDK's overhead on each.
+    /// Bytes of its mbufs. Each has some overhead, and in EAL's memory none may cross a page.
     pub fn memory(&self, config: &Dpdk, lcores: usize) -> u64 {
         let setup = self.setup(config, self.rx_queues(config, lcores), 0, lcores);
-        u64::from(setup.mbufs) * (u64::from(setup.data_room) + 1024)
+        let each = u64::from(setup.data_room) + 512;
+        u64::from(setup.mbufs) * if setup.is_software { each } else { each.next_power_of_two() }
     }
+}
+
+/// Whether every port is of a driver that copies frames with the CPU.
+fn is_software(config: &Dpdk) -> bool {
+    let is = |port: &String, driver: &str| {
+        ["net_", "eth_"].iter().any(|kind| port.starts_with(&format!("{kind}{driver}")))
+    };
+    config
+        .ports
+        .iter()
+        .all(|port| ["pcap", "null", "af_packet"].iter().any(|driver| is(port, driver)))
 }
 
 /// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
@@ -183,7 +196,9 @@ pub fn eal_arguments(
         }
         if !given(&["-m", "--socket-mem"]) {
             let bytes: u64 = specs.iter().map(|spec| spec.memory(config, lcores.len())).sum();
-            arguments.extend(["-m".into(), (64 + (bytes >> 20) * 5 / 4).to_string()]);
+            // Even for mbufs that lie elsewhere, EAL holds the rings that point to them.
+            let bytes = if is_software(config) { bytes / 8 } else { bytes };
+            arguments.extend(["-m".into(), (64 + (bytes >> 20)).to_string()]);
         }
     } else if !given(&["--no-huge", "--file-prefix", "--legacy-mem"]) {
         arguments.push("--in-memory".into());
