@@ -10,6 +10,9 @@ mod cluster;
 mod config;
 mod embed;
 mod engine;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod lane;
 mod measure;
 mod memory;

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use crate::config::Config;
 use crate::engine::{self, Ask, Crew, Engine, Estimates};
-use crate::lane::{BatchSize, Feeder, Inlet, Loan, WhenFull, lane};
-use crate::measure::Classifier;
+use crate::lane::{Feeder, Inlet, Loan, WhenFull, lane};
+use crate::measure::{BatchSize, Classifier};
 use crate::packet::Link;
 use crate::sketch::Host;
 use crate::sketch::hash::Address;

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 
 use crate::config::{Config, EngineKind};
-use crate::lane::BatchSize;
+use crate::measure::BatchSize;
 use crate::source::ports::PortSpec;
 use crate::{engine, memory};
 

@@ -14,7 +14,8 @@ use super::reload::Retuner;
 use super::service::{Prepared, Service};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
-use crate::lane::{BatchSize, Feeder, WhenFull, lane};
+use crate::lane::{Feeder, WhenFull, lane};
+use crate::measure::BatchSize;
 use crate::pipeline::{Pace, Rotor};
 use crate::source::ports::{
     Lcore, LossWatch, PortSpec, Ports, Post, Probed, Signals, eal_arguments,

@@ -11,3 +11,5 @@ mod reader;
 
 pub use collector::Collector;
 pub use edge::Edge;
+#[cfg(any(test, fuzzing))]
+pub use message::Decoder;

@@ -152,7 +152,8 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lane::{BatchSize, Inlet, WhenFull, lane};
+    use crate::lane::{Inlet, WhenFull, lane};
+    use crate::measure::BatchSize;
 
     fn reader() -> (Reader, Inlet) {
         let config = Config::with(&["cluster.wait=10s"]).unwrap();

@@ -81,6 +81,11 @@ pub fn load(path: Option<&Path>, overrides: &[Override]) -> Result<Config, Confi
     parse(&name, &text, overrides)
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn from_bytes(bytes: &[u8], overrides: &[Override]) -> Result<Config, ConfigError> {
+    parse("", &text::decode(bytes).map_err(ConfigError)?, overrides)
+}
+
 pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut root = Value::Table(text.parse().map_err(|error: toml::de::Error| {
         let line = line_at(text, error.span().map_or(0, |span| span.start));

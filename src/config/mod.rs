@@ -16,6 +16,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use compare::Terms;
+#[cfg(any(test, fuzzing))]
+pub use load::from_bytes;
 pub use load::{ConfigError, Override, load};
 pub use thresholds::Thresholds;
 use values::choice;

@@ -13,7 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Error, Result, bail};
 
 use crate::config::{Config, Counter, EngineKind};
-use crate::lane::{Batch, Loan};
+use crate::lane::Loan;
+use crate::measure::Batch;
 use crate::sketch::candidates::Candidates;
 use crate::sketch::survey::{Probe, Reading};
 use crate::sketch::{Count, Host};

@@ -8,7 +8,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::{Ask, Engine, Estimate, Estimates, Part, Pool, Spare};
 use crate::config::{Config, MAX_MEASURES};
-use crate::lane::{Batch, Loan};
+use crate::lane::Loan;
+use crate::measure::Batch;
 use crate::sketch::Host;
 use crate::sketch::candidates::{Candidates, SavedHost};
 use crate::sketch::estimator::{Backdrop, Estimator};
@@ -73,22 +74,23 @@ impl Sketched {
     /// The candidates that may be over their threshold, heaviest first.
     fn leads(&self, ask: &Ask, backdrop: &Backdrop) -> Vec<Lead> {
         let sieve = |threshold, caution| self.sieve(ask, threshold, backdrop, caution);
-        let mut found = self.candidates.at_least(sieve(ask.lowest_threshold, LENIENT).gate);
+        let found = |caution| self.candidates.at_least(sieve(ask.lowest_threshold, caution).gate);
+        let is_few = found(LENIENT).nth(FEW).is_none();
+        let (caution, mut sieves) = (if is_few { LENIENT } else { STRICT }, HashMap::default());
         let watched: HashSet<_> = ask.watched.iter().collect();
-        found.retain(|(host, _)| !watched.contains(host));
-        let is_few = found.len() <= FEW;
-        let mut sieves = HashMap::default();
-        let leads = found.into_iter().filter_map(|(host, weight)| {
-            let sieve = sieves.entry((ask.threshold)(host)).or_insert_with_key(|&threshold| {
-                sieve(threshold, if is_few { LENIENT } else { STRICT })
-            });
-            (weight >= sieve.gate).then(|| Lead {
-                host,
-                weight,
-                floors: if is_few { [0; CHECKS] } else { sieve.floors(weight) },
-                is_likely: f64::from(weight) >= sieve.typical.floor(),
-            })
-        });
+        let leads = found(caution).filter(|(host, _)| !watched.contains(host)).filter_map(
+            |(host, weight)| {
+                let sieve = sieves
+                    .entry((ask.threshold)(host))
+                    .or_insert_with_key(|&threshold| sieve(threshold, caution));
+                (weight >= sieve.gate).then(|| Lead {
+                    host,
+                    weight,
+                    floors: if is_few { [0; CHECKS] } else { sieve.floors(weight) },
+                    is_likely: f64::from(weight) >= sieve.typical.floor(),
+                })
+            },
+        );
         let mut leads: Vec<Lead> = leads.collect();
         leads.sort_by_key(|lead| Reverse(lead.weight));
         leads

@@ -3,7 +3,6 @@
 //! Both directions are bounded crossbeam channels that only ever get polled. No thread sleeps on
 //! one, so a send never has a lock to take or a thread to wake.
 
-mod batch;
 mod feeder;
 mod inlet;
 
@@ -13,8 +12,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded};
 
+use crate::measure::{Batch, BatchSize};
 use crate::stats::Stats;
-pub use batch::{Batch, BatchSize};
 pub use feeder::Feeder;
 pub use inlet::{Inlet, Loan};
 

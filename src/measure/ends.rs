@@ -1,8 +1,7 @@
 //! The ends of a stage's packets that are hosts under one measure, on their way to being items.
 
-use super::STAGE;
 use super::rule::Rule;
-use crate::lane::Batch;
+use super::{Batch, STAGE};
 use crate::sketch::candidates::Sample;
 use crate::sketch::hash::{Address, HOST_BITS, Hasher, Pair, words};
 use crate::vector::{Plain, Vector, WIDTH, prefetch_to_write};

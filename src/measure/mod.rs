@@ -4,16 +4,17 @@
 //! and for each measure one picks the hosts and one hashes them. None branches on what traffic
 //! decides at random, such as a packet's direction or its hash.
 
+mod batch;
 mod ends;
 mod rule;
 mod zones;
 
 use crate::config::Config;
-use crate::lane::Batch;
 use crate::packet::{Parser, Ports, Skip, Transport};
 use crate::sketch::hash::Hasher;
 use crate::sketch::sieve::sampled_slots;
 use crate::vector::with_vectors;
+pub use batch::{Batch, BatchSize};
 pub use ends::Ends;
 use rule::Rule;
 pub use zones::Zoned;

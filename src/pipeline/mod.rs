@@ -20,7 +20,8 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 
 use crate::config::Config;
 use crate::engine::{Crew, Engine};
-use crate::lane::{Batch, Inlet, Loss};
+use crate::lane::{Inlet, Loss};
+use crate::measure::Batch;
 use crate::report::Report;
 use crate::state::Saved;
 use crate::stats::{Counter, Stats};

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::lane::{Batch, Inlet, Loan, Loss};
+use crate::lane::{Inlet, Loan, Loss};
+use crate::measure::Batch;
 
 /// How long to wait for a lane, once another has ended the slice.
 #[derive(Clone, Copy)]

@@ -1,7 +1,7 @@
 use super::*;
 use crate::engine::{self, Ask, Estimates};
-use crate::lane::{BatchSize, Feeder, Loan, Loss, WhenFull, lane};
-use crate::measure::Classifier;
+use crate::lane::{Feeder, Loan, Loss, WhenFull, lane};
+use crate::measure::{BatchSize, Classifier};
 use crate::packet::Link;
 use crate::source::generator::Pair;
 

@@ -4,6 +4,9 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
 use crate::pipeline::Desk;
 use crate::report::{Report, Row, largest};
 use crate::stats::{Histogram, Stage, Stats, lock};
@@ -12,9 +15,16 @@ use crate::stats::{Histogram, Stage, Stats, lock};
 pub const SHOWN: usize = 50;
 /// Slices of history.
 const HISTORY: usize = 120;
-/// The last minute's latencies are those since the oldest of so many marks, this far apart.
+/// The last minute's latencies are those since the oldest of so many marks, so many seconds apart.
 const MARKS: usize = 13;
-const MARK_EVERY: Duration = Duration::from_secs(5);
+const MARK_EVERY: u64 = 5;
+
+/// For each second.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Rates {
+    pub packets: u64,
+    pub forwarded: u64,
+}
 
 pub struct Board {
     pub stats: Arc<Stats>,
@@ -22,6 +32,7 @@ pub struct Board {
     /// Held only to swap or to clone an `Arc`, so that the control thread never waits for long.
     latest: Mutex<Option<Arc<Report>>>,
     history: Mutex<VecDeque<Arc<[Row]>>>,
+    rates: Mutex<Rates>,
     marks: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
 }
 
@@ -32,6 +43,7 @@ impl Board {
             desk,
             latest: Mutex::default(),
             history: Mutex::default(),
+            rates: Mutex::default(),
             marks: Mutex::default(),
         }
     }
@@ -62,13 +74,28 @@ impl Board {
         histogram
     }
 
-    pub async fn keep_recent_latencies(&self) {
-        let mut ticks = tokio::time::interval(MARK_EVERY);
-        loop {
-            ticks.tick().await;
-            let mut marks = lock(&self.marks);
-            marks.truncate(MARKS - 1);
-            marks.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
+    /// Over the last second.
+    pub fn rates(&self) -> Rates {
+        *lock(&self.rates)
+    }
+
+    /// Keeps the rates and the last minute's latencies up to date.
+    pub async fn keep_time(&self) {
+        let (mut before, mut since) = (self.stats.totals(), Instant::now());
+        for second in 0u64.. {
+            if second % MARK_EVERY == 0 {
+                let mut marks = lock(&self.marks);
+                marks.truncate(MARKS - 1);
+                marks.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let (now, seconds) = (self.stats.totals(), since.elapsed().as_secs_f64());
+            let rate = |now: u64, before| ((now - before) as f64 / seconds) as u64;
+            *lock(&self.rates) = Rates {
+                packets: rate(now.packets, before.packets),
+                forwarded: rate(now.forwarded, before.forwarded),
+            };
+            (before, since) = (now, Instant::now());
         }
     }
 }
@@ -81,7 +108,7 @@ mod tests {
     async fn the_last_minute_forgets_what_is_older() {
         let board = Arc::new(Board::new(Arc::default(), Desk::open().0));
         let keeper = board.clone();
-        tokio::spawn(async move { keeper.keep_recent_latencies().await });
+        tokio::spawn(async move { keeper.keep_time().await });
         for (millis, wait) in [(900, 40), (7, 30)] {
             board.stats.latencies.record(Stage::Scan, Duration::from_millis(millis));
             tokio::time::sleep(Duration::from_secs(wait)).await;

@@ -38,7 +38,7 @@ pub async fn admit(
         Some(token) if !bears(headers, &token) => {
             // The page holds no data, and asks for the token itself.
             let body = if request.uri().path() == "/" {
-                super::routes::page().await
+                super::page::response()
             } else {
                 "a bearer token is needed\n".into_response()
             };

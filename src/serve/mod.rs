@@ -3,6 +3,7 @@
 mod board;
 mod guard;
 mod metrics;
+mod page;
 mod routes;
 pub mod views;
 
@@ -60,7 +61,7 @@ impl Server {
         let router = routes::router(board.clone(), self.token);
         std::thread::Builder::new().name("http".into()).spawn(move || {
             crate::pipeline::Cores::give_way();
-            runtime.spawn(async move { board.keep_recent_latencies().await });
+            runtime.spawn(async move { board.keep_time().await });
             runtime.block_on(accept(listener, router));
         })?;
         log::info!("serving on http://{address}");

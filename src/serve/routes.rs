@@ -4,28 +4,18 @@ use std::sync::Arc;
 
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use axum::response::{Html, IntoResponse, Response};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
 use super::views::{Latency, Overview};
-use super::{Board, guard, metrics};
+use super::{Board, guard, metrics, page};
 use crate::config::Prefix;
 use crate::pipeline::Request;
 use crate::report::Row;
 
-const PAGE: &str = concat!(
-    include_str!("page/page.html"),
-    "<style>\n",
-    include_str!("page/page.css"),
-    "</style>\n<script>\n",
-    include_str!("page/page.js"),
-    "</script>\n"
-);
-const POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; \
-    style-src 'unsafe-inline'; script-src 'unsafe-inline'; frame-ancestors 'none'";
 /// The most rows in an answer.
 const MAX_ROWS: usize = 10_000;
 
@@ -34,7 +24,7 @@ type Refusal = (StatusCode, String);
 
 pub fn router(board: Arc<Board>, token: Option<String>) -> Router {
     Router::new()
-        .route("/", get(page))
+        .route("/", get(async || page::response()))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics))
         .route("/api/v1/top", get(top))
@@ -45,10 +35,6 @@ pub fn router(board: Arc<Board>, token: Option<String>) -> Router {
         .route("/ui/history/{*address}", get(history))
         .with_state(board)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
-}
-
-pub async fn page() -> Response {
-    ([(CONTENT_SECURITY_POLICY, POLICY)], Html(PAGE)).into_response()
 }
 
 async fn health(State(board): Shared) -> (StatusCode, &'static str) {

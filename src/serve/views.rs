@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Board;
+use super::board::{Board, Rates};
 use crate::report::{Event, Row, Time};
 use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
 
@@ -59,8 +59,10 @@ pub struct Overview {
     pub time: Option<Time>,
     pub slice_millis: u64,
     pub totals: Totals,
+    pub rates: Rates,
     pub pool_load: f64,
     pub overfull: bool,
+    pub crowded: bool,
     pub partial: bool,
     pub cut: usize,
     pub top: Vec<Trending>,
@@ -71,8 +73,13 @@ pub struct Overview {
 impl Overview {
     pub fn of(board: &Board) -> Self {
         let (engine, totals) = (board.stats.engine().map(String::from), board.stats.totals());
-        let blank =
-            Self { engine, totals, latency: Latency::all(board, true), ..Default::default() };
+        let blank = Self {
+            engine,
+            totals,
+            rates: board.rates(),
+            latency: Latency::all(board, true),
+            ..Default::default()
+        };
         let (Some(report), history) = (board.latest(), board.history()) else { return blank };
         let recent = &history[history.len().saturating_sub(TREND)..];
         let mut trends = foldhash::HashMap::<_, Vec<u64>>::default();
@@ -92,6 +99,7 @@ impl Overview {
             slice_millis: report.config.window.slice.0.as_millis() as u64,
             pool_load: report.pool_load,
             overfull: report.overfull,
+            crowded: report.crowded,
             partial: report.partial,
             cut: report.cut,
             top: top.collect(),

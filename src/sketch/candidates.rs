@@ -199,14 +199,15 @@ impl Candidates {
     }
 
     /// The hosts of at least this weight, which must be 1 or more, each with its own.
-    pub fn at_least(&self, weight: u32) -> Vec<(Host, u32)> {
+    pub fn at_least(&self, weight: u32) -> impl Iterator<Item = (Host, u32)> {
         let (words, entries) = (self.sets.as_flattened(), &*self.entries);
-        let weight_of = |index: usize| (words[index] & LOW_BYTE) as u32;
+        let weight_of = move |index: usize| (words[index] & LOW_BYTE) as u32;
         let indexes = occupied(&self.occupied).flat_map(|set| set * WAYS..(set + 1) * WAYS);
-        let heavy = indexes.filter(|&index| weight_of(index) >= weight);
-        let host =
-            |index: usize| Sample { word: words[index], address: entries[index].address }.host();
-        heavy.map(|index| (host(index), weight_of(index))).collect()
+        let heavy = indexes.filter(move |&index| weight_of(index) >= weight);
+        let host = move |index: usize| {
+            Sample { word: words[index], address: entries[index].address }.host()
+        };
+        heavy.map(move |index| (host(index), weight_of(index)))
     }
 }
 
@@ -305,7 +306,7 @@ mod tests {
     fn a_repeated_pair_weighs_one() {
         let mut table = Candidates::new(64, 10).unwrap();
         table.observe(&[sample(7, 3); 100]);
-        assert_eq!(table.at_least(1), [(sample(7, 0).host(), 1)]);
+        assert_eq!(Vec::from_iter(table.at_least(1)), [(sample(7, 0).host(), 1)]);
     }
 
     #[test]
@@ -315,7 +316,7 @@ mod tests {
             (0..start).for_each(|_| table.advance());
             table.observe(&[sample(7, 0)]);
             let mut stayed = 0;
-            while !table.at_least(1).is_empty() {
+            while table.at_least(1).next().is_some() {
                 table.advance();
                 stayed += 1;
             }
@@ -329,6 +330,6 @@ mod tests {
         let heavy: Vec<_> = (0..100).flat_map(|host| [sample(host, 0), sample(host, 1)]).collect();
         table.observe(&heavy);
         table.observe(&(1000..100_000).map(|host| sample(host, 0)).collect::<Vec<_>>());
-        assert_eq!(table.at_least(2).len(), 100);
+        assert_eq!(table.at_least(2).count(), 100);
     }
 }

@@ -147,7 +147,8 @@ fn top_shows_hosts_trends_rates_and_latencies_in_a_terminal() {
     let shows = |words: &[&str]| {
         eventually(words[0], || {
             let screen = scratch.shell(&format!("{tmux} capture-pane -p")).out;
-            (words.iter().all(|word| screen.contains(word)) && !screen.contains('…')).then_some(())
+            (words.iter().all(|word| screen.contains(word)) && !screen.contains("\n0 packets/s"))
+                .then_some(())
         })
     };
     shows(&["over 500ms", "10.0.0.1", "▇", "alert", "packets/s", "unmeasured", "preserve"]);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use ratatui::Frame;
@@ -21,9 +21,6 @@ const TREND: usize = 24;
 pub struct Screen {
     address: SocketAddr,
     overview: Overview,
-    fetched: Instant,
-    /// Packets and forwarded frames a second, once there have been two overviews.
-    rates: Option<[f64; 2]>,
     trouble: Option<String>,
     /// Which measure and window is shown.
     page: isize,
@@ -31,17 +28,14 @@ pub struct Screen {
 
 impl Screen {
     pub fn new(address: SocketAddr, overview: Overview) -> Self {
-        Self { address, overview, fetched: Instant::now(), rates: None, trouble: None, page: 0 }
+        Self { address, overview, trouble: None, page: 0 }
     }
 
     pub fn update(&mut self, overview: Result<Overview>) {
         self.trouble = overview.as_ref().err().map(|error| error.to_string());
-        let Ok(overview) = overview else { return };
-        let (old, new, seconds) =
-            (&self.overview.totals, &overview.totals, self.fetched.elapsed().as_secs_f64());
-        let rate = |new: u64, old| new.saturating_sub(old) as f64 / seconds;
-        self.rates = Some([rate(new.packets, old.packets), rate(new.forwarded, old.forwarded)]);
-        (self.overview, self.fetched) = (overview, Instant::now());
+        if let Ok(overview) = overview {
+            self.overview = overview;
+        }
     }
 
     pub fn turn(&mut self, pages: isize) {
@@ -65,12 +59,9 @@ impl Screen {
     }
 
     fn header(&self) -> Text<'static> {
-        let Overview { engine, time, totals, pool_load, alerts, .. } = &self.overview;
+        let Overview { engine, time, totals, rates, pool_load, alerts, .. } = &self.overview;
         let time = time.map_or("no slice yet".into(), |time| time.to_string());
         let engine = plain(engine.as_deref().unwrap_or("stalled")).into_owned();
-        let rates = self.rates.map_or(["…", "…"].map(String::from), |rates| {
-            rates.map(|rate| number(rate as u64))
-        });
         let loss = |name, count| {
             let text = format!("{} {name}   ", number(count));
             if count > 0 { text.red() } else { text.into() }
@@ -80,8 +71,8 @@ impl Screen {
                 .bold(),
             format!(
                 "{} packets/s   {} forwarded/s   pool {:.1} % full",
-                rates[0],
-                rates[1],
+                number(rates.packets),
+                number(rates.forwarded),
                 100.0 * pool_load
             )
             .into(),

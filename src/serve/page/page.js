@@ -6,7 +6,7 @@ const STAGES = {
 };
 const PLOT = { left: 62, right: 590, top: 8, bottom: 178 };
 const $ = (id) => document.getElementById(id);
-const view = { host: null, overview: null, before: null, queried: [] };
+const view = { host: null, overview: null, queried: [] };
 
 // All text goes in as text nodes, so a name from the configuration is never markup.
 function fill(node, attributes, children) {
@@ -73,16 +73,13 @@ function showRows(body, rows, otherwise) {
 }
 
 function drawHeader() {
-  const { engine, time, totals, pool_load, overfull, partial, cut } = view.overview;
+  const { engine, time, totals, rates, pool_load, overfull, crowded, partial, cut } = view.overview;
   $("status").className = engine ? "" : "bad";
   $("status").textContent = !engine ? "The engine has stalled or failed"
     : `${engine} engine · ${time ? `${clock(time)} UTC` : "waiting for the first slice"}`;
 
-  const now = { at: performance.now(), packets: totals.packets };
-  const rate = view.before && (1000 * (now.packets - view.before.packets)) / (now.at - view.before.at);
-  view.before = now;
   const figures = [
-    ["Packets a second", rate === null ? "–" : short(rate), false],
+    ["Packets a second", short(rates.packets), false],
     ["Pool load", `${(100 * pool_load).toFixed(1)} %`, overfull],
     ["Unmeasured", short(totals.unmeasured), totals.unmeasured],
     ["Missed", short(totals.missed), totals.missed],
@@ -93,6 +90,7 @@ function drawHeader() {
 
   $("notice").textContent = [
     overfull && "The pool is too full, so counts are lower bounds: raise sketch.pool_bits.",
+    crowded && "Hosts may be missing: raise sketch.candidates.",
     partial && "The window lacks packets, so counts may be too low.",
     cut && `Up to ${number(cut)} smaller hosts are left out: raise report.max_hosts.`,
   ].filter(Boolean).join(" ");
@@ -109,7 +107,10 @@ function drawTop() {
   const rows = top.filter((row) => groupOf(row) === $("group").value);
   view.host ??= rows[0]?.host;
   showRows($("top"), rows.map((row) => {
-    const [x, y] = [scale(0, row.trend.length - 1, 0, 110), scale(0, Math.max(...row.trend), 19, 2)];
+    // A steady count lies flat in the middle, and its noise stays small.
+    const [least, most] = [Math.min(...row.trend), Math.max(...row.trend)];
+    const [middle, reach] = [(least + most) / 2, Math.max((most - least) / 2, most / 5)];
+    const [x, y] = [scale(0, row.trend.length - 1, 0, 110), scale(middle - reach, middle + reach, 19, 1)];
     const points = row.trend.map((count, slice) => [x(slice), y(count)]);
     const isAlerted = alerts.some((alert) => alert.host === row.host);
     const line = tableRow(row.host, [

@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::Result;
 use bytemuck::Pod;
 
+use super::STAGE;
 use crate::config::Config;
-use crate::measure::STAGE;
 use crate::memory::Region;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;
@@ -131,7 +131,8 @@ pub struct Batch {
     pub items: Buffer<u64>,
     pub samples: Buffer<Sample>,
     pub pairs: Pairs,
-    pub(super) sealed: Instant,
+    /// When its source last handed it over.
+    pub sealed: Instant,
 }
 
 impl Batch {

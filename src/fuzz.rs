@@ -1,0 +1,71 @@
+//! Every parser of ours behind one entry, for `scripts/fuzz`. The first byte chooses the parser.
+
+use std::io::Cursor;
+use std::sync::LazyLock;
+
+use crate::cluster::Decoder;
+use crate::config::{self, Config, Override};
+use crate::packet::{Link, Packet, Parser};
+use crate::source::capture::Reader;
+
+static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
+    let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
+    Config::with(&[all]).expect("the setting is valid")
+});
+
+/// Panics only if a parser has a fault.
+pub fn feed(input: &[u8]) {
+    let Some((kind, bytes)) = input.split_first() else { return };
+    match (kind % 5, bytes) {
+        (0, [low, high, frame @ ..]) => packet(Link(u16::from_le_bytes([*low, *high])), frame),
+        (1, _) => capture(bytes),
+        (2, _) => accepted(config::from_bytes(bytes, &[]).ok()),
+        (3, _) => {
+            let setting = Override::set(&String::from_utf8_lossy(bytes));
+            accepted(setting.and_then(|setting| config::from_bytes(b"", &[setting])).ok());
+        }
+        _ => drop(Decoder::new(&TUNNELS, 0, 0, 1).decode(bytes)),
+    }
+}
+
+fn packet(link: Link, frame: &[u8]) {
+    let _ = Parser::new(&TUNNELS.network.decapsulate, true).parse(link, frame);
+    let plain = Parser::new(&[], false);
+    if let Some(header) = plain.parse_plain(link, frame) {
+        assert_eq!(plain.parse(link, frame), Ok(Packet::V4(header)));
+    }
+}
+
+fn capture(bytes: &[u8]) {
+    let Ok(mut reader) = Reader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
+    let _ = reader.read(|frame| {
+        packet(frame.link, frame.bytes);
+        true
+    });
+}
+
+/// What `vate check` prints must read back the same.
+fn accepted(config: Option<Config>) {
+    let Some(config) = config else { return };
+    let text = toml::to_string(&config).expect("a configuration can be printed");
+    assert_eq!(config::from_bytes(text.as_bytes(), &[]).ok().as_ref(), Some(&config), "{text}");
+    let _ = (config.advice(), config.terms(), config.lowest_threshold());
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    #[test]
+    fn the_fuzzers_seeds_and_finds_pass_its_checks() {
+        let files = |folder| {
+            fs::read_dir(folder)
+                .into_iter()
+                .flatten()
+                .map(|file| fs::read(file.unwrap().path()).unwrap())
+        };
+        let seeds: Vec<_> = files("conf").map(|text| [&[2], &text[..]].concat()).collect();
+        assert!(seeds.len() >= 5);
+        seeds.into_iter().chain(files("tests/fixtures/fuzz")).for_each(|input| super::feed(&input));
+    }
+}
