@@ -37,6 +37,16 @@ pub fn run(settings: &Settings) -> Result<()> {
     }
     warnings.extend(needs.require().err().map(|error| error.to_string()));
     warnings.extend(read_token(&config.http).err().map(|error| error.to_string()));
+    if !config.dpdk.ports.is_empty() {
+        warnings.extend(require_shared_seed(&config).err().map(|error| error.to_string()));
+    }
+    let folder = config.state.file.as_ref().and_then(|file| file.parent());
+    if let Some(folder) = folder.filter(|folder| *folder != "" && !folder.is_dir()) {
+        warnings.push(format!(
+            "the folder of state.file is missing; `mkdir -p {}` makes it",
+            folder.display()
+        ));
+    }
     warnings.iter().for_each(|warning| log::warn!("{warning}"));
     Ok(())
 }
@@ -57,6 +67,15 @@ fn inspect_ports(config: &Config, warnings: &mut Vec<String>) -> Result<Needs> {
         );
     }
     Ok(Needs::of_run(config, &ports, lcores.len()))
+}
+
+/// A live edge would otherwise draw a key that no collector knows.
+pub fn require_shared_seed(config: &Config) -> Result<(), ConfigError> {
+    let is_edge = config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some());
+    if is_edge && config.sketch.seed.is_none() {
+        return Err(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));
+    }
+    Ok(())
 }
 
 /// Where the configuration names no CPUs, it prefers those beside the ports.

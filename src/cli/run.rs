@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use dpdk::{Eal, Job};
 
-use super::check::assign_cores;
+use super::check::{assign_cores, require_shared_seed};
 use super::needs::Needs;
 use super::options::{Reporting, Settings};
 use super::reload::Retuner;
@@ -39,11 +39,7 @@ impl Run {
                 "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does".into()
             ));
         }
-        if config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some())
-            && config.sketch.seed.is_none()
-        {
-            bail!(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));
-        }
+        require_shared_seed(&config)?;
         let specs = PortSpec::all(&config.dpdk)?;
         let cores = assign_cores(&config, &specs)?;
         Needs::of_run(&config, &specs, cores.lcores.len()).require()?;

@@ -23,7 +23,7 @@ use crate::lane::Inlet;
 use crate::pipeline::{AnyMirror, Next, Pace, Pipeline, Plan, Request};
 use crate::report::{Notifier, Printer, Report, Summary};
 use crate::serve::{Board, Server};
-use crate::state::{Head, Saved};
+use crate::state::{Head, Inheritance};
 use crate::stats::Stats;
 
 /// The longest that a signal waits to be noticed.
@@ -38,7 +38,7 @@ pub struct Prepared {
     hangups: Signals,
     interrupted: Arc<AtomicBool>,
     server: Option<Server>,
-    saved: Option<Saved>,
+    inheritance: Inheritance,
     summary_file: SummaryFile,
     last_only: bool,
 }
@@ -59,7 +59,7 @@ impl Prepared {
         let server = Server::bind(&loaded.http)?;
         logging::detach()?;
         let mut config = loaded.clone();
-        let saved = Saved::find(&mut config)?;
+        let inheritance = Inheritance::find(&mut config)?;
         let seed = *config.sketch.seed.get_or_insert(seed);
         let (config, reloader) = (Arc::new(config), Reloader::new(settings.clone(), loaded, seed));
         Ok(Self {
@@ -69,14 +69,14 @@ impl Prepared {
             hangups,
             interrupted,
             server,
-            saved,
+            inheritance,
             summary_file,
             last_only: reporting.last,
         })
     }
 
     pub fn saved(&self) -> Option<&Head> {
-        self.saved.as_ref().map(|saved| &saved.head)
+        self.inheritance.window.as_ref().map(|saved| &saved.head)
     }
 
     /// Starts the engine, and restores its state.
@@ -92,7 +92,7 @@ impl Prepared {
         let plan = Plan {
             last_only: self.last_only,
             mirror,
-            saved: self.saved,
+            inheritance: self.inheritance,
             state_file: config.state.file.clone(),
             ..Plan::new(&config, &stats, pace, crew)
         };

@@ -1,6 +1,6 @@
-//! Settings that are valid but cost accuracy.
+//! Settings that are valid but cost accuracy, or can have no effect.
 
-use super::{Config, Prefix};
+use super::{Alert, Config, Prefix, Side};
 
 /// With fewer, other hosts' noise is several times what the defaults let through.
 const FEW_TAGS: u32 = 16;
@@ -15,6 +15,12 @@ impl Config {
                  list your own prefixes there"
                     .into(),
             );
+            advice.extend(self.measures.iter().filter(|m| m.hosts == Side::Outside).map(|m| {
+                format!(
+                    "measure {:?} counts nothing: without network.inside, no host is outside",
+                    m.name
+                )
+            }));
         }
         let (slices, tags) = (self.window.slices, self.sketch.tag_count(self.window.slices));
         if self.sketch.tags && tags < FEW_TAGS {
@@ -24,6 +30,26 @@ impl Config {
                 self.sketch.tag_count(300)
             ));
         }
+        advice.extend(self.alerts.iter().filter(|alert| self.is_out_of_reach(alert)).map(
+            |alert| {
+                format!(
+                    "alert {:?} can never start: none of its prefixes is in network.inside",
+                    alert.name
+                )
+            },
+        ));
         advice
+    }
+
+    fn is_out_of_reach(&self, alert: &Alert) -> bool {
+        let measure = self.measure_named(&alert.measure).unwrap_or(0);
+        let mut prefixes = alert.above.prefixes();
+        self.measures[usize::from(measure)].hosts == Side::Inside
+            && !prefixes.any(|prefix| {
+                self.network
+                    .inside
+                    .iter()
+                    .any(|ours| ours.0.contains(&prefix) || prefix.contains(&ours.0))
+            })
     }
 }

@@ -102,6 +102,18 @@ fn settings_that_cost_accuracy_are_named() {
     assert_eq!(advice(&["network.inside=['10.0.0.0/8']"]), "");
 }
 
+#[test]
+fn settings_that_can_have_no_effect_are_named() {
+    let advice = |settings: &[&str]| Config::with(settings).unwrap().advice().join("\n");
+    assert!(advice(&["measure=[{hosts='outside'}]"]).contains("counts nothing"));
+    let alert = |prefix| {
+        let alert = format!("alert=[{{name='a',above={{'{prefix}'=5}}}}]");
+        advice(&["network.inside=['10.1.0.0/16']", &alert])
+    };
+    assert!(alert("192.0.2.0/24").contains("can never start"));
+    assert_eq!([alert("10.0.0.0/8"), alert("10.1.2.0/24")], ["", ""]);
+}
+
 proptest! {
     #![proptest_config(crate::testing::seeded(2000))]
 

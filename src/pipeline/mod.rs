@@ -23,7 +23,7 @@ use crate::engine::{Crew, Engine};
 use crate::lane::{Inlet, Loss};
 use crate::measure::Batch;
 use crate::report::Report;
-use crate::state::Saved;
+use crate::state::Inheritance;
 use crate::stats::{Counter, Stats};
 pub use clock::Rotor;
 pub use cores::Cores;
@@ -72,7 +72,7 @@ pub struct Plan {
     /// Whether to report only on the last slice.
     pub last_only: bool,
     /// The state to start from, and where to save it at the end.
-    pub saved: Option<Saved>,
+    pub inheritance: Inheritance,
     pub state_file: Option<PathBuf>,
     pub mirror: Option<AnyMirror>,
 }
@@ -86,7 +86,7 @@ impl Plan {
             pace,
             crew,
             last_only: false,
-            saved: None,
+            inheritance: Inheritance::default(),
             state_file: None,
             mirror: None,
         }

@@ -54,8 +54,19 @@ impl Head {
         Self { terms: terms(config), seed, slice, losses, sampled_for, was_live, alerts, targets }
     }
 
+    /// The hash key, if the cells mean the same under this configuration.
+    fn seed_under(&self, config: &Config) -> Result<u64> {
+        let seed = self.seed.parse().context("it is damaged")?;
+        let other_seed =
+            config.sketch.seed.filter(|&own| own != seed).map(|_| "sketch.seed differs".into());
+        match terms(config).difference(&self.terms).or(other_seed) {
+            Some(difference) => bail!("it is from other settings: {difference}"),
+            None => Ok(seed),
+        }
+    }
+
     /// The open alerts, as their starts.
-    pub fn alerts(&self) -> impl Iterator<Item = Event> {
+    fn alerts(&self) -> impl Iterator<Item = Event> {
         self.alerts.iter().map(|start| {
             let target = self.targets.get(&start.alert).cloned();
             let rule = target
@@ -124,27 +135,42 @@ pub struct Saved {
     pub head: Head,
 }
 
-impl Saved {
+/// What a start takes over from the last run.
+#[derive(Default)]
+pub struct Inheritance {
+    pub window: Option<Saved>,
+    /// They outlive a change of settings, since whoever heard of a start waits for its end.
+    pub alerts: Vec<Event>,
+}
+
+impl Inheritance {
     /// Looks for `state.file`, and takes its hash key if the configuration has none. A file that
     /// will not do is set aside.
-    pub fn find(config: &mut Config) -> Result<Option<Self>> {
-        let Some(path) = config.state.file.clone() else { return Ok(None) };
+    pub fn find(config: &mut Config) -> Result<Self> {
+        let Some(path) = config.state.file.clone() else { return Ok(Self::default()) };
         let name = path.display().to_string();
         let draft = sibling(&path, "new");
         file::create_private(&draft).and_then(|_| fs::remove_file(&draft)).with_context(|| {
             format!("state.file is {name}, but its folder cannot be written to")
         })?;
         match fs::metadata(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
             Ok(metadata) if !metadata.is_file() => {
                 bail!("state.file is {name}, which is not a plain file")
             }
             _ => drop(fs::File::open(&path).with_context(|| format!("cannot read {name}"))?),
         }
-        match Self::check(&path, config) {
+        let mut alerts = Vec::new();
+        let checked = Saved::read(&path, config).and_then(|(head, parts_fit)| {
+            alerts.extend(head.alerts());
+            let seed = head.seed_under(config)?;
+            ensure!(parts_fit, "it is damaged: a part does not fit");
+            Ok((head, seed))
+        });
+        match checked {
             Ok((head, seed)) => {
                 config.sketch.seed = Some(seed);
-                Ok(Some(Self { path, head }))
+                Ok(Self { window: Some(Saved { path, head }), alerts })
             }
             Err(why) => {
                 let mut names = (1..).map(|number| sibling(&path, &format!("aside-{number}")));
@@ -155,26 +181,20 @@ impl Saved {
                     "{name} is set aside as {}, and the window starts empty: {why:#}",
                     aside.display()
                 );
-                Ok(None)
+                Ok(Self { window: None, alerts })
             }
         }
     }
+}
 
-    fn check(path: &Path, config: &Config) -> Result<(Head, u64)> {
-        let (head, mut reader) = Reader::open(path)?;
-        let seed = head.seed.parse().context("it is damaged")?;
-        let other_seed =
-            config.sketch.seed.filter(|&own| own != seed).map(|_| "sketch.seed differs".into());
-        if let Some(difference) = terms(config).difference(&head.terms).or(other_seed) {
-            bail!("it is from other settings: {difference}");
-        }
+impl Saved {
+    /// Reads to the checksum. Gives the head, and whether every part fits the configuration.
+    fn read(path: &Path, config: &Config) -> Result<(Head, bool)> {
+        let ((head, mut reader), mut parts_fit) = (Reader::open(path)?, true);
         while let Some(piece) = reader.next()? {
-            ensure!(
-                piece.part.can_hold(&piece.bytes, config),
-                "it is damaged: a part does not fit"
-            );
+            parts_fit &= piece.part.can_hold(&piece.bytes, config);
         }
-        Ok((head, seed))
+        Ok((head, parts_fit))
     }
 
     /// Fills an empty engine whose open slice is `slice`. Gives the slice of the newest piece.

@@ -122,6 +122,17 @@ fn an_alert_that_starts_just_before_a_crash_still_ends_though_it_is_removed() {
 }
 
 #[test]
+fn an_alert_still_ends_after_a_restart_with_other_settings() {
+    let scratch = with_state("window.slices = 1000");
+    let vate = scratch.start(RUN_FILE);
+    events_in(&scratch, "events", 1);
+    vate.stop(Signal::SIGTERM).ok();
+    let vate = scratch.start(&format!("{RUN_FILE} {SILENT} --set sketch.pool_bits=21"));
+    assert_eq!(events_in(&scratch, "events", 2)[1]["state"], "end");
+    vate.stop(Signal::SIGTERM).ends(0, "set aside");
+}
+
+#[test]
 fn a_restored_peer_leaves_when_it_would_have_without_the_restart() {
     let scratch = with_state("window.slices = 100");
     let mut first = scratch.start(RUN_FILE);
@@ -195,6 +206,7 @@ fn a_damaged_or_foreign_state_is_set_aside_and_never_overwritten() {
             .all(|(number, case)| scratch.read(&format!("state.aside-{number}")) == case.0)
     );
     run("--set state.file=nowhere/state").ends(1, "its folder cannot be written to");
+    scratch.vate("check --set state.file=nowhere/state").ends(0, "`mkdir -p nowhere`");
 }
 
 /// Saved by format 1, with slices of a day and a window of 89 years, so that it does not age out.

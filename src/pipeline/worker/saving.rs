@@ -6,7 +6,7 @@ use super::Worker;
 use crate::engine::Part;
 use crate::lane::Loss;
 use crate::pipeline::{Pace, Rotor};
-use crate::state::{self, Head, Piece};
+use crate::state::{self, Head, Inheritance, Piece};
 
 impl Worker {
     pub(super) fn head(&self, slice: u64) -> Head {
@@ -38,7 +38,9 @@ impl Worker {
 
     /// At the start, before any packet.
     pub(super) fn restore(&mut self) -> Result<()> {
-        let Some(saved) = self.plan.saved.take() else { return Ok(()) };
+        let Inheritance { window, alerts } = std::mem::take(&mut self.plan.inheritance);
+        self.reporter.alerts.inherit(alerts);
+        let Some(saved) = window else { return Ok(()) };
         let slice = match self.plan.pace {
             Pace::Live { .. } => Rotor::slice_now(self.plan.config.window.slice.0),
             _ => saved.head.slice,
@@ -51,7 +53,6 @@ impl Worker {
         self.sampled_for =
             (head.sampled_for, slice + 1 + u64::from(self.plan.config.window.slices));
         (self.losses, self.restored_at) = (head.losses, Some(slice));
-        self.reporter.alerts.inherit(head.alerts());
         Ok(())
     }
 
