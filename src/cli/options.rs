@@ -25,7 +25,7 @@ pub struct Settings {
     inside: Vec<String>,
     /// Report hosts with at least this count (report.min)
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
-    min: Option<i64>,
+    pub min: Option<i64>,
     /// At most this many rows a window; 0 is all (report.top)
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
     top: Option<i64>,
@@ -58,7 +58,7 @@ impl Settings {
 /// For the commands that run the pipeline.
 #[derive(Args)]
 pub struct Reporting {
-    /// Report only the window that ends with the last slice
+    /// Report, and raise alerts, only on the window that ends with the last slice
     #[arg(long)]
     pub last: bool,
     /// Write the run's totals and latencies as JSON at the end

@@ -21,7 +21,8 @@ impl Query {
             Client::new(&settings.load()?)?.get(&format!("/api/v1/hosts/{}", self.host.0))?;
         ensure!(
             !rows.is_empty(),
-            "no measure has {} as a host here; another collector may own it, or no slice has begun",
+            "no measure has {} as a host here: none counts by that prefix length, another \
+             collector owns it, or no slice has begun",
             self.host.0
         );
         Ok(output::print(&match settings.format {

@@ -53,7 +53,7 @@ impl Link {
             .with("cluster.partitions", cluster.partitions)
             .with("sketch.seed", format_args!("{seed:016x}"))
             .with(
-                "the sampling that follows from report.min and the alerts",
+                "the sample, set by the lowest of report.min and the alerts' thresholds,",
                 format_args!("{} slots", sampled_slots(slots, config.lowest_threshold())),
             );
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -82,7 +82,10 @@ impl Notifier {
 
 fn deliver(target: &Target, event: &Event, stats: &Stats) {
     let mut result = Ok(());
-    for pause in PAUSES {
+    for (attempt, pause) in PAUSES.into_iter().enumerate() {
+        if let (1, Err(error)) = (attempt, &result) {
+            log::warn!("{target} failed, and will be tried again: {error:#}");
+        }
         std::thread::sleep(pause);
         result = serde_json::to_string(event).map_err(Into::into).and_then(|json| match target {
             Target::Program(words) => run(words, &json),

@@ -40,12 +40,21 @@ pub struct Printer<W> {
     /// The rows of the table to come: each host's highest so far.
     pending: BTreeMap<Group, HashMap<HostName, Row>>,
     events: Vec<Event>,
+    has_slices: bool,
     has_rows: bool,
 }
 
 impl<W: Write> Printer<W> {
     pub fn new(out: W, style: Style, config: Arc<Config>) -> Self {
-        Self { out, style, config, pending: BTreeMap::new(), events: Vec::new(), has_rows: false }
+        Self {
+            out,
+            style,
+            config,
+            pending: BTreeMap::new(),
+            events: Vec::new(),
+            has_slices: false,
+            has_rows: false,
+        }
     }
 
     pub fn print(&mut self, report: &Report) -> io::Result<()> {
@@ -78,6 +87,7 @@ impl<W: Write> Printer<W> {
                 self.out.write_all(&csv.into_inner().map_err(|error| error.into_error())?)?;
             }
         }
+        self.has_slices = true;
         self.has_rows |= !rows.is_empty();
         Ok(())
     }
@@ -101,11 +111,7 @@ impl<W: Write> Printer<W> {
             )?;
         }
         if !self.has_rows {
-            let advice = format!(
-                "No host reached a count of {}. Try a lower --min, such as --min 1, and check that \
-                 network.inside covers the hosts.",
-                self.config.report.min.max(1)
-            );
+            let advice = self.why_no_rows();
             match self.style.format {
                 Format::Table => writeln!(self.out, "{advice}")?,
                 _ => log::info!("{advice}"),
@@ -115,6 +121,20 @@ impl<W: Write> Printer<W> {
             }
         }
         self.out.flush()
+    }
+
+    fn why_no_rows(&self) -> String {
+        let is_replay = self.style.is_replay;
+        if !self.has_slices && !is_replay {
+            return "It ended before any slice was reported.".into();
+        }
+        // The sketch is slow when nearly every address is reported.
+        let example = if is_replay { "--min 1 --exact" } else { "--min 1" };
+        format!(
+            "No host reached a count of {}. Try a lower --min, such as {example}, and check that \
+             network.inside covers the hosts.",
+            self.config.report.min.max(1)
+        )
     }
 
     fn most_rows(&self) -> usize {

@@ -114,6 +114,7 @@ fn query_and_latency_print_what_the_appliance_knows() {
     assert!(ask("query 10.0.0.1").ok().out.contains("95 % INTERVAL"));
     ask("query 10.0.0.0/24").ends(1, "no measure has 10.0.0.0/24 as a host");
     assert_eq!(ask("top --top 1 --format jsonl").ok().rows().len(), 2);
+    assert!(ask("top --min 1000000 --format jsonl").ok().rows().is_empty());
     let table = ask("latency --recent").ok().out;
     assert!(
         ["forward", "queue", "scan", "estimate", "preserve", "report", "█"]

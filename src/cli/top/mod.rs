@@ -25,11 +25,19 @@ const OVERVIEW: &str = "/ui/overview";
 pub fn run(settings: &Settings) -> Result<()> {
     let config = Arc::new(settings.load()?);
     let client = Client::new(&config)?;
-    let overview: Overview = client.get(OVERVIEW)?;
+    // The appliance has applied its own report.min; --min can only narrow that.
+    let least = settings.min.unwrap_or(0).unsigned_abs();
+    let look = move |client: &Client| {
+        let mut overview: Overview = client.get(OVERVIEW)?;
+        overview.top.retain(|host| host.row.count >= least);
+        anyhow::Ok(overview)
+    };
+    let overview = look(&client)?;
     if settings.format != Format::Table || !std::io::stdout().is_terminal() {
         // For a script: the latest rows, once.
         let (mut rows, mut config): (Vec<Row>, _) = (client.get("/api/v1/top")?, (*config).clone());
         config.window.slice.0 = Duration::from_millis(overview.slice_millis);
+        rows.retain(|row| row.count >= least);
         if config.report.top > 0 {
             rows = crate::report::largest(&rows, config.report.top).cloned().collect();
         }
@@ -43,7 +51,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         loop {
             next = Instant::now().max(next + Duration::from_secs(1));
             std::thread::sleep(next.saturating_duration_since(Instant::now()));
-            let Ok(()) = sender.send(client.get(OVERVIEW)) else { return };
+            let Ok(()) = sender.send(look(&client)) else { return };
         }
     });
     let result = show(&mut ratatui::try_init()?, screen, &overviews);
