@@ -136,6 +136,7 @@ fn events_reach_a_program_and_webhooks_in_order_through_failures() {
     );
     assert_eq!(states(&[200, 200].map(|status| answer(&behind_tls, status))), ["start", "end"]);
     assert_eq!(states(&events_in(&scratch, "a b;$HOME", 2)), ["start", "end"]);
+    vate.until_logged("no-such-program failed, and will be tried again: No such file");
     vate.until_logged(
         "the program no-such-program did not get the event of alert stuck for 10.0.0.1",
     );

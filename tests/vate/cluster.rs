@@ -241,6 +241,14 @@ fn repeated_and_foreign_messages_change_nothing() {
 }
 
 #[test]
+fn a_collector_stopped_before_its_first_report_does_not_blame_the_threshold() {
+    let cluster = Cluster::new("", "cluster.edges = ['a']\n");
+    let mut collector = cluster.scratch.start(&format!("{COLLECT} --drain --last"));
+    collector.until_logged("collecting partitions");
+    collector.stop(Signal::SIGTERM).ends(0, "before any slice was reported");
+}
+
+#[test]
 fn a_missing_edge_is_named_and_its_data_counts_when_it_comes() {
     let cluster = Cluster::new("", "cluster.edges = ['a', 'b']\ncluster.wait = '300ms'\n");
     let scratch = &cluster.scratch;
