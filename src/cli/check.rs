@@ -71,8 +71,7 @@ fn inspect_ports(config: &Config, warnings: &mut Vec<String>) -> Result<Needs> {
 
 /// A live edge would otherwise draw a key that no collector knows.
 pub fn require_shared_seed(config: &Config) -> Result<(), ConfigError> {
-    let is_edge = config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some());
-    if is_edge && config.sketch.seed.is_none() {
+    if config.is_edge() && config.sketch.seed.is_none() {
         return Err(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));
     }
     Ok(())

@@ -44,7 +44,7 @@ impl Replay {
         if self.captures.iter().filter(|path| *path == "-").count() > 1 {
             bail!(ConfigError("standard input can be read only once; name - once".into()));
         }
-        if exact && config.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some()) {
+        if exact && config.is_edge() {
             bail!(ConfigError(
                 "--exact makes no items to publish; leave out it or cluster.edge".into()
             ));

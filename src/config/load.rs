@@ -88,7 +88,7 @@ pub fn from_bytes(bytes: &[u8], overrides: &[Override]) -> Result<Config, Config
 
 pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut root = Value::Table(text.parse().map_err(|error: toml::de::Error| {
-        let line = line_at(text, error.span().map_or(0, |span| span.start));
+        let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         ConfigError(format!("{name}:{line}: this is not valid TOML: {}", error.message()))
     })?);
     for setting in overrides {
@@ -100,7 +100,7 @@ pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Co
         let setting = overrides.iter().rfind(|o| within(&key, &o.key) || within(&o.key, &key));
         let origin = match (setting, offset_of(text, &key)) {
             (Some(setting), _) => setting.flag.into(),
-            (None, Some(offset)) => format!("{name}:{}", line_at(text, offset)),
+            (None, Some(offset)) => format!("{name}:{}", text::line_at(text.as_bytes(), offset)),
             (None, None) => name.into(),
         };
         ConfigError(format!("{origin}: {} {message}", key.escape_debug()))
@@ -186,8 +186,4 @@ fn offset_of(text: &str, key: &str) -> Option<usize> {
         (node, offset) = (inner.get_ref(), Some(inner.span().start));
     }
     offset
-}
-
-fn line_at(text: &str, offset: usize) -> usize {
-    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
 }

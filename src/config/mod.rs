@@ -21,7 +21,7 @@ pub use load::from_bytes;
 pub use load::{ConfigError, Override, load};
 pub use thresholds::Thresholds;
 use values::choice;
-pub use values::{Listen, Prefix, Span, pci_address};
+pub use values::{Listen, Prefix, Span, pci_address, virtual_driver};
 
 /// The most `[[measure]]` tables.
 pub const MAX_MEASURES: usize = 16;
@@ -295,6 +295,17 @@ impl Config {
 
     pub fn measure_named(&self, name: &str) -> Option<u8> {
         self.measures.iter().position(|measure| measure.name == name).map(|index| index as u8)
+    }
+
+    pub fn is_edge(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some())
+    }
+}
+
+impl Lengths {
+    /// The one for this address's family.
+    pub fn of(self, address: std::net::IpAddr) -> u8 {
+        if address.is_ipv4() { self.v4 } else { self.v6 }
     }
 }
 

@@ -128,7 +128,7 @@ fn dpdk(config: &Config) -> Checked {
         let message = format_args!(
             r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
         );
-        let is_virtual = name.starts_with("net_") || name.starts_with("eth_");
+        let is_virtual = super::virtual_driver(name).is_some();
         let key = format!("dpdk.ports.{index}");
         require(is_virtual || super::pci_address(name).is_some(), &key, message)?;
     }
@@ -166,7 +166,7 @@ fn alerts(config: &Config) -> Checked {
         )?;
         let lengths = config.measures[usize::from(measure)].host_prefix;
         for prefix in alert.above.prefixes() {
-            let length = if prefix.addr().is_ipv4() { lengths.v4 } else { lengths.v6 };
+            let length = lengths.of(prefix.addr());
             let message = format_args!(
                 "has {prefix}, which holds no host, since the measure's are /{length}; shorten it"
             );

@@ -107,6 +107,11 @@ impl fmt::Display for Span {
     }
 }
 
+/// What follows the prefix of a virtual device's name: its driver first.
+pub fn virtual_driver(port: &str) -> Option<&str> {
+    port.strip_prefix("net_").or_else(|| port.strip_prefix("eth_"))
+}
+
 /// A PCI address as DPDK and sysfs spell it, if `name` is one. The domain may be left out.
 pub fn pci_address(name: &str) -> Option<String> {
     let (rest, function) = name.split_once('.')?;

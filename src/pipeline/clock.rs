@@ -28,7 +28,7 @@ impl Rotor {
 
     /// The number that a new rotor would start with.
     pub fn slice_now(length: Duration) -> u64 {
-        Self::new(length, Arc::default()).slice
+        (unix_now().as_nanos() / length.as_nanos()) as u64
     }
 
     fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {

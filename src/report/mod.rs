@@ -71,8 +71,7 @@ pub struct HostName(pub ipnet::IpNet);
 impl HostName {
     /// Any address of the host will do.
     pub fn of(Host { measure, address }: Host, config: &Config) -> Self {
-        let lengths = config.measures[usize::from(measure)].host_prefix;
-        let length = if address.is_ipv4() { lengths.v4 } else { lengths.v6 };
+        let length = config.measures[usize::from(measure)].host_prefix.of(address);
         Self(ipnet::IpNet::new_assert(address, length).trunc())
     }
 }

@@ -56,8 +56,8 @@ impl Worker {
         let config = &self.plan.config;
         let cluster =
             config.cluster.as_ref().filter(|_| matches!(self.plan.pace, Pace::Collected { .. }));
-        let key = Hasher::key_of(&Hasher::all(&config.sketch), host);
         cluster.is_none_or(|cluster| {
+            let key = Hasher::key_of(&Hasher::all(&config.sketch), host);
             cluster.owned().any(|own| own == partition_of(key, cluster.partitions))
         })
     }

@@ -5,7 +5,7 @@ use std::fs::File;
 use anyhow::{Context, Result, ensure};
 use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
 
-use crate::config::{Dpdk, Mode, pci_address};
+use crate::config::{Dpdk, Mode, pci_address, virtual_driver};
 use crate::packet::Link;
 use crate::source::capture::Reader;
 
@@ -54,7 +54,7 @@ impl PortSpec {
     }
 
     fn is(&self, driver: &str) -> bool {
-        self.is_virtual && self.name[4..].starts_with(driver)
+        has_driver(&self.name, driver)
     }
 
     pub(super) fn values(&self, key: &str) -> impl Iterator<Item = &str> {
@@ -121,10 +121,7 @@ impl PortSpec {
             mbufs,
             data_room,
             is_software: is_software(config),
-            sends_chains: config
-                .ports
-                .iter()
-                .any(|port| port.starts_with("net_") || port.starts_with("eth_"))
+            sends_chains: config.ports.iter().any(|port| virtual_driver(port).is_some())
                 || u32::from(config.mtu) + FRAME_OVERHEAD > DATA_ROOM.into(),
         }
     }
@@ -137,15 +134,16 @@ impl PortSpec {
     }
 }
 
+fn has_driver(port: &str, driver: &str) -> bool {
+    virtual_driver(port).is_some_and(|rest| rest.starts_with(driver))
+}
+
 /// Whether every port is of a driver that copies frames with the CPU.
 fn is_software(config: &Dpdk) -> bool {
-    let is = |port: &String, driver: &str| {
-        ["net_", "eth_"].iter().any(|kind| port.starts_with(&format!("{kind}{driver}")))
-    };
     config
         .ports
         .iter()
-        .all(|port| ["pcap", "null", "af_packet"].iter().any(|driver| is(port, driver)))
+        .all(|port| ["pcap", "null", "af_packet"].iter().any(|driver| has_driver(port, driver)))
 }
 
 /// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
