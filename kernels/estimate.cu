@@ -13,76 +13,53 @@ struct Cohort {
     u32 passed;  // smaller: the host did not write at this age, but may have before
 };
 
-// The Kaplan-Meier estimate, as it goes from the newest age to the oldest.
-struct Survival {
-    double share;
-    u32 unseen;
-    u32 survivors;
+// Takes the Kaplan-Meier estimate one age further back.
+__device__ inline void add(Reading &so_far, const Cohort &cohort) {
+    const u32 at_risk = so_far.vacant - cohort.hidden;
+    so_far.survivors = at_risk - cohort.hits;
+    so_far.vacant = so_far.survivors - cohort.passed;
+    if (cohort.hits > 0)
+        so_far.survival *= double(so_far.survivors > 0 ? so_far.survivors : 1) / double(at_risk);
+}
 
-    __device__ void add(const Cohort &cohort) {
-        const u32 at_risk = unseen - cohort.hidden;
-        survivors = at_risk - cohort.hits;
-        if (cohort.hits > 0) share *= double(survivors > 0 ? survivors : 1) / double(at_risk);
-        unseen = survivors - cohort.passed;
-    }
-};
-
-// Adds one slot to its cohort, if that is in this pass. True for a hit of any age in the window.
-__device__ inline bool tally(const Layout &layout, const u16 *__restrict__ pool, u64 item,
-                             u32 window, u32 first_age, Cohort *cohorts) {
-    const Place place = layout.place(item);
+// Adds one slot to its cohort, if that is among the `ages` from `first_age` on.
+__device__ inline void tally(const Layout &layout, const u16 *__restrict__ pool, u64 item,
+                             u32 first_age, u32 ages, Cohort *cohorts) {
+    const Place place = layout.placement.place(item);
     const u32 rank = layout.rank(place.cell, pool[place.cell]);
-    if (rank >= layout.depth(window)) return false;
-    const u32 age = rank / layout.tags;
+    if (rank < layout.depth(first_age) || rank >= layout.depth(first_age + ages)) return;
+    const u32 age = rank / layout.placement.tags;
     const u32 own = layout.depth(age) + place.rank;
-    if (age - first_age < AGES) {
-        Cohort &cohort = cohorts[age - first_age];
-        atomicAdd(rank < own ? &cohort.hidden : rank == own ? &cohort.hits : &cohort.passed, 1);
-    }
-    return rank == own;
+    Cohort &cohort = cohorts[age - first_age];
+    atomicAdd(rank < own ? &cohort.hidden : rank == own ? &cohort.hits : &cohort.passed, 1);
 }
 
 extern "C" __global__ void
 estimate(Layout layout, const u16 *__restrict__ pool, const Probe *__restrict__ probes,
          const Windows *__restrict__ windows, Reading *__restrict__ all_readings) {
     __shared__ Cohort cohorts[AGES];
-    // One for each stride, so that a thread may add to the next while another reads the last.
-    __shared__ u32 hits_in[CHECKS];
 
     const Probe &probe = probes[blockIdx.x];
     Reading *readings = &all_readings[u64(blockIdx.x) * windows->count];
     const u32 longest = windows->slices[windows->count - 1];
-    Survival survival = {1.0, probe.slots, probe.slots};  // thread 0's alone
+    Reading so_far = {1.0, probe.slots, probe.slots};  // thread 0's alone
     u32 window = 0;
 
     for (u32 first_age = 0; first_age < longest; first_age += AGES) {
         const u32 ages = longest - first_age < AGES ? longest - first_age : AGES;
         for (u32 age = threadIdx.x; age < ages; age += THREADS) cohorts[age] = {};
-        if (threadIdx.x < CHECKS) hits_in[threadIdx.x] = 0;
         __syncthreads();
 
-        u32 hits = 0;
-        for (u32 check = 0, start = 0; start < probe.slots; check++, start += probe.stride) {
-            const u32 end = probe.slots - start < probe.stride ? probe.slots : start + probe.stride;
-            u32 own_hits = 0;
-            for (u32 slot = start + threadIdx.x; slot < end; slot += THREADS)
-                own_hits += tally(layout, pool, probe.item + slot, longest, first_age, cohorts);
-            if (own_hits > 0) atomicAdd(&hits_in[check], own_hits);
-            __syncthreads();
-
-            // Every thread sees the same sum, so the block leaves as one.
-            hits += hits_in[check];
-            if (end < probe.slots && hits < probe.floors[check]) {
-                if (threadIdx.x < windows->count) readings[threadIdx.x] = {0.0, 0, end};
-                return;
-            }
-        }
+        // Neighbouring threads take neighbouring slots, so a warp reads one line in one access.
+        for (u32 slot = threadIdx.x; slot < probe.slots; slot += THREADS)
+            tally(layout, pool, probe.item + slot, first_age, ages, cohorts);
+        __syncthreads();
 
         if (threadIdx.x == 0) {
             for (u32 age = 0; age < ages; age++) {
-                survival.add(cohorts[age]);
+                add(so_far, cohorts[age]);
                 while (window < windows->count && windows->slices[window] == first_age + age + 1)
-                    readings[window++] = {survival.share, survival.survivors, probe.slots};
+                    readings[window++] = so_far;
             }
         }
         __syncthreads();

@@ -5,7 +5,7 @@
 extern "C" __global__ void
 scan(Layout layout, u32 *words, const u64 *__restrict__ items, u32 count) {
     for (u64 i = grid_index(); i < count; i += grid_stride()) {
-        const Place place = layout.place(items[i]);
+        const Place place = layout.placement.place(items[i]);
         const u32 newest = layout.newest(place.cell);
         const u32 shift = 16 * (place.cell & 1);
         u32 *word = &words[place.cell / 2];

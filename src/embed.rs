@@ -4,11 +4,10 @@ use std::net::IpAddr;
 
 use crate::config::{Config, MAX_MEASURES};
 use crate::engine::cpu::CpuPool;
-use crate::engine::{Crew, Pool};
-use crate::sketch::estimator::Estimator;
+use crate::engine::{Counting, Target, Threads};
 use crate::sketch::hash::Hasher;
-use crate::sketch::survey::Probe;
-use crate::sketch::{Count, Host};
+use crate::sketch::layout::Layout;
+use crate::sketch::{Count, Host, Parameters};
 
 /// Items that are written together, so that their cache misses overlap.
 const BATCH: usize = 1024;
@@ -41,9 +40,8 @@ impl Error {
 /// ```
 pub struct Sketch {
     pool: CpuPool,
-    estimator: Estimator,
+    parameters: Parameters,
     hashers: [Hasher; MAX_MEASURES],
-    slices: u32,
     unwritten: Vec<u64>,
 }
 
@@ -55,11 +53,12 @@ impl Sketch {
         let mut config = Config::with(&[&settings[0], &settings[1]])
             .map_err(|error| Error(error.0.trim_start_matches("--set: ").into()))?;
         config.sketch.seed = Some(seed);
+        let parameters = config.sketch_parameters();
+        let pool = CpuPool::new(Layout::best_for(&parameters), Threads::ONE);
         Ok(Self {
-            pool: CpuPool::new(&config, &Crew::ALONE).map_err(Error::from_any)?,
-            estimator: Estimator::new(&config),
-            hashers: Hasher::all(&config.sketch),
-            slices,
+            pool: pool.map_err(Error::from_any)?,
+            parameters,
+            hashers: Hasher::all(&parameters),
             unwritten: Vec::new(),
         })
     }
@@ -83,21 +82,18 @@ impl Sketch {
 
     /// The peers of `host` in the current slice and the `window` − 1 before it.
     pub fn count(&mut self, host: IpAddr, window: u32) -> Result<Count, Error> {
-        if !(1..=self.slices).contains(&window) {
+        if !(1..=self.parameters.slices).contains(&window) {
             return Err(Error(format!(
                 "the window is {window}; it must be from 1 to {}",
-                self.slices
+                self.parameters.slices
             )));
         }
         self.write();
-        let (key, Estimator { slots, tiers, .. }) =
-            (Hasher::key_of(&self.hashers, Host { measure: 0, address: host }), self.estimator);
-        let probes: Vec<_> =
-            (0..tiers).map(|tier| Probe::whole(key + u64::from(tier * slots), slots)).collect();
-        let backdrop = self.estimator.backdrop(window, |depth| self.pool.vacancy(depth));
-        let backdrop = backdrop.map_err(Error::from_any)?;
-        let readings = self.pool.survey(&probes, &[backdrop.slices]).map_err(Error::from_any)?;
-        Ok(self.estimator.count(&readings, &backdrop))
+        let key = Hasher::key_of(&self.hashers, Host { measure: 0, address: host });
+        let counts = Counting::new(&mut self.pool, self.parameters.tiers, &[window], None)
+            .and_then(|counting| counting.count(&mut self.pool, &[Target { key, threshold: 0 }]))
+            .map_err(Error::from_any)?;
+        Ok(counts[0].expect("no count is below a threshold of 0"))
     }
 
     fn write(&mut self) {

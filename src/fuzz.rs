@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use crate::cluster::Decoder;
 use crate::config::{self, Config, Override};
-use crate::packet::{Link, Packet, Parser};
+use crate::packet::{Link, Parser, check_against_parser};
 use crate::source::capture::Reader;
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
@@ -30,10 +30,7 @@ pub fn feed(input: &[u8]) {
 
 fn packet(link: Link, frame: &[u8]) {
     let _ = Parser::new(&TUNNELS.network.decapsulate, true).parse(link, frame);
-    let plain = Parser::new(&[], false);
-    if let Some(header) = plain.parse_plain(link, frame) {
-        assert_eq!(plain.parse(link, frame), Ok(Packet::V4(header)));
-    }
+    check_against_parser(frame);
 }
 
 fn capture(bytes: &[u8]) {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use super::rig::{Rig, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
 use super::{Line, defaults};
-use crate::engine::{self, Sketched, paper};
+use crate::engine::{self, Sketched, Threads, paper};
 use crate::source::generator::{Pair, Workload};
 
 const SLICES: usize = 300;
@@ -25,7 +25,7 @@ pub fn run() -> Result<Vec<Line>> {
         log::info!("error in {} MiB", bytes >> 20);
         let ours = errors_by_band(&play(Rig::new(config)?)?);
 
-        let packed = Sketched::new(&at, paper::pool(&at, bytes * 8 / 10)?, None)?;
+        let packed = Sketched::new(&at, paper::pool(&at, bytes * 8 / 10)?, None, Threads::ONE)?;
         let (registers, hll) = sliding_hll(&pairs, bytes);
         let rivals = [
             (

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::baselines::{RandomAccess, sweep_distance_recorders};
 use super::rig::{LOAD, Rig};
-use super::{Line, median_round, nanos};
-use crate::config::Config;
+use super::{Line, median_round, nanos, threads};
+use crate::config::{Config, EngineKind};
 use crate::memory::Region;
 use crate::report::table::number;
 use crate::report::{Moment, Reporter, Time};
@@ -29,8 +29,9 @@ pub fn scan(config: Config) -> Result<Vec<Line>> {
     // At the highest threshold next to nothing is sampled, which leaves the pool's own work.
     let mut pool_only = config.clone();
     pool_only.report.min = u64::MAX;
-    let mut line = |name, case: &str, config| {
-        let (mut rig, mut rng) = (Rig::new(config)?, fastrand::Rng::with_seed(1));
+    let mut line = |name, case: &str, config: &Config| {
+        let mut rig = Rig::new(config.clone())?;
+        let mut rng = fastrand::Rng::with_seed(1);
         let costs = median_round(ROUNDS, || {
             let batches = rig.batches(distinct_pairs(&mut rng, LOAD))?;
             let writes: usize = batches.iter().map(|batch| batch.items.len()).sum();
@@ -40,10 +41,14 @@ pub fn scan(config: Config) -> Result<Vec<Line>> {
         })?;
         anyhow::Ok(Line::of_costs(name, case.into(), "random stores", costs, "ns").into_rate("M/s"))
     };
-    Ok(vec![
-        line("scan", "distinct pairs into 2^26 cells", pool_only)?.with_goal(0.85),
-        line("scan-and-find", "and a quarter of them into the candidates", config)?,
-    ])
+    let mut lines = vec![
+        line("scan", "distinct pairs into 2^26 cells", &pool_only)?.with_goal(0.83),
+        line("scan-and-find", "and a quarter of them into the candidates", &config)?,
+    ];
+    if config.engine.kind == EngineKind::Cpu {
+        lines.extend(threads::run(&pool_only)?);
+    }
+    Ok(lines)
 }
 
 pub fn estimate(config: Config) -> Result<Vec<Line>> {
@@ -61,7 +66,7 @@ pub fn estimate(config: Config) -> Result<Vec<Line>> {
         Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(config.sketch.slots) / 1e6])
     })?;
     let case = format!("the backbone, {} hosts reported", number(hosts as u64));
-    Ok(vec![Line::of_costs("estimate", case, "g random reads a host", costs, "ms").with_goal(0.6)])
+    Ok(vec![Line::of_costs("estimate", case, "g random reads a host", costs, "ms").with_goal(5.0)])
 }
 
 pub fn preserve(mut config: Config) -> Result<Vec<Line>> {

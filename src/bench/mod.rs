@@ -8,6 +8,7 @@ mod paper;
 mod plots;
 mod rig;
 mod rivals;
+mod threads;
 mod whole;
 
 use std::path::Path;
@@ -21,15 +22,15 @@ use crate::engine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Benchmark {
-    /// The engine on distinct pairs, against random stores
+    /// The engine on distinct pairs, against random stores; and two threads against one
     Scan,
     /// Closing a slice of the backbone, against random reads
     Estimate,
     /// Preserving 2^29 ATs, against a sweep of as many DRs
     Preserve,
-    /// Frames in memory through the whole pipeline, against random stores
+    /// Frames in memory through the whole pipeline, against random stores; and mixed frames
     Pipeline,
-    /// `replay --last` of the backbone, against `--exact`
+    /// `replay` of the backbone, with `--last` and without, against `--exact`
     Replay,
     /// Thousands of prefixes in network.inside and ignore, against one
     Prefixes,
@@ -74,7 +75,9 @@ impl Benchmark {
 
 /// The defaults on the CPU, with the generator's hosts inside.
 fn defaults(settings: &[&str]) -> Result<Config> {
-    Ok(Config::with(&[&["network.inside=['10.0.0.0/8']", "engine.kind=cpu"], settings].concat())?)
+    Ok(Config::with(
+        &[&["network.inside=['10.0.0.0/8','2001:db8::/32']", "engine.kind=cpu"], settings].concat(),
+    )?)
 }
 
 /// One comparison.

@@ -1,7 +1,7 @@
 //! The parts together: from frames, or from a file, to rows.
 
 use std::io::BufWriter;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,19 +19,22 @@ use crate::memory::Region;
 use crate::packet::Link;
 use crate::pipeline::{Cores, Pace, Pipeline, Plan};
 use crate::sketch::hash::Address;
-use crate::source::generator::{FRAME, Pair, Workload};
+use crate::source::generator::{Mix, Pair, Workload};
 use crate::stats::Stats;
 use crate::vector::prefetch;
 
 /// Frames of 64 bytes in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;
 
-fn frames_in_memory(pairs: impl ExactSizeIterator<Item = Pair>) -> Result<Region<[u8; 64]>> {
+fn frames_in_memory(
+    pairs: impl ExactSizeIterator<Item = Pair>,
+    mix: Mix,
+) -> Result<Region<[u8; 64]>> {
     let mut frames = Region::new(pairs.len(), [0; 64])?;
-    frames
-        .iter_mut()
-        .zip(pairs)
-        .for_each(|(frame, pair)| frame[..FRAME].copy_from_slice(&pair.frame()));
+    for (room, pair) in frames.iter_mut().zip(pairs) {
+        let frame = pair.frame_in(mix);
+        room[..frame.len()].copy_from_slice(&frame);
+    }
     Ok(frames)
 }
 
@@ -44,87 +47,128 @@ fn feed(feeder: &mut Feeder, frames: &[[u8; 64]]) {
     feeder.feed(Link::ETHERNET, frames);
 }
 
-pub fn pipeline(config: Config) -> Result<Vec<Line>> {
-    const SLICES: usize = 3;
-    let frames = frames_in_memory(Workload::backbone(1).pairs())?;
-    let mut stores = RandomAccess::stores(1 << config.sketch.pool_bits)?;
-    let (config, stats) = (Arc::new(config), Arc::new(Stats::default()));
-    let (lane, inlet) = lane(
-        "the frames",
-        (BatchSize::new(&config), config.engine.buffers),
-        WhenFull::Wait,
-        &stats,
-    )?;
-    let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
-    // Two cores on any machine: this thread's, which the engine shares while it waits, and one.
-    let crew = engine::Crew { threads: 2, scanners: 1, ..Cores::beside_a_reader(&config)? };
-    let plan = Plan::new(&config, &stats, Pace::Recorded, crew);
-    let pipeline =
-        Pipeline::start(plan, vec![inlet], |plan| engine::build(&plan.config, false, &plan.crew))?;
+/// The whole pipeline on two cores, fed with the backbone's frames over and over.
+struct LoopedBackbone {
+    frames: Region<[u8; 64]>,
+    next_frame: usize,
+    slice: u64,
+    feeder: Feeder,
+    pipeline: Pipeline,
+    stats: Arc<Stats>,
+}
 
-    let (mut slice, mut next) = (0, 0);
-    feeder.advance(slice);
-    let costs = median_round(5, || {
-        let before = stores.nanos_each();
-        let ours = nanos(|| {
+impl LoopedBackbone {
+    fn start(config: &Arc<Config>, mix: Mix) -> Result<Self> {
+        let frames = frames_in_memory(Workload::backbone(1).pairs(), mix)?;
+        let stats = Arc::new(Stats::default());
+        let buffers = (BatchSize::new(config), config.engine.buffers);
+        let (lane, inlet) = lane("the frames", buffers, WhenFull::Wait, &stats)?;
+        let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(config, false)), &stats);
+        // Two cores on any machine: this thread's, which the engine shares while it waits, and one.
+        let crew = engine::Crew { threads: 2, scanners: 1, ..Cores::beside_a_reader(config)? };
+        let plan = Plan::new(config, &stats, Pace::Recorded, crew);
+        let pipeline = Pipeline::start(plan, vec![inlet], |plan| {
+            engine::build(&plan.config, false, &plan.crew)
+        })?;
+        feeder.advance(0);
+        Ok(Self { frames, next_frame: 0, slice: 0, feeder, pipeline, stats })
+    }
+
+    /// Feeds a few seconds of line rate, and waits for their reports.
+    fn nanos_each(&mut self) -> Result<f64> {
+        const SLICES: usize = 3;
+        let time = nanos(|| {
             for _ in 0..SLICES {
-                let mut left = LINE_RATE;
-                while left > 0 {
-                    let part = &frames[next..frames.len().min(next + left)];
-                    feed(&mut feeder, part);
-                    (next, left) = ((next + part.len()) % frames.len(), left - part.len());
-                }
-                slice += 1;
-                feeder.advance(slice);
+                self.feed_slice();
             }
-            ensure!(pipeline.reports().take(SLICES).count() == SLICES, "the engine failed");
+            ensure!(self.pipeline.reports().take(SLICES).count() == SLICES, "the engine failed");
             Ok(())
         })?;
-        Ok([ours / (SLICES * LINE_RATE) as f64, before.midpoint(stores.nanos_each())])
+        Ok(time / (SLICES * LINE_RATE) as f64)
+    }
+
+    fn feed_slice(&mut self) {
+        let mut left = LINE_RATE;
+        while left > 0 {
+            let end = self.frames.len().min(self.next_frame + left);
+            feed(&mut self.feeder, &self.frames[self.next_frame..end]);
+            left -= end - self.next_frame;
+            self.next_frame = end % self.frames.len();
+        }
+        self.slice += 1;
+        self.feeder.advance(self.slice);
+    }
+
+    fn finish(self) -> Result<()> {
+        drop(self.feeder);
+        self.pipeline.reports().for_each(drop);
+        self.pipeline.finish()?.result?;
+        let fed = self.slice * LINE_RATE as u64;
+        ensure!(self.stats.totals().counted == fed, "some frames went unmeasured");
+        Ok(())
+    }
+}
+
+pub fn pipeline(config: Config) -> Result<Vec<Line>> {
+    let mut stores = RandomAccess::stores(1 << config.sketch.pool_bits)?;
+    let config = Arc::new(config);
+    // A million hosts that all come back several times a second crowd the table of candidates. That
+    // is part of the work to be measured, and the warning would only puzzle.
+    let log_level = log::max_level();
+    log::set_max_level(log_level.min(log::LevelFilter::Error));
+    let mut plain = LoopedBackbone::start(&config, Mix::Ipv4)?;
+    let against_stores = median_round(5, || {
+        let before = stores.nanos_each();
+        Ok([plain.nanos_each()?, before.midpoint(stores.nanos_each())])
     })?;
-    drop(feeder);
-    pipeline.reports().for_each(drop);
-    pipeline.finish()?.result?;
-    ensure!(stats.totals().counted == slice * LINE_RATE as u64, "some frames went unmeasured");
-    let line = Line::of_costs(
-        "pipeline",
-        "the backbone as frames, on two cores".into(),
-        "random stores",
-        costs,
-        "ns",
-    );
-    Ok(vec![line.into_rate("M/s").with_goal(0.7)])
+    let mut mixed = LoopedBackbone::start(&config, Mix::Thirds)?;
+    let against_plain = median_round(5, || Ok([mixed.nanos_each()?, plain.nanos_each()?]))?;
+    plain.finish()?;
+    mixed.finish()?;
+    log::set_max_level(log_level);
+
+    let line = |name, case: &str, baseline, costs| {
+        Line::of_costs(name, case.into(), baseline, costs, "ns").into_rate("M/s").with_goal(0.7)
+    };
+    Ok(vec![
+        line("pipeline", "the backbone as frames, on two cores", "random stores", against_stores),
+        line("pipeline-mixed", "IPv4, tagged and IPv6 in thirds", "plain IPv4", against_plain),
+    ])
 }
 
 pub fn replay() -> Result<Vec<Line>> {
     let capture = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
+    let file = BufWriter::with_capacity(1 << 20, capture.as_file());
     Workload::backbone(1)
-        .write_pcap(Duration::from_secs(300), BufWriter::with_capacity(1 << 20, capture.as_file()))
+        .write_pcap(Duration::from_secs(300), Mix::Ipv4, file)
         .and_then(|()| capture.as_file().sync_data())
         .context("cannot write the 1.3 GB capture; name a folder with room in TMPDIR")?;
-    let seconds = |options: &[&str]| {
+    let seconds = |options: &str| {
         let mut replay = Command::new(std::env::current_exe()?);
-        replay.args(
-            "replay --last --inside 10.0.0.0/8 --format jsonl --set engine.kind=cpu".split(' '),
-        );
+        replay.args("replay --inside 10.0.0.0/8 --format jsonl --set engine.kind=cpu".split(' '));
+        replay.args(options.split_whitespace()).arg(capture.path()).stdout(Stdio::null());
         // The sketch asks for huge pages itself; this gives them to the hash maps too.
         replay.env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1");
         let time = nanos(|| {
-            let output = replay.args(options).arg(capture.path()).output()?;
+            let output = replay.output()?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
             Ok(())
         });
         time.map(|nanos| nanos / 1e9)
     };
-    let costs = median_round(5, || Ok([seconds(&[])?, seconds(&["--exact"])?]))?;
+    let line = |name, case: &str, options| {
+        let exact = format!("{options} --exact");
+        let costs = median_round(5, || Ok([seconds(options)?, seconds(&exact)?]))?;
+        anyhow::Ok(Line::of_costs(name, case.into(), "--exact", costs, "s"))
+    };
     Ok(vec![
-        Line::of_costs("replay", "the backbone capture, --last".into(), "--exact", costs, "s")
-            .with_goal(4.0),
+        line("replay", "the backbone capture, --last", "--last")?.with_goal(7.0),
+        line("replay-every-slice", "the backbone capture, 300 reports", "")?.with_goal(2.0),
     ])
 }
 
 pub fn prefixes() -> Result<Vec<Line>> {
-    let frames = frames_in_memory(Workload::backbone(1).pairs().take(LOAD))?;
+    let frames = frames_in_memory(Workload::backbone(1).pairs().take(LOAD), Mix::Ipv4)?;
     let (one, mut rng) = (defaults(&[])?, fastrand::Rng::with_seed(1));
     let mut many = one.clone();
     let prefix = |address: u32, length| Prefix(IpNet::new_assert(address.to_ip(), length).trunc());

@@ -9,7 +9,7 @@ use crate::engine;
 use crate::pipeline::Cores;
 use crate::report::table::number;
 use crate::serve::read_token;
-use crate::sketch::estimator::Estimator;
+use crate::sketch::load;
 use crate::source::ports::{Machine, PortSpec};
 
 pub fn run(settings: &Settings) -> Result<()> {
@@ -23,9 +23,9 @@ pub fn run(settings: &Settings) -> Result<()> {
         Needs::of_run(&config, &[], config.dpdk.lcores.len().max(1))
     });
     log::info!("memory needed: {needs}");
-    let capacity = number(Estimator::new(&config).capacity());
+    let capacity = number(load::capacity(&config.sketch_parameters()));
     log::info!(
-        "a window holds up to {capacity} distinct pairs; beyond that, counts are lower bounds"
+        "a window holds up to {capacity} distinct pairs; beyond that, small counts are lower bounds"
     );
 
     if config.engine.kind != EngineKind::Cpu {

@@ -10,7 +10,7 @@ use clap::{Args, value_parser};
 
 use super::output::{self, Unwritten};
 use crate::config::ConfigError;
-use crate::source::generator::{MAX_HOSTS, MAX_PEERS, Workload};
+use crate::source::generator::{MAX_HOSTS, MAX_PEERS, Mix, Workload};
 
 #[derive(Args)]
 #[command(
@@ -37,6 +37,9 @@ pub struct Generate {
     /// Add a host that scans this many addresses; repeatable
     #[arg(long, value_name = "TARGETS", value_parser = value_parser!(u32).range(..=i64::from(MAX_PEERS)))]
     scan: Vec<u32>,
+    /// Make a third of the frames VLAN-tagged, and a third IPv6 with hosts in 2001:db8::/32
+    #[arg(long)]
+    mixed: bool,
 }
 
 impl Generate {
@@ -53,10 +56,11 @@ impl Generate {
                 scans: self.scan,
             },
         };
+        let mix = if self.mixed { Mix::Thirds } else { Mix::Ipv4 };
         match self.output.filter(|path| path != "-") {
             Some(path) => File::create(&path)
                 .and_then(|file| {
-                    workload.write_pcap(self.duration, BufWriter::with_capacity(1 << 16, file))
+                    workload.write_pcap(self.duration, mix, BufWriter::with_capacity(1 << 16, file))
                 })
                 .with_context(|| format!("cannot write {}", path.display())),
             None if std::io::stdout().is_terminal() => {
@@ -64,7 +68,9 @@ impl Generate {
                     "a capture is not for a terminal; name a file with --output".into()
                 ))
             }
-            None => Ok(workload.write_pcap(self.duration, output::stdout()?).map_err(Unwritten)?),
+            None => {
+                Ok(workload.write_pcap(self.duration, mix, output::stdout()?).map_err(Unwritten)?)
+            }
         }
     }
 }

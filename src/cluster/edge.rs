@@ -10,7 +10,9 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
 use super::link::Link;
-use super::message::{ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, LIVE, Message, NO_SLICE};
+use super::message::{
+    ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, LIVE, Message, NO_SLICE, SHED,
+};
 use super::outbox::Outbox;
 use crate::config::Config;
 use crate::lane::Loss;
@@ -140,7 +142,7 @@ impl Mirror for Tee {
                 ..Default::default()
             },
             slice,
-            0,
+            if batch.is_shed { SHED } else { 0 },
         )
     }
 
@@ -176,7 +178,14 @@ struct Packer {
 impl Packer {
     fn run(mut self, copies: &Receiver<(Message, bool)>) {
         let (count, mut slice) = (self.partitions.len() as u16, 0);
-        for (Message { header, items, samples }, follows_gap) in copies {
+        let mut last_shed_slice = None;
+        for (Message { mut header, items, samples }, follows_gap) in copies {
+            // A message with flags goes out at once, so shedding is told of only once in a slice.
+            if header.tells_of_shedding()
+                && last_shed_slice.replace(header.slice) == Some(header.slice)
+            {
+                header.flags = 0;
+            }
             // What was kept of a slice whose end was dropped must not slip into the next.
             if follows_gap || header.slice != slice {
                 self.queue(slice, 0, 1);

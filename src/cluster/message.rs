@@ -21,6 +21,10 @@ pub const LIGHT_LOSS: u16 = 8;
 pub const HEAVY_LOSS: u16 = 16;
 /// With [`ENDS_INPUT`]: it had no packet, and so no slice.
 pub const NO_SLICE: u16 = 32;
+/// In a message that ends nothing: items of tier 0 were shed during the slice. A collector refuses a
+/// flag that it does not know, so this has no bit of its own. One that does not know this meaning
+/// takes it for a light loss, which it is.
+pub const SHED: u16 = LIGHT_LOSS;
 const ALL_FLAGS: u16 = 63;
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -45,6 +49,10 @@ pub struct Header {
 impl Header {
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
+    }
+
+    pub fn tells_of_shedding(&self) -> bool {
+        self.flags & !LIVE == SHED
     }
 }
 
@@ -115,7 +123,7 @@ impl Decoder {
             slots: u64::from(config.sketch.slots * config.sketch.tiers),
             last_slice: u64::MAX / config.window.nanos(),
             measures: config.measures.len(),
-            hashers: Hasher::all(&config.sketch),
+            hashers: Hasher::all(&config.sketch_parameters()),
         }
     }
 

@@ -83,6 +83,9 @@ impl Reader {
             .find(|(flag, _)| header.has(*flag));
         self.lane.lose(doubt.max(told.map_or(Loss::None, |(_, loss)| loss)));
 
+        if header.tells_of_shedding() {
+            self.lane.fill(|batch| batch.is_shed = true);
+        }
         let (mut items, mut samples) = (&items[..], &samples[..]);
         while slice + self.span > self.open
             && items.len() + samples.len() > 0

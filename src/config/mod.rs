@@ -15,6 +15,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::sketch::MAX_MEASURES;
+use crate::sketch::Parameters;
 pub use compare::Terms;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
@@ -23,8 +25,6 @@ pub use thresholds::Thresholds;
 use values::choice;
 pub use values::{Listen, Prefix, Span, pci_address, virtual_driver};
 
-/// The most `[[measure]]` tables.
-pub const MAX_MEASURES: usize = 16;
 /// The most windows in use at once.
 pub const MAX_WINDOWS: usize = 16;
 
@@ -285,6 +285,17 @@ impl Config {
         let windows: std::collections::BTreeSet<u32> =
             of_alerts.chain(self.report.windows.clone()).collect();
         windows.into_iter().collect()
+    }
+
+    pub fn sketch_parameters(&self) -> Parameters {
+        Parameters {
+            pool_bits: self.sketch.pool_bits,
+            slices: self.window.slices,
+            slots: self.sketch.slots,
+            tiers: self.sketch.tiers,
+            tags: self.sketch.tag_count(self.window.slices),
+            key: self.sketch.key(),
+        }
     }
 
     /// The lowest count at which anything is reported or alerted.

@@ -7,7 +7,9 @@ mod exact;
 pub mod paper;
 mod part;
 mod sketched;
+mod threads;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
@@ -16,11 +18,12 @@ use crate::config::{Config, Counter, EngineKind};
 use crate::lane::Loan;
 use crate::measure::Batch;
 use crate::sketch::candidates::Candidates;
+use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 use crate::sketch::{Count, Host};
-pub use cpu::Crew;
 pub use part::Part;
-pub use sketched::Sketched;
+pub use sketched::{Counting, Sketched, Target};
+pub use threads::{Crew, Threads};
 
 /// What to count at the end of a slice.
 pub struct Ask<'a> {
@@ -64,9 +67,9 @@ pub struct Estimate {
 #[derive(Default)]
 pub struct Estimates {
     pub counts: Vec<Estimate>,
-    /// The share of the pool that the longest window takes up.
+    /// The share of tier 0's region that the longest window takes up.
     pub pool_load: f64,
-    /// Whether some window holds too much to estimate from.
+    /// Whether some window holds so much that small hosts get only lower bounds.
     pub overfull: bool,
     /// Whether hosts may be missing because the table of candidates is too small.
     pub crowded: bool,
@@ -117,9 +120,9 @@ pub trait Engine {
         None
     }
 
-    /// How many CPU threads its estimates are worth.
-    fn strength(&self) -> usize {
-        1
+    /// How many hosts a report can have for each second of its slice, and still be in time.
+    fn hosts_a_second(&self) -> f64 {
+        f64::INFINITY
     }
 }
 
@@ -127,6 +130,8 @@ pub trait Engine {
 /// The methods that [`Engine`] has too mean the same here.
 pub trait Pool {
     fn name(&self) -> &'static str;
+
+    fn layout(&self) -> &Layout;
 
     fn adopt(&mut self, _batch: &Batch) -> Result<()> {
         Ok(())
@@ -138,11 +143,11 @@ pub trait Pool {
         Ok(false)
     }
 
-    /// The share of the layout's stretch whose rank is `depth` or more.
-    fn vacancy(&mut self, depth: u32) -> Result<f64>;
+    /// How many of these cells have a rank of `depth` or more.
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize>;
 
     /// For each probe, a reading for each window. Windows come shortest first, and all the probes
-    /// have as many slots.
+    /// are of the same slots of their hosts.
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
 
     /// Steps the blocks' clocks, and preserves the two that are due.
@@ -158,7 +163,8 @@ pub trait Pool {
         None
     }
 
-    fn strength(&self) -> usize {
+    /// How many CPU threads its surveys are worth.
+    fn threads(&self) -> usize {
         1
     }
 }
@@ -171,8 +177,10 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
     if exact {
         return Ok(Box::new(exact::Exact::new(&config.windows())));
     }
-    let (cpu_config, cpu_crew) = (config.clone(), crew.clone());
-    let cpu: Spare = Box::new(move || Ok(Box::new(cpu::CpuPool::new(&cpu_config, &cpu_crew)?)));
+    let threads = Threads::start(crew)?;
+    let layout = Layout::best_for(&config.sketch_parameters());
+    let cpu_threads = threads.clone();
+    let cpu: Spare = Box::new(move || Ok(Box::new(cpu::CpuPool::new(layout, cpu_threads)?)));
     let gpu = || {
         let pool = cuda::CudaPool::new(config)?;
         log::info!("engine: cuda, on {}", pool.device_name());
@@ -194,7 +202,7 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
             }
         },
     };
-    Ok(Box::new(Sketched::new(config, pool, spare)?))
+    Ok(Box::new(Sketched::new(config, pool, spare, threads)?))
 }
 
 /// Bytes of the pool, and of the table of candidates.

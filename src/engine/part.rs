@@ -1,41 +1,53 @@
 //! The sketch in parts that take a millisecond or so to copy, so that a save holds up no slice.
 
+use super::sketched::Ages;
 use crate::config::Config;
 use crate::sketch::candidates::SavedHost;
-use crate::sketch::layout::Layout;
+use crate::sketch::placement::Arrangement;
 
-/// A run of cells or of candidates' entries, by its first.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
-    Cells(usize),
+    /// Cells from this one on, of the pool with this arrangement.
+    Cells(Arrangement, usize),
+    /// Entries of the table of candidates, from this one on.
     Candidates(usize),
+    /// How long ago certain things last happened. It comes last, and overrides what the other
+    /// parts imply.
+    Ages,
 }
 
 impl Part {
     pub const CELLS: usize = 1 << 20;
     pub const CANDIDATES: usize = 1 << 15;
 
+    /// Every part that a sketch may have.
     pub fn all(config: &Config) -> impl Iterator<Item = Self> {
-        let cells = (0..Layout::new(config).cells()).step_by(Self::CELLS).map(Self::Cells);
-        cells.chain(
-            (0..config.sketch.candidates as usize).step_by(Self::CANDIDATES).map(Self::Candidates),
-        )
+        let firsts = (0..1 << config.sketch.pool_bits).step_by(Self::CELLS);
+        let cells = firsts.flat_map(|first| {
+            [Arrangement::Runs, Arrangement::Scattered]
+                .map(|arrangement| Self::Cells(arrangement, first))
+        });
+        let candidates = (0..config.sketch.candidates as usize).step_by(Self::CANDIDATES);
+        cells.chain(candidates.map(Self::Candidates)).chain([Self::Ages])
     }
 
     /// Whether these bytes can be restored as this part.
     pub fn can_hold(self, bytes: &[u8], config: &Config) -> bool {
         match self {
-            Self::Cells(first) => {
+            Self::Cells(arrangement, first) => {
+                let own = Arrangement::best_for(&config.sketch_parameters());
                 let end = first.saturating_add(bytes.len() / 2);
-                !bytes.is_empty()
+                [own, Arrangement::Scattered].contains(&arrangement)
+                    && !bytes.is_empty()
                     && bytes.len().is_multiple_of(2)
-                    && end <= Layout::new(config).cells()
+                    && end <= 1 << config.sketch.pool_bits
             }
             Self::Candidates(_) => {
                 bytes.len().is_multiple_of(size_of::<SavedHost>())
                     && SavedHost::all_in(bytes)
                         .all(|host| host.sample.is_valid(config.measures.len()))
             }
+            Self::Ages => serde_json::from_slice::<Ages>(bytes).is_ok(),
         }
     }
 }

@@ -75,6 +75,8 @@ pub struct Lane {
     mark_limit: usize,
     empty: Receiver<Batch>,
     when_full: WhenFull,
+    /// With no more buffers than this at hand, the lane is running out.
+    reserve: usize,
     slice: Option<u64>,
     loss: Loss,
     /// A mark for which the channel had no room. No batch may overtake it.
@@ -102,6 +104,7 @@ pub fn lane(
         mark_limit,
         empty: empty.clone(),
         when_full,
+        reserve: if when_full == WhenFull::Lose { buffers / 4 } else { 0 },
         slice: None,
         loss: Loss::None,
         unsent: None,
@@ -124,18 +127,27 @@ impl Lane {
         self.is_open
     }
 
-    /// Lets `fill` add to a buffer, and seals that if it is then full. False if there was none.
+    /// Whether the engine is so far behind that it holds three quarters of the buffers. A lane that
+    /// can wait never runs out.
     #[inline]
-    pub fn fill(&mut self, fill: impl FnOnce(&mut Batch)) -> bool {
-        if (self.buffers.is_empty() || self.unsent.is_some()) && !self.make_ready() {
-            return false;
+    pub fn is_running_out(&mut self) -> bool {
+        if self.buffers.len() <= self.reserve {
+            self.take_back();
         }
-        let Some(batch) = self.buffers.last_mut() else { return false };
+        self.reserve > 0 && self.buffers.len() <= self.reserve
+    }
+
+    /// Lets `fill` add to a buffer if there is one, and seals that if it is then full.
+    #[inline]
+    pub fn fill(&mut self, fill: impl FnOnce(&mut Batch)) {
+        if (self.buffers.is_empty() || self.unsent.is_some()) && !self.make_ready() {
+            return;
+        }
+        let Some(batch) = self.buffers.last_mut() else { return };
         fill(batch);
         if batch.is_full() {
             self.seal();
         }
-        true
     }
 
     /// Notes that packets of this slice are missing.

@@ -131,6 +131,8 @@ pub struct Batch {
     pub items: Buffer<u64>,
     pub samples: Buffer<Sample>,
     pub pairs: Pairs,
+    /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
+    pub is_shed: bool,
     /// When its source last handed it over.
     pub sealed: Instant,
 }
@@ -141,12 +143,13 @@ impl Batch {
             items: Buffer::new(size.items, size.most_items())?,
             samples: Buffer::new(size.samples(), size.samples() + size.pairs_at_once)?,
             pairs: Pairs::default(),
+            is_shed: false,
             sealed: Instant::now(),
         })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.items.length + self.samples.length + self.pairs.len() == 0
+        self.items.length + self.samples.length + self.pairs.len() == 0 && !self.is_shed
     }
 
     #[inline]
@@ -156,6 +159,7 @@ impl Batch {
 
     pub fn clear(&mut self) {
         (self.items.length, self.samples.length) = (0, 0);
+        self.is_shed = false;
         self.pairs.narrow.clear();
         self.pairs.wide.clear();
     }

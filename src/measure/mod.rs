@@ -1,50 +1,46 @@
 //! From packets to what the engines take: which end is a host, under which measures.
 //!
-//! Packets are staged, and then pass together through a few short loops: one finds their zones,
-//! and for each measure one picks the hosts and one hashes them. None branches on what traffic
-//! decides at random, such as a packet's direction or its hash.
+//! Packets wait in a [`Stage`], and then pass together through a few short loops. One finds their
+//! zones and one sorts them by direction, for all measures at once; then each measure hashes the
+//! directions that it counts. No loop branches on what traffic decides at random, such as a
+//! packet's direction or its hash.
 
 mod batch;
-mod ends;
+mod directions;
+mod recorder;
 mod rule;
+mod stage;
 mod zones;
 
 use crate::config::Config;
-use crate::packet::{Parser, Ports, Skip, Transport};
+use crate::packet::{Parser, Ports};
 use crate::sketch::hash::Hasher;
-use crate::sketch::sieve::sampled_slots;
+use crate::sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use crate::vector::with_vectors;
 pub use batch::{Batch, BatchSize};
-pub use ends::Ends;
+use directions::Direction;
+pub use directions::Directions;
+use recorder::Effort;
+pub use recorder::Recorder;
 use rule::Rule;
-pub use zones::Zoned;
+pub use stage::{Family, STAGE, Stage};
 use zones::Zones;
 
-/// Packets in a stage.
-pub const STAGE: usize = 128;
-
-/// The ends of a packet, as bits.
-const SOURCE: u32 = 1;
-const DESTINATION: u32 = 2;
-
-/// What can become of a packet that was parsed, other than being counted.
-pub const REFUSALS: [Skip; 3] = [Skip::Ignored, Skip::NotInside, Skip::NoMeasure];
-
-/// Packets of one family that wait to be measured.
-pub struct Stage<A> {
-    pub source: [A; STAGE],
-    pub destination: [A; STAGE],
-    pub transport: [Transport; STAGE],
-    pub length: usize,
-    /// Which ends are inside; with a higher bit if either is ignored.
-    zones: [u32; STAGE],
+/// What became of a stage's packets, by the reasons of [`crate::packet::Skip`].
+pub struct Admission {
+    pub admitted: usize,
+    pub ignored: usize,
+    pub not_inside: usize,
+    pub no_measure: usize,
 }
 
-impl<A: Zoned> Default for Stage<A> {
-    fn default() -> Self {
-        let (addresses, transport) = ([A::default(); STAGE], [Transport::default(); STAGE]);
-        Self { source: addresses, destination: addresses, transport, length: 0, zones: [0; STAGE] }
-    }
+/// What a source puts in its batches.
+#[derive(Clone, Copy)]
+enum Output {
+    /// Every pair with its addresses, for the exact engine.
+    Pairs,
+    /// Items and samples. A sketch with one tier has nothing that it could shed.
+    Items { usual: Effort, under_overload: Option<Effort> },
 }
 
 /// Everything that a source needs to turn packets into items. It never changes once built.
@@ -52,71 +48,99 @@ pub struct Classifier {
     pub parser: Parser,
     zones: Zones,
     rules: Vec<Rule>,
-    wants_ports: bool,
-    /// By what is known of a packet's ports and by its zones: a 1 in the byte of its refusal, or 0.
-    refusals: [[u32; 16]; 3],
-    /// Tier 0's slots from this one on are sampled; `None` for the exact engine.
-    sampled_from: Option<u32>,
+    /// For each [`Direction`], whether some rule counts a packet whose ports are unknown, absent
+    /// and known.
+    is_counted: [[bool; 3]; 3],
+    output: Output,
+    /// Whether IPv4 packets are looked at one by one: for their ports, or for the exact engine.
+    wants_v4_places: bool,
 }
 
 impl Classifier {
     pub fn new(config: &Config, exact: bool) -> Self {
-        let measures = config.measures.iter().zip(Hasher::all(&config.sketch)).zip(0..);
+        let parameters = config.sketch_parameters();
+        let measures = config.measures.iter().zip(Hasher::all(&parameters)).zip(0..);
         let rules: Vec<Rule> =
             measures.map(|((measure, hasher), index)| Rule::new(index, measure, hasher)).collect();
-        let refusal = |ports, zones| match zones {
-            4.. => Some(Skip::Ignored),
-            0 => Some(Skip::NotInside),
-            _ if rules.iter().any(|rule| rule.applies(ports, zones)) => None,
-            _ => Some(Skip::NoMeasure),
-        };
-        let refusals = [Ports::Unknown, Ports::None, Ports::Known(0, 0)].map(|ports| {
-            std::array::from_fn(|zones| {
-                let place =
-                    REFUSALS.iter().position(|&skip| Some(skip) == refusal(ports, zones as u32));
-                place.map_or(0, |place| 1 << (8 * place))
-            })
+        let is_counted = Direction::ALL.map(|direction| {
+            [Ports::Unknown, Ports::None, Ports::Known(0, 0)]
+                .map(|ports| rules.iter().any(|rule| rule.applies(direction, ports)))
         });
-        let (wants_ports, slots) = (rules.iter().any(Rule::wants_ports), config.sketch.slots);
+
+        let threshold = config.lowest_threshold();
+        let sampled_from =
+            |threshold| parameters.slots - sampled_slots(parameters.slots, threshold);
+        let usual = Effort { sampled_from: sampled_from(threshold), is_shed: false };
+        let under_overload = (parameters.tiers > 1).then(|| Effort {
+            sampled_from: sampled_from(threshold.max(THRESHOLD_WHILE_SHEDDING)),
+            is_shed: true,
+        });
+        let wants_ports = rules.iter().any(Rule::wants_ports);
         Self {
             parser: Parser::new(&config.network.decapsulate, wants_ports),
+            wants_v4_places: wants_ports || exact,
             zones: Zones::new(&config.network),
             rules,
-            wants_ports,
-            refusals,
-            sampled_from: (!exact).then(|| slots - sampled_slots(slots, config.lowest_threshold())),
+            is_counted,
+            output: if exact { Output::Pairs } else { Output::Items { usual, under_overload } },
         }
     }
 
-    /// Finds the packets' zones, and says how many meet each of the [`REFUSALS`].
+    /// Sorts a stage's packets into `directions`, and says how many of them count.
     #[inline]
-    pub fn admit<A: Zoned>(&self, stage: &mut Stage<A>) -> [u8; 3] {
-        const { assert!(STAGE <= u8::MAX as usize) };
-        let (mut refused, length) = (0, stage.length.min(STAGE));
-        A::locate(&self.zones, stage);
-        for (zones, transport) in stage.zones[..length].iter().zip(&stage.transport) {
-            let known = match transport.ports {
-                _ if !self.wants_ports => 0,
-                Ports::Unknown => 0,
-                Ports::None => 1,
-                Ports::Known(..) => 2,
+    pub fn admit<A: Family>(&self, stage: &mut Stage<A>, directions: &mut Directions) -> Admission {
+        with_vectors!(|vector| {
+            A::locate(vector, &self.zones, stage);
+            directions.sort(vector, stage, self.wants_v4_places);
+        });
+        let mut listed = 0;
+        let mut admitted = 0;
+        for (direction, [unknown, absent, known]) in Direction::ALL.into_iter().zip(self.is_counted)
+        {
+            let list = directions.list(direction);
+            let is_counted = |&place: &usize| match stage.transport[place].ports {
+                Ports::Unknown => unknown,
+                Ports::None => absent,
+                Ports::Known(..) => known,
             };
-            refused += self.refusals[known][*zones as usize % 16];
+            listed += list.length;
+            admitted += match [unknown, absent, known] {
+                [true, true, true] => list.length,
+                [false, false, false] => 0,
+                _ => list.places().filter(is_counted).count(),
+            };
         }
-        std::array::from_fn(|place| refused.to_le_bytes()[place])
+        Admission {
+            admitted,
+            ignored: directions.ignored,
+            not_inside: stage.length - listed - directions.ignored,
+            no_measure: listed - admitted,
+        }
     }
 
-    /// Adds the admitted packets' items and samples to a batch that has room for them.
-    pub fn record<A: Zoned>(&self, stage: &Stage<A>, ends: &mut Ends, batch: &mut Batch) {
-        for rule in &self.rules {
-            match self.sampled_from {
-                Some(sampled_from) => with_vectors!(|vector| {
-                    rule.pick(vector, stage, ends);
-                    ends.record::<A>(vector, rule, sampled_from, batch);
-                }),
-                None => rule
-                    .for_each_pair(stage, |host, peer| batch.pairs.push(rule.measure, host, peer)),
+    /// Adds the admitted packets to a batch that has room for them. Under overload it sheds the work
+    /// that only small counts need, if it can. Gives whether it did.
+    pub fn record<A: Family>(
+        &self,
+        stage: &Stage<A>,
+        directions: &Directions,
+        is_overloaded: bool,
+        recorder: &mut Recorder,
+        batch: &mut Batch,
+    ) -> bool {
+        let Output::Items { usual, under_overload } = self.output else {
+            for rule in &self.rules {
+                rule.for_each_pair(stage, directions, |host, peer| {
+                    batch.pairs.push(rule.measure, host, peer);
+                });
             }
-        }
+            return false;
+        };
+        let effort = under_overload.filter(|_| is_overloaded).unwrap_or(usual);
+        with_vectors!(|vector| for rule in &self.rules {
+            recorder.record(vector, rule, stage, directions, effort, batch);
+        });
+        batch.is_shed |= effort.is_shed;
+        effort.is_shed
     }
 }

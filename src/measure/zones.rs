@@ -4,77 +4,37 @@
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{STAGE, Stage};
+use super::stage::{Family, STAGE, Stage};
 use crate::config::{Network, Prefix};
-use crate::sketch::hash::Address;
-use crate::vector::{Vector, WIDTH, with_vectors};
+use crate::vector::{Vector, WIDTH};
 
 const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
 /// Above both ends' bits, whichever end it is shifted to.
-const IGNORED: u8 = 4;
+pub const IGNORED: u8 = 4;
 /// In [`Table`], a /24 whose addresses differ.
 const SPLIT: u8 = 0x10;
 
-/// An address that has a zone.
-pub trait Zoned: Address {
-    /// Gives each packet its source's zone, with its destination's one bit higher.
-    fn locate(zones: &Zones, stage: &mut Stage<Self>);
-    fn as_v4(stage: &Stage<Self>) -> Option<&Stage<u32>>;
-}
-
-/// Gives all the zones that it found, ORed together.
+/// Gives each packet its zones, and all the zones that it found, ORed together.
 #[inline(always)]
-fn locate<A: Copy>(zone: impl Fn(A) -> u8, stage: &mut Stage<A>) -> u32 {
+fn locate<A: Family>(zone: impl Fn(A) -> u8, stage: &mut Stage<A>) -> u32 {
+    let [sources, destinations] = &stage.addresses;
     let mut any = 0;
     for packet in 0..stage.length.min(STAGE) {
-        stage.zones[packet] =
-            (zone(stage.source[packet]) | zone(stage.destination[packet]) << 1).into();
+        stage.zones[packet] = (zone(sources[packet]) | zone(destinations[packet]) << 1).into();
         any |= stage.zones[packet];
     }
     any
 }
 
-impl Zoned for u32 {
-    #[inline(always)]
-    fn locate(zones: &Zones, stage: &mut Stage<u32>) {
-        let is_split = |zones: u32| zones >= SPLIT.into();
-        match &zones.v4 {
-            V4::Steps(steps) => with_vectors!(|vector| steps.locate(vector, stage)),
-            V4::Table(table) if is_split(locate(|address| table.zone_of_24(address), stage)) => {
-                for (packet, zones) in
-                    stage.zones.iter_mut().enumerate().filter(|(_, zones)| is_split(**zones))
-                {
-                    *zones = (table.zone(stage.source[packet])
-                        | table.zone(stage.destination[packet]) << 1)
-                        .into();
-                }
-            }
-            V4::Table(_) => {}
-        }
-    }
-
-    #[inline(always)]
-    fn as_v4(stage: &Stage<u32>) -> Option<&Stage<u32>> {
-        Some(stage)
-    }
-}
-
-impl Zoned for u128 {
-    #[inline(always)]
-    fn locate(zones: &Zones, stage: &mut Stage<u128>) {
-        locate(|address| zones.v6.zone(address), stage);
-    }
-
-    #[inline(always)]
-    fn as_v4(_: &Stage<u128>) -> Option<&Stage<u32>> {
-        None
-    }
-}
-
 pub struct Zones {
     v4: V4,
-    v6: Trie,
+    v6: V6,
+}
+
+enum V6 {
+    Steps(Steps),
+    Trie(Trie),
 }
 
 enum V4 {
@@ -84,13 +44,28 @@ enum V4 {
 
 impl Zones {
     pub fn new(network: &Network) -> Self {
-        let runs = Runs::new(network, false);
-        let v4 = if runs.starts.len() <= Steps::MOST {
-            V4::Steps(Steps::new(&runs))
-        } else {
-            V4::Table(Table::new(&runs))
-        };
-        Self { v4, v6: Trie::new(Runs::new(network, true)) }
+        let v4 = Runs::new(network, false);
+        let v6 = Runs::new(network, true);
+        Self {
+            v4: Steps::new(&v4).map_or_else(|| V4::Table(Table::new(&v4)), V4::Steps),
+            v6: Steps::new(&v6).map_or_else(|| V6::Trie(Trie::new(v6)), V6::Steps),
+        }
+    }
+
+    #[inline(always)]
+    pub fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+        match &self.v4 {
+            V4::Steps(steps) => steps.locate_v4(vector, stage),
+            V4::Table(table) => table.locate(stage),
+        }
+    }
+
+    #[inline(always)]
+    pub fn locate_v6(&self, stage: &mut Stage<u128>) {
+        match &self.v6 {
+            V6::Steps(steps) => steps.locate_v6(stage),
+            V6::Trie(trie) => drop(locate(|address| trie.zone(address), stage)),
+        }
     }
 }
 
@@ -146,35 +121,64 @@ fn last_of(start: u128, length: u32) -> u128 {
     start | u128::MAX.unbounded_shr(length)
 }
 
-/// IPv4 in a few runs, which need no table in the cache: where each starts, and the bits by which
-/// its zone differs from the one before.
-struct Steps(Vec<(u32, u32)>);
+/// A few runs, which need no table in the cache. Every address is compared with every start.
+struct Steps {
+    first_zone: u32,
+    steps: Vec<Step>,
+}
+
+struct Step {
+    /// The top 64 bits of a run's first address.
+    start: u64,
+    /// The bits by which its zone differs from the one before.
+    change: u32,
+}
 
 impl Steps {
-    const MOST: usize = 13;
+    const MOST_RUNS: usize = 13;
 
-    fn new(runs: &Runs) -> Self {
-        let steps = runs.starts.iter().zip(&runs.zones).zip([0].iter().chain(&runs.zones));
-        Self(
-            steps
-                .map(|((start, zone), before)| ((start >> 96) as u32, (zone ^ before).into()))
-                .collect(),
-        )
+    /// `None` if there are too many runs, or a prefix is longer than 64 bits.
+    fn new(runs: &Runs) -> Option<Self> {
+        if runs.starts.len() > Self::MOST_RUNS || runs.starts.iter().any(|&start| start as u64 != 0)
+        {
+            return None;
+        }
+        let step = |run: usize| Step {
+            start: (runs.starts[run] >> 64) as u64,
+            change: (runs.zones[run] ^ runs.zones[run - 1]).into(),
+        };
+        let steps = (1..runs.starts.len()).map(step).collect();
+        Some(Self { first_zone: runs.zones[0].into(), steps })
     }
 
     #[inline(always)]
-    fn locate(&self, vector: impl Vector, stage: &mut Stage<u32>) {
-        for first in (0..stage.length).step_by(WIDTH) {
-            let addresses =
-                [vector.read(&stage.source, first), vector.read(&stage.destination, first)];
-            let mut zones = [vector.splat(0); 2];
-            for &(start, change) in &self.0 {
-                for (zone, address) in zones.iter_mut().zip(addresses) {
-                    *zone = zone.xor(vector.splat(start).at_most(address).and(change));
-                }
+    fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+        stage.zones.fill(self.first_zone | self.first_zone << 1);
+        for &Step { start, change } in &self.steps {
+            let start = vector.splat((start >> 32) as u32);
+            for first in (0..STAGE).step_by(WIDTH) {
+                let source = start.at_most(vector.read(&stage.addresses[0], first));
+                let destination = start.at_most(vector.read(&stage.addresses[1], first));
+                let changes = source.and(change).xor(destination.and(change << 1));
+                vector.read(&stage.zones, first).xor(changes).write(&mut stage.zones, first);
             }
-            stage.zones[first..first + WIDTH]
-                .copy_from_slice(&zones[0].or(zones[1].shl(1)).to_array());
+        }
+    }
+
+    /// The compiler turns these plain loops into vectors of 64-bit lanes.
+    #[inline(always)]
+    fn locate_v6(&self, stage: &mut Stage<u128>) {
+        let mut tops = [[0; STAGE]; 2];
+        for (top, address) in tops.as_flattened_mut().iter_mut().zip(stage.addresses.as_flattened())
+        {
+            *top = (address >> 64) as u64;
+        }
+        stage.zones.fill(self.first_zone | self.first_zone << 1);
+        for &Step { start, change } in &self.steps {
+            let change_at = |top: u64| if top >= start { change } else { 0 };
+            for (packet, zones) in stage.zones.iter_mut().enumerate() {
+                *zones ^= change_at(tops[0][packet]) ^ change_at(tops[1][packet]) << 1;
+            }
         }
     }
 }
@@ -215,6 +219,20 @@ impl Table {
         };
         let by_16: Vec<u32> = (0..1 << 16).map(&mut start_of).collect();
         Self { by_16: by_16.try_into().expect("one entry for each /16"), rows, split }
+    }
+
+    #[inline(always)]
+    fn locate(&self, stage: &mut Stage<u32>) {
+        let is_split = |zones: u32| zones >= SPLIT.into();
+        if !is_split(locate(|address| self.zone_of_24(address), stage)) {
+            return;
+        }
+        let [sources, destinations] = &stage.addresses;
+        for (packet, zones) in stage.zones.iter_mut().enumerate() {
+            if is_split(*zones) {
+                *zones = (self.zone(sources[packet]) | self.zone(destinations[packet]) << 1).into();
+            }
+        }
     }
 
     #[inline(always)]
@@ -283,6 +301,9 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::packet::Header;
+    use crate::sketch::hash::Address;
+    use crate::vector::with_vectors;
 
     /// Few distinct bytes, so that prefixes nest, touch and reach both ends of the space.
     fn address() -> impl Strategy<Value = u128> {
@@ -296,17 +317,20 @@ mod tests {
                 true => IpNet::new(address.to_ip(), length),
                 false => IpNet::new(((address >> 96) as u32).to_ip(), length / 4),
             });
-        prop::collection::vec(prefix.prop_map(|net| Prefix(net.unwrap().trunc())), 0..60)
+        let prefix = prefix.prop_map(|net| Prefix(net.unwrap().trunc()));
+        // Short lists take the steps, and long ones the table and the trie.
+        (prop::collection::vec(prefix, 0..60), any::<bool>()).prop_map(
+            |(mut prefixes, is_short)| {
+                prefixes.truncate(if is_short { 2 } else { usize::MAX });
+                prefixes
+            },
+        )
     }
 
-    fn to_itself<A: Zoned>(address: A, zones: &Zones) -> u32 {
-        let mut stage = Stage {
-            source: [address; STAGE],
-            destination: [address; STAGE],
-            length: 1,
-            ..Default::default()
-        };
-        A::locate(zones, &mut stage);
+    fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
+        let mut stage = Stage::default();
+        stage.push(Header { source: address, destination: address, ..Default::default() });
+        with_vectors!(|vector| A::locate(vector, zones, &mut stage));
         stage.zones[0]
     }
 

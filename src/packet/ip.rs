@@ -6,7 +6,7 @@ use super::{Header, Packet, Ports, Skip, Transport, after, be16, field};
 const MAX_EXTENSIONS: usize = 16;
 
 const HOP_BY_HOP: u8 = 0;
-const TCP: u8 = 6;
+pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 const DCCP: u8 = 33;
 const ROUTING: u8 = 43;

@@ -1,8 +1,9 @@
 //! Bytes in, addresses out. Nothing here allocates or can panic.
 //!
 //! A frame is peeled one [`Layer`] at a time: `link` passes what lies below IP, `ip` reads an IP
-//! header, and `tunnel` looks behind it for another.
+//! header, and `tunnel` looks behind it for another. `fast_path` reads the usual frames at once.
 
+mod fast_path;
 mod ip;
 mod link;
 #[cfg(test)]
@@ -10,6 +11,9 @@ mod tests;
 mod tunnel;
 
 use crate::config::Tunnel;
+#[cfg(any(test, fuzzing))]
+pub use fast_path::check_against_parser;
+pub use fast_path::{FastPath, parse_untagged_ipv4, parse_usual};
 
 /// The most tunnels around a packet that counts.
 const MAX_TUNNELS: usize = 8;
@@ -157,22 +161,6 @@ impl Parser {
 
     fn opens(self, tunnel: Tunnel) -> bool {
         self.tunnels & 1 << tunnel as u8 != 0
-    }
-
-    /// The short way for the usual case: IPv4 right behind Ethernet, and only addresses wanted.
-    /// Where it gives a header, [`Self::parse`] gives the same.
-    #[inline(always)]
-    pub fn parse_plain(self, link: Link, frame: &[u8]) -> Option<Header<u32>> {
-        let frame: &[u8; 34] = frame.first_chunk()?;
-        let plain = (link == Link::ETHERNET) & (self.tunnels == 0) & !self.wants_ports;
-        let word =
-            |at| u32::from_be_bytes([frame[at], frame[at + 1], frame[at + 2], frame[at + 3]]);
-        // The EtherType, the version with a header of five words, and a length that holds it.
-        (plain && word(12) >> 8 == 0x08_00_45 && word(16) >> 16 >= 20).then(|| Header {
-            source: word(26),
-            destination: word(30),
-            transport: Transport::default(),
-        })
     }
 
     pub fn parse(self, link: Link, frame: &[u8]) -> Result<Packet, Skip> {

@@ -239,9 +239,6 @@ proptest! {
         for link in [0, 1, 9, 101, 104, 113, 239, 276] {
             let _ = Parser::new(&ALL, true).parse(Link(link), &frame);
         }
-        let plain = Parser::new(&[], false);
-        if let Some(header) = plain.parse_plain(Link::ETHERNET, &frame) {
-            prop_assert_eq!(plain.parse(Link::ETHERNET, &frame), Ok(Packet::V4(header)));
-        }
+        check_against_parser(&frame);
     }
 }

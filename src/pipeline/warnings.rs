@@ -34,8 +34,8 @@ impl Warnings {
         let time = report.time;
         if report.overfull && self.overfull.is_due() {
             log::warn!(
-                "at {time} the pool is {:.0} % full, too full to estimate from: counts are lower \
-                 bounds and hosts may be missing; raise sketch.pool_bits",
+                "at {time} the pool is {:.0} % full, too full for small counts: those are lower \
+                 bounds, and hosts may be missing; raise sketch.pool_bits",
                 100.0 * report.pool_load
             );
         }

@@ -80,7 +80,7 @@ impl Metrics {
         writer.one(
             Counter,
             "packets_unmeasured",
-            "Packets for which there was no buffer",
+            "Packets that the engine had no time for",
             totals.unmeasured as f64,
         )?;
         let skips = Skip::ALL
@@ -124,7 +124,7 @@ impl Metrics {
                 "Share of the pool that the longest window takes up",
                 report.pool_load,
             ),
-            ("pool_overfull", "1 if counts are only lower bounds", report.overfull.into()),
+            ("pool_overfull", "1 if small counts are only lower bounds", report.overfull.into()),
             (
                 "candidates_crowded",
                 "1 if hosts may be missing for want of room",

@@ -7,8 +7,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::BitAnd;
 
-use super::Host;
-use crate::config::{self, MAX_MEASURES};
+use super::{Host, MAX_MEASURES, Parameters};
 use crate::vector::{Lanes, Plain};
 
 /// The bits of an item that name its host.
@@ -119,16 +118,21 @@ pub fn partition_of(word: u64, partitions: u16) -> u16 {
     (((word >> 32) * u64::from(partitions)) >> 32) as u16
 }
 
+/// The share of a host's peers that reach a tier.
+pub fn share_of_tier(tier: usize) -> f64 {
+    f64::from(TIER_STEP).powi(-(tier as i32))
+}
+
 /// A digest's two words, low first.
 #[inline(always)]
-pub fn words(digest: u64) -> [u32; 2] {
+fn words(digest: u64) -> [u32; 2] {
     [digest as u32, (digest >> 32) as u32]
 }
 
 impl Hasher {
     /// One for each possible measure.
-    pub fn all(sketch: &config::Sketch) -> [Self; MAX_MEASURES] {
-        let mut state = sketch.key();
+    pub fn all(sketch: &Parameters) -> [Self; MAX_MEASURES] {
+        let mut state = sketch.key;
         let mut draw = move || {
             state = state.wrapping_add(ODD[0]);
             fold(fold(state, ODD[1]) ^ state, ODD[0])
@@ -187,7 +191,7 @@ impl Hasher {
 
     #[inline(always)]
     fn slot<L: Lanes>(&self, bits: L) -> L {
-        bits.scale(self.slots)
+        bits.mul_high(self.slots)
     }
 
     /// Whether a pair with this draw reaches tier 1, if there is one.
@@ -215,7 +219,7 @@ mod tests {
     #[test]
     fn no_simple_difference_makes_peers_share_a_slot() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let hashers = Hasher::all(&Default::default());
+        let hashers = Hasher::all(&Parameters::USUAL);
         let bits = (0..32).flat_map(|high| (0..=high).map(move |low| 1u32 << high | 1 << low));
         for difference in bits {
             let mut shared = 0;
@@ -233,7 +237,7 @@ mod tests {
     fn orderly_peers_fill_slots_and_tiers_as_chance_would() {
         const PEERS: u32 = 1 << 16;
         for (seed, step) in (0..12).flat_map(|seed| [1, 3, 256, 1 << 16].map(|step| (seed, step))) {
-            let hasher = Hasher::all(&config::Sketch { seed: Some(seed), ..Default::default() })[0];
+            let hasher = Hasher::all(&Parameters { key: seed, ..Parameters::USUAL })[0];
             let mut counts = vec![0.0f64; 5 * 4096];
             for pair in (0..PEERS).map(|n| hasher.one_pair(7, (n * step).into())) {
                 counts[usize::from(pair.item() as u16)] += 1.0;

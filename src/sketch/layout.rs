@@ -1,4 +1,4 @@
-//! The pool's cells: where an item falls, what it writes there, and how a cell ages.
+//! The pool's cells: what an item writes to one, and how it ages.
 //!
 //! A cell is the paper's asynchronous timestamp with a tag below it, `clock · T + tag`. Reading
 //! it against its block's clock gives its *rank*, `age · T + (T − 1 − tag)`. Of two writes the
@@ -9,79 +9,81 @@
 
 use std::ops::Range;
 
-use crate::config::Config;
+use super::Parameters;
+use super::placement::{Arrangement, LINE, Placement};
 use crate::vector::{Lanes, Plain};
 
 /// A cell that holds nothing, and its rank.
 pub const EMPTY: u16 = u16::MAX;
-/// The pool's load is measured on this many of its first cells.
-const STRETCH: usize = 1 << 20;
 
 /// The shape of the pool, and the time that its blocks' clocks show.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Layout {
-    pub pool_bits: u32,
+    pub placement: Placement,
     /// k.
     pub slices: u32,
-    /// T.
-    pub tags: u32,
     /// The clock of block 0. Each further block is one ahead, modulo 2k.
     pub phase: u32,
+    /// Blocks are made of *units* of 2^this cells. There are at most 2^16 units, so that a block is
+    /// found in 32-bit arithmetic; and in runs a unit is whole lines, so that a line has one clock.
+    pub unit_bits: u32,
 }
 
-/// Where an item falls.
+/// A division as a multiplication. The multiplier has 16 bits.
 #[derive(Clone, Copy)]
-pub struct Place<L = u32> {
-    pub cell: L,
-    /// The rank that it has in the slice in which it is written.
-    pub rank: L,
+pub struct Divider {
+    pub multiplier: u32,
+    pub shift: u32,
 }
 
 impl Layout {
-    pub fn new(config: &Config) -> Self {
-        let slices = config.window.slices;
-        let tags = config.sketch.tag_count(slices);
-        Self { pool_bits: config.sketch.pool_bits, slices, tags, phase: 0 }
+    pub fn new(parameters: &Parameters, arrangement: Arrangement) -> Self {
+        let least_unit_bits = if arrangement == Arrangement::Runs { LINE.ilog2() } else { 0 };
+        Self {
+            placement: Placement::new(parameters, arrangement),
+            slices: parameters.slices,
+            phase: 0,
+            unit_bits: parameters.pool_bits.saturating_sub(16).max(least_unit_bits),
+        }
+    }
+
+    pub fn best_for(parameters: &Parameters) -> Self {
+        Self::new(parameters, Arrangement::best_for(parameters))
     }
 
     pub fn cells(&self) -> usize {
-        1 << self.pool_bits
+        1 << self.placement.pool_bits
     }
 
-    /// The cells on which the pool's load is measured. Cells are hashed evenly, so any will do.
-    pub fn stretch(&self) -> Range<usize> {
-        0..STRETCH.min(self.cells())
-    }
-
-    pub fn place(&self, item: u64) -> Place {
-        let Place { cell, rank } =
-            self.places(Plain::one(item as u32), Plain::one((item >> 32) as u32));
-        Place { cell: cell.get(), rank: rank.get() }
-    }
-
-    /// Of items given as their halves. The host key is secret and random, so this need only mix.
+    /// T.
     #[inline(always)]
-    pub fn places<L: Lanes>(&self, low: L, high: L) -> Place<L> {
-        let slot = low.mul(0x9E37_79B1);
-        let slot = slot.xor(slot.shr(15));
-        let mixed = slot.xor(high).mul(0x85EB_CA6B);
-        let mixed = mixed.xor(mixed.shr(16));
-        Place {
-            cell: mixed.mul(0xC2B2_AE35).shr(32 - self.pool_bits),
-            // `slot` joins in again, or items that meet in `mixed` would share the tag as well.
-            rank: mixed.add(slot).and(0xFFFF).mul(self.tags).shr(16),
-        }
+    pub fn tags(&self) -> u32 {
+        self.placement.tags
+    }
+
+    /// The cells on which the load of a tier's region is measured. Items are hashed evenly, so its
+    /// first ones will do; a sweep of all of them would undo the point of asynchronous timestamps.
+    pub fn load_sample(&self, tier: usize) -> Range<usize> {
+        let most_cells = match self.placement.arrangement {
+            // Every count is corrected by this load, so it must be precise.
+            Arrangement::Scattered => 1 << 20,
+            // It only says which regions can be read.
+            Arrangement::Runs => 1 << 18,
+        };
+        let region = self.placement.region(tier);
+        region.start..region.end.min(region.start + most_cells)
     }
 
     pub fn block(&self, cell: u32) -> u32 {
         self.blocks(Plain::one(cell)).get()
     }
 
-    /// `cell · 2k >> c`.
+    /// ⌊unit · 2k / units⌋.
     #[inline(always)]
     pub fn blocks<L: Lanes>(&self, cell: L) -> L {
-        cell.shl(32 - self.pool_bits).scale(2 * self.slices)
+        let unit = cell.shr(self.unit_bits);
+        unit.mul(2 * self.slices).shr(self.placement.pool_bits - self.unit_bits)
     }
 
     /// The value that has rank 0 in a block: its clock, with the largest tag.
@@ -92,13 +94,13 @@ impl Layout {
     #[inline(always)]
     pub fn newests<L: Lanes>(&self, block: L) -> L {
         let clock = block.add(self.phase);
-        clock.min(clock.sub(2 * self.slices)).mul(self.tags).add(self.tags - 1)
+        clock.min(clock.sub(2 * self.slices)).mul(self.tags()).add(self.tags() - 1)
     }
 
     /// Cells of a rank below this are active in a window of so many slices.
     #[inline(always)]
     pub fn depth(&self, window: u32) -> u32 {
-        window * self.tags
+        window * self.tags()
     }
 
     /// The paper's CheckAT, as a distance. It is its own inverse: of a rank it gives the value.
@@ -114,11 +116,20 @@ impl Layout {
         rank.or(value.equals(u32::from(EMPTY))).min(u32::from(EMPTY))
     }
 
+    /// Divides ranks within the longest window by T: `rank · multiplier >> shift` is their age.
+    /// Those ranks have 15 bits, so this is exact.
+    pub fn age_divider(&self) -> Divider {
+        let shift = 15 + self.tags().next_power_of_two().ilog2();
+        Divider { multiplier: (1u32 << shift).div_ceil(self.tags()), shift }
+    }
+
     /// The paper's SetAT: what a cell holds after an item of this rank is written to it.
+    /// `new_value` is `newest − rank`, which the caller works out for many cells at once.
     #[inline(always)]
-    pub fn written(value: u16, newest: u32, rank: u32) -> u16 {
+    pub fn written(value: u16, newest: u32, rank: u32, new_value: u32) -> u16 {
         // A value above `newest`, the empty one too, wraps to more than any tag's rank.
-        newest.wrapping_sub(newest.wrapping_sub(value.into()).min(rank)) as u16
+        let stays = newest.wrapping_sub(value.into()) <= rank;
+        std::hint::select_unpredictable(stays, value.into(), new_value) as u16
     }
 
     /// The paper's PreserveAT, for a block whose clock shows 0 or k: a cell that has left the
@@ -126,7 +137,7 @@ impl Layout {
     #[inline(always)]
     pub fn preserved(&self, value: u16, newest: u32) -> u16 {
         // What stays was set in the last k − 1 slices: at k from 1 on, and at 0 from k + 1 on.
-        let first = if newest < self.tags { self.depth(self.slices + 1) } else { self.tags };
+        let first = if newest < self.tags() { self.depth(self.slices + 1) } else { self.tags() };
         let stays = value.wrapping_sub(first as u16) < self.depth(self.slices - 1) as u16;
         if stays { value } else { EMPTY }
     }
@@ -139,8 +150,10 @@ impl Layout {
     }
 
     pub fn cells_of(&self, block: u32) -> Range<usize> {
-        let start =
-            |block: u32| ((block as usize) << self.pool_bits).div_ceil(2 * self.slices as usize);
+        let units = self.cells() >> self.unit_bits;
+        let start = |block: u32| {
+            (block as usize * units).div_ceil(2 * self.slices as usize) << self.unit_bits
+        };
         start(block)..start(block + 1)
     }
 
@@ -156,7 +169,7 @@ impl Layout {
     /// Makes ranks older by so many slices, and empties those that leave the longest window. A
     /// clock that went back makes them younger, though none younger than the present.
     pub fn age(self, ranks: &mut [u16], slices: i64) {
-        let (depth, tags) = (self.depth(self.slices) as i32, self.tags as i32);
+        let (depth, tags) = (self.depth(self.slices) as i32, self.tags() as i32);
         let shift = slices.clamp(-i64::from(self.slices), self.slices.into()) as i32 * tags;
         for rank in ranks {
             let (old, new) = (i32::from(*rank), i32::from(*rank) + shift);
@@ -187,7 +200,8 @@ mod tests {
 
     fn layout(pool_bits: u32, slices: u32, tags: bool) -> Layout {
         let tags = crate::config::Sketch { tags, ..Default::default() }.tag_count(slices);
-        Layout { pool_bits, slices, tags, phase: 0 }
+        let parameters = Parameters { pool_bits, slices, slots: 64, tags, ..Parameters::USUAL };
+        Layout::best_for(&parameters)
     }
 
     fn any_k() -> impl Strategy<Value = u32> {
@@ -202,19 +216,20 @@ mod tests {
             k in any_k(), pool_bits in 10..=32u32, tags: bool, item: u64, seed: u64,
         ) {
             let (mut layout, mut rng) = (layout(pool_bits, k, tags), fastrand::Rng::with_seed(seed));
-            let block = layout.block(layout.place(item).cell);
+            let block = layout.block(layout.placement.place(item).cell);
             let (mut cell, mut plain) = (EMPTY, None::<(u32, u32)>);
             let mean_gap = rng.u32(1..=3 * k);
             for slice in 0..(12 * k).max(200) {
                 let newest = layout.newest(block);
                 for _ in 0..if rng.u32(..mean_gap) == 0 { rng.u32(1..4) } else { 0 } {
-                    let tag = rng.u32(..layout.tags);
-                    cell = Layout::written(cell, newest, layout.tags - 1 - tag);
+                    let tag = rng.u32(..layout.tags());
+                    let rank = layout.tags() - 1 - tag;
+                    cell = Layout::written(cell, newest, rank, newest - rank);
                     plain = plain.max(Some((slice, tag)));
                 }
                 let (window, rank) = (rng.u32(1..=k), layout.rank(newest, cell.into()));
                 let read = (rank < layout.depth(window))
-                    .then(|| (slice - rank / layout.tags, layout.tags - 1 - rank % layout.tags));
+                    .then(|| (slice - rank / layout.tags(), layout.tags() - 1 - rank % layout.tags()));
                 prop_assert_eq!(read, plain.filter(|(set, _)| slice - set < window));
                 if layout.advance().contains(&block) {
                     cell = layout.preserved(cell, layout.newest(block));
@@ -223,13 +238,14 @@ mod tests {
         }
 
         #[test]
-        fn blocks_tile_the_pool_evenly(k in any_k(), pool_bits in 10..=32u32) {
-            let layout = layout(pool_bits, k, true);
+        fn blocks_tile_the_pool_evenly(k in any_k(), pool_bits in 10..=32u32, tags: bool) {
+            let layout = layout(pool_bits, k, tags);
             let mut next = 0;
             for block in 0..2 * k {
                 let cells = layout.cells_of(block);
                 prop_assert_eq!(cells.start, next);
-                prop_assert!(cells.len().abs_diff(layout.cells() / (2 * k as usize)) <= 1);
+                let unevenness = cells.len().abs_diff(layout.cells() / (2 * k as usize));
+                prop_assert!(unevenness <= 1 << layout.unit_bits);
                 for cell in cells.clone().take(1).chain(cells.clone().next_back()) {
                     prop_assert_eq!(layout.block(cell as u32), block);
                 }

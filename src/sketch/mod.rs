@@ -1,17 +1,23 @@
 //! The algorithm, with no threads and no I/O. docs/algorithm.md explains it.
 //!
-//! [`hash`] turns a host and a peer into items, [`layout`] an item into a write to the pool, and
-//! [`survey`] a host's cells into loads, from which the [`estimator`] makes a count.
-//! [`candidates`] and the [`sieve`] decide which hosts are worth reading.
+//! [`hash`] turns a host and a peer into items. [`placement`] gives an item its cell, and [`layout`]
+//! says what it writes there. [`survey`] turns a host's cells into loads, and [`load`] says which
+//! tiers can be read; from both the [`estimator`] makes a count. [`candidates`] and the [`sieve`]
+//! decide which hosts are worth reading.
 
 pub mod candidates;
 pub mod estimator;
 pub mod hash;
 pub mod layout;
+pub mod load;
+mod parameters;
+pub mod placement;
 pub mod sieve;
 pub mod survey;
 
 use std::net::IpAddr;
+
+pub use parameters::{MAX_MEASURES, MAX_TIERS, Parameters};
 
 /// What is counted for: an address, or the first of a prefix, under one of the measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,70 +1,85 @@
-//! Stops reading a candidate as soon as it is clearly below its threshold.
-//!
-//! The evidence on a host is its weight among the candidates, and then the hits in the slots read
-//! so far. The sieve works out what a host right at the threshold would show, and drops those
-//! that fall `caution` standard deviations short of it.
+//! How many pairs are sampled, and how heavy a candidate must then be to be worth reading.
 
 use super::candidates::BUCKETS;
-use super::estimator::Backdrop;
-use super::survey::{CHECKS, Probe};
 
 /// Pairs sampled of a host at the lowest threshold. More make the scan dearer, and fewer leave
 /// more hosts to be read.
 const SAMPLES: u64 = 24;
+/// A source that sheds work samples only for hosts of this many peers, which is one pair in 64.
+pub const THRESHOLD_WHILE_SHEDDING: u64 = 64 * SAMPLES;
 
 /// How many of a host's slots are sampled, to find the hosts of at least `threshold` peers.
 pub fn sampled_slots(slots: u32, threshold: u64) -> u32 {
     (u64::from(slots) * SAMPLES).div_ceil(threshold).min(u64::from(slots)) as u32
 }
 
+/// The weight that a host of a given size has in the table of candidates.
 #[derive(Clone, Copy)]
-pub struct Sieve {
-    /// The least weight that is worth a read.
-    pub gate: u32,
-    /// The weight of a host at the threshold.
-    pub typical: f64,
-    /// At each check, the least evidence, and whether the weight is part of it.
-    floors: [(f64, bool); CHECKS],
+pub struct ExpectedWeight {
+    pub mean: f64,
+    variance: f64,
 }
 
-impl Sieve {
-    pub fn new(threshold: u64, slots: u32, sampled: u32, pool: &Backdrop, caution: f64) -> Self {
-        let (peers, all, buckets) = (threshold as f64, f64::from(slots), BUCKETS as f64);
-        let share = f64::from(sampled) / all;
-
-        // The weight is the number of boxes that hold a ball.
-        let unmarked = |boxes: f64| (1.0 - boxes * share / buckets).powf(peers);
-        let (one, two) = (unmarked(1.0), unmarked(2.0));
-        let weight = buckets * (1.0 - one);
-        let weight_variance = buckets * (one - two) + buckets * buckets * (two - one * one);
-
-        // At worst every peer is as old as the window, and others have hidden all that they can.
-        let load = peers / all;
-        let shown = pool.vacancy * -(-load).exp_m1() / load;
-        let strays = pool.vacancy * all * -(-pool.noise).exp_m1() * (-load).exp();
-        let floors = std::array::from_fn(|check| {
-            let read = f64::from((Probe::stride(slots) * (check as u32 + 1)).min(slots)) / all;
-            let chance = read * shown;
-            let mut mean = peers * chance + read * strays;
-            let mut variance = peers * chance * (1.0 - chance) + read * strays;
-            // Until the read reaches the sampled slots, a peer can add to only one of the two.
-            let with_weight = read + share <= 1.0;
-            if with_weight {
-                mean += weight;
-                variance += weight_variance - 2.0 * peers * share * one * chance;
-            }
-            // The last check would save nothing.
-            let floor = if read < 1.0 { mean - caution * variance.max(1.0).sqrt() } else { 0.0 };
-            (floor, with_weight)
-        });
-        let gate = (weight - caution * weight_variance.max(0.25).sqrt()).round().max(1.0) as u32;
-        Self { gate, typical: weight, floors }
+impl ExpectedWeight {
+    /// For a host of `peers`, where pairs are sampled for hosts of `sampled_for` peers.
+    ///
+    /// This is the occupancy problem. Each of n peers marks a given one of b buckets with a chance
+    /// p. One bucket stays unmarked with q₁ = (1 − p)^n, and two do with q₂ = (1 − 2p)^n. The number
+    /// of marked buckets has the mean b · (1 − q₁) and the variance b · (q₁ − q₂) + b² · (q₂ − q₁²).
+    pub fn new(peers: u64, slots: u32, sampled_for: u64) -> Self {
+        let buckets = BUCKETS as f64;
+        let chance = f64::from(sampled_slots(slots, sampled_for)) / f64::from(slots) / buckets;
+        let one_unmarked = (1.0 - chance).powf(peers as f64);
+        let two_unmarked = (1.0 - 2.0 * chance).powf(peers as f64);
+        Self {
+            mean: buckets * (1.0 - one_unmarked),
+            variance: buckets * (one_unmarked - two_unmarked)
+                + buckets.powi(2) * (two_unmarked - one_unmarked.powi(2)),
+        }
     }
 
-    /// The floors of a [`Probe`] for a host of this weight.
-    pub fn floors(&self, weight: u32) -> [u32; CHECKS] {
-        self.floors.map(|(floor, with_weight)| {
-            (floor.round() as u32).saturating_sub(if with_weight { weight } else { 0 })
-        })
+    /// The least weight that is worth a read: `caution` standard deviations below the mean.
+    pub fn gate(&self, caution: f64) -> u32 {
+        let deviation = self.variance.max(0.25).sqrt();
+        (self.mean - caution * deviation).round().max(1.0) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The weights of 20,000 hosts of so many peers, drawn as the sampling would.
+    fn drawn_weights(peers: u64, sampled_for: u64) -> Vec<f64> {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut weight = || {
+            let mut marked = 0u64;
+            for _ in 0..peers {
+                if rng.u32(..4096) < sampled_slots(4096, sampled_for) {
+                    marked |= 1 << rng.usize(..BUCKETS);
+                }
+            }
+            f64::from(marked.count_ones())
+        };
+        (0..20_000).map(|_| weight()).collect()
+    }
+
+    #[test]
+    fn the_expected_weight_agrees_with_a_simulation() {
+        for (peers, sampled_for) in [(10, 10), (100, 100), (400, 100), (2000, 2000)] {
+            let expected = ExpectedWeight::new(peers, 4096, sampled_for);
+            let weights = drawn_weights(peers, sampled_for);
+            let mean = weights.iter().sum::<f64>() / 20_000.0;
+            let variance = weights.iter().map(|w| (w - mean).powi(2)).sum::<f64>() / 20_000.0;
+            assert!((expected.mean / mean - 1.0).abs() < 0.005, "{peers}: {mean}");
+            assert!((expected.variance / variance - 1.0).abs() < 0.05, "{peers}: {variance}");
+        }
+    }
+
+    #[test]
+    fn the_gate_passes_hosts_at_the_threshold_and_stops_those_at_a_quarter_of_it() {
+        let gate = f64::from(ExpectedWeight::new(100, 4096, 100).gate(2.1));
+        let passing = |peers| drawn_weights(peers, 100).iter().filter(|&&w| w >= gate).count();
+        assert!(passing(100) > 19_600 && passing(25) < 100);
     }
 }

@@ -2,48 +2,56 @@
 
 use bytemuck::{Pod, Zeroable};
 
-/// A read can be given up at this many points.
-pub const CHECKS: usize = 16;
-/// Checks fall on multiples of this many slots.
-const CHUNK: u32 = 64;
+/// With fewer survivors a tier is saturated: its load is only a lower bound.
+pub const FEWEST_SURVIVORS: u32 = 8;
 
-/// A run of slots to read.
+/// A request to read the first slots of one tier of one host.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Probe {
-    /// The item of the first slot.
+    /// The item of the tier's first slot.
     pub item: u64,
     pub slots: u32,
-    /// Slots from one check to the next.
-    pub stride: u32,
-    /// The read is given up at the first check with fewer hits than this in the longest window.
-    pub floors: [u32; CHECKS],
+    /// See [`Self::is_too_light`]. 0 asks for a reading however light it is.
+    pub least_hit_ratio: f32,
 }
 
 impl Probe {
-    /// A read that is never given up.
-    pub fn whole(item: u64, slots: u32) -> Self {
-        Self { item, slots, stride: Self::stride(slots), floors: [0; CHECKS] }
+    pub fn new(item: u64, slots: u32) -> Self {
+        Self { item, slots, least_hit_ratio: 0.0 }
     }
 
-    pub fn stride(slots: u32) -> u32 {
-        slots.div_ceil(CHECKS as u32).next_multiple_of(CHUNK)
+    /// Says that a load below `load` is of no interest.
+    pub fn only_from(self, load: f64) -> Self {
+        Self { least_hit_ratio: load.exp_m1() as f32, ..self }
+    }
+
+    /// Whether these totals of the longest window prove that the load is of no interest. A pool may
+    /// then answer [`Reading::SKIPPED`], and spare itself the sorting by age.
+    ///
+    /// Every vacant slot is at risk at every age, and so is a slot whose hit is yet to come. So the
+    /// survival is at least vacant / (vacant + hits), and the load at most ln(1 + hits / vacant).
+    pub fn is_too_light(&self, hits: u32, vacant: u32) -> bool {
+        vacant >= FEWEST_SURVIVORS && (hits as f32) < vacant as f32 * self.least_hit_ratio
     }
 }
 
 /// What a probe found in one window.
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Reading {
     /// The share of slots that no write with the host's tag has reached: the paper's Zv.
     pub survival: f64,
     /// Slots known to have had no such write.
     pub survivors: u32,
-    /// Fewer than asked if the read was given up; the other fields then mean nothing.
-    pub slots_read: u32,
+    /// Slots that have had no write at all.
+    pub vacant: u32,
 }
 
 impl Reading {
+    /// No real reading has a survival of 0.
+    pub const SKIPPED: Self = Self { survival: 0.0, survivors: 0, vacant: 0 };
+
     /// Writes for each slot that bear the host's tag, others' that happen to included.
     pub fn load(&self) -> f64 {
         -self.survival.ln()
@@ -61,20 +69,55 @@ pub struct Cohort {
     pub passed: u32,
 }
 
-/// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first).
+/// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first):
+/// the product over the ages of 1 − hits / at risk.
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
-    let (mut unseen, mut survivors, mut survival, mut age) = (slots, slots, 1.0, 0);
+    let mut so_far = Reading { survival: 1.0, survivors: slots, vacant: slots };
+    let mut first_age = 0;
     for (&window, reading) in windows.iter().zip(readings) {
-        for cohort in &by_age[age..window as usize] {
-            let at_risk = unseen - cohort.hidden;
-            survivors = at_risk - cohort.hits;
+        for cohort in &by_age[first_age..window as usize] {
+            let at_risk = so_far.vacant - cohort.hidden;
+            so_far.survivors = at_risk - cohort.hits;
+            so_far.vacant = so_far.survivors - cohort.passed;
             // With no survivor the load has no bound; one is assumed, as for g · ln g.
-            survival *= f64::from(survivors.max(1)) / f64::from(at_risk.max(1));
-            unseen = survivors - cohort.passed;
+            so_far.survival *= f64::from(so_far.survivors.max(1)) / f64::from(at_risk.max(1));
         }
-        age = window as usize;
-        *reading = Reading { survival, survivors, slots_read: slots };
+        first_age = window as usize;
+        *reading = so_far;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(slots: u32, cohorts: &[[u32; 3]]) -> Reading {
+        let mut reading = [Reading::SKIPPED];
+        read_cohorts(slots, bytemuck::cast_slice(cohorts), &[cohorts.len() as u32], &mut reading);
+        reading[0]
+    }
+
+    #[test]
+    fn hidden_slots_leave_the_risk_set_before_the_hits_and_passed_ones_after() {
+        let reading = read(100, &[[20, 8, 12], [10, 25, 5]]);
+        assert_eq!(reading, Reading { survival: 72.0 / 80.0 * 0.5, survivors: 25, vacant: 20 });
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(2000))]
+
+        #[test]
+        fn a_probe_is_never_skipped_at_a_load_that_is_of_interest(
+            cohorts in prop::collection::vec([0..40u32, 0..40u32, 0..40u32], 1..30),
+        ) {
+            let reading = read(4096, &cohorts);
+            let hits = cohorts.iter().map(|[_, hits, _]| hits).sum();
+            let probe = Probe::new(0, 4096).only_from(reading.load() - 0.5 / 4096.0);
+            prop_assert!(!probe.is_too_light(hits, reading.vacant));
+        }
     }
 }

@@ -4,6 +4,7 @@
 //! all hosts are mixed evenly over time.
 
 use std::io::{self, Write};
+use std::ops::Deref;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -14,6 +15,7 @@ pub const MAX_HOSTS: u32 = 0x00FD_0000;
 /// A frame of 64 bytes, less its checksum.
 pub const FRAME: usize = 60;
 
+const MAC_ADDRESSES: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
 const FIRST_HOST: u32 = 0x0A00_0001;
 const FIRST_SCANNER: u32 = 0x0AFE_0001;
 const FIRST_VICTIM: u32 = 0x0AFF_0001;
@@ -28,6 +30,15 @@ pub struct Workload {
     /// For each flood its sources, and for each scan its targets.
     pub floods: Vec<u32>,
     pub scans: Vec<u32>,
+}
+
+/// What the frames are made of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mix {
+    Ipv4,
+    /// By each pair's peer, a third is IPv4, a third IPv4 with a VLAN tag, and a third IPv6. So every
+    /// host has an address in each family.
+    Thirds,
 }
 
 #[derive(Clone, Copy)]
@@ -84,7 +95,7 @@ impl Workload {
     }
 
     /// Writes it as a pcap file that spans `length`.
-    pub fn write_pcap(&self, length: Duration, mut out: impl Write) -> io::Result<()> {
+    pub fn write_pcap(&self, length: Duration, mix: Mix, mut out: impl Write) -> io::Result<()> {
         // Microseconds, version 2.4, no zone, a snap length of 65535, Ethernet.
         out.write_all(
             [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).as_flattened(),
@@ -94,9 +105,11 @@ impl Workload {
         for (index, pair) in pairs.enumerate() {
             let time =
                 START + Duration::from_micros((length.as_micros() * index as u128 / total) as u64);
-            let header = [time.as_secs() as u32, time.subsec_micros(), FRAME as u32, FRAME as u32];
+            let frame = pair.frame_in(mix);
+            let size = frame.len() as u32;
+            let header = [time.as_secs() as u32, time.subsec_micros(), size, size];
             out.write_all(header.map(u32::to_le_bytes).as_flattened())?;
-            out.write_all(&pair.frame())?;
+            out.write_all(&frame)?;
         }
         out.flush()
     }
@@ -109,12 +122,69 @@ fn outside(number: u32) -> u32 {
     0x8000_0000 | low((bits ^ bits >> 15).wrapping_mul(0x1B87_3593))
 }
 
+/// A frame of up to 64 bytes.
+pub struct Frame {
+    bytes: [u8; 64],
+    length: usize,
+}
+
+impl Frame {
+    fn of(parts: &[&[u8]]) -> Self {
+        let mut frame = Self { bytes: [0; 64], length: 0 };
+        for part in parts {
+            frame.bytes[frame.length..][..part.len()].copy_from_slice(part);
+            frame.length += part.len();
+        }
+        frame
+    }
+}
+
+impl Deref for Frame {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
+}
+
 impl Pair {
+    pub fn frame_in(self, mix: Mix) -> Frame {
+        const VLAN_7: [u8; 4] = [0x81, 0x00, 0, 7];
+        match (mix, self.peer % 3) {
+            (Mix::Ipv4, _) | (Mix::Thirds, 0) => Frame::of(&[&self.frame()]),
+            (Mix::Thirds, 1) => Frame::of(&[&MAC_ADDRESSES, &VLAN_7, &self.frame()[12..]]),
+            (Mix::Thirds, _) => self.ipv6_frame(),
+        }
+    }
+
+    /// An empty UDP datagram to port 443. Hosts are in 2001:db8::/32 and peers in 3fff::/20.
+    fn ipv6_frame(self) -> Frame {
+        const UDP: u8 = 17;
+        const UDP_HEADER: u8 = 8;
+        let host = 0x2001_0DB8 << 96 | u128::from(self.host << 8) << 64 | 1;
+        let peer = 0x3FFF << 112 | u128::from(self.peer) << 64 | 1;
+        let ends = if self.is_inbound { [peer, host] } else { [host, peer] };
+        let mut frame = Frame::of(&[
+            &MAC_ADDRESSES,
+            &[0x86, 0xDD, 0x60, 0, 0, 0, 0, UDP_HEADER, UDP, 64],
+            ends.map(u128::to_be_bytes).as_flattened(),
+            [self.peer as u16 | 0x8000, 443, UDP_HEADER.into(), 0]
+                .map(u16::to_be_bytes)
+                .as_flattened(),
+        ]);
+        // The pseudo-header is the addresses, the protocol and the length. A checksum of 0 is sent
+        // as all ones (RFC 8200, section 8.1).
+        let sum = checksum(&frame[22..], u32::from(UDP + UDP_HEADER));
+        frame.bytes[60..62].copy_from_slice(&if sum == [0; 2] { [0xFF; 2] } else { sum });
+        frame
+    }
+
     /// A TCP SYN to port 443.
     pub fn frame(self) -> [u8; FRAME] {
         let ends = if self.is_inbound { [self.peer, self.host] } else { [self.host, self.peer] };
         let mut frame = [0; FRAME];
-        frame[..14].copy_from_slice(&[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 0x08, 0x00]);
+        frame[..12].copy_from_slice(&MAC_ADDRESSES);
+        frame[12..14].copy_from_slice(&[0x08, 0x00]);
         frame[14..24].copy_from_slice(&[0x45, 0, 0, 40, 0, 0, 0x40, 0, 64, 6]);
         frame[26..34].copy_from_slice(ends.map(u32::to_be_bytes).as_flattened());
         frame[34..38]

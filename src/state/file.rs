@@ -10,15 +10,24 @@ use bytemuck::{Pod, Zeroable};
 
 use super::{Head, Piece};
 use crate::engine::Part;
+use crate::sketch::placement::Arrangement;
 
 const MAGIC: [u8; 8] = *b"VATESTAT";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
+/// Format 1 has the first four kinds of record, and no others.
+const OLDEST_VERSION: u32 = 1;
 const MAX_RECORD: u32 = 16 << 20;
 
+// The kinds of record.
 const HEAD: u32 = 1;
-const CELLS: u32 = 2;
+const SCATTERED_CELLS: u32 = 2;
 const CANDIDATES: u32 = 3;
 const END: u32 = 4;
+const CELLS_IN_RUNS: u32 = 5;
+const AGES: u32 = 6;
+/// Set in a kind without which the rest of the file would be misread. A reader passes over any
+/// other kind that it does not know, so a new kind needs no new format.
+const ESSENTIAL: u32 = 1 << 31;
 
 const _: () = assert!(cfg!(target_endian = "little"), "numbers are written as they lie in memory");
 
@@ -58,7 +67,9 @@ impl Writer {
 
     pub fn add(&mut self, piece: &Piece) -> Result<()> {
         let (kind, first) = match piece.part {
-            Part::Cells(first) => (CELLS, first as u64),
+            Part::Cells(Arrangement::Scattered, first) => (SCATTERED_CELLS, first as u64),
+            Part::Cells(Arrangement::Runs, first) => (CELLS_IN_RUNS, first as u64),
+            Part::Ages => (AGES, 0),
             Part::Candidates(first) => (CANDIDATES, first as u64),
         };
         Ok(self.record(Record { kind, length: 0, slice: piece.slice, first }, &piece.bytes)?)
@@ -82,8 +93,8 @@ impl Reader {
         ensure!(is_ours, "it is damaged, or not a state file");
         let version = u32::from_le_bytes(version);
         ensure!(
-            version == VERSION,
-            "it has format {version}, and this vate reads format {VERSION}"
+            (OLDEST_VERSION..=VERSION).contains(&version),
+            "it has format {version}, and this vate reads formats {OLDEST_VERSION} to {VERSION}"
         );
         let mut reader = Self(zstd::Decoder::new(file)?, crc32fast::Hasher::new());
         let (_, head) = reader.record().context("it is damaged")?;
@@ -108,13 +119,19 @@ impl Reader {
 
     /// `None` at the end, once the checksum has proved all before it.
     pub fn next(&mut self) -> Result<Option<Piece>> {
-        let (Record { kind, slice, first, .. }, bytes) = self.record().context("it is damaged")?;
-        let part = match kind {
-            CELLS => Part::Cells(first as usize),
-            CANDIDATES => Part::Candidates(first as usize),
-            END => return Ok(None),
-            _ => bail!("it is damaged: a record is of no known kind"),
-        };
-        Ok(Some(Piece { part, slice, bytes }))
+        loop {
+            let (record, bytes) = self.record().context("it is damaged")?;
+            let first = record.first as usize;
+            let part = match record.kind {
+                SCATTERED_CELLS => Part::Cells(Arrangement::Scattered, first),
+                CELLS_IN_RUNS => Part::Cells(Arrangement::Runs, first),
+                CANDIDATES => Part::Candidates(first),
+                AGES => Part::Ages,
+                END => return Ok(None),
+                kind if kind & ESSENTIAL == 0 => continue,
+                kind => bail!("it has a record of kind {kind:#x}, which needs a later vate"),
+            };
+            return Ok(Some(Piece { part, slice: record.slice, bytes }));
+        }
     }
 }

@@ -114,7 +114,12 @@ pub fn save(
     let (_alone, draft) = (crate::stats::lock(&DRAFT), sibling(path, "new"));
     let mut write = || {
         let mut writer = Writer::create(&draft, head)?;
-        Part::all(config).try_for_each(|part| writer.add(&copy(part)?))?;
+        for part in Part::all(config) {
+            let piece = copy(part)?;
+            if !piece.bytes.is_empty() {
+                writer.add(&piece)?;
+            }
+        }
         writer.finish()?;
         fs::rename(&draft, path)?;
         let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());

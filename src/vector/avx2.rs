@@ -1,42 +1,66 @@
 //! Lanes as an AVX2 register.
 
 use std::arch::x86_64::*;
+use std::sync::LazyLock;
 
 use bytemuck::cast;
 
-use super::{Lanes, Operand, Vector, WIDTH};
+use super::{Lanes, Operand, SHORTS, Shorts, Vector, WIDTH};
 
-/// Exists only on a CPU that has AVX2, BMI and POPCNT.
+/// Exists only on a CPU that has AVX2, BMI, MOVBE and POPCNT.
 #[derive(Clone, Copy)]
 pub struct Avx2(__m256i);
 
-/// For each set of lanes as a mask, those lanes' numbers in order.
-static COMPRESSIONS: [[u8; WIDTH]; 256] = {
-    let (mut table, mut mask) = ([[0; WIDTH]; 256], 0usize);
-    while mask < 256 {
-        let (mut left, mut kept) = (mask, 0);
-        while left != 0 {
-            table[mask][kept] = left.trailing_zeros() as u8;
-            (left, kept) = (left & (left - 1), kept + 1);
+/// The same register as sixteen numbers. It is only ever made from an [`Avx2`].
+#[derive(Clone, Copy)]
+pub struct Avx2Shorts(__m256i);
+
+/// For each set of eight lanes as a mask, those lanes' numbers in order.
+static KEPT_LANES: [[u8; WIDTH]; 256] = {
+    let mut table = [[0; WIDTH]; 256];
+    let mut mask = 0;
+    while mask < table.len() {
+        let mut unvisited = mask;
+        let mut kept = 0;
+        while unvisited != 0 {
+            table[mask][kept] = unvisited.trailing_zeros() as u8;
+            unvisited &= unvisited - 1;
+            kept += 1;
         }
         mask += 1;
     }
     table
 };
 
+/// The same for lanes of two bytes, as the numbers of those bytes.
+static KEPT_BYTES: [[[u8; 2]; WIDTH]; 256] = {
+    let mut table = [[[0; 2]; WIDTH]; 256];
+    let mut entry = 0;
+    while entry < 256 * WIDTH {
+        let lane = KEPT_LANES[entry / WIDTH][entry % WIDTH];
+        table[entry / WIDTH][entry % WIDTH] = [2 * lane, 2 * lane + 1];
+        entry += 1;
+    }
+    table
+};
+
 impl Avx2 {
+    #[inline]
     pub fn detect() -> Option<Self> {
-        let is_there = is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("bmi1")
-            && is_x86_feature_detected!("bmi2")
-            && is_x86_feature_detected!("popcnt");
-        is_there.then(|| Self(cast([0u32; WIDTH])))
+        static IS_THERE: LazyLock<bool> = LazyLock::new(|| {
+            is_x86_feature_detected!("avx2")
+                && is_x86_feature_detected!("bmi1")
+                && is_x86_feature_detected!("bmi2")
+                && is_x86_feature_detected!("movbe")
+                && is_x86_feature_detected!("popcnt")
+        });
+        IS_THERE.then(|| Self(cast([0u32; WIDTH])))
     }
 
     /// Runs `work` compiled for those instructions.
     #[inline(always)]
     pub fn enable<T>(self, work: impl FnOnce(Self) -> T) -> T {
-        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,movbe,popcnt")]
         fn enabled<T>(work: impl FnOnce(Avx2) -> T) -> T {
             work(Avx2(_mm256_setzero_si256()))
         }
@@ -83,9 +107,43 @@ impl Lanes for Avx2 {
         // SAFETY: `self` proves that the CPU has AVX2.
         Self(unsafe { _mm256_srlv_epi32(self.0, self.splat(bits).0) })
     }
+
+    /// AVX2 gives whole products of the even lanes only, so the odd ones are moved down for theirs.
+    #[inline(always)]
+    fn mul_high(self, other: impl Operand<Self>) -> Self {
+        const ODD_LANES: i32 = 0b1010_1010;
+        let other = other.like(self);
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe {
+            let move_down = |lanes| _mm256_srli_epi64::<32>(lanes);
+            let even = _mm256_mul_epu32(self.0, other.0);
+            let odd = _mm256_mul_epu32(move_down(self.0), move_down(other.0));
+            Self(_mm256_blend_epi32::<ODD_LANES>(move_down(even), odd))
+        }
+    }
+
+    #[inline(always)]
+    fn look_up(self, table: &[u32; WIDTH]) -> Self {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe { _mm256_permutevar8x32_epi32(cast(*table), self.0) })
+    }
+
+    #[inline(always)]
+    fn swap_bytes(self) -> Self {
+        const ORDER: [[u8; 16]; 2] = [[3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12]; 2];
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe { _mm256_shuffle_epi8(self.0, cast(ORDER)) })
+    }
 }
 
 impl Vector for Avx2 {
+    type Shorts = Avx2Shorts;
+
+    #[inline(always)]
+    fn shorts(self, values: [u16; SHORTS]) -> Avx2Shorts {
+        Avx2Shorts(cast(values))
+    }
+
     #[inline(always)]
     fn load(self, values: [u32; WIDTH]) -> Self {
         Self(cast(values))
@@ -100,13 +158,14 @@ impl Vector for Avx2 {
     fn halves(self, words: &[u64; WIDTH]) -> (Self, Self) {
         let [first, second]: [__m256; 2] = cast(*words);
         // SAFETY: `self` proves that the CPU has AVX2.
-        let (low, high) = unsafe {
+        unsafe {
+            // A shuffle stays within each half of the register, which leaves the middle pairs swapped.
+            let in_order = |lanes| Self(_mm256_permute4x64_epi64::<0b11_01_10_00>(cast(lanes)));
             (
-                _mm256_shuffle_ps::<0b10_00_10_00>(first, second),
-                _mm256_shuffle_ps::<0b11_01_11_01>(first, second),
+                in_order(_mm256_shuffle_ps::<0b10_00_10_00>(first, second)),
+                in_order(_mm256_shuffle_ps::<0b11_01_11_01>(first, second)),
             )
-        };
-        (Self(cast(low)), Self(cast(high)))
+        }
     }
 
     #[inline(always)]
@@ -128,7 +187,7 @@ impl Vector for Avx2 {
         unsafe {
             let mask = _mm256_movemask_ps(cast(keep.0)) as u8;
             let order =
-                _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(COMPRESSIONS[usize::from(mask)])));
+                _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(KEPT_LANES[usize::from(mask)])));
             *room = cast(_mm256_permutevar8x32_epi32(self.0, order));
             mask.count_ones() as usize
         }
@@ -145,5 +204,78 @@ impl Vector for Avx2 {
             let two = _mm_min_epu32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
             _mm_cvtsi128_si32(_mm_min_epu32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two))) as u32
         }
+    }
+}
+
+macro_rules! shortwise {
+    ($($name:ident: $instruction:ident,)*) => {$(
+        #[inline(always)]
+        fn $name(self, other: Self) -> Self {
+            // SAFETY: `self` proves that the CPU has AVX2.
+            Self(unsafe { $instruction(self.0, other.0) })
+        }
+    )*};
+}
+
+impl Shorts for Avx2Shorts {
+    shortwise! {
+        add: _mm256_add_epi16,
+        sub: _mm256_sub_epi16,
+        mul: _mm256_mullo_epi16,
+        and: _mm256_and_si256,
+        or: _mm256_or_si256,
+        xor: _mm256_xor_si256,
+        min: _mm256_min_epu16,
+        saturating_sub: _mm256_subs_epu16,
+        equals: _mm256_cmpeq_epi16,
+    }
+
+    /// The intrinsic is defined by widening, and in a loop the compiler fails to narrow it again,
+    /// which takes eight instructions for this one.
+    #[inline(always)]
+    fn mul_high(self, other: Self) -> Self {
+        #[target_feature(enable = "avx2")]
+        #[inline]
+        fn vpmulhuw(a: __m256i, b: __m256i) -> __m256i {
+            let product;
+            // SAFETY: the instruction is AVX2's, and touches only these registers.
+            unsafe {
+                std::arch::asm!(
+                    "vpmulhuw {}, {}, {}", lateout(ymm_reg) product, in(ymm_reg) a, in(ymm_reg) b,
+                    options(pure, nomem, nostack, preserves_flags),
+                );
+            }
+            product
+        }
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe { vpmulhuw(self.0, other.0) })
+    }
+
+    #[inline(always)]
+    fn to_array(self) -> [u16; SHORTS] {
+        cast(self.0)
+    }
+
+    #[inline(always)]
+    fn shr(self, bits: u32) -> Self {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe { _mm256_srl_epi16(self.0, _mm_cvtsi32_si128(bits as i32)) })
+    }
+
+    /// A byte shuffle cannot cross the middle of the register, so each half is packed on its own.
+    #[inline(always)]
+    fn compress(self, keep: Self, room: &mut [u16; SHORTS]) -> usize {
+        let halves: [__m128i; 2] = cast(self.0);
+        // SAFETY: `self` proves that the CPU has AVX2.
+        let masks = unsafe { _mm256_movemask_epi8(_mm256_packs_epi16(keep.0, keep.0)) };
+        let [low_mask, _, high_mask, _] = masks.to_le_bytes();
+        let mut kept = 0;
+        for (half, mask) in halves.into_iter().zip([low_mask, high_mask]) {
+            // SAFETY: `self` proves that the CPU has AVX2.
+            let packed = unsafe { _mm_shuffle_epi8(half, cast(KEPT_BYTES[usize::from(mask)])) };
+            room[kept..kept + WIDTH].copy_from_slice(&cast::<_, [u16; WIDTH]>(packed));
+            kept += mask.count_ones() as usize;
+        }
+        kept
     }
 }

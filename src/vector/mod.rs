@@ -1,16 +1,21 @@
 //! What hot loops ask of the CPU: vectors, and prefetching.
 //!
 //! Arithmetic is written once, over [`Lanes`], and runs on one number, on eight plain ones, or on
-//! an AVX2 register. [`with_vectors!`] chooses at run time.
+//! an AVX2 register. [`with_vectors!`] chooses at run time. [`Shorts`] is the same for the pool's
+//! cells, which have 16 bits.
 #![allow(unsafe_code)]
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod plain;
+mod shorts;
+
+use std::sync::atomic::AtomicU16;
 
 #[cfg(target_arch = "x86_64")]
 pub use avx2::Avx2 as Widest;
 pub use plain::Plain;
+pub use shorts::{SHORTS, Shorts};
 
 #[cfg(not(target_arch = "x86_64"))]
 pub type Widest = Plain<WIDTH>;
@@ -24,6 +29,8 @@ pub trait Lanes: Copy {
     fn add(self, other: impl Operand<Self>) -> Self;
     fn sub(self, other: impl Operand<Self>) -> Self;
     fn mul(self, other: impl Operand<Self>) -> Self;
+    /// The upper half of the 64-bit product.
+    fn mul_high(self, other: impl Operand<Self>) -> Self;
     fn and(self, other: impl Operand<Self>) -> Self;
     fn or(self, other: impl Operand<Self>) -> Self;
     fn xor(self, other: impl Operand<Self>) -> Self;
@@ -31,16 +38,14 @@ pub trait Lanes: Copy {
     fn equals(self, other: impl Operand<Self>) -> Self;
     fn shl(self, bits: u32) -> Self;
     fn shr(self, bits: u32) -> Self;
+    /// `table[self % WIDTH]`.
+    fn look_up(self, table: &[u32; WIDTH]) -> Self;
+    /// From network byte order to the machine's, or back.
+    fn swap_bytes(self) -> Self;
 
     #[inline(always)]
     fn at_most(self, other: impl Operand<Self>) -> Self {
         self.min(other).equals(self)
-    }
-
-    /// `self · factor >> 32`, for a factor up to 2^16: any bits become a number below the factor.
-    #[inline(always)]
-    fn scale(self, factor: u32) -> Self {
-        self.shr(16).mul(factor).add(self.and(0xFFFF).mul(factor).shr(16)).shr(16)
     }
 
     /// Of a comparison: `then` where it holds, and `otherwise` elsewhere.
@@ -70,9 +75,12 @@ impl<L: Lanes> Operand<L> for L {
 
 /// [`WIDTH`] lanes. Having one proves that the CPU has its instructions, so new ones are made from it.
 pub trait Vector: Lanes {
+    type Shorts: Shorts;
+
+    fn shorts(self, values: [u16; SHORTS]) -> Self::Shorts;
     fn load(self, values: [u32; WIDTH]) -> Self;
     fn to_array(self) -> [u32; WIDTH];
-    /// The low and the high halves of the words, both in the same order, which may be any.
+    /// The low and the high halves of the words.
     fn halves(self, words: &[u64; WIDTH]) -> (Self, Self);
     /// The words of which these are the low halves, in order.
     fn join(self, high: Self) -> [u64; WIDTH];
@@ -83,6 +91,11 @@ pub trait Vector: Lanes {
     #[inline(always)]
     fn read(self, values: &[u32], first: usize) -> Self {
         self.load(*values[first..].first_chunk().expect("a whole vector"))
+    }
+
+    #[inline(always)]
+    fn write(self, values: &mut [u32], first: usize) {
+        *values[first..].first_chunk_mut().expect("room for a whole vector") = self.to_array();
     }
 
     /// Adds the lanes where `keep` holds to a list with room for all, and gives its new length.
@@ -145,6 +158,14 @@ pub fn prefetch_to_write<T>(array: &[T], index: usize) {
     prefetch(array, index);
 }
 
+/// Lets several threads write to one array. Relaxed loads and stores cost no more than plain ones.
+pub fn as_atomic(cells: &mut [u16]) -> &[AtomicU16] {
+    const { assert!(align_of::<AtomicU16>() == align_of::<u16>()) };
+    // SAFETY: the two types have the same size, alignment and valid values, and the exclusive
+    // borrow rules out any access that is not atomic for as long as the result lives.
+    unsafe { &*(std::ptr::from_mut(cells) as *const [AtomicU16]) }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -162,6 +183,9 @@ mod tests {
             a.add(b),
             a.sub(b),
             a.mul(b),
+            a.mul_high(b),
+            a.look_up(&other),
+            a.swap_bytes(),
             a.and(b),
             a.or(b),
             a.xor(7),
@@ -171,8 +195,7 @@ mod tests {
             a.shr(bits),
         ];
         let (kept, (low, high)) = (a.compress(a.at_most(b), &mut room), v.halves(&words));
-        let mut pairs = low.mul(3).add(high).to_array();
-        pairs.sort_unstable();
+        let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
             vec![a.least()],

@@ -1,6 +1,6 @@
 //! Lanes as an array: one for scalar code, and eight for a CPU without AVX2.
 
-use super::{Lanes, Operand, Vector, WIDTH};
+use super::{Lanes, Operand, SHORTS, Vector, WIDTH};
 
 #[derive(Clone, Copy)]
 pub struct Plain<const N: usize>(pub [u32; N]);
@@ -46,6 +46,7 @@ impl<const N: usize> Lanes for Plain<N> {
         add: u32::wrapping_add,
         sub: u32::wrapping_sub,
         mul: u32::wrapping_mul,
+        mul_high: |a, b| ((u64::from(a) * u64::from(b)) >> 32) as u32,
         and: std::ops::BitAnd::bitand,
         or: std::ops::BitOr::bitor,
         xor: std::ops::BitXor::bitxor,
@@ -67,9 +68,25 @@ impl<const N: usize> Lanes for Plain<N> {
     fn shr(self, bits: u32) -> Self {
         Self(self.0.map(|lane| lane >> bits))
     }
+
+    #[inline(always)]
+    fn look_up(self, table: &[u32; WIDTH]) -> Self {
+        Self(self.0.map(|lane| table[lane as usize % WIDTH]))
+    }
+
+    #[inline(always)]
+    fn swap_bytes(self) -> Self {
+        Self(self.0.map(u32::swap_bytes))
+    }
 }
 
 impl Vector for Plain<WIDTH> {
+    type Shorts = [u16; SHORTS];
+
+    fn shorts(self, values: [u16; SHORTS]) -> Self::Shorts {
+        values
+    }
+
     fn load(self, values: [u32; WIDTH]) -> Self {
         Self(values)
     }

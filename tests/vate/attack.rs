@@ -116,3 +116,13 @@ fn an_overfull_pool_gives_lower_bounds_and_names_the_key() {
         assert!(counts(&rows)["10.255.0.1"] as f64 > least * 200_000.0, "{:?}", rows[0]);
     }
 }
+
+#[test]
+fn a_flood_inside_a_sweep_that_fills_the_pool_has_both_bounds() {
+    // A 32nd of the default pool, with a sweep to match: tiers 0 and 1 are overfull.
+    let traffic = "--hosts 3000000 --flood 1200000 --duration 20s";
+    let (rows, log) = replay_generated(traffic, "--last --min 200000 --set sketch.pool_bits=21");
+    assert!(log.contains("too full"), "{log}");
+    assert!(rows.len() == 1 && error(rows[0].count, 1_200_000) < 0.1, "{rows:?}");
+    assert!((rows[0].low..=rows[0].high.unwrap()).contains(&1_200_000), "{rows:?}");
+}

@@ -187,7 +187,7 @@ fn a_damaged_or_foreign_state_is_set_aside_and_never_overwritten() {
         (changed(good.len() / 2), "", "it is damaged"),
         ([&good[..], b"x"].concat(), "", "it is damaged"),
         (Vec::new(), "", "not a state file"),
-        (changed(8), "", "it has format 2"),
+        (changed(9), "", "it has format 770"),
         (good.clone(), "--set sketch.pool_bits=21", "sketch.pool_bits is 21 here and 20 there"),
         (good.clone(), "--set sketch.seed=8", "sketch.seed differs"),
     ];

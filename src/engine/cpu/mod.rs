@@ -1,127 +1,86 @@
 //! The pool in main memory, on one thread or several.
 //!
-//! For a scan each thread owns a range of cells, and for a survey a share of the hosts. So no
-//! cell needs an atomic, and no result depends on the number of threads.
+//! For a scan each thread owns a share of the cells, and for a survey a share of the hosts. So no
+//! result depends on the number of threads.
 
-mod kernels;
+mod scan;
+mod stream;
+mod survey;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Mutex;
+use std::ops::Range;
 
 use anyhow::{Context, Result};
-use core_affinity::CoreId;
 
-use super::Pool;
-use crate::config::Config;
+use super::threads::is_worth_sharing;
+use super::{Pool, Threads};
 use crate::lane::Loan;
 use crate::memory::Region;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::survey::{Probe, Reading};
-use crate::stats::lock;
-use crate::vector::with_vectors;
+use crate::vector::{as_atomic, with_vectors};
+pub use scan::Share;
+use survey::Surveyor;
 
-/// With fewer items in a batch, waking another thread costs more than it saves.
-const SHARED_SCAN: usize = 4096;
 /// Probes that a thread takes at a time.
-const SHARE: usize = 16;
-
-/// The threads of an engine. The first is the worker itself.
-#[derive(Clone, Debug)]
-pub struct Crew {
-    pub threads: usize,
-    /// How many of them scan. The others' cores are the source's, except while it waits.
-    pub scanners: usize,
-    /// CPUs to pin them to, in turn; none to leave them free.
-    pub cores: Vec<usize>,
-}
-
-impl Crew {
-    /// The calling thread alone.
-    pub const ALONE: Self = Self { threads: 1, scanners: 1, cores: Vec::new() };
-
-    /// Pins the calling thread as the crew's `member`.
-    pub fn pin(&self, member: usize) {
-        if let Some(&id) = self.cores.iter().cycle().nth(member)
-            && !core_affinity::set_for_current(CoreId { id })
-        {
-            log::warn!("cannot pin an engine thread to CPU {id}");
-        }
-    }
-}
+const PROBES_AT_ONCE: usize = 64;
 
 pub struct CpuPool {
     layout: Layout,
     cells: Region<u16>,
-    scanners: usize,
-    helpers: Option<rayon::ThreadPool>,
+    threads: Threads,
+    shares: Vec<Share>,
 }
 
 impl CpuPool {
-    pub fn new(config: &Config, crew: &Crew) -> Result<Self> {
-        let (layout, members) = (Layout::new(config), crew.clone());
-        let helpers = (crew.threads > 1).then(|| {
-            rayon::ThreadPoolBuilder::new()
-                .num_threads(crew.threads - 1)
-                .thread_name(|index| format!("engine-{}", index + 1))
-                .start_handler(move |index| members.pin(index + 1))
-                .build()
-        });
-        Ok(Self {
-            layout,
-            cells: Region::new(layout.cells(), EMPTY).context("sketch.pool_bits is too large")?,
-            // A shard must hold the few cells to which a scan sends other shards' items.
-            scanners: crew.scanners.min(layout.cells() / 1024),
-            helpers: helpers.transpose().context("cannot start the engine's threads")?,
-        })
+    pub fn new(layout: Layout, threads: Threads) -> Result<Self> {
+        let cells = Region::new(layout.cells(), EMPTY).context("sketch.pool_bits is too large")?;
+        Ok(Self { layout, cells, shares: Share::all(&layout, threads.scanners()), threads })
     }
 
     pub fn write(&mut self, items: &[u64]) {
-        let (layout, scanners) =
-            (self.layout, if items.len() < SHARED_SCAN { 1 } else { self.scanners });
-        // Whole cache lines, so that no two threads write to one.
-        let size = layout.cells() / scanners / 32 * 32;
-        let mut rest = &mut self.cells[..];
-        let shards = (0..scanners).map(move |shard| {
-            let length = if shard + 1 == scanners { rest.len() } else { size };
-            (shard * size, rest.split_off_mut(..length).unwrap_or_default())
-        });
-        share(&self.helpers, scanners, shards, || {
-            |(first, cells): (usize, &mut [u16])| {
-                with_vectors!(|vector| kernels::scan(vector, layout, cells, first as u32, items))
+        if self.shares.len() == 1 || !is_worth_sharing(items.len()) {
+            return self.write_alone(items);
+        }
+        let layout = self.layout;
+        let cells = as_atomic(&mut self.cells);
+        self.threads.share(self.shares.len(), self.shares.iter_mut(), || {
+            |share: &mut Share| {
+                with_vectors!(|vector| {
+                    share.pick(vector, layout, items);
+                    share.write(vector, layout, cells);
+                });
             }
         });
     }
 
+    /// Writes on the calling thread only.
+    pub fn write_alone(&mut self, items: &[u64]) {
+        let layout = self.layout;
+        let cells = as_atomic(&mut self.cells);
+        with_vectors!(|vector| scan::scan(vector, layout, cells, items));
+    }
+
     pub fn preserve(&mut self) {
         for block in self.layout.advance() {
-            let (layout, cells) = (self.layout, &mut self.cells[self.layout.cells_of(block)]);
-            with_vectors!(|_| kernels::preserve(layout, cells, layout.newest(block)));
+            let layout = self.layout;
+            let newest = layout.newest(block);
+            let cells = &mut self.cells[layout.cells_of(block)];
+            with_vectors!(|_| for cell in cells {
+                *cell = layout.preserved(*cell, newest);
+            });
         }
     }
-}
-
-/// Has up to `threads` threads, this one among them, work through `jobs`.
-fn share<J: Send, W: FnMut(J)>(
-    helpers: &Option<rayon::ThreadPool>,
-    threads: usize,
-    jobs: impl Iterator<Item = J> + Send,
-    new_worker: impl Fn() -> W + Sync,
-) {
-    let Some(helpers) = helpers.as_ref().filter(|_| threads > 1) else {
-        return jobs.for_each(new_worker());
-    };
-    let jobs = Mutex::new(jobs);
-    let work = || std::iter::from_fn(|| lock(&jobs).next()).for_each(new_worker());
-    helpers.in_place_scope(|scope| {
-        (1..threads.min(helpers.current_num_threads() + 1)).for_each(|_| scope.spawn(|_| work()));
-        work();
-    });
 }
 
 impl Pool for CpuPool {
     fn name(&self) -> &'static str {
         "cpu"
+    }
+
+    fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     fn scan(&mut self, batch: Loan) -> Result<()> {
@@ -130,18 +89,22 @@ impl Pool for CpuPool {
         Ok(())
     }
 
-    fn vacancy(&mut self, depth: u32) -> Result<f64> {
-        let stretch = self.layout.stretch();
-        Ok(kernels::inactive(self.layout, &self.cells, stretch.clone(), depth) as f64
-            / stretch.len() as f64)
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
+        let layout = self.layout;
+        let in_block = |(cells, newest): (Range<usize>, u32)| {
+            let is_inactive = |&value: &u16| u32::from(layout.rank(newest, value.into()) >= depth);
+            let values = &self.cells[cells];
+            with_vectors!(|_| values.iter().map(is_inactive).fold(0, u32::wrapping_add)) as usize
+        };
+        Ok(layout.pieces(cells).map(in_block).sum())
     }
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
-        let mut readings = vec![Reading::default(); probes.len() * windows.len()];
-        let (layout, cells) = (self.layout, &self.cells[..]);
-        let jobs = probes.chunks(SHARE).zip(readings.chunks_mut(SHARE * windows.len()));
-        share(&self.helpers, jobs.len(), jobs, || {
-            let mut surveyor = kernels::Surveyor::new(layout, cells, windows);
+        let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
+        let answers = readings.chunks_mut(PROBES_AT_ONCE * windows.len());
+        let jobs = probes.chunks(PROBES_AT_ONCE).zip(answers);
+        self.threads.share(jobs.len(), jobs, || {
+            let mut surveyor = Surveyor::new(self.layout, &self.cells, windows);
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)
         });
         Ok(readings)
@@ -164,7 +127,7 @@ impl Pool for CpuPool {
         Ok(())
     }
 
-    fn strength(&self) -> usize {
-        1 + self.helpers.as_ref().map_or(0, |helpers| helpers.current_num_threads())
+    fn threads(&self) -> usize {
+        self.threads.count()
     }
 }

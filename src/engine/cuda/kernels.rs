@@ -131,16 +131,16 @@ impl Kernels {
         &self,
         stream: &Stream,
         pool: Target,
+        cells: &Range<usize>,
         depth: u32,
         total: &DeviceSlice<u32>,
     ) -> CudaResult<()> {
         assert!(!total.is_empty());
-        let stretch = pool.layout.stretch();
-        let (module, grid) = (&self.estimate, blocks(stretch.len() / SWEEP));
-        // SAFETY: the arguments are the kernel's, and the stretch lies within the pool.
+        let (module, grid) = (&self.estimate, blocks(cells.len() / SWEEP));
+        // SAFETY: the arguments are the kernel's, and the cells lie within the pool.
         unsafe {
             launch!(module.count_inactive<<<grid, THREADS, 0, stream>>>(
-                pool.layout, pool.cells.as_device_ptr(), Cells::new(&stretch, pool.cells), depth,
+                pool.layout, pool.cells.as_device_ptr(), Cells::new(cells, pool.cells), depth,
                 total.as_device_ptr()
             ))
         }
@@ -166,7 +166,9 @@ mod tests {
     use std::process::Command;
 
     use super::*;
-    use crate::sketch::{layout::EMPTY, survey::CHECKS};
+    use crate::sketch::MAX_TIERS;
+    use crate::sketch::layout::EMPTY;
+    use crate::sketch::placement::{Arrangement, LINE, POSITION_MIXER, Placement};
 
     fn output_on(input: &str, command: &mut Command) -> String {
         let mut file = tempfile::NamedTempFile::new().unwrap();
@@ -179,9 +181,13 @@ mod tests {
 
     #[test]
     fn the_kernels_constants_and_structs_are_rusts() {
-        let mut claims = vec![format!(
-            "THREADS == {THREADS} && CHECKS == {CHECKS} && MAX_WINDOWS == {MAX_WINDOWS} && EMPTY == {EMPTY}"
-        )];
+        let mut claims = vec![
+            format!(
+                "THREADS == {THREADS} && MAX_WINDOWS == {MAX_WINDOWS} && MAX_TIERS == {MAX_TIERS}"
+            ),
+            format!("EMPTY == {EMPTY} && LINE == {LINE} && POSITION_MIXER == {POSITION_MIXER}"),
+            format!("u32(Arrangement::Runs) == {}", Arrangement::Runs as u32),
+        ];
         macro_rules! claim {
             ($type:ident: $($field:ident),*) => {
                 claims.push(format!("sizeof({}) == {}", stringify!($type), size_of::<$type>()));
@@ -190,9 +196,10 @@ mod tests {
                 ));)*
             };
         }
-        claim!(Layout: pool_bits, slices, tags, phase);
-        claim!(Probe: item, slots, stride, floors);
-        claim!(Reading: survival, survivors, slots_read);
+        claim!(Placement: arrangement, pool_bits, tags, slots, slots_reciprocal, run_bits, stripes, first_line, stripe_lines);
+        claim!(Layout: placement, slices, phase, unit_bits);
+        claim!(Probe: item, slots, least_hit_ratio);
+        claim!(Reading: survival, survivors, vacant);
         claim!(Windows: count, slices);
         claim!(Cells: start, end);
         let source: String =

@@ -9,6 +9,7 @@ mod device;
 mod driver;
 mod kernels;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -73,7 +74,7 @@ pub fn find(config: &Config) -> Result<String> {
 fn open(config: &Config) -> Result<Gpu> {
     let batches = IN_FLIGHT * BatchSize::new(config).most_items() * size_of::<u64>();
     let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
-    let pool = Layout::new(config).cells() * size_of::<u16>();
+    let pool = size_of::<u16>() << config.sketch.pool_bits;
     Gpu::open(config.engine.device, (pool + batches + survey) as u64)
 }
 
@@ -89,7 +90,8 @@ impl CudaPool {
             // SAFETY: any bytes are a valid `T`, and each buffer is written before it is read.
             unsafe { DeviceBuffer::uninitialized(length) }
         }
-        let (layout, items) = (Layout::new(config), BatchSize::new(config).most_items());
+        let layout = Layout::best_for(&config.sketch_parameters());
+        let items = BatchSize::new(config).most_items();
         let bay = |_| Ok(Bay { stream: TimedStream::new()?, items: allocate(items)?, batch: None });
         let mut pool = Self {
             bays: (0..IN_FLIGHT).map(bay).collect::<CudaResult<_>>()?,
@@ -133,6 +135,10 @@ impl Pool for CudaPool {
         "cuda"
     }
 
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
     fn adopt(&mut self, batch: &Batch) -> Result<()> {
         // SAFETY: an inlet keeps its buffers mapped, and the worker drops its inlets after the engine.
         self.page_locks.push(unsafe { PageLock::new(batch.items.memory()) }.map_err(explain)?);
@@ -165,19 +171,19 @@ impl Pool for CudaPool {
         Ok(self.bays.iter().any(|bay| bay.batch.is_some()))
     }
 
-    fn vacancy(&mut self, depth: u32) -> Result<f64> {
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
         let mut total = [0];
         self.total.set_32(0).map_err(explain)?;
         // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
         self.run(|own, stream, pool| unsafe {
-            own.kernels.count_inactive(stream, pool, depth, &own.total)
+            own.kernels.count_inactive(stream, pool, &cells, depth, &own.total)
         })?;
         self.total.copy_to(&mut total).map_err(explain)?;
-        Ok(f64::from(total[0]) / self.layout.stretch().len() as f64)
+        Ok(total[0] as usize)
     }
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
-        let mut readings = vec![Reading::default(); probes.len() * windows.len()];
+        let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
         self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
         for (probes, readings) in
             probes.chunks(PROBES).zip(readings.chunks_mut(PROBES * windows.len()))
@@ -216,7 +222,7 @@ impl Pool for CudaPool {
     }
 
     /// An assumption, and a modest one beside a GPU's memory bandwidth.
-    fn strength(&self) -> usize {
+    fn threads(&self) -> usize {
         4
     }
 }

@@ -4,12 +4,15 @@
 mod counters;
 mod packed;
 
+use std::ops::Range;
+
 use anyhow::Result;
 
 use super::Pool;
 use crate::config::{self, Config};
 use crate::lane::Loan;
 use crate::sketch::layout::{EMPTY, Layout};
+use crate::sketch::placement::Placement;
 use crate::sketch::survey::{Probe, Reading};
 use counters::{At, Counter, Dr, Ts};
 use packed::Packed;
@@ -29,11 +32,11 @@ fn counter(config: &Config, size: usize) -> Box<dyn Counter> {
     }
 }
 
-/// A pool of `size` counters, which is at least the layout's stretch.
+/// A pool of `size` counters, which is at least the layout's sample of the load.
 pub fn pool(config: &Config, size: usize) -> Result<Box<dyn Pool>> {
     let counter = counter(config, size);
     let pool = Packed::new(size, counter.bits(), counter.init())?;
-    Ok(Box::new(PaperPool { counter, pool, layout: Layout::new(config) }))
+    Ok(Box::new(PaperPool { counter, pool, layout: Layout::best_for(&config.sketch_parameters()) }))
 }
 
 pub fn memory(config: &Config, size: usize) -> u64 {
@@ -43,7 +46,7 @@ pub fn memory(config: &Config, size: usize) -> u64 {
 impl PaperPool {
     /// The paper's H(aip, i). In a pool of 2^c it is the tuned engines' cell.
     fn locate(&self, item: u64) -> usize {
-        let hash = Layout { pool_bits: 32, ..self.layout }.place(item).cell;
+        let hash = Placement { pool_bits: 32, ..self.layout.placement }.place(item).cell;
         (hash as usize * self.pool.len()) >> 32
     }
 
@@ -55,10 +58,6 @@ impl PaperPool {
     fn read(&self, probe: &Probe, windows: &[u32]) -> Vec<Reading> {
         let mut active = vec![0; windows.len()];
         for slot in 0..probe.slots {
-            let check = (slot > 0 && slot % probe.stride == 0).then(|| slot / probe.stride - 1);
-            if check.is_some_and(|check| active.last() < Some(&probe.floors[check as usize])) {
-                return vec![Reading { slots_read: slot, ..Default::default() }; windows.len()];
-            }
             if let Some(distance) = self.distance(self.locate(probe.item + u64::from(slot))) {
                 for (active, &window) in active.iter_mut().zip(windows) {
                     *active += u32::from(distance < window.into());
@@ -68,7 +67,7 @@ impl PaperPool {
         let reading = |active| {
             let survivors: u32 = probe.slots - active;
             let survival = f64::from(survivors.max(1)) / f64::from(probe.slots);
-            Reading { survival, survivors, slots_read: probe.slots }
+            Reading { survival, survivors, vacant: survivors }
         };
         active.into_iter().map(reading).collect()
     }
@@ -77,6 +76,10 @@ impl PaperPool {
 impl Pool for PaperPool {
     fn name(&self) -> &'static str {
         "paper"
+    }
+
+    fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     fn scan(&mut self, batch: Loan) -> Result<()> {
@@ -88,13 +91,11 @@ impl Pool for PaperPool {
         Ok(())
     }
 
-    /// Zp. Without tags, a depth is a window.
-    fn vacancy(&mut self, depth: u32) -> Result<f64> {
-        let stretch = self.layout.stretch();
-        let inactive = stretch
-            .clone()
-            .filter(|&i| self.distance(i).is_none_or(|distance| distance >= depth.into()));
-        Ok(inactive.count() as f64 / stretch.len() as f64)
+    /// For Zp. Without tags, a depth is a window.
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
+        let is_inactive =
+            |&i: &usize| self.distance(i).is_none_or(|distance| distance >= depth.into());
+        Ok(cells.filter(is_inactive).count())
     }
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {

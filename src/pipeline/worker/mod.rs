@@ -20,9 +20,6 @@ use crate::stats::{Stage, Tick};
 
 /// An lcore that takes longer than this to end a slice is stuck.
 const LCORE_PATIENCE: Duration = Duration::from_millis(500);
-/// Reads that `report.max_hosts` allows by default, for each thread and second of a slice. A
-/// close can take up to three times as many, which is still under a slice.
-const READS_A_SECOND: f64 = 40e6;
 
 pub struct Worker {
     // Before `slices`, which holds the buffers that the engine may have registered.
@@ -231,11 +228,10 @@ impl Worker {
 
     fn host_limit(&self) -> usize {
         let config = &self.plan.config;
-        let reads =
-            READS_A_SECOND * config.window.slice.0.as_secs_f64() * self.engine.strength() as f64;
+        let in_time = self.engine.hosts_a_second() * config.window.slice.0.as_secs_f64();
         config.report.max_hosts.unwrap_or(match self.plan.pace.is_live() {
             false => usize::MAX,
-            true => (reads as usize / config.sketch.slots as usize).max(256),
+            true => (in_time as usize).max(256),
         })
     }
 

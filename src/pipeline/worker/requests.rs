@@ -57,7 +57,7 @@ impl Worker {
         let cluster =
             config.cluster.as_ref().filter(|_| matches!(self.plan.pace, Pace::Collected { .. }));
         cluster.is_none_or(|cluster| {
-            let key = Hasher::key_of(&Hasher::all(&config.sketch), host);
+            let key = Hasher::key_of(&Hasher::all(&config.sketch_parameters()), host);
             cluster.owned().any(|own| own == partition_of(key, cluster.partitions))
         })
     }

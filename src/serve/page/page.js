@@ -89,7 +89,7 @@ function drawHeader() {
     html("div", {}, html("dt", {}, name), html("dd", { class: isBad ? "bad" : "" }, value))));
 
   $("notice").textContent = [
-    overfull && "The pool is too full, so counts are lower bounds: raise sketch.pool_bits.",
+    overfull && "The pool is too full, so small counts are lower bounds: raise sketch.pool_bits.",
     crowded && "Hosts may be missing: raise sketch.candidates.",
     partial && "The window lacks packets, so counts may be too low.",
     cut && `Up to ${number(cut)} smaller hosts are left out: raise report.max_hosts.`,

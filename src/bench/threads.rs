@@ -1,0 +1,90 @@
+//! How the scan grows with a second thread.
+
+use std::thread;
+
+use anyhow::{Result, anyhow};
+
+use super::baselines::RandomAccess;
+use super::kernels::distinct_pairs;
+use super::rig::{LOAD, Rig};
+use super::{Line, median_round, nanos};
+use crate::config::Config;
+use crate::engine::cpu::{CpuPool, Share};
+use crate::engine::{Crew, Threads};
+use crate::lane::Loan;
+use crate::pipeline::Cores;
+use crate::sketch::layout::Layout;
+use crate::vector::with_vectors;
+
+const ROUNDS: usize = 31;
+
+pub fn run(config: &Config) -> Result<Vec<Line>> {
+    let crew = Crew { threads: 2, scanners: 2, cores: Cores::allowed() };
+    // On a thread of its own, so that later benchmarks are not pinned.
+    let pinned = || {
+        crew.pin(0);
+        measure(config, &crew)
+    };
+    thread::scope(|scope| scope.spawn(pinned).join())
+        .map_err(|_| anyhow!("the benchmark crashed"))?
+}
+
+fn measure(config: &Config, crew: &Crew) -> Result<Vec<Line>> {
+    let mut rig = Rig::new(config.clone())?;
+    let batches = rig.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), LOAD))?;
+    let layout = Layout::best_for(&config.sketch_parameters());
+    let threads = Threads::start(crew)?;
+    let mut pool = CpuPool::new(layout, threads.clone())?;
+
+    let scaling = median_round(ROUNDS, || {
+        let shared = nanos_for_each_item(&batches, |items| pool.write(items))?;
+        Ok([shared, nanos_for_each_item(&batches, |items| pool.write_alone(items))?])
+    })?;
+    let mut share = Share::all(&layout, 2).remove(0);
+    let repeated = median_round(ROUNDS, || {
+        let pick = |items: &[u64]| with_vectors!(|vector| share.pick(vector, layout, items));
+        let picking = nanos_for_each_item(&batches, pick)?;
+        Ok([picking, nanos_for_each_item(&batches, |items| pool.write_alone(items))?])
+    })?;
+
+    let line = |name, case: &str, baseline, costs| {
+        Line::of_costs(name, case.into(), baseline, costs, "ns")
+    };
+    Ok(vec![
+        line("scan-threads", "on two threads", "one thread", scaling)
+            .into_rate("M/s")
+            .with_goal(1.7),
+        line(
+            "stores-threads",
+            "random stores on two threads",
+            "one thread",
+            stores(&layout, &threads)?,
+        )
+        .into_rate("M/s"),
+        line("scan-repeated", "the work that each thread repeats", "the whole scan", repeated)
+            .with_goal(10.0),
+    ])
+}
+
+fn nanos_for_each_item(batches: &[Loan], mut work: impl FnMut(&[u64])) -> Result<f64> {
+    let items: usize = batches.iter().map(|batch| batch.items.len()).sum();
+    let time = nanos(|| {
+        batches.iter().for_each(|batch| work(&batch.items));
+        Ok(())
+    })?;
+    Ok(time / items as f64)
+}
+
+/// What this machine's memory gives a second thread that shares nothing with the first.
+fn stores(layout: &Layout, threads: &Threads) -> Result<[f64; 2]> {
+    let mut whole = RandomAccess::stores(layout.cells())?;
+    let mut halves =
+        [RandomAccess::stores(layout.cells() / 2)?, RandomAccess::stores(layout.cells() / 2)?];
+    median_round(ROUNDS, || {
+        let mut costs = [0.0; 2];
+        threads.share(2, halves.iter_mut().zip(&mut costs), || {
+            |(half, cost): (&mut RandomAccess, &mut f64)| *cost = half.nanos_each()
+        });
+        Ok([costs[0].max(costs[1]) / 2.0, whole.nanos_each()])
+    })
+}

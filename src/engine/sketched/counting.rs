@@ -1,0 +1,139 @@
+//! Counts given hosts, climbing the tiers of each as far as it needs.
+
+use anyhow::Result;
+
+use crate::engine::Pool;
+use crate::sketch::estimator::{Estimator, TierReading};
+use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::{Count, load};
+
+/// A host to count.
+#[derive(Clone, Copy)]
+pub struct Target {
+    /// The item of its first slot.
+    pub key: u64,
+    /// A count below this is of no interest.
+    pub threshold: u64,
+}
+
+/// What a slice's counts have in common: the windows, and the pool's load in each.
+pub struct Counting {
+    tiers: u32,
+    /// For each window, shortest first.
+    estimators: Vec<Estimator>,
+    /// For the windows in which tier 0 is overfull, which are the longest.
+    of_recent_slices: Vec<Estimator>,
+}
+
+impl Counting {
+    /// `windows` come shortest first, and there must be one. `last_shed` is the age of the newest
+    /// slice in which writes to tier 0 were shed.
+    pub fn new(
+        pool: &mut dyn Pool,
+        tiers: u32,
+        windows: &[u32],
+        last_shed: Option<u32>,
+    ) -> Result<Self> {
+        let layout = *pool.layout();
+        let mut loads_in = |slices| {
+            load::measure(&layout, tiers, slices, |cells, depth| pool.count_inactive(cells, depth))
+        };
+        let mut counting = Self { tiers, estimators: Vec::new(), of_recent_slices: Vec::new() };
+        for &window in windows {
+            let mut estimator = Estimator::new(&layout, window, loads_in(window)?);
+            if last_shed.is_some_and(|age| age < window) {
+                estimator.note_shedding();
+            }
+            let tier_0 = *estimator.tier_0_load();
+            if tier_0.is_overfull {
+                let slices = tier_0.readable_slices;
+                let recent = Estimator::of_recent_slices(&layout, slices, loads_in(slices)?);
+                counting.of_recent_slices.push(recent);
+            }
+            counting.estimators.push(estimator);
+        }
+        Ok(counting)
+    }
+
+    pub fn longest(&self) -> &Estimator {
+        self.estimators.last().expect("there is a window")
+    }
+
+    /// The tier, and the slices of it, that best tell large hosts from small ones.
+    pub fn telling_tier(&self) -> (u32, u32) {
+        let longest = self.longest();
+        match (0..self.tiers).find(|&tier| longest.trusts(tier as usize)) {
+            Some(tier) => (tier, longest.slices),
+            None => (0, longest.tier_0_load().readable_slices),
+        }
+    }
+
+    /// For each target, a count for each window; `None` where the count is below the threshold.
+    pub fn count(&self, pool: &mut dyn Pool, targets: &[Target]) -> Result<Vec<Option<Count>>> {
+        let mut counts = self.climb(pool, &self.estimators, targets)?;
+        if self.of_recent_slices.is_empty() {
+            return Ok(counts);
+        }
+        // A host that is too small for the upper tiers gets a lower bound from the recent slices.
+        let bounds = self.climb(pool, &self.of_recent_slices, targets)?;
+        let overfull = self.of_recent_slices.len();
+        for (counts, bounds) in
+            counts.chunks_mut(self.estimators.len()).zip(bounds.chunks(overfull))
+        {
+            for (count, bound) in counts.iter_mut().rev().zip(bounds.iter().rev()) {
+                *count = count.or(*bound);
+            }
+        }
+        Ok(counts)
+    }
+
+    /// Surveys tier after tier, each time for the targets that some window still needs.
+    fn climb(
+        &self,
+        pool: &mut dyn Pool,
+        estimators: &[Estimator],
+        targets: &[Target],
+    ) -> Result<Vec<Option<Count>>> {
+        let slots = pool.layout().placement.slots;
+        let windows: Vec<u32> = estimators.iter().map(|estimator| estimator.slices).collect();
+        let of_target = |target: usize| target * windows.len()..(target + 1) * windows.len();
+        // For each target and window, the tiers read so far.
+        let mut read = vec![Vec::<TierReading>::new(); targets.len() * windows.len()];
+        let mut climbing: Vec<usize> = (0..targets.len()).collect();
+
+        for tier in 0..self.tiers as usize {
+            if !estimators.iter().any(|estimator| estimator.needs(tier, &[])) {
+                continue;
+            }
+            climbing.retain(|&target| {
+                let mut so_far = estimators.iter().zip(&read[of_target(target)]);
+                so_far.any(|(estimator, so_far)| !estimator.is_settled(so_far))
+            });
+            let probe = |&target: &usize| {
+                let Target { key, threshold } = targets[target];
+                let probe = Probe::new(key + tier as u64 * u64::from(slots), slots);
+                let loads = estimators.iter().map(|estimator| estimator.least_load_for(threshold));
+                if tier == 0 { probe.only_from(loads.fold(f64::MAX, f64::min)) } else { probe }
+            };
+            let probes: Vec<Probe> = climbing.iter().map(probe).collect();
+            let readings = pool.survey(&probes, &windows)?;
+
+            let mut still_climbing = Vec::new();
+            for (target, readings) in climbing.into_iter().zip(readings.chunks(windows.len())) {
+                if readings[0] == Reading::SKIPPED {
+                    continue;
+                }
+                let by_window = estimators.iter().zip(readings).zip(&mut read[of_target(target)]);
+                for ((estimator, reading), so_far) in by_window {
+                    if estimator.needs(tier, so_far) {
+                        so_far.push(estimator.interpret(tier, reading));
+                    }
+                }
+                still_climbing.push(target);
+            }
+            climbing = still_climbing;
+        }
+        let by_window = estimators.iter().cycle().zip(&read);
+        Ok(by_window.map(|(estimator, tiers)| estimator.count(tiers)).collect())
+    }
+}

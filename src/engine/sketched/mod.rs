@@ -1,0 +1,234 @@
+//! The sketch as an engine: picks the hosts worth reading, and reads them from a pool.
+
+mod counting;
+mod saving;
+mod selection;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use anyhow::{Error, Result};
+
+use super::cpu::CpuPool;
+use super::threads::is_worth_sharing;
+use super::{Ask, Engine, Estimate, Estimates, Part, Pool, Spare, Threads};
+use crate::config::{Config, MAX_MEASURES};
+use crate::lane::Loan;
+use crate::measure::Batch;
+use crate::sketch::candidates::{Candidates, Shard};
+use crate::sketch::hash::Hasher;
+use crate::sketch::placement::Arrangement;
+use crate::sketch::{Host, Parameters};
+pub use counting::{Counting, Target};
+pub use saving::Ages;
+use selection::{Sieve, select};
+
+/// Slots that one thread can read in a second, with room to spare: a close reads up to three
+/// candidates for each host that it reports, and must end within its slice.
+const SCATTERED_SLOTS_A_SECOND: f64 = 40e6;
+const SLOTS_IN_RUNS_A_SECOND: f64 = 400e6;
+
+/// The pool of a state file of format 1. Its cells cannot be moved to where they would lie in runs,
+/// so it is kept for one window: both pools get every write, and counts are read from this one.
+struct ScatteredPool {
+    pool: CpuPool,
+    /// Of the newest write that the other pool lacks.
+    age: u32,
+}
+
+pub struct Sketched {
+    parameters: Parameters,
+    pool: Box<dyn Pool>,
+    spare: Option<Spare>,
+    scattered: Option<ScatteredPool>,
+    candidates: Candidates,
+    hashers: [Hasher; MAX_MEASURES],
+    threads: Threads,
+    /// The age of the newest slice in which writes to tier 0 were shed, if that is in the window.
+    last_shed: Option<u32>,
+}
+
+impl Sketched {
+    pub fn new(
+        config: &Config,
+        pool: Box<dyn Pool>,
+        spare: Option<Spare>,
+        threads: Threads,
+    ) -> Result<Self> {
+        Ok(Self {
+            parameters: config.sketch_parameters(),
+            pool,
+            spare,
+            scattered: None,
+            candidates: Candidates::new(config.sketch.candidates, config.window.slices)?,
+            hashers: Hasher::all(&config.sketch_parameters()),
+            threads,
+            last_shed: None,
+        })
+    }
+
+    /// An age after so many more slices, unless it has then left the longest window.
+    fn aged(&self, age: u32, slices: i64) -> Option<u32> {
+        let age = i64::from(age).saturating_add(slices).max(0);
+        (age < self.parameters.slices.into()).then_some(age as u32)
+    }
+
+    /// For holding one engine against another.
+    fn checksum(&mut self) -> Result<u32> {
+        let cells = self.pool.layout().cells();
+        let mut sum = crc32fast::Hasher::new();
+        let mut ranks = vec![0; Part::CELLS.min(cells)];
+        for first in (0..cells).step_by(ranks.len()) {
+            self.pool.export(first, &mut ranks)?;
+            sum.update(bytemuck::cast_slice(&ranks));
+        }
+        Ok(sum.finalize())
+    }
+}
+
+impl Engine for Sketched {
+    fn name(&self) -> &'static str {
+        self.pool.name()
+    }
+
+    fn adopt(&mut self, batch: &Batch) -> Result<()> {
+        self.pool.adopt(batch)
+    }
+
+    fn scan(&mut self, batch: Loan) -> Result<()> {
+        if batch.is_shed {
+            self.last_shed = Some(0);
+        }
+        let samples = &batch.samples[..];
+        let scanners = if is_worth_sharing(samples.len()) { self.threads.scanners() } else { 1 };
+        let shards = self.candidates.shards(scanners);
+        self.threads.share(scanners, shards, || |shard| Shard::observe(shard, samples));
+        if let Some(scattered) = &mut self.scattered {
+            scattered.pool.write(&batch.items);
+        }
+        self.pool.scan(batch)
+    }
+
+    fn poll(&mut self) -> Result<bool> {
+        self.pool.poll()
+    }
+
+    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
+        if ask.windows.is_empty() {
+            return Ok(Estimates::default());
+        }
+        let pool: &mut dyn Pool = match &mut self.scattered {
+            Some(scattered) => &mut scattered.pool,
+            None => &mut *self.pool,
+        };
+        let counting = Counting::new(pool, self.parameters.tiers, ask.windows, self.last_shed)?;
+        let sieve = Sieve {
+            slots: self.parameters.slots,
+            sampled_for: ask.sampled_for,
+            has_shed: self.last_shed.is_some(),
+        };
+        let selection = select(&self.candidates, &sieve, ask, &counting, pool)?;
+        let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, ask.windows);
+
+        let selected = selection.hosts.iter().map(|selected| (selected.host, selected.target));
+        let mut counts = count(selected.collect())?;
+        let cut = selection.cut + keep_largest(&mut counts, ask);
+        let watched =
+            |&host| (host, Target { key: Hasher::key_of(&self.hashers, host), threshold: 0 });
+        counts.extend(count(ask.watched.iter().map(watched).collect())?);
+
+        let load = counting.longest().tier_0_load();
+        Ok(Estimates {
+            counts,
+            pool_load: 1.0 - load.vacancy,
+            overfull: load.is_overfull,
+            crowded: self.candidates.is_crowded(sieve.strict_gate(ask.lowest_threshold)),
+            cut,
+        })
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        if log::log_enabled!(log::Level::Trace) {
+            log::trace!("the pool's checksum is {:08x}", self.checksum()?);
+        }
+        self.last_shed = self.last_shed.and_then(|age| self.aged(age, 1));
+        if let Some(ScatteredPool { mut pool, age }) = self.scattered.take() {
+            pool.preserve();
+            self.scattered = self.aged(age, 1).map(|age| ScatteredPool { pool, age });
+        }
+        self.candidates.advance();
+        self.pool.advance()
+    }
+
+    fn save(&mut self, part: Part) -> Result<Vec<u8>> {
+        self.save_part(part)
+    }
+
+    fn restore(&mut self, part: Part, bytes: &[u8], elapsed: i64) -> Result<()> {
+        self.restore_part(part, bytes, elapsed)
+    }
+
+    fn recover(&mut self, error: Error) -> Result<()> {
+        let Some(spare) = self.spare.take() else { return Err(error) };
+        log::error!("the GPU failed, so the CPU takes over with an empty window: {error:#}");
+        self.pool = spare()?;
+        Ok(())
+    }
+
+    fn device_time(&mut self) -> Option<Duration> {
+        self.pool.device_time()
+    }
+
+    fn hosts_a_second(&self) -> f64 {
+        let pool: &dyn Pool = match &self.scattered {
+            Some(scattered) => &scattered.pool,
+            None => &*self.pool,
+        };
+        let slots_a_second = match pool.layout().placement.arrangement {
+            Arrangement::Scattered => SCATTERED_SLOTS_A_SECOND,
+            Arrangement::Runs => SLOTS_IN_RUNS_A_SECOND,
+        };
+        pool.threads() as f64 * slots_a_second / f64::from(self.parameters.slots)
+    }
+}
+
+/// Each host's estimates, one host after another. It leaves out those that prove to be too low.
+fn count(
+    counting: &Counting,
+    pool: &mut dyn Pool,
+    hosts: &[(Host, Target)],
+    windows: &[u32],
+) -> Result<Vec<Estimate>> {
+    /// Bounds the memory for readings, however many hosts there are.
+    const HOSTS_AT_ONCE: usize = 4096;
+    let mut estimates = Vec::new();
+    for hosts in hosts.chunks(HOSTS_AT_ONCE) {
+        let targets: Vec<Target> = hosts.iter().map(|(_, target)| *target).collect();
+        let counts = counting.count(pool, &targets)?;
+        for (&(host, _), counts) in hosts.iter().zip(counts.chunks(windows.len())) {
+            for (&window, count) in windows.iter().zip(counts) {
+                estimates.extend(count.map(|count| Estimate { host, window, count }));
+            }
+        }
+    }
+    Ok(estimates)
+}
+
+/// Keeps the `ask.limit` largest hosts that are over their threshold, and says how many more were.
+fn keep_largest(counts: &mut Vec<Estimate>, ask: &Ask) -> usize {
+    if counts.len() <= ask.limit {
+        return 0;
+    }
+    let size = |host: &[Estimate]| host.iter().map(|estimate| estimate.count.count).max();
+    let hosts = counts.chunk_by(|one, next| one.host == next.host);
+    let mut over: Vec<_> =
+        hosts.filter(|host| size(host) >= Some((ask.threshold)(host[0].host))).collect();
+    let cut = over.len().saturating_sub(ask.limit);
+    if cut > 0 {
+        over.sort_by_key(|host| (Reverse(size(host)), host[0].host));
+        *counts = over[..ask.limit].concat();
+    }
+    cut
+}

@@ -1,0 +1,102 @@
+//! The sketch's side of the state file.
+
+use anyhow::{Context, Result, ensure};
+use indicatif::HumanBytes;
+use serde::{Deserialize, Serialize};
+
+use super::{ScatteredPool, Sketched};
+use crate::engine::cpu::CpuPool;
+use crate::engine::{Part, Pool};
+use crate::memory;
+use crate::sketch::candidates::SavedHost;
+use crate::sketch::layout::Layout;
+use crate::sketch::placement::Arrangement;
+
+/// The data of [`Part::Ages`], each in slices.
+#[derive(Serialize, Deserialize)]
+pub struct Ages {
+    /// Of the newest slice in which writes to tier 0 were shed.
+    shed: Option<u32>,
+    /// Of the newest write that only the scattered pool has.
+    scattered: Option<u32>,
+}
+
+impl Sketched {
+    /// Empty if the sketch has no such part.
+    pub(super) fn save_part(&mut self, part: Part) -> Result<Vec<u8>> {
+        match part {
+            Part::Cells(arrangement, first) => {
+                let Some(pool) = self.pool_with(arrangement) else { return Ok(Vec::new()) };
+                let layout = *pool.layout();
+                let mut ranks = vec![0; Part::CELLS.min(layout.cells() - first)];
+                pool.export(first, &mut ranks)?;
+                // What only waits to be preserved would make equal windows differ.
+                layout.age(&mut ranks, 0);
+                Ok(bytemuck::cast_slice(&ranks).into())
+            }
+            Part::Candidates(first) => {
+                let hosts = self.candidates.save(first..first + Part::CANDIDATES);
+                Ok(bytemuck::cast_slice(&hosts).into())
+            }
+            Part::Ages => {
+                let scattered = self.scattered.as_ref().map(|scattered| scattered.age);
+                Ok(serde_json::to_vec(&Ages { shed: self.last_shed, scattered })?)
+            }
+        }
+    }
+
+    pub(super) fn restore_part(&mut self, part: Part, bytes: &[u8], elapsed: i64) -> Result<()> {
+        match part {
+            Part::Cells(arrangement, first) => {
+                if arrangement != self.pool.layout().placement.arrangement {
+                    self.keep_scattered_pool(elapsed)?;
+                }
+                let Some(pool) = self.pool_with(arrangement) else { return Ok(()) };
+                let mut ranks: Vec<u16> =
+                    bytes.as_chunks().0.iter().map(|&rank| u16::from_le_bytes(rank)).collect();
+                pool.layout().age(&mut ranks, elapsed);
+                pool.import(first, ranks)?;
+            }
+            Part::Candidates(_) => {
+                SavedHost::all_in(bytes).for_each(|host| self.candidates.restore(&host, elapsed));
+            }
+            Part::Ages => {
+                let ages: Ages = serde_json::from_slice(bytes)?;
+                self.last_shed = ages.shed.and_then(|age| self.aged(age, elapsed));
+                let age = ages.scattered.and_then(|age| self.aged(age, elapsed));
+                let kept = self.scattered.take().zip(age);
+                self.scattered = kept.map(|(scattered, age)| ScatteredPool { age, ..scattered });
+            }
+        }
+        Ok(())
+    }
+
+    fn pool_with(&mut self, arrangement: Arrangement) -> Option<&mut dyn Pool> {
+        if arrangement == self.pool.layout().placement.arrangement {
+            Some(&mut *self.pool)
+        } else {
+            self.scattered.as_mut().map(|scattered| &mut scattered.pool as &mut dyn Pool)
+        }
+    }
+
+    /// Makes room for scattered cells that were saved so many slices ago, unless they have all left
+    /// the window since.
+    fn keep_scattered_pool(&mut self, elapsed: i64) -> Result<()> {
+        let Some(age) = self.aged(0, elapsed) else { return Ok(()) };
+        if let Some(scattered) = &mut self.scattered {
+            scattered.age = scattered.age.min(age);
+            return Ok(());
+        }
+        let layout = Layout::new(&self.parameters, Arrangement::Scattered);
+        let needed = HumanBytes((layout.cells() * size_of::<u16>()) as u64);
+        let available = HumanBytes(memory::available());
+        ensure!(
+            needed.0 <= available.0,
+            "its pool is of format 1, which needs {needed} more memory for one window, and \
+             {available} is available; free some, or move the file away to start empty"
+        );
+        let pool = CpuPool::new(layout, self.threads.clone()).context("cannot keep its pool")?;
+        self.scattered = Some(ScatteredPool { pool, age });
+        Ok(())
+    }
+}

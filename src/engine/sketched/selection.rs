@@ -1,0 +1,145 @@
+//! Chooses the candidates that are worth reading at the end of a slice.
+
+use std::cmp::Reverse;
+
+use anyhow::Result;
+use foldhash::{HashMap, HashSet};
+
+use super::counting::{Counting, Target};
+use crate::engine::{Ask, Pool};
+use crate::sketch::Host;
+use crate::sketch::candidates::{Candidate, Candidates};
+use crate::sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
+use crate::sketch::survey::{Probe, Reading};
+
+/// Up to this many candidates cost so little that the sieve is lenient, and none is cut unread.
+const FEW: usize = 1024;
+/// The sieve's caution with few candidates, and with many, in standard deviations.
+const LENIENT: f64 = 5.0;
+const STRICT: f64 = 2.1;
+/// Candidates that are read for each host that a report has room for. On a backbone, two or three
+/// pass the sieve for each host over the threshold.
+const READS_FOR_EACH_HOST: usize = 3;
+
+/// A candidate that has passed the sieve.
+pub struct Selected {
+    pub host: Host,
+    pub target: Target,
+    weight: u32,
+    /// Whether its weight alone puts it over its threshold.
+    is_likely: bool,
+}
+
+pub struct Selection {
+    /// Largest first, as far as is known.
+    pub hosts: Vec<Selected>,
+    /// How many more passed the sieve, and were left out by the limit.
+    pub cut: usize,
+}
+
+/// Says how heavy a candidate must be in this slice.
+pub struct Sieve {
+    pub slots: u32,
+    /// The threshold for which the window's pairs were sampled.
+    pub sampled_for: u64,
+    /// Whether a source shed work during the window, and so sampled fewer.
+    pub has_shed: bool,
+}
+
+impl Sieve {
+    fn expected(&self, peers: u64) -> ExpectedWeight {
+        ExpectedWeight::new(peers, self.slots, self.sampled_for)
+    }
+
+    fn gate(&self, threshold: u64, caution: f64) -> u32 {
+        let usual = self.expected(threshold).gate(caution);
+        if !self.has_shed {
+            return usual;
+        }
+        // Hosts too small to be found while shedding do not lower the gate: overload is no time
+        // to read more candidates.
+        let peers = threshold.max(THRESHOLD_WHILE_SHEDDING);
+        let sampled_for = self.sampled_for.max(THRESHOLD_WHILE_SHEDDING);
+        usual.min(ExpectedWeight::new(peers, self.slots, sampled_for).gate(caution))
+    }
+
+    /// The least weight that is read when there are many candidates.
+    pub fn strict_gate(&self, threshold: u64) -> u32 {
+        self.gate(threshold, STRICT)
+    }
+
+    /// The candidates that may be over their threshold, heaviest first, less the watched hosts.
+    fn sift(&self, candidates: &Candidates, ask: &Ask) -> Vec<Selected> {
+        let mut caution = STRICT;
+        let mut found = candidates.at_least(self.gate(ask.lowest_threshold, STRICT));
+        if found.len() <= FEW {
+            let more = candidates.at_least(self.gate(ask.lowest_threshold, LENIENT));
+            if more.len() <= FEW {
+                caution = LENIENT;
+                found = more;
+            }
+        }
+        let watched: HashSet<&Host> = ask.watched.iter().collect();
+        let mut by_threshold = HashMap::default();
+        let mut selected = Vec::with_capacity(found.len());
+        for Candidate { host, key, weight } in found {
+            let threshold = (ask.threshold)(host);
+            let (gate, typical) = *by_threshold.entry(threshold).or_insert_with(|| {
+                (self.gate(threshold, caution), self.expected(threshold).mean as u32)
+            });
+            if weight >= gate && !watched.contains(&host) {
+                let target = Target { key, threshold };
+                selected.push(Selected { host, target, weight, is_likely: weight >= typical });
+            }
+        }
+        selected.sort_by_key(|selected| Reverse(selected.weight));
+        selected
+    }
+}
+
+/// The hosts to read, within what `ask.limit` leaves time for.
+pub fn select(
+    candidates: &Candidates,
+    sieve: &Sieve,
+    ask: &Ask,
+    counting: &Counting,
+    pool: &mut dyn Pool,
+) -> Result<Selection> {
+    if ask.limit == 0 {
+        return Ok(Selection { hosts: Vec::new(), cut: 0 });
+    }
+    let mut hosts = sieve.sift(candidates, ask);
+    let passed = hosts.len();
+    let limit = ask.limit.max(FEW);
+    if hosts.iter().filter(|host| host.is_likely).count() > limit {
+        hosts = largest(hosts, limit, counting, pool)?;
+    }
+    hosts.truncate(limit.saturating_mul(READS_FOR_EACH_HOST));
+    Ok(Selection { cut: passed - hosts.len(), hosts })
+}
+
+/// Keeps a few more than the `limit` largest. Weights are too coarse to pick them, so each round
+/// reads more slots of fewer hosts, and all together cost one whole read of `limit` hosts.
+fn largest(
+    mut hosts: Vec<Selected>,
+    limit: usize,
+    counting: &Counting,
+    pool: &mut dyn Pool,
+) -> Result<Vec<Selected>> {
+    const FEWEST_SLOTS: u32 = 64;
+    let all_slots = pool.layout().placement.slots;
+    let (tier, slices) = counting.telling_tier();
+    hosts.truncate(16 * limit);
+    for (divisor, keep) in [(32, 4 * limit), (8, limit + limit / 4)] {
+        let slots = (all_slots / divisor).max(FEWEST_SLOTS);
+        let probe =
+            |host: &Selected| Probe::new(host.target.key + u64::from(tier * all_slots), slots);
+        let probes: Vec<Probe> = hosts.iter().map(probe).collect();
+        let mut ranked: Vec<_> = pool.survey(&probes, &[slices])?.into_iter().zip(hosts).collect();
+        // In whole hits, so that ties keep the order of their weights.
+        let hits = |reading: &Reading| (reading.load() * f64::from(slots)).round() as u64;
+        ranked.sort_by_key(|(reading, _)| Reverse((reading.survivors == 0, hits(reading))));
+        hosts = ranked.into_iter().take(keep).map(|(_, host)| host).collect();
+    }
+    Ok(hosts)
+}

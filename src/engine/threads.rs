@@ -1,0 +1,107 @@
+//! The threads among which an engine shares its work.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use core_affinity::CoreId;
+
+use crate::stats::lock;
+
+/// The longest that the calling thread polls for its helpers to finish, before it sleeps.
+const LONGEST_SPIN: Duration = Duration::from_millis(1);
+
+/// With few items or samples in a batch, waking another thread costs more than it saves.
+pub fn is_worth_sharing(length: usize) -> bool {
+    length >= 2048
+}
+
+/// How many threads an engine has, and where they run. The first is the worker itself.
+#[derive(Clone, Debug)]
+pub struct Crew {
+    pub threads: usize,
+    /// How many of them scan. The others' cores are the source's, except while it waits.
+    pub scanners: usize,
+    /// CPUs to pin them to, in turn; none to leave them free.
+    pub cores: Vec<usize>,
+}
+
+impl Crew {
+    /// The calling thread alone.
+    pub const ALONE: Self = Self { threads: 1, scanners: 1, cores: Vec::new() };
+
+    /// Pins the calling thread as the crew's `member`.
+    pub fn pin(&self, member: usize) {
+        if let Some(&id) = self.cores.iter().cycle().nth(member)
+            && !core_affinity::set_for_current(CoreId { id })
+        {
+            log::warn!("cannot pin an engine thread to CPU {id}");
+        }
+    }
+}
+
+/// The calling thread and its helpers. A clone has the same helpers.
+#[derive(Clone)]
+pub struct Threads {
+    helpers: Option<Arc<rayon::ThreadPool>>,
+    scanners: usize,
+}
+
+impl Threads {
+    /// The calling thread alone.
+    pub const ONE: Self = Self { helpers: None, scanners: 1 };
+
+    pub fn start(crew: &Crew) -> Result<Self> {
+        if crew.threads <= 1 {
+            return Ok(Self::ONE);
+        }
+        let members = crew.clone();
+        let helpers = rayon::ThreadPoolBuilder::new()
+            .num_threads(crew.threads - 1)
+            .thread_name(|index| format!("engine-{}", index + 1))
+            .start_handler(move |index| members.pin(index + 1))
+            .build()
+            .context("cannot start the engine's threads")?;
+        Ok(Self { helpers: Some(Arc::new(helpers)), scanners: crew.scanners })
+    }
+
+    pub fn count(&self) -> usize {
+        1 + self.helpers.as_ref().map_or(0, |helpers| helpers.current_num_threads())
+    }
+
+    /// How many of them scan.
+    pub fn scanners(&self) -> usize {
+        self.scanners
+    }
+
+    /// Has up to `threads` threads, this one among them, work through `jobs`. Each calls
+    /// `new_worker` once, and gives the jobs that it takes to the result.
+    pub fn share<J: Send, W: FnMut(J)>(
+        &self,
+        threads: usize,
+        jobs: impl Iterator<Item = J> + Send,
+        new_worker: impl Fn() -> W + Sync,
+    ) {
+        let Some(helpers) = self.helpers.as_ref().filter(|_| threads > 1) else {
+            return jobs.for_each(new_worker());
+        };
+        let jobs = Mutex::new(jobs);
+        let work = || std::iter::from_fn(|| lock(&jobs).next()).for_each(new_worker());
+        let helpers_at_work = AtomicUsize::new(threads.min(self.count()) - 1);
+        helpers.in_place_scope(|scope| {
+            for _ in 1..threads.min(self.count()) {
+                scope.spawn(|_| {
+                    work();
+                    helpers_at_work.fetch_sub(1, Relaxed);
+                });
+            }
+            work();
+            // The scope would sleep until they are done, and waking takes as long as a batch's scan.
+            let deadline = Instant::now() + LONGEST_SPIN;
+            while helpers_at_work.load(Relaxed) > 0 && Instant::now() < deadline {
+                std::thread::yield_now();
+            }
+        });
+    }
+}

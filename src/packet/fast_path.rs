@@ -1,0 +1,234 @@
+//! The short ways through the frames that make up nearly all traffic. Wherever one of them gives an
+//! answer, [`Parser::parse`] gives the same.
+
+use std::hint::select_unpredictable;
+
+use super::ip::{TCP, UDP};
+use super::{Link, Parser, Ports, Transport};
+
+/// Where an Ethernet frame has its first EtherType or tag (IEEE 802.3, clause 3.1.1).
+const ETHER_TYPE: usize = 12;
+/// A customer's and a provider's VLAN tag (IEEE 802.1Q, table 9-1), and their length.
+const C_TAG: u16 = 0x8100;
+const S_TAG: u16 = 0x88A8;
+const TAG: usize = 4;
+
+// RFC 791, section 3.1.
+const V4_HEADER: usize = 20;
+const V4_TOTAL_LENGTH: usize = 2;
+const V4_FRAGMENT: usize = 6;
+const V4_FRAGMENT_OFFSET_BITS: u16 = 0x1FFF;
+const V4_PROTOCOL: usize = 9;
+const V4_ADDRESSES: usize = 12;
+
+// RFC 8200, section 3.
+const V6_HEADER: usize = 40;
+const V6_PAYLOAD_LENGTH: usize = 4;
+const V6_NEXT_HEADER: usize = 6;
+const V6_ADDRESSES: usize = 8;
+
+/// TCP and UDP both start with their two ports.
+const PORTS: usize = 4;
+
+/// An IP header of either version. It offers the addresses as both, so that the caller can copy
+/// both and keep one, where a branch on the version would go the wrong way at random.
+pub struct EitherIp<'a> {
+    pub is_v6: bool,
+    /// The source and the destination, as they are on the wire.
+    pub v4_addresses: &'a [u8; 8],
+    pub v6_addresses: &'a [u8; 32],
+    pub transport: Transport,
+}
+
+/// The `N` bytes at an offset that is known to lie within `bytes`.
+#[inline(always)]
+fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> &[u8; N] {
+    bytes[offset..].first_chunk().expect("the offset is within a header of fixed size")
+}
+
+#[inline(always)]
+fn u16_at(bytes: &[u8], offset: usize) -> u16 {
+    u16::from_be_bytes(*bytes_at(bytes, offset))
+}
+
+/// What the four bytes from an EtherType on must be, for one version of IP.
+struct Signature {
+    bytes: [u8; 4],
+    mask: [u8; 4],
+    /// The least that IPv4's total length may be.
+    least_length: u16,
+}
+
+/// The EtherType of IPv4, then version 4 with a header that has no options (RFC 791).
+const PLAIN_IPV4: Signature = Signature {
+    bytes: [0x08, 0x00, 0x45, 0],
+    mask: [0xFF, 0xFF, 0xFF, 0],
+    least_length: V4_HEADER as u16,
+};
+/// The EtherType of IPv6, then version 6 (RFC 8200).
+const ANY_IPV6: Signature =
+    Signature { bytes: [0x86, 0xDD, 0x60, 0], mask: [0xFF, 0xFF, 0xF0, 0], least_length: 0 };
+static SIGNATURES: [Signature; 2] = [PLAIN_IPV4, ANY_IPV6];
+
+impl Signature {
+    #[inline(always)]
+    fn matches(&self, typed: &[u8]) -> bool {
+        let found = u32::from_ne_bytes(*bytes_at(typed, 0));
+        found & u32::from_ne_bytes(self.mask) == u32::from_ne_bytes(self.bytes)
+    }
+
+    #[inline(always)]
+    fn has_valid_length(&self, typed: &[u8]) -> bool {
+        u16_at(typed, 2 + V4_TOTAL_LENGTH) >= self.least_length
+    }
+}
+
+/// Which of this module's parsers to try.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FastPath {
+    UntaggedIpv4,
+    Usual,
+    UsualWithPorts,
+}
+
+impl Parser {
+    /// The shortest way that frames of this link can take, if there is one.
+    pub fn fast_path(self, link: Link) -> Option<FastPath> {
+        let path = if self.wants_ports { FastPath::UsualWithPorts } else { FastPath::UntaggedIpv4 };
+        (link == Link::ETHERNET && self.tunnels == 0).then_some(path)
+    }
+}
+
+/// The addresses of IPv4 right behind Ethernet.
+#[inline(always)]
+pub fn parse_untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
+    let typed = &frame.first_chunk::<{ ETHER_TYPE + 2 + V4_HEADER }>()?[ETHER_TYPE..];
+    (PLAIN_IPV4.matches(typed) && PLAIN_IPV4.has_valid_length(typed))
+        .then(|| bytes_at(typed, 2 + V4_ADDRESSES))
+}
+
+/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags, with no branch on which it is. If ports
+/// are wanted, TCP or UDP must follow.
+#[inline(always)]
+pub fn parse_usual<const WANTS_PORTS: bool>(frame: &[u8]) -> Option<EitherIp<'_>> {
+    let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
+    let outer = u16_at(tags, ETHER_TYPE);
+    let has_tag = (outer == C_TAG) | (outer == S_TAG);
+    let has_second_tag = has_tag & (u16_at(tags, ETHER_TYPE + TAG) == C_TAG);
+    let type_at = ETHER_TYPE + TAG * (usize::from(has_tag) + usize::from(has_second_tag));
+
+    // Padding makes even the shortest IPv4 frame on a wire as long as this.
+    let typed: &[u8; 2 + V6_HEADER] = frame.get(type_at..)?.first_chunk()?;
+    // The top bit of the EtherType tells the two apart. A table, unlike an `if`, stays no branch.
+    let version = usize::from(typed[0] >> 7);
+    let signature = &SIGNATURES[version];
+    if !(signature.matches(typed) && signature.has_valid_length(typed)) {
+        return None;
+    }
+    let is_v6 = version == 1;
+    let ip = &frame[type_at + 2..];
+    Some(EitherIp {
+        is_v6,
+        v4_addresses: bytes_at(typed, 2 + V4_ADDRESSES),
+        v6_addresses: bytes_at(typed, 2 + V6_ADDRESSES),
+        transport: if WANTS_PORTS { tcp_or_udp(ip, is_v6)? } else { Transport::default() },
+    })
+}
+
+/// The ports right behind an IP header, of which there are at least [`V6_HEADER`] bytes.
+#[inline(always)]
+fn tcp_or_udp(ip: &[u8], is_v6: bool) -> Option<Transport> {
+    let header: &[u8; V6_HEADER] = ip.first_chunk()?;
+    let protocol = select_unpredictable(is_v6, header[V6_NEXT_HEADER], header[V4_PROTOCOL]);
+    let v6_has_ports = usize::from(u16_at(header, V6_PAYLOAD_LENGTH)) >= PORTS;
+    let v4_has_ports = (usize::from(u16_at(header, V4_TOTAL_LENGTH)) >= V4_HEADER + PORTS)
+        & (u16_at(header, V4_FRAGMENT) & V4_FRAGMENT_OFFSET_BITS == 0);
+    let has_ports = select_unpredictable(is_v6, v6_has_ports, v4_has_ports)
+        & ((protocol == TCP) | (protocol == UDP));
+    let ports_at = select_unpredictable(is_v6, V6_HEADER, V4_HEADER);
+    let ports: &[u8; PORTS] = ip.get(ports_at..)?.first_chunk()?;
+    has_ports
+        .then(|| Transport { protocol, ports: Ports::Known(u16_at(ports, 0), u16_at(ports, 2)) })
+}
+
+/// Panics if a short way disagrees with the whole parser. Gives how many of them took the frame.
+#[cfg(any(test, fuzzing))]
+pub fn check_against_parser(frame: &[u8]) -> usize {
+    use super::{Header, Packet};
+    let v4 = |addresses: &[u8; 8], transport| {
+        let [source, destination] = [0, 4].map(|at| u32::from_be_bytes(*bytes_at(addresses, at)));
+        Packet::V4(Header { source, destination, transport })
+    };
+    let v6 = |addresses: &[u8; 32], transport| {
+        let [source, destination] = [0, 16].map(|at| u128::from_be_bytes(*bytes_at(addresses, at)));
+        Packet::V6(Header { source, destination, transport })
+    };
+    let either = |ip: EitherIp| match ip.is_v6 {
+        true => v6(ip.v6_addresses, ip.transport),
+        false => v4(ip.v4_addresses, ip.transport),
+    };
+    let answers = [
+        (false, parse_untagged_ipv4(frame).map(|addresses| v4(addresses, Transport::default()))),
+        (false, parse_usual::<false>(frame).map(either)),
+        (true, parse_usual::<true>(frame).map(either)),
+    ];
+    let mut taken = 0;
+    for (wants_ports, packet) in answers {
+        if let Some(packet) = packet {
+            assert_eq!(Parser::new(&[], wants_ports).parse(Link::ETHERNET, frame), Ok(packet));
+            taken += 1;
+        }
+    }
+    taken
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::{PacketBuilder, VlanId};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// UDP in both versions, behind no, one and two tags.
+    fn usual_frames() -> Vec<Vec<u8>> {
+        let vlan = VlanId::try_new(7).unwrap();
+        let mut frames = Vec::new();
+        for tags in 0..3 {
+            for is_v6 in [false, true] {
+                let link = PacketBuilder::ethernet2([2; 6], [4; 6]);
+                macro_rules! ip {
+                    ($link:expr) => {
+                        match is_v6 {
+                            true => $link.ipv6([1; 16], [2; 16], 64),
+                            false => $link.ipv4([1, 2, 3, 4], [5, 6, 7, 8], 64),
+                        }
+                    };
+                }
+                let packet = match tags {
+                    0 => ip!(link),
+                    1 => ip!(link.single_vlan(vlan)),
+                    _ => ip!(link.double_vlan(vlan, vlan)),
+                };
+                packet.udp(1024, 53).write(frames.push_mut(Vec::new()), &[0; 18]).unwrap();
+            }
+        }
+        frames
+    }
+
+    #[test]
+    fn tagged_frames_and_ipv6_take_the_fast_path_with_their_ports_or_without() {
+        let taken = |frame: &Vec<u8>| check_against_parser(frame);
+        assert_eq!(usual_frames().iter().map(taken).collect::<Vec<_>>(), [3, 2, 2, 2, 2, 2]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(100_000))]
+
+        #[test]
+        fn on_a_damaged_frame_the_fast_path_agrees_with_the_parser(
+            frame in crate::testing::damaged(usual_frames()),
+        ) {
+            check_against_parser(&frame);
+        }
+    }
+}

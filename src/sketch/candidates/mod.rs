@@ -1,0 +1,296 @@
+//! Finding the hosts worth reading, in fixed memory.
+//!
+//! A pair is sampled if its slot is among the last few of its host's tier 0. The table keeps, for
+//! each host, which of 48 buckets its sampled pairs fell into during the window. Their number is
+//! the host's *weight*. A newcomer replaces the lightest of its set, so a sweep of one-peer hosts
+//! evicts only its own kind.
+
+mod sample;
+mod shard;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::Result;
+use bytemuck::{Pod, Zeroable};
+
+use super::Host;
+use super::hash::HOST_BITS;
+use crate::memory::Region;
+use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
+use sample::LOW_BYTE;
+pub use sample::{Sample, bucket_of};
+pub use shard::Shard;
+
+pub const BUCKETS: usize = 48;
+/// Entries in a set.
+const WAYS: usize = WIDTH;
+/// Buckets expire in steps of up to this share of the longest window.
+const EPOCHS: u32 = 32;
+
+/// A cache line of words, then a line for each entry. Side by side, they need one page between them.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Set {
+    /// Like a sample's, with the weight in place of the bucket; 0 is free.
+    words: [u64; WAYS],
+    entries: [Entry; WAYS],
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Entry {
+    address: [u64; 2],
+    /// Epochs until each bucket expires.
+    lives: [u8; BUCKETS],
+}
+
+/// A host of the table, as the state file has it.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct SavedHost {
+    /// With bucket 0.
+    pub sample: Sample,
+    lives: [u8; BUCKETS],
+}
+
+impl SavedHost {
+    pub fn all_in(bytes: &[u8]) -> impl Iterator<Item = Self> {
+        bytes.chunks_exact(size_of::<Self>()).map(bytemuck::pod_read_unaligned)
+    }
+}
+
+/// A host of the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Candidate {
+    pub host: Host,
+    /// The item of its first slot.
+    pub key: u64,
+    pub weight: u32,
+}
+
+pub struct Candidates {
+    sets: Region<Set>,
+    /// A bit for each set that holds a host, so that a sweep of a sparse table is short.
+    occupied: Vec<u64>,
+    /// Slices in an epoch, and those that have passed of this one.
+    epoch: u32,
+    elapsed: u32,
+    /// The epochs for which a sample marks its bucket.
+    life: u8,
+    /// For each epoch of the window, newest first.
+    evictions: VecDeque<Evictions>,
+}
+
+/// Every shard adds to these.
+#[derive(Default)]
+struct Evictions {
+    count: AtomicU64,
+    heaviest: AtomicU64,
+}
+
+impl Candidates {
+    pub fn new(capacity: u32, slices: u32) -> Result<Self> {
+        let sets = (capacity as usize).div_ceil(WAYS);
+        let epoch = slices.div_ceil(EPOCHS);
+        Ok(Self {
+            sets: Region::new(sets, Set::zeroed())?,
+            occupied: vec![0; sets.div_ceil(64)],
+            epoch,
+            elapsed: 0,
+            // Enough for a sample from an epoch's last slice to outlast the window.
+            life: ((slices - 1).div_ceil(epoch) + 1) as u8,
+            evictions: [Evictions::default()].into(),
+        })
+    }
+
+    pub fn memory(capacity: u32) -> u64 {
+        u64::from(capacity) * (size_of::<Set>() / WAYS) as u64
+    }
+
+    /// Cuts the table into up to `count` shards, which threads can fill side by side. A set sees its
+    /// samples in the same order however the table is cut, so the result is the same.
+    pub fn shards(&mut self, count: usize) -> impl Iterator<Item = Shard<'_>> {
+        let all_sets = self.sets.len();
+        let life = self.life;
+        let evictions = &self.evictions[0];
+        let bitmap_words = self.occupied.len().div_ceil(count);
+        let size = bitmap_words * 64;
+        let ranges = self.sets.chunks_mut(size).zip(self.occupied.chunks_mut(bitmap_words));
+        ranges.enumerate().map(move |(index, (sets, occupied))| Shard {
+            first_set: index * size,
+            all_sets,
+            sets,
+            occupied,
+            life,
+            evictions,
+        })
+    }
+
+    /// Starts the next slice.
+    pub fn advance(&mut self) {
+        self.elapsed = (self.elapsed + 1) % self.epoch;
+        if self.elapsed > 0 {
+            return;
+        }
+        self.evictions.push_front(Evictions::default());
+        self.evictions.truncate(self.life.into());
+        let numbers = self.occupied_sets();
+        let sets = &mut self.sets[..];
+        with_vectors!(|_| for &number in &numbers {
+            sets[number].age();
+            if sets[number].words == [0; WAYS] {
+                self.occupied[number / 64] &= !(1 << (number % 64));
+            }
+        });
+    }
+
+    /// The hosts in a range of the table's entries.
+    pub fn save(&self, range: Range<usize>) -> Vec<SavedHost> {
+        let mut hosts = Vec::new();
+        for index in range.start..range.end.min(self.sets.len() * WAYS) {
+            let set = &self.sets[index / WAYS];
+            let word = set.words[index % WAYS];
+            if word != 0 {
+                let Entry { address, lives } = set.entries[index % WAYS];
+                hosts.push(SavedHost { sample: Sample { word: word & !LOW_BYTE, address }, lives });
+            }
+        }
+        hosts
+    }
+
+    /// Takes back a host that was saved so many slices ago, by a table of any size.
+    pub fn restore(&mut self, host: &SavedHost, elapsed: i64) {
+        let epochs = (elapsed / i64::from(self.epoch)).clamp(0, u8::MAX.into()) as u8;
+        for (bucket, life) in (0..).zip(host.lives).filter(|(_, life)| *life > epochs) {
+            let sample = Sample { word: host.sample.word & !LOW_BYTE | bucket, ..host.sample };
+            for whole_table in self.shards(1) {
+                Shard { life: life - epochs, ..whole_table }.observe(&[sample]);
+            }
+        }
+    }
+
+    /// Whether hosts that would have reached this weight may be missing: one that had was evicted,
+    /// or the table turns over so fast that a first sample is often gone before the second comes.
+    pub fn is_crowded(&self, weight: u32) -> bool {
+        const TURNS: u64 = 16;
+        let evictions: u64 = self.evictions.iter().map(|epoch| epoch.count.load(Relaxed)).sum();
+        self.evictions.iter().any(|epoch| epoch.heaviest.load(Relaxed) >= weight.into())
+            || evictions > TURNS * (self.sets.len() * WAYS) as u64
+    }
+
+    /// The hosts of at least this weight, which must be 1 or more.
+    pub fn at_least(&self, weight: u32) -> Vec<Candidate> {
+        const AHEAD: usize = 32;
+        let sets = &self.sets[..];
+        let numbers = self.occupied_sets();
+        // Each is a set's number · WAYS + a way.
+        let mut heavy = vec![0; WAYS];
+        let mut found = 0;
+        with_vectors!(|vector| for (index, &number) in numbers.iter().enumerate() {
+            prefetch(sets, numbers.get(index + AHEAD).copied().unwrap_or(0));
+            let (words, _) = vector.halves(&sets[number].words);
+            let is_heavy = vector.splat(weight).at_most(words.and(LOW_BYTE as u32));
+            found =
+                vector.numbered().add((number * WAYS) as u32).append(is_heavy, &mut heavy, found);
+            if heavy.len() < found + WAYS {
+                heavy.resize(2 * heavy.len(), 0);
+            }
+        });
+        let candidate = |&index: &u32| {
+            let set = &sets[index as usize / WAYS];
+            let word = set.words[index as usize % WAYS];
+            let host = Sample { word, address: set.entries[index as usize % WAYS].address }.host();
+            Candidate { host, key: word & HOST_BITS, weight: (word & LOW_BYTE) as u32 }
+        };
+        heavy[..found].iter().map(candidate).collect()
+    }
+
+    fn occupied_sets(&self) -> Vec<usize> {
+        let mut numbers = Vec::new();
+        for (index, mut unvisited) in self.occupied.iter().copied().enumerate() {
+            while unvisited != 0 {
+                numbers.push(index * 64 + unvisited.trailing_zeros() as usize);
+                unvisited &= unvisited - 1;
+            }
+        }
+        numbers
+    }
+}
+
+impl Set {
+    /// Lets an epoch pass, and frees the entries whose last bucket expires.
+    #[inline(always)]
+    fn age(&mut self) {
+        for (word, entry) in self.words.iter_mut().zip(&mut self.entries) {
+            let mut weight = 0u8;
+            for life in &mut entry.lives {
+                *life = life.saturating_sub(1);
+                weight += u8::from(*life > 0);
+            }
+            *word = if weight == 0 { 0 } else { *word & !LOW_BYTE | u64::from(weight) };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sketch::hash::Address;
+
+    fn sample(host: u32, bucket: u64) -> Sample {
+        let key = u128::from(host).digest([1, 2]) << 16;
+        Sample::new(key, 0, host, (bucket << 32).div_ceil(BUCKETS as u64) as u32)
+    }
+
+    impl Candidates {
+        fn observe(&mut self, samples: &[Sample]) {
+            self.shards(1).for_each(|whole| whole.observe(samples));
+        }
+    }
+
+    #[test]
+    fn a_crowded_table_is_the_same_however_it_is_cut_into_shards() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let samples: Vec<_> = (0..50_000).map(|_| sample(rng.u32(..9000), rng.u64(..48))).collect();
+        let [whole, cut] = [1, 3].map(|shards| {
+            let mut table = Candidates::new(5000, 10).unwrap();
+            table.shards(shards).for_each(|shard| shard.observe(&samples));
+            (table.at_least(1), table.evictions[0].count.load(Relaxed))
+        });
+        assert!(whole.0.len() > 4500 && whole.1 > 1000 && whole == cut);
+    }
+
+    #[test]
+    fn a_repeated_pair_weighs_one() {
+        let mut table = Candidates::new(64, 10).unwrap();
+        table.observe(&[sample(7, 3); 100]);
+        let key = sample(7, 0).word & HOST_BITS;
+        assert_eq!(table.at_least(1), [Candidate { host: sample(7, 0).host(), key, weight: 1 }]);
+    }
+
+    #[test]
+    fn a_host_stays_for_the_window_and_not_much_longer() {
+        for (k, start) in [(1, 0), (5, 2), (33, 0), (33, 1), (300, 0), (300, 9), (32767, 1023)] {
+            let mut table = Candidates::new(64, k).unwrap();
+            (0..start).for_each(|_| table.advance());
+            table.observe(&[sample(7, 0)]);
+            let mut stayed = 0;
+            while !table.at_least(1).is_empty() {
+                table.advance();
+                stayed += 1;
+            }
+            assert!((k..=k + k / 16).contains(&stayed), "k = {k}: {stayed}");
+        }
+    }
+
+    #[test]
+    fn a_sweep_evicts_only_its_own_kind() {
+        let mut table = Candidates::new(1024, 10).unwrap();
+        let heavy: Vec<_> = (0..100).flat_map(|host| [sample(host, 0), sample(host, 1)]).collect();
+        table.observe(&heavy);
+        table.observe(&(1000..100_000).map(|host| sample(host, 0)).collect::<Vec<_>>());
+        assert_eq!(table.at_least(2).len(), 100);
+    }
+}
