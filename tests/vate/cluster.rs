@@ -1,88 +1,20 @@
 //! Edges and collectors, on a real nats-server on loopback.
 
 use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
-use std::process::{Command, Stdio};
+use std::io::Write;
+use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 
 use crate::alerts::events_in;
 use crate::cuda::on_engine;
-use crate::support::appliance::{Http, LOOPING, RUN_FILE};
+use crate::support::appliance::{Http, RUN_FILE};
+use crate::support::nats::{Cluster, flush, parts, publish, received};
 use crate::support::traffic::{fan_in, pcap, record};
-use crate::support::{Row, Running, Scratch, counts, error, eventually};
-
-struct Cluster {
-    scratch: Scratch,
-    server: Option<Running>,
-    port: u16,
-}
+use crate::support::{Row, Scratch, counts, error, eventually};
 
 const COLLECT: &str = "collect -c a.toml --format jsonl";
 const REPLAY: &str = "replay -c a.toml --format jsonl";
-
-impl Cluster {
-    /// `server` is more of the server's configuration, and `settings` of vate's.
-    fn new(server: &str, settings: &str) -> Self {
-        let mut cluster = Self { scratch: Scratch::new(), server: None, port: 0 };
-        if server.contains("tls") {
-            cluster.scratch.certificate();
-        }
-        cluster.scratch.write("nats.conf", server);
-        cluster.start_server();
-        let url =
-            format!("sketch.seed = 918273645\ncluster.url = 'nats://127.0.0.1:{}'\n", cluster.port);
-        cluster.scratch.write("a.toml", format!("{LOOPING}{url}{settings}"));
-        cluster
-    }
-
-    /// On a free port at first, and then on the same.
-    fn start_server(&mut self) {
-        let (mut command, port) =
-            (Command::new("nats-server"), if self.port == 0 { -1 } else { self.port.into() });
-        command.args(format!("-js -sd store -c nats.conf -a 127.0.0.1 -p {port}").split(' '));
-        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
-        let mut server =
-            self.scratch.spawn(command.current_dir(self.scratch.path("")).env("PATH", path));
-        server.until_logged("Server is ready");
-        let log = server.so_far().err;
-        self.port = log
-            .split_once("connections on 127.0.0.1:")
-            .unwrap()
-            .1
-            .lines()
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap();
-        self.server = Some(server);
-    }
-
-    fn kill_server(&mut self) {
-        self.server.take().unwrap().stop(Signal::SIGKILL);
-    }
-
-    fn live_edge(&self, name: &str, more: &str) -> Running {
-        let ports = format!(
-            "--set dpdk.ports=['net_pcap0,rx_pcap={name}.pcap,infinite_rx=1','net_null1,no-rx=1']"
-        );
-        self.scratch.start(&format!("{RUN_FILE} --set cluster.edge={name} {ports} {more}"))
-    }
-
-    /// A plain NATS client.
-    fn client(&self) -> BufReader<TcpStream> {
-        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
-        stream.write_all(b"CONNECT {\"verbose\":false}\r\n").unwrap();
-        BufReader::new(stream)
-    }
-}
-
-/// Waits until the server has dealt with all that the client sent.
-fn flush(client: &mut BufReader<TcpStream>) {
-    client.get_mut().write_all(b"PING\r\n").unwrap();
-    client.lines().find(|line| line.as_ref().unwrap() == "PONG").unwrap().unwrap();
-}
 
 /// Splits `all.pcap` over three edges, so that each packet is at one or two of them.
 fn split(scratch: &Scratch, traffic: &str) {
@@ -219,19 +151,10 @@ fn repeated_and_foreign_messages_change_nothing() {
     flush(&mut client);
     let rows = scratch.vate(&format!("{REPLAY} a.pcap --set cluster.edge=a")).ok().rows();
 
-    let line =
-        (&mut client).lines().map(Result::unwrap).find(|line| line.starts_with("MSG")).unwrap();
-    let mut first = vec![0; line.rsplit(' ').next().unwrap().parse().unwrap()];
-    std::io::Read::read_exact(&mut client, &mut first).unwrap();
+    let (_, first) = received(&mut client).remove(0);
     let (mut client, newer) = (cluster.client(), [&first[..4], &[2], &first[5..]].concat());
     for payload in [&first[..], &first[..100], b"hello", &newer] {
-        client
-            .get_mut()
-            .write_all(
-                &[format!("PUB vate.0.a {}\r\n", payload.len()).as_bytes(), payload, b"\r\n"]
-                    .concat(),
-            )
-            .unwrap();
+        publish(&mut client, "vate.0.a", payload);
     }
     flush(&mut client);
     eventually("the server to store them", || {
@@ -375,4 +298,56 @@ fn a_live_edge_whose_clock_is_off_is_named() {
         let outcome = cluster.scratch.vate(&format!("{COLLECT} --drain")).ends(0, expected);
         assert!(outcome.err.contains("the clock of edge a") && !outcome.rows().is_empty());
     }
+}
+
+#[test]
+fn a_collector_counts_a_flood_whose_small_work_an_edge_has_shed() {
+    let cluster = Cluster::new("", "cluster.edges = ['a']\ncluster.partitions = 1\n");
+    let scratch = &cluster.scratch;
+    scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 30_000)));
+    let mut client = cluster.client();
+    client.get_mut().write_all(b"SUB vate.0.a 1\r\n").unwrap();
+    flush(&mut client);
+    scratch.vate(&format!("{REPLAY} a.pcap --set cluster.edge=a")).ok();
+
+    // The same run again as edge b, without tier 0, and with the flag 8 on a message that ends nothing.
+    let messages = received(&mut client);
+    assert_eq!(messages.len(), 1);
+    let (header, items, samples) = parts(&messages[0].1);
+    let items: Vec<u8> = items
+        .chunks(8)
+        .filter(|item| u16::from_le_bytes([item[0], item[1]]) >= 4096)
+        .flatten()
+        .copied()
+        .collect();
+    let mut shed = [header, &items, samples].concat();
+    shed[6] = 8;
+    shed[48..52].copy_from_slice(&(items.len() as u32 / 8).to_le_bytes());
+    let mut end = header.to_vec();
+    end[24] = 1;
+    end[48..].fill(0);
+    publish(&mut client, "vate.0.b", &shed);
+    publish(&mut client, "vate.0.b", &end);
+    flush(&mut client);
+
+    let rows = scratch.vate(&format!("{COLLECT} --drain --set cluster.edges=['b']")).ok().rows();
+    assert!(rows[0].partial && error(rows[0].count, 30_000) < 0.06, "{rows:?}");
+}
+
+#[test]
+fn an_overloaded_edge_tells_of_shedding_in_flags_that_every_collector_knows() {
+    let cluster = Cluster::new("", "cluster.partitions = 1\n");
+    cluster.scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 1000)));
+    let mut client = cluster.client();
+    client.get_mut().write_all(b"SUB vate.0.a 1\r\n").unwrap();
+    flush(&mut client);
+    // The buffers fill in microseconds, and so whenever a slice is closed.
+    let _edge = cluster.live_edge("a", "--set engine.buffers=4 --set engine.batch=100");
+    const LIVE_AND_LIGHT_LOSS: u8 = 4 | 8;
+    eventually("a message that tells of shedding", || {
+        let flags: Vec<_> =
+            received(&mut client).iter().map(|(_, message)| [message[6], message[7]]).collect();
+        assert!(flags.iter().all(|&flags| u16::from_le_bytes(flags) < 64));
+        flags.contains(&[LIVE_AND_LIGHT_LOSS, 0]).then_some(())
+    });
 }

@@ -10,6 +10,7 @@ mod cuda;
 mod forwarding;
 mod input;
 mod questions;
+mod released;
 mod replay;
 mod restart;
 mod support;
