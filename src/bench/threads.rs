@@ -16,7 +16,7 @@ use crate::pipeline::Cores;
 use crate::sketch::layout::Layout;
 use crate::vector::with_vectors;
 
-const ROUNDS: usize = 31;
+const ROUNDS: usize = 21;
 
 pub fn run(config: &Config) -> Result<Vec<Line>> {
     let crew = Crew { threads: 2, scanners: 2, cores: Cores::allowed() };
@@ -68,10 +68,13 @@ fn measure(config: &Config, crew: &Crew) -> Result<Vec<Line>> {
 
 fn nanos_for_each_item(batches: &[Loan], mut work: impl FnMut(&[u64])) -> Result<f64> {
     let items: usize = batches.iter().map(|batch| batch.items.len()).sum();
-    let time = nanos(|| {
+    let mut pass = || {
         batches.iter().for_each(|batch| work(&batch.items));
         Ok(())
-    })?;
+    };
+    // The first pass brings the pool's lines into the caches of the threads that now own them.
+    pass()?;
+    let time = nanos(pass)?;
     Ok(time / items as f64)
 }
 
@@ -82,9 +85,8 @@ fn stores(layout: &Layout, threads: &Threads) -> Result<[f64; 2]> {
         [RandomAccess::stores(layout.cells() / 2)?, RandomAccess::stores(layout.cells() / 2)?];
     median_round(ROUNDS, || {
         let mut costs = [0.0; 2];
-        threads.share(2, halves.iter_mut().zip(&mut costs), || {
-            |(half, cost): (&mut RandomAccess, &mut f64)| *cost = half.nanos_each()
-        });
+        threads
+            .deal_out(halves.iter_mut().zip(&mut costs), |(half, cost)| *cost = half.nanos_each());
         Ok([costs[0].max(costs[1]) / 2.0, whole.nanos_each()])
     })
 }

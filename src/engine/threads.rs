@@ -9,7 +9,7 @@ use core_affinity::CoreId;
 
 use crate::stats::lock;
 
-/// The longest that the calling thread polls for its helpers to finish, before it sleeps.
+/// The longest that a thread polls for the others to finish, before it sleeps.
 const LONGEST_SPIN: Duration = Duration::from_millis(1);
 
 /// With few items or samples in a batch, waking another thread costs more than it saves.
@@ -75,33 +75,51 @@ impl Threads {
         self.scanners
     }
 
-    /// Has up to `threads` threads, this one among them, work through `jobs`. Each calls
-    /// `new_worker` once, and gives the jobs that it takes to the result.
+    /// Gives the first job to this thread, the second to the first helper, and so on. A thread that
+    /// gets the same memory to work on every time finds it in its own caches.
+    pub fn deal_out<J: Send>(&self, jobs: impl Iterator<Item = J>, work: impl Fn(J) + Sync) {
+        let jobs: Vec<_> = jobs.map(|job| Mutex::new(Some(job))).collect();
+        assert!(jobs.len() <= self.count(), "every job needs a thread");
+        self.on_first(jobs.len(), |thread| lock(&jobs[thread]).take().into_iter().for_each(&work));
+    }
+
+    /// Has each thread take jobs until none are left. Each calls `new_worker` once, and gives the
+    /// jobs that it takes to the result.
     pub fn share<J: Send, W: FnMut(J)>(
         &self,
-        threads: usize,
-        jobs: impl Iterator<Item = J> + Send,
+        jobs: impl ExactSizeIterator<Item = J> + Send,
         new_worker: impl Fn() -> W + Sync,
     ) {
-        let Some(helpers) = self.helpers.as_ref().filter(|_| threads > 1) else {
-            return jobs.for_each(new_worker());
-        };
+        let threads = jobs.len().min(self.count());
         let jobs = Mutex::new(jobs);
-        let work = || std::iter::from_fn(|| lock(&jobs).next()).for_each(new_worker());
-        let helpers_at_work = AtomicUsize::new(threads.min(self.count()) - 1);
-        helpers.in_place_scope(|scope| {
-            for _ in 1..threads.min(self.count()) {
-                scope.spawn(|_| {
-                    work();
-                    helpers_at_work.fetch_sub(1, Relaxed);
-                });
-            }
-            work();
-            // The scope would sleep until they are done, and waking takes as long as a batch's scan.
+        self.on_first(threads, |_| {
+            std::iter::from_fn(|| lock(&jobs).next()).for_each(new_worker())
+        });
+    }
+
+    /// Runs `work` on the first so many threads, with the number of each.
+    fn on_first(&self, threads: usize, work: impl Fn(usize) + Sync) {
+        let Some(helpers) = self.helpers.as_ref().filter(|_| threads > 1) else {
+            return (0..threads).for_each(work);
+        };
+        let at_work = AtomicUsize::new(threads);
+        let work_and_wait = |thread: usize| {
+            work(thread);
+            at_work.fetch_sub(1, Relaxed);
+            // A thread that is done first would fall asleep, and waking it takes half as long as
+            // the scan of a batch.
             let deadline = Instant::now() + LONGEST_SPIN;
-            while helpers_at_work.load(Relaxed) > 0 && Instant::now() < deadline {
+            while at_work.load(Relaxed) > 0 && Instant::now() < deadline {
                 std::thread::yield_now();
             }
+        };
+        helpers.in_place_scope(|scope| {
+            scope.spawn_broadcast(|_, helper| {
+                if helper.index() + 1 < threads {
+                    work_and_wait(helper.index() + 1);
+                }
+            });
+            work_and_wait(0);
         });
     }
 }

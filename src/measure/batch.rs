@@ -28,8 +28,9 @@ impl BatchSize {
         Self { items: config.engine.batch, pairs_at_once, tiers: config.sketch.tiers as usize }
     }
 
+    /// At the default threshold a quarter of the pairs are sampled.
     fn samples(self) -> usize {
-        self.items.div_ceil(3)
+        (5 * self.items).div_ceil(16)
     }
 
     /// The most items that a batch can come to hold.

@@ -6,7 +6,7 @@ use crate::sketch::hash::Address;
 use crate::vector::{Vector, WIDTH};
 
 /// Packets in a full stage: a power of two.
-pub const STAGE: usize = 128;
+pub const STAGE: usize = 256;
 
 /// One end of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -134,18 +134,39 @@ pub(crate) use with_vectors;
 /// Starts to bring `array[index]` into the cache. An index out of bounds does no harm.
 #[inline(always)]
 pub fn prefetch<T>(array: &[T], index: usize) {
+    prefetch_as::<TO_EVERY_CACHE, T>(array, index);
+}
+
+/// The same, for a use so far off that the outer caches will do.
+#[inline(always)]
+pub fn prefetch_far<T>(array: &[T], index: usize) {
+    prefetch_as::<TO_OUTER_CACHES, T>(array, index);
+}
+
+/// The same, for data that is read once and should push nothing else out of the caches.
+#[inline(always)]
+pub fn prefetch_once<T>(array: &[T], index: usize) {
+    prefetch_as::<NON_TEMPORAL, T>(array, index);
+}
+
+// The hints of x86-64's prefetch: T0, T2 and NTA.
+const TO_EVERY_CACHE: i32 = 3;
+const TO_OUTER_CACHES: i32 = 1;
+const NON_TEMPORAL: i32 = 0;
+
+#[inline(always)]
+fn prefetch_as<const HINT: i32, T>(array: &[T], index: usize) {
     let address = array.as_ptr().wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, and every x86-64 CPU has it.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        std::arch::x86_64::_mm_prefetch::<HINT>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
 
-/// The same, and takes it from any other core's cache, since it is about to be written.
+/// Prefetches a line, and takes it from any other core's cache, since it is about to be written.
 #[inline(always)]
 pub fn prefetch_to_write<T>(array: &[T], index: usize) {
     #[cfg(target_arch = "x86_64")]

@@ -45,13 +45,11 @@ impl CpuPool {
         }
         let layout = self.layout;
         let cells = as_atomic(&mut self.cells);
-        self.threads.share(self.shares.len(), self.shares.iter_mut(), || {
-            |share: &mut Share| {
-                with_vectors!(|vector| {
-                    share.pick(vector, layout, items);
-                    share.write(vector, layout, cells);
-                });
-            }
+        self.threads.deal_out(self.shares.iter_mut(), |share| {
+            with_vectors!(|vector| {
+                share.pick(vector, layout, items);
+                share.write(vector, layout, cells);
+            });
         });
     }
 
@@ -103,7 +101,7 @@ impl Pool for CpuPool {
         let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
         let answers = readings.chunks_mut(PROBES_AT_ONCE * windows.len());
         let jobs = probes.chunks(PROBES_AT_ONCE).zip(answers);
-        self.threads.share(jobs.len(), jobs, || {
+        self.threads.share(jobs, || {
             let mut surveyor = Surveyor::new(self.layout, &self.cells, windows);
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)
         });

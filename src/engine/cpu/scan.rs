@@ -6,9 +6,9 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-use super::stream::{Group, stream};
+use super::stream::{Group, Upcoming, stream};
 use crate::sketch::layout::Layout;
-use crate::vector::{Vector, WIDTH, prefetch};
+use crate::vector::{Vector, WIDTH, prefetch_once};
 
 /// Groups of items that are prefetched ahead. Another core has usually just written them.
 const ITEMS_AHEAD: usize = 32;
@@ -32,7 +32,7 @@ impl<'a> Groups<'a> {
     /// The low and the high halves of a group's items.
     #[inline(always)]
     fn halves<V: Vector>(&self, vector: V, number: usize) -> (V, V) {
-        prefetch(self.whole, number + ITEMS_AHEAD);
+        prefetch_once(self.whole, number + ITEMS_AHEAD);
         vector.halves(self.whole.get(number).unwrap_or(&self.last))
     }
 }
@@ -51,7 +51,7 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[u
             layout.placement.places(low, high)
         },
         #[inline(always)]
-        |_, group| write(cells, group),
+        |_, group, upcoming| write(cells, group, upcoming),
     );
 }
 
@@ -114,14 +114,15 @@ impl Share {
             #[inline(always)]
             |number| layout.placement.places(vector.load(lows[number]), vector.load(highs[number])),
             #[inline(always)]
-            |_, group| write(cells, group),
+            |_, group, upcoming| write(cells, group, upcoming),
         );
     }
 }
 
 #[inline(always)]
-fn write(cells: &[AtomicU16], group: &Group) {
+fn write(cells: &[AtomicU16], group: &Group, upcoming: Upcoming) {
     for lane in 0..WIDTH {
+        upcoming.prefetch(cells, lane);
         let cell = &cells[group.cell[lane] as usize];
         let old = cell.load(Relaxed);
         let new = Layout::written(old, group.newest[lane], group.rank[lane], group.value[lane]);

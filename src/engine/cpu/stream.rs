@@ -5,12 +5,14 @@
 
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Place;
-use crate::vector::{Vector, WIDTH, prefetch};
+use crate::vector::{Vector, WIDTH, prefetch, prefetch_far};
 
 /// Groups from the first prefetch to the touch, and from the second. A busy CPU drops some
 /// prefetches, and a load that then misses holds up all behind it; asking twice gains a tenth.
-const FAR: usize = 16;
+const FAR: usize = 14;
 const NEAR: usize = 6;
+/// Groups from the placing to the touch.
+const RING: usize = 16;
 
 /// Where a group of items falls.
 #[derive(Clone, Copy, Default)]
@@ -24,6 +26,22 @@ pub struct Group {
     pub value: [u32; WIDTH],
 }
 
+/// The groups that are due to be prefetched.
+#[derive(Clone, Copy)]
+pub struct Upcoming<'a> {
+    far: &'a Group,
+    near: &'a Group,
+}
+
+impl Upcoming<'_> {
+    /// To be called as each lane is touched. Of prefetches that come all at once, more are dropped.
+    #[inline(always)]
+    pub fn prefetch<C>(self, cells: &[C], lane: usize) {
+        prefetch_far(cells, self.far.cell[lane] as usize);
+        prefetch(cells, self.near.cell[lane] as usize);
+    }
+}
+
 /// Has `place` place each of `count` groups, and `touch` use it once its cells have come. Both get
 /// the group's number.
 #[inline(always)]
@@ -32,24 +50,22 @@ pub fn stream<V: Vector, C>(
     cells: &[C],
     count: usize,
     mut place: impl FnMut(usize) -> Place<V>,
-    mut touch: impl FnMut(usize, &Group),
+    mut touch: impl FnMut(usize, &Group, Upcoming),
 ) {
-    let mut ring = [Group::default(); FAR];
-    for step in 0..count + FAR {
+    let mut ring = [Group::default(); RING];
+    for step in 0..count + RING {
         // Until the ring has filled, these are cell 0.
-        let far = &ring[(step + FAR - 1) % FAR];
-        let near = &ring[(step + NEAR) % FAR];
-        for lane in 0..WIDTH {
-            prefetch(cells, far.cell[lane] as usize);
-            prefetch(cells, near.cell[lane] as usize);
-        }
-        if step >= FAR {
-            touch(step - FAR, &ring[step % FAR]);
+        let upcoming =
+            Upcoming { far: &ring[(step + FAR) % RING], near: &ring[(step + NEAR) % RING] };
+        if step >= RING {
+            touch(step - RING, &ring[step % RING], upcoming);
+        } else {
+            (0..WIDTH).for_each(|lane| upcoming.prefetch(cells, lane));
         }
         if step < count {
             let Place { cell, rank } = place(step);
             let newest = layout.newests(layout.blocks(cell));
-            ring[step % FAR] = Group {
+            ring[step % RING] = Group {
                 cell: cell.to_array(),
                 newest: newest.to_array(),
                 rank: rank.to_array(),

@@ -220,10 +220,11 @@ impl<'a> Surveyor<'a> {
             #[inline(always)]
             |number| layout.placement.places(slots_of(number).add(probe.item as u32), high),
             #[inline(always)]
-            |number, group| {
+            |number, group, upcoming| {
                 let mut values = [0; WIDTH];
-                for (value, &cell) in values.iter_mut().zip(&group.cell) {
-                    *value = cells[cell as usize].into();
+                for (lane, value) in values.iter_mut().enumerate() {
+                    upcoming.prefetch(cells, lane);
+                    *value = cells[group.cell[lane] as usize].into();
                 }
                 let rank = layout.ranks(vector.load(group.newest), vector.load(values));
                 let is_asked = slots_of(number).at_most(probe.slots - 1);

@@ -17,7 +17,7 @@ use super::{Ask, Engine, Estimate, Estimates, Part, Pool, Spare, Threads};
 use crate::config::{Config, MAX_MEASURES};
 use crate::lane::Loan;
 use crate::measure::Batch;
-use crate::sketch::candidates::{Candidates, Shard};
+use crate::sketch::candidates::Candidates;
 use crate::sketch::hash::Hasher;
 use crate::sketch::placement::Arrangement;
 use crate::sketch::{Host, Parameters};
@@ -104,7 +104,7 @@ impl Engine for Sketched {
         let samples = &batch.samples[..];
         let scanners = if is_worth_sharing(samples.len()) { self.threads.scanners() } else { 1 };
         let shards = self.candidates.shards(scanners);
-        self.threads.share(scanners, shards, || |shard| Shard::observe(shard, samples));
+        self.threads.deal_out(shards, |shard| shard.observe(samples));
         if let Some(scattered) = &mut self.scattered {
             scattered.pool.write(&batch.items);
         }
