@@ -3,10 +3,11 @@
 use std::io::Cursor;
 use std::sync::LazyLock;
 
-use crate::cluster::Decoder;
-use crate::config::{self, Config, Override};
-use crate::packet::{Link, Parser, check_against_parser};
-use crate::source::capture::Reader;
+use crate::cluster::message::Decoder;
+use crate::config;
+use crate::config::{Config, Override};
+use crate::wire::capture::Reader;
+use crate::wire::packet::{Link, Parser, check_against_parser};
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";

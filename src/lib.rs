@@ -4,29 +4,32 @@
 
 #![deny(unsafe_code)]
 
+mod alert;
 mod bench;
+mod channel;
 mod cli;
 mod cluster;
 mod config;
+mod daemon;
+mod dataplane;
 mod embed;
 mod engine;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod lane;
-mod measure;
 mod memory;
-mod packet;
+mod output;
 mod pipeline;
 mod report;
-mod serve;
 mod sketch;
 mod source;
 mod state;
 mod stats;
 #[cfg(test)]
 mod testing;
+mod values;
 mod vector;
+mod wire;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -6,7 +6,8 @@ use anyhow::Result;
 use super::rig::{Rig, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
 use super::{Line, defaults};
-use crate::engine::{self, Sketched, Threads, paper};
+use crate::engine;
+use crate::engine::{Sketched, Threads, paper};
 use crate::source::generator::{Pair, Workload};
 
 const SLICES: usize = 300;

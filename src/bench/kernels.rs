@@ -9,7 +9,7 @@ use super::rig::{LOAD, Rig};
 use super::{Line, median_round, nanos, threads};
 use crate::config::{Config, EngineKind};
 use crate::memory::Region;
-use crate::report::table::number;
+use crate::output::table::number;
 use crate::report::{Moment, Reporter, Time};
 use crate::source::generator::{Pair, Workload};
 

@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::kernels::distinct_pairs;
-use super::plots::{self, Series};
+use super::plots::Series;
 use super::rig::{Rig, errors_by_band, large_hosts};
-use super::{Line, defaults, nanos};
+use super::{Line, defaults, nanos, plots};
 use crate::source::generator::Workload;
 use crate::{engine, memory};
 

@@ -46,7 +46,7 @@ pub fn estimates(path: &Path, series: &[Series]) -> Result<()> {
     draw(path, |builder| {
         let mut chart =
             builder.build_cartesian_2d((80.0..1e7).log_scale(), (50.0..1e7).log_scale())?;
-        let label = |count: &f64| crate::report::table::number(*count as u64);
+        let label = |count: &f64| crate::output::table::number(*count as u64);
         (chart.configure_mesh().x_desc("true peers").y_desc("estimated peers").label_style(FONT))
             .light_line_style(TRANSPARENT)
             .x_label_formatter(&label)
@@ -80,7 +80,7 @@ pub fn preserve_times(path: &Path, series: &[Series]) -> Result<()> {
         .light_line_style(TRANSPARENT)
         .x_label_formatter(&|c| format!("2^{c}"))
         .y_label_formatter(&|millis: &f64| {
-            crate::report::table::nanos((millis * 1e6).round() as u64)
+            crate::output::table::nanos((millis * 1e6).round() as u64)
         })
         .draw()?;
         for ((name, points), colour) in series.iter().zip(COLOURS) {

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use crate::channel::{BatchSize, Inlet, Loan, WhenFull, lane};
 use crate::config::Config;
-use crate::engine::{self, Ask, Crew, Engine, Estimates};
-use crate::lane::{Feeder, Inlet, Loan, WhenFull, lane};
-use crate::measure::{BatchSize, Classifier};
-use crate::packet::Link;
+use crate::dataplane::{Classifier, Feeder};
+use crate::engine;
+use crate::engine::{Ask, Crew, Engine, Estimates};
 use crate::sketch::Host;
 use crate::sketch::hash::Address;
 use crate::source::generator::{Pair, Workload};
 use crate::stats::Stats;
+use crate::wire::packet::Link;
 
 /// Pairs that the rig's buffers hold with room to spare.
 pub const LOAD: usize = 1 << 22;

@@ -8,11 +8,11 @@ use super::baselines::RandomAccess;
 use super::kernels::distinct_pairs;
 use super::rig::{LOAD, Rig};
 use super::{Line, median_round, nanos};
+use crate::channel::Loan;
 use crate::config::Config;
+use crate::daemon::Cores;
 use crate::engine::cpu::{CpuPool, Share};
 use crate::engine::{Crew, Threads};
-use crate::lane::Loan;
-use crate::pipeline::Cores;
 use crate::sketch::layout::Layout;
 use crate::vector::with_vectors;
 

@@ -11,17 +11,19 @@ use ipnet::IpNet;
 use super::baselines::RandomAccess;
 use super::rig::{LOAD, Rig};
 use super::{Line, defaults, median_round, nanos};
-use crate::config::{Config, Prefix};
+use crate::channel::{BatchSize, WhenFull, lane};
+use crate::config::Config;
+use crate::daemon::Cores;
+use crate::dataplane::{Classifier, Feeder};
 use crate::engine;
-use crate::lane::{Feeder, WhenFull, lane};
-use crate::measure::{BatchSize, Classifier};
 use crate::memory::Region;
-use crate::packet::Link;
-use crate::pipeline::{Cores, Pace, Pipeline, Plan};
+use crate::pipeline::{Pace, Pipeline, Plan};
 use crate::sketch::hash::Address;
 use crate::source::generator::{Mix, Pair, Workload};
 use crate::stats::Stats;
+use crate::values::Prefix;
 use crate::vector::prefetch;
+use crate::wire::packet::Link;
 
 /// Frames of 64 bytes in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
-use super::{Settings, output};
+use super::Settings;
 use crate::bench::{Benchmark, Line};
-use crate::report::Format;
-use crate::report::table::columns;
+use crate::output::table::columns;
+use crate::output::{Format, stdout};
 
 #[derive(Args)]
 pub struct Bench {
@@ -29,10 +29,10 @@ impl Bench {
                 .inspect(|name| log::info!("measuring {}", name.get_name()));
             lines.extend(benchmark.run(device, self.plots.as_deref())?);
         }
-        Ok(output::print(&match settings.format {
+        Ok(stdout::print(&match settings.format {
             Format::Table => table(&lines),
-            Format::Jsonl => output::json_lines(&lines)?,
-            Format::Csv => output::csv(&lines)?,
+            Format::Jsonl => stdout::json_lines(&lines)?,
+            Format::Csv => stdout::csv(&lines)?,
         })?)
     }
 }

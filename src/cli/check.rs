@@ -2,19 +2,19 @@
 
 use anyhow::Result;
 
-use super::needs::Needs;
-use super::{Settings, output};
+use super::Settings;
 use crate::config::{Config, ConfigError, EngineKind};
+use crate::daemon::{Cores, Needs};
 use crate::engine;
-use crate::pipeline::Cores;
-use crate::report::table::number;
-use crate::serve::read_token;
+use crate::output::http::read_token;
+use crate::output::stdout;
+use crate::output::table::number;
 use crate::sketch::load;
 use crate::source::ports::{Machine, PortSpec};
 
 pub fn run(settings: &Settings) -> Result<()> {
     let config = settings.load()?;
-    output::print(&toml::to_string(&config)?)?;
+    stdout::print(&toml::to_string(&config)?)?;
 
     // A file may be checked far from the machine that it is for, so that one's lacks only warn.
     let mut warnings = config.advice();

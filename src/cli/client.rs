@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
 use crate::config::{Config, ConfigError};
-use crate::serve::read_token;
+use crate::output::http::read_token;
 
 pub struct Client {
     agent: ureq::Agent,

@@ -5,13 +5,10 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::needs::Needs;
 use super::options::{Reporting, Settings};
-use super::reload::Retuner;
-use super::service::Prepared;
-use crate::cluster::Collector;
 use crate::config::ConfigError;
-use crate::pipeline::Cores;
+use crate::daemon::{Cores, Needs, Prepared, Retuner};
+use crate::source::collector::Collector;
 
 #[derive(Args)]
 pub struct Collect {

@@ -8,8 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
 
-use super::output::{self, Unwritten};
 use crate::config::ConfigError;
+use crate::output::stdout;
+use crate::output::stdout::Unwritten;
 use crate::source::generator::{MAX_HOSTS, MAX_PEERS, Mix, Workload};
 
 #[derive(Args)]
@@ -68,9 +69,9 @@ impl Generate {
                     "a capture is not for a terminal; name a file with --output".into()
                 ))
             }
-            None => {
-                Ok(workload.write_pcap(self.duration, mix, output::stdout()?).map_err(Unwritten)?)
-            }
+            None => Ok(workload
+                .write_pcap(self.duration, mix, stdout::buffered()?)
+                .map_err(Unwritten)?),
         }
     }
 }

@@ -7,11 +7,11 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde::Serialize;
 
+use super::Settings;
 use super::client::Client;
-use super::{Settings, output};
-use crate::report::table::{columns, nanos, number};
-use crate::report::{Format, latency_table};
-use crate::serve::views;
+use crate::output::http::views;
+use crate::output::table::{columns, nanos, number};
+use crate::output::{Format, latency_table, stdout};
 use crate::stats::{Histogram, Percentiles, Stage};
 
 const BAR: u64 = 48;
@@ -57,10 +57,10 @@ impl Latency {
             max,
         };
         let lines: Vec<Line> = percentiles.iter().map(line).collect();
-        Ok(output::print(&match settings.format {
+        Ok(stdout::print(&match settings.format {
             _ if self.hgrm => stages.values().map(|latency| hgrm(&latency.histogram())).collect(),
-            Format::Jsonl => output::json_lines(&lines)?,
-            Format::Csv => output::csv(&lines)?,
+            Format::Jsonl => stdout::json_lines(&lines)?,
+            Format::Csv => stdout::csv(&lines)?,
             Format::Table => {
                 let charts = stages.iter().map(|(stage, latency)| {
                     format!("\n{}", bars(stage.name(), &latency.histogram()))

@@ -6,17 +6,11 @@ mod client;
 mod collect;
 mod generate;
 mod latency;
-mod logging;
 mod manual;
-mod needs;
 mod options;
-mod output;
 mod query;
-mod reload;
 mod replay;
 mod run;
-mod saver;
-mod service;
 mod top;
 
 use std::io::ErrorKind;
@@ -25,7 +19,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::config::ConfigError;
-use options::Settings;
+use crate::output::{logging, stdout};
+pub use options::{Reporting, Settings, SummaryFile};
 
 /// Counts every host's distinct peers over a sliding window, inline at line rate.
 ///
@@ -95,6 +90,6 @@ pub fn main() -> ExitCode {
 /// Whether the reader of standard output has seen enough, as `head` does.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
-        .downcast_ref::<output::Unwritten>()
+        .downcast_ref::<stdout::Unwritten>()
         .is_some_and(|error| error.0.kind() == ErrorKind::BrokenPipe)
 }

@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::logging;
-use crate::config::{self, Config, ConfigError, Override};
-use crate::report::{Format, Style, Summary};
+use crate::config;
+use crate::config::{Config, ConfigError, Override};
+use crate::output::{Format, Style, Summary, logging};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Settings")]

@@ -3,11 +3,12 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
+use super::Settings;
 use super::client::Client;
-use super::{Settings, output};
-use crate::config::Prefix;
-use crate::report::table::{columns, interval, number, partial, plain};
-use crate::report::{Format, Row};
+use crate::output::table::{columns, interval, number, partial, plain};
+use crate::output::{Format, stdout};
+use crate::report::Row;
+use crate::values::Prefix;
 
 #[derive(Args)]
 pub struct Query {
@@ -25,9 +26,9 @@ impl Query {
              collector owns it, or no slice has begun",
             self.host.0
         );
-        Ok(output::print(&match settings.format {
-            Format::Jsonl => output::json_lines(&rows)?,
-            Format::Csv => output::csv(&rows.iter().map(Row::for_spreadsheet).collect::<Vec<_>>())?,
+        Ok(stdout::print(&match settings.format {
+            Format::Jsonl => stdout::json_lines(&rows)?,
+            Format::Csv => stdout::csv(&rows.iter().map(Row::for_spreadsheet).collect::<Vec<_>>())?,
             Format::Table => {
                 rows.sort_by_key(|row| (row.measure.clone(), row.window));
                 let rows = rows.iter().map(|row| {

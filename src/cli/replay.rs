@@ -8,19 +8,19 @@ use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::needs::Needs;
 use super::options::{Reporting, Settings};
-use super::output::{self, Unwritten};
+use crate::channel::{BatchSize, Loss, WhenFull, lane};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
+use crate::daemon::{Cores, Needs};
+use crate::dataplane::{Classifier, Feeder};
 use crate::engine;
-use crate::lane::{Feeder, Loss, WhenFull, lane};
-use crate::measure::{BatchSize, Classifier};
-use crate::packet::Skip;
-use crate::pipeline::{Cores, Pace, Pipeline, Plan};
-use crate::report::{Printer, Summary};
-use crate::source::capture::{Captures, Progress};
+use crate::output::stdout::Unwritten;
+use crate::output::{Printer, Summary, stdout};
+use crate::pipeline::{Pace, Pipeline, Plan};
+use crate::source::captures::{Captures, Progress};
 use crate::stats::Stats;
+use crate::wire::packet::Skip;
 
 /// A reader that can wait needs few.
 const BUFFERS: usize = 16;
@@ -82,7 +82,7 @@ impl Replay {
                 .inspect_err(|_| feeder.lane().lose(Loss::Heavy))
         })?;
 
-        let mut printer = Printer::new(output::stdout()?, settings.style(true), config);
+        let mut printer = Printer::new(stdout::buffered()?, settings.style(true), config);
         let printed = pipeline.reports().try_for_each(|report| {
             match report.rows.is_empty() && report.events.is_empty() {
                 true => printer.print(&report),

@@ -8,17 +8,15 @@ use clap::Args;
 use dpdk::{Eal, Job};
 
 use super::check::{assign_cores, require_shared_seed};
-use super::needs::Needs;
 use super::options::{Reporting, Settings};
-use super::reload::Retuner;
-use super::service::{Prepared, Service};
+use crate::channel::{BatchSize, WhenFull, lane};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
-use crate::lane::{Feeder, WhenFull, lane};
-use crate::measure::BatchSize;
-use crate::pipeline::{Pace, Rotor};
+use crate::daemon::{Needs, Prepared, Retuner, Service};
+use crate::dataplane::Feeder;
+use crate::pipeline::Pace;
 use crate::source::ports::{
-    Lcore, LossWatch, PortSpec, Ports, Post, Probed, Signals, eal_arguments,
+    Lcore, LossWatch, PortSpec, Ports, Post, Probed, Rotor, Signals, eal_arguments,
 };
 use crate::stats::{Counter, Stats};
 

@@ -9,14 +9,13 @@ use anyhow::{Result, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
-use super::link::Link;
+use super::Link;
 use super::message::{
     ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, LIVE, Message, NO_SLICE, SHED,
 };
 use super::outbox::Outbox;
+use crate::channel::{Batch, Loss};
 use crate::config::Config;
-use crate::lane::Loss;
-use crate::measure::Batch;
 use crate::pipeline::{AnyMirror, Mirror, Throttle};
 use crate::sketch::hash::partition_of;
 use crate::stats::{Stats, Tick};

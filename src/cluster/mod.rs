@@ -2,14 +2,10 @@
 //!
 //! An [`Edge`] publishes what its worker scans, and a [`Collector`] is a source that reads it back.
 
-mod collector;
+mod connection;
 mod edge;
-mod link;
-mod message;
+pub mod message;
 mod outbox;
-mod reader;
 
-pub use collector::Collector;
+pub use connection::Link;
 pub use edge::Edge;
-#[cfg(any(test, fuzzing))]
-pub use message::Decoder;

@@ -8,7 +8,7 @@ use async_nats::jetstream::Context;
 use async_nats::jetstream::message::PublishMessage;
 use tokio::sync::Notify;
 
-use super::link::Link;
+use super::Link;
 use super::message::{Message, unix_millis};
 use crate::stats::{Stats, lock};
 

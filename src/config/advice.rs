@@ -1,6 +1,7 @@
 //! Settings that are valid but cost accuracy, or can have no effect.
 
-use super::{Alert, Config, Prefix, Side};
+use super::{Alert, Config, Side};
+use crate::values::Prefix;
 
 /// With fewer, other hosts' noise is several times what the defaults let through.
 const FEW_TAGS: u32 = 16;

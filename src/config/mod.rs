@@ -6,24 +6,21 @@ mod load;
 #[cfg(test)]
 mod tests;
 mod text;
-mod thresholds;
 mod validate;
-mod values;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::alert::Thresholds;
 pub use crate::sketch::MAX_MEASURES;
 use crate::sketch::Parameters;
+use crate::values::{Listen, Prefix, Span, choice};
 pub use compare::Terms;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{ConfigError, Override, load};
-pub use thresholds::Thresholds;
-use values::choice;
-pub use values::{Listen, Prefix, Span, pci_address, virtual_driver};
 
 /// The most windows in use at once.
 pub const MAX_WINDOWS: usize = 16;

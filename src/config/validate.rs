@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Cluster, Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode, Span};
+use super::{Cluster, Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode};
+use crate::values::Span;
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
 const DAY: Span = Span(Duration::from_secs(86_400));
@@ -128,9 +129,9 @@ fn dpdk(config: &Config) -> Checked {
         let message = format_args!(
             r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
         );
-        let is_virtual = super::virtual_driver(name).is_some();
+        let is_virtual = crate::values::virtual_driver(name).is_some();
         let key = format!("dpdk.ports.{index}");
-        require(is_virtual || super::pci_address(name).is_some(), &key, message)?;
+        require(is_virtual || crate::values::pci_address(name).is_some(), &key, message)?;
     }
     let paired = dpdk.mode == Mode::Tap || names.len().is_multiple_of(2);
     let message = r#"has an odd number of ports; inline ports forward in pairs, so add one or set dpdk.mode = "tap""#;

@@ -8,7 +8,7 @@ use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 
 use super::{Ask, Engine, Estimate, Estimates};
-use crate::lane::Loan;
+use crate::channel::Loan;
 use crate::sketch::hash::{Address, Peer};
 use crate::sketch::{Count, Host};
 

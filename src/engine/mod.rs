@@ -5,7 +5,7 @@ pub mod cpu;
 pub mod cuda;
 mod exact;
 pub mod paper;
-mod part;
+mod section;
 mod sketched;
 mod threads;
 
@@ -14,14 +14,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
 
+use crate::channel::{Batch, Loan};
 use crate::config::{Config, Counter, EngineKind};
-use crate::lane::Loan;
-use crate::measure::Batch;
 use crate::sketch::candidates::Candidates;
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 use crate::sketch::{Count, Host};
-pub use part::Part;
+pub use section::Part;
 pub use sketched::{Counting, Sketched, Target};
 pub use threads::{Crew, Threads};
 

@@ -1,7 +1,5 @@
 //! Joins sources to an engine: the worker that runs it, and the control thread's view of that.
 
-mod clock;
-mod cores;
 mod request;
 mod slices;
 #[cfg(test)]
@@ -18,15 +16,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 
+use crate::channel::{Batch, Inlet, Loss};
 use crate::config::Config;
 use crate::engine::{Crew, Engine};
-use crate::lane::{Inlet, Loss};
-use crate::measure::Batch;
 use crate::report::Report;
 use crate::state::Inheritance;
 use crate::stats::{Counter, Stats};
-pub use clock::Rotor;
-pub use cores::Cores;
 pub use request::{Desk, Request, Unanswered};
 pub use warnings::Throttle;
 use worker::Worker;

@@ -4,8 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::lane::{Inlet, Loan, Loss};
-use crate::measure::Batch;
+use crate::channel::{Batch, Inlet, Loan, Loss};
 
 /// How long to wait for a lane, once another has ended the slice.
 #[derive(Clone, Copy)]

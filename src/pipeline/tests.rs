@@ -1,9 +1,10 @@
 use super::*;
-use crate::engine::{self, Ask, Estimates};
-use crate::lane::{Feeder, Loan, Loss, WhenFull, lane};
-use crate::measure::{BatchSize, Classifier};
-use crate::packet::Link;
+use crate::channel::{BatchSize, Loan, Loss, WhenFull, lane};
+use crate::dataplane::{Classifier, Feeder};
+use crate::engine;
+use crate::engine::{Ask, Estimates};
 use crate::source::generator::Pair;
+use crate::wire::packet::Link;
 
 /// The exact engine, with a delay before each estimate.
 struct Slow(Box<dyn Engine>, Duration);

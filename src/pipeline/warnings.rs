@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::report::table::number;
-use crate::report::{MAX_OPEN, Report};
+use crate::alert::MAX_OPEN;
+use crate::output::table::number;
+use crate::report::Report;
 
 /// Lets a recurring warning through once a minute.
 #[derive(Default)]

@@ -1,11 +1,6 @@
 //! What the appliance says: rows and alerts, and the ways to pass them on.
 
-mod alerts;
-mod notifier;
-mod printer;
 mod reporter;
-mod summary;
-pub mod table;
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,14 +8,11 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::alert::Event;
+use crate::channel::Loss;
 use crate::config::Config;
-use crate::lane::Loss;
 use crate::sketch::Host;
-pub use alerts::{Event, MAX_OPEN};
-pub use notifier::Notifier;
-pub use printer::{Format, Printer, Style};
 pub use reporter::Reporter;
-pub use summary::{Summary, latency_table};
 
 /// The end of a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -65,7 +57,7 @@ impl TryFrom<String> for Time {
 
 /// A host as it is written: an address, with its length if it stands for a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
-#[serde(from = "crate::config::Prefix")]
+#[serde(from = "crate::values::Prefix")]
 pub struct HostName(pub ipnet::IpNet);
 
 impl HostName {
@@ -76,8 +68,8 @@ impl HostName {
     }
 }
 
-impl From<crate::config::Prefix> for HostName {
-    fn from(prefix: crate::config::Prefix) -> Self {
+impl From<crate::values::Prefix> for HostName {
+    fn from(prefix: crate::values::Prefix) -> Self {
         Self(prefix.0)
     }
 }
@@ -114,7 +106,7 @@ pub struct Row {
 impl Row {
     /// A leading apostrophe keeps a spreadsheet from running a name as a formula.
     pub fn for_spreadsheet(&self) -> Self {
-        let name = table::plain(&self.measure);
+        let name = crate::output::table::plain(&self.measure);
         let mark = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
         Self { measure: format!("{mark}{name}").into(), ..self.clone() }
     }

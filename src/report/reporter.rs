@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::alerts::Alerts;
 use super::{HostName, Moment, Report, Row};
+use crate::alert::Alerts;
 use crate::config::Config;
 use crate::engine::{Estimate, Estimates};
 use crate::sketch::Host;

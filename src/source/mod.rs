@@ -1,5 +1,6 @@
 //! Where packets come from. Each source feeds a lane of the same pipeline.
 
-pub mod capture;
+pub mod captures;
+pub mod collector;
 pub mod generator;
 pub mod ports;

@@ -11,9 +11,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::alert::Event;
 use crate::config::{Alert, Config, Terms};
 use crate::engine::{Engine, Part};
-use crate::report::{Event, Losses};
+use crate::report::Losses;
 use file::{Reader, Writer};
 
 /// All of the state but the engine's parts.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
-use crate::packet::Skip;
+use crate::wire::packet::Skip;
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
 
 /// Takes a lock whose data is sound even if a holder panicked.

@@ -15,9 +15,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::Settings;
 use super::client::Client;
-use super::output::{self, Unwritten};
-use crate::report::{Format, Printer, Row};
-use crate::serve::views::Overview;
+use crate::output::http::views::Overview;
+use crate::output::stdout::Unwritten;
+use crate::output::{Format, Printer, stdout};
+use crate::report::Row;
 use screen::Screen;
 
 const OVERVIEW: &str = "/ui/overview";
@@ -41,7 +42,8 @@ pub fn run(settings: &Settings) -> Result<()> {
         if config.report.top > 0 {
             rows = crate::report::largest(&rows, config.report.top).cloned().collect();
         }
-        let mut printer = Printer::new(output::stdout()?, settings.style(false), Arc::new(config));
+        let mut printer =
+            Printer::new(stdout::buffered()?, settings.style(false), Arc::new(config));
         return Ok(printer.rows(&rows).and_then(|()| printer.finish()).map_err(Unwritten)?);
     }
 

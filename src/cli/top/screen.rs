@@ -10,10 +10,10 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Text};
 
-use crate::config::Span;
-use crate::report::latency_table;
-use crate::report::table::{columns, interval, number, partial, plain};
-use crate::serve::views::{Overview, Trending};
+use crate::output::http::views::{Overview, Trending};
+use crate::output::latency_table;
+use crate::output::table::{columns, interval, number, partial, plain};
+use crate::values::Span;
 
 /// Slices in the trend column.
 const TREND: usize = 24;

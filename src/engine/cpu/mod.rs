@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 
 use super::threads::is_worth_sharing;
 use super::{Pool, Threads};
-use crate::lane::Loan;
+use crate::channel::Loan;
 use crate::memory::Region;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::survey::{Probe, Reading};

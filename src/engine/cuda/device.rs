@@ -12,7 +12,8 @@ use cust::prelude::{Context, CudaFlags, Device, Event, EventFlags, Stream, Strea
 use cust::sys::{self, CUresult};
 use indicatif::HumanBytes;
 
-use super::driver::{self, explain};
+use super::driver;
+use super::driver::explain;
 
 /// A device's primary context. It is current on the thread that opened it, and so stays there.
 pub struct Gpu {

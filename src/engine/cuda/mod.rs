@@ -18,9 +18,8 @@ use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
 use cust::prelude::Stream;
 
 use super::Pool;
+use crate::channel::{Batch, BatchSize, Loan};
 use crate::config::{Config, MAX_WINDOWS};
-use crate::lane::Loan;
-use crate::measure::{Batch, BatchSize};
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 use device::{Gpu, PageLock, TimedStream};

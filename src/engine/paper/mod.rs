@@ -9,8 +9,9 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::Pool;
-use crate::config::{self, Config};
-use crate::lane::Loan;
+use crate::channel::Loan;
+use crate::config;
+use crate::config::Config;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::placement::Placement;
 use crate::sketch::survey::{Probe, Reading};

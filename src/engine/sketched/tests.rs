@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::engine::{self, Crew};
-use crate::lane::{Feeder, Inlet, WhenFull, lane};
-use crate::measure::{BatchSize, Classifier};
-use crate::packet::Link;
+use crate::channel::{BatchSize, Inlet, WhenFull, lane};
+use crate::dataplane::{Classifier, Feeder};
+use crate::engine;
+use crate::engine::Crew;
 use crate::sketch::Count;
 use crate::sketch::hash::Address;
 use crate::sketch::layout::Layout;
 use crate::source::generator::Workload;
 use crate::stats::Stats;
+use crate::wire::packet::Link;
 
 fn error(count: Count, truth: u32) -> f64 {
     (count.count as f64 / f64::from(truth) - 1.0).abs()

@@ -13,8 +13,8 @@ use super::request::{Inbox, Reply};
 use super::slices::{Ended, Patience, Slices, Step};
 use super::warnings::Warnings;
 use super::{Ending, Pace, Plan};
+use crate::channel::{Backoff, Inlet, Loss};
 use crate::engine::{Ask, Engine};
-use crate::lane::{Backoff, Inlet, Loss};
 use crate::report::{Losses, Moment, Report, Reporter, Row, Time};
 use crate::stats::{Stage, Tick};
 

@@ -3,10 +3,12 @@
 use anyhow::Result;
 
 use super::Worker;
+use crate::channel::Loss;
 use crate::engine::Part;
-use crate::lane::Loss;
-use crate::pipeline::{Pace, Rotor};
-use crate::state::{self, Head, Inheritance, Piece};
+use crate::pipeline::Pace;
+use crate::source::ports::Rotor;
+use crate::state;
+use crate::state::{Head, Inheritance, Piece};
 
 impl Worker {
     pub(super) fn head(&self, slice: u64) -> Head {

@@ -12,10 +12,9 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use dpdk::Stopwatch;
 
 use super::Route;
-use crate::lane::Feeder;
-use crate::measure::Classifier;
-use crate::packet::Link;
+use crate::dataplane::{Classifier, Feeder};
 use crate::stats::{Histogram, Latencies, Stage, histogram};
+use crate::wire::packet::Link;
 
 /// What the control thread tells all lcores. They only read it, so it stays in their caches.
 #[repr(align(128))]

@@ -1,5 +1,6 @@
 //! DPDK ports as a source: starts them, and shares their queues out among the lcores.
 
+mod clock;
 mod inspect;
 mod lcore;
 mod spec;
@@ -9,9 +10,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
 
+use crate::channel::{Lane, Loss};
 use crate::config::{Dpdk, Mode};
-use crate::lane::{Lane, Loss};
 use crate::stats::{Counter, PortCounters, Stats, Traffic};
+pub use clock::Rotor;
 pub use inspect::Machine;
 pub use lcore::{Lcore, Post, Signals};
 pub use spec::{PortSpec, eal_arguments};

@@ -5,9 +5,10 @@ use std::fs::File;
 use anyhow::{Context, Result, ensure};
 use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
 
-use crate::config::{Dpdk, Mode, pci_address, virtual_driver};
-use crate::packet::Link;
-use crate::source::capture::Reader;
+use crate::config::{Dpdk, Mode};
+use crate::values::{pci_address, virtual_driver};
+use crate::wire::capture::Reader;
+use crate::wire::packet::Link;
 
 /// Holds a standard frame, and all the headers of a chained one.
 const DATA_ROOM: u16 = 2048;

@@ -1,0 +1,166 @@
+//! Sends alert events to programs and webhooks. Each has a thread and a bounded queue of its own,
+//! so that it gets its events in order and a slow one delays no other.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::sync::{Arc, LazyLock};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use crossbeam_channel::{Sender, bounded};
+use foldhash::HashMap;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use super::{Event, MAX_OPEN};
+use crate::stats::{Stats, Tick};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Before each attempt.
+const PAUSES: [Duration; 4] =
+    [Duration::ZERO, Duration::from_millis(500), Duration::from_secs(2), Duration::from_secs(8)];
+/// Room for every open alert to start and end.
+const QUEUE: usize = 2 * MAX_OPEN;
+/// How long an exit waits for events still queued.
+const GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Target {
+    Program(Vec<String>),
+    Webhook(String),
+}
+
+pub struct Notifier {
+    couriers: HashMap<Target, (Sender<Event>, JoinHandle<()>)>,
+    stats: Arc<Stats>,
+}
+
+impl Notifier {
+    pub fn new(stats: Arc<Stats>) -> Self {
+        Self { couriers: HashMap::default(), stats }
+    }
+
+    pub fn send(&mut self, event: &Event) {
+        let Some(rule) = &event.rule else { return };
+        let program = (!rule.exec.is_empty()).then(|| Target::Program(rule.exec.clone()));
+        for target in program.into_iter().chain(rule.webhook.clone().map(Target::Webhook)) {
+            if let Err(error) = self.queue(&target, event) {
+                give_up(&target, event, &error, &self.stats);
+            }
+        }
+    }
+
+    fn queue(&mut self, target: &Target, event: &Event) -> Result<()> {
+        if !self.couriers.contains_key(target) {
+            let ((queue, events), own, stats) =
+                (bounded(QUEUE), target.clone(), self.stats.clone());
+            let work = move || events.iter().for_each(|event| deliver(&own, &event, &stats));
+            let thread = std::thread::Builder::new().name("alert".into()).spawn(work)?;
+            self.couriers.insert(target.clone(), (queue, thread));
+        }
+        ensure!(
+            self.couriers[target].0.try_send(event.clone()).is_ok(),
+            "{QUEUE} events are waiting for it"
+        );
+        Ok(())
+    }
+
+    pub fn finish(self) {
+        let deadline = Instant::now() + GRACE;
+        let threads: Vec<_> =
+            self.couriers.into_iter().map(|(target, (_, thread))| (target, thread)).collect();
+        for (target, thread) in threads {
+            while !thread.is_finished() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            if !thread.is_finished() {
+                log::warn!("{target} has not had all its events");
+            }
+        }
+    }
+}
+
+fn deliver(target: &Target, event: &Event, stats: &Stats) {
+    let mut result = Ok(());
+    for (attempt, pause) in PAUSES.into_iter().enumerate() {
+        if let (1, Err(error)) = (attempt, &result) {
+            log::warn!("{target} failed, and will be tried again: {error:#}");
+        }
+        std::thread::sleep(pause);
+        result = serde_json::to_string(event).map_err(Into::into).and_then(|json| match target {
+            Target::Program(words) => run(words, &json),
+            Target::Webhook(url) => post(url, &json),
+        });
+        if result.is_ok() {
+            return;
+        }
+    }
+    result.unwrap_or_else(|error| give_up(target, event, &error, stats));
+}
+
+fn give_up(target: &Target, event: &Event, error: &anyhow::Error, stats: &Stats) {
+    stats.tick(Tick::UndeliveredEvent, 1);
+    log::error!(
+        "{target} did not get the event of alert {} for {}: {error:#}",
+        event.alert,
+        event.host
+    );
+}
+
+fn run(words: &[String], json: &str) -> Result<()> {
+    let mut command = Command::new(&words[0]);
+    // Its output must not land among the rows.
+    command
+        .args(&words[1..])
+        .stdin(Stdio::piped())
+        .stdout(std::io::stderr())
+        .env_remove("NOTIFY_SOCKET");
+    let (mut child, deadline) = (command.spawn()?, Instant::now() + TIMEOUT);
+    // An event fits in any pipe, and a program is free not to read it.
+    let _ = child.stdin.take().map(|mut input| input.write_all(format!("{json}\n").as_bytes()));
+    while Instant::now() < deadline {
+        match child.try_wait()? {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => bail!("it ended with {status}"),
+            None => std::thread::sleep(Duration::from_millis(2)),
+        }
+    }
+    child.kill()?;
+    child.wait()?;
+    bail!("it took more than {TIMEOUT:?}")
+}
+
+fn post(url: &str, json: &str) -> Result<()> {
+    static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
+        let roots = rustls_native_certs::load_native_certs().certs;
+        let roots: Vec<_> =
+            roots.iter().map(|root| Certificate::from_der(root).to_owned()).collect();
+        #[expect(
+            deprecated,
+            reason = "it lacks post-quantum algorithms; the other takes minutes to build"
+        )]
+        let provider = rustls::crypto::ring::default_provider();
+        let tls = TlsConfig::builder()
+            .root_certs(RootCerts::new_with_certs(&roots))
+            .unversioned_rustls_crypto_provider(Arc::new(provider));
+        // A redirect would turn the POST into a GET, and lose the event.
+        let config = ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).max_redirects(0);
+        config.max_idle_connections(0).tls_config(tls.build()).build().into()
+    });
+    let status = AGENT.post(url).content_type("application/json").send(json)?.status();
+    ensure!(status.is_success(), "it answered {status}");
+    Ok(())
+}
+
+impl std::fmt::Display for Target {
+    /// A webhook's path is often its secret.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Program(words) => write!(f, "the program {}", words[0]),
+            Self::Webhook(url) => {
+                let uri = url.parse::<ureq::http::Uri>().unwrap_or_default();
+                write!(f, "the webhook on {}", uri.host().unwrap_or_default())
+            }
+        }
+    }
+}

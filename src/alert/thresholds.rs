@@ -1,0 +1,71 @@
+//! An alert's `above`: one number, or a number for each prefix.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use toml::Value;
+
+use crate::values::Prefix;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Value", into = "BTreeMap<Prefix, u64>")]
+pub struct Thresholds {
+    by_prefix: BTreeMap<Prefix, u64>,
+    /// The lengths in use, longest first.
+    lengths: Vec<u8>,
+}
+
+impl Thresholds {
+    /// Of the longest prefix that holds all of `host`.
+    pub fn of(&self, host: IpNet) -> Option<u64> {
+        let mut lengths = self.lengths.iter().filter(|&&length| length <= host.prefix_len());
+        lengths.find_map(|&length| {
+            self.by_prefix.get(&Prefix(IpNet::new_assert(host.addr(), length).trunc())).copied()
+        })
+    }
+
+    pub fn lowest(&self) -> Option<u64> {
+        self.by_prefix.values().copied().min()
+    }
+
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.by_prefix.keys().map(|prefix| prefix.0)
+    }
+}
+
+impl TryFrom<Value> for Thresholds {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        let number =
+            |value: &Value| value.as_integer().and_then(|number| u64::try_from(number).ok());
+        let usage = r#"it must be a number, or one for each prefix in quotes, as in { "192.0.2.0/24" = 5000 }"#;
+        let mut by_prefix = BTreeMap::new();
+        match value.as_table() {
+            None => {
+                let number = number(&value).ok_or(usage)?;
+                by_prefix.extend(Prefix::everything().into_iter().map(|all| (all, number)));
+            }
+            Some(table) => {
+                for (key, value) in table {
+                    let number = number(value).ok_or(usage)?;
+                    let prefix: Prefix =
+                        key.parse().map_err(|why| format!("it has {key:?}, and {why}"))?;
+                    if by_prefix.insert(prefix, number).is_some() {
+                        return Err(format!("it has {} twice", prefix.0));
+                    }
+                }
+            }
+        }
+        let lengths: std::collections::BTreeSet<u8> =
+            by_prefix.keys().map(|prefix| prefix.0.prefix_len()).collect();
+        Ok(Self { by_prefix, lengths: lengths.into_iter().rev().collect() })
+    }
+}
+
+impl From<Thresholds> for BTreeMap<Prefix, u64> {
+    fn from(thresholds: Thresholds) -> Self {
+        thresholds.by_prefix
+    }
+}

@@ -1,0 +1,167 @@
+//! The buffers that sources fill and engines drain.
+
+use std::ops::Deref;
+use std::time::Instant;
+
+use anyhow::Result;
+use bytemuck::Pod;
+
+use crate::config::Config;
+use crate::dataplane::STAGE;
+use crate::memory::Region;
+use crate::sketch::Host;
+use crate::sketch::candidates::Sample;
+use crate::sketch::hash::{Address, Peer};
+
+/// How much a batch holds.
+#[derive(Clone, Copy)]
+pub struct BatchSize {
+    items: usize,
+    /// The most pairs that one feeder's stage can add, and the most items that a pair can.
+    pairs_at_once: usize,
+    tiers: usize,
+}
+
+impl BatchSize {
+    pub fn new(config: &Config) -> Self {
+        let pairs_at_once = STAGE * 2 * config.measures.len();
+        Self { items: config.engine.batch, pairs_at_once, tiers: config.sketch.tiers as usize }
+    }
+
+    /// At the default threshold a quarter of the pairs are sampled.
+    fn samples(self) -> usize {
+        (5 * self.items).div_ceil(16)
+    }
+
+    /// The most items that a batch can come to hold.
+    pub fn most_items(self) -> usize {
+        self.items + self.pairs_at_once * self.tiers
+    }
+
+    pub fn memory(self) -> u64 {
+        let samples = self.samples() + self.pairs_at_once;
+        (self.most_items() * size_of::<u64>() + samples * size_of::<Sample>()) as u64
+    }
+}
+
+/// An array that is full at a set length, and has room beyond it for what was being added then.
+pub struct Buffer<T> {
+    region: Region<T>,
+    length: usize,
+    full_at: usize,
+}
+
+impl<T: Pod> Buffer<T> {
+    fn new(full_at: usize, capacity: usize) -> Result<Self> {
+        Ok(Self { region: Region::new(capacity, T::zeroed())?, length: 0, full_at })
+    }
+
+    /// All of it, used or not.
+    pub fn memory(&self) -> &[T] {
+        &self.region
+    }
+
+    /// The unused part. What is written to it counts after [`Self::grow`].
+    #[inline]
+    pub fn room(&mut self) -> &mut [T] {
+        &mut self.region[self.length..]
+    }
+
+    #[inline]
+    pub fn grow(&mut self, written: usize) {
+        self.length += written;
+    }
+
+    /// Moves elements here from the start of `source`, until this is full.
+    pub fn take_from(&mut self, source: &mut &[T]) {
+        let (taken, rest) =
+            source.split_at(source.len().min(self.full_at.saturating_sub(self.length)));
+        self.room()[..taken.len()].copy_from_slice(taken);
+        (self.length, *source) = (self.length + taken.len(), rest);
+    }
+
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.length >= self.full_at
+    }
+}
+
+impl<T: Pod> Deref for Buffer<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        &self.region[..self.length]
+    }
+}
+
+/// Every pair with its full addresses, for the exact engine. Only a replay fills these.
+#[derive(Default)]
+pub struct Pairs {
+    /// The usual kind, kept small: measure, IPv4 host, and an IPv4 peer or a port.
+    pub narrow: Vec<[u32; 3]>,
+    pub wide: Vec<(Host, Peer<u128>)>,
+}
+
+impl Pairs {
+    #[inline]
+    pub fn push<A: Address>(&mut self, measure: u8, host: A, peer: Peer<A>) {
+        let peer: Peer<u128> = match peer {
+            Peer::Address(address) => Peer::Address(address.into()),
+            Peer::Port(port) => Peer::Port(port),
+            Peer::Flow(ends, protocol) => {
+                Peer::Flow(ends.map(|(a, port)| (a.into(), port)), protocol)
+            }
+        };
+        let narrow = |peer: u32| [measure.into(), host.into() as u32, peer];
+        match peer {
+            Peer::Address(address) if !A::IS_V6 => self.narrow.push(narrow(address as u32)),
+            Peer::Port(port) if !A::IS_V6 => self.narrow.push(narrow(port.into())),
+            _ => self.wide.push((Host { measure, address: host.to_ip() }, peer)),
+        }
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        self.narrow.len() + self.wide.len()
+    }
+}
+
+/// What one source saw during part of a slice.
+pub struct Batch {
+    pub items: Buffer<u64>,
+    pub samples: Buffer<Sample>,
+    pub pairs: Pairs,
+    /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
+    pub is_shed: bool,
+    /// When its source last handed it over.
+    pub sealed: Instant,
+}
+
+impl Batch {
+    pub fn new(size: BatchSize) -> Result<Self> {
+        Ok(Self {
+            items: Buffer::new(size.items, size.most_items())?,
+            samples: Buffer::new(size.samples(), size.samples() + size.pairs_at_once)?,
+            pairs: Pairs::default(),
+            is_shed: false,
+            sealed: Instant::now(),
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.items.length + self.samples.length + self.pairs.len() == 0 && !self.is_shed
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.items.is_full() || self.samples.is_full() || self.pairs.len() >= self.items.full_at
+    }
+
+    pub fn clear(&mut self) {
+        (self.items.length, self.samples.length) = (0, 0);
+        self.is_shed = false;
+        self.pairs.narrow.clear();
+        self.pairs.wide.clear();
+    }
+}

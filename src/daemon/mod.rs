@@ -1,0 +1,12 @@
+//! What a command that stays up has around its pipeline.
+
+mod cores;
+mod memory;
+mod reload;
+mod saver;
+mod service;
+
+pub use cores::Cores;
+pub use memory::Needs;
+pub use reload::Retuner;
+pub use service::{Prepared, Service};

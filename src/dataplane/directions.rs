@@ -1,0 +1,129 @@
+//! A stage's packets, sorted by which of their ends are inside.
+//!
+//! This is done once for all measures. Each then takes whole lists, and need not look at a packet
+//! to know whether it counts.
+
+use super::chunk::End;
+use super::zones::IGNORED;
+use super::{Family, STAGE, Stage};
+use crate::vector::{Vector, WIDTH};
+
+/// Room for a whole vector behind the last packet.
+const ROOM: usize = STAGE + WIDTH;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Outbound,
+    Inbound,
+    /// Both ends are inside.
+    Internal,
+}
+
+impl Direction {
+    pub const ALL: [Self; 3] = [Self::Outbound, Self::Inbound, Self::Internal];
+
+    /// Its value in [`Stage::zones`].
+    fn zones(self) -> u32 {
+        match self {
+            Self::Outbound => 0b01,
+            Self::Inbound => 0b10,
+            Self::Internal => 0b11,
+        }
+    }
+
+    pub fn is_inside(self, end: End) -> bool {
+        self.zones() >> end as u32 & 1 == 1
+    }
+}
+
+/// The packets of one direction.
+#[repr(C, align(32))]
+pub struct List {
+    /// For IPv4, their addresses by [`End`], ready to be read as vectors.
+    pub v4_addresses: [[u32; ROOM]; 2],
+    /// Their places in the stage. For IPv4 these are listed only on request.
+    places: [u32; ROOM],
+    pub length: usize,
+}
+
+impl List {
+    #[inline(always)]
+    pub fn places(&self) -> impl Iterator<Item = usize> {
+        self.places[..self.length].iter().map(|&place| place as usize % STAGE)
+    }
+
+    #[inline(always)]
+    fn take_places(&mut self, vector: impl Vector, zones: &[u32; STAGE], direction: Direction) {
+        let mut length = 0;
+        for first in (0..STAGE).step_by(WIDTH) {
+            let is_listed = vector.read(zones, first).equals(direction.zones());
+            length =
+                vector.numbered().add(first as u32).append(is_listed, &mut self.places, length);
+        }
+        self.length = length;
+    }
+
+    #[inline(always)]
+    fn take_v4_addresses(&mut self, vector: impl Vector, stage: &Stage<u32>, direction: Direction) {
+        let [sources, destinations] = &mut self.v4_addresses;
+        let mut length = 0;
+        for first in (0..STAGE).step_by(WIDTH) {
+            let is_listed = vector.read(&stage.zones, first).equals(direction.zones());
+            vector.read(&stage.addresses[0], first).append(is_listed, sources, length);
+            length =
+                vector.read(&stage.addresses[1], first).append(is_listed, destinations, length);
+        }
+        self.length = length;
+    }
+}
+
+pub struct Directions {
+    lists: [List; 3],
+    /// Packets that are in no list, because they are from or to an ignored prefix.
+    pub ignored: usize,
+}
+
+impl Default for Directions {
+    fn default() -> Self {
+        let list = |_| List { length: 0, places: [0; ROOM], v4_addresses: [[0; ROOM]; 2] };
+        Self { lists: Direction::ALL.map(list), ignored: 0 }
+    }
+}
+
+impl Directions {
+    #[inline(always)]
+    pub fn list(&self, direction: Direction) -> &List {
+        &self.lists[direction as usize]
+    }
+
+    /// Sorts a stage whose zones are known.
+    #[inline(always)]
+    pub fn sort<A: Family>(
+        &mut self,
+        vector: impl Vector,
+        stage: &mut Stage<A>,
+        wants_v4_places: bool,
+    ) {
+        let length = stage.length.min(STAGE);
+        // What is left from earlier packets goes nowhere.
+        stage.zones[length..].fill(0);
+        let mut unsorted = length;
+        for (direction, list) in Direction::ALL.into_iter().zip(&mut self.lists) {
+            list.length = 0;
+            // On most links the first two directions take every packet.
+            if unsorted == 0 {
+                continue;
+            }
+            if let Some(stage) = A::as_v4(stage) {
+                list.take_v4_addresses(vector, stage, direction);
+            }
+            if A::IS_V6 || wants_v4_places {
+                list.take_places(vector, &stage.zones, direction);
+            }
+            unsorted -= list.length;
+        }
+        let is_ignored = |zones: &&u32| **zones >= IGNORED.into();
+        self.ignored =
+            if unsorted == 0 { 0 } else { stage.zones.iter().filter(is_ignored).count() };
+    }
+}

@@ -1,0 +1,130 @@
+//! One measure: which ends of a packet are its hosts, and what their peers are.
+
+use super::chunk::End;
+use super::directions::{Direction, Directions};
+use super::{Family, Stage};
+use crate::config::{Counted, Lengths, Measure, Side};
+use crate::sketch::hash::{Address, Hasher, Peer};
+use crate::wire::packet::{Ports, Transport};
+
+pub struct Rule {
+    pub measure: u8,
+    pub hasher: Hasher,
+    counted: Counted,
+    /// The directions that it counts, each with the end that is then the host.
+    pub hosts: Vec<(Direction, End)>,
+    pub host_mask: Mask,
+    pub peer_mask: Mask,
+}
+
+impl Rule {
+    pub fn new(measure: u8, config: &Measure, hasher: Hasher) -> Self {
+        let ends: &[End] = match config.count {
+            Counted::Peers | Counted::Flows => &[End::Source, End::Destination],
+            Counted::Sources => &[End::Destination],
+            Counted::Destinations | Counted::Ports => &[End::Source],
+        };
+        let mut hosts = Vec::new();
+        for direction in Direction::ALL {
+            // A packet with a direction has an end inside, so an outside host's peer is inside.
+            let is_host = |end: &&End| direction.is_inside(**end) == (config.hosts == Side::Inside);
+            hosts.extend(ends.iter().filter(is_host).map(|&end| (direction, end)));
+        }
+        Self {
+            measure,
+            hasher,
+            counted: config.count,
+            hosts,
+            host_mask: Mask::new(config.host_prefix),
+            peer_mask: Mask::new(config.peer_prefix),
+        }
+    }
+
+    pub fn wants_ports(&self) -> bool {
+        matches!(self.counted, Counted::Flows | Counted::Ports)
+    }
+
+    /// Whether it counts a packet at all.
+    pub fn applies(&self, direction: Direction, ports: Ports) -> bool {
+        let has_peer = self.peer(0u32, 0, End::Source, Transport { protocol: 0, ports }).is_some();
+        has_peer && self.hosts.iter().any(|&(own, _)| own == direction)
+    }
+
+    /// The peer of the address `own`, which is at `end` of a packet.
+    #[inline(always)]
+    fn peer<A: Address>(
+        &self,
+        own: A,
+        other: A,
+        end: End,
+        transport: Transport,
+    ) -> Option<Peer<A>> {
+        let ports = match (self.counted, transport.ports) {
+            (Counted::Peers | Counted::Sources | Counted::Destinations, _) => {
+                return Some(Peer::Address(other));
+            }
+            (Counted::Ports, Ports::Known(_, destination)) => return Some(Peer::Port(destination)),
+            (Counted::Flows, Ports::Known(source, destination)) => [source, destination],
+            (Counted::Flows, Ports::None) => [0, 0],
+            _ => return None,
+        };
+        let own = (own, ports[end as usize]);
+        let other = (other, ports[end.other() as usize]);
+        Some(Peer::Flow([own.min(other), own.max(other)], transport.protocol))
+    }
+
+    /// Calls `each` with the host and the peer of every end that is a host.
+    #[inline(always)]
+    pub fn for_each_pair<A: Family>(
+        &self,
+        stage: &Stage<A>,
+        directions: &Directions,
+        mut each: impl FnMut(A, Peer<A>),
+    ) {
+        let host_mask: A = self.host_mask.of();
+        let peer_mask: A = self.peer_mask.of();
+        for &(direction, end) in &self.hosts {
+            let own = &stage.addresses[end as usize];
+            let other = &stage.addresses[end.other() as usize];
+            let places = directions.list(direction).places();
+            if self.wants_ports() {
+                for place in places {
+                    let peer = self.peer(
+                        own[place],
+                        other[place] & peer_mask,
+                        end,
+                        stage.transport[place],
+                    );
+                    if let Some(peer) = peer {
+                        each(own[place] & host_mask, peer);
+                    }
+                }
+            } else {
+                for place in places {
+                    each(own[place] & host_mask, Peer::Address(other[place] & peer_mask));
+                }
+            }
+        }
+    }
+}
+
+/// Keeps the first bits of an address.
+#[derive(Clone, Copy)]
+pub struct Mask {
+    v4: u32,
+    v6: u128,
+}
+
+impl Mask {
+    fn new(lengths: Lengths) -> Self {
+        Self {
+            v4: !u32::MAX.unbounded_shr(lengths.v4.into()),
+            v6: !u128::MAX.unbounded_shr(lengths.v6.into()),
+        }
+    }
+
+    #[inline(always)]
+    pub fn of<A: Address>(self) -> A {
+        A::pick(self.v4, self.v6)
+    }
+}

@@ -1,0 +1,358 @@
+//! Whether an address is inside, outside or ignored, at a cost that hardly depends on how many
+//! prefixes say so.
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use super::{Family, STAGE, Stage};
+use crate::config::Network;
+use crate::values::Prefix;
+use crate::vector::{Vector, WIDTH};
+
+const OUTSIDE: u8 = 0;
+const INSIDE: u8 = 1;
+/// Above both ends' bits, whichever end it is shifted to.
+pub const IGNORED: u8 = 4;
+/// In [`Table`], a /24 whose addresses differ.
+const SPLIT: u8 = 0x10;
+
+/// Gives each packet its zones, and all the zones that it found, ORed together.
+#[inline(always)]
+fn locate<A: Family>(zone: impl Fn(A) -> u8, stage: &mut Stage<A>) -> u32 {
+    let [sources, destinations] = &stage.addresses;
+    let mut any = 0;
+    for packet in 0..stage.length.min(STAGE) {
+        stage.zones[packet] = (zone(sources[packet]) | zone(destinations[packet]) << 1).into();
+        any |= stage.zones[packet];
+    }
+    any
+}
+
+pub struct Zones {
+    v4: V4,
+    v6: V6,
+}
+
+enum V6 {
+    Steps(Steps),
+    Trie(Trie),
+}
+
+enum V4 {
+    Steps(Steps),
+    Table(Table),
+}
+
+impl Zones {
+    pub fn new(network: &Network) -> Self {
+        let v4 = Runs::new(network, false);
+        let v6 = Runs::new(network, true);
+        Self {
+            v4: Steps::new(&v4).map_or_else(|| V4::Table(Table::new(&v4)), V4::Steps),
+            v6: Steps::new(&v6).map_or_else(|| V6::Trie(Trie::new(v6)), V6::Steps),
+        }
+    }
+
+    #[inline(always)]
+    pub fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+        match &self.v4 {
+            V4::Steps(steps) => steps.locate_v4(vector, stage),
+            V4::Table(table) => table.locate(stage),
+        }
+    }
+
+    #[inline(always)]
+    pub fn locate_v6(&self, stage: &mut Stage<u128>) {
+        match &self.v6 {
+            V6::Steps(steps) => steps.locate_v6(stage),
+            V6::Trie(trie) => drop(locate(|address| trie.zone(address), stage)),
+        }
+    }
+}
+
+/// One family's addresses as runs of one zone. IPv4 stands in the top 32 bits.
+struct Runs {
+    starts: Vec<u128>,
+    zones: Vec<u8>,
+}
+
+impl Runs {
+    fn new(network: &Network, v6: bool) -> Self {
+        // At each edge, how the number of covering `inside` and `ignore` prefixes changes.
+        let mut edges = std::collections::BTreeMap::from([(0, [0i64; 2])]);
+        for (list, prefixes) in [&network.inside, &network.ignore].into_iter().enumerate() {
+            for Prefix(net) in prefixes {
+                let start = match net {
+                    IpNet::V4(net) if !v6 => u128::from(net.network().to_bits()) << 96,
+                    IpNet::V6(net) if v6 => net.network().to_bits(),
+                    _ => continue,
+                };
+                edges.entry(start).or_default()[list] += 1;
+                if let Some(end) = last_of(start, net.prefix_len().into()).checked_add(1) {
+                    edges.entry(end).or_default()[list] -= 1;
+                }
+            }
+        }
+        let (mut runs, mut inside, mut ignore) = (Self { starts: vec![], zones: vec![] }, 0, 0);
+        for (start, change) in edges {
+            (inside, ignore) = (inside + change[0], ignore + change[1]);
+            let zone = if ignore > 0 {
+                IGNORED
+            } else if inside > 0 {
+                INSIDE
+            } else {
+                OUTSIDE
+            };
+            if runs.zones.last() != Some(&zone) {
+                runs.starts.push(start);
+                runs.zones.push(zone);
+            }
+        }
+        runs
+    }
+
+    /// The first and the last run that meet a prefix.
+    fn meeting(&self, start: u128, length: u32) -> (usize, usize) {
+        let run = |address| self.starts.partition_point(|&start| start <= address) - 1;
+        (run(start), run(last_of(start, length)))
+    }
+}
+
+fn last_of(start: u128, length: u32) -> u128 {
+    start | u128::MAX.unbounded_shr(length)
+}
+
+/// A few runs, which need no table in the cache. Every address is compared with every start.
+struct Steps {
+    first_zone: u32,
+    steps: Vec<Step>,
+}
+
+struct Step {
+    /// The top 64 bits of a run's first address.
+    start: u64,
+    /// The bits by which its zone differs from the one before.
+    change: u32,
+}
+
+impl Steps {
+    const MOST_RUNS: usize = 13;
+
+    /// `None` if there are too many runs, or a prefix is longer than 64 bits.
+    fn new(runs: &Runs) -> Option<Self> {
+        if runs.starts.len() > Self::MOST_RUNS || runs.starts.iter().any(|&start| start as u64 != 0)
+        {
+            return None;
+        }
+        let step = |run: usize| Step {
+            start: (runs.starts[run] >> 64) as u64,
+            change: (runs.zones[run] ^ runs.zones[run - 1]).into(),
+        };
+        let steps = (1..runs.starts.len()).map(step).collect();
+        Some(Self { first_zone: runs.zones[0].into(), steps })
+    }
+
+    #[inline(always)]
+    fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+        stage.zones.fill(self.first_zone | self.first_zone << 1);
+        for &Step { start, change } in &self.steps {
+            let start = vector.splat((start >> 32) as u32);
+            for first in (0..STAGE).step_by(WIDTH) {
+                let source = start.at_most(vector.read(&stage.addresses[0], first));
+                let destination = start.at_most(vector.read(&stage.addresses[1], first));
+                let changes = source.and(change).xor(destination.and(change << 1));
+                vector.read(&stage.zones, first).xor(changes).write(&mut stage.zones, first);
+            }
+        }
+    }
+
+    /// The compiler turns these plain loops into vectors of 64-bit lanes.
+    #[inline(always)]
+    fn locate_v6(&self, stage: &mut Stage<u128>) {
+        let mut tops = [[0; STAGE]; 2];
+        for (top, address) in tops.as_flattened_mut().iter_mut().zip(stage.addresses.as_flattened())
+        {
+            *top = (address >> 64) as u64;
+        }
+        stage.zones.fill(self.first_zone | self.first_zone << 1);
+        for &Step { start, change } in &self.steps {
+            let change_at = |top: u64| if top >= start { change } else { 0 };
+            for (packet, zones) in stage.zones.iter_mut().enumerate() {
+                *zones ^= change_at(tops[0][packet]) ^ change_at(tops[1][packet]) << 1;
+            }
+        }
+    }
+}
+
+/// IPv4 in many runs: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
+/// that is split has a row of its own.
+struct Table {
+    /// Where each /16's row starts in `rows`. Rows that are alike are one.
+    by_16: Box<[u32; 1 << 16]>,
+    rows: Vec<u8>,
+    split: HashMap<u32, [u8; 256]>,
+}
+
+impl Table {
+    fn new(runs: &Runs) -> Self {
+        let zone = |address: u32, length| match runs.meeting(u128::from(address) << 96, length) {
+            (first, last) if first == last => runs.zones[first],
+            _ => SPLIT,
+        };
+        let row = |start: u32, length: u32| match zone(start, length) {
+            SPLIT => {
+                std::array::from_fn(|byte| zone(start | (byte as u32) << (24 - length), length + 8))
+            }
+            zone => [zone; 256],
+        };
+        let (mut rows, mut starts, mut split) =
+            (Vec::new(), HashMap::default(), HashMap::default());
+        let mut start_of = |top: u32| {
+            let zones = row(top << 16, 16);
+            if zones.contains(&SPLIT) {
+                let parts = (top << 8..).zip(zones).filter(|(_, zone)| *zone == SPLIT);
+                split.extend(parts.map(|(network, _)| (network, row(network << 8, 24))));
+            }
+            *starts.entry(zones).or_insert_with(|| {
+                rows.extend(zones);
+                rows.len() as u32 - 256
+            })
+        };
+        let by_16: Vec<u32> = (0..1 << 16).map(&mut start_of).collect();
+        Self { by_16: by_16.try_into().expect("one entry for each /16"), rows, split }
+    }
+
+    #[inline(always)]
+    fn locate(&self, stage: &mut Stage<u32>) {
+        let is_split = |zones: u32| zones >= SPLIT.into();
+        if !is_split(locate(|address| self.zone_of_24(address), stage)) {
+            return;
+        }
+        let [sources, destinations] = &stage.addresses;
+        for (packet, zones) in stage.zones.iter_mut().enumerate() {
+            if is_split(*zones) {
+                *zones = (self.zone(sources[packet]) | self.zone(destinations[packet]) << 1).into();
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn zone_of_24(&self, address: u32) -> u8 {
+        self.rows[self.by_16[(address >> 16) as usize] as usize + usize::from((address >> 8) as u8)]
+    }
+
+    #[inline(always)]
+    fn zone(&self, address: u32) -> u8 {
+        match self.zone_of_24(address) {
+            SPLIT => self
+                .split
+                .get(&(address >> 8))
+                .map_or(OUTSIDE, |row| row[usize::from(address as u8)]),
+            zone => zone,
+        }
+    }
+}
+
+/// IPv6: a trie on bytes that stops where at most three runs are left, so that a long prefix on
+/// its own costs no depth.
+struct Trie {
+    root: u32,
+    nodes: Vec<[u32; 256]>,
+    runs: Runs,
+}
+
+impl Trie {
+    /// Set in an entry that numbers a run, and not a node.
+    const LEAF: u32 = 1 << 31;
+
+    fn new(mut runs: Runs) -> Self {
+        let mut nodes = Vec::new();
+        let root = Self::entry(&runs, 0, 0, &mut nodes);
+        // A lookup compares with the two runs behind its leaf, so the last must have two.
+        runs.starts.extend([u128::MAX; 2]);
+        runs.zones.extend([runs.zones[runs.zones.len() - 1]; 2]);
+        Self { root, nodes, runs }
+    }
+
+    fn entry(runs: &Runs, start: u128, length: u32, nodes: &mut Vec<[u32; 256]>) -> u32 {
+        let (first, last) = runs.meeting(start, length);
+        if last - first <= 2 {
+            return first as u32 | Self::LEAF;
+        }
+        let child = |byte: usize| start | (byte as u128) << (120 - length);
+        let node = std::array::from_fn(|byte| Self::entry(runs, child(byte), length + 8, nodes));
+        nodes.push(node);
+        nodes.len() as u32 - 1
+    }
+
+    #[inline(always)]
+    fn zone(&self, address: u128) -> u8 {
+        let (mut entry, mut rest) = (self.root, address);
+        while entry & Self::LEAF == 0 {
+            (entry, rest) = (self.nodes[entry as usize][(rest >> 120) as usize], rest << 8);
+        }
+        let run = (entry & !Self::LEAF) as usize;
+        let passed = self.runs.starts[run + 1..run + 3].iter().filter(|&&start| start <= address);
+        self.runs.zones[run + passed.count()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sketch::hash::Address;
+    use crate::vector::with_vectors;
+    use crate::wire::packet::Header;
+
+    /// Few distinct bytes, so that prefixes nest, touch and reach both ends of the space.
+    fn address() -> impl Strategy<Value = u128> {
+        prop::array::uniform16(prop_oneof![4 => Just(0), 4 => Just(255), 1 => any::<u8>()])
+            .prop_map(u128::from_be_bytes)
+    }
+
+    fn prefixes() -> impl Strategy<Value = Vec<Prefix>> {
+        let prefix =
+            (address(), any::<bool>(), 0..=128u8).prop_map(|(address, v6, length)| match v6 {
+                true => IpNet::new(address.to_ip(), length),
+                false => IpNet::new(((address >> 96) as u32).to_ip(), length / 4),
+            });
+        let prefix = prefix.prop_map(|net| Prefix(net.unwrap().trunc()));
+        // Short lists take the steps, and long ones the table and the trie.
+        (prop::collection::vec(prefix, 0..60), any::<bool>()).prop_map(
+            |(mut prefixes, is_short)| {
+                prefixes.truncate(if is_short { 2 } else { usize::MAX });
+                prefixes
+            },
+        )
+    }
+
+    fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
+        let mut stage = Stage::default();
+        stage.push(Header { source: address, destination: address, ..Default::default() });
+        with_vectors!(|vector| A::locate(vector, zones, &mut stage));
+        stage.zones[0]
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(200))]
+
+        #[test]
+        fn zones_agree_with_a_linear_search(inside in prefixes(), ignore in prefixes(), more in address()) {
+            let network = Network { inside, ignore, ..Default::default() };
+            let zones = Zones::new(&network);
+            let expected = |ip| {
+                let covers = |list: &[Prefix]| list.iter().any(|Prefix(net)| net.contains(&ip));
+                if covers(&network.ignore) { IGNORED } else { u8::from(covers(&network.inside)) }
+            };
+            let starts = [false, true].map(|v6| Runs::new(&network, v6).starts).concat();
+            for edge in starts.into_iter().chain([more]) {
+                for v6 in [edge.wrapping_sub(1), edge] {
+                    let v4 = (v6 >> 96) as u32;
+                    prop_assert_eq!([to_itself(v6, &zones), to_itself(v4, &zones)], [v6.to_ip(), v4.to_ip()].map(|ip| 3 * u32::from(expected(ip))));
+                }
+            }
+        }
+    }
+}

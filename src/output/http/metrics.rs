@@ -1,0 +1,180 @@
+//! The Prometheus metrics, read afresh at each scrape.
+
+use std::fmt;
+use std::sync::Arc;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::Board;
+use super::status::SHOWN;
+use crate::report::largest;
+use crate::stats::{PortTotals, Stage, Tick};
+use crate::wire::packet::Skip;
+
+type Labels = Vec<(&'static str, String)>;
+
+pub fn text(board: Arc<Board>) -> String {
+    let (mut registry, mut text) = (Registry::with_prefix("vate"), String::new());
+    registry.register_collector(Box::new(Metrics(board)));
+    text::encode_registry(&mut text, &registry).expect("a string takes any text");
+    text
+}
+
+struct Metrics(Arc<Board>);
+
+impl fmt::Debug for Metrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Metrics")
+    }
+}
+
+struct Writer<'a>(DescriptorEncoder<'a>);
+
+impl Writer<'_> {
+    /// A counter is named in full and written like a gauge. That gives Prometheus's own text
+    /// format, where the library's would be OpenMetrics, which `promtool` does not read.
+    fn family(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels, f64)>,
+    ) -> fmt::Result {
+        let name = if matches!(kind, Counter) { format!("{name}_total") } else { name.into() };
+        let mut family = self.0.encode_descriptor(&name, help, None, kind)?;
+        series.into_iter().try_for_each(|(labels, value)| match labels.is_empty() {
+            true => family.encode_gauge(&value),
+            false => family.encode_family(&labels)?.encode_gauge(&value),
+        })
+    }
+
+    fn one(&mut self, kind: MetricType, name: &str, help: &str, value: f64) -> fmt::Result {
+        self.family(kind, name, help, [(Vec::new(), value)])
+    }
+}
+
+impl Collector for Metrics {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let mut writer = Writer(encoder);
+        self.packets(&mut writer)?;
+        self.report(&mut writer)?;
+        self.latencies(&mut writer)
+    }
+}
+
+impl Metrics {
+    fn packets(&self, writer: &mut Writer) -> fmt::Result {
+        let (stats, totals) = (&self.0.stats, self.0.stats.totals());
+        let engine = stats.engine().map(|engine| (vec![("kind", engine.into())], 1.0));
+        writer.family(
+            Gauge,
+            "engine",
+            "The engine at work; absent if it has stalled or failed",
+            engine,
+        )?;
+        writer.one(Counter, "packets", "Packets received", totals.packets as f64)?;
+        writer.one(Counter, "packets_counted", "Packets that counted", totals.counted as f64)?;
+        writer.one(
+            Counter,
+            "packets_unmeasured",
+            "Packets that the engine had no time for",
+            totals.unmeasured as f64,
+        )?;
+        let skips = Skip::ALL
+            .map(|skip| (vec![("reason", skip.name().into())], totals.skipped(skip) as f64));
+        writer.family(
+            Counter,
+            "packets_skipped",
+            "Packets that did not count, by reason",
+            skips,
+        )?;
+        let mut of_ports = |name, help, value: fn(&PortTotals) -> u64| {
+            let series = totals
+                .ports
+                .iter()
+                .map(|port| (vec![("port", port.name.clone())], value(port) as f64));
+            writer.family(Counter, name, help, series)
+        };
+        of_ports("port_received", "Frames that arrived at the port", |port| port.received)?;
+        of_ports("port_forwarded", "Of those, frames sent on", |port| port.forwarded)?;
+        of_ports("port_dropped", "Of those, frames that its partner had no room for", |port| {
+            port.dropped
+        })?;
+        of_ports("port_missed", "Frames that the NIC lost", |port| port.missed)?;
+        Tick::ALL.into_iter().try_for_each(|(tick, name, help)| {
+            writer.one(Counter, name, help, stats.ticks(tick) as f64)
+        })
+    }
+
+    fn report(&self, writer: &mut Writer) -> fmt::Result {
+        let Some(report) = self.0.latest() else { return Ok(()) };
+        for (name, help, value) in [
+            (
+                "report_timestamp_seconds",
+                "End of the latest slice",
+                report.time.unix_millis as f64 / 1e3,
+            ),
+            ("report_partial", "1 if the longest window lacks packets", report.partial.into()),
+            ("report_cut_hosts", "Candidates that report.max_hosts left out", report.cut as f64),
+            (
+                "pool_load_ratio",
+                "Share of the pool that the longest window takes up",
+                report.pool_load,
+            ),
+            ("pool_overfull", "1 if small counts are only lower bounds", report.overfull.into()),
+            (
+                "candidates_crowded",
+                "1 if hosts may be missing for want of room",
+                report.crowded.into(),
+            ),
+            ("alerts_open", "Alerts that have started and not ended", report.open.len() as f64),
+        ] {
+            writer.one(Gauge, name, help, value)?;
+        }
+        let hosts = largest(&report.rows, SHOWN).map(|row| {
+            let labels = vec![
+                ("measure", row.measure.to_string()),
+                ("window", row.window.to_string()),
+                ("host", row.host.to_string()),
+            ];
+            (labels, row.count as f64)
+        });
+        writer.family(Gauge, "host_distinct", "The counts of the top hosts", hosts)
+    }
+
+    fn latencies(&self, writer: &mut Writer) -> fmt::Result {
+        let mut family = writer.0.encode_descriptor(
+            "latency_seconds",
+            "Time of each stage",
+            None,
+            MetricType::Histogram,
+        )?;
+        for stage in Stage::ALL {
+            let histogram = self.0.latency(stage, false);
+            // From 100 ns to 50 s, in steps of 1, 2 and 5.
+            let bounds = (2..11).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
+            let mut buckets: Vec<(f64, u64)> = bounds
+                .map(|nanos| nanos as f64 / 1e9)
+                .chain([f64::INFINITY])
+                .map(|bound| (bound, 0))
+                .collect();
+            for step in histogram.iter_recorded() {
+                let bucket = buckets
+                    .partition_point(|(bound, _)| *bound < step.value_iterated_to() as f64 / 1e9);
+                buckets[bucket].1 += step.count_at_value();
+            }
+            let (labels, sum) =
+                ([("stage", stage.name())], histogram.mean() * histogram.len() as f64 / 1e9);
+            family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
+                sum,
+                histogram.len(),
+                &buckets,
+                None,
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! The routes. Those under `/ui` serve this version's page and `vate top`, and are no API.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router, middleware};
+use serde::Deserialize;
+
+use super::views::{Latency, Overview};
+use super::{Board, guard, metrics, page};
+use crate::pipeline::Request;
+use crate::report::Row;
+use crate::values::Prefix;
+
+/// The most rows in an answer.
+const MAX_ROWS: usize = 10_000;
+
+type Shared = State<Arc<Board>>;
+type Refusal = (StatusCode, String);
+
+pub fn router(board: Arc<Board>, token: Option<String>) -> Router {
+    Router::new()
+        .route("/", get(async || page::response()))
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics))
+        .route("/api/v1/top", get(top))
+        .route("/api/v1/hosts/{*address}", get(host))
+        .route("/api/v1/latency", get(latency))
+        .route("/api/v1/alerts", get(alerts))
+        .route("/ui/overview", get(async |State(board): Shared| Json(Overview::of(&board))))
+        .route("/ui/history/{*address}", get(history))
+        .with_state(board)
+        .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
+}
+
+async fn health(State(board): Shared) -> (StatusCode, &'static str) {
+    match board.stats.engine() {
+        Some(_) => (StatusCode::OK, "ok\n"),
+        None => (StatusCode::SERVICE_UNAVAILABLE, "the engine has stalled or failed\n"),
+    }
+}
+
+async fn metrics(State(board): Shared) -> impl IntoResponse {
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::text(board))
+}
+
+async fn top(State(board): Shared) -> Response {
+    let report = board.latest();
+    let rows = report.as_ref().map_or(&[][..], |report| &report.rows);
+    Json(&rows[..rows.len().min(MAX_ROWS)]).into_response()
+}
+
+async fn alerts(State(board): Shared) -> Response {
+    Json(board.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
+}
+
+#[derive(Deserialize)]
+struct Period {
+    #[serde(default)]
+    recent: bool,
+}
+
+async fn latency(State(board): Shared, Query(period): Query<Period>) -> Response {
+    Json(Latency::all(&board, period.recent)).into_response()
+}
+
+fn parse(address: &str) -> Result<Prefix, Refusal> {
+    address.parse().map_err(|why| (StatusCode::BAD_REQUEST, format!("that is no host: {why}\n")))
+}
+
+async fn host(
+    State(board): Shared,
+    Path(address): Path<String>,
+) -> Result<Json<Vec<Row>>, Refusal> {
+    let (Prefix(host), (reply, answer)) = (parse(&address)?, tokio::sync::oneshot::channel());
+    board.desk.try_send(Request::Query(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
+    let busy = |_| {
+        (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the engine has too many queries, or has stopped\n".into(),
+        )
+    };
+    let mut rows: Vec<Row> = answer.await.map_err(busy)?;
+    // Asked about a prefix, the count of its first address would be a wrong answer.
+    rows.retain(|row| row.host.0.contains(&host));
+    Ok(Json(rows))
+}
+
+async fn history(State(board): Shared, Path(address): Path<String>) -> Result<Response, Refusal> {
+    let (Prefix(host), history) = (parse(&address)?, board.history());
+    let rows = history.iter().flat_map(|rows| rows.iter()).filter(|row| row.host.0.contains(&host));
+    Ok(Json(rows.collect::<Vec<_>>()).into_response())
+}

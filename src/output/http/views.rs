@@ -1,0 +1,112 @@
+//! The JSON that the server writes, and that `vate top` and `vate latency` read.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Board;
+use super::status::Rates;
+use crate::alert::Event;
+use crate::report::{Row, Time};
+use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
+
+/// Slices in a host's trend.
+const TREND: usize = 40;
+
+#[derive(Serialize, Deserialize)]
+pub struct Latency {
+    #[serde(flatten)]
+    pub percentiles: Percentiles,
+    /// Nanoseconds, each with how often they occurred.
+    histogram: Vec<(u64, u64)>,
+}
+
+impl Latency {
+    /// Of the stages that have run.
+    pub fn all(board: &Board, is_recent: bool) -> BTreeMap<Stage, Self> {
+        let of = |stage| {
+            let histogram = board.latency(stage, is_recent);
+            let steps = histogram
+                .iter_recorded()
+                .map(|step| (step.value_iterated_to(), step.count_at_value()));
+            (stage, Self { percentiles: (&histogram).into(), histogram: steps.collect() })
+        };
+        Stage::ALL
+            .into_iter()
+            .map(of)
+            .filter(|(_, latency)| latency.percentiles.count > 0)
+            .collect()
+    }
+
+    pub fn histogram(&self) -> Histogram {
+        let mut whole = histogram();
+        self.histogram.iter().for_each(|&(nanos, count)| whole.saturating_record_n(nanos, count));
+        whole
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trending {
+    #[serde(flatten)]
+    pub row: Row,
+    /// Its counts in the last slices, oldest first; 0 where it was not among the top.
+    pub trend: Vec<u64>,
+}
+
+/// Everything that the page and `vate top` show.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Overview {
+    /// `None` if it has stalled or failed.
+    pub engine: Option<String>,
+    pub time: Option<Time>,
+    pub slice_millis: u64,
+    pub totals: Totals,
+    pub rates: Rates,
+    pub pool_load: f64,
+    pub overfull: bool,
+    pub crowded: bool,
+    pub partial: bool,
+    pub cut: usize,
+    pub top: Vec<Trending>,
+    pub alerts: Vec<Event>,
+    pub latency: BTreeMap<Stage, Latency>,
+}
+
+impl Overview {
+    pub fn of(board: &Board) -> Self {
+        let (engine, totals) = (board.stats.engine().map(String::from), board.stats.totals());
+        let blank = Self {
+            engine,
+            totals,
+            rates: board.rates(),
+            latency: Latency::all(board, true),
+            ..Default::default()
+        };
+        let (Some(report), history) = (board.latest(), board.history()) else { return blank };
+        let recent = &history[history.len().saturating_sub(TREND)..];
+        let mut trends = foldhash::HashMap::<_, Vec<u64>>::default();
+        for (slice, rows) in recent.iter().enumerate() {
+            for row in rows.iter() {
+                trends
+                    .entry((&row.measure, row.window, row.host))
+                    .or_insert_with(|| vec![0; recent.len()])[slice] = row.count;
+            }
+        }
+        let top = recent.last().into_iter().flat_map(|rows| rows.iter()).map(|row| Trending {
+            row: row.clone(),
+            trend: trends.remove(&(&row.measure, row.window, row.host)).unwrap_or_default(),
+        });
+        Self {
+            time: Some(report.time),
+            slice_millis: report.config.window.slice.0.as_millis() as u64,
+            pool_load: report.pool_load,
+            overfull: report.overfull,
+            crowded: report.crowded,
+            partial: report.partial,
+            cut: report.cut,
+            top: top.collect(),
+            alerts: report.open.clone(),
+            ..blank
+        }
+    }
+}

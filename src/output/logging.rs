@@ -1,0 +1,89 @@
+//! The log, on standard error. `VATE_LOG` sets its level.
+
+use std::io::{Write, stderr};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use crossbeam_channel::{Sender, bounded};
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+use super::table::plain;
+
+enum Job {
+    Write(String),
+    /// Dropping the sender says that all before it is written.
+    Flush(#[expect(dead_code, reason = "only ever dropped")] Sender<()>),
+}
+
+/// Set once the log is written by a thread of its own.
+static QUEUE: OnceLock<Sender<Job>> = OnceLock::new();
+static DROPPED: AtomicU64 = AtomicU64::new(0);
+
+struct Logger;
+
+pub fn start() {
+    let level = std::env::var("VATE_LOG").ok().and_then(|level| level.parse().ok());
+    log::set_max_level(level.unwrap_or(LevelFilter::Info));
+    let _ = log::set_logger(&Logger);
+}
+
+/// From now on lines carry the time, and none waits for its reader: beyond a limit they are
+/// dropped and counted.
+pub fn detach() -> std::io::Result<()> {
+    let (queue, jobs) = bounded(4096);
+    std::thread::Builder::new().name("log".into()).spawn(move || {
+        for job in jobs {
+            if let Job::Write(text) = job {
+                let _ = stderr().write_all(text.as_bytes());
+            }
+            if let dropped @ 1.. = DROPPED.swap(0, Relaxed) {
+                let _ = writeln!(stderr(), "warning: {dropped} lines of the log were dropped");
+            }
+        }
+    })?;
+    let _ = QUEUE.set(queue);
+    Ok(())
+}
+
+/// Writes text as it is, in order with the log.
+pub fn print(text: String) {
+    let Some(queue) = QUEUE.get() else { return drop(stderr().write_all(text.as_bytes())) };
+    if queue.try_send(Job::Write(text)).is_err() {
+        DROPPED.fetch_add(1, Relaxed);
+    }
+}
+
+impl Log for Logger {
+    /// Libraries are left out: their lines may hold addresses with credentials.
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.target().starts_with("vate")
+    }
+
+    fn log(&self, record: &Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let time = QUEUE
+            .get()
+            .map(|_| format!("{} ", humantime::format_rfc3339_seconds(SystemTime::now())));
+        let level = match record.level() {
+            Level::Error => "error: ",
+            Level::Warn => "warning: ",
+            Level::Info => "",
+            Level::Debug | Level::Trace => "debug: ",
+        };
+        print(format!(
+            "{}{level}{}\n",
+            time.unwrap_or_default(),
+            plain(&record.args().to_string())
+        ));
+    }
+
+    fn flush(&self) {
+        let (done, written) = bounded(0);
+        if QUEUE.get().is_some_and(|queue| queue.try_send(Job::Flush(done)).is_ok()) {
+            let _ = written.recv_timeout(Duration::from_secs(1));
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The ways in which reports and counters reach people and programs.
+
+pub mod http;
+pub mod logging;
+mod printer;
+pub mod stdout;
+mod summary;
+pub mod table;
+
+pub use printer::{Format, Printer, Style};
+pub use summary::{Summary, latency_table};

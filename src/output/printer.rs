@@ -1,0 +1,199 @@
+//! Writes reports as JSON lines, CSV or tables.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::table::{columns, interval, number, partial, plain};
+use crate::alert::Event;
+use crate::config::Config;
+use crate::report::{HostName, Report, Row};
+use crate::values::Span;
+
+const CSV_HEADER: &str = "time,measure,window,host,count,low,high,partial\n";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Jsonl,
+    Csv,
+}
+
+#[derive(Clone, Copy)]
+pub struct Style {
+    pub format: Format,
+    /// Rows of a table for each measure and window, unless `report.top` says.
+    pub rows: usize,
+    /// One table at the end with each host's peak, in place of one for each slice; and alerts too.
+    pub is_replay: bool,
+}
+
+/// A measure and a window.
+type Group = (Arc<str>, u32);
+
+pub struct Printer<W> {
+    out: W,
+    style: Style,
+    config: Arc<Config>,
+    /// The rows of the table to come: each host's highest so far.
+    pending: BTreeMap<Group, HashMap<HostName, Row>>,
+    events: Vec<Event>,
+    has_slices: bool,
+    has_rows: bool,
+}
+
+impl<W: Write> Printer<W> {
+    pub fn new(out: W, style: Style, config: Arc<Config>) -> Self {
+        Self {
+            out,
+            style,
+            config,
+            pending: BTreeMap::new(),
+            events: Vec::new(),
+            has_slices: false,
+            has_rows: false,
+        }
+    }
+
+    pub fn print(&mut self, report: &Report) -> io::Result<()> {
+        self.config = report.config.clone();
+        self.rows(&report.rows)?;
+        for event in report.events.iter().filter(|_| self.style.is_replay) {
+            match self.style.format {
+                Format::Table => self.events.push(event.clone()),
+                Format::Jsonl => json_line(&mut self.out, event)?,
+                Format::Csv => log::warn!("{event}"),
+            }
+        }
+        if self.style.format == Format::Table && !self.style.is_replay {
+            self.tables()?;
+        }
+        self.out.flush()
+    }
+
+    pub fn rows(&mut self, rows: &[Row]) -> io::Result<()> {
+        match self.style.format {
+            Format::Table => rows.iter().for_each(|row| self.keep(row)),
+            Format::Jsonl => rows.iter().try_for_each(|row| json_line(&mut self.out, row))?,
+            Format::Csv if rows.is_empty() => {}
+            Format::Csv => {
+                let mut csv =
+                    csv::WriterBuilder::new().has_headers(!self.has_rows).from_writer(Vec::new());
+                for row in rows {
+                    csv.serialize(row.for_spreadsheet())?;
+                }
+                self.out.write_all(&csv.into_inner().map_err(|error| error.into_error())?)?;
+            }
+        }
+        self.has_slices = true;
+        self.has_rows |= !rows.is_empty();
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.tables()?;
+        if !self.events.is_empty() {
+            let rows = self.events.iter().map(|event| {
+                [
+                    event.time.to_string(),
+                    plain(&event.alert).into(),
+                    event.state.to_string(),
+                    event.host.to_string(),
+                    number(event.count),
+                ]
+            });
+            writeln!(
+                self.out,
+                "Alerts\n{}",
+                columns(["TIME", "ALERT", "STATE", "HOST", ">COUNT"], rows)
+            )?;
+        }
+        if !self.has_rows {
+            let advice = self.why_no_rows();
+            match self.style.format {
+                Format::Table => writeln!(self.out, "{advice}")?,
+                _ => log::info!("{advice}"),
+            }
+            if self.style.format == Format::Csv {
+                self.out.write_all(CSV_HEADER.as_bytes())?;
+            }
+        }
+        self.out.flush()
+    }
+
+    fn why_no_rows(&self) -> String {
+        let is_replay = self.style.is_replay;
+        if !self.has_slices && !is_replay {
+            return "It ended before any slice was reported.".into();
+        }
+        // The sketch is slow when nearly every address is reported.
+        let example = if is_replay { "--min 1 --exact" } else { "--min 1" };
+        format!(
+            "No host reached a count of {}. Try a lower --min, such as {example}, and check that \
+             network.inside covers the hosts.",
+            self.config.report.min.max(1)
+        )
+    }
+
+    fn most_rows(&self) -> usize {
+        if self.config.report.top > 0 { self.config.report.top } else { self.style.rows }
+    }
+
+    fn keep(&mut self, row: &Row) {
+        let most = self.most_rows();
+        let peaks = self.pending.entry((row.measure.clone(), row.window)).or_default();
+        let peak = peaks.entry(row.host).or_insert_with(|| row.clone());
+        if row.count > peak.count {
+            *peak = row.clone();
+        }
+        // A host that falls out can come back only with a higher peak, so nothing is lost.
+        if peaks.len() / 2 > most.max(4096) {
+            let kept = highest(std::mem::take(peaks), most);
+            peaks.extend(kept.into_iter().map(|row| (row.host, row)));
+        }
+    }
+
+    fn tables(&mut self) -> io::Result<()> {
+        for ((measure, window), rows) in std::mem::take(&mut self.pending) {
+            let is_cut = rows.len() > self.most_rows();
+            let rows = highest(rows, self.most_rows());
+            let title =
+                format!("{} over {}", plain(&measure), Span(self.config.window.slice.0 * window));
+            let cells =
+                |row: &Row| (row.host.to_string(), number(row.count), interval(row), partial(row));
+            if self.style.is_replay {
+                let rows = rows.iter().map(|row| {
+                    let (host, count, interval, partial) = cells(row);
+                    [host, count, interval, row.time.to_string(), partial]
+                });
+                let table = columns(["HOST", ">PEAK", ">95 % INTERVAL", "AT", ""], rows);
+                let more =
+                    if is_cut { "(more hosts reached --min; --top 0 shows all)\n" } else { "" };
+                writeln!(self.out, "Peak {title}\n{table}{more}")?;
+            } else {
+                let table = columns(
+                    ["HOST", ">COUNT", ">95 % INTERVAL", ""],
+                    rows.iter().map(|row| cells(row).into()),
+                );
+                writeln!(self.out, "{}  {title}\n{table}", rows[0].time)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn json_line(out: &mut impl Write, value: &impl serde::Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    out.write_all(b"\n")
+}
+
+fn highest(rows: HashMap<HostName, Row>, most: usize) -> Vec<Row> {
+    let mut rows: Vec<Row> = rows.into_values().collect();
+    rows.sort_unstable_by_key(|row| (Reverse(row.count), row.host));
+    rows.truncate(most);
+    rows
+}

@@ -1,0 +1,108 @@
+//! Standard output, directly or behind a queue.
+
+use std::fs::File;
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError, bounded};
+use serde::Serialize;
+
+use super::Printer;
+use crate::pipeline::Throttle;
+use crate::report::Report;
+
+/// Reports that can wait for a slow reader.
+const QUEUE: usize = 64;
+/// At exit, a reader that takes no report for this long is given up.
+const GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write to standard output: {0}")]
+pub struct Unwritten(pub io::Error);
+
+/// Without the standard library's flush at each line.
+pub fn buffered() -> Result<BufWriter<File>, Unwritten> {
+    let file = io::stdout().as_fd().try_clone_to_owned().map_err(Unwritten)?;
+    Ok(BufWriter::with_capacity(1 << 16, file.into()))
+}
+
+pub fn print(text: &str) -> Result<(), Unwritten> {
+    let mut out = buffered()?;
+    out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(Unwritten)
+}
+
+pub fn json_lines(lines: &[impl Serialize]) -> Result<String> {
+    lines.iter().map(|line| Ok(serde_json::to_string(line)? + "\n")).collect()
+}
+
+pub fn csv(lines: &[impl Serialize]) -> Result<String> {
+    let mut csv = csv::Writer::from_writer(Vec::new());
+    lines.iter().try_for_each(|line| csv.serialize(line))?;
+    Ok(String::from_utf8(csv.into_inner()?)?)
+}
+
+/// Prints on a thread of its own, so that no reader and no disk can hold up the appliance.
+pub struct Detached {
+    queue: Sender<Arc<Report>>,
+    /// To see how long the queue is, once the sender is gone.
+    waiting: Receiver<Arc<Report>>,
+    done: Receiver<io::Result<()>>,
+    /// Whether to wait for a slow reader after all.
+    pub waits: bool,
+    dropped: u64,
+    warning: Throttle,
+}
+
+impl Detached {
+    pub fn new(mut printer: Printer<impl Write + Send + 'static>) -> io::Result<Self> {
+        let ((queue, reports), (finished, done)) = (bounded::<Arc<Report>>(QUEUE), bounded(1));
+        let waiting = reports.clone();
+        std::thread::Builder::new().name("output".into()).spawn(move || {
+            let (mut result, mut warning) = (Ok(()), Throttle::default());
+            for report in reports {
+                // A full disk may be emptied, so each report is tried anew.
+                let Err(error) = printer.print(&report) else { continue };
+                if warning.is_due()
+                    && result.as_ref().err().map(io::Error::kind) != Some(ErrorKind::BrokenPipe)
+                {
+                    log::warn!("cannot write to standard output: {error}; running on without it");
+                }
+                result = Err(error);
+            }
+            let _ = finished.send(result.and_then(|()| printer.finish()));
+        })?;
+        Ok(Self { queue, waiting, done, waits: false, dropped: 0, warning: Throttle::default() })
+    }
+
+    pub fn print(&mut self, report: Arc<Report>) {
+        if self.waits {
+            let _ = self.queue.send(report);
+        } else if let Err(TrySendError::Full(_)) = self.queue.try_send(report) {
+            self.dropped += 1;
+            if self.warning.is_due() {
+                log::warn!(
+                    "standard output is not being read; reports dropped so far: {}",
+                    self.dropped
+                );
+            }
+        }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        drop(self.queue);
+        loop {
+            let left = self.waiting.len();
+            match self.done.recv_timeout(GRACE) {
+                Ok(result) => return Ok(result.map_err(Unwritten)?),
+                Err(RecvTimeoutError::Timeout) if self.waits || self.waiting.len() < left => {}
+                Err(_) => {
+                    log::warn!("standard output is not being read; its last reports are dropped");
+                    return Ok(());
+                }
+            }
+        }
+    }
+}

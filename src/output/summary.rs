@@ -1,0 +1,102 @@
+//! The totals of a run, for `--summary` and for people.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::table::{columns, nanos, number};
+use crate::stats::{Percentiles, Stage, Stats, Tick, Totals};
+use crate::wire::packet::Skip;
+
+#[derive(Serialize)]
+pub struct Summary {
+    pub engine: &'static str,
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub latency: BTreeMap<Stage, Percentiles>,
+    /// Only on an edge or a collector that had traffic.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cluster: BTreeMap<&'static str, u64>,
+}
+
+impl Summary {
+    pub fn new(engine: &'static str, time: Duration, stats: &Stats) -> Self {
+        let (totals, latency) = (stats.totals(), stats.latencies.percentiles());
+        let ticks = Tick::ALL.into_iter().filter_map(|(tick, name, _)| {
+            Some((name.strip_prefix("cluster_")?, stats.ticks(tick)))
+        });
+        let mut cluster: BTreeMap<_, _> = ticks.collect();
+        if cluster.values().all(|&count| count == 0) {
+            cluster.clear();
+        }
+        Self { engine, seconds: time.as_secs_f64(), totals, latency, cluster }
+    }
+
+    /// Why most packets were skipped, if they were.
+    pub fn mostly_skipped(&self) -> Option<String> {
+        let (totals, skipped) = (&self.totals, self.totals.skipped.values().sum::<u64>());
+        let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
+        (skipped > totals.packets / 2).then(|| {
+            let [skipped, packets, most] =
+                [skipped, totals.packets, totals.skipped(worst)].map(number);
+            format!(
+                "{skipped} of {packets} packets were skipped: {most} {} ({})",
+                worst.cause(),
+                worst.name()
+            )
+        })
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let totals = &self.totals;
+        let mut fates = format!("{} counted", number(totals.counted));
+        for (reason, &count) in &totals.skipped {
+            write!(fates, ", {} skipped as {reason}", number(count))?;
+        }
+        for (fate, count) in [
+            ("unmeasured", totals.unmeasured),
+            ("forwarded", totals.forwarded),
+            ("dropped", totals.dropped),
+            ("missed by the NIC", totals.missed),
+        ] {
+            if count > 0 {
+                write!(fates, ", {} {fate}", number(count))?;
+            }
+        }
+        let (packets, rate) =
+            (number(totals.packets), totals.packets as f64 / self.seconds.max(1e-9) / 1e6);
+        writeln!(
+            f,
+            "{packets} packets in {:.2} s ({rate:.2} Mpps), engine {}: {fates}",
+            self.seconds, self.engine
+        )?;
+        if !self.cluster.is_empty() {
+            let counts: Vec<String> = self
+                .cluster
+                .iter()
+                .map(|(name, &count)| format!("{} {name}", number(count)))
+                .collect();
+            writeln!(f, "cluster: {}", counts.join(", "))?;
+        }
+        write!(f, "\n{}", latency_table(&self.latency))
+    }
+}
+
+pub fn latency_table(latency: &BTreeMap<Stage, Percentiles>) -> String {
+    let rows = latency.iter().map(|(stage, p)| {
+        [
+            stage.name().into(),
+            number(p.count),
+            nanos(p.p50),
+            nanos(p.p99),
+            nanos(p.p999),
+            nanos(p.max),
+        ]
+    });
+    columns(["LATENCY", ">count", ">p50", ">p99", ">p99.9", ">max"], rows)
+}

@@ -1,0 +1,170 @@
+//! Replays several captures as one, by time, on their own clock.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use crate::channel::Loss;
+use crate::dataplane::Feeder;
+use crate::wire::capture::{Fault, Reader};
+use crate::wire::packet::Link;
+
+/// Is told how many more bytes have been read from the files.
+pub type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+
+struct Capture {
+    path: PathBuf,
+    /// A file is closed until its time comes, so that hundreds cost no more than one.
+    reader: Option<Reader>,
+}
+
+pub struct Captures {
+    captures: Vec<Capture>,
+    /// By the time of each one's next packet, and then by the order given.
+    due: BinaryHeap<Reverse<(u64, usize)>>,
+    /// Of all the files; `None` if one is a stream.
+    pub bytes: Option<u64>,
+    /// Of the first packet.
+    pub link: Option<Link>,
+    is_damaged: bool,
+}
+
+fn is_stdin(path: &Path) -> bool {
+    path == "-"
+}
+
+fn name(path: &Path) -> String {
+    if is_stdin(path) { "standard input".into() } else { path.display().to_string() }
+}
+
+struct Counted<R>(R, Option<Progress>);
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.0.read(buffer)?;
+        self.1.iter().for_each(|progress| progress(read as u64));
+        Ok(read)
+    }
+}
+
+fn open(path: &Path, progress: Option<Progress>) -> Result<Reader, Fault> {
+    match is_stdin(path) {
+        true => Reader::new(Box::new(io::stdin())),
+        false => Reader::new(Box::new(Counted(File::open(path)?, progress))),
+    }
+}
+
+/// Warns of damage, after which the other captures go on; any other fault is an error.
+fn tolerate(path: &Path, offset: u64, fault: Fault) -> Result<()> {
+    match fault {
+        Fault::NotACapture(_) => bail!("{}: {fault}", name(path)),
+        // A decoder's complaints have no code of the system's.
+        Fault::Unreadable(error) if error.raw_os_error().is_some() => {
+            Err(anyhow!(error)).with_context(|| format!("cannot read {}", name(path)))
+        }
+        _ => {
+            log::warn!(
+                "{}: damaged at offset {offset}: {fault}; the packets before that are counted",
+                name(path)
+            );
+            Ok(())
+        }
+    }
+}
+
+impl Captures {
+    /// Looks at the start of each, so that a wrong file is refused before any is replayed.
+    pub fn open(paths: &[PathBuf]) -> Result<Self> {
+        let mut all = Self {
+            captures: Vec::new(),
+            due: BinaryHeap::new(),
+            bytes: Some(0),
+            link: None,
+            is_damaged: false,
+        };
+        for path in paths {
+            let metadata = path.metadata().ok().filter(|file| file.is_file() && !is_stdin(path));
+            let size = metadata.map(|file| file.len());
+            all.bytes = all.bytes.zip(size).map(|(sum, size)| sum + size);
+            if size == Some(0) && paths.len() > 1 {
+                // As a rotation leaves one that it has only just begun.
+                log::warn!("{}: it is empty", name(path));
+                continue;
+            }
+            let mut offset = 0;
+            let first = open(path, None).and_then(|mut reader| {
+                let time = reader.read(|frame| {
+                    all.link.get_or_insert(frame.link);
+                    false
+                });
+                offset = reader.offset();
+                Ok(time?.map(|time| (time, reader)))
+            });
+            match first {
+                Ok(Some((time, reader))) => {
+                    all.due.push(Reverse((time, all.captures.len())));
+                    all.captures.push(Capture {
+                        path: path.clone(),
+                        reader: size.is_none().then_some(reader),
+                    });
+                }
+                Ok(None) => log::warn!("{}: it holds no packets", name(path)),
+                Err(fault) => {
+                    tolerate(path, offset, fault)?;
+                    all.is_damaged = true;
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    /// Feeds every packet, in slices of `length` nanoseconds, or as many as the worker takes.
+    pub fn replay(mut self, feeder: &mut Feeder, length: u64, progress: &Progress) -> Result<()> {
+        // The last instant of the slice being filled.
+        let mut slice_end = None;
+        while let Some(Reverse((time, index))) = self.due.pop() {
+            if slice_end < Some(time) {
+                feeder.advance(time / length);
+                slice_end = Some((time - time % length).saturating_add(length - 1));
+            }
+            if std::mem::take(&mut self.is_damaged) {
+                feeder.lane().lose(Loss::Heavy);
+            }
+            // Within a slice the order does not matter, so a capture is read to the slice's end.
+            let until = slice_end.unwrap_or(time);
+            let Capture { path, reader } = &mut self.captures[index];
+            let open = match reader {
+                Some(reader) => reader,
+                None => {
+                    reader.insert(open(path, Some(progress.clone())).with_context(|| name(path))?)
+                }
+            };
+            let next = open.read(
+                #[inline(always)]
+                |frame| {
+                    let is_due = frame.time <= until && feeder.lane().is_open();
+                    if is_due {
+                        feeder.feed(frame.link, [frame.bytes]);
+                    }
+                    is_due
+                },
+            );
+            match next {
+                _ if !feeder.lane().is_open() => break,
+                Ok(Some(time)) => self.due.push(Reverse((time, index))),
+                Ok(None) => *reader = None,
+                Err(fault) => {
+                    tolerate(path, open.offset(), fault)?;
+                    feeder.lane().lose(Loss::Heavy);
+                    *reader = None;
+                }
+            }
+        }
+        Ok(())
+    }
+}

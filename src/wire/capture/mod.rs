@@ -1,0 +1,124 @@
+//! Reads one capture file: pcap, pcapng or ERF, compressed or not.
+
+mod erf;
+mod input;
+mod pcap;
+mod pcapng;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, Read};
+
+use super::packet::Link;
+use input::Input;
+
+/// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.
+const MAX_RECORD: usize = 16 << 20;
+const SECOND: u64 = 1_000_000_000;
+
+/// Why reading stopped.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("not a capture: {0}")]
+    NotACapture(&'static str),
+    #[error("it is cut short")]
+    CutShort,
+    #[error("a record claims {0} bytes, and the limit is 16 MiB")]
+    TooLarge(usize),
+    #[error("{0}")]
+    Damaged(&'static str),
+    #[error("{0}")]
+    Unreadable(#[from] io::Error),
+}
+
+/// A packet within the bytes that the input has yet to consume.
+#[derive(Clone, Copy)]
+struct Record {
+    /// Unix nanoseconds; 0 if the format has none, which counts in the current slice.
+    time: u64,
+    link: Link,
+    start: usize,
+    length: usize,
+    /// Of the whole record.
+    size: usize,
+}
+
+enum Format {
+    Pcap(pcap::Pcap),
+    Pcapng(pcapng::Pcapng),
+    Erf,
+}
+
+/// One capture, being read.
+pub struct Reader {
+    input: Input,
+    format: Format,
+}
+
+pub struct Frame<'a> {
+    pub time: u64,
+    pub link: Link,
+    pub bytes: &'a [u8],
+}
+
+impl Reader {
+    pub fn new(source: Box<dyn Read + Send>) -> Result<Self, Fault> {
+        let mut input = Input::new(source)?;
+        let format = match *input.peek(4)? {
+            [] => return Err(Fault::NotACapture("it is empty")),
+            [0x0A, 0x0D, 0x0D, 0x0A, ..] => Format::Pcapng(pcapng::Pcapng::default()),
+            _ => match pcap::Pcap::open(&mut input)? {
+                Some(pcap) => Format::Pcap(pcap),
+                None if erf::is_next(&mut input)? => Format::Erf,
+                None => return Err(Fault::NotACapture("it is neither pcap, pcapng nor ERF")),
+            },
+        };
+        Ok(Self { input, format })
+    }
+
+    /// Of the next record, in the bytes as they are after decompression.
+    pub fn offset(&self) -> u64 {
+        self.input.offset()
+    }
+
+    /// Gives frames to `take` until it refuses one, which then stays next. Gives that one's time,
+    /// or `None` at the end of the capture.
+    #[inline]
+    pub fn read(&mut self, mut take: impl FnMut(Frame) -> bool) -> Result<Option<u64>, Fault> {
+        loop {
+            let record = match &mut self.format {
+                Format::Pcap(pcap) => pcap.next(&mut self.input),
+                Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
+                Format::Erf => erf::next(&mut self.input),
+            };
+            let Some(Record { time, mut link, start, length, size }) = record? else {
+                return Ok(None);
+            };
+            let mut bytes = &self.input.buffered()[start..start + length];
+            if link == Link::ERF {
+                (link, bytes) = erf::frame(bytes);
+            }
+            if !take(Frame { time, link, bytes }) {
+                return Ok(Some(time));
+            }
+            self.input.consume(size);
+        }
+    }
+}
+
+/// The byte order of a file's own fields.
+#[derive(Clone, Copy, Default)]
+struct Order {
+    is_big: bool,
+}
+
+impl Order {
+    /// The number of `N` bytes at `at`, which the caller has made sure are there.
+    #[inline(always)]
+    fn number<const N: usize>(self, bytes: &[u8], at: usize) -> u64 {
+        let mut word = [0; 8];
+        word[..N].copy_from_slice(&bytes[at..at + N]);
+        let little = u64::from_le_bytes(word);
+        if self.is_big { little.swap_bytes() >> (64 - 8 * N) } else { little }
+    }
+}
