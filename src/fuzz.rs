@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 use crate::cluster::message::Decoder;
 use crate::config;
 use crate::config::{Config, Override};
-use crate::wire::capture::Reader;
-use crate::wire::packet::{Link, Parser, check_against_parser};
+use crate::wire::capture::CaptureReader;
+use crate::wire::packet::{LinkType, Parser, check_against_parser};
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
@@ -18,7 +18,7 @@ static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
 pub fn feed(input: &[u8]) {
     let Some((kind, bytes)) = input.split_first() else { return };
     match (kind % 5, bytes) {
-        (0, [low, high, frame @ ..]) => packet(Link(u16::from_le_bytes([*low, *high])), frame),
+        (0, [low, high, frame @ ..]) => packet(LinkType(u16::from_le_bytes([*low, *high])), frame),
         (1, _) => capture(bytes),
         (2, _) => accepted(config::from_bytes(bytes, &[]).ok()),
         (3, _) => {
@@ -29,13 +29,13 @@ pub fn feed(input: &[u8]) {
     }
 }
 
-fn packet(link: Link, frame: &[u8]) {
+fn packet(link: LinkType, frame: &[u8]) {
     let _ = Parser::new(&TUNNELS.network.decapsulate, true).parse(link, frame);
     check_against_parser(frame);
 }
 
 fn capture(bytes: &[u8]) {
-    let Ok(mut reader) = Reader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
+    let Ok(mut reader) = CaptureReader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
     let _ = reader.read(|frame| {
         packet(frame.link, frame.bytes);
         true

@@ -13,13 +13,13 @@ const HUGE_PAGE: usize = 2 << 20;
 
 /// An array on pages of its own, huge ones where the kernel has them. Every page is touched at
 /// the start, so that no later access faults and the process never grows.
-pub struct Region<T> {
+pub struct HugeArray<T> {
     map: MmapMut,
     bytes: std::ops::Range<usize>,
     _elements: PhantomData<T>,
 }
 
-impl<T: Pod> Region<T> {
+impl<T: Pod> HugeArray<T> {
     pub fn new(length: usize, value: T) -> Result<Self> {
         let size = length * size_of::<T>();
         let slack = if size >= HUGE_PAGE { HUGE_PAGE } else { 0 };
@@ -37,7 +37,7 @@ impl<T: Pod> Region<T> {
     }
 }
 
-impl<T: Pod> Deref for Region<T> {
+impl<T: Pod> Deref for HugeArray<T> {
     type Target = [T];
 
     #[inline]
@@ -46,7 +46,7 @@ impl<T: Pod> Deref for Region<T> {
     }
 }
 
-impl<T: Pod> DerefMut for Region<T> {
+impl<T: Pod> DerefMut for HugeArray<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         bytemuck::cast_slice_mut(&mut self.map[self.bytes.clone()])

@@ -13,7 +13,7 @@ use foldhash::HashMap;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::{Event, MAX_OPEN};
-use crate::stats::{Stats, Tick};
+use crate::stats::{Occurrence, Stats};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Before each attempt.
@@ -25,41 +25,42 @@ const QUEUE: usize = 2 * MAX_OPEN;
 const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Target {
+enum Destination {
     Program(Vec<String>),
     Webhook(String),
 }
 
 pub struct Notifier {
-    couriers: HashMap<Target, (Sender<Event>, JoinHandle<()>)>,
+    senders: HashMap<Destination, (Sender<Event>, JoinHandle<()>)>,
     stats: Arc<Stats>,
 }
 
 impl Notifier {
     pub fn new(stats: Arc<Stats>) -> Self {
-        Self { couriers: HashMap::default(), stats }
+        Self { senders: HashMap::default(), stats }
     }
 
     pub fn send(&mut self, event: &Event) {
         let Some(rule) = &event.rule else { return };
-        let program = (!rule.exec.is_empty()).then(|| Target::Program(rule.exec.clone()));
-        for target in program.into_iter().chain(rule.webhook.clone().map(Target::Webhook)) {
-            if let Err(error) = self.queue(&target, event) {
-                give_up(&target, event, &error, &self.stats);
+        let program = (!rule.exec.is_empty()).then(|| Destination::Program(rule.exec.clone()));
+        for destination in program.into_iter().chain(rule.webhook.clone().map(Destination::Webhook))
+        {
+            if let Err(error) = self.queue(&destination, event) {
+                give_up(&destination, event, &error, &self.stats);
             }
         }
     }
 
-    fn queue(&mut self, target: &Target, event: &Event) -> Result<()> {
-        if !self.couriers.contains_key(target) {
+    fn queue(&mut self, destination: &Destination, event: &Event) -> Result<()> {
+        if !self.senders.contains_key(destination) {
             let ((queue, events), own, stats) =
-                (bounded(QUEUE), target.clone(), self.stats.clone());
+                (bounded(QUEUE), destination.clone(), self.stats.clone());
             let work = move || events.iter().for_each(|event| deliver(&own, &event, &stats));
             let thread = std::thread::Builder::new().name("alert".into()).spawn(work)?;
-            self.couriers.insert(target.clone(), (queue, thread));
+            self.senders.insert(destination.clone(), (queue, thread));
         }
         ensure!(
-            self.couriers[target].0.try_send(event.clone()).is_ok(),
+            self.senders[destination].0.try_send(event.clone()).is_ok(),
             "{QUEUE} events are waiting for it"
         );
         Ok(())
@@ -67,41 +68,45 @@ impl Notifier {
 
     pub fn finish(self) {
         let deadline = Instant::now() + GRACE;
-        let threads: Vec<_> =
-            self.couriers.into_iter().map(|(target, (_, thread))| (target, thread)).collect();
-        for (target, thread) in threads {
+        let threads: Vec<_> = self
+            .senders
+            .into_iter()
+            .map(|(destination, (_, thread))| (destination, thread))
+            .collect();
+        for (destination, thread) in threads {
             while !thread.is_finished() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(10));
             }
             if !thread.is_finished() {
-                log::warn!("{target} has not had all its events");
+                log::warn!("{destination} has not had all its events");
             }
         }
     }
 }
 
-fn deliver(target: &Target, event: &Event, stats: &Stats) {
+fn deliver(destination: &Destination, event: &Event, stats: &Stats) {
     let mut result = Ok(());
     for (attempt, pause) in PAUSES.into_iter().enumerate() {
         if let (1, Err(error)) = (attempt, &result) {
-            log::warn!("{target} failed, and will be tried again: {error:#}");
+            log::warn!("{destination} failed, and will be tried again: {error:#}");
         }
         std::thread::sleep(pause);
-        result = serde_json::to_string(event).map_err(Into::into).and_then(|json| match target {
-            Target::Program(words) => run(words, &json),
-            Target::Webhook(url) => post(url, &json),
-        });
+        result =
+            serde_json::to_string(event).map_err(Into::into).and_then(|json| match destination {
+                Destination::Program(words) => run(words, &json),
+                Destination::Webhook(url) => post(url, &json),
+            });
         if result.is_ok() {
             return;
         }
     }
-    result.unwrap_or_else(|error| give_up(target, event, &error, stats));
+    result.unwrap_or_else(|error| give_up(destination, event, &error, stats));
 }
 
-fn give_up(target: &Target, event: &Event, error: &anyhow::Error, stats: &Stats) {
-    stats.tick(Tick::UndeliveredEvent, 1);
+fn give_up(destination: &Destination, event: &Event, error: &anyhow::Error, stats: &Stats) {
+    stats.count(Occurrence::UndeliveredEvent, 1);
     log::error!(
-        "{target} did not get the event of alert {} for {}: {error:#}",
+        "{destination} did not get the event of alert {} for {}: {error:#}",
         event.alert,
         event.host
     );
@@ -152,7 +157,7 @@ fn post(url: &str, json: &str) -> Result<()> {
     Ok(())
 }
 
-impl std::fmt::Display for Target {
+impl std::fmt::Display for Destination {
     /// A webhook's path is often its secret.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {

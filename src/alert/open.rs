@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Alert, Config};
 use crate::engine::Estimates;
-use crate::report::{HostName, Moment, Time};
+use crate::report::{HostName, SliceStatus, Time};
 use crate::sketch::Host;
 
 /// Each is counted in every slice, so there must be an end to them.
@@ -124,10 +124,10 @@ impl Alerts {
     }
 
     /// Gives the slice's events, and how many alerts did not start for want of room.
-    pub fn update(&mut self, estimates: &Estimates, moment: Moment) -> (Vec<Event>, usize) {
-        let (mut events, mut refused) = (self.end(estimates, moment), 0);
+    pub fn update(&mut self, estimates: &Estimates, status: SliceStatus) -> (Vec<Event>, usize) {
+        let (mut events, mut refused) = (self.end(estimates, status), 0);
         let mut over = Vec::new();
-        for rule in self.rules.iter().filter(|rule| !moment.is_inflated(rule.window)) {
+        for rule in self.rules.iter().filter(|rule| !status.is_inflated(rule.window)) {
             for estimate in estimates
                 .counts
                 .iter()
@@ -147,7 +147,7 @@ impl Alerts {
                 refused += 1;
             } else {
                 let start = Event {
-                    time: moment.time,
+                    time: status.time,
                     alert: key.0.clone(),
                     measure: alert.measure.as_str().into(),
                     window: *window,
@@ -163,7 +163,7 @@ impl Alerts {
         (events, refused)
     }
 
-    fn end(&mut self, estimates: &Estimates, moment: Moment) -> Vec<Event> {
+    fn end(&mut self, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
         if self.open.is_empty() {
             return Vec::new();
         }
@@ -171,7 +171,7 @@ impl Alerts {
             estimates.counts.iter().map(|e| ((e.host, e.window), e.count.count)).collect();
         let (mut open, mut events) = (std::mem::take(&mut self.open), Vec::new());
         open.retain(|_, Open { start, calm_since }| {
-            let mut end = Event { time: moment.time, state: State::End, count: 0, ..start.clone() };
+            let mut end = Event { time: status.time, state: State::End, count: 0, ..start.clone() };
             // One that is no longer configured for this host ends at once.
             if let Some(rule) = self.rule_of(start) {
                 let host = Host { measure: rule.measure, address: start.host.0.addr() };
@@ -179,11 +179,11 @@ impl Alerts {
                     (counts.get(&(host, rule.window)).copied().unwrap_or(0), rule.window);
                 if let Some(above) = rule.alert.above.of(start.host.0) {
                     let is_calm = end.count <= above - above.div_ceil(4);
-                    *calm_since = is_calm.then(|| calm_since.unwrap_or(moment.slice));
+                    *calm_since = is_calm.then(|| calm_since.unwrap_or(status.slice));
                     // A flood is what causes loss, so a count that falls then proves little.
-                    let is_doubtful = estimates.overfull || moment.has_heavy_loss(rule.window);
+                    let is_doubtful = estimates.overfull || status.has_heavy_loss(rule.window);
                     let wait = if is_doubtful { HOLD.max(rule.window.into()) } else { CALM };
-                    if calm_since.is_none_or(|since| moment.slice - since + 1 < wait) {
+                    if calm_since.is_none_or(|since| status.slice - since + 1 < wait) {
                         return true;
                     }
                 }
@@ -212,8 +212,8 @@ mod tests {
             let counts = vec![Estimate { host, window: 20, count: Count::exact(count) }];
             let losses =
                 Losses { any: Some(slice), heavy: has_heavy_loss.then_some(slice), backlog: None };
-            let moment = Moment { slice, time: Time::end_of(slice, &config), losses };
-            !alerts.update(&Estimates { counts, ..Default::default() }, moment).0.is_empty()
+            let status = SliceStatus { slice, time: Time::end_of(slice, &config), losses };
+            !alerts.update(&Estimates { counts, ..Default::default() }, status).0.is_empty()
         };
         (0..).zip(counts).filter(has_event).map(|(slice, _)| slice).collect()
     }

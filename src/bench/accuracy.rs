@@ -3,35 +3,35 @@
 
 use anyhow::Result;
 
-use super::rig::{Rig, errors_by_band, large_hosts};
+use super::harness::{Harness, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
-use super::{Line, defaults};
+use super::{Comparison, defaults};
 use crate::engine;
 use crate::engine::{Sketched, Threads, paper};
-use crate::source::generator::{Pair, Workload};
+use crate::source::generator::{TrafficPair, Workload};
 
 const SLICES: usize = 300;
 
-pub fn run() -> Result<Vec<Line>> {
+pub fn run() -> Result<Vec<Comparison>> {
     let (workload, mut lines) = (Workload::backbone(1), Vec::new());
     let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
-    let play = |mut rig: Rig| {
-        rig.play(pairs.iter().copied(), SLICES)?;
-        rig.against(&truth)
+    let play = |mut harness: Harness| {
+        harness.play(pairs.iter().copied(), SLICES)?;
+        harness.against(&truth)
     };
     for c in [24, 26] {
         let size = format!("sketch.pool_bits={c}");
         let (config, at) = (defaults(&[&size])?, defaults(&[&size, "sketch.counter=at"])?);
         let (bytes, slots) = (engine::memory(&config).0 as usize, config.sketch.slots);
         log::info!("error in {} MiB", bytes >> 20);
-        let ours = errors_by_band(&play(Rig::new(config)?)?);
+        let ours = errors_by_band(&play(Harness::new(config)?)?);
 
         let packed = Sketched::new(&at, paper::pool(&at, bytes * 8 / 10)?, None, Threads::ONE)?;
         let (registers, hll) = sliding_hll(&pairs, bytes);
         let rivals = [
             (
                 "the paper's VATE, 10 bits a cell".to_string(),
-                play(Rig::around(Box::new(packed), at)?)?,
+                play(Harness::around(Box::new(packed), at)?)?,
             ),
             ("GSE, just before its reset".into(), bit_pool(&pairs, &truth, bytes, slots)?),
             (
@@ -43,7 +43,7 @@ pub fn run() -> Result<Vec<Line>> {
         for (rival, counts) in &rivals {
             for ((band, ours), (_, theirs)) in ours.into_iter().zip(errors_by_band(counts)) {
                 let case = format!("{} MiB, {band} peers", bytes >> 20);
-                lines.push(Line::of_costs("accuracy", case, rival, [ours, theirs], "%"));
+                lines.push(Comparison::of_costs("accuracy", case, rival, [ours, theirs], "%"));
             }
         }
     }
@@ -51,7 +51,7 @@ pub fn run() -> Result<Vec<Line>> {
 }
 
 fn bit_pool(
-    since_reset: &[Pair],
+    since_reset: &[TrafficPair],
     truth: &[(u32, u32)],
     bytes: usize,
     slots: u32,
@@ -62,8 +62,8 @@ fn bit_pool(
 }
 
 /// With the most registers at which all hosts' sketches together fit in `bytes`.
-fn sliding_hll(pairs: &[Pair], bytes: usize) -> (usize, Vec<(f64, f64)>) {
-    let entry = |(index, pair): (usize, &Pair)| {
+fn sliding_hll(pairs: &[TrafficPair], bytes: usize) -> (usize, Vec<(f64, f64)>) {
+    let entry = |(index, pair): (usize, &TrafficPair)| {
         (pair.host, (index * SLICES / pairs.len()) as u32, pair.peer)
     };
     let mut by_host: Vec<(u32, u32, u32)> = pairs.iter().enumerate().map(entry).collect();

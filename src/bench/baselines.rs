@@ -6,15 +6,15 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use crate::memory::Region;
+use crate::memory::HugeArray;
 use crate::vector::{prefetch, with_vectors};
 
 const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
 const ACCESSES: usize = 1 << 23;
 
 pub struct RandomAccess {
-    cells: Region<u16>,
-    indexes: Region<u32>,
+    cells: HugeArray<u16>,
+    indexes: HugeArray<u32>,
     is_store: bool,
     distance: usize,
 }
@@ -29,9 +29,9 @@ impl RandomAccess {
     }
 
     fn new(cells: usize, is_store: bool) -> Result<Self> {
-        let (mut indexes, mut rng) = (Region::new(ACCESSES, 0)?, fastrand::Rng::with_seed(1));
+        let (mut indexes, mut rng) = (HugeArray::new(ACCESSES, 0)?, fastrand::Rng::with_seed(1));
         indexes.fill_with(|| rng.usize(..cells) as u32);
-        let mut access = Self { cells: Region::new(cells, 1)?, indexes, is_store, distance: 0 };
+        let mut access = Self { cells: HugeArray::new(cells, 1)?, indexes, is_store, distance: 0 };
         let trials = DISTANCES.repeat(3).into_iter().map(|distance| {
             access.distance = distance;
             (access.nanos_each(), distance)

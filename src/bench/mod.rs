@@ -3,10 +3,10 @@
 
 mod accuracy;
 mod baselines;
+mod harness;
 mod kernels;
 mod paper;
 mod plots;
-mod rig;
 mod rivals;
 mod threads;
 mod whole;
@@ -47,14 +47,17 @@ impl Benchmark {
         [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay];
 
     /// `device` is the GPU to measure too, if there is one.
-    pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Line>> {
-        let on_each_engine = |run: fn(Config) -> Result<Vec<Line>>| {
+    pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Comparison>> {
+        let on_each_engine = |run: fn(Config) -> Result<Vec<Comparison>>| {
             let mut gpu = defaults(&[])?;
             (gpu.engine.kind, gpu.engine.device) = (EngineKind::Cuda, device);
             let mut lines = run(defaults(&[])?)?;
             if engine::cuda::find(&gpu).is_ok() {
-                let on_gpu =
-                    |line: Line| Line { name: format!("{}-cuda", line.name), goal: None, ..line };
+                let on_gpu = |line: Comparison| Comparison {
+                    name: format!("{}-cuda", line.name),
+                    goal: None,
+                    ..line
+                };
                 lines.extend(run(gpu)?.into_iter().map(on_gpu));
             }
             Ok(lines)
@@ -82,7 +85,7 @@ fn defaults(settings: &[&str]) -> Result<Config> {
 
 /// One comparison.
 #[derive(Serialize)]
-pub struct Line {
+pub struct Comparison {
     pub name: String,
     pub baseline: String,
     /// Above 1, ours is the faster or the more accurate.
@@ -94,7 +97,7 @@ pub struct Line {
     pub unit: &'static str,
 }
 
-impl Line {
+impl Comparison {
     /// Of times or errors, where less is better.
     fn of_costs(
         name: &str,

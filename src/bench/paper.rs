@@ -4,14 +4,14 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::harness::{Harness, errors_by_band, large_hosts};
 use super::kernels::distinct_pairs;
 use super::plots::Series;
-use super::rig::{Rig, errors_by_band, large_hosts};
-use super::{Line, defaults, nanos, plots};
+use super::{Comparison, defaults, nanos, plots};
 use crate::source::generator::Workload;
 use crate::{engine, memory};
 
-pub fn run(plots: Option<&Path>) -> Result<Vec<Line>> {
+pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
     let mut lines = Vec::new();
     let (counts, times) = (errors(&mut lines)?, times(&mut lines)?);
     if let Some(folder) = plots {
@@ -22,23 +22,23 @@ pub fn run(plots: Option<&Path>) -> Result<Vec<Line>> {
 }
 
 /// Gives the counts at the default size.
-fn errors(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
+fn errors(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
     let (workload, mut series) = (Workload::backbone(1), Vec::new());
     let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
     for (c, g) in [23, 26, 29].into_iter().flat_map(|c| [1024, 2048, 4096].map(|g| (c, g))) {
         log::info!("error at c = {c}, g = {g}");
         let counts = |counter| {
             let size = [format!("sketch.pool_bits={c}"), format!("sketch.slots={g}")];
-            let mut rig = Rig::new(defaults(&[counter, &size[0], &size[1]])?)?;
-            rig.play(pairs.iter().copied(), 300)?;
-            rig.against(&truth)
+            let mut harness = Harness::new(defaults(&[counter, &size[0], &size[1]])?)?;
+            harness.play(pairs.iter().copied(), 300)?;
+            harness.against(&truth)
         };
         let (ours, theirs) = (counts("sketch.counter=tagged")?, counts("sketch.counter=at")?);
         for ((band, ours), (_, theirs)) in
             errors_by_band(&ours).into_iter().zip(errors_by_band(&theirs))
         {
             let case = format!("c = {c}, g = {g}, {band} peers");
-            lines.push(Line::of_costs(
+            lines.push(Comparison::of_costs(
                 "paper-error",
                 case,
                 "the paper's VATE",
@@ -54,7 +54,7 @@ fn errors(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
 }
 
 /// Gives the preserve times by the size of the pool.
-fn times(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
+fn times(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
     const PAIRS: usize = 1 << 20;
     let mut series: Vec<Series> =
         ["AT, packed", "DR, packed", "AT, tuned engine"].map(|name| (name, Vec::new())).into();
@@ -73,11 +73,12 @@ fn times(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
         log::info!("times at c = {c}");
         let mut millis = Vec::new();
         for (config, (_, preserve_times)) in configs.into_iter().zip(&mut series) {
-            let mut rig = Rig::new(config)?;
-            let batches = rig.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), PAIRS))?;
-            let scan = nanos(|| rig.scan(batches))?;
-            let estimate = nanos(|| rig.against(&hosts).map(drop))?;
-            let preserve = nanos(|| rig.engine.advance())?;
+            let mut harness = Harness::new(config)?;
+            let batches =
+                harness.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), PAIRS))?;
+            let scan = nanos(|| harness.scan(batches))?;
+            let estimate = nanos(|| harness.against(&hosts).map(drop))?;
+            let preserve = nanos(|| harness.engine.preserve())?;
             preserve_times.push((f64::from(c), preserve / 1e6));
             millis.push([scan, estimate, preserve].map(|nanos| nanos / 1e6));
         }
@@ -88,7 +89,13 @@ fn times(lines: &mut Vec<Line>) -> Result<Vec<Series>> {
         ];
         for (stage, (name, work)) in stages.into_iter().enumerate() {
             let costs = [millis[0][stage], millis[1][stage]];
-            lines.push(Line::of_costs(name, format!("AT, c = {c}, {work}"), "DR", costs, "ms"));
+            lines.push(Comparison::of_costs(
+                name,
+                format!("AT, c = {c}, {work}"),
+                "DR",
+                costs,
+                "ms",
+            ));
         }
     }
     Ok(series)

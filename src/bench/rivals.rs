@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use anyhow::Result;
 use foldhash::quality::FixedState;
 
-use crate::memory::Region;
+use crate::memory::HugeArray;
 
 fn hash(value: impl std::hash::Hash) -> u64 {
     FixedState::with_seed(1).hash_one(value)
@@ -13,14 +13,14 @@ fn hash(value: impl std::hash::Hash) -> u64 {
 
 /// GSE: virtual vectors in a pool of bits. A bit has no age, so the pool is reset each window.
 pub struct BitPool {
-    words: Region<u64>,
+    words: HugeArray<u64>,
     slots: u64,
     ones: u64,
 }
 
 impl BitPool {
     pub fn new(bytes: usize, slots: u32) -> Result<Self> {
-        Ok(Self { words: Region::new(bytes / 8, 0)?, slots: slots.into(), ones: 0 })
+        Ok(Self { words: HugeArray::new(bytes / 8, 0)?, slots: slots.into(), ones: 0 })
     }
 
     fn locate(&self, host: u32, slot: u64) -> (usize, u64) {

@@ -5,35 +5,35 @@ use std::thread;
 use anyhow::{Result, anyhow};
 
 use super::baselines::RandomAccess;
+use super::harness::{Harness, LOAD};
 use super::kernels::distinct_pairs;
-use super::rig::{LOAD, Rig};
-use super::{Line, median_round, nanos};
-use crate::channel::Loan;
+use super::{Comparison, median_round, nanos};
+use crate::channel::BatchGuard;
 use crate::config::Config;
 use crate::daemon::Cores;
 use crate::engine::cpu::{CpuPool, Share};
-use crate::engine::{Crew, Threads};
+use crate::engine::{ThreadPlan, Threads};
 use crate::sketch::layout::Layout;
 use crate::vector::with_vectors;
 
 const ROUNDS: usize = 21;
 
-pub fn run(config: &Config) -> Result<Vec<Line>> {
-    let crew = Crew { threads: 2, scanners: 2, cores: Cores::allowed() };
+pub fn run(config: &Config) -> Result<Vec<Comparison>> {
+    let thread_plan = ThreadPlan { threads: 2, scanners: 2, cores: Cores::allowed() };
     // On a thread of its own, so that later benchmarks are not pinned.
     let pinned = || {
-        crew.pin(0);
-        measure(config, &crew)
+        thread_plan.pin(0);
+        measure(config, &thread_plan)
     };
     thread::scope(|scope| scope.spawn(pinned).join())
         .map_err(|_| anyhow!("the benchmark crashed"))?
 }
 
-fn measure(config: &Config, crew: &Crew) -> Result<Vec<Line>> {
-    let mut rig = Rig::new(config.clone())?;
-    let batches = rig.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), LOAD))?;
+fn measure(config: &Config, thread_plan: &ThreadPlan) -> Result<Vec<Comparison>> {
+    let mut harness = Harness::new(config.clone())?;
+    let batches = harness.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), LOAD))?;
     let layout = Layout::best_for(&config.sketch_parameters());
-    let threads = Threads::start(crew)?;
+    let threads = Threads::start(thread_plan)?;
     let mut pool = CpuPool::new(layout, threads.clone())?;
 
     let scaling = median_round(ROUNDS, || {
@@ -48,7 +48,7 @@ fn measure(config: &Config, crew: &Crew) -> Result<Vec<Line>> {
     })?;
 
     let line = |name, case: &str, baseline, costs| {
-        Line::of_costs(name, case.into(), baseline, costs, "ns")
+        Comparison::of_costs(name, case.into(), baseline, costs, "ns")
     };
     Ok(vec![
         line("scan-threads", "on two threads", "one thread", scaling)
@@ -66,7 +66,7 @@ fn measure(config: &Config, crew: &Crew) -> Result<Vec<Line>> {
     ])
 }
 
-fn nanos_for_each_item(batches: &[Loan], mut work: impl FnMut(&[u64])) -> Result<f64> {
+fn nanos_for_each_item(batches: &[BatchGuard], mut work: impl FnMut(&[u64])) -> Result<f64> {
     let items: usize = batches.iter().map(|batch| batch.items.len()).sum();
     let mut pass = || {
         batches.iter().for_each(|batch| work(&batch.items));

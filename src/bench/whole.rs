@@ -9,30 +9,30 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 
 use super::baselines::RandomAccess;
-use super::rig::{LOAD, Rig};
-use super::{Line, defaults, median_round, nanos};
+use super::harness::{Harness, LOAD};
+use super::{Comparison, defaults, median_round, nanos};
 use crate::channel::{BatchSize, WhenFull, lane};
 use crate::config::Config;
 use crate::daemon::Cores;
-use crate::dataplane::{Classifier, Feeder};
+use crate::dataplane::{Classifier, Meter};
 use crate::engine;
-use crate::memory::Region;
+use crate::memory::HugeArray;
 use crate::pipeline::{Pace, Pipeline, Plan};
 use crate::sketch::hash::Address;
-use crate::source::generator::{Mix, Pair, Workload};
+use crate::source::generator::{Mix, TrafficPair, Workload};
 use crate::stats::Stats;
 use crate::values::Prefix;
 use crate::vector::prefetch;
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 /// Frames of 64 bytes in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;
 
 fn frames_in_memory(
-    pairs: impl ExactSizeIterator<Item = Pair>,
+    pairs: impl ExactSizeIterator<Item = TrafficPair>,
     mix: Mix,
-) -> Result<Region<[u8; 64]>> {
-    let mut frames = Region::new(pairs.len(), [0; 64])?;
+) -> Result<HugeArray<[u8; 64]>> {
+    let mut frames = HugeArray::new(pairs.len(), [0; 64])?;
     for (room, pair) in frames.iter_mut().zip(pairs) {
         let frame = pair.frame_in(mix);
         room[..frame.len()].copy_from_slice(&frame);
@@ -40,21 +40,21 @@ fn frames_in_memory(
     Ok(frames)
 }
 
-fn feed(feeder: &mut Feeder, frames: &[[u8; 64]]) {
+fn feed(meter: &mut Meter, frames: &[[u8; 64]]) {
     // A port, too, prefetches the frames that it hands over.
     let frames = frames.iter().enumerate().map(|(index, frame)| {
         prefetch(frames, index + 128);
         &frame[..]
     });
-    feeder.feed(Link::ETHERNET, frames);
+    meter.feed(LinkType::ETHERNET, frames);
 }
 
 /// The whole pipeline on two cores, fed with the backbone's frames over and over.
 struct LoopedBackbone {
-    frames: Region<[u8; 64]>,
+    frames: HugeArray<[u8; 64]>,
     next_frame: usize,
     slice: u64,
-    feeder: Feeder,
+    meter: Meter,
     pipeline: Pipeline,
     stats: Arc<Stats>,
 }
@@ -65,15 +65,16 @@ impl LoopedBackbone {
         let stats = Arc::new(Stats::default());
         let buffers = (BatchSize::new(config), config.engine.buffers);
         let (lane, inlet) = lane("the frames", buffers, WhenFull::Wait, &stats)?;
-        let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(config, false)), &stats);
+        let mut meter = Meter::new(lane, Arc::new(Classifier::new(config, false)), &stats);
         // Two cores on any machine: this thread's, which the engine shares while it waits, and one.
-        let crew = engine::Crew { threads: 2, scanners: 1, ..Cores::beside_a_reader(config)? };
-        let plan = Plan::new(config, &stats, Pace::Recorded, crew);
+        let thread_plan =
+            engine::ThreadPlan { threads: 2, scanners: 1, ..Cores::beside_a_reader(config)? };
+        let plan = Plan::new(config, &stats, Pace::Recorded, thread_plan);
         let pipeline = Pipeline::start(plan, vec![inlet], |plan| {
-            engine::build(&plan.config, false, &plan.crew)
+            engine::build(&plan.config, false, &plan.thread_plan)
         })?;
-        feeder.advance(0);
-        Ok(Self { frames, next_frame: 0, slice: 0, feeder, pipeline, stats })
+        meter.begin_slice(0);
+        Ok(Self { frames, next_frame: 0, slice: 0, meter, pipeline, stats })
     }
 
     /// Feeds a few seconds of line rate, and waits for their reports.
@@ -93,16 +94,16 @@ impl LoopedBackbone {
         let mut left = LINE_RATE;
         while left > 0 {
             let end = self.frames.len().min(self.next_frame + left);
-            feed(&mut self.feeder, &self.frames[self.next_frame..end]);
+            feed(&mut self.meter, &self.frames[self.next_frame..end]);
             left -= end - self.next_frame;
             self.next_frame = end % self.frames.len();
         }
         self.slice += 1;
-        self.feeder.advance(self.slice);
+        self.meter.begin_slice(self.slice);
     }
 
     fn finish(self) -> Result<()> {
-        drop(self.feeder);
+        drop(self.meter);
         self.pipeline.reports().for_each(drop);
         self.pipeline.finish()?.result?;
         let fed = self.slice * LINE_RATE as u64;
@@ -111,7 +112,7 @@ impl LoopedBackbone {
     }
 }
 
-pub fn pipeline(config: Config) -> Result<Vec<Line>> {
+pub fn pipeline(config: Config) -> Result<Vec<Comparison>> {
     let mut stores = RandomAccess::stores(1 << config.sketch.pool_bits)?;
     let config = Arc::new(config);
     // A million hosts that all come back several times a second crowd the table of candidates. That
@@ -130,7 +131,9 @@ pub fn pipeline(config: Config) -> Result<Vec<Line>> {
     log::set_max_level(log_level);
 
     let line = |name, case: &str, baseline, costs| {
-        Line::of_costs(name, case.into(), baseline, costs, "ns").into_rate("M/s").with_goal(0.7)
+        Comparison::of_costs(name, case.into(), baseline, costs, "ns")
+            .into_rate("M/s")
+            .with_goal(0.7)
     };
     Ok(vec![
         line("pipeline", "the backbone as frames, on two cores", "random stores", against_stores),
@@ -138,7 +141,7 @@ pub fn pipeline(config: Config) -> Result<Vec<Line>> {
     ])
 }
 
-pub fn replay() -> Result<Vec<Line>> {
+pub fn replay() -> Result<Vec<Comparison>> {
     let capture = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
     let file = BufWriter::with_capacity(1 << 20, capture.as_file());
     Workload::backbone(1)
@@ -161,7 +164,7 @@ pub fn replay() -> Result<Vec<Line>> {
     let line = |name, case: &str, options| {
         let exact = format!("{options} --exact");
         let costs = median_round(5, || Ok([seconds(options)?, seconds(&exact)?]))?;
-        anyhow::Ok(Line::of_costs(name, case.into(), "--exact", costs, "s"))
+        anyhow::Ok(Comparison::of_costs(name, case.into(), "--exact", costs, "s"))
     };
     Ok(vec![
         line("replay", "the backbone capture, --last", "--last")?.with_goal(7.0),
@@ -169,7 +172,7 @@ pub fn replay() -> Result<Vec<Line>> {
     ])
 }
 
-pub fn prefixes() -> Result<Vec<Line>> {
+pub fn prefixes() -> Result<Vec<Comparison>> {
     let frames = frames_in_memory(Workload::backbone(1).pairs().take(LOAD), Mix::Ipv4)?;
     let (one, mut rng) = (defaults(&[])?, fastrand::Rng::with_seed(1));
     let mut many = one.clone();
@@ -179,38 +182,39 @@ pub fn prefixes() -> Result<Vec<Line>> {
         (0..1 << 16).filter(|n| n % 97 != 96).map(|n| prefix(0x0A00_0000 | n << 8, 24)).collect();
     many.network.ignore =
         (0..5000).map(|_| prefix(0x8000_0000 | rng.u32(..1 << 30), rng.u8(24..=32))).collect();
-    let mut rigs = [Rig::new(many)?, Rig::new(one)?];
+    let mut harnesses = [Harness::new(many)?, Harness::new(one)?];
     let costs = median_round(9, || {
         let mut costs = [0.0; 2];
-        for (rig, cost) in rigs.iter_mut().zip(&mut costs) {
+        for (harness, cost) in harnesses.iter_mut().zip(&mut costs) {
             *cost = nanos(|| {
-                feed(&mut rig.feeder, &frames);
+                feed(&mut harness.meter, &frames);
                 Ok(())
             })? / LOAD as f64;
-            rig.batches(std::iter::empty())?;
+            harness.batches(std::iter::empty())?;
         }
         Ok(costs)
     })?;
     let case = "an lcore's work, with 65,000 inside and 5,000 ignored".into();
-    Ok(vec![Line::of_costs("prefixes", case, "one prefix", costs, "ns").into_rate("M/s")])
+    Ok(vec![Comparison::of_costs("prefixes", case, "one prefix", costs, "ns").into_rate("M/s")])
 }
 
-pub fn load() -> Result<Vec<Line>> {
+pub fn load() -> Result<Vec<Comparison>> {
     let usual = Workload::backbone(1);
     let tenfold =
         Workload { hosts: 10 * usual.hosts, floods: usual.floods.repeat(10), ..usual.clone() };
     let nanos_each = |workload: &Workload| {
-        let (mut rig, mut pairs, mut time) = (Rig::new(defaults(&[])?)?, workload.pairs(), 0.0);
+        let (mut harness, mut pairs, mut time) =
+            (Harness::new(defaults(&[])?)?, workload.pairs(), 0.0);
         let total = pairs.len();
-        for left in (1..=rig.config.window.slices as usize).rev() {
+        for left in (1..=harness.config.window.slices as usize).rev() {
             let share = pairs.len() / left;
-            let batches = rig.batches(pairs.by_ref().take(share))?;
-            time += nanos(|| rig.scan(batches).and_then(|()| rig.engine.advance()))?;
+            let batches = harness.batches(pairs.by_ref().take(share))?;
+            time += nanos(|| harness.scan(batches).and_then(|()| harness.engine.preserve()))?;
         }
-        time += nanos(|| rig.estimate().map(drop))?;
+        time += nanos(|| harness.estimate().map(drop))?;
         anyhow::Ok(time / total as f64)
     };
     let costs = [nanos_each(&tenfold)?, nanos_each(&usual)?];
     let case = "the engine's time for each packet, at ten times the hosts and floods".into();
-    Ok(vec![Line::of_costs("load", case, "the backbone", costs, "ns")])
+    Ok(vec![Comparison::of_costs("load", case, "the backbone", costs, "ns")])
 }

@@ -7,8 +7,8 @@ use anyhow::Result;
 use bytemuck::Pod;
 
 use crate::config::Config;
-use crate::dataplane::STAGE;
-use crate::memory::Region;
+use crate::dataplane::CHUNK;
+use crate::memory::HugeArray;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;
 use crate::sketch::hash::{Address, Peer};
@@ -17,14 +17,14 @@ use crate::sketch::hash::{Address, Peer};
 #[derive(Clone, Copy)]
 pub struct BatchSize {
     items: usize,
-    /// The most pairs that one feeder's stage can add, and the most items that a pair can.
+    /// The most pairs that one meter's chunk can add, and the most items that a pair can.
     pairs_at_once: usize,
     tiers: usize,
 }
 
 impl BatchSize {
     pub fn new(config: &Config) -> Self {
-        let pairs_at_once = STAGE * 2 * config.measures.len();
+        let pairs_at_once = CHUNK * 2 * config.measures.len();
         Self { items: config.engine.batch, pairs_at_once, tiers: config.sketch.tiers as usize }
     }
 
@@ -45,26 +45,26 @@ impl BatchSize {
 }
 
 /// An array that is full at a set length, and has room beyond it for what was being added then.
-pub struct Buffer<T> {
-    region: Region<T>,
+pub struct BoundedVec<T> {
+    array: HugeArray<T>,
     length: usize,
     full_at: usize,
 }
 
-impl<T: Pod> Buffer<T> {
+impl<T: Pod> BoundedVec<T> {
     fn new(full_at: usize, capacity: usize) -> Result<Self> {
-        Ok(Self { region: Region::new(capacity, T::zeroed())?, length: 0, full_at })
+        Ok(Self { array: HugeArray::new(capacity, T::zeroed())?, length: 0, full_at })
     }
 
     /// All of it, used or not.
     pub fn memory(&self) -> &[T] {
-        &self.region
+        &self.array
     }
 
     /// The unused part. What is written to it counts after [`Self::grow`].
     #[inline]
     pub fn room(&mut self) -> &mut [T] {
-        &mut self.region[self.length..]
+        &mut self.array[self.length..]
     }
 
     #[inline]
@@ -86,12 +86,12 @@ impl<T: Pod> Buffer<T> {
     }
 }
 
-impl<T: Pod> Deref for Buffer<T> {
+impl<T: Pod> Deref for BoundedVec<T> {
     type Target = [T];
 
     #[inline]
     fn deref(&self) -> &[T] {
-        &self.region[..self.length]
+        &self.array[..self.length]
     }
 }
 
@@ -129,8 +129,8 @@ impl Pairs {
 
 /// What one source saw during part of a slice.
 pub struct Batch {
-    pub items: Buffer<u64>,
-    pub samples: Buffer<Sample>,
+    pub items: BoundedVec<u64>,
+    pub samples: BoundedVec<Sample>,
     pub pairs: Pairs,
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
     pub is_shed: bool,
@@ -141,8 +141,8 @@ pub struct Batch {
 impl Batch {
     pub fn new(size: BatchSize) -> Result<Self> {
         Ok(Self {
-            items: Buffer::new(size.items, size.most_items())?,
-            samples: Buffer::new(size.samples(), size.samples() + size.pairs_at_once)?,
+            items: BoundedVec::new(size.items, size.most_items())?,
+            samples: BoundedVec::new(size.samples(), size.samples() + size.pairs_at_once)?,
             pairs: Pairs::default(),
             is_shed: false,
             sealed: Instant::now(),

@@ -14,7 +14,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded};
 
 use crate::stats::Stats;
 pub use batch::{Batch, BatchSize};
-pub use receiver::{Inlet, Loan};
+pub use receiver::{BatchGuard, BatchReceiver};
 
 /// Ends of slices that can wait in a lane beside its buffers.
 const MARKS: usize = 1024;
@@ -67,7 +67,7 @@ pub enum WhenFull {
 }
 
 /// The source's end. Dropping it ends its last slice.
-pub struct Lane {
+pub struct BatchSender {
     /// The last is being filled. A buffer that comes back is used next, while it is still cached.
     buffers: Vec<Batch>,
     full: Sender<Message>,
@@ -91,13 +91,13 @@ pub fn lane(
     (size, buffers): (BatchSize, usize),
     when_full: WhenFull,
     stats: &Arc<Stats>,
-) -> Result<(Lane, Inlet)> {
+) -> Result<(BatchSender, BatchReceiver)> {
     // Marks are sent only while it holds less than this, so that every buffer, the last mark and
     // the retired buffers always fit behind them.
     let mark_limit = buffers + MARKS;
     let (full, arriving) = bounded(mark_limit + buffers + 2);
     let (returning, empty) = bounded(buffers.max(1));
-    let lane = Lane {
+    let lane = BatchSender {
         buffers: Vec::with_capacity(buffers),
         full,
         mark_limit,
@@ -111,10 +111,10 @@ pub fn lane(
         is_lagging: false,
     };
     let stock = (0..buffers).map(|_| Batch::new(size)).collect::<Result<_>>()?;
-    Ok((lane, Inlet::new(name, arriving, (returning, empty), stock, stats)))
+    Ok((lane, BatchReceiver::new(name, arriving, (returning, empty), stock, stats)))
 }
 
-impl Lane {
+impl BatchSender {
     /// The slice being filled.
     #[inline]
     pub fn slice(&self) -> Option<u64> {
@@ -155,7 +155,7 @@ impl Lane {
     }
 
     /// Ends the slice being filled, and all others before `slice`.
-    pub fn advance(&mut self, slice: u64) {
+    pub fn begin_slice(&mut self, slice: u64) {
         self.seal();
         self.slice = Some(slice);
         self.queue_mark(self.slice, false);
@@ -251,7 +251,7 @@ impl Lane {
     }
 }
 
-impl Drop for Lane {
+impl Drop for BatchSender {
     fn drop(&mut self) {
         self.end();
         let _ = self.full.try_send(Message::Retired(std::mem::take(&mut self.buffers)));

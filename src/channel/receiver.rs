@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use super::{Batch, Loss, Message};
 use crate::stats::{Stage, Stats};
 
-pub struct Inlet {
+pub struct BatchReceiver {
     pub name: String,
     /// The slice that the lane's next batch belongs to; `None` before its first.
     pub slice: Option<u64>,
@@ -33,7 +33,7 @@ pub struct Inlet {
     stats: Arc<Stats>,
 }
 
-impl Inlet {
+impl BatchReceiver {
     pub(super) fn new(
         name: &str,
         arriving: Receiver<Message>,
@@ -68,13 +68,13 @@ impl Inlet {
     }
 
     /// Takes one message: `None` if there is none, `Some(None)` if it only changed the fields.
-    pub fn poll(&mut self) -> Option<Option<Loan>> {
+    pub fn poll(&mut self) -> Option<Option<BatchGuard>> {
         let message = self.arriving.try_recv();
         self.is_closed = matches!(message, Err(TryRecvError::Disconnected));
         let message = message.ok()?;
         self.heard = Instant::now();
         Some(match message {
-            Message::Batch(batch) => Some(Loan {
+            Message::Batch(batch) => Some(BatchGuard {
                 batch: Some(batch),
                 home: self.returning.clone(),
                 stats: self.stats.clone(),
@@ -94,14 +94,14 @@ impl Inlet {
 }
 
 /// A batch on loan to the engine. It goes back to its source when this is dropped.
-pub struct Loan {
+pub struct BatchGuard {
     batch: Option<Batch>,
     home: Sender<Batch>,
     stats: Arc<Stats>,
     since: Instant,
 }
 
-impl Loan {
+impl BatchGuard {
     /// Returns it as scanned: in the time that a device gives, or else in the time since it came.
     pub fn scanned(self, device_time: Option<Duration>) {
         let latencies = &self.stats.latencies;
@@ -110,7 +110,7 @@ impl Loan {
     }
 }
 
-impl Deref for Loan {
+impl Deref for BatchGuard {
     type Target = Batch;
 
     fn deref(&self) -> &Batch {
@@ -118,7 +118,7 @@ impl Deref for Loan {
     }
 }
 
-impl Drop for Loan {
+impl Drop for BatchGuard {
     fn drop(&mut self) {
         if let Some(mut batch) = self.batch.take() {
             batch.clear();

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 use super::Settings;
-use crate::bench::{Benchmark, Line};
+use crate::bench::{Benchmark, Comparison};
 use crate::output::table::columns;
 use crate::output::{Format, stdout};
 
@@ -37,7 +37,7 @@ impl Bench {
     }
 }
 
-fn table(lines: &[Line]) -> String {
+fn table(lines: &[Comparison]) -> String {
     let rows = lines.iter().map(|line| {
         let figure = |value: f64| {
             format!("{value:.*}", (2.0 - value.log10().floor()).clamp(0.0, 4.0) as usize)

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Settings;
 use crate::config::{Config, ConfigError, EngineKind};
-use crate::daemon::{Cores, Needs};
+use crate::daemon::{Cores, MemoryNeeds};
 use crate::engine;
 use crate::output::http::read_token;
 use crate::output::stdout;
@@ -20,7 +20,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let mut warnings = config.advice();
     let needs = inspect_ports(&config, &mut warnings).unwrap_or_else(|error| {
         warnings.push(format!("{error:#}"));
-        Needs::of_run(&config, &[], config.dpdk.lcores.len().max(1))
+        MemoryNeeds::of_run(&config, &[], config.dpdk.lcores.len().max(1))
     });
     log::info!("memory needed: {needs}");
     let capacity = number(load::capacity(&config.sketch_parameters()));
@@ -51,22 +51,22 @@ pub fn run(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-fn inspect_ports(config: &Config, warnings: &mut Vec<String>) -> Result<Needs> {
+fn inspect_ports(config: &Config, warnings: &mut Vec<String>) -> Result<MemoryNeeds> {
     let ports = PortSpec::all(&config.dpdk)?;
     let cores = assign_cores(config, &ports);
     let (lcores, engine) = match &cores {
-        Ok(cores) => (&cores.lcores, &cores.crew.cores),
+        Ok(cores) => (&cores.lcores, &cores.thread_plan.cores),
         Err(_) => (&config.dpdk.lcores, &config.engine.cores),
     };
     warnings.extend(Machine::this().lacks(&ports, &config.dpdk, lcores, engine));
-    let Cores { lcores, control, crew } = cores?;
+    let Cores { lcores, control, thread_plan } = cores?;
     if !ports.is_empty() {
         log::info!(
             "CPUs: lcores on {lcores:?}, the engine on {:?}, control on {control}",
-            crew.cores
+            thread_plan.cores
         );
     }
-    Ok(Needs::of_run(config, &ports, lcores.len()))
+    Ok(MemoryNeeds::of_run(config, &ports, lcores.len()))
 }
 
 /// A live edge would otherwise draw a key that no collector knows.

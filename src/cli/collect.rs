@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::options::{Reporting, Settings};
 use crate::config::ConfigError;
-use crate::daemon::{Cores, Needs, Prepared, Retuner};
+use crate::daemon::{ClassifierUpdates, Cores, MemoryNeeds, Prepared};
 use crate::source::collector::Collector;
 
 #[derive(Args)]
@@ -37,8 +37,8 @@ impl Collect {
                     .into()
             ));
         }
-        let (crew, seed) = (Cores::beside_a_reader(&config)?, config.sketch.key());
-        Needs::buffers(&config, Collector::lanes(&cluster) * Collector::BUFFERS)
+        let (thread_plan, seed) = (Cores::beside_a_reader(&config)?, config.sketch.key());
+        MemoryNeeds::buffers(&config, Collector::lanes(&cluster) * Collector::BUFFERS)
             .and_sketch(&config)
             .require()?;
         let prepared = Prepared::new(settings, &self.reporting, config, seed)?;
@@ -49,7 +49,8 @@ impl Collect {
             prepared.saved(),
             self.drain,
         )?;
-        let mut service = prepared.start(pace, crew, inlets, Retuner::default(), None)?;
+        let mut service =
+            prepared.start(pace, thread_plan, inlets, ClassifierUpdates::default(), None)?;
         log::info!(
             "collecting partitions {:?} of {} edges",
             Vec::from_iter(cluster.owned()),

@@ -30,7 +30,7 @@ pub struct Latency {
 }
 
 #[derive(Serialize)]
-struct Line {
+struct StageLine {
     stage: Stage,
     count: u64,
     p50: u64,
@@ -48,7 +48,7 @@ impl Latency {
         ensure!(!stages.is_empty(), "no time has been recorded yet");
         let percentiles: BTreeMap<_, _> =
             stages.iter().map(|(&stage, latency)| (stage, latency.percentiles)).collect();
-        let line = |(&stage, &Percentiles { count, p50, p99, p999, max })| Line {
+        let line = |(&stage, &Percentiles { count, p50, p99, p999, max })| StageLine {
             stage,
             count,
             p50,
@@ -56,7 +56,7 @@ impl Latency {
             p999,
             max,
         };
-        let lines: Vec<Line> = percentiles.iter().map(line).collect();
+        let lines: Vec<StageLine> = percentiles.iter().map(line).collect();
         Ok(stdout::print(&match settings.format {
             _ if self.hgrm => stages.values().map(|latency| hgrm(&latency.histogram())).collect(),
             Format::Jsonl => stdout::json_lines(&lines)?,

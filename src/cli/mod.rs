@@ -45,9 +45,9 @@ enum Command {
     Check,
     /// Watch a running appliance's top hosts, rates, losses and latencies
     Top,
-    /// Ask a running appliance about any one host
+    /// Query a running appliance about any one host
     Query(query::Query),
-    /// Ask a running appliance for its latencies
+    /// Query a running appliance for its latencies
     Latency(latency::Latency),
     /// Combine what several edges publish through NATS into one count
     Collect(collect::Collect),

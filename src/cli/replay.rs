@@ -12,8 +12,8 @@ use super::options::{Reporting, Settings};
 use crate::channel::{BatchSize, Loss, WhenFull, lane};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
-use crate::daemon::{Cores, Needs};
-use crate::dataplane::{Classifier, Feeder};
+use crate::daemon::{Cores, MemoryNeeds};
+use crate::dataplane::{Classifier, Meter};
 use crate::engine;
 use crate::output::stdout::Unwritten;
 use crate::output::{Printer, Summary, stdout};
@@ -49,9 +49,9 @@ impl Replay {
                 "--exact makes no items to publish; leave out it or cluster.edge".into()
             ));
         }
-        let (crew, buffers) =
+        let (thread_plan, buffers) =
             (Cores::beside_a_reader(&config)?, config.engine.buffers.min(BUFFERS));
-        let needs = Needs::buffers(&config, buffers);
+        let needs = MemoryNeeds::buffers(&config, buffers);
         if exact { needs } else { needs.and_sketch(&config) }.require()?;
         let captures = Captures::open(&self.captures)?;
         let (summary_file, link) = (self.reporting.summary_file()?, captures.link);
@@ -59,14 +59,14 @@ impl Replay {
         let (edge, mirror) = Edge::start(&config, &stats, false)?;
         let (lane, inlet) =
             lane("the reader", (BatchSize::new(&config), buffers), WhenFull::Wait, &stats)?;
-        let mut feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
+        let mut meter = Meter::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
         let plan = Plan {
             mirror,
             last_only: self.reporting.last,
-            ..Plan::new(&config, &stats, Pace::Recorded, crew)
+            ..Plan::new(&config, &stats, Pace::Recorded, thread_plan)
         };
         let pipeline = Pipeline::start(plan, vec![inlet], move |plan| {
-            engine::build(&plan.config, exact, &plan.crew)
+            engine::build(&plan.config, exact, &plan.thread_plan)
         })?;
 
         let (started, bar, slice) =
@@ -78,8 +78,8 @@ impl Replay {
         let reader = std::thread::Builder::new().name("reader".into());
         let reader = reader.spawn(move || {
             captures
-                .replay(&mut feeder, slice, &progress)
-                .inspect_err(|_| feeder.lane().lose(Loss::Heavy))
+                .replay(&mut meter, slice, &progress)
+                .inspect_err(|_| meter.lane().lose(Loss::Heavy))
         })?;
 
         let mut printer = Printer::new(stdout::buffered()?, settings.style(true), config);

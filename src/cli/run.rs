@@ -12,11 +12,12 @@ use super::options::{Reporting, Settings};
 use crate::channel::{BatchSize, WhenFull, lane};
 use crate::cluster::Edge;
 use crate::config::ConfigError;
-use crate::daemon::{Needs, Prepared, Retuner, Service};
-use crate::dataplane::Feeder;
+use crate::daemon::{ClassifierUpdates, MemoryNeeds, Prepared, Service};
+use crate::dataplane::Meter;
 use crate::pipeline::Pace;
 use crate::source::ports::{
-    Lcore, LossWatch, PortSpec, Ports, Post, Probed, Rotor, Signals, eal_arguments,
+    LatencyReceiver, Lcore, LcoreControl, LossWatch, PortSpec, Ports, Probed, SliceClock,
+    eal_arguments,
 };
 use crate::stats::{Counter, Stats};
 
@@ -40,7 +41,7 @@ impl Run {
         require_shared_seed(&config)?;
         let specs = PortSpec::all(&config.dpdk)?;
         let cores = assign_cores(&config, &specs)?;
-        Needs::of_run(&config, &specs, cores.lcores.len()).require()?;
+        MemoryNeeds::of_run(&config, &specs, cores.lcores.len()).require()?;
         cores.pin_control();
         let seed = getrandom::u64().context("cannot draw a hash key")?;
         let prepared = Prepared::new(settings, &self.reporting, config, seed)?;
@@ -55,8 +56,8 @@ impl Run {
         let cpus = &cores.lcores[..probed.routes().min(cores.lcores.len())];
 
         // The engine is ready before the ports are, so that no packet waits for it.
-        let (size, mut retuner, mut feeders) =
-            (BatchSize::new(&config), Retuner::default(), Vec::new());
+        let (size, mut retuner, mut meters) =
+            (BatchSize::new(&config), ClassifierUpdates::default(), Vec::new());
         let (own_lane, inlet) = lane("the control thread", (size, 0), WhenFull::Lose, &stats)?;
         let (classifier, mut inlets) = (retuner.classifier(&config), vec![inlet]);
         for cpu in cpus {
@@ -66,30 +67,29 @@ impl Run {
                 WhenFull::Lose,
                 &stats,
             )?;
-            feeders.push((Feeder::new(lane, classifier.clone(), &stats), retuner.subscribe()));
+            meters.push((Meter::new(lane, classifier.clone(), &stats), retuner.subscribe()));
             inlets.push(inlet);
         }
         let skew = Arc::new(Counter::default());
         let mut service = prepared.start(
             Pace::Live { skew: skew.clone() },
-            cores.crew.clone(),
+            cores.thread_plan.clone(),
             inlets,
             retuner,
             mirror,
         )?;
 
         let ports = probed.start(&stats)?;
-        let rotor = Rotor::new(config.window.slice.0, skew);
-        let (signals, stopwatch) = (Signals::new(rotor.slice), eal.stopwatch());
+        let clock = SliceClock::new(config.window.slice.0, skew);
+        let (signals, stopwatch) = (LcoreControl::new(clock.slice), eal.stopwatch());
         let (mut jobs, mut posts) = (Vec::<Job>::new(), Vec::new());
-        for (routes, (feeder, classifiers)) in ports.share_out(cpus.len()).into_iter().zip(feeders)
-        {
-            let (lcore, post) = Lcore::new(routes, feeder, &signals, classifiers);
+        for (routes, (meter, classifiers)) in ports.share_out(cpus.len()).into_iter().zip(meters) {
+            let (lcore, post) = Lcore::new(routes, meter, &signals, classifiers);
             jobs.push(Box::new(move || lcore.run(stopwatch)));
             posts.push(post);
         }
         let mut control = Control {
-            rotor,
+            clock,
             signals: &signals,
             watch: LossWatch::new(own_lane),
             ports: &ports,
@@ -124,28 +124,28 @@ impl Run {
 }
 
 struct Control<'a> {
-    rotor: Rotor,
-    signals: &'a Signals,
+    clock: SliceClock,
+    signals: &'a LcoreControl,
     watch: LossWatch,
     ports: &'a Ports<'a>,
-    posts: Vec<Post>,
+    posts: Vec<LatencyReceiver>,
     stats: &'a Stats,
 }
 
 impl Control<'_> {
     /// Or until a signal comes, or an lcore ends.
     fn rotate_until(&mut self, deadline: Option<Instant>, service: &mut Service) {
-        self.watch.lane.advance(self.rotor.slice);
+        self.watch.lane.begin_slice(self.clock.slice);
         while !service.is_interrupted()
             && !self.signals.is_stopped()
             && deadline.is_none_or(|end| Instant::now() < end)
         {
-            if self.rotor.turn() {
-                self.signals.announce(self.rotor.slice);
+            if self.clock.turn() {
+                self.signals.announce(self.clock.slice);
                 self.look();
-                self.watch.lane.advance(self.rotor.slice);
+                self.watch.lane.begin_slice(self.clock.slice);
             }
-            service.attend(deadline.into_iter().chain([self.rotor.ends]).min());
+            service.attend(deadline.into_iter().chain([self.clock.ends]).min());
         }
     }
 

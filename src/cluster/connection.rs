@@ -11,7 +11,7 @@ use ring::digest::{SHA256, digest};
 use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, Semaphore};
 
-use crate::config::{Cluster, Config, ConfigError, Terms};
+use crate::config::{Cluster, Config, ConfigError, FormatSettings};
 use crate::pipeline::Throttle;
 use crate::sketch::sieve::sampled_slots;
 use crate::stats::lock;
@@ -21,9 +21,9 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_TRY: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
-pub struct Link {
+pub struct Connection {
     pub cluster: Cluster,
-    terms: Terms,
+    terms: FormatSettings,
     /// Of the terms, for each message.
     pub digest: u64,
     retention: Duration,
@@ -44,7 +44,7 @@ fn fingerprint(text: &str) -> u64 {
     )
 }
 
-impl Link {
+impl Connection {
     /// Tries the server once, so that settings that differ from the stream's are refused at once.
     pub fn open(config: &Config, cluster: &Cluster) -> Result<Arc<Self>> {
         let (slots, seed) =
@@ -57,7 +57,7 @@ impl Link {
                 format_args!("{} slots", sampled_slots(slots, config.lowest_threshold())),
             );
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let link = Arc::new(Self {
+        let connection = Arc::new(Self {
             cluster: cluster.clone(),
             digest: fingerprint(&serde_json::to_string(&terms)?),
             terms,
@@ -72,9 +72,12 @@ impl Link {
         std::thread::Builder::new()
             .name("nats".into())
             .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-        match link.runtime.block_on(async { tokio::time::timeout(FIRST_TRY, link.agree()).await }) {
+        match connection
+            .runtime
+            .block_on(async { tokio::time::timeout(FIRST_TRY, connection.agree()).await })
+        {
             Ok(Err(error)) if error.is::<ConfigError>() => Err(error),
-            _ => Ok(link),
+            _ => Ok(connection),
         }
     }
 

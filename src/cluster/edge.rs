@@ -9,16 +9,16 @@ use anyhow::{Result, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
-use super::Link;
+use super::Connection;
 use super::message::{
     ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, LIVE, Message, NO_SLICE, SHED,
 };
 use super::outbox::Outbox;
 use crate::channel::{Batch, Loss};
 use crate::config::Config;
-use crate::pipeline::{AnyMirror, Mirror, Throttle};
+use crate::pipeline::{AnyMirror, BatchObserver, Throttle};
 use crate::sketch::hash::partition_of;
-use crate::stats::{Stats, Tick};
+use crate::stats::{Occurrence, Stats};
 
 /// Items that can wait for the packer, in batches of the configured size.
 const WAITING: usize = 1 << 23;
@@ -31,7 +31,7 @@ const GRACE: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(2);
 
 pub struct Edge {
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     outboxes: Vec<Arc<Outbox>>,
     packer: JoinHandle<()>,
     stats: Arc<Stats>,
@@ -43,7 +43,7 @@ struct Tee {
     /// Each with whether something was dropped just before it.
     messages: Sender<(Message, bool)>,
     has_dropped: bool,
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     stats: Arc<Stats>,
     is_live: bool,
 }
@@ -60,14 +60,14 @@ impl Edge {
         else {
             return Ok((None, None));
         };
-        let (link, stats) = (Link::open(config, cluster)?, stats.clone());
+        let (connection, stats) = (Connection::open(config, cluster)?, stats.clone());
         let mut partitions = Vec::new();
         for partition in 0..cluster.partitions {
             let outbox =
                 Arc::new(Outbox::new((cluster.queue_mib << 20) / usize::from(cluster.partitions)));
-            link.runtime.spawn(outbox.clone().publish(
-                link.clone(),
-                link.subject(partition, name),
+            connection.runtime.spawn(outbox.clone().publish(
+                connection.clone(),
+                connection.subject(partition, name),
                 stats.clone(),
             ));
             let run = getrandom::u64().map_err(|error| anyhow!("cannot draw a number: {error}"))?;
@@ -83,16 +83,21 @@ impl Edge {
         let packer = Packer {
             partitions,
             seen: Default::default(),
-            link: link.clone(),
+            connection: connection.clone(),
             stats: stats.clone(),
             is_live,
             warning: Throttle::default(),
         };
         let packer =
             std::thread::Builder::new().name("packer".into()).spawn(move || packer.run(&copies))?;
-        let tee =
-            Tee { messages, has_dropped: false, link: link.clone(), stats: stats.clone(), is_live };
-        Ok((Some(Self { link, outboxes, packer, stats, is_live }), Some(Box::new(tee))))
+        let tee = Tee {
+            messages,
+            has_dropped: false,
+            connection: connection.clone(),
+            stats: stats.clone(),
+            is_live,
+        };
+        Ok((Some(Self { connection, outboxes, packer, stats, is_live }), Some(Box::new(tee))))
     }
 
     /// Once the worker has ended. A replay waits until all that it published is acknowledged.
@@ -101,10 +106,10 @@ impl Edge {
         let deadline = Instant::now() + GRACE;
         while self.outboxes.iter().any(|outbox| outbox.backlog().0 > 0) {
             if !self.is_live {
-                self.link.check()?;
+                self.connection.check()?;
             } else if Instant::now() > deadline {
                 let items: usize = self.outboxes.iter().map(|outbox| outbox.backlog().1).sum();
-                self.stats.tick(Tick::ClusterDropped, items as u64);
+                self.stats.count(Occurrence::ClusterDropped, items as u64);
                 log::warn!(
                     "the NATS server has not taken the last slices, so {items} items are dropped"
                 );
@@ -125,14 +130,14 @@ impl Tee {
         if !self.is_live || flags & ENDS_INPUT != 0 {
             let _ = self.messages.send(next);
         } else if self.messages.try_send(next).is_err() {
-            self.stats.tick(Tick::ClusterDropped, items);
+            self.stats.count(Occurrence::ClusterDropped, items);
             self.has_dropped = true;
         }
-        if self.is_live { Ok(()) } else { self.link.check() }
+        if self.is_live { Ok(()) } else { self.connection.check() }
     }
 }
 
-impl Mirror for Tee {
+impl BatchObserver for Tee {
     fn batch(&mut self, slice: u64, batch: &Batch) -> Result<()> {
         self.send(
             Message {
@@ -168,7 +173,7 @@ struct Packer {
     partitions: Vec<Partition>,
     /// This slice's items, and its samples' words.
     seen: [HashSet<u64>; 2],
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     stats: Arc<Stats>,
     is_live: bool,
     warning: Throttle,
@@ -221,12 +226,12 @@ impl Packer {
             let header = &mut message.header;
             (header.run, header.slice, header.flags) =
                 (*run, slice, flags | if self.is_live { LIVE } else { 0 });
-            while !self.is_live && outbox.is_full() && self.link.check().is_ok() {
+            while !self.is_live && outbox.is_full() && self.connection.check().is_ok() {
                 std::thread::sleep(POLL);
             }
             outbox.push(message, std::mem::take(follows_gap));
             let dropped = if self.is_live { outbox.shed() } else { 0 };
-            self.stats.tick(Tick::ClusterDropped, dropped as u64);
+            self.stats.count(Occurrence::ClusterDropped, dropped as u64);
             if dropped > 0 && self.warning.is_due() {
                 log::warn!(
                     "the queue for the NATS server is full, so its oldest items are dropped; see cluster.queue_mib"

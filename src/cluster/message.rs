@@ -29,7 +29,7 @@ const ALL_FLAGS: u16 = 63;
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Header {
+pub struct MessageHeader {
     magic: [u8; 4],
     version: u16,
     pub flags: u16,
@@ -46,7 +46,7 @@ pub struct Header {
     samples: u32,
 }
 
-impl Header {
+impl MessageHeader {
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
@@ -58,7 +58,7 @@ impl Header {
 
 #[derive(Default)]
 pub struct Message {
-    pub header: Header,
+    pub header: MessageHeader,
     pub items: Vec<u64>,
     pub samples: Vec<Sample>,
 }
@@ -69,7 +69,7 @@ pub fn unix_millis() -> u64 {
 
 impl Message {
     pub fn size(&self) -> usize {
-        size_of::<Header>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])
+        size_of::<MessageHeader>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])
     }
 
     /// Takes off as much as fits in `limit` bytes, if not all does. The flags that end things stay.
@@ -77,23 +77,23 @@ impl Message {
         if self.size() <= limit {
             return None;
         }
-        let room = limit.saturating_sub(size_of::<Header>()).max(size_of::<Sample>());
+        let room = limit.saturating_sub(size_of::<MessageHeader>()).max(size_of::<Sample>());
         let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<u64>()));
         let room = room - size_of_val(&items[..]);
         let samples =
             self.samples.split_off(self.samples.len().saturating_sub(room / size_of::<Sample>()));
         let part = Self {
-            header: Header { flags: self.header.flags & LIVE, ..self.header },
+            header: MessageHeader { flags: self.header.flags & LIVE, ..self.header },
             items,
             samples,
         };
-        (part.size() > size_of::<Header>()).then_some(part)
+        (part.size() > size_of::<MessageHeader>()).then_some(part)
     }
 
     pub fn encode(&self, terms: u64) -> Vec<u8> {
         let (items, samples) = (self.items.len() as u32, self.samples.len() as u32);
         let header =
-            Header { magic: MAGIC, version: VERSION, terms, items, samples, ..self.header };
+            MessageHeader { magic: MAGIC, version: VERSION, terms, items, samples, ..self.header };
         [
             bytemuck::bytes_of(&header),
             bytemuck::cast_slice(&self.items),
@@ -129,11 +129,11 @@ impl Decoder {
 
     pub fn decode(&self, bytes: &[u8]) -> Result<Message> {
         ensure!(
-            bytes.len() >= size_of::<Header>() && bytes.starts_with(&MAGIC),
+            bytes.len() >= size_of::<MessageHeader>() && bytes.starts_with(&MAGIC),
             "it is not one of vate's"
         );
-        let (header, body) = bytes.split_at(size_of::<Header>());
-        let header: Header = bytemuck::pod_read_unaligned(header);
+        let (header, body) = bytes.split_at(size_of::<MessageHeader>());
+        let header: MessageHeader = bytemuck::pod_read_unaligned(header);
         ensure!(
             header.version == VERSION,
             "it has version {}, and this vate reads {VERSION}",
@@ -184,7 +184,7 @@ mod tests {
         let decoder = Decoder::new(&Config::with(&[]).unwrap(), 7, 0, 1);
         let key =
             Hasher::key_of(&decoder.hashers, Host { measure: 0, address: [0, 0, 0, 9].into() });
-        let header = Header { flags: ENDS_SLICE | LIVE, slice: 5, ..Default::default() };
+        let header = MessageHeader { flags: ENDS_SLICE | LIVE, slice: 5, ..Default::default() };
         (
             decoder,
             Message {

@@ -7,5 +7,5 @@ mod edge;
 pub mod message;
 mod outbox;
 
-pub use connection::Link;
+pub use connection::Connection;
 pub use edge::Edge;

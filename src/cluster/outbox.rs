@@ -8,7 +8,7 @@ use async_nats::jetstream::Context;
 use async_nats::jetstream::message::PublishMessage;
 use tokio::sync::Notify;
 
-use super::Link;
+use super::Connection;
 use super::message::{Message, unix_millis};
 use crate::stats::{Stats, lock};
 
@@ -67,8 +67,13 @@ impl Outbox {
     }
 
     /// Publishes for ever. Each message waits for its acknowledgement, which keeps them in order.
-    pub async fn publish(self: Arc<Self>, link: Arc<Link>, subject: String, stats: Arc<Stats>) {
-        let (mut context, mut number) = (link.stream().await.0, 0);
+    pub async fn publish(
+        self: Arc<Self>,
+        connection: Arc<Connection>,
+        subject: String,
+        stats: Arc<Stats>,
+    ) {
+        let (mut context, mut number) = (connection.stream().await.0, 0);
         loop {
             let next = lock(&self.queue).messages.pop_front();
             let Some((mut message, follows_gap)) = next else {
@@ -87,12 +92,12 @@ impl Outbox {
                     continue;
                 }
                 part.header.number = number;
-                if let Err(error) = send(context, &link, &subject, part).await {
-                    link.recover(error).await;
-                    context = link.stream().await.0;
+                if let Err(error) = send(context, &connection, &subject, part).await {
+                    connection.recover(error).await;
+                    context = connection.stream().await.0;
                     continue;
                 }
-                stats.tick_message(part.size(), part.items.len());
+                stats.count_message(part.size(), part.items.len());
                 number += 1;
                 if parts.pop().is_none() {
                     break;
@@ -104,12 +109,17 @@ impl Outbox {
     }
 }
 
-async fn send(context: &Context, link: &Link, subject: &str, message: &mut Message) -> Result<()> {
+async fn send(
+    context: &Context,
+    connection: &Connection,
+    subject: &str,
+    message: &mut Message,
+) -> Result<()> {
     message.header.sent = unix_millis();
     // With this the server stores it once, even if its acknowledgement was lost.
     let id = format!("{:x}-{:x}", message.header.run, message.header.number);
     let publish =
-        PublishMessage::build().payload(message.encode(link.digest).into()).message_id(id);
+        PublishMessage::build().payload(message.encode(connection.digest).into()).message_id(id);
     context.send_publish(subject.to_string(), publish).await?.await?;
     Ok(())
 }

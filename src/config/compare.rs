@@ -9,9 +9,9 @@ use super::{Config, Lengths};
 
 /// Keys with their values, on which the meaning of some data depends.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Terms(BTreeMap<String, String>);
+pub struct FormatSettings(BTreeMap<String, String>);
 
-impl Terms {
+impl FormatSettings {
     pub fn with(mut self, key: &str, value: impl ToString) -> Self {
         self.0.insert(key.into(), value.to_string());
         self
@@ -35,7 +35,7 @@ impl Terms {
 
 impl Config {
     /// What an item and its slice mean, apart from the seed.
-    pub fn terms(&self) -> Terms {
+    pub fn terms(&self) -> FormatSettings {
         let lengths = |Lengths { v4, v6 }| format!("/{v4} and /{v6}");
         let measures: Vec<String> = (self.measures.iter())
             .map(|m| {
@@ -48,7 +48,7 @@ impl Config {
                 )
             })
             .collect();
-        Terms(BTreeMap::new())
+        FormatSettings(BTreeMap::new())
             .with("measure", measures.join("; "))
             .with("sketch.slots", self.sketch.slots)
             .with("sketch.tiers", self.sketch.tiers)

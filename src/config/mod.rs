@@ -17,7 +17,7 @@ use crate::alert::Thresholds;
 pub use crate::sketch::MAX_MEASURES;
 use crate::sketch::Parameters;
 use crate::values::{Listen, Prefix, Span, choice};
-pub use compare::Terms;
+pub use compare::FormatSettings;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{ConfigError, Override, load};
@@ -85,7 +85,7 @@ table! {
 table! {
     /// The pool, and each host's share of it.
     Sketch {
-        counter: Counter = Counter::Tagged,
+        counter: CounterKind = CounterKind::Tagged,
         /// How `counter = "at"` cuts the pool into blocks.
         blocks: Blocks = Blocks::Remainder,
         /// The pool has 2^this cells: the paper's c.
@@ -241,7 +241,7 @@ table! {
 }
 
 choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
-choice!(Counter { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
+choice!(CounterKind { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
 choice!(Blocks { Remainder = "remainder", Even = "even" });
 choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });
 choice!(Side { Inside = "inside", Outside = "outside" });
@@ -265,7 +265,7 @@ impl Config {
         }
         self.report.windows.sort_unstable();
         self.report.windows.dedup();
-        if self.sketch.counter != Counter::Tagged {
+        if self.sketch.counter != CounterKind::Tagged {
             (self.sketch.tags, self.sketch.tiers) = (false, 1);
         }
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Cluster, Config, Counter, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode};
+use super::{Cluster, Config, CounterKind, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode};
 use crate::values::Span;
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
@@ -115,7 +115,7 @@ fn engine(config: &Config) -> Checked {
     within("engine.buffers", engine.buffers, 2..=16384)?;
     within("engine.threads", engine.threads, 0..=256)?;
     distinct("engine.cores", &engine.cores)?;
-    let on_gpu = engine.kind == EngineKind::Cuda && config.sketch.counter != Counter::Tagged;
+    let on_gpu = engine.kind == EngineKind::Cuda && config.sketch.counter != CounterKind::Tagged;
     let message = r#"is "cuda", which runs only sketch.counter = "tagged"; change one of the two"#;
     require(!on_gpu, "engine.kind", message)
 }

@@ -3,7 +3,7 @@
 use core_affinity::CoreId;
 
 use crate::config::{Config, ConfigError};
-use crate::engine::Crew;
+use crate::engine::ThreadPlan;
 
 /// More add little: the pool is bound by memory.
 const MOST_THREADS: usize = 8;
@@ -12,7 +12,7 @@ pub struct Cores {
     pub lcores: Vec<usize>,
     /// For the control thread, and the threads that print and serve.
     pub control: usize,
-    pub crew: Crew,
+    pub thread_plan: ThreadPlan,
 }
 
 impl Cores {
@@ -51,11 +51,11 @@ impl Cores {
             _ => engine.clone(),
         };
         let threads = if config.engine.threads == 0 { cores.len() } else { config.engine.threads };
-        Ok(Self { lcores, control, crew: Crew { threads, scanners: threads, cores } })
+        Ok(Self { lcores, control, thread_plan: ThreadPlan { threads, scanners: threads, cores } })
     }
 
     /// For a source that is one ordinary thread. Nothing is pinned unless `engine.cores` says so.
-    pub fn beside_a_reader(config: &Config) -> Result<Crew, ConfigError> {
+    pub fn beside_a_reader(config: &Config) -> Result<ThreadPlan, ConfigError> {
         let cores = config.engine.cores.clone();
         check("engine.cores", &cores, &Self::allowed())?;
         let machine = std::thread::available_parallelism().map_or(1, usize::from);
@@ -63,7 +63,7 @@ impl Cores {
             (0, 0) => (machine.min(MOST_THREADS), (machine - 1).clamp(1, MOST_THREADS)),
             (0, threads) | (threads, _) => (threads, threads),
         };
-        Ok(Crew { threads, scanners, cores })
+        Ok(ThreadPlan { threads, scanners, cores })
     }
 
     /// Lowers the calling thread's priority, for when it shares a CPU with the worker.
@@ -97,7 +97,7 @@ mod tests {
     fn assign(settings: &[&str], cpus: usize) -> (Vec<usize>, usize, Vec<usize>) {
         let cores =
             Cores::assign(&Config::with(settings).unwrap(), &Vec::from_iter(0..cpus), 4).unwrap();
-        (cores.lcores, cores.control, cores.crew.cores)
+        (cores.lcores, cores.control, cores.thread_plan.cores)
     }
 
     #[test]

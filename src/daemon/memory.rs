@@ -9,9 +9,9 @@ use crate::source::ports::PortSpec;
 use crate::{engine, memory};
 
 /// Bytes that a run needs, each with what they are for and the key that sets them.
-pub struct Needs(Vec<(u64, &'static str, &'static str)>);
+pub struct MemoryNeeds(Vec<(u64, &'static str, &'static str)>);
 
-impl Needs {
+impl MemoryNeeds {
     pub fn buffers(config: &Config, buffers: usize) -> Self {
         Self(vec![(
             BatchSize::new(config).memory() * buffers as u64,
@@ -56,7 +56,7 @@ impl Needs {
     }
 }
 
-impl std::fmt::Display for Needs {
+impl std::fmt::Display for MemoryNeeds {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let parts: Vec<String> = self
             .0

@@ -7,6 +7,6 @@ mod saver;
 mod service;
 
 pub use cores::Cores;
-pub use memory::Needs;
-pub use reload::Retuner;
+pub use memory::MemoryNeeds;
+pub use reload::ClassifierUpdates;
 pub use service::{Prepared, Service};

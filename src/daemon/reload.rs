@@ -10,18 +10,18 @@ use signal_hook::iterator::Signals;
 use crate::cli::Settings;
 use crate::config::Config;
 use crate::dataplane::Classifier;
-use crate::pipeline::{Desk, Request};
+use crate::pipeline::{Request, WorkerHandle};
 use crate::sketch::sieve::sampled_slots;
 
 /// Gets new classifiers to the lcores.
 #[derive(Default)]
-pub struct Retuner {
+pub struct ClassifierUpdates {
     lcores: Vec<Sender<Arc<Classifier>>>,
     /// Every one that an lcore may still hold.
     in_use: Vec<Arc<Classifier>>,
 }
 
-impl Retuner {
+impl ClassifierUpdates {
     pub fn classifier(&mut self, config: &Config) -> Arc<Classifier> {
         self.in_use.retain(|classifier| Arc::strong_count(classifier) > 1);
         self.in_use.push_mut(Arc::new(Classifier::new(config, false))).clone()
@@ -46,11 +46,11 @@ impl Reloader {
         Self { settings, loaded, seed }
     }
 
-    pub fn run(self, mut hangups: Signals, desk: &Desk, mut retuner: Retuner) {
+    pub fn run(self, mut hangups: Signals, worker: &WorkerHandle, mut retuner: ClassifierUpdates) {
         for _ in &mut hangups {
             let _ = NotifyState::monotonic_usec_now()
                 .and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
-            match self.reload(desk, &mut retuner) {
+            match self.reload(worker, &mut retuner) {
                 Ok(()) => log::info!("reloaded the configuration"),
                 Err(error) => log::error!("the reload changes nothing: {error:#}"),
             }
@@ -58,7 +58,7 @@ impl Reloader {
         }
     }
 
-    fn reload(&self, desk: &Desk, retuner: &mut Retuner) -> Result<()> {
+    fn reload(&self, worker: &WorkerHandle, retuner: &mut ClassifierUpdates) -> Result<()> {
         let mut config = self.settings.load()?;
         let keys = self.loaded.needs_restart(&config);
         ensure!(keys.is_empty(), "a change to {} needs a restart", keys.join(", "));
@@ -72,7 +72,7 @@ impl Reloader {
         ensure!(retuner.lcores.iter().all(|lcore| !lcore.is_full()), "an lcore is stuck");
         config.sketch.seed = Some(self.seed);
         let classifier = retuner.classifier(&config);
-        desk.send(Request::Retune(Arc::new(config)))?;
+        worker.send(Request::Retune(Arc::new(config)))?;
         retuner.lcores.iter().for_each(|lcore| drop(lcore.try_send(classifier.clone())));
         Ok(())
     }

@@ -9,9 +9,9 @@ use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
 use super::Cores;
 use crate::config::Config;
-use crate::pipeline::{Desk, Request, Unanswered};
+use crate::pipeline::{Request, Unanswered, WorkerHandle};
 use crate::state;
-use crate::stats::{Stats, Tick};
+use crate::stats::{Occurrence, Stats};
 
 /// However many alerts start and end, they bring on a save at most this often.
 const HURRIED: Duration = Duration::from_secs(2);
@@ -23,10 +23,14 @@ pub struct Saver {
 }
 
 impl Saver {
-    pub fn start(config: &Arc<Config>, desk: &Desk, stats: &Arc<Stats>) -> Result<Option<Self>> {
+    pub fn start(
+        config: &Arc<Config>,
+        worker: &WorkerHandle,
+        stats: &Arc<Stats>,
+    ) -> Result<Option<Self>> {
         let Some(path) = config.state.file.clone() else { return Ok(None) };
-        let ((nudges, nudged), config, desk, stats) =
-            (bounded(1), config.clone(), desk.clone(), stats.clone());
+        let ((nudges, nudged), config, worker, stats) =
+            (bounded(1), config.clone(), worker.clone(), stats.clone());
         let is_due = move |every: Duration| {
             let (rested, mut pause) = (Instant::now(), every);
             loop {
@@ -39,14 +43,14 @@ impl Saver {
         let thread = thread::Builder::new().name("save".into()).spawn(move || {
             Cores::give_way();
             while is_due(config.state.every.0) {
-                let copy = |part| desk.ask(|reply| Request::Copy(part, reply));
-                match desk
+                let copy = |part| worker.ask(|reply| Request::Copy(part, reply));
+                match worker
                     .ask(Request::Head)
                     .and_then(|head| state::save(&path, &config, &head, copy))
                 {
                     // A worker that has ended saves for itself.
                     Err(error) if !error.is::<Unanswered>() => {
-                        stats.tick(Tick::FailedSave, 1);
+                        stats.count(Occurrence::FailedSave, 1);
                         log::error!("{error:#}");
                     }
                     _ => {}

@@ -11,21 +11,21 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::reload::{Reloader, Retuner};
+use super::reload::{ClassifierUpdates, Reloader};
 use super::saver::Saver;
 use crate::alert::Notifier;
-use crate::channel::Inlet;
+use crate::channel::BatchReceiver;
 use crate::cli::{Reporting, Settings, SummaryFile};
 use crate::cluster::Edge;
 use crate::config::Config;
 use crate::engine;
-use crate::engine::Crew;
-use crate::output::http::{Board, Server};
-use crate::output::stdout::Detached;
+use crate::engine::ThreadPlan;
+use crate::output::http::{Server, Status};
+use crate::output::stdout::BackgroundPrinter;
 use crate::output::{Printer, Summary, logging, stdout};
 use crate::pipeline::{AnyMirror, Next, Pace, Pipeline, Plan, Request};
 use crate::report::Report;
-use crate::state::{Head, Inheritance};
+use crate::state::{Head, RestoredState};
 use crate::stats::Stats;
 
 /// The longest that a signal waits to be noticed.
@@ -40,7 +40,7 @@ pub struct Prepared {
     hangups: Signals,
     interrupted: Arc<AtomicBool>,
     server: Option<Server>,
-    inheritance: Inheritance,
+    restored: RestoredState,
     summary_file: SummaryFile,
     last_only: bool,
 }
@@ -61,7 +61,7 @@ impl Prepared {
         let server = Server::bind(&loaded.http)?;
         logging::detach()?;
         let mut config = loaded.clone();
-        let inheritance = Inheritance::find(&mut config)?;
+        let restored = RestoredState::find(&mut config)?;
         let seed = *config.sketch.seed.get_or_insert(seed);
         let (config, reloader) = (Arc::new(config), Reloader::new(settings.clone(), loaded, seed));
         Ok(Self {
@@ -71,47 +71,48 @@ impl Prepared {
             hangups,
             interrupted,
             server,
-            inheritance,
+            restored,
             summary_file,
             last_only: reporting.last,
         })
     }
 
     pub fn saved(&self) -> Option<&Head> {
-        self.inheritance.window.as_ref().map(|saved| &saved.head)
+        self.restored.window.as_ref().map(|saved| &saved.head)
     }
 
     /// Starts the engine, and restores its state.
     pub fn start(
         self,
         pace: Pace,
-        crew: Crew,
-        inlets: Vec<Inlet>,
-        retuner: Retuner,
+        thread_plan: ThreadPlan,
+        inlets: Vec<BatchReceiver>,
+        retuner: ClassifierUpdates,
         mirror: Option<AnyMirror>,
     ) -> Result<Service> {
         let Self { config, stats, reloader, hangups, .. } = self;
         let plan = Plan {
             last_only: self.last_only,
             mirror,
-            inheritance: self.inheritance,
+            restored: self.restored,
             state_file: config.state.file.clone(),
-            ..Plan::new(&config, &stats, pace, crew)
+            ..Plan::new(&config, &stats, pace, thread_plan)
         };
-        let pipeline =
-            Pipeline::start(plan, inlets, |plan| engine::build(&plan.config, false, &plan.crew))?;
-        let (desk, style) = (pipeline.desk.clone(), reloader.settings.style(false));
-        let board = Arc::new(Board::new(stats.clone(), desk.clone()));
-        self.server.map(|server| server.start(board.clone())).transpose()?;
-        let saver = Saver::start(&config, &desk, &stats)?;
+        let pipeline = Pipeline::start(plan, inlets, |plan| {
+            engine::build(&plan.config, false, &plan.thread_plan)
+        })?;
+        let (worker, style) = (pipeline.worker.clone(), reloader.settings.style(false));
+        let status = Arc::new(Status::new(stats.clone(), worker.clone()));
+        self.server.map(|server| server.start(status.clone())).transpose()?;
+        let saver = Saver::start(&config, &worker, &stats)?;
         thread::Builder::new()
             .name("reload".into())
-            .spawn(move || reloader.run(hangups, &desk, retuner))?;
-        let output = Detached::new(Printer::new(stdout::buffered()?, style, config))?;
-        let outlets = Outlets { output, notifier: Notifier::new(stats.clone()), board, saver };
+            .spawn(move || reloader.run(hangups, &worker, retuner))?;
+        let output = BackgroundPrinter::new(Printer::new(stdout::buffered()?, style, config))?;
+        let outputs = Outputs { output, notifier: Notifier::new(stats.clone()), status, saver };
         Ok(Service {
             pipeline,
-            outlets,
+            outputs,
             stats,
             interrupted: self.interrupted,
             summary_file: self.summary_file,
@@ -119,14 +120,14 @@ impl Prepared {
     }
 }
 
-struct Outlets {
-    output: Detached,
+struct Outputs {
+    output: BackgroundPrinter,
     notifier: Notifier,
-    board: Arc<Board>,
+    status: Arc<Status>,
     saver: Option<Saver>,
 }
 
-impl Outlets {
+impl Outputs {
     fn publish(&mut self, report: Report) {
         for event in &report.events {
             log::warn!("{event}");
@@ -134,14 +135,14 @@ impl Outlets {
             self.saver.iter().for_each(Saver::hurry);
         }
         let report = Arc::new(report);
-        self.board.post(report.clone());
+        self.status.publish(report.clone());
         self.output.print(report);
     }
 }
 
 pub struct Service {
     pipeline: Pipeline,
-    outlets: Outlets,
+    outputs: Outputs,
     stats: Arc<Stats>,
     interrupted: Arc<AtomicBool>,
     summary_file: SummaryFile,
@@ -155,7 +156,7 @@ impl Service {
 
     /// For a source that can wait: a slow reader of the output then loses no report.
     pub fn wait_for_reader(&mut self) {
-        self.outlets.output.waits = true;
+        self.outputs.output.waits = true;
     }
 
     pub fn is_interrupted(&self) -> bool {
@@ -167,7 +168,7 @@ impl Service {
     pub fn attend(&mut self, deadline: Option<Instant>) -> bool {
         let wake = deadline.into_iter().fold(Instant::now() + TICK, Instant::min);
         match self.pipeline.next(wake) {
-            Next::Report(report) => self.outlets.publish(report),
+            Next::Report(report) => self.outputs.publish(report),
             Next::NotYet => {}
             Next::Ended => {
                 thread::sleep(wake.saturating_duration_since(Instant::now()));
@@ -179,18 +180,18 @@ impl Service {
 
     /// Ends the worker without waiting for its sources.
     pub fn stop(&self) {
-        let _ = self.pipeline.desk.send(Request::Stop);
+        let _ = self.pipeline.worker.send(Request::Stop);
     }
 
     /// Once the sources have ended, after they ran for `time`.
     pub fn finish(mut self, time: Duration, edge: Option<Edge>) -> Result<()> {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        self.pipeline.reports().for_each(|report| self.outlets.publish(report));
+        self.pipeline.reports().for_each(|report| self.outputs.publish(report));
         let ending = self.pipeline.finish()?;
-        self.outlets.saver.into_iter().for_each(Saver::finish);
+        self.outputs.saver.into_iter().for_each(Saver::finish);
         edge.map(Edge::finish).transpose()?;
-        self.outlets.notifier.finish();
-        let printed = self.outlets.output.finish();
+        self.outputs.notifier.finish();
+        let printed = self.outputs.output.finish();
         self.summary_file.write(&Summary::new(ending.engine, time, &self.stats))?;
         ending.result.and(printed)
     }

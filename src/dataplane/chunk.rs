@@ -5,8 +5,8 @@ use crate::sketch::hash::Address;
 use crate::vector::{Vector, WIDTH};
 use crate::wire::packet::{Header, Transport};
 
-/// Packets in a full stage: a power of two.
-pub const STAGE: usize = 256;
+/// Packets in a full chunk: a power of two.
+pub const CHUNK: usize = 256;
 
 /// One end of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,44 +24,44 @@ impl End {
     }
 }
 
-/// An address family, as a stage holds it.
+/// An address family, as a chunk holds it.
 pub trait Family: Address {
     /// A source and a destination, as they are on the wire.
     type Wire: Copy + Default;
 
     fn to_wire(source: Self, destination: Self) -> Self::Wire;
-    /// Decodes a stage's addresses, and finds their zones.
-    fn locate(vector: impl Vector, zones: &Zones, stage: &mut Stage<Self>);
-    fn as_v4(stage: &Stage<Self>) -> Option<&Stage<u32>>;
+    /// Decodes a chunk's addresses, and finds their zones.
+    fn locate(vector: impl Vector, zones: &Zones, chunk: &mut Chunk<Self>);
+    fn as_v4(chunk: &Chunk<Self>) -> Option<&Chunk<u32>>;
 }
 
 /// Packets of one family. The arrays come first, so that each starts on a cache line.
 #[repr(C, align(64))]
-pub struct Stage<A: Family> {
-    pub wire: [A::Wire; STAGE],
+pub struct Chunk<A: Family> {
+    pub wire: [A::Wire; CHUNK],
     /// Filled in only if some measure wants ports.
-    pub transport: [Transport; STAGE],
+    pub transport: [Transport; CHUNK],
     /// [`Family::locate`] fills in these two: the addresses by [`End`], and each packet's source's
     /// zone with its destination's one bit higher.
-    pub addresses: [[A; STAGE]; 2],
-    pub zones: [u32; STAGE],
+    pub addresses: [[A; CHUNK]; 2],
+    pub zones: [u32; CHUNK],
     pub length: usize,
 }
 
-impl<A: Family> Default for Stage<A> {
+impl<A: Family> Default for Chunk<A> {
     fn default() -> Self {
         Self {
-            wire: [A::Wire::default(); STAGE],
-            transport: [Transport::default(); STAGE],
+            wire: [A::Wire::default(); CHUNK],
+            transport: [Transport::default(); CHUNK],
             length: 0,
-            addresses: [[A::default(); STAGE]; 2],
-            zones: [0; STAGE],
+            addresses: [[A::default(); CHUNK]; 2],
+            zones: [0; CHUNK],
         }
     }
 }
 
-impl<A: Family> Stage<A> {
-    /// The stage must not be full.
+impl<A: Family> Chunk<A> {
+    /// The chunk must not be full.
     pub fn push(&mut self, header: Header<A>) {
         self.wire[self.length] = A::to_wire(header.source, header.destination);
         self.transport[self.length] = header.transport;
@@ -77,19 +77,19 @@ impl Family for u32 {
     }
 
     #[inline(always)]
-    fn locate(vector: impl Vector, zones: &Zones, stage: &mut Stage<u32>) {
-        let groups = stage.wire.as_chunks::<WIDTH>().0;
-        for (index, group) in groups.iter().enumerate().take(stage.length.div_ceil(WIDTH)) {
+    fn locate(vector: impl Vector, zones: &Zones, chunk: &mut Chunk<u32>) {
+        let groups = chunk.wire.as_chunks::<WIDTH>().0;
+        for (index, group) in groups.iter().enumerate().take(chunk.length.div_ceil(WIDTH)) {
             let (source, destination) = vector.halves(&bytemuck::cast(*group));
-            source.swap_bytes().write(&mut stage.addresses[0], index * WIDTH);
-            destination.swap_bytes().write(&mut stage.addresses[1], index * WIDTH);
+            source.swap_bytes().write(&mut chunk.addresses[0], index * WIDTH);
+            destination.swap_bytes().write(&mut chunk.addresses[1], index * WIDTH);
         }
-        zones.locate_v4(vector, stage);
+        zones.locate_v4(vector, chunk);
     }
 
     #[inline(always)]
-    fn as_v4(stage: &Stage<u32>) -> Option<&Stage<u32>> {
-        Some(stage)
+    fn as_v4(chunk: &Chunk<u32>) -> Option<&Chunk<u32>> {
+        Some(chunk)
     }
 }
 
@@ -101,17 +101,17 @@ impl Family for u128 {
     }
 
     #[inline(always)]
-    fn locate(_: impl Vector, zones: &Zones, stage: &mut Stage<u128>) {
-        for packet in 0..stage.length.min(STAGE) {
-            let [source, destination]: [[u8; 16]; 2] = bytemuck::cast(stage.wire[packet]);
-            stage.addresses[0][packet] = u128::from_be_bytes(source);
-            stage.addresses[1][packet] = u128::from_be_bytes(destination);
+    fn locate(_: impl Vector, zones: &Zones, chunk: &mut Chunk<u128>) {
+        for packet in 0..chunk.length.min(CHUNK) {
+            let [source, destination]: [[u8; 16]; 2] = bytemuck::cast(chunk.wire[packet]);
+            chunk.addresses[0][packet] = u128::from_be_bytes(source);
+            chunk.addresses[1][packet] = u128::from_be_bytes(destination);
         }
-        zones.locate_v6(stage);
+        zones.locate_v6(chunk);
     }
 
     #[inline(always)]
-    fn as_v4(_: &Stage<u128>) -> Option<&Stage<u32>> {
+    fn as_v4(_: &Chunk<u128>) -> Option<&Chunk<u32>> {
         None
     }
 }

@@ -1,15 +1,15 @@
-//! A stage's packets, sorted by which of their ends are inside.
+//! A chunk's packets, sorted by which of their ends are inside.
 //!
 //! This is done once for all measures. Each then takes whole lists, and need not look at a packet
 //! to know whether it counts.
 
 use super::chunk::End;
 use super::zones::IGNORED;
-use super::{Family, STAGE, Stage};
+use super::{CHUNK, Chunk, Family};
 use crate::vector::{Vector, WIDTH};
 
 /// Room for a whole vector behind the last packet.
-const ROOM: usize = STAGE + WIDTH;
+const ROOM: usize = CHUNK + WIDTH;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -22,7 +22,7 @@ pub enum Direction {
 impl Direction {
     pub const ALL: [Self; 3] = [Self::Outbound, Self::Inbound, Self::Internal];
 
-    /// Its value in [`Stage::zones`].
+    /// Its value in [`Chunk::zones`].
     fn zones(self) -> u32 {
         match self {
             Self::Outbound => 0b01,
@@ -41,7 +41,7 @@ impl Direction {
 pub struct List {
     /// For IPv4, their addresses by [`End`], ready to be read as vectors.
     pub v4_addresses: [[u32; ROOM]; 2],
-    /// Their places in the stage. For IPv4 these are listed only on request.
+    /// Their places in the chunk. For IPv4 these are listed only on request.
     places: [u32; ROOM],
     pub length: usize,
 }
@@ -49,13 +49,13 @@ pub struct List {
 impl List {
     #[inline(always)]
     pub fn places(&self) -> impl Iterator<Item = usize> {
-        self.places[..self.length].iter().map(|&place| place as usize % STAGE)
+        self.places[..self.length].iter().map(|&place| place as usize % CHUNK)
     }
 
     #[inline(always)]
-    fn take_places(&mut self, vector: impl Vector, zones: &[u32; STAGE], direction: Direction) {
+    fn take_places(&mut self, vector: impl Vector, zones: &[u32; CHUNK], direction: Direction) {
         let mut length = 0;
-        for first in (0..STAGE).step_by(WIDTH) {
+        for first in (0..CHUNK).step_by(WIDTH) {
             let is_listed = vector.read(zones, first).equals(direction.zones());
             length =
                 vector.numbered().add(first as u32).append(is_listed, &mut self.places, length);
@@ -64,14 +64,14 @@ impl List {
     }
 
     #[inline(always)]
-    fn take_v4_addresses(&mut self, vector: impl Vector, stage: &Stage<u32>, direction: Direction) {
+    fn take_v4_addresses(&mut self, vector: impl Vector, chunk: &Chunk<u32>, direction: Direction) {
         let [sources, destinations] = &mut self.v4_addresses;
         let mut length = 0;
-        for first in (0..STAGE).step_by(WIDTH) {
-            let is_listed = vector.read(&stage.zones, first).equals(direction.zones());
-            vector.read(&stage.addresses[0], first).append(is_listed, sources, length);
+        for first in (0..CHUNK).step_by(WIDTH) {
+            let is_listed = vector.read(&chunk.zones, first).equals(direction.zones());
+            vector.read(&chunk.addresses[0], first).append(is_listed, sources, length);
             length =
-                vector.read(&stage.addresses[1], first).append(is_listed, destinations, length);
+                vector.read(&chunk.addresses[1], first).append(is_listed, destinations, length);
         }
         self.length = length;
     }
@@ -96,17 +96,17 @@ impl Directions {
         &self.lists[direction as usize]
     }
 
-    /// Sorts a stage whose zones are known.
+    /// Sorts a chunk whose zones are known.
     #[inline(always)]
     pub fn sort<A: Family>(
         &mut self,
         vector: impl Vector,
-        stage: &mut Stage<A>,
+        chunk: &mut Chunk<A>,
         wants_v4_places: bool,
     ) {
-        let length = stage.length.min(STAGE);
+        let length = chunk.length.min(CHUNK);
         // What is left from earlier packets goes nowhere.
-        stage.zones[length..].fill(0);
+        chunk.zones[length..].fill(0);
         let mut unsorted = length;
         for (direction, list) in Direction::ALL.into_iter().zip(&mut self.lists) {
             list.length = 0;
@@ -114,16 +114,16 @@ impl Directions {
             if unsorted == 0 {
                 continue;
             }
-            if let Some(stage) = A::as_v4(stage) {
-                list.take_v4_addresses(vector, stage, direction);
+            if let Some(chunk) = A::as_v4(chunk) {
+                list.take_v4_addresses(vector, chunk, direction);
             }
             if A::IS_V6 || wants_v4_places {
-                list.take_places(vector, &stage.zones, direction);
+                list.take_places(vector, &chunk.zones, direction);
             }
             unsorted -= list.length;
         }
         let is_ignored = |zones: &&u32| **zones >= IGNORED.into();
         self.ignored =
-            if unsorted == 0 { 0 } else { stage.zones.iter().filter(is_ignored).count() };
+            if unsorted == 0 { 0 } else { chunk.zones.iter().filter(is_ignored).count() };
     }
 }

@@ -2,12 +2,12 @@
 
 use super::chunk::End;
 use super::directions::{Direction, Directions};
-use super::{Family, Stage};
+use super::{Chunk, Family};
 use crate::config::{Counted, Lengths, Measure, Side};
 use crate::sketch::hash::{Address, Hasher, Peer};
 use crate::wire::packet::{Ports, Transport};
 
-pub struct Rule {
+pub struct CompiledMeasure {
     pub measure: u8,
     pub hasher: Hasher,
     counted: Counted,
@@ -17,7 +17,7 @@ pub struct Rule {
     pub peer_mask: Mask,
 }
 
-impl Rule {
+impl CompiledMeasure {
     pub fn new(measure: u8, config: &Measure, hasher: Hasher) -> Self {
         let ends: &[End] = match config.count {
             Counted::Peers | Counted::Flows => &[End::Source, End::Destination],
@@ -77,15 +77,15 @@ impl Rule {
     #[inline(always)]
     pub fn for_each_pair<A: Family>(
         &self,
-        stage: &Stage<A>,
+        chunk: &Chunk<A>,
         directions: &Directions,
         mut each: impl FnMut(A, Peer<A>),
     ) {
         let host_mask: A = self.host_mask.of();
         let peer_mask: A = self.peer_mask.of();
         for &(direction, end) in &self.hosts {
-            let own = &stage.addresses[end as usize];
-            let other = &stage.addresses[end.other() as usize];
+            let own = &chunk.addresses[end as usize];
+            let other = &chunk.addresses[end.other() as usize];
             let places = directions.list(direction).places();
             if self.wants_ports() {
                 for place in places {
@@ -93,7 +93,7 @@ impl Rule {
                         own[place],
                         other[place] & peer_mask,
                         end,
-                        stage.transport[place],
+                        chunk.transport[place],
                     );
                     if let Some(peer) = peer {
                         each(own[place] & host_mask, peer);

@@ -5,24 +5,24 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::{Classifier, Directions, Family, Recorder, STAGE, Stage};
-use crate::channel::{Lane, Loss};
-use crate::stats::{Stats, Tally};
-use crate::wire::packet::{FastPath, Link, Packet, Skip, parse_untagged_ipv4, parse_usual};
+use super::{CHUNK, Chunk, Classifier, Directions, Family, Recorder};
+use crate::channel::{BatchSender, Loss};
+use crate::stats::{PacketCounters, Stats};
+use crate::wire::packet::{FastPath, LinkType, Packet, Skip, parse_untagged_ipv4, parse_usual};
 
-pub struct Feeder {
-    v4: Box<Stage<u32>>,
-    v6: Box<Stage<u128>>,
+pub struct Meter {
+    v4: Box<Chunk<u32>>,
+    v6: Box<Chunk<u128>>,
     sink: Sink,
 }
 
-/// Where full stages go.
+/// Where full chunks go.
 struct Sink {
     classifier: Arc<Classifier>,
     directions: Box<Directions>,
     recorder: Box<Recorder>,
-    lane: Lane,
-    tally: Arc<CachePadded<Tally>>,
+    lane: BatchSender,
+    counters: Arc<CachePadded<PacketCounters>>,
     /// Packets measured and unmeasured in this slice.
     seen: u64,
     lost: u64,
@@ -31,32 +31,32 @@ struct Sink {
 /// Why a loop over frames stopped.
 enum Stop<'a> {
     NoMoreFrames,
-    StageIsFull,
+    ChunkIsFull,
     /// It is for a more general loop.
     Unusual(&'a [u8]),
 }
 
-impl Feeder {
-    pub fn new(lane: Lane, classifier: Arc<Classifier>, stats: &Stats) -> Self {
+impl Meter {
+    pub fn new(lane: BatchSender, classifier: Arc<Classifier>, stats: &Stats) -> Self {
         let sink = Sink {
             classifier,
             directions: Box::default(),
             recorder: Box::default(),
             lane,
-            tally: stats.new_tally(),
+            counters: stats.new_packet_counters(),
             seen: 0,
             lost: 0,
         };
         Self { v4: Box::default(), v6: Box::default(), sink }
     }
 
-    pub fn lane(&mut self) -> &mut Lane {
+    pub fn lane(&mut self) -> &mut BatchSender {
         &mut self.sink.lane
     }
 
     /// Stages frames in the tightest loop that will do. Each keeps all that it needs in registers.
     #[inline(always)]
-    pub fn feed<'a>(&mut self, link: Link, frames: impl IntoIterator<Item = &'a [u8]>) {
+    pub fn feed<'a>(&mut self, link: LinkType, frames: impl IntoIterator<Item = &'a [u8]>) {
         let mut frames = frames.into_iter();
         let mut path = self.sink.classifier.parser.fast_path(link);
         loop {
@@ -68,7 +68,7 @@ impl Feeder {
             };
             match stop {
                 Stop::NoMoreFrames => return,
-                Stop::StageIsFull => {}
+                Stop::ChunkIsFull => {}
                 // Where one frame is tagged or IPv6, more will be.
                 Stop::Unusual(frame) if path == Some(FastPath::UntaggedIpv4) => {
                     path = Some(FastPath::Usual);
@@ -79,10 +79,10 @@ impl Feeder {
                 }
                 Stop::Unusual(frame) => self.stage_any(link, frame),
             }
-            if self.v4.length == STAGE {
+            if self.v4.length == CHUNK {
                 self.sink.flush(&mut self.v4);
             }
-            if self.v6.length == STAGE {
+            if self.v6.length == CHUNK {
                 self.sink.flush(&mut self.v6);
             }
         }
@@ -90,10 +90,10 @@ impl Feeder {
 
     #[inline(always)]
     fn stage_untagged_ipv4<'a>(&mut self, frames: &mut impl Iterator<Item = &'a [u8]>) -> Stop<'a> {
-        let stage = &mut *self.v4;
-        let mut length = stage.length;
+        let chunk = &mut *self.v4;
+        let mut length = chunk.length;
         let stop = loop {
-            let Some(room) = stage.wire.get_mut(length) else { break Stop::StageIsFull };
+            let Some(room) = chunk.wire.get_mut(length) else { break Stop::ChunkIsFull };
             let Some(frame) = frames.next() else { break Stop::NoMoreFrames };
             match parse_untagged_ipv4(frame) {
                 Some(addresses) => *room = *addresses,
@@ -101,11 +101,11 @@ impl Feeder {
             }
             length += 1;
         };
-        stage.length = length;
+        chunk.length = length;
         stop
     }
 
-    /// Copies each packet to both stages, and keeps it in the one of its family.
+    /// Copies each packet to both chunks, and keeps it in the one of its family.
     #[inline(always)]
     fn stage_usual<'a, const WANTS_PORTS: bool>(
         &mut self,
@@ -116,16 +116,16 @@ impl Feeder {
         let mut v4_length = v4.length;
         let mut v6_length = v6.length;
         let stop = loop {
-            if v4_length | v6_length >= STAGE {
-                break Stop::StageIsFull;
+            if v4_length | v6_length >= CHUNK {
+                break Stop::ChunkIsFull;
             }
             let Some(frame) = frames.next() else { break Stop::NoMoreFrames };
             let Some(ip) = parse_usual::<WANTS_PORTS>(frame) else { break Stop::Unusual(frame) };
-            v4.wire[v4_length % STAGE] = *ip.v4_addresses;
-            v6.wire[v6_length % STAGE] = *ip.v6_addresses;
+            v4.wire[v4_length % CHUNK] = *ip.v4_addresses;
+            v6.wire[v6_length % CHUNK] = *ip.v6_addresses;
             if WANTS_PORTS {
-                v4.transport[v4_length % STAGE] = ip.transport;
-                v6.transport[v6_length % STAGE] = ip.transport;
+                v4.transport[v4_length % CHUNK] = ip.transport;
+                v6.transport[v6_length % CHUNK] = ip.transport;
             }
             v4_length += usize::from(!ip.is_v6);
             v6_length += usize::from(ip.is_v6);
@@ -136,22 +136,22 @@ impl Feeder {
     }
 
     #[inline(never)]
-    fn stage_any(&mut self, link: Link, frame: &[u8]) {
+    fn stage_any(&mut self, link: LinkType, frame: &[u8]) {
         match self.sink.classifier.parser.parse(link, frame) {
             Ok(Packet::V4(header)) => self.v4.push(header),
             Ok(Packet::V6(header)) => self.v6.push(header),
             Err(skip) => {
-                self.sink.tally.packets.add(1);
-                self.sink.tally.skipped[skip as usize].add(1);
+                self.sink.counters.packets.add(1);
+                self.sink.counters.skipped[skip as usize].add(1);
             }
         }
     }
 
     /// Ends the slice being filled, and all others before `slice`.
-    pub fn advance(&mut self, slice: u64) {
+    pub fn begin_slice(&mut self, slice: u64) {
         self.settle();
         self.sink.recorder.forget_samples();
-        self.sink.lane.advance(slice);
+        self.sink.lane.begin_slice(slice);
     }
 
     /// Goes on with other prefixes or thresholds.
@@ -168,38 +168,38 @@ impl Feeder {
     }
 }
 
-impl Drop for Feeder {
+impl Drop for Meter {
     fn drop(&mut self) {
         self.settle();
     }
 }
 
 impl Sink {
-    /// Measures a stage's packets, and empties it.
+    /// Measures a chunk's packets, and empties it.
     #[inline(never)]
-    fn flush<A: Family>(&mut self, stage: &mut Stage<A>) {
-        let Self { classifier, directions, recorder, lane, tally, .. } = self;
-        let admission = classifier.admit(stage, directions);
-        tally.packets.add(stage.length as u64);
-        tally.skipped[Skip::Ignored as usize].add(admission.ignored as u64);
-        tally.skipped[Skip::NotInside as usize].add(admission.not_inside as u64);
-        tally.skipped[Skip::NoMeasure as usize].add(admission.no_measure as u64);
+    fn flush<A: Family>(&mut self, chunk: &mut Chunk<A>) {
+        let Self { classifier, directions, recorder, lane, counters, .. } = self;
+        let admission = classifier.admit(chunk, directions);
+        counters.packets.add(chunk.length as u64);
+        counters.skipped[Skip::Ignored as usize].add(admission.ignored as u64);
+        counters.skipped[Skip::NotInside as usize].add(admission.not_inside as u64);
+        counters.skipped[Skip::NoMeasure as usize].add(admission.no_measure as u64);
 
         let admitted = admission.admitted as u64;
         if admitted > 0 {
             let is_overloaded = lane.is_running_out();
             let mut is_measured = false;
             lane.fill(|batch| {
-                is_measured = !classifier.record(stage, directions, is_overloaded, recorder, batch);
+                is_measured = !classifier.record(chunk, directions, is_overloaded, recorder, batch);
             });
             if is_measured {
                 self.seen += admitted;
-                tally.counted.add(admitted);
+                counters.counted.add(admitted);
             } else {
                 self.lost += admitted;
-                tally.unmeasured.add(admitted);
+                counters.unmeasured.add(admitted);
             }
         }
-        stage.length = 0;
+        chunk.length = 0;
     }
 }

@@ -1,6 +1,6 @@
 //! From packets to what the engines take: which end is a host, under which measures.
 //!
-//! Packets wait in a [`Stage`], and then pass together through a few short loops. One finds their
+//! Packets wait in a [`Chunk`], and then pass together through a few short loops. One finds their
 //! zones and one sorts them by direction, for all measures at once; then each measure hashes the
 //! directions that it counts. No loop branches on what traffic decides at random, such as a
 //! packet's direction or its hash.
@@ -18,16 +18,16 @@ use crate::sketch::hash::Hasher;
 use crate::sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use crate::vector::with_vectors;
 use crate::wire::packet::{Parser, Ports};
-pub use chunk::{Family, STAGE, Stage};
+pub use chunk::{CHUNK, Chunk, Family};
 use directions::Direction;
 pub use directions::Directions;
-use measure::Rule;
-pub use meter::Feeder;
+use measure::CompiledMeasure;
+pub use meter::Meter;
 use recorder::Effort;
 pub use recorder::Recorder;
 use zones::Zones;
 
-/// What became of a stage's packets, by the reasons of [`crate::wire::packet::Skip`].
+/// What became of a chunk's packets, by the reasons of [`crate::wire::packet::Skip`].
 pub struct Admission {
     pub admitted: usize,
     pub ignored: usize,
@@ -48,7 +48,7 @@ enum Output {
 pub struct Classifier {
     pub parser: Parser,
     zones: Zones,
-    rules: Vec<Rule>,
+    rules: Vec<CompiledMeasure>,
     /// For each [`Direction`], whether some rule counts a packet whose ports are unknown, absent
     /// and known.
     is_counted: [[bool; 3]; 3],
@@ -61,8 +61,9 @@ impl Classifier {
     pub fn new(config: &Config, exact: bool) -> Self {
         let parameters = config.sketch_parameters();
         let measures = config.measures.iter().zip(Hasher::all(&parameters)).zip(0..);
-        let rules: Vec<Rule> =
-            measures.map(|((measure, hasher), index)| Rule::new(index, measure, hasher)).collect();
+        let rules: Vec<CompiledMeasure> = measures
+            .map(|((measure, hasher), index)| CompiledMeasure::new(index, measure, hasher))
+            .collect();
         let is_counted = Direction::ALL.map(|direction| {
             [Ports::Unknown, Ports::None, Ports::Known(0, 0)]
                 .map(|ports| rules.iter().any(|rule| rule.applies(direction, ports)))
@@ -76,7 +77,7 @@ impl Classifier {
             sampled_from: sampled_from(threshold.max(THRESHOLD_WHILE_SHEDDING)),
             is_shed: true,
         });
-        let wants_ports = rules.iter().any(Rule::wants_ports);
+        let wants_ports = rules.iter().any(CompiledMeasure::wants_ports);
         Self {
             parser: Parser::new(&config.network.decapsulate, wants_ports),
             wants_v4_places: wants_ports || exact,
@@ -87,19 +88,19 @@ impl Classifier {
         }
     }
 
-    /// Sorts a stage's packets into `directions`, and says how many of them count.
+    /// Sorts a chunk's packets into `directions`, and says how many of them count.
     #[inline]
-    pub fn admit<A: Family>(&self, stage: &mut Stage<A>, directions: &mut Directions) -> Admission {
+    pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, directions: &mut Directions) -> Admission {
         with_vectors!(|vector| {
-            A::locate(vector, &self.zones, stage);
-            directions.sort(vector, stage, self.wants_v4_places);
+            A::locate(vector, &self.zones, chunk);
+            directions.sort(vector, chunk, self.wants_v4_places);
         });
         let mut listed = 0;
         let mut admitted = 0;
         for (direction, [unknown, absent, known]) in Direction::ALL.into_iter().zip(self.is_counted)
         {
             let list = directions.list(direction);
-            let is_counted = |&place: &usize| match stage.transport[place].ports {
+            let is_counted = |&place: &usize| match chunk.transport[place].ports {
                 Ports::Unknown => unknown,
                 Ports::None => absent,
                 Ports::Known(..) => known,
@@ -114,7 +115,7 @@ impl Classifier {
         Admission {
             admitted,
             ignored: directions.ignored,
-            not_inside: stage.length - listed - directions.ignored,
+            not_inside: chunk.length - listed - directions.ignored,
             no_measure: listed - admitted,
         }
     }
@@ -123,7 +124,7 @@ impl Classifier {
     /// that only small counts need, if it can. Gives whether it did.
     pub fn record<A: Family>(
         &self,
-        stage: &Stage<A>,
+        chunk: &Chunk<A>,
         directions: &Directions,
         is_overloaded: bool,
         recorder: &mut Recorder,
@@ -131,7 +132,7 @@ impl Classifier {
     ) -> bool {
         let Output::Items { usual, under_overload } = self.output else {
             for rule in &self.rules {
-                rule.for_each_pair(stage, directions, |host, peer| {
+                rule.for_each_pair(chunk, directions, |host, peer| {
                     batch.pairs.push(rule.measure, host, peer);
                 });
             }
@@ -139,7 +140,7 @@ impl Classifier {
         };
         let effort = under_overload.filter(|_| is_overloaded).unwrap_or(usual);
         with_vectors!(|vector| for rule in &self.rules {
-            recorder.record(vector, rule, stage, directions, effort, batch);
+            recorder.record(vector, rule, chunk, directions, effort, batch);
         });
         batch.is_shed |= effort.is_shed;
         effort.is_shed

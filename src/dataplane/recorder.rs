@@ -4,15 +4,15 @@
 //! then picked out and seen to one by one.
 
 use super::directions::Directions;
-use super::measure::Rule;
-use super::{Family, STAGE, Stage};
+use super::measure::CompiledMeasure;
+use super::{CHUNK, Chunk, Family};
 use crate::channel::Batch;
 use crate::sketch::candidates::{Sample, bucket_of};
 use crate::sketch::hash::{Address, HOST_BITS, Hasher, Pair, Peer};
 use crate::vector::{Plain, Vector, WIDTH, prefetch_to_write};
 
 /// Two ends of each packet, and room for a whole vector behind the last.
-const ROOM: usize = 2 * STAGE + WIDTH;
+const ROOM: usize = 2 * CHUNK + WIDTH;
 /// Samples that are remembered, to leave out their repeats.
 const RECENT_SAMPLES: usize = 4096;
 
@@ -25,7 +25,7 @@ pub struct Effort {
     pub is_shed: bool,
 }
 
-/// Scratch space for the pairs of one stage under one measure.
+/// Scratch space for the pairs of one chunk under one measure.
 #[repr(C, align(64))]
 pub struct Recorder {
     /// Each pair's host and peer, if both are IPv4 addresses and so their own digests.
@@ -71,19 +71,19 @@ impl Recorder {
         self.recent_samples.fill(0);
     }
 
-    /// Adds a stage's items and samples under one rule to a batch that has room for them.
+    /// Adds a chunk's items and samples under one rule to a batch that has room for them.
     #[inline(always)]
     pub(super) fn record<A: Family>(
         &mut self,
         vector: impl Vector,
-        rule: &Rule,
-        stage: &Stage<A>,
+        rule: &CompiledMeasure,
+        chunk: &Chunk<A>,
         directions: &Directions,
         effort: Effort,
         batch: &mut Batch,
     ) {
         if A::IS_V6 || rule.wants_ports() {
-            self.digest(rule, stage, directions);
+            self.digest(rule, chunk, directions);
             self.hash(
                 rule.hasher,
                 batch,
@@ -122,11 +122,16 @@ impl Recorder {
     }
 
     #[inline(always)]
-    fn digest<A: Family>(&mut self, rule: &Rule, stage: &Stage<A>, directions: &Directions) {
+    fn digest<A: Family>(
+        &mut self,
+        rule: &CompiledMeasure,
+        chunk: &Chunk<A>,
+        directions: &Directions,
+    ) {
         let hasher = rule.hasher;
         let mut pair = 0;
         rule.for_each_pair(
-            stage,
+            chunk,
             directions,
             #[inline(always)]
             |host, peer| {
@@ -144,7 +149,12 @@ impl Recorder {
     }
 
     #[inline(always)]
-    fn copy_v4_addresses(&mut self, vector: impl Vector, rule: &Rule, directions: &Directions) {
+    fn copy_v4_addresses(
+        &mut self,
+        vector: impl Vector,
+        rule: &CompiledMeasure,
+        directions: &Directions,
+    ) {
         let host_mask: u32 = rule.host_mask.of();
         let peer_mask: u32 = rule.peer_mask.of();
         let mut length = 0;
@@ -170,11 +180,11 @@ impl Recorder {
         batch: &mut Batch,
         words: impl Fn(&Self, usize) -> [[V; 2]; 2],
     ) {
-        let length = self.length.min(2 * STAGE).next_multiple_of(WIDTH);
+        let length = self.length.min(2 * CHUNK).next_multiple_of(WIDTH);
         let items = &mut batch.items.room()[..length];
         for first in (0..length).step_by(WIDTH) {
-            // The worker had these lines last; the next stage will want them.
-            prefetch_to_write(items, first + STAGE);
+            // The worker had these lines last; the next chunk will want them.
+            prefetch_to_write(items, first + CHUNK);
             let [host, peer] = words(self, first);
             let Pair { item: [low, high], draw } = hasher.pair(host, peer);
             items[first..first + WIDTH].copy_from_slice(&low.join(high));
@@ -192,7 +202,7 @@ impl Recorder {
     fn pick_out(&mut self, vector: impl Vector, sampled_from: u32) -> (usize, usize) {
         let mut sampled = 0;
         let mut climbing = 0;
-        for first in (0..self.length.min(2 * STAGE)).step_by(WIDTH) {
+        for first in (0..self.length.min(2 * CHUNK)).step_by(WIDTH) {
             let pair = vector.numbered().add(first as u32);
             let is_real = pair.at_most(self.length as u32 - 1);
             let slot = vector.read(&self.item[0], first).and(!HOST_BITS as u32);
@@ -235,7 +245,7 @@ impl Recorder {
             let pair = pair as usize;
             let host = A::pick(self.v4_host[pair], self.v6_host[pair]);
             let key = self.pair(pair).item() & HOST_BITS;
-            prefetch_to_write(samples, index + STAGE / 4);
+            prefetch_to_write(samples, index + CHUNK / 4);
             samples[index] = Sample::new(key, measure, host, self.draw[pair]);
         }
         batch.samples.grow(sampled);

@@ -4,7 +4,7 @@
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{Family, STAGE, Stage};
+use super::{CHUNK, Chunk, Family};
 use crate::config::Network;
 use crate::values::Prefix;
 use crate::vector::{Vector, WIDTH};
@@ -18,12 +18,12 @@ const SPLIT: u8 = 0x10;
 
 /// Gives each packet its zones, and all the zones that it found, ORed together.
 #[inline(always)]
-fn locate<A: Family>(zone: impl Fn(A) -> u8, stage: &mut Stage<A>) -> u32 {
-    let [sources, destinations] = &stage.addresses;
+fn locate<A: Family>(zone: impl Fn(A) -> u8, chunk: &mut Chunk<A>) -> u32 {
+    let [sources, destinations] = &chunk.addresses;
     let mut any = 0;
-    for packet in 0..stage.length.min(STAGE) {
-        stage.zones[packet] = (zone(sources[packet]) | zone(destinations[packet]) << 1).into();
-        any |= stage.zones[packet];
+    for packet in 0..chunk.length.min(CHUNK) {
+        chunk.zones[packet] = (zone(sources[packet]) | zone(destinations[packet]) << 1).into();
+        any |= chunk.zones[packet];
     }
     any
 }
@@ -54,18 +54,18 @@ impl Zones {
     }
 
     #[inline(always)]
-    pub fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
+    pub fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
         match &self.v4 {
-            V4::Steps(steps) => steps.locate_v4(vector, stage),
-            V4::Table(table) => table.locate(stage),
+            V4::Steps(steps) => steps.locate_v4(vector, chunk),
+            V4::Table(table) => table.locate(chunk),
         }
     }
 
     #[inline(always)]
-    pub fn locate_v6(&self, stage: &mut Stage<u128>) {
+    pub fn locate_v6(&self, chunk: &mut Chunk<u128>) {
         match &self.v6 {
-            V6::Steps(steps) => steps.locate_v6(stage),
-            V6::Trie(trie) => drop(locate(|address| trie.zone(address), stage)),
+            V6::Steps(steps) => steps.locate_v6(chunk),
+            V6::Trie(trie) => drop(locate(|address| trie.zone(address), chunk)),
         }
     }
 }
@@ -153,31 +153,31 @@ impl Steps {
     }
 
     #[inline(always)]
-    fn locate_v4(&self, vector: impl Vector, stage: &mut Stage<u32>) {
-        stage.zones.fill(self.first_zone | self.first_zone << 1);
+    fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
+        chunk.zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
             let start = vector.splat((start >> 32) as u32);
-            for first in (0..STAGE).step_by(WIDTH) {
-                let source = start.at_most(vector.read(&stage.addresses[0], first));
-                let destination = start.at_most(vector.read(&stage.addresses[1], first));
+            for first in (0..CHUNK).step_by(WIDTH) {
+                let source = start.at_most(vector.read(&chunk.addresses[0], first));
+                let destination = start.at_most(vector.read(&chunk.addresses[1], first));
                 let changes = source.and(change).xor(destination.and(change << 1));
-                vector.read(&stage.zones, first).xor(changes).write(&mut stage.zones, first);
+                vector.read(&chunk.zones, first).xor(changes).write(&mut chunk.zones, first);
             }
         }
     }
 
     /// The compiler turns these plain loops into vectors of 64-bit lanes.
     #[inline(always)]
-    fn locate_v6(&self, stage: &mut Stage<u128>) {
-        let mut tops = [[0; STAGE]; 2];
-        for (top, address) in tops.as_flattened_mut().iter_mut().zip(stage.addresses.as_flattened())
+    fn locate_v6(&self, chunk: &mut Chunk<u128>) {
+        let mut tops = [[0; CHUNK]; 2];
+        for (top, address) in tops.as_flattened_mut().iter_mut().zip(chunk.addresses.as_flattened())
         {
             *top = (address >> 64) as u64;
         }
-        stage.zones.fill(self.first_zone | self.first_zone << 1);
+        chunk.zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
             let change_at = |top: u64| if top >= start { change } else { 0 };
-            for (packet, zones) in stage.zones.iter_mut().enumerate() {
+            for (packet, zones) in chunk.zones.iter_mut().enumerate() {
                 *zones ^= change_at(tops[0][packet]) ^ change_at(tops[1][packet]) << 1;
             }
         }
@@ -223,13 +223,13 @@ impl Table {
     }
 
     #[inline(always)]
-    fn locate(&self, stage: &mut Stage<u32>) {
+    fn locate(&self, chunk: &mut Chunk<u32>) {
         let is_split = |zones: u32| zones >= SPLIT.into();
-        if !is_split(locate(|address| self.zone_of_24(address), stage)) {
+        if !is_split(locate(|address| self.zone_of_24(address), chunk)) {
             return;
         }
-        let [sources, destinations] = &stage.addresses;
-        for (packet, zones) in stage.zones.iter_mut().enumerate() {
+        let [sources, destinations] = &chunk.addresses;
+        for (packet, zones) in chunk.zones.iter_mut().enumerate() {
             if is_split(*zones) {
                 *zones = (self.zone(sources[packet]) | self.zone(destinations[packet]) << 1).into();
             }
@@ -329,10 +329,10 @@ mod tests {
     }
 
     fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
-        let mut stage = Stage::default();
-        stage.push(Header { source: address, destination: address, ..Default::default() });
-        with_vectors!(|vector| A::locate(vector, zones, &mut stage));
-        stage.zones[0]
+        let mut chunk = Chunk::default();
+        chunk.push(Header { source: address, destination: address, ..Default::default() });
+        with_vectors!(|vector| A::locate(vector, zones, &mut chunk));
+        chunk.zones[0]
     }
 
     proptest! {

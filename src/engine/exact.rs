@@ -7,19 +7,19 @@ use std::hash::Hash;
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 
-use super::{Ask, Engine, Estimate, Estimates};
-use crate::channel::Loan;
+use super::{Engine, Estimate, Estimates, Query};
+use crate::channel::BatchGuard;
 use crate::sketch::hash::{Address, Peer};
 use crate::sketch::{Count, Host};
 
 pub struct Exact {
-    narrow: Ledger<[u32; 3]>,
-    wide: Ledger<(Host, Peer<u128>)>,
+    narrow: PairTable<[u32; 3]>,
+    wide: PairTable<(Host, Peer<u128>)>,
 }
 
 impl Exact {
     pub fn new(windows: &[u32]) -> Self {
-        Self { narrow: Ledger::new(windows), wide: Ledger::new(windows) }
+        Self { narrow: PairTable::new(windows), wide: PairTable::new(windows) }
     }
 }
 
@@ -28,20 +28,20 @@ impl Engine for Exact {
         "exact"
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         self.narrow.record(&batch.pairs.narrow);
         self.wide.record(&batch.pairs.wide);
         batch.scanned(None);
         Ok(())
     }
 
-    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
-        let (mut counts, watched) = (Vec::new(), ask.watched.iter().collect::<HashSet<_>>());
-        for (index, &window) in ask.windows.iter().enumerate() {
-            // A measure's IPv4 pairs are all of one kind, so no host is in both ledgers.
+    fn estimate(&mut self, query: &Query) -> Result<Estimates> {
+        let (mut counts, watched) = (Vec::new(), query.watched.iter().collect::<HashSet<_>>());
+        for (index, &window) in query.windows.iter().enumerate() {
+            // A measure's IPv4 pairs are all of one kind, so no host is in both tables.
             let all = self.narrow.counts(index).chain(self.wide.counts(index));
             let wanted = all
-                .filter(|(host, count)| *count >= ask.lowest_threshold || watched.contains(host));
+                .filter(|(host, count)| *count >= query.lowest_threshold || watched.contains(host));
             counts.extend(wanted.map(|(host, n)| Estimate {
                 host,
                 window,
@@ -51,20 +51,20 @@ impl Engine for Exact {
         Ok(Estimates { counts, ..Default::default() })
     }
 
-    fn advance(&mut self) -> Result<()> {
-        self.narrow.advance();
-        self.wide.advance();
+    fn preserve(&mut self) -> Result<()> {
+        self.narrow.preserve();
+        self.wide.preserve();
         Ok(())
     }
 }
 
-trait Pair: Copy + Eq + Hash {
+trait ExactPair: Copy + Eq + Hash {
     type Owner: Copy + Eq + Hash;
     fn owner(self) -> Self::Owner;
     fn host(owner: Self::Owner) -> Host;
 }
 
-impl Pair for [u32; 3] {
+impl ExactPair for [u32; 3] {
     type Owner = [u32; 2];
 
     fn owner(self) -> [u32; 2] {
@@ -76,7 +76,7 @@ impl Pair for [u32; 3] {
     }
 }
 
-impl Pair for (Host, Peer<u128>) {
+impl ExactPair for (Host, Peer<u128>) {
     type Owner = Host;
 
     fn owner(self) -> Host {
@@ -89,7 +89,7 @@ impl Pair for (Host, Peer<u128>) {
 }
 
 /// The pairs of one kind.
-struct Ledger<P: Pair> {
+struct PairTable<P: ExactPair> {
     /// Wraps, since only differences within a window matter.
     slice: u32,
     last_seen: HashMap<P, u32>,
@@ -99,7 +99,7 @@ struct Ledger<P: Pair> {
     windows: Vec<(u32, HashMap<P::Owner, u32>)>,
 }
 
-impl<P: Pair> Ledger<P> {
+impl<P: ExactPair> PairTable<P> {
     fn new(windows: &[u32]) -> Self {
         let windows = windows.iter().map(|&window| (window, HashMap::default())).collect();
         Self { slice: 0, last_seen: HashMap::default(), history: [Vec::new()].into(), windows }
@@ -119,7 +119,7 @@ impl<P: Pair> Ledger<P> {
         }
     }
 
-    fn advance(&mut self) {
+    fn preserve(&mut self) {
         self.slice = self.slice.wrapping_add(1);
         self.history.push_front(Vec::new());
         let longest = self.windows.last().map_or(1, |(window, _)| *window);

@@ -14,18 +14,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
 
-use crate::channel::{Batch, Loan};
-use crate::config::{Config, Counter, EngineKind};
+use crate::channel::{Batch, BatchGuard};
+use crate::config::{Config, CounterKind, EngineKind};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 use crate::sketch::{Count, Host};
-pub use section::Part;
+pub use section::Section;
 pub use sketched::{Counting, Sketched, Target};
-pub use threads::{Crew, Threads};
+pub use threads::{ThreadPlan, Threads};
 
 /// What to count at the end of a slice.
-pub struct Ask<'a> {
+pub struct Query<'a> {
     /// Shortest first.
     pub windows: &'a [u32],
     /// The count from which a host is of interest, and the least that this gives for any.
@@ -39,7 +39,7 @@ pub struct Ask<'a> {
     pub limit: usize,
 }
 
-impl<'a> Ask<'a> {
+impl<'a> Query<'a> {
     /// For just these hosts.
     pub fn only(watched: &'a [Host], windows: &'a [u32]) -> Self {
         let never = u64::MAX;
@@ -62,7 +62,7 @@ pub struct Estimate {
     pub count: Count,
 }
 
-/// The answer to an [`Ask`]. It may also hold hosts below their threshold.
+/// The answer to an [`Query`]. It may also hold hosts below their threshold.
 #[derive(Default)]
 pub struct Estimates {
     pub counts: Vec<Estimate>,
@@ -86,7 +86,7 @@ pub trait Engine {
     }
 
     /// Adds a batch to the current slice. The engine may keep it until a later call.
-    fn scan(&mut self, batch: Loan) -> Result<()>;
+    fn scan(&mut self, batch: BatchGuard) -> Result<()>;
 
     /// Returns the batches whose scan has finished, and says whether it still holds any.
     fn poll(&mut self) -> Result<bool> {
@@ -94,18 +94,18 @@ pub trait Engine {
     }
 
     /// Counts over the windows that end with the current slice.
-    fn estimate(&mut self, ask: &Ask) -> Result<Estimates>;
+    fn estimate(&mut self, query: &Query) -> Result<Estimates>;
 
     /// Starts the next slice.
-    fn advance(&mut self) -> Result<()>;
+    fn preserve(&mut self) -> Result<()>;
 
-    /// A part of its state, as of the current slice, in a form that every pool can restore.
-    fn save(&mut self, _part: Part) -> Result<Vec<u8>> {
+    /// A section of its state, as of the current slice, in a form that every pool can restore.
+    fn save(&mut self, _part: Section) -> Result<Vec<u8>> {
         bail!("the {} engine keeps no state", self.name())
     }
 
-    /// Takes back a part that was saved so many slices ago.
-    fn restore(&mut self, _part: Part, _bytes: &[u8], _elapsed: i64) -> Result<()> {
+    /// Takes back a section that was saved so many slices ago.
+    fn restore(&mut self, _part: Section, _bytes: &[u8], _elapsed: i64) -> Result<()> {
         bail!("the {} engine keeps no state", self.name())
     }
 
@@ -136,7 +136,7 @@ pub trait Pool {
         Ok(())
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()>;
+    fn scan(&mut self, batch: BatchGuard) -> Result<()>;
 
     fn poll(&mut self) -> Result<bool> {
         Ok(false)
@@ -150,7 +150,7 @@ pub trait Pool {
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
 
     /// Steps the blocks' clocks, and preserves the two that are due.
-    fn advance(&mut self) -> Result<()>;
+    fn preserve(&mut self) -> Result<()>;
 
     /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
     fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()>;
@@ -172,11 +172,11 @@ pub trait Pool {
 pub type Spare = Box<dyn FnOnce() -> Result<Box<dyn Pool>>>;
 
 /// Builds the engine that the configuration asks for, on the thread that will run it.
-pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine>> {
+pub fn build(config: &Config, exact: bool, thread_plan: &ThreadPlan) -> Result<Box<dyn Engine>> {
     if exact {
         return Ok(Box::new(exact::Exact::new(&config.windows())));
     }
-    let threads = Threads::start(crew)?;
+    let threads = Threads::start(thread_plan)?;
     let layout = Layout::best_for(&config.sketch_parameters());
     let cpu_threads = threads.clone();
     let cpu: Spare = Box::new(move || Ok(Box::new(cpu::CpuPool::new(layout, cpu_threads)?)));
@@ -186,7 +186,7 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
         anyhow::Ok(Box::new(pool) as Box<dyn Pool>)
     };
     let (pool, spare) = match config.engine.kind {
-        _ if config.sketch.counter != Counter::Tagged => {
+        _ if config.sketch.counter != CounterKind::Tagged => {
             (paper::pool(config, 1 << config.sketch.pool_bits)?, None)
         }
         EngineKind::Cpu => (cpu()?, None),
@@ -208,7 +208,7 @@ pub fn build(config: &Config, exact: bool, crew: &Crew) -> Result<Box<dyn Engine
 pub fn memory(config: &Config) -> (u64, u64) {
     let cells = 1 << config.sketch.pool_bits;
     let pool = match config.sketch.counter {
-        Counter::Tagged => (cells * size_of::<u16>()) as u64,
+        CounterKind::Tagged => (cells * size_of::<u16>()) as u64,
         _ => paper::memory(config, cells),
     };
     (pool, Candidates::memory(config.sketch.candidates))

@@ -6,7 +6,7 @@ use crate::sketch::candidates::SavedHost;
 use crate::sketch::placement::Arrangement;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub enum Section {
     /// Cells from this one on, of the pool with this arrangement.
     Cells(Arrangement, usize),
     /// Entries of the table of candidates, from this one on.
@@ -16,11 +16,11 @@ pub enum Part {
     Ages,
 }
 
-impl Part {
+impl Section {
     pub const CELLS: usize = 1 << 20;
     pub const CANDIDATES: usize = 1 << 15;
 
-    /// Every part that a sketch may have.
+    /// Every section that a sketch may have.
     pub fn all(config: &Config) -> impl Iterator<Item = Self> {
         let firsts = (0..1 << config.sketch.pool_bits).step_by(Self::CELLS);
         let cells = firsts.flat_map(|first| {
@@ -31,7 +31,7 @@ impl Part {
         cells.chain(candidates.map(Self::Candidates)).chain([Self::Ages])
     }
 
-    /// Whether these bytes can be restored as this part.
+    /// Whether these bytes can be restored as this section.
     pub fn can_hold(self, bytes: &[u8], config: &Config) -> bool {
         match self {
             Self::Cells(arrangement, first) => {

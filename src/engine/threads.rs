@@ -19,7 +19,7 @@ pub fn is_worth_sharing(length: usize) -> bool {
 
 /// How many threads an engine has, and where they run. The first is the worker itself.
 #[derive(Clone, Debug)]
-pub struct Crew {
+pub struct ThreadPlan {
     pub threads: usize,
     /// How many of them scan. The others' cores are the source's, except while it waits.
     pub scanners: usize,
@@ -27,11 +27,11 @@ pub struct Crew {
     pub cores: Vec<usize>,
 }
 
-impl Crew {
+impl ThreadPlan {
     /// The calling thread alone.
     pub const ALONE: Self = Self { threads: 1, scanners: 1, cores: Vec::new() };
 
-    /// Pins the calling thread as the crew's `member`.
+    /// Pins the calling thread as the thread_plan's `member`.
     pub fn pin(&self, member: usize) {
         if let Some(&id) = self.cores.iter().cycle().nth(member)
             && !core_affinity::set_for_current(CoreId { id })
@@ -52,18 +52,18 @@ impl Threads {
     /// The calling thread alone.
     pub const ONE: Self = Self { helpers: None, scanners: 1 };
 
-    pub fn start(crew: &Crew) -> Result<Self> {
-        if crew.threads <= 1 {
+    pub fn start(thread_plan: &ThreadPlan) -> Result<Self> {
+        if thread_plan.threads <= 1 {
             return Ok(Self::ONE);
         }
-        let members = crew.clone();
+        let members = thread_plan.clone();
         let helpers = rayon::ThreadPoolBuilder::new()
-            .num_threads(crew.threads - 1)
+            .num_threads(thread_plan.threads - 1)
             .thread_name(|index| format!("engine-{}", index + 1))
             .start_handler(move |index| members.pin(index + 1))
             .build()
             .context("cannot start the engine's threads")?;
-        Ok(Self { helpers: Some(Arc::new(helpers)), scanners: crew.scanners })
+        Ok(Self { helpers: Some(Arc::new(helpers)), scanners: thread_plan.scanners })
     }
 
     pub fn count(&self) -> usize {

@@ -45,7 +45,7 @@ pub fn csv(lines: &[impl Serialize]) -> Result<String> {
 }
 
 /// Prints on a thread of its own, so that no reader and no disk can hold up the appliance.
-pub struct Detached {
+pub struct BackgroundPrinter {
     queue: Sender<Arc<Report>>,
     /// To see how long the queue is, once the sender is gone.
     waiting: Receiver<Arc<Report>>,
@@ -56,7 +56,7 @@ pub struct Detached {
     warning: Throttle,
 }
 
-impl Detached {
+impl BackgroundPrinter {
     pub fn new(mut printer: Printer<impl Write + Send + 'static>) -> io::Result<Self> {
         let ((queue, reports), (finished, done)) = (bounded::<Arc<Report>>(QUEUE), bounded(1));
         let waiting = reports.clone();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::table::{columns, nanos, number};
-use crate::stats::{Percentiles, Stage, Stats, Tick, Totals};
+use crate::stats::{Occurrence, Percentiles, Stage, Stats, Totals};
 use crate::wire::packet::Skip;
 
 #[derive(Serialize)]
@@ -25,10 +25,10 @@ pub struct Summary {
 impl Summary {
     pub fn new(engine: &'static str, time: Duration, stats: &Stats) -> Self {
         let (totals, latency) = (stats.totals(), stats.latencies.percentiles());
-        let ticks = Tick::ALL.into_iter().filter_map(|(tick, name, _)| {
-            Some((name.strip_prefix("cluster_")?, stats.ticks(tick)))
+        let occurrences = Occurrence::ALL.into_iter().filter_map(|(occurrence, name, _)| {
+            Some((name.strip_prefix("cluster_")?, stats.occurrences(occurrence)))
         });
-        let mut cluster: BTreeMap<_, _> = ticks.collect();
+        let mut cluster: BTreeMap<_, _> = occurrences.collect();
         if cluster.values().all(|&count| count == 0) {
             cluster.clear();
         }

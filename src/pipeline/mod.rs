@@ -16,13 +16,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 
-use crate::channel::{Batch, Inlet, Loss};
+use crate::channel::{Batch, BatchReceiver, Loss};
 use crate::config::Config;
-use crate::engine::{Crew, Engine};
+use crate::engine::{Engine, ThreadPlan};
 use crate::report::Report;
-use crate::state::Inheritance;
+use crate::state::RestoredState;
 use crate::stats::{Counter, Stats};
-pub use request::{Desk, Request, Unanswered};
+pub use request::{Request, Unanswered, WorkerHandle};
 pub use warnings::Throttle;
 use worker::Worker;
 
@@ -49,10 +49,10 @@ impl Pace {
     }
 }
 
-pub type AnyMirror = Box<dyn Mirror>;
+pub type AnyMirror = Box<dyn BatchObserver>;
 
 /// Sees all that the worker scans, with slices numbered by Unix time.
-pub trait Mirror: Send {
+pub trait BatchObserver: Send {
     fn batch(&mut self, slice: u64, batch: &Batch) -> Result<()>;
     /// `slice` is `None` if the input ends without one.
     fn end(&mut self, slice: Option<u64>, loss: Loss, is_last: bool) -> Result<()>;
@@ -63,25 +63,30 @@ pub struct Plan {
     pub config: Arc<Config>,
     pub stats: Arc<Stats>,
     pub pace: Pace,
-    pub crew: Crew,
+    pub thread_plan: ThreadPlan,
     /// Whether to report only on the last slice.
     pub last_only: bool,
     /// The state to start from, and where to save it at the end.
-    pub inheritance: Inheritance,
+    pub restored: RestoredState,
     pub state_file: Option<PathBuf>,
     pub mirror: Option<AnyMirror>,
 }
 
 impl Plan {
     /// To report on every slice, and keep no state.
-    pub fn new(config: &Arc<Config>, stats: &Arc<Stats>, pace: Pace, crew: Crew) -> Self {
+    pub fn new(
+        config: &Arc<Config>,
+        stats: &Arc<Stats>,
+        pace: Pace,
+        thread_plan: ThreadPlan,
+    ) -> Self {
         Self {
             config: config.clone(),
             stats: stats.clone(),
             pace,
-            crew,
+            thread_plan,
             last_only: false,
-            inheritance: Inheritance::default(),
+            restored: RestoredState::default(),
             state_file: None,
             mirror: None,
         }
@@ -90,9 +95,9 @@ impl Plan {
 
 /// A running worker. It ends when all its lanes have.
 pub struct Pipeline {
-    pub desk: Desk,
+    pub worker: WorkerHandle,
     reports: Receiver<Report>,
-    worker: JoinHandle<Result<Ending>>,
+    thread: JoinHandle<Result<Ending>>,
 }
 
 /// How a worker that had started came to its end.
@@ -114,21 +119,21 @@ impl Pipeline {
     /// itself, so that its memory is near the worker's core.
     pub fn start(
         plan: Plan,
-        inlets: Vec<Inlet>,
+        inlets: Vec<BatchReceiver>,
         engine: impl FnOnce(&Plan) -> Result<Box<dyn Engine>> + Send + 'static,
     ) -> Result<Self> {
         let ((ready, started), (sender, reports)) = (bounded(1), bounded(4));
-        let (desk, inbox) = Desk::open();
+        let (worker, inbox) = WorkerHandle::open();
         let work = move || {
-            plan.crew.pin(0);
+            plan.thread_plan.pin(0);
             let engine = engine(&plan)?;
             let worker = Worker::new(plan, inlets, engine, sender, inbox)?;
             let _ = ready.send(());
             Ok(worker.run())
         };
-        let worker = thread::Builder::new().name("engine".into()).spawn(work);
+        let thread = thread::Builder::new().name("engine".into()).spawn(work);
         let pipeline =
-            Self { desk, reports, worker: worker.context("cannot start the engine worker")? };
+            Self { worker, reports, thread: thread.context("cannot start the engine worker")? };
         match started.recv() {
             Ok(()) => Ok(pipeline),
             Err(_) => {
@@ -153,6 +158,6 @@ impl Pipeline {
     /// Waits for the worker.
     pub fn finish(self) -> Result<Ending> {
         drop(self.reports);
-        self.worker.join().map_err(|_| anyhow!("the engine worker crashed"))?
+        self.thread.join().map_err(|_| anyhow!("the engine worker crashed"))?
     }
 }

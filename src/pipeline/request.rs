@@ -7,9 +7,9 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
 use crate::config::Config;
-use crate::engine::Part;
+use crate::engine::Section;
 use crate::report::Row;
-use crate::state::{Head, Piece};
+use crate::state::{Head, SavedSection};
 
 pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
 
@@ -20,7 +20,7 @@ pub enum Request {
     Query(IpAddr, Reply<Vec<Row>>),
     /// These two are left unanswered until there is a slice.
     Head(Reply<Head>),
-    Copy(Part, Reply<Piece>),
+    Copy(Section, Reply<SavedSection>),
     /// End now, with the open slice still open.
     Stop,
 }
@@ -31,22 +31,22 @@ pub struct Unanswered;
 
 /// A way to the worker.
 #[derive(Clone)]
-pub struct Desk {
+pub struct WorkerHandle {
     requests: Sender<Request>,
     /// Disconnects when the worker takes no more requests.
     closing: Receiver<()>,
 }
 
-/// The worker's side of the [`Desk`].
-pub struct Inbox {
+/// The worker's side of the [`WorkerHandle`].
+pub struct RequestReceiver {
     pub requests: Receiver<Request>,
     _open: Sender<()>,
 }
 
-impl Desk {
-    pub fn open() -> (Self, Inbox) {
+impl WorkerHandle {
+    pub fn open() -> (Self, RequestReceiver) {
         let ((sender, requests), (_open, closing)) = (bounded(256), bounded(0));
-        (Self { requests: sender, closing }, Inbox { requests, _open })
+        (Self { requests: sender, closing }, RequestReceiver { requests, _open })
     }
 
     /// If the worker has too many requests, or is gone, the request's reply is dropped.

@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::channel::{Batch, Inlet, Loan, Loss};
+use crate::channel::{Batch, BatchGuard, BatchReceiver, Loss};
 
 /// How long to wait for a lane, once another has ended the slice.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct Timeout {
     pub time: Duration,
     /// A lane that was given up is waited for again once it is within this many slices.
     pub slices: u64,
@@ -27,7 +27,7 @@ pub struct Ended {
 
 pub enum Step {
     /// A batch for the open slice.
-    Scan(Loan),
+    Scan(BatchGuard),
     Close(Ended),
     /// The lanes have named the first slice.
     Begin(u64),
@@ -37,7 +37,7 @@ pub enum Step {
 }
 
 struct Watched {
-    inlet: Inlet,
+    inlet: BatchReceiver,
     /// Whether it has been given up, and has not caught up since.
     is_missing: bool,
 }
@@ -50,21 +50,21 @@ pub struct Slices {
     late_loss: Loss,
     /// The least and the most that the late batches of the open slice were behind.
     lateness: Option<(u64, u64)>,
-    patience: Option<Patience>,
+    timeout: Option<Timeout>,
     /// Slices in the longest window.
     span: u64,
     turn: usize,
 }
 
 impl Slices {
-    pub fn new(inlets: Vec<Inlet>, span: u32, patience: Option<Patience>) -> Self {
+    pub fn new(inlets: Vec<BatchReceiver>, span: u32, timeout: Option<Timeout>) -> Self {
         let lanes = inlets.into_iter().map(|inlet| Watched { inlet, is_missing: false }).collect();
         Self {
             lanes,
             open: None,
             late_loss: Loss::None,
             lateness: None,
-            patience,
+            timeout,
             span: span.into(),
             turn: 0,
         }
@@ -90,12 +90,12 @@ impl Slices {
         Ended { slice, loss: loss.max(std::mem::take(&mut self.late_loss)), backlog, at, is_last }
     }
 
-    fn inlets(&self) -> impl Iterator<Item = &Inlet> + Clone {
+    fn inlets(&self) -> impl Iterator<Item = &BatchReceiver> + Clone {
         self.lanes.iter().map(|lane| &lane.inlet)
     }
 
     /// The lanes that have ended the open slice. What they have sent since waits.
-    fn ahead(&self) -> impl Iterator<Item = &Inlet> + Clone {
+    fn ahead(&self) -> impl Iterator<Item = &BatchReceiver> + Clone {
         self.inlets().filter(|inlet| inlet.slice > self.open)
     }
 
@@ -132,7 +132,7 @@ impl Slices {
                 self.open.zip(inlet.slice).map_or(0, |(open, own)| open.saturating_sub(own));
             if *is_missing
                 && !inlet.is_lagging
-                && self.patience.is_some_and(|patience| behind <= patience.slices)
+                && self.timeout.is_some_and(|timeout| behind <= timeout.slices)
             {
                 log::info!("{} is back", inlet.name);
                 *is_missing = false;
@@ -164,8 +164,8 @@ impl Slices {
             self.lanes.iter_mut().filter(|lane| lane.inlet.slice <= open && !lane.inlet.has_ended)
         {
             let waited = since.max(lane.inlet.heard).elapsed();
-            let is_overdue = lane.inlet.is_lagging
-                || self.patience.is_some_and(|patience| waited > patience.time);
+            let is_overdue =
+                lane.inlet.is_lagging || self.timeout.is_some_and(|timeout| waited > timeout.time);
             if is_overdue && !lane.is_missing {
                 log::warn!(
                     "{} is missing: it has not ended its slice, so reports are partial",

@@ -1,10 +1,10 @@
 use super::*;
-use crate::channel::{BatchSize, Loan, Loss, WhenFull, lane};
-use crate::dataplane::{Classifier, Feeder};
+use crate::channel::{BatchGuard, BatchSize, Loss, WhenFull, lane};
+use crate::dataplane::{Classifier, Meter};
 use crate::engine;
-use crate::engine::{Ask, Estimates};
-use crate::source::generator::Pair;
-use crate::wire::packet::Link;
+use crate::engine::{Estimates, Query};
+use crate::source::generator::TrafficPair;
+use crate::wire::packet::LinkType;
 
 /// The exact engine, with a delay before each estimate.
 struct Slow(Box<dyn Engine>, Duration);
@@ -14,49 +14,49 @@ impl Engine for Slow {
         "slow"
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         self.0.scan(batch)
     }
 
-    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
+    fn estimate(&mut self, query: &Query) -> Result<Estimates> {
         thread::sleep(self.1);
-        self.0.estimate(ask)
+        self.0.estimate(query)
     }
 
-    fn advance(&mut self) -> Result<()> {
-        self.0.advance()
+    fn preserve(&mut self) -> Result<()> {
+        self.0.preserve()
     }
 }
 
 /// `more` is settings, a line each.
-fn start<const N: usize>(more: &str, delay: u64) -> ([Feeder; N], Pipeline) {
+fn start<const N: usize>(more: &str, delay: u64) -> ([Meter; N], Pipeline) {
     let settings = ["report.min=1", "window.slices=3", "network.inside=['0.0.0.1']"];
     let settings: Vec<&str> = settings.into_iter().chain(more.lines()).collect();
     let (config, stats) = (Arc::new(Config::with(&settings).unwrap()), Arc::new(Stats::default()));
     let mut inlets = Vec::new();
-    let feeders = std::array::from_fn(|index| {
+    let meters = std::array::from_fn(|index| {
         let buffers = (BatchSize::new(&config), 8);
         let (lane, inlet) =
             lane(&format!("lane {index}"), buffers, WhenFull::Lose, &stats).unwrap();
         inlets.push(inlet);
-        Feeder::new(lane, Arc::new(Classifier::new(&config, true)), &stats)
+        Meter::new(lane, Arc::new(Classifier::new(&config, true)), &stats)
     });
     let pace = Pace::Live { skew: Arc::default() };
-    let plan = Plan::new(&config, &stats, pace, Crew::ALONE);
+    let plan = Plan::new(&config, &stats, pace, ThreadPlan::ALONE);
     let engine = move |plan: &Plan| -> Result<Box<dyn Engine>> {
         Ok(Box::new(Slow(
-            engine::build(&plan.config, true, &plan.crew)?,
+            engine::build(&plan.config, true, &plan.thread_plan)?,
             Duration::from_millis(delay),
         )))
     };
-    (feeders, Pipeline::start(plan, inlets, engine).unwrap())
+    (meters, Pipeline::start(plan, inlets, engine).unwrap())
 }
 
-fn feed(feeder: &mut Feeder, peers: std::ops::Range<u32>) {
+fn feed(meter: &mut Meter, peers: std::ops::Range<u32>) {
     for peer in peers {
-        feeder.feed(
-            Link::ETHERNET,
-            [&Pair { host: 1, peer: peer + 2, is_inbound: true }.frame()[..]],
+        meter.feed(
+            LinkType::ETHERNET,
+            [&TrafficPair { host: 1, peer: peer + 2, is_inbound: true }.frame()[..]],
         );
     }
 }
@@ -70,10 +70,10 @@ fn counts(reports: impl Iterator<Item = Report>) -> Vec<(u64, bool)> {
 #[test]
 fn items_of_the_next_slice_wait_until_every_lane_has_ended_this_one() {
     let ([mut early, mut late], pipeline) = start("window.slice=1h", 0);
-    early.advance(10);
-    late.advance(10);
+    early.begin_slice(10);
+    late.begin_slice(10);
     feed(&mut early, 0..5);
-    early.advance(11);
+    early.begin_slice(11);
     feed(&mut early, 100..200);
     drop(early);
     feed(&mut late, 3..8);
@@ -83,13 +83,13 @@ fn items_of_the_next_slice_wait_until_every_lane_has_ended_this_one() {
 
 #[test]
 fn a_loss_marks_exactly_the_windows_that_cover_it() {
-    let ([mut feeder], pipeline) = start("window.slice=1h", 0);
+    let ([mut meter], pipeline) = start("window.slice=1h", 0);
     for slice in 0..6 {
-        feeder.advance(slice);
-        feed(&mut feeder, 0..1);
-        feeder.lane().lose(if slice == 1 { Loss::Light } else { Loss::None });
+        meter.begin_slice(slice);
+        feed(&mut meter, 0..1);
+        meter.lane().lose(if slice == 1 { Loss::Light } else { Loss::None });
     }
-    drop(feeder);
+    drop(meter);
     let partial: Vec<bool> = counts(pipeline.reports()).iter().map(|row| row.1).collect();
     assert_eq!(partial, [false, true, true, true, false, false]);
 }
@@ -97,14 +97,14 @@ fn a_loss_marks_exactly_the_windows_that_cover_it() {
 #[test]
 fn a_stuck_lane_is_timed_out_and_its_items_count_when_they_come() {
     let ([mut moving, mut stuck], pipeline) = start("window.slice=1h", 0);
-    for feeder in [&mut moving, &mut stuck] {
-        feeder.advance(10);
+    for meter in [&mut moving, &mut stuck] {
+        meter.begin_slice(10);
     }
     feed(&mut moving, 0..5);
     feed(&mut stuck, 5..7);
-    moving.advance(11);
+    moving.begin_slice(11);
     assert_eq!(counts(pipeline.reports().take(1)), [(5, true)]);
-    stuck.advance(11);
+    stuck.begin_slice(11);
     drop((stuck, moving));
     assert_eq!(counts(pipeline.reports()), [(7, true)]);
 }
@@ -113,12 +113,12 @@ fn a_stuck_lane_is_timed_out_and_its_items_count_when_they_come() {
 fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
     let settings = "window={slice='1h',slices=9}\nalert=[{name='a',above=15,window=1}]";
     let ([mut moving, mut stuck], pipeline) = start(settings, 0);
-    stuck.advance(0);
-    (0..=5).for_each(|slice| moving.advance(slice));
+    stuck.begin_slice(0);
+    (0..=5).for_each(|slice| moving.begin_slice(slice));
     assert_eq!(pipeline.reports().take(5).count(), 5);
     for slice in 0..5 {
         feed(&mut stuck, 10 * slice..10 * slice + 10);
-        stuck.advance(u64::from(slice) + 1);
+        stuck.begin_slice(u64::from(slice) + 1);
     }
     drop((stuck, moving));
     let report = pipeline.reports().next().unwrap();
@@ -127,12 +127,12 @@ fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
 
 #[test]
 fn a_slow_engine_skips_reports_and_does_not_fall_further_behind() {
-    let ([mut feeder], pipeline) = start("window.slice=1ms", 20);
+    let ([mut meter], pipeline) = start("window.slice=1ms", 20);
     (0..500).for_each(|slice| {
-        feeder.advance(slice);
-        feed(&mut feeder, 0..u32::from(slice % 3 == 0));
+        meter.begin_slice(slice);
+        feed(&mut meter, 0..u32::from(slice % 3 == 0));
     });
-    drop(feeder);
+    drop(meter);
     let reports: Vec<Report> = pipeline.reports().collect();
     assert!(reports.len() < 250, "{} reports", reports.len());
     assert_eq!(reports.last().unwrap().time.unix_millis, 500);

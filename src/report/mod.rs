@@ -154,13 +154,13 @@ impl Losses {
 
 /// What is known of a slice apart from its counts.
 #[derive(Clone, Copy)]
-pub struct Moment {
+pub struct SliceStatus {
     pub slice: u64,
     pub time: Time,
     pub losses: Losses,
 }
 
-impl Moment {
+impl SliceStatus {
     fn covers(&self, slice: Option<u64>, window: u32) -> bool {
         slice.is_some_and(|slice| self.slice.saturating_sub(slice) < window.into())
     }

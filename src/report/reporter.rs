@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::{HostName, Moment, Report, Row};
+use super::{HostName, Report, Row, SliceStatus};
 use crate::alert::Alerts;
 use crate::config::Config;
 use crate::engine::{Estimate, Estimates};
@@ -27,39 +27,39 @@ impl Reporter {
     }
 
     /// By falling count.
-    pub fn rows(&self, mut counts: Vec<Estimate>, moment: Moment) -> Vec<Row> {
+    pub fn rows(&self, mut counts: Vec<Estimate>, status: SliceStatus) -> Vec<Row> {
         counts.sort_unstable_by_key(|e| (Reverse(e.count.count), e.host, e.window));
         let row = |Estimate { host, window, count }| Row {
-            time: moment.time,
+            time: status.time,
             measure: self.names[usize::from(host.measure)].clone(),
             window,
             host: HostName::of(host, &self.config),
             count: count.count,
             low: count.low,
             high: count.high,
-            partial: moment.is_partial(window),
+            partial: status.is_partial(window),
         };
         counts.into_iter().map(row).collect()
     }
 
     /// A slice that is long past starts and ends no alert.
-    pub fn report(&mut self, estimates: Estimates, moment: Moment, is_past: bool) -> Report {
+    pub fn report(&mut self, estimates: Estimates, status: SliceStatus, is_past: bool) -> Report {
         let (events, unstarted) =
-            if is_past { Default::default() } else { self.alerts.update(&estimates, moment) };
+            if is_past { Default::default() } else { self.alerts.update(&estimates, status) };
         let (Estimates { mut counts, pool_load, overfull, crowded, cut }, wanted) =
             (estimates, &self.config.report);
         counts.retain(|e| e.count.count >= wanted.min.max(1) && wanted.windows.contains(&e.window));
-        let mut rows = self.rows(counts, moment);
+        let mut rows = self.rows(counts, status);
         if wanted.top > 0 {
             rows = super::largest(&rows, wanted.top).cloned().collect();
         }
         Report {
             config: self.config.clone(),
-            time: moment.time,
+            time: status.time,
             rows,
             events,
             open: self.alerts.open().cloned().collect(),
-            partial: moment.is_partial(self.config.window.slices),
+            partial: status.is_partial(self.config.window.slices),
             pool_load,
             overfull,
             crowded,

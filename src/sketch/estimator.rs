@@ -60,7 +60,7 @@ pub struct TierReading {
 
 /// A count before it is rounded.
 #[derive(Clone, Copy)]
-struct Estimate {
+struct Unrounded {
     count: f64,
     /// Half of the 95 % interval.
     margin: f64,
@@ -153,10 +153,10 @@ impl Estimator {
     pub fn count(&self, tiers: &[TierReading]) -> Option<Count> {
         match self.tier_0 {
             Tier0::Whole if tiers.first()?.is_untouched => Some(Count::exact(0)),
-            Tier0::Whole => self.combine(tiers).map(Estimate::rounded),
+            Tier0::Whole => self.combine(tiers).map(Unrounded::rounded),
             Tier0::Shed => self.count_after_shedding(tiers),
             Tier0::Overfull => {
-                self.combine(tiers).filter(Estimate::is_significant).map(Estimate::rounded)
+                self.combine(tiers).filter(Unrounded::is_significant).map(Unrounded::rounded)
             }
             Tier0::Recent => {
                 let estimate = self.combine(tiers)?;
@@ -182,7 +182,7 @@ impl Estimator {
     }
 
     /// The weighted mean of the tiers up to the first light one. `None` if there are no tiers.
-    fn combine(&self, tiers: &[TierReading]) -> Option<Estimate> {
+    fn combine(&self, tiers: &[TierReading]) -> Option<Unrounded> {
         let first_light = tiers.iter().position(TierReading::is_light);
         let tiers = &tiers[..first_light.map_or(tiers.len(), |index| index + 1)];
         let unsaturated = tiers.iter().filter(|tier| !tier.is_saturated);
@@ -201,14 +201,14 @@ impl Estimator {
             weights += weight;
         }
         let margin = Z95 / weights.sqrt();
-        Some(Estimate { count: weighted_sum / weights, margin, has_upper_bound: true })
+        Some(Unrounded { count: weighted_sum / weights, margin, has_upper_bound: true })
     }
 
     /// The load at which the last of g slots fills is ln g, with the standard deviation of a Gumbel
     /// distribution, π / √6 (the coupon collector's problem).
-    fn of_saturated(&self, tier: &TierReading) -> Estimate {
+    fn of_saturated(&self, tier: &TierReading) -> Unrounded {
         let load_margin = Z95 * std::f64::consts::PI / 6f64.sqrt();
-        Estimate {
+        Unrounded {
             count: self.peers(tier.tier, tier.own_load),
             margin: self.peers(tier.tier, load_margin),
             has_upper_bound: false,
@@ -248,7 +248,7 @@ impl TierReading {
     }
 }
 
-impl Estimate {
+impl Unrounded {
     fn is_significant(&self) -> bool {
         !self.has_upper_bound || self.count >= SIGNIFICANT * self.margin / Z95
     }

@@ -143,7 +143,7 @@ impl Layout {
     }
 
     /// Starts the next slice, and gives the two blocks that are due: those whose clocks show 0 or k.
-    pub fn advance(&mut self) -> [u32; 2] {
+    pub fn tick(&mut self) -> [u32; 2] {
         let turn = 2 * self.slices;
         self.phase = (self.phase + 1) % turn;
         [(turn - self.phase) % turn, (turn + self.slices - self.phase) % turn]
@@ -231,7 +231,7 @@ mod tests {
                 let read = (rank < layout.depth(window))
                     .then(|| (slice - rank / layout.tags(), layout.tags() - 1 - rank % layout.tags()));
                 prop_assert_eq!(read, plain.filter(|(set, _)| slice - set < window));
-                if layout.advance().contains(&block) {
+                if layout.tick().contains(&block) {
                     cell = layout.preserved(cell, layout.newest(block));
                 }
             }

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail};
 
 use crate::channel::Loss;
-use crate::dataplane::Feeder;
-use crate::wire::capture::{Fault, Reader};
-use crate::wire::packet::Link;
+use crate::dataplane::Meter;
+use crate::wire::capture::{CaptureReader, Fault};
+use crate::wire::packet::LinkType;
 
 /// Is told how many more bytes have been read from the files.
 pub type Progress = Arc<dyn Fn(u64) + Send + Sync>;
@@ -20,7 +20,7 @@ pub type Progress = Arc<dyn Fn(u64) + Send + Sync>;
 struct Capture {
     path: PathBuf,
     /// A file is closed until its time comes, so that hundreds cost no more than one.
-    reader: Option<Reader>,
+    reader: Option<CaptureReader>,
 }
 
 pub struct Captures {
@@ -30,7 +30,7 @@ pub struct Captures {
     /// Of all the files; `None` if one is a stream.
     pub bytes: Option<u64>,
     /// Of the first packet.
-    pub link: Option<Link>,
+    pub link: Option<LinkType>,
     is_damaged: bool,
 }
 
@@ -52,10 +52,10 @@ impl<R: Read> Read for Counted<R> {
     }
 }
 
-fn open(path: &Path, progress: Option<Progress>) -> Result<Reader, Fault> {
+fn open(path: &Path, progress: Option<Progress>) -> Result<CaptureReader, Fault> {
     match is_stdin(path) {
-        true => Reader::new(Box::new(io::stdin())),
-        false => Reader::new(Box::new(Counted(File::open(path)?, progress))),
+        true => CaptureReader::new(Box::new(io::stdin())),
+        false => CaptureReader::new(Box::new(Counted(File::open(path)?, progress))),
     }
 }
 
@@ -124,16 +124,16 @@ impl Captures {
     }
 
     /// Feeds every packet, in slices of `length` nanoseconds, or as many as the worker takes.
-    pub fn replay(mut self, feeder: &mut Feeder, length: u64, progress: &Progress) -> Result<()> {
+    pub fn replay(mut self, meter: &mut Meter, length: u64, progress: &Progress) -> Result<()> {
         // The last instant of the slice being filled.
         let mut slice_end = None;
         while let Some(Reverse((time, index))) = self.due.pop() {
             if slice_end < Some(time) {
-                feeder.advance(time / length);
+                meter.begin_slice(time / length);
                 slice_end = Some((time - time % length).saturating_add(length - 1));
             }
             if std::mem::take(&mut self.is_damaged) {
-                feeder.lane().lose(Loss::Heavy);
+                meter.lane().lose(Loss::Heavy);
             }
             // Within a slice the order does not matter, so a capture is read to the slice's end.
             let until = slice_end.unwrap_or(time);
@@ -147,20 +147,20 @@ impl Captures {
             let next = open.read(
                 #[inline(always)]
                 |frame| {
-                    let is_due = frame.time <= until && feeder.lane().is_open();
+                    let is_due = frame.time <= until && meter.lane().is_open();
                     if is_due {
-                        feeder.feed(frame.link, [frame.bytes]);
+                        meter.feed(frame.link, [frame.bytes]);
                     }
                     is_due
                 },
             );
             match next {
-                _ if !feeder.lane().is_open() => break,
+                _ if !meter.lane().is_open() => break,
                 Ok(Some(time)) => self.due.push(Reverse((time, index))),
                 Ok(None) => *reader = None,
                 Err(fault) => {
                     tolerate(path, open.offset(), fault)?;
-                    feeder.lane().lose(Loss::Heavy);
+                    meter.lane().lose(Loss::Heavy);
                     *reader = None;
                 }
             }

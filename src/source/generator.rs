@@ -42,7 +42,7 @@ pub enum Mix {
 }
 
 #[derive(Clone, Copy)]
-pub struct Pair {
+pub struct TrafficPair {
     pub host: u32,
     pub peer: u32,
     pub is_inbound: bool,
@@ -65,14 +65,17 @@ impl Workload {
         (FIRST_HOST..).zip(tail).chain(victims).chain(scanners).collect()
     }
 
-    pub fn pairs(&self) -> impl ExactSizeIterator<Item = Pair> + use<> {
+    pub fn pairs(&self) -> impl ExactSizeIterator<Item = TrafficPair> + use<> {
         let (truth, mut rng) = (self.truth(), Rng::with_seed(!self.seed));
         let (tail, attacks) = truth.split_at(self.hosts as usize);
-        let mut backbone: Vec<Pair> = Vec::new();
+        let mut backbone: Vec<TrafficPair> = Vec::new();
         for &(host, peers) in tail {
             let first = rng.u32(..);
-            let pair =
-                |n| Pair { host, peer: outside(first.wrapping_add(n)), is_inbound: rng.bool() };
+            let pair = |n| TrafficPair {
+                host,
+                peer: outside(first.wrapping_add(n)),
+                is_inbound: rng.bool(),
+            };
             backbone.extend((0..peers).map(pair));
         }
         rng.shuffle(&mut backbone);
@@ -86,7 +89,7 @@ impl Workload {
                 if pick < *left as usize {
                     *left -= 1;
                     let peer = outside(first.wrapping_add(*left));
-                    return Pair { host: *host, peer, is_inbound: *host >= FIRST_VICTIM };
+                    return TrafficPair { host: *host, peer, is_inbound: *host >= FIRST_VICTIM };
                 }
                 pick -= *left as usize;
             }
@@ -123,12 +126,12 @@ fn outside(number: u32) -> u32 {
 }
 
 /// A frame of up to 64 bytes.
-pub struct Frame {
+pub struct GeneratedFrame {
     bytes: [u8; 64],
     length: usize,
 }
 
-impl Frame {
+impl GeneratedFrame {
     fn of(parts: &[&[u8]]) -> Self {
         let mut frame = Self { bytes: [0; 64], length: 0 };
         for part in parts {
@@ -139,7 +142,7 @@ impl Frame {
     }
 }
 
-impl Deref for Frame {
+impl Deref for GeneratedFrame {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -147,24 +150,24 @@ impl Deref for Frame {
     }
 }
 
-impl Pair {
-    pub fn frame_in(self, mix: Mix) -> Frame {
+impl TrafficPair {
+    pub fn frame_in(self, mix: Mix) -> GeneratedFrame {
         const VLAN_7: [u8; 4] = [0x81, 0x00, 0, 7];
         match (mix, self.peer % 3) {
-            (Mix::Ipv4, _) | (Mix::Thirds, 0) => Frame::of(&[&self.frame()]),
-            (Mix::Thirds, 1) => Frame::of(&[&MAC_ADDRESSES, &VLAN_7, &self.frame()[12..]]),
+            (Mix::Ipv4, _) | (Mix::Thirds, 0) => GeneratedFrame::of(&[&self.frame()]),
+            (Mix::Thirds, 1) => GeneratedFrame::of(&[&MAC_ADDRESSES, &VLAN_7, &self.frame()[12..]]),
             (Mix::Thirds, _) => self.ipv6_frame(),
         }
     }
 
     /// An empty UDP datagram to port 443. Hosts are in 2001:db8::/32 and peers in 3fff::/20.
-    fn ipv6_frame(self) -> Frame {
+    fn ipv6_frame(self) -> GeneratedFrame {
         const UDP: u8 = 17;
         const UDP_HEADER: u8 = 8;
         let host = 0x2001_0DB8 << 96 | u128::from(self.host << 8) << 64 | 1;
         let peer = 0x3FFF << 112 | u128::from(self.peer) << 64 | 1;
         let ends = if self.is_inbound { [peer, host] } else { [host, peer] };
-        let mut frame = Frame::of(&[
+        let mut frame = GeneratedFrame::of(&[
             &MAC_ADDRESSES,
             &[0x86, 0xDD, 0x60, 0, 0, 0, 0, UDP_HEADER, UDP, 64],
             ends.map(u128::to_be_bytes).as_flattened(),

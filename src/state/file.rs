@@ -8,8 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::{Pod, Zeroable};
 
-use super::{Head, Piece};
-use crate::engine::Part;
+use super::{Head, SavedSection};
+use crate::engine::Section;
 use crate::sketch::placement::Arrangement;
 
 const MAGIC: [u8; 8] = *b"VATESTAT";
@@ -33,7 +33,7 @@ const _: () = assert!(cfg!(target_endian = "little"), "numbers are written as th
 
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct Record {
+struct RecordHeader {
     kind: u32,
     length: u32,
     slice: u64,
@@ -46,45 +46,48 @@ pub fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
-pub struct Writer(zstd::Encoder<'static, File>, crc32fast::Hasher);
+pub struct FileWriter(zstd::Encoder<'static, File>, crc32fast::Hasher);
 
-impl Writer {
+impl FileWriter {
     pub fn create(path: &Path, head: &Head) -> Result<Self> {
         let mut file = create_private(path)?;
         file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
         let mut writer = Self(zstd::Encoder::new(file, 1)?, crc32fast::Hasher::new());
-        writer.record(Record { kind: HEAD, ..Default::default() }, &serde_json::to_vec(head)?)?;
+        writer.record(
+            RecordHeader { kind: HEAD, ..Default::default() },
+            &serde_json::to_vec(head)?,
+        )?;
         Ok(writer)
     }
 
-    fn record(&mut self, record: Record, bytes: &[u8]) -> io::Result<()> {
-        let record = Record { length: bytes.len() as u32, ..record };
+    fn record(&mut self, record: RecordHeader, bytes: &[u8]) -> io::Result<()> {
+        let record = RecordHeader { length: bytes.len() as u32, ..record };
         [bytemuck::bytes_of(&record), bytes].into_iter().try_for_each(|bytes| {
             self.1.update(bytes);
             self.0.write_all(bytes)
         })
     }
 
-    pub fn add(&mut self, piece: &Piece) -> Result<()> {
-        let (kind, first) = match piece.part {
-            Part::Cells(Arrangement::Scattered, first) => (SCATTERED_CELLS, first as u64),
-            Part::Cells(Arrangement::Runs, first) => (CELLS_IN_RUNS, first as u64),
-            Part::Ages => (AGES, 0),
-            Part::Candidates(first) => (CANDIDATES, first as u64),
+    pub fn add(&mut self, piece: &SavedSection) -> Result<()> {
+        let (kind, first) = match piece.section {
+            Section::Cells(Arrangement::Scattered, first) => (SCATTERED_CELLS, first as u64),
+            Section::Cells(Arrangement::Runs, first) => (CELLS_IN_RUNS, first as u64),
+            Section::Ages => (AGES, 0),
+            Section::Candidates(first) => (CANDIDATES, first as u64),
         };
-        Ok(self.record(Record { kind, length: 0, slice: piece.slice, first }, &piece.bytes)?)
+        Ok(self.record(RecordHeader { kind, length: 0, slice: piece.slice, first }, &piece.bytes)?)
     }
 
     pub fn finish(mut self) -> io::Result<()> {
         let checksum = self.1.clone().finalize().into();
-        self.record(Record { kind: END, first: checksum, ..Default::default() }, &[])?;
+        self.record(RecordHeader { kind: END, first: checksum, ..Default::default() }, &[])?;
         self.0.finish()?.sync_all()
     }
 }
 
-pub struct Reader(zstd::Decoder<'static, BufReader<File>>, crc32fast::Hasher);
+pub struct FileReader(zstd::Decoder<'static, BufReader<File>>, crc32fast::Hasher);
 
-impl Reader {
+impl FileReader {
     pub fn open(path: &Path) -> Result<(Head, Self)> {
         let (mut file, mut magic, mut version) = (File::open(path)?, [0; 8], [0; 4]);
         let is_ours =
@@ -101,8 +104,8 @@ impl Reader {
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
     }
 
-    fn record(&mut self) -> Result<(Record, Vec<u8>)> {
-        let mut record = Record::default();
+    fn record(&mut self) -> Result<(RecordHeader, Vec<u8>)> {
+        let mut record = RecordHeader::default();
         self.0.read_exact(bytemuck::bytes_of_mut(&mut record))?;
         ensure!(record.length <= MAX_RECORD, "a record is too long");
         let mut bytes = vec![0; record.length as usize];
@@ -118,20 +121,20 @@ impl Reader {
     }
 
     /// `None` at the end, once the checksum has proved all before it.
-    pub fn next(&mut self) -> Result<Option<Piece>> {
+    pub fn next(&mut self) -> Result<Option<SavedSection>> {
         loop {
             let (record, bytes) = self.record().context("it is damaged")?;
             let first = record.first as usize;
-            let part = match record.kind {
-                SCATTERED_CELLS => Part::Cells(Arrangement::Scattered, first),
-                CELLS_IN_RUNS => Part::Cells(Arrangement::Runs, first),
-                CANDIDATES => Part::Candidates(first),
-                AGES => Part::Ages,
+            let section = match record.kind {
+                SCATTERED_CELLS => Section::Cells(Arrangement::Scattered, first),
+                CELLS_IN_RUNS => Section::Cells(Arrangement::Runs, first),
+                CANDIDATES => Section::Candidates(first),
+                AGES => Section::Ages,
                 END => return Ok(None),
                 kind if kind & ESSENTIAL == 0 => continue,
                 kind => bail!("it has a record of kind {kind:#x}, which needs a later vate"),
             };
-            return Ok(Some(Piece { part, slice: record.slice, bytes }));
+            return Ok(Some(SavedSection { section, slice: record.slice, bytes }));
         }
     }
 }

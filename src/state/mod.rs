@@ -12,15 +12,15 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::alert::Event;
-use crate::config::{Alert, Config, Terms};
-use crate::engine::{Engine, Part};
+use crate::config::{Alert, Config, FormatSettings};
+use crate::engine::{Engine, Section};
 use crate::report::Losses;
-use file::{Reader, Writer};
+use file::{FileReader, FileWriter};
 
 /// All of the state but the engine's parts.
 #[derive(Serialize, Deserialize)]
 pub struct Head {
-    terms: Terms,
+    terms: FormatSettings,
     /// As text, since many JSON readers lose bits of so large a number.
     seed: String,
     /// The slice that was open when the save began. The state has all of those before it.
@@ -78,7 +78,7 @@ impl Head {
 }
 
 /// What the saved cells mean.
-fn terms(config: &Config) -> Terms {
+fn terms(config: &Config) -> FormatSettings {
     let owns = config
         .cluster
         .as_ref()
@@ -95,9 +95,9 @@ fn terms(config: &Config) -> Terms {
         .with("window.slices", config.window.slices)
 }
 
-/// A part of the engine, as it was during one slice.
-pub struct Piece {
-    pub part: Part,
+/// A section of the engine, as it was during one slice.
+pub struct SavedSection {
+    pub section: Section,
     pub slice: u64,
     pub bytes: Vec<u8>,
 }
@@ -108,15 +108,15 @@ pub fn save(
     path: &Path,
     config: &Config,
     head: &Head,
-    mut copy: impl FnMut(Part) -> Result<Piece>,
+    mut copy: impl FnMut(Section) -> Result<SavedSection>,
 ) -> Result<()> {
     // A periodic save may still be giving up when the one at exit begins.
     static DRAFT: std::sync::Mutex<()> = std::sync::Mutex::new(());
     let (_alone, draft) = (crate::stats::lock(&DRAFT), sibling(path, "new"));
     let mut write = || {
-        let mut writer = Writer::create(&draft, head)?;
-        for part in Part::all(config) {
-            let piece = copy(part)?;
+        let mut writer = FileWriter::create(&draft, head)?;
+        for section in Section::all(config) {
+            let piece = copy(section)?;
             if !piece.bytes.is_empty() {
                 writer.add(&piece)?;
             }
@@ -143,13 +143,13 @@ pub struct Saved {
 
 /// What a start takes over from the last run.
 #[derive(Default)]
-pub struct Inheritance {
+pub struct RestoredState {
     pub window: Option<Saved>,
     /// They outlive a change of settings, since whoever heard of a start waits for its end.
     pub alerts: Vec<Event>,
 }
 
-impl Inheritance {
+impl RestoredState {
     /// Looks for `state.file`, and takes its hash key if the configuration has none. A file that
     /// will not do is set aside.
     pub fn find(config: &mut Config) -> Result<Self> {
@@ -194,11 +194,11 @@ impl Inheritance {
 }
 
 impl Saved {
-    /// Reads to the checksum. Gives the head, and whether every part fits the configuration.
+    /// Reads to the checksum. Gives the head, and whether every section fits the configuration.
     fn read(path: &Path, config: &Config) -> Result<(Head, bool)> {
-        let ((head, mut reader), mut parts_fit) = (Reader::open(path)?, true);
+        let ((head, mut reader), mut parts_fit) = (FileReader::open(path)?, true);
         while let Some(piece) = reader.next()? {
-            parts_fit &= piece.part.can_hold(&piece.bytes, config);
+            parts_fit &= piece.section.can_hold(&piece.bytes, config);
         }
         Ok((head, parts_fit))
     }
@@ -207,9 +207,13 @@ impl Saved {
     pub fn restore(&self, engine: &mut dyn Engine, slice: u64) -> Result<u64> {
         let mut newest = self.head.slice;
         let mut read = || {
-            let (_, mut reader) = Reader::open(&self.path)?;
+            let (_, mut reader) = FileReader::open(&self.path)?;
             while let Some(piece) = reader.next()? {
-                engine.restore(piece.part, &piece.bytes, slice.wrapping_sub(piece.slice) as i64)?;
+                engine.restore(
+                    piece.section,
+                    &piece.bytes,
+                    slice.wrapping_sub(piece.slice) as i64,
+                )?;
                 newest = newest.max(piece.slice);
             }
             anyhow::Ok(())

@@ -39,9 +39,9 @@ impl Counter {
     }
 }
 
-/// What became of the packets of one feeder.
+/// What became of the packets of one meter.
 #[derive(Default)]
-pub struct Tally {
+pub struct PacketCounters {
     pub packets: Counter,
     pub counted: Counter,
     pub skipped: [Counter; Skip::ALL.len()],
@@ -66,17 +66,17 @@ pub struct PortCounters {
 /// Every counter of a run, shared by the threads that write and those that read them.
 #[derive(Default)]
 pub struct Stats {
-    tallies: Mutex<Vec<Arc<CachePadded<Tally>>>>,
+    packet_counters: Mutex<Vec<Arc<CachePadded<PacketCounters>>>>,
     ports: Mutex<Vec<Arc<PortCounters>>>,
     pub latencies: Latencies,
-    ticks: [AtomicU64; Tick::ALL.len()],
+    occurrences: [AtomicU64; Occurrence::ALL.len()],
     /// When the worker last went round its loop, and on which engine.
     heartbeat: Mutex<Option<(Instant, &'static str)>>,
 }
 
 /// Something that happens now and then, on any thread.
 #[derive(Clone, Copy)]
-pub enum Tick {
+pub enum Occurrence {
     SkippedReport,
     UndeliveredEvent,
     FailedSave,
@@ -87,7 +87,7 @@ pub enum Tick {
     ClusterRejected,
 }
 
-impl Tick {
+impl Occurrence {
     /// Each with its name among the metrics, and what that counts.
     pub const ALL: [(Self, &str, &str); 8] = [
         (Self::SkippedReport, "reports_skipped", "Slices that were not reported, to catch up"),
@@ -135,22 +135,22 @@ pub struct PortTotals {
 }
 
 impl Stats {
-    pub fn new_tally(&self) -> Arc<CachePadded<Tally>> {
-        lock(&self.tallies).push_mut(Arc::default()).clone()
+    pub fn new_packet_counters(&self) -> Arc<CachePadded<PacketCounters>> {
+        lock(&self.packet_counters).push_mut(Arc::default()).clone()
     }
 
-    pub fn tick(&self, tick: Tick, amount: u64) {
-        self.ticks[tick as usize].fetch_add(amount, Relaxed);
+    pub fn count(&self, occurrence: Occurrence, amount: u64) {
+        self.occurrences[occurrence as usize].fetch_add(amount, Relaxed);
     }
 
-    pub fn tick_message(&self, bytes: usize, items: usize) {
-        self.tick(Tick::ClusterMessage, 1);
-        self.tick(Tick::ClusterByte, bytes as u64);
-        self.tick(Tick::ClusterItem, items as u64);
+    pub fn count_message(&self, bytes: usize, items: usize) {
+        self.count(Occurrence::ClusterMessage, 1);
+        self.count(Occurrence::ClusterByte, bytes as u64);
+        self.count(Occurrence::ClusterItem, items as u64);
     }
 
-    pub fn ticks(&self, tick: Tick) -> u64 {
-        self.ticks[tick as usize].load(Relaxed)
+    pub fn occurrences(&self, occurrence: Occurrence) -> u64 {
+        self.occurrences[occurrence as usize].load(Relaxed)
     }
 
     pub fn beat(&self, engine: &'static str) {
@@ -171,11 +171,13 @@ impl Stats {
 
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
-        for tally in lock(&self.tallies).iter() {
-            totals.packets += tally.packets.get();
-            totals.counted += tally.counted.get();
-            totals.unmeasured += tally.unmeasured.get();
-            for (skip, count) in Skip::ALL.iter().zip(&tally.skipped).filter(|(_, n)| n.get() > 0) {
+        for counters in lock(&self.packet_counters).iter() {
+            totals.packets += counters.packets.get();
+            totals.counted += counters.counted.get();
+            totals.unmeasured += counters.unmeasured.get();
+            for (skip, count) in
+                Skip::ALL.iter().zip(&counters.skipped).filter(|(_, n)| n.get() > 0)
+            {
                 *totals.skipped.entry(skip.name().into()).or_default() += count.get();
             }
         }

@@ -15,8 +15,8 @@ use anyhow::{Context, Result};
 
 use super::threads::is_worth_sharing;
 use super::{Pool, Threads};
-use crate::channel::Loan;
-use crate::memory::Region;
+use crate::channel::BatchGuard;
+use crate::memory::HugeArray;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::survey::{Probe, Reading};
 use crate::vector::{as_atomic, with_vectors};
@@ -28,14 +28,15 @@ const PROBES_AT_ONCE: usize = 64;
 
 pub struct CpuPool {
     layout: Layout,
-    cells: Region<u16>,
+    cells: HugeArray<u16>,
     threads: Threads,
     shares: Vec<Share>,
 }
 
 impl CpuPool {
     pub fn new(layout: Layout, threads: Threads) -> Result<Self> {
-        let cells = Region::new(layout.cells(), EMPTY).context("sketch.pool_bits is too large")?;
+        let cells =
+            HugeArray::new(layout.cells(), EMPTY).context("sketch.pool_bits is too large")?;
         Ok(Self { layout, cells, shares: Share::all(&layout, threads.scanners()), threads })
     }
 
@@ -61,7 +62,7 @@ impl CpuPool {
     }
 
     pub fn preserve(&mut self) {
-        for block in self.layout.advance() {
+        for block in self.layout.tick() {
             let layout = self.layout;
             let newest = layout.newest(block);
             let cells = &mut self.cells[layout.cells_of(block)];
@@ -81,7 +82,7 @@ impl Pool for CpuPool {
         &self.layout
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         self.write(&batch.items);
         batch.scanned(None);
         Ok(())
@@ -108,8 +109,8 @@ impl Pool for CpuPool {
         Ok(readings)
     }
 
-    fn advance(&mut self) -> Result<()> {
-        self.preserve();
+    fn preserve(&mut self) -> Result<()> {
+        CpuPool::preserve(self);
         Ok(())
     }
 

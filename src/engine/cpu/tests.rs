@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::Config;
-use crate::engine::Crew;
+use crate::engine::ThreadPlan;
 use crate::sketch::survey::{Cohort, read_cohorts};
 
 /// Small enough for collisions, and with 333 slots large enough for regions.
@@ -14,7 +14,8 @@ fn pool(k: u32, slots: u32, tags: bool, threads: usize) -> CpuPool {
     ];
     let config =
         Config::with(&["sketch.pool_bits=17", &settings[0], &settings[1], &settings[2]]).unwrap();
-    let threads = Threads::start(&Crew { threads, scanners: threads, cores: Vec::new() }).unwrap();
+    let threads =
+        Threads::start(&ThreadPlan { threads, scanners: threads, cores: Vec::new() }).unwrap();
     CpuPool::new(Layout::best_for(&config.sketch_parameters()), threads).unwrap()
 }
 

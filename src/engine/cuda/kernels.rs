@@ -66,12 +66,12 @@ fn blocks(threads: usize) -> u32 {
 
 /// The pool, as a kernel takes it.
 #[derive(Clone, Copy)]
-pub struct Target<'a> {
+pub struct DevicePool<'a> {
     layout: Layout,
     cells: &'a DeviceSlice<u16>,
 }
 
-impl<'a> Target<'a> {
+impl<'a> DevicePool<'a> {
     pub fn new(layout: Layout, cells: &'a DeviceSlice<u16>) -> Self {
         assert_eq!(cells.len(), layout.cells());
         Self { layout, cells }
@@ -96,7 +96,7 @@ impl Kernels {
     pub unsafe fn scan(
         &self,
         stream: &Stream,
-        pool: Target,
+        pool: DevicePool,
         items: &DeviceSlice<u64>,
     ) -> CudaResult<()> {
         let (module, grid) = (&self.scan, blocks(items.len()));
@@ -111,7 +111,7 @@ impl Kernels {
     pub unsafe fn estimate(
         &self,
         stream: &Stream,
-        pool: Target,
+        pool: DevicePool,
         probes: &DeviceSlice<Probe>,
         windows: &DeviceSlice<Windows>,
         readings: &DeviceSlice<Reading>,
@@ -130,7 +130,7 @@ impl Kernels {
     pub unsafe fn count_inactive(
         &self,
         stream: &Stream,
-        pool: Target,
+        pool: DevicePool,
         cells: &Range<usize>,
         depth: u32,
         total: &DeviceSlice<u32>,
@@ -146,7 +146,12 @@ impl Kernels {
         }
     }
 
-    pub unsafe fn preserve(&self, stream: &Stream, pool: Target, due: [u32; 2]) -> CudaResult<()> {
+    pub unsafe fn preserve(
+        &self,
+        stream: &Stream,
+        pool: DevicePool,
+        due: [u32; 2],
+    ) -> CudaResult<()> {
         let [at_zero, at_k] = due.map(|block| pool.layout.cells_of(block));
         let (module, grid) = (&self.preserve, blocks(at_zero.len() / SWEEP));
         // SAFETY: the arguments are the kernel's, and both blocks lie within the pool.

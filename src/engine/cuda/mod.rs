@@ -18,13 +18,13 @@ use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
 use cust::prelude::Stream;
 
 use super::Pool;
-use crate::channel::{Batch, BatchSize, Loan};
+use crate::channel::{Batch, BatchGuard, BatchSize};
 use crate::config::{Config, MAX_WINDOWS};
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 use device::{Gpu, PageLock, TimedStream};
 use driver::explain;
-use kernels::{Kernels, Target, Windows};
+use kernels::{DevicePool, Kernels, Windows};
 
 /// One being copied, one being scanned, and one queued behind them.
 const IN_FLIGHT: usize = 3;
@@ -32,15 +32,15 @@ const IN_FLIGHT: usize = 3;
 const PROBES: usize = 4096;
 
 /// A stream with room for one batch.
-struct Bay {
+struct ScanStream {
     // First, so that it is drained before what its work reads is dropped.
     stream: TimedStream,
     items: DeviceBuffer<u64>,
-    batch: Option<Loan>,
+    batch: Option<BatchGuard>,
 }
 
-impl Bay {
-    fn unload(&mut self) -> CudaResult<()> {
+impl ScanStream {
+    fn finish(&mut self) -> CudaResult<()> {
         if self.batch.is_some() {
             let time = self.stream.wait()?;
             self.batch.take().into_iter().for_each(|batch| batch.scanned(Some(time)));
@@ -51,7 +51,7 @@ impl Bay {
 
 /// Fields drop in this order: the streams drain, then memory is released, and last the context.
 pub struct CudaPool {
-    bays: Vec<Bay>,
+    scan_streams: Vec<ScanStream>,
     stream: TimedStream,
     page_locks: Vec<PageLock>,
     cells: DeviceBuffer<u16>,
@@ -91,9 +91,11 @@ impl CudaPool {
         }
         let layout = Layout::best_for(&config.sketch_parameters());
         let items = BatchSize::new(config).most_items();
-        let bay = |_| Ok(Bay { stream: TimedStream::new()?, items: allocate(items)?, batch: None });
+        let scan_stream = |_| {
+            Ok(ScanStream { stream: TimedStream::new()?, items: allocate(items)?, batch: None })
+        };
         let mut pool = Self {
-            bays: (0..IN_FLIGHT).map(bay).collect::<CudaResult<_>>()?,
+            scan_streams: (0..IN_FLIGHT).map(scan_stream).collect::<CudaResult<_>>()?,
             stream: TimedStream::new()?,
             page_locks: Vec::new(),
             cells: allocate(layout.cells())?,
@@ -116,13 +118,16 @@ impl CudaPool {
     }
 
     fn finish_scans(&mut self) -> Result<()> {
-        self.bays.iter_mut().try_for_each(Bay::unload).map_err(explain)
+        self.scan_streams.iter_mut().try_for_each(ScanStream::finish).map_err(explain)
     }
 
     /// Runs one kernel to its end, after every scan.
-    fn run(&mut self, kernel: impl FnOnce(&Self, &Stream, Target) -> CudaResult<()>) -> Result<()> {
+    fn run(
+        &mut self,
+        kernel: impl FnOnce(&Self, &Stream, DevicePool) -> CudaResult<()>,
+    ) -> Result<()> {
         self.finish_scans()?;
-        let target = Target::new(self.layout, &self.cells);
+        let target = DevicePool::new(self.layout, &self.cells);
         self.stream.launch(|stream| kernel(self, stream, target)).map_err(explain)?;
         self.device_time += self.stream.wait().map_err(explain)?;
         Ok(())
@@ -144,30 +149,33 @@ impl Pool for CudaPool {
         Ok(())
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         self.poll()?;
-        self.bays.rotate_left(1);
-        let (bay, target) = (&mut self.bays[0], Target::new(self.layout, &self.cells));
-        bay.unload().map_err(explain)?;
-        let mut items = bay.items.index(..batch.items.len());
-        let batch = bay.batch.insert(batch);
-        // SAFETY: the bay holds the batch and `items` until the stream has drained, and `cells`
-        // drops after the bays. Scans on other streams may run meanwhile, since all use atomics.
+        self.scan_streams.rotate_left(1);
+        let (scan_stream, target) =
+            (&mut self.scan_streams[0], DevicePool::new(self.layout, &self.cells));
+        scan_stream.finish().map_err(explain)?;
+        let mut items = scan_stream.items.index(..batch.items.len());
+        let batch = scan_stream.batch.insert(batch);
+        // SAFETY: the scan_stream holds the batch and `items` until the stream has drained, and `cells`
+        // drops after the scan_streams. Scans on other streams may run meanwhile, since all use atomics.
         let queued = unsafe {
-            (items.async_copy_from(&batch.items[..], &bay.stream.stream)).and_then(|()| {
-                bay.stream.launch(|stream| self.kernels.scan(stream, target, &items))
+            (items.async_copy_from(&batch.items[..], &scan_stream.stream.stream)).and_then(|()| {
+                scan_stream.stream.launch(|stream| self.kernels.scan(stream, target, &items))
             })
         };
         queued.map_err(explain)
     }
 
     fn poll(&mut self) -> Result<bool> {
-        for bay in self.bays.iter_mut().filter(|bay| bay.batch.is_some()) {
-            if bay.stream.is_finished().map_err(explain)? {
-                bay.unload().map_err(explain)?;
+        for scan_stream in
+            self.scan_streams.iter_mut().filter(|scan_stream| scan_stream.batch.is_some())
+        {
+            if scan_stream.stream.is_finished().map_err(explain)? {
+                scan_stream.finish().map_err(explain)?;
             }
         }
-        Ok(self.bays.iter().any(|bay| bay.batch.is_some()))
+        Ok(self.scan_streams.iter().any(|scan_stream| scan_stream.batch.is_some()))
     }
 
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
@@ -198,8 +206,8 @@ impl Pool for CudaPool {
         Ok(readings)
     }
 
-    fn advance(&mut self) -> Result<()> {
-        let due = self.layout.advance();
+    fn preserve(&mut self) -> Result<()> {
+        let due = self.layout.tick();
         // SAFETY: `run` waits for the kernel, and the pool drops after the stream.
         self.run(|own, stream, pool| unsafe { own.kernels.preserve(stream, pool, due) })
     }

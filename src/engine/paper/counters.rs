@@ -6,7 +6,7 @@ use super::packed::Packed;
 use crate::config::Blocks;
 
 /// A kind of counter, with the clock that its pool keeps. `i` is a counter's place in the pool.
-pub trait Counter {
+pub trait PaperCounter {
     fn bits(&self) -> u32;
     /// The value of one that is inactive.
     fn init(&self) -> u64;
@@ -71,7 +71,7 @@ impl At {
     }
 }
 
-impl Counter for At {
+impl PaperCounter for At {
     fn bits(&self) -> u32 {
         bits_for(2 * self.k)
     }
@@ -110,7 +110,7 @@ pub struct Dr {
     pub k: u64,
 }
 
-impl Counter for Dr {
+impl PaperCounter for Dr {
     fn bits(&self) -> u32 {
         bits_for(self.k)
     }
@@ -143,7 +143,7 @@ pub struct Ts {
     pub t: u64,
 }
 
-impl Counter for Ts {
+impl PaperCounter for Ts {
     fn bits(&self) -> u32 {
         u64::BITS
     }

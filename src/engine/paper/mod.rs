@@ -9,26 +9,26 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::Pool;
-use crate::channel::Loan;
+use crate::channel::BatchGuard;
 use crate::config;
 use crate::config::Config;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::placement::Placement;
 use crate::sketch::survey::{Probe, Reading};
-use counters::{At, Counter, Dr, Ts};
+use counters::{At, Dr, PaperCounter, Ts};
 use packed::Packed;
 
 struct PaperPool {
-    counter: Box<dyn Counter>,
+    counter: Box<dyn PaperCounter>,
     pool: Packed,
     layout: Layout,
 }
 
-fn counter(config: &Config, size: usize) -> Box<dyn Counter> {
+fn counter(config: &Config, size: usize) -> Box<dyn PaperCounter> {
     let k = config.window.slices;
     match config.sketch.counter {
-        config::Counter::Dr => Box::new(Dr { k: k.into() }),
-        config::Counter::Ts => Box::new(Ts { t: k.into() }),
+        config::CounterKind::Dr => Box::new(Dr { k: k.into() }),
+        config::CounterKind::Ts => Box::new(Ts { t: k.into() }),
         _ => Box::new(At::new(k, size, config.sketch.blocks)),
     }
 }
@@ -83,7 +83,7 @@ impl Pool for PaperPool {
         &self.layout
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         for &item in batch.items.iter() {
             let i = self.locate(item);
             self.pool.set(i, self.counter.set_at(i, 0));
@@ -103,7 +103,7 @@ impl Pool for PaperPool {
         Ok(probes.iter().flat_map(|probe| self.read(probe, windows)).collect())
     }
 
-    fn advance(&mut self) -> Result<()> {
+    fn preserve(&mut self) -> Result<()> {
         self.counter.preserve(&mut self.pool);
         Ok(())
     }

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use crate::memory::Region;
+use crate::memory::HugeArray;
 
 pub struct Packed {
-    bytes: Region<u8>,
+    bytes: HugeArray<u8>,
     bits: usize,
     length: usize,
 }
@@ -14,7 +14,7 @@ impl Packed {
     /// `bits` is up to 57, or 64: a counter must lie within eight bytes.
     pub fn new(length: usize, bits: u32, value: u64) -> Result<Self> {
         let (bits, size) = (bits as usize, Self::memory(length, bits) as usize);
-        let mut packed = Self { bytes: Region::new(size, 0)?, bits, length };
+        let mut packed = Self { bytes: HugeArray::new(size, 0)?, bits, length };
         // Eight counters fill whole bytes, and the rest repeats those.
         (0..8).for_each(|index| packed.set(index, value));
         let mut filled = bits;

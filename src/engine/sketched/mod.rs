@@ -13,8 +13,8 @@ use anyhow::{Error, Result};
 
 use super::cpu::CpuPool;
 use super::threads::is_worth_sharing;
-use super::{Ask, Engine, Estimate, Estimates, Part, Pool, Spare, Threads};
-use crate::channel::{Batch, Loan};
+use super::{Engine, Estimate, Estimates, Pool, Query, Section, Spare, Threads};
+use crate::channel::{Batch, BatchGuard};
 use crate::config::{Config, MAX_MEASURES};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::hash::Hasher;
@@ -78,7 +78,7 @@ impl Sketched {
     fn checksum(&mut self) -> Result<u32> {
         let cells = self.pool.layout().cells();
         let mut sum = crc32fast::Hasher::new();
-        let mut ranks = vec![0; Part::CELLS.min(cells)];
+        let mut ranks = vec![0; Section::CELLS.min(cells)];
         for first in (0..cells).step_by(ranks.len()) {
             self.pool.export(first, &mut ranks)?;
             sum.update(bytemuck::cast_slice(&ranks));
@@ -96,7 +96,7 @@ impl Engine for Sketched {
         self.pool.adopt(batch)
     }
 
-    fn scan(&mut self, batch: Loan) -> Result<()> {
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         if batch.is_shed {
             self.last_shed = Some(0);
         }
@@ -114,41 +114,41 @@ impl Engine for Sketched {
         self.pool.poll()
     }
 
-    fn estimate(&mut self, ask: &Ask) -> Result<Estimates> {
-        if ask.windows.is_empty() {
+    fn estimate(&mut self, query: &Query) -> Result<Estimates> {
+        if query.windows.is_empty() {
             return Ok(Estimates::default());
         }
         let pool: &mut dyn Pool = match &mut self.scattered {
             Some(scattered) => &mut scattered.pool,
             None => &mut *self.pool,
         };
-        let counting = Counting::new(pool, self.parameters.tiers, ask.windows, self.last_shed)?;
+        let counting = Counting::new(pool, self.parameters.tiers, query.windows, self.last_shed)?;
         let sieve = Sieve {
             slots: self.parameters.slots,
-            sampled_for: ask.sampled_for,
+            sampled_for: query.sampled_for,
             has_shed: self.last_shed.is_some(),
         };
-        let selection = select(&self.candidates, &sieve, ask, &counting, pool)?;
-        let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, ask.windows);
+        let selection = select(&self.candidates, &sieve, query, &counting, pool)?;
+        let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, query.windows);
 
         let selected = selection.hosts.iter().map(|selected| (selected.host, selected.target));
         let mut counts = count(selected.collect())?;
-        let cut = selection.cut + keep_largest(&mut counts, ask);
+        let cut = selection.cut + keep_largest(&mut counts, query);
         let watched =
             |&host| (host, Target { key: Hasher::key_of(&self.hashers, host), threshold: 0 });
-        counts.extend(count(ask.watched.iter().map(watched).collect())?);
+        counts.extend(count(query.watched.iter().map(watched).collect())?);
 
         let load = counting.longest().tier_0_load();
         Ok(Estimates {
             counts,
             pool_load: 1.0 - load.vacancy,
             overfull: load.is_overfull,
-            crowded: self.candidates.is_crowded(sieve.strict_gate(ask.lowest_threshold)),
+            crowded: self.candidates.is_crowded(sieve.strict_gate(query.lowest_threshold)),
             cut,
         })
     }
 
-    fn advance(&mut self) -> Result<()> {
+    fn preserve(&mut self) -> Result<()> {
         if log::log_enabled!(log::Level::Trace) {
             log::trace!("the pool's checksum is {:08x}", self.checksum()?);
         }
@@ -157,16 +157,16 @@ impl Engine for Sketched {
             pool.preserve();
             self.scattered = self.aged(age, 1).map(|age| ScatteredPool { pool, age });
         }
-        self.candidates.advance();
-        self.pool.advance()
+        self.candidates.preserve();
+        self.pool.preserve()
     }
 
-    fn save(&mut self, part: Part) -> Result<Vec<u8>> {
-        self.save_part(part)
+    fn save(&mut self, section: Section) -> Result<Vec<u8>> {
+        self.save_section(section)
     }
 
-    fn restore(&mut self, part: Part, bytes: &[u8], elapsed: i64) -> Result<()> {
-        self.restore_part(part, bytes, elapsed)
+    fn restore(&mut self, section: Section, bytes: &[u8], elapsed: i64) -> Result<()> {
+        self.restore_section(section, bytes, elapsed)
     }
 
     fn recover(&mut self, error: Error) -> Result<()> {
@@ -215,19 +215,19 @@ fn count(
     Ok(estimates)
 }
 
-/// Keeps the `ask.limit` largest hosts that are over their threshold, and says how many more were.
-fn keep_largest(counts: &mut Vec<Estimate>, ask: &Ask) -> usize {
-    if counts.len() <= ask.limit {
+/// Keeps the `query.limit` largest hosts that are over their threshold, and says how many more were.
+fn keep_largest(counts: &mut Vec<Estimate>, query: &Query) -> usize {
+    if counts.len() <= query.limit {
         return 0;
     }
     let size = |host: &[Estimate]| host.iter().map(|estimate| estimate.count.count).max();
     let hosts = counts.chunk_by(|one, next| one.host == next.host);
     let mut over: Vec<_> =
-        hosts.filter(|host| size(host) >= Some((ask.threshold)(host[0].host))).collect();
-    let cut = over.len().saturating_sub(ask.limit);
+        hosts.filter(|host| size(host) >= Some((query.threshold)(host[0].host))).collect();
+    let cut = over.len().saturating_sub(query.limit);
     if cut > 0 {
         over.sort_by_key(|host| (Reverse(size(host)), host[0].host));
-        *counts = over[..ask.limit].concat();
+        *counts = over[..query.limit].concat();
     }
     cut
 }

@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{ScatteredPool, Sketched};
 use crate::engine::cpu::CpuPool;
-use crate::engine::{Part, Pool};
+use crate::engine::{Pool, Section};
 use crate::memory;
 use crate::sketch::candidates::SavedHost;
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Arrangement;
 
-/// The data of [`Part::Ages`], each in slices.
+/// The data of [`Section::Ages`], each in slices.
 #[derive(Serialize, Deserialize)]
 pub struct Ages {
     /// Of the newest slice in which writes to tier 0 were shed.
@@ -22,32 +22,37 @@ pub struct Ages {
 }
 
 impl Sketched {
-    /// Empty if the sketch has no such part.
-    pub(super) fn save_part(&mut self, part: Part) -> Result<Vec<u8>> {
-        match part {
-            Part::Cells(arrangement, first) => {
+    /// Empty if the sketch has no such section.
+    pub(super) fn save_section(&mut self, section: Section) -> Result<Vec<u8>> {
+        match section {
+            Section::Cells(arrangement, first) => {
                 let Some(pool) = self.pool_with(arrangement) else { return Ok(Vec::new()) };
                 let layout = *pool.layout();
-                let mut ranks = vec![0; Part::CELLS.min(layout.cells() - first)];
+                let mut ranks = vec![0; Section::CELLS.min(layout.cells() - first)];
                 pool.export(first, &mut ranks)?;
                 // What only waits to be preserved would make equal windows differ.
                 layout.age(&mut ranks, 0);
                 Ok(bytemuck::cast_slice(&ranks).into())
             }
-            Part::Candidates(first) => {
-                let hosts = self.candidates.save(first..first + Part::CANDIDATES);
+            Section::Candidates(first) => {
+                let hosts = self.candidates.save(first..first + Section::CANDIDATES);
                 Ok(bytemuck::cast_slice(&hosts).into())
             }
-            Part::Ages => {
+            Section::Ages => {
                 let scattered = self.scattered.as_ref().map(|scattered| scattered.age);
                 Ok(serde_json::to_vec(&Ages { shed: self.last_shed, scattered })?)
             }
         }
     }
 
-    pub(super) fn restore_part(&mut self, part: Part, bytes: &[u8], elapsed: i64) -> Result<()> {
-        match part {
-            Part::Cells(arrangement, first) => {
+    pub(super) fn restore_section(
+        &mut self,
+        section: Section,
+        bytes: &[u8],
+        elapsed: i64,
+    ) -> Result<()> {
+        match section {
+            Section::Cells(arrangement, first) => {
                 if arrangement != self.pool.layout().placement.arrangement {
                     self.keep_scattered_pool(elapsed)?;
                 }
@@ -57,10 +62,10 @@ impl Sketched {
                 pool.layout().age(&mut ranks, elapsed);
                 pool.import(first, ranks)?;
             }
-            Part::Candidates(_) => {
+            Section::Candidates(_) => {
                 SavedHost::all_in(bytes).for_each(|host| self.candidates.restore(&host, elapsed));
             }
-            Part::Ages => {
+            Section::Ages => {
                 let ages: Ages = serde_json::from_slice(bytes)?;
                 self.last_shed = ages.shed.and_then(|age| self.aged(age, elapsed));
                 let age = ages.scattered.and_then(|age| self.aged(age, elapsed));

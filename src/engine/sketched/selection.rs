@@ -6,7 +6,7 @@ use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 
 use super::counting::{Counting, Target};
-use crate::engine::{Ask, Pool};
+use crate::engine::{Pool, Query};
 use crate::sketch::Host;
 use crate::sketch::candidates::{Candidate, Candidates};
 use crate::sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
@@ -69,21 +69,21 @@ impl Sieve {
     }
 
     /// The candidates that may be over their threshold, heaviest first, less the watched hosts.
-    fn sift(&self, candidates: &Candidates, ask: &Ask) -> Vec<Selected> {
+    fn sift(&self, candidates: &Candidates, query: &Query) -> Vec<Selected> {
         let mut caution = STRICT;
-        let mut found = candidates.at_least(self.gate(ask.lowest_threshold, STRICT));
+        let mut found = candidates.at_least(self.gate(query.lowest_threshold, STRICT));
         if found.len() <= FEW {
-            let more = candidates.at_least(self.gate(ask.lowest_threshold, LENIENT));
+            let more = candidates.at_least(self.gate(query.lowest_threshold, LENIENT));
             if more.len() <= FEW {
                 caution = LENIENT;
                 found = more;
             }
         }
-        let watched: HashSet<&Host> = ask.watched.iter().collect();
+        let watched: HashSet<&Host> = query.watched.iter().collect();
         let mut by_threshold = HashMap::default();
         let mut selected = Vec::with_capacity(found.len());
         for Candidate { host, key, weight } in found {
-            let threshold = (ask.threshold)(host);
+            let threshold = (query.threshold)(host);
             let (gate, typical) = *by_threshold.entry(threshold).or_insert_with(|| {
                 (self.gate(threshold, caution), self.expected(threshold).mean as u32)
             });
@@ -97,20 +97,20 @@ impl Sieve {
     }
 }
 
-/// The hosts to read, within what `ask.limit` leaves time for.
+/// The hosts to read, within what `query.limit` leaves time for.
 pub fn select(
     candidates: &Candidates,
     sieve: &Sieve,
-    ask: &Ask,
+    query: &Query,
     counting: &Counting,
     pool: &mut dyn Pool,
 ) -> Result<Selection> {
-    if ask.limit == 0 {
+    if query.limit == 0 {
         return Ok(Selection { hosts: Vec::new(), cut: 0 });
     }
-    let mut hosts = sieve.sift(candidates, ask);
+    let mut hosts = sieve.sift(candidates, query);
     let passed = hosts.len();
-    let limit = ask.limit.max(FEW);
+    let limit = query.limit.max(FEW);
     if hosts.iter().filter(|host| host.is_likely).count() > limit {
         hosts = largest(hosts, limit, counting, pool)?;
     }

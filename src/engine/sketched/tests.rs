@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::channel::{BatchSize, Inlet, WhenFull, lane};
-use crate::dataplane::{Classifier, Feeder};
+use crate::channel::{BatchReceiver, BatchSize, WhenFull, lane};
+use crate::dataplane::{Classifier, Meter};
 use crate::engine;
-use crate::engine::Crew;
+use crate::engine::ThreadPlan;
 use crate::sketch::Count;
 use crate::sketch::hash::Address;
 use crate::sketch::layout::Layout;
 use crate::source::generator::Workload;
 use crate::stats::Stats;
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 fn error(count: Count, truth: u32) -> f64 {
     (count.count as f64 / f64::from(truth) - 1.0).abs()
@@ -70,8 +70,8 @@ fn inside_a_sweep_of_600_million_pairs_large_hosts_have_real_counts() {
 /// A source whose engine has time for only so many items and samples for each packet.
 struct Overloaded {
     engine: Box<dyn Engine>,
-    feeder: Feeder,
-    inlet: Inlet,
+    meter: Meter,
+    inlet: BatchReceiver,
     stats: Arc<Stats>,
 }
 
@@ -84,20 +84,25 @@ impl Overloaded {
         let (lane, mut inlet) =
             lane("", (BatchSize::new(&config), 16), WhenFull::Lose, &stats).unwrap();
         inlet.supply(|_| Ok(())).unwrap();
-        let feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
-        Self { engine: engine::build(&config, false, &Crew::ALONE).unwrap(), feeder, inlet, stats }
+        let meter = Meter::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
+        Self {
+            engine: engine::build(&config, false, &ThreadPlan::ALONE).unwrap(),
+            meter,
+            inlet,
+            stats,
+        }
     }
 
     fn play(&mut self, workload: &Workload, work_for_each_packet: f64) {
         let mut credit = 0.0;
         for pair in workload.pairs() {
-            self.feeder.feed(Link::ETHERNET, [&pair.frame()[..]]);
+            self.meter.feed(LinkType::ETHERNET, [&pair.frame()[..]]);
             credit += work_for_each_packet;
             if credit > 0.0 {
                 credit = self.scan_one().map_or(0.0, |work| credit - work as f64);
             }
         }
-        self.feeder.advance(0);
+        self.meter.begin_slice(0);
         while self.scan_one().is_some() {}
     }
 
@@ -111,7 +116,7 @@ impl Overloaded {
 
     /// The count of each flood's victim, which must have been found.
     fn victims(&mut self) -> Vec<Count> {
-        let ask = Ask {
+        let query = Query {
             windows: &[300],
             threshold: &|_| 100,
             lowest_threshold: 100,
@@ -119,7 +124,7 @@ impl Overloaded {
             watched: &[],
             limit: usize::MAX,
         };
-        let mut counts = self.engine.estimate(&ask).unwrap().counts;
+        let mut counts = self.engine.estimate(&query).unwrap().counts;
         counts.retain(|estimate| estimate.host.address >= 0x0AFF_0000u32.to_ip());
         counts.sort_by_key(|estimate| estimate.host);
         counts.iter().map(|estimate| estimate.count).collect()
@@ -143,10 +148,10 @@ fn an_engine_that_can_take_a_quarter_of_the_packets_still_counts_the_floods() {
 
     // A restart remembers that tier 0 lacks writes.
     let mut restarted = Overloaded::new();
-    for part in Part::all(&Config::with(&[]).unwrap()) {
-        let bytes = source.engine.save(part).unwrap();
+    for section in Section::all(&Config::with(&[]).unwrap()) {
+        let bytes = source.engine.save(section).unwrap();
         if !bytes.is_empty() {
-            restarted.engine.restore(part, &bytes, 0).unwrap();
+            restarted.engine.restore(section, &bytes, 0).unwrap();
         }
     }
     assert_eq!(restarted.victims(), victims);

@@ -8,22 +8,22 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::Board;
+use super::Status;
 use super::status::SHOWN;
 use crate::report::largest;
-use crate::stats::{PortTotals, Stage, Tick};
+use crate::stats::{Occurrence, PortTotals, Stage};
 use crate::wire::packet::Skip;
 
 type Labels = Vec<(&'static str, String)>;
 
-pub fn text(board: Arc<Board>) -> String {
+pub fn text(status: Arc<Status>) -> String {
     let (mut registry, mut text) = (Registry::with_prefix("vate"), String::new());
-    registry.register_collector(Box::new(Metrics(board)));
+    registry.register_collector(Box::new(Metrics(status)));
     text::encode_registry(&mut text, &registry).expect("a string takes any text");
     text
 }
 
-struct Metrics(Arc<Board>);
+struct Metrics(Arc<Status>);
 
 impl fmt::Debug for Metrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -104,8 +104,8 @@ impl Metrics {
             port.dropped
         })?;
         of_ports("port_missed", "Frames that the NIC lost", |port| port.missed)?;
-        Tick::ALL.into_iter().try_for_each(|(tick, name, help)| {
-            writer.one(Counter, name, help, stats.ticks(tick) as f64)
+        Occurrence::ALL.into_iter().try_for_each(|(occurrence, name, help)| {
+            writer.one(Counter, name, help, stats.occurrences(occurrence) as f64)
         })
     }
 

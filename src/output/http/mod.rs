@@ -21,7 +21,7 @@ use hyper_util::service::TowerToHyperService;
 use crate::config::Http;
 use crate::values::Listen;
 pub use guard::read_token;
-pub use status::Board;
+pub use status::Status;
 
 /// One more makes room by closing the oldest, so that idle ones cannot lock anybody out.
 const MAX_CONNECTIONS: usize = 128;
@@ -53,16 +53,16 @@ impl Server {
         }
     }
 
-    pub fn start(self, board: Arc<Board>) -> Result<()> {
+    pub fn start(self, status: Arc<Status>) -> Result<()> {
         let address = self.listener.local_addr()?;
         self.listener.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener =
             runtime.block_on(async { tokio::net::TcpListener::from_std(self.listener) })?;
-        let router = routes::router(board.clone(), self.token);
+        let router = routes::router(status.clone(), self.token);
         std::thread::Builder::new().name("http".into()).spawn(move || {
             crate::daemon::Cores::give_way();
-            runtime.spawn(async move { board.keep_time().await });
+            runtime.spawn(async move { status.keep_time().await });
             runtime.block_on(accept(listener, router));
         })?;
         log::info!("serving on http://{address}");

@@ -11,7 +11,7 @@ use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
 use super::views::{Latency, Overview};
-use super::{Board, guard, metrics, page};
+use super::{Status, guard, metrics, page};
 use crate::pipeline::Request;
 use crate::report::Row;
 use crate::values::Prefix;
@@ -19,10 +19,10 @@ use crate::values::Prefix;
 /// The most rows in an answer.
 const MAX_ROWS: usize = 10_000;
 
-type Shared = State<Arc<Board>>;
+type Shared = State<Arc<Status>>;
 type Refusal = (StatusCode, String);
 
-pub fn router(board: Arc<Board>, token: Option<String>) -> Router {
+pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
     Router::new()
         .route("/", get(async || page::response()))
         .route("/healthz", get(health))
@@ -31,31 +31,31 @@ pub fn router(board: Arc<Board>, token: Option<String>) -> Router {
         .route("/api/v1/hosts/{*address}", get(host))
         .route("/api/v1/latency", get(latency))
         .route("/api/v1/alerts", get(alerts))
-        .route("/ui/overview", get(async |State(board): Shared| Json(Overview::of(&board))))
+        .route("/ui/overview", get(async |State(status): Shared| Json(Overview::of(&status))))
         .route("/ui/history/{*address}", get(history))
-        .with_state(board)
+        .with_state(status)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
 }
 
-async fn health(State(board): Shared) -> (StatusCode, &'static str) {
-    match board.stats.engine() {
+async fn health(State(status): Shared) -> (StatusCode, &'static str) {
+    match status.stats.engine() {
         Some(_) => (StatusCode::OK, "ok\n"),
         None => (StatusCode::SERVICE_UNAVAILABLE, "the engine has stalled or failed\n"),
     }
 }
 
-async fn metrics(State(board): Shared) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::text(board))
+async fn metrics(State(status): Shared) -> impl IntoResponse {
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::text(status))
 }
 
-async fn top(State(board): Shared) -> Response {
-    let report = board.latest();
+async fn top(State(status): Shared) -> Response {
+    let report = status.latest();
     let rows = report.as_ref().map_or(&[][..], |report| &report.rows);
     Json(&rows[..rows.len().min(MAX_ROWS)]).into_response()
 }
 
-async fn alerts(State(board): Shared) -> Response {
-    Json(board.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
+async fn alerts(State(status): Shared) -> Response {
+    Json(status.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
 }
 
 #[derive(Deserialize)]
@@ -64,8 +64,8 @@ struct Period {
     recent: bool,
 }
 
-async fn latency(State(board): Shared, Query(period): Query<Period>) -> Response {
-    Json(Latency::all(&board, period.recent)).into_response()
+async fn latency(State(status): Shared, Query(period): Query<Period>) -> Response {
+    Json(Latency::all(&status, period.recent)).into_response()
 }
 
 fn parse(address: &str) -> Result<Prefix, Refusal> {
@@ -73,11 +73,11 @@ fn parse(address: &str) -> Result<Prefix, Refusal> {
 }
 
 async fn host(
-    State(board): Shared,
+    State(status): Shared,
     Path(address): Path<String>,
 ) -> Result<Json<Vec<Row>>, Refusal> {
     let (Prefix(host), (reply, answer)) = (parse(&address)?, tokio::sync::oneshot::channel());
-    board.desk.try_send(Request::Query(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
+    status.worker.try_send(Request::Query(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
     let busy = |_| {
         (
             StatusCode::SERVICE_UNAVAILABLE,
@@ -90,8 +90,8 @@ async fn host(
     Ok(Json(rows))
 }
 
-async fn history(State(board): Shared, Path(address): Path<String>) -> Result<Response, Refusal> {
-    let (Prefix(host), history) = (parse(&address)?, board.history());
+async fn history(State(status): Shared, Path(address): Path<String>) -> Result<Response, Refusal> {
+    let (Prefix(host), history) = (parse(&address)?, status.history());
     let rows = history.iter().flat_map(|rows| rows.iter()).filter(|row| row.host.0.contains(&host));
     Ok(Json(rows.collect::<Vec<_>>()).into_response())
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::pipeline::Desk;
+use crate::pipeline::WorkerHandle;
 use crate::report::{Report, Row, largest};
 use crate::stats::{Histogram, Stage, Stats, lock};
 
@@ -26,9 +26,9 @@ pub struct Rates {
     pub forwarded: u64,
 }
 
-pub struct Board {
+pub struct Status {
     pub stats: Arc<Stats>,
-    pub desk: Desk,
+    pub worker: WorkerHandle,
     /// Held only to swap or to clone an `Arc`, so that the control thread never waits for long.
     latest: Mutex<Option<Arc<Report>>>,
     history: Mutex<VecDeque<Arc<[Row]>>>,
@@ -36,11 +36,11 @@ pub struct Board {
     marks: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
 }
 
-impl Board {
-    pub fn new(stats: Arc<Stats>, desk: Desk) -> Self {
+impl Status {
+    pub fn new(stats: Arc<Stats>, worker: WorkerHandle) -> Self {
         Self {
             stats,
-            desk,
+            worker,
             latest: Mutex::default(),
             history: Mutex::default(),
             rates: Mutex::default(),
@@ -48,7 +48,7 @@ impl Board {
         }
     }
 
-    pub fn post(&self, report: Arc<Report>) {
+    pub fn publish(&self, report: Arc<Report>) {
         let shown = largest(&report.rows, SHOWN).cloned().collect();
         let _older = lock(&self.latest).replace(report);
         let mut history = lock(&self.history);
@@ -106,14 +106,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn the_last_minute_forgets_what_is_older() {
-        let board = Arc::new(Board::new(Arc::default(), Desk::open().0));
-        let keeper = board.clone();
+        let status = Arc::new(Status::new(Arc::default(), WorkerHandle::open().0));
+        let keeper = status.clone();
         tokio::spawn(async move { keeper.keep_time().await });
         for (millis, wait) in [(900, 40), (7, 30)] {
-            board.stats.latencies.record(Stage::Scan, Duration::from_millis(millis));
+            status.stats.latencies.record(Stage::Scan, Duration::from_millis(millis));
             tokio::time::sleep(Duration::from_secs(wait)).await;
         }
-        let [ever, recent] = [false, true].map(|is_recent| board.latency(Stage::Scan, is_recent));
+        let [ever, recent] = [false, true].map(|is_recent| status.latency(Stage::Scan, is_recent));
         assert_eq!((ever.len(), recent.len(), recent.max() / 1_000_000), (2, 1, 7));
     }
 }

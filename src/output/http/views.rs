@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Board;
+use super::Status;
 use super::status::Rates;
 use crate::alert::Event;
 use crate::report::{Row, Time};
@@ -23,9 +23,9 @@ pub struct Latency {
 
 impl Latency {
     /// Of the stages that have run.
-    pub fn all(board: &Board, is_recent: bool) -> BTreeMap<Stage, Self> {
+    pub fn all(status: &Status, is_recent: bool) -> BTreeMap<Stage, Self> {
         let of = |stage| {
-            let histogram = board.latency(stage, is_recent);
+            let histogram = status.latency(stage, is_recent);
             let steps = histogram
                 .iter_recorded()
                 .map(|step| (step.value_iterated_to(), step.count_at_value()));
@@ -73,16 +73,16 @@ pub struct Overview {
 }
 
 impl Overview {
-    pub fn of(board: &Board) -> Self {
-        let (engine, totals) = (board.stats.engine().map(String::from), board.stats.totals());
+    pub fn of(status: &Status) -> Self {
+        let (engine, totals) = (status.stats.engine().map(String::from), status.stats.totals());
         let blank = Self {
             engine,
             totals,
-            rates: board.rates(),
-            latency: Latency::all(board, true),
+            rates: status.rates(),
+            latency: Latency::all(status, true),
             ..Default::default()
         };
-        let (Some(report), history) = (board.latest(), board.history()) else { return blank };
+        let (Some(report), history) = (status.latest(), status.history()) else { return blank };
         let recent = &history[history.len().saturating_sub(TREND)..];
         let mut trends = foldhash::HashMap::<_, Vec<u64>>::default();
         for (slice, rows) in recent.iter().enumerate() {

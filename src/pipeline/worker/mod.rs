@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use crossbeam_channel::Sender;
 
-use super::request::{Inbox, Reply};
-use super::slices::{Ended, Patience, Slices, Step};
+use super::request::{Reply, RequestReceiver};
+use super::slices::{Ended, Slices, Step, Timeout};
 use super::warnings::Warnings;
 use super::{Ending, Pace, Plan};
-use crate::channel::{Backoff, Inlet, Loss};
-use crate::engine::{Ask, Engine};
-use crate::report::{Losses, Moment, Report, Reporter, Row, Time};
-use crate::stats::{Stage, Tick};
+use crate::channel::{Backoff, BatchReceiver, Loss};
+use crate::engine::{Engine, Query};
+use crate::report::{Losses, Report, Reporter, Row, SliceStatus, Time};
+use crate::stats::{Occurrence, Stage};
 
 /// An lcore that takes longer than this to end a slice is stuck.
 const LCORE_PATIENCE: Duration = Duration::from_millis(500);
@@ -29,7 +29,7 @@ pub struct Worker {
     reporter: Reporter,
     reports: Sender<Report>,
     /// `None` once the worker is to end.
-    inbox: Option<Inbox>,
+    inbox: Option<RequestReceiver>,
     /// Queries that wait for the slice to end, each with the time at which it came.
     queries: Vec<(IpAddr, Reply<Vec<Row>>, Instant)>,
     losses: Losses,
@@ -51,22 +51,22 @@ pub struct Worker {
 impl Worker {
     pub fn new(
         plan: Plan,
-        inlets: Vec<Inlet>,
+        inlets: Vec<BatchReceiver>,
         engine: Box<dyn Engine>,
         reports: Sender<Report>,
-        inbox: Inbox,
+        inbox: RequestReceiver,
     ) -> Result<Self> {
-        let patience = match plan.pace {
+        let timeout = match plan.pace {
             Pace::Recorded => None,
-            Pace::Live { .. } => Some(Patience { time: LCORE_PATIENCE, slices: 0 }),
-            Pace::Collected { wait, .. } => Some(Patience {
+            Pace::Live { .. } => Some(Timeout { time: LCORE_PATIENCE, slices: 0 }),
+            Pace::Collected { wait, .. } => Some(Timeout {
                 time: wait,
                 slices: wait.div_duration_f64(plan.config.window.slice.0) as u64,
             }),
         };
         let mut worker = Self {
             engine,
-            slices: Slices::new(inlets, plan.config.window.slices, patience),
+            slices: Slices::new(inlets, plan.config.window.slices, timeout),
             reporter: Reporter::new(plan.config.clone()),
             plan,
             reports,
@@ -161,7 +161,7 @@ impl Worker {
             self.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))?;
         }
         self.surviving(Some(ended.slice), |worker| worker.answer_queries(ended.slice))?;
-        self.timed(Stage::Preserve, ended, |worker| worker.engine.advance())?;
+        self.timed(Stage::Preserve, ended, |worker| worker.engine.preserve())?;
 
         let quiet = self.quiet.insert(self.quiet.map_or(0, |quiet| quiet.saturating_add(1)));
         let is_settled = self.plan.last_only || self.reporter.alerts.open().len() == 0;
@@ -178,7 +178,7 @@ impl Worker {
             && ended.at.elapsed() > self.plan.config.window.slice.0
             && Instant::now() < self.rest_until;
         if is_behind {
-            self.plan.stats.tick(Tick::SkippedReport, 1);
+            self.plan.stats.count(Occurrence::SkippedReport, 1);
             self.warnings.behind();
         }
         is_behind
@@ -188,7 +188,7 @@ impl Worker {
         let started = Instant::now();
         let estimates = self.timed(Stage::Estimate, ended, |worker| {
             let config = &worker.plan.config;
-            worker.engine.estimate(&Ask {
+            worker.engine.estimate(&Query {
                 windows: &config.windows(),
                 threshold: &|host| worker.reporter.threshold(host),
                 lowest_threshold: config.lowest_threshold(),
@@ -218,8 +218,8 @@ impl Worker {
         if let Pace::Live { skew } = &self.plan.pace { skew.get() } else { 0 }
     }
 
-    fn moment(&self, slice: u64) -> Moment {
-        Moment {
+    fn moment(&self, slice: u64) -> SliceStatus {
+        SliceStatus {
             slice,
             time: Time::end_of(slice + self.skew(), &self.plan.config),
             losses: self.losses,

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::Worker;
 use crate::config::Config;
-use crate::engine::Ask;
+use crate::engine::Query;
 use crate::pipeline::Pace;
 use crate::pipeline::request::Request;
 use crate::report::{HostName, Reporter};
@@ -80,7 +80,7 @@ impl Worker {
             .filter(|&host| self.owns(host))
             .collect();
         let counts =
-            self.engine.estimate(&Ask::only(&Vec::from_iter(all), &config.windows()))?.counts;
+            self.engine.estimate(&Query::only(&Vec::from_iter(all), &config.windows()))?.counts;
         for (address, reply, _) in queries {
             let hosts = hosts_of(address);
             let own = counts.iter().filter(|estimate| hosts.contains(&estimate.host));

@@ -4,11 +4,11 @@ use anyhow::Result;
 
 use super::Worker;
 use crate::channel::Loss;
-use crate::engine::Part;
+use crate::engine::Section;
 use crate::pipeline::Pace;
-use crate::source::ports::Rotor;
+use crate::source::ports::SliceClock;
 use crate::state;
-use crate::state::{Head, Inheritance, Piece};
+use crate::state::{Head, RestoredState, SavedSection};
 
 impl Worker {
     pub(super) fn head(&self, slice: u64) -> Head {
@@ -23,8 +23,12 @@ impl Worker {
         )
     }
 
-    pub(super) fn piece(&mut self, part: Part, slice: u64) -> Result<Piece> {
-        Ok(Piece { part, slice: slice + self.skew(), bytes: self.engine.save(part)? })
+    pub(super) fn piece(&mut self, part: Section, slice: u64) -> Result<SavedSection> {
+        Ok(SavedSection {
+            section: part,
+            slice: slice + self.skew(),
+            bytes: self.engine.save(part)?,
+        })
     }
 
     /// At the end, when nothing else is left to do.
@@ -40,11 +44,11 @@ impl Worker {
 
     /// At the start, before any packet.
     pub(super) fn restore(&mut self) -> Result<()> {
-        let Inheritance { window, alerts } = std::mem::take(&mut self.plan.inheritance);
+        let RestoredState { window, alerts } = std::mem::take(&mut self.plan.restored);
         self.reporter.alerts.inherit(alerts);
         let Some(saved) = window else { return Ok(()) };
         let slice = match self.plan.pace {
-            Pace::Live { .. } => Rotor::slice_now(self.plan.config.window.slice.0),
+            Pace::Live { .. } => SliceClock::slice_now(self.plan.config.window.slice.0),
             _ => saved.head.slice,
         };
         let newest = saved.restore(&mut *self.engine, slice)?;
@@ -69,6 +73,6 @@ impl Worker {
         // Candidates outlast a window by a little.
         let passed =
             slice.saturating_sub(restored_at).min(2 * u64::from(self.plan.config.window.slices));
-        (0..passed).try_for_each(|_| self.engine.advance())
+        (0..passed).try_for_each(|_| self.engine.preserve())
     }
 }

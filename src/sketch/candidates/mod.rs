@@ -17,7 +17,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Host;
 use super::hash::HOST_BITS;
-use crate::memory::Region;
+use crate::memory::HugeArray;
 use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
 use sample::LOW_BYTE;
 pub use sample::{Sample, bucket_of};
@@ -71,7 +71,7 @@ pub struct Candidate {
 }
 
 pub struct Candidates {
-    sets: Region<Set>,
+    sets: HugeArray<Set>,
     /// A bit for each set that holds a host, so that a sweep of a sparse table is short.
     occupied: Vec<u64>,
     /// Slices in an epoch, and those that have passed of this one.
@@ -95,7 +95,7 @@ impl Candidates {
         let sets = (capacity as usize).div_ceil(WAYS);
         let epoch = slices.div_ceil(EPOCHS);
         Ok(Self {
-            sets: Region::new(sets, Set::zeroed())?,
+            sets: HugeArray::new(sets, Set::zeroed())?,
             occupied: vec![0; sets.div_ceil(64)],
             epoch,
             elapsed: 0,
@@ -129,7 +129,7 @@ impl Candidates {
     }
 
     /// Starts the next slice.
-    pub fn advance(&mut self) {
+    pub fn preserve(&mut self) {
         self.elapsed = (self.elapsed + 1) % self.epoch;
         if self.elapsed > 0 {
             return;
@@ -274,11 +274,11 @@ mod tests {
     fn a_host_stays_for_the_window_and_not_much_longer() {
         for (k, start) in [(1, 0), (5, 2), (33, 0), (33, 1), (300, 0), (300, 9), (32767, 1023)] {
             let mut table = Candidates::new(64, k).unwrap();
-            (0..start).for_each(|_| table.advance());
+            (0..start).for_each(|_| table.preserve());
             table.observe(&[sample(7, 0)]);
             let mut stayed = 0;
             while !table.at_least(1).is_empty() {
-                table.advance();
+                table.preserve();
                 stayed += 1;
             }
             assert!((k..=k + k / 16).contains(&stayed), "k = {k}: {stayed}");

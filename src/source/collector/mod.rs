@@ -13,15 +13,15 @@ use anyhow::{Result, ensure};
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{DirectGetErrorKind, Stream};
 
-use super::ports::Rotor;
-use crate::channel::{BatchSize, Inlet, Lane, WhenFull, lane};
-use crate::cluster::Link;
+use super::ports::SliceClock;
+use crate::channel::{BatchReceiver, BatchSender, BatchSize, WhenFull, lane};
+use crate::cluster::Connection;
 use crate::cluster::message::{Decoder, ENDS_INPUT, LIVE, Message, unix_millis};
 use crate::config::{Cluster, Config};
 use crate::pipeline::{Pace, Throttle};
 use crate::state::Head;
-use crate::stats::{Stats, Tick};
-use sequencer::Reader;
+use crate::stats::{Occurrence, Stats};
+use sequencer::Sequencer;
 
 /// A reader that finds nothing new asks again after a tenth of its wait so far, within these.
 const POLLS: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(250)];
@@ -29,10 +29,10 @@ const POLLS: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(25
 const DOUBT: Duration = Duration::from_secs(2);
 
 pub struct Collector {
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     /// Once an edge is live, this lane ends slices by our own clock, so that they close even with
     /// every edge down. With `--drain` there is none.
-    clock: Option<Lane>,
+    clock: Option<BatchSender>,
     slice: Duration,
     is_live: Arc<AtomicBool>,
 }
@@ -52,9 +52,9 @@ impl Collector {
         stats: &Arc<Stats>,
         saved: Option<&Head>,
         drains: bool,
-    ) -> Result<(Self, Pace, Vec<Inlet>)> {
-        let (link, size, slice) =
-            (Link::open(config, cluster)?, BatchSize::new(config), config.window.slice.0);
+    ) -> Result<(Self, Pace, Vec<BatchReceiver>)> {
+        let (connection, size, slice) =
+            (Connection::open(config, cluster)?, BatchSize::new(config), config.window.slice.0);
         let (resume, was_live) = saved.map_or((0, false), |head| (head.slice, head.was_live));
         let (is_live, mut inlets) = (Arc::new(AtomicBool::new(was_live && !drains)), Vec::new());
         for (partition, edge) in cluster
@@ -65,10 +65,10 @@ impl Collector {
             let (lane, inlet) = lane(&name, (size, Self::BUFFERS), WhenFull::Wait, stats)?;
             inlets.push(inlet);
             let follower = Follower {
-                subject: link.subject(partition, edge),
-                decoder: Decoder::new(config, link.digest, partition, cluster.partitions),
-                reader: Reader::new(name, lane, config, resume),
-                link: link.clone(),
+                subject: connection.subject(partition, edge),
+                decoder: Decoder::new(config, connection.digest, partition, cluster.partitions),
+                reader: Sequencer::new(name, lane, config, resume),
+                connection: connection.clone(),
                 stats: stats.clone(),
                 is_live: is_live.clone(),
                 slice,
@@ -83,17 +83,18 @@ impl Collector {
             inlets.push(inlet);
             clock = Some(lane);
         }
-        let history = Rotor::slice_now(slice) - cluster.wait.0.div_duration_f64(slice) as u64 - 1;
+        let history =
+            SliceClock::slice_now(slice) - cluster.wait.0.div_duration_f64(slice) as u64 - 1;
         let pace = Pace::Collected { wait: cluster.wait.0, is_live: is_live.clone(), history };
-        Ok((Self { link, clock, slice, is_live }, pace, inlets))
+        Ok((Self { connection, clock, slice, is_live }, pace, inlets))
     }
 
     /// To be called often. Fails if the server or the stream has refused us.
     pub fn attend(&mut self) -> Result<()> {
         if let Some(clock) = self.clock.as_mut().filter(|_| self.is_live.load(Relaxed)) {
-            clock.end_before(Rotor::slice_now(self.slice));
+            clock.end_before(SliceClock::slice_now(self.slice));
         }
-        self.link.check()
+        self.connection.check()
     }
 }
 
@@ -101,8 +102,8 @@ impl Collector {
 struct Follower {
     subject: String,
     decoder: Decoder,
-    reader: Reader,
-    link: Arc<Link>,
+    reader: Sequencer,
+    connection: Arc<Connection>,
     stats: Arc<Stats>,
     is_live: Arc<AtomicBool>,
     slice: Duration,
@@ -119,7 +120,7 @@ impl Follower {
         let message = self.decoder.decode(&stored.payload)?;
         // It would hold its lane, or take every window with it, until that time came.
         let is_ahead =
-            !message.header.has(LIVE) && message.header.slice > Rotor::slice_now(self.slice);
+            !message.header.has(LIVE) && message.header.slice > SliceClock::slice_now(self.slice);
         ensure!(
             !(is_ahead && self.is_live.load(Relaxed)),
             "it is from a capture of the future, and the edges are live"
@@ -128,15 +129,16 @@ impl Follower {
     }
 
     fn run(mut self) {
-        let (link, mut warning) = (self.link.clone(), Throttle::default());
+        let (connection, mut warning) = (self.connection.clone(), Throttle::default());
         let mut cursor = Cursor {
-            stream: link.runtime.block_on(link.stream()).1,
+            stream: connection.runtime.block_on(connection.stream()).1,
             sequence: 1,
             checked: Instant::now(),
         };
         let (mut heard, mut input_has_ended) = (Instant::now(), false);
         loop {
-            let Some(stored) = link.runtime.block_on(cursor.next(&link, &self.subject)) else {
+            let Some(stored) = connection.runtime.block_on(cursor.next(&connection, &self.subject))
+            else {
                 // An input has ended only if no later run of the edge follows it.
                 if std::mem::take(&mut input_has_ended) {
                     self.reader.end_input();
@@ -152,7 +154,7 @@ impl Follower {
                 Ok(message) => {
                     let header = message.header;
                     self.is_live.fetch_or(header.has(LIVE) && !self.drains, Relaxed);
-                    self.stats.tick_message(message.size(), message.items.len());
+                    self.stats.count_message(message.size(), message.items.len());
                     if self.reader.take(message, stored_at(&stored), unix_millis() as i64) {
                         // A live edge that has stopped is missing, unless we only drain.
                         input_has_ended =
@@ -161,7 +163,7 @@ impl Follower {
                     }
                 }
                 Err(why) => {
-                    self.stats.tick(Tick::ClusterRejected, 1);
+                    self.stats.count(Occurrence::ClusterRejected, 1);
                     if warning.is_due() {
                         log::warn!(
                             "message {} on {} is rejected: {why}",
@@ -183,9 +185,9 @@ struct Cursor {
 
 impl Cursor {
     /// `None` only if the server says that there is no further message.
-    async fn next(&mut self, link: &Link, subject: &str) -> Option<StreamMessage> {
+    async fn next(&mut self, connection: &Connection, subject: &str) -> Option<StreamMessage> {
         loop {
-            let turn = link.fetches.acquire().await;
+            let turn = connection.fetches.acquire().await;
             let answer =
                 self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await;
             drop(turn);
@@ -195,13 +197,13 @@ impl Cursor {
                     return Some(message);
                 }
                 Err(error) if error.kind() != DirectGetErrorKind::NotFound => {
-                    link.recover(error.into()).await
+                    connection.recover(error.into()).await
                 }
                 Err(_) if self.checked.elapsed() < DOUBT => return None,
                 Err(_) => {}
             }
             // A server that lost its storage numbers anew. What is then read twice changes nothing.
-            let before = std::mem::replace(&mut self.stream, link.stream().await.1);
+            let before = std::mem::replace(&mut self.stream, connection.stream().await.1);
             let info = self.stream.cached_info();
             if info.created != before.cached_info().created
                 || info.state.last_sequence + 1 < self.sequence

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::channel::{Lane, Loss};
+use crate::channel::{BatchSender, Loss};
 use crate::cluster::message::{
-    ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, Header, LIGHT_LOSS, LIVE, Message, NO_SLICE,
+    ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, LIVE, Message, MessageHeader, NO_SLICE,
 };
 use crate::config::Config;
 use crate::pipeline::Throttle;
@@ -16,9 +16,9 @@ const RUNS: usize = 64;
 const TOLERANCE: i64 = 2000;
 const STRIKES: u32 = 3;
 
-pub struct Reader {
+pub struct Sequencer {
     name: String,
-    lane: Lane,
+    lane: BatchSender,
     /// Each run with its next number, the latest first.
     runs: VecDeque<(u64, u64)>,
     /// Whether the next run may begin without a gap: at first, and after a replay's whole input.
@@ -33,8 +33,8 @@ pub struct Reader {
     warning: Throttle,
 }
 
-impl Reader {
-    pub fn new(name: String, lane: Lane, config: &Config, resume: u64) -> Self {
+impl Sequencer {
+    pub fn new(name: String, lane: BatchSender, config: &Config, resume: u64) -> Self {
         let (slice_millis, span) =
             (config.window.slice.0.as_millis() as u64, config.window.slices.into());
         Self {
@@ -76,7 +76,7 @@ impl Reader {
             if follows_gap || is_retimed || slice < self.open { Loss::Heavy } else { Loss::None };
         if self.lane.slice() < Some(slice.max(self.open)) {
             self.lane.lose(doubt);
-            self.lane.advance(slice.max(self.open));
+            self.lane.begin_slice(slice.max(self.open));
         }
         let told = [(HEAVY_LOSS, Loss::Heavy), (LIGHT_LOSS, Loss::Light)]
             .into_iter()
@@ -103,7 +103,7 @@ impl Reader {
     /// Passes on the end of a slice, unless that may yet turn out to be the end of the input.
     pub fn settle(&mut self, may_be_last: bool) {
         if !may_be_last && self.lane.slice().is_some_and(|slice| slice < self.open) {
-            self.lane.advance(self.open);
+            self.lane.begin_slice(self.open);
         }
     }
 
@@ -112,7 +112,7 @@ impl Reader {
     }
 
     /// Whether anything is missing before a message; `None` if it has come before.
-    fn place(&mut self, header: &Header) -> Option<bool> {
+    fn place(&mut self, header: &MessageHeader) -> Option<bool> {
         let known = self.runs.iter().position(|(run, _)| *run == header.run);
         let expected = known.map_or(0, |index| self.runs[index].1);
         let follows_gap =
@@ -125,7 +125,7 @@ impl Reader {
     }
 
     /// The message's slice, and whether it had to be moved to the server's time.
-    fn retime(&mut self, header: &Header, stored: i64) -> (u64, bool) {
+    fn retime(&mut self, header: &MessageHeader, stored: i64) -> (u64, bool) {
         let offset = (header.sent as i64).saturating_sub(stored);
         self.strikes = if header.has(LIVE) && offset.saturating_abs() > TOLERANCE {
             self.strikes.saturating_add(1)
@@ -155,14 +155,14 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::channel::{BatchSize, Inlet, WhenFull, lane};
+    use crate::channel::{BatchReceiver, BatchSize, WhenFull, lane};
 
-    fn reader() -> (Reader, Inlet) {
+    fn reader() -> (Sequencer, BatchReceiver) {
         let config = Config::with(&["cluster.wait=10s"]).unwrap();
         let (lane, mut inlet) =
             lane("", (BatchSize::new(&config), 8), WhenFull::Lose, &Default::default()).unwrap();
         inlet.supply(|_| Ok(())).unwrap();
-        (Reader::new("north".into(), lane, &config, 0), inlet)
+        (Sequencer::new("north".into(), lane, &config, 0), inlet)
     }
 
     /// Feeds the ends of slices, each a run, a number and a slice, all stored in second 100.

@@ -10,7 +10,7 @@ const TOLERANCE: i128 = 1_000_000;
 
 /// Says when a slice is over. The numbers that it gives only ever rise with the monotonic clock;
 /// a step of the wall clock goes into `skew`, which changes what they are called.
-pub struct Rotor {
+pub struct SliceClock {
     length: Duration,
     pub slice: u64,
     pub ends: Instant,
@@ -21,12 +21,12 @@ fn unix_now() -> Duration {
     SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
 }
 
-impl Rotor {
+impl SliceClock {
     pub fn new(length: Duration, skew: Arc<Counter>) -> Self {
         Self::starting(length, skew, Instant::now(), unix_now())
     }
 
-    /// The number that a new rotor would start with.
+    /// The number that a new clock would start with.
     pub fn slice_now(length: Duration) -> u64 {
         (unix_now().as_nanos() / length.as_nanos()) as u64
     }
@@ -78,14 +78,14 @@ mod tests {
     fn slices_after_a_step_of(millis: i64) -> Vec<(u64, u64, i64)> {
         let (start, wall) = (Instant::now(), 1_000_400);
         let second = Duration::from_secs(1);
-        let mut rotor =
-            Rotor::starting(second, Arc::default(), start, Duration::from_millis(wall as u64));
+        let mut clock =
+            SliceClock::starting(second, Arc::default(), start, Duration::from_millis(wall as u64));
         let turn = |turn| {
-            let (ended, now) = (rotor.slice, rotor.ends);
+            let (ended, now) = (clock.slice, clock.ends);
             let wall = wall + (now - start).as_millis() as i64 + if turn >= 3 { millis } else { 0 };
-            assert!(!rotor.turn_at(now - Duration::from_nanos(1), Duration::ZERO));
-            assert!(rotor.turn_at(now, Duration::from_millis(wall as u64)));
-            (ended, ended + rotor.skew.get(), wall)
+            assert!(!clock.turn_at(now - Duration::from_nanos(1), Duration::ZERO));
+            assert!(clock.turn_at(now, Duration::from_millis(wall as u64)));
+            (ended, ended + clock.skew.get(), wall)
         };
         (0..100).map(turn).collect()
     }

@@ -12,18 +12,18 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use dpdk::Stopwatch;
 
 use super::Route;
-use crate::dataplane::{Classifier, Feeder};
+use crate::dataplane::{Classifier, Meter};
 use crate::stats::{Histogram, Latencies, Stage, histogram};
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 /// What the control thread tells all lcores. They only read it, so it stays in their caches.
 #[repr(align(128))]
-pub struct Signals {
+pub struct LcoreControl {
     slice: AtomicU64,
     stop: AtomicBool,
 }
 
-impl Signals {
+impl LcoreControl {
     pub fn new(slice: u64) -> Self {
         Self { slice: slice.into(), stop: false.into() }
     }
@@ -42,12 +42,12 @@ impl Signals {
 }
 
 /// The control thread's end of its exchange with one lcore.
-pub struct Post {
+pub struct LatencyReceiver {
     filled: Receiver<Histogram>,
     blank: Sender<Histogram>,
 }
 
-impl Post {
+impl LatencyReceiver {
     /// Adds up the latencies that the lcore has handed over, and returns the histograms.
     pub fn collect(&self, latencies: &Latencies) {
         for mut histogram in self.filled.try_iter() {
@@ -60,8 +60,8 @@ impl Post {
 
 pub struct Lcore<'a> {
     routes: Vec<Route<'a>>,
-    feeder: Feeder,
-    signals: &'a Signals,
+    meter: Meter,
+    signals: &'a LcoreControl,
     latency: Histogram,
     filled: Sender<Histogram>,
     blank: Receiver<Histogram>,
@@ -72,22 +72,22 @@ pub struct Lcore<'a> {
 impl<'a> Lcore<'a> {
     pub fn new(
         routes: Vec<Route<'a>>,
-        feeder: Feeder,
-        signals: &'a Signals,
+        meter: Meter,
+        signals: &'a LcoreControl,
         classifiers: Receiver<Arc<Classifier>>,
-    ) -> (Self, Post) {
+    ) -> (Self, LatencyReceiver) {
         let ((filled, post_filled), (post_blank, blank)) = (bounded(2), bounded(2));
         let _ = post_blank.try_send(histogram());
         let lcore =
-            Self { routes, feeder, signals, latency: histogram(), filled, blank, classifiers };
-        (lcore, Post { filled: post_filled, blank: post_blank })
+            Self { routes, meter, signals, latency: histogram(), filled, blank, classifiers };
+        (lcore, LatencyReceiver { filled: post_filled, blank: post_blank })
     }
 
     pub fn run(mut self, stopwatch: Stopwatch) {
         loop {
             // In this order, an lcore that stops has seen the last slice.
             let (is_stopped, slice) = (self.signals.is_stopped(), self.signals.slice.load(Acquire));
-            if self.feeder.lane().slice() != Some(slice) {
+            if self.meter.lane().slice() != Some(slice) {
                 self.begin(slice);
             }
             if is_stopped {
@@ -96,7 +96,7 @@ impl<'a> Lcore<'a> {
             if !self.classifiers.is_empty()
                 && let Ok(classifier) = self.classifiers.try_recv()
             {
-                self.feeder.retune(classifier);
+                self.meter.retune(classifier);
             }
             self.poll(stopwatch);
         }
@@ -111,7 +111,7 @@ impl<'a> Lcore<'a> {
                     continue;
                 }
                 let (started, received) = (stopwatch.now(), burst.len() as u64);
-                self.feeder.feed(Link::ETHERNET, burst.frames());
+                self.meter.feed(LinkType::ETHERNET, burst.frames());
                 traffic.received.add(received);
                 if let Some(tx) = tx {
                     let sent = tx.send(burst) as u64;
@@ -125,7 +125,7 @@ impl<'a> Lcore<'a> {
 
     #[cold]
     fn begin(&mut self, slice: u64) {
-        self.feeder.advance(slice);
+        self.meter.begin_slice(slice);
         if let Ok(blank) = self.blank.try_recv() {
             let _ = self.filled.try_send(std::mem::replace(&mut self.latency, blank));
         }

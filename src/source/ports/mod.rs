@@ -10,12 +10,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
 
-use crate::channel::{Lane, Loss};
+use crate::channel::{BatchSender, Loss};
 use crate::config::{Dpdk, Mode};
 use crate::stats::{Counter, PortCounters, Stats, Traffic};
-pub use clock::Rotor;
+pub use clock::SliceClock;
 pub use inspect::Machine;
-pub use lcore::{Lcore, Post, Signals};
+pub use lcore::{LatencyReceiver, Lcore, LcoreControl};
 pub use spec::{PortSpec, eal_arguments};
 
 /// Receive queues of one port, and the queue of its partner by which their frames leave.
@@ -115,14 +115,14 @@ impl Ports<'_> {
 
 /// Tells the worker what the NICs lost, through a lane that carries no batches.
 pub struct LossWatch {
-    pub lane: Lane,
+    pub lane: BatchSender,
     /// Missed and received at the last look.
     seen: (u64, u64),
     has_warned: bool,
 }
 
 impl LossWatch {
-    pub fn new(lane: Lane) -> Self {
+    pub fn new(lane: BatchSender) -> Self {
         Self { lane, seen: (0, 0), has_warned: false }
     }
 

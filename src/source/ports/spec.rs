@@ -7,8 +7,8 @@ use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
 
 use crate::config::{Dpdk, Mode};
 use crate::values::{pci_address, virtual_driver};
-use crate::wire::capture::Reader;
-use crate::wire::packet::Link;
+use crate::wire::capture::CaptureReader;
+use crate::wire::packet::LinkType;
 
 /// Holds a standard frame, and all the headers of a chained one.
 const DATA_ROOM: u16 = 2048;
@@ -149,18 +149,18 @@ fn is_software(config: &Dpdk) -> bool {
 
 /// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
 fn survey(path: &str, whole: bool) -> Result<(u32, usize)> {
-    let (mut packets, mut longest, mut link) = (0, 0, Link::ETHERNET);
+    let (mut packets, mut longest, mut link) = (0, 0, LinkType::ETHERNET);
     // A pipe can be read only once.
     if std::fs::metadata(path)?.is_file() {
-        let mut reader = Reader::new(Box::new(File::open(path)?))?;
+        let mut reader = CaptureReader::new(Box::new(File::open(path)?))?;
         // Damage ends the capture for net_pcap too.
         let _ = reader.read(|frame| {
             (packets, longest, link) = (packets + 1, longest.max(frame.bytes.len()), frame.link);
-            whole && link == Link::ETHERNET
+            whole && link == LinkType::ETHERNET
         });
     }
     ensure!(
-        link == Link::ETHERNET,
+        link == LinkType::ETHERNET,
         "its link type is {}, and a port takes Ethernet; `vate replay` reads others",
         link.0
     );

@@ -2,7 +2,7 @@
 
 use super::input::Input;
 use super::{Fault, Record, SECOND};
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 const HEADER: usize = 16;
 const METADATA: u8 = 27;
@@ -10,14 +10,14 @@ const PADDING: u8 = 48;
 /// Set in the type, and in each extension header, if another extension header follows.
 const MORE: u8 = 0x80;
 
-struct Header {
+struct RecordHeader {
     /// Seconds in the upper half, and a binary fraction in the lower.
     timestamp: u64,
     kind: u8,
     size: usize,
 }
 
-impl Header {
+impl RecordHeader {
     fn read(bytes: &[u8]) -> Option<Self> {
         let bytes: &[u8; HEADER] = bytes.first_chunk()?;
         let timestamp = u64::from_le_bytes(*bytes.first_chunk()?);
@@ -45,7 +45,7 @@ pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
             }
             Some(rest) => rest,
         };
-        let Some(header) = Header::read(rest) else { return Ok(false) };
+        let Some(header) = RecordHeader::read(rest) else { return Ok(false) };
         if header.kind != PADDING {
             let before = before.replace(header.timestamp);
             if before.is_some_and(|before| before.abs_diff(header.timestamp) > MONTH) {
@@ -59,12 +59,12 @@ pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
 
 pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
     while let Some(bytes) = input.header::<HEADER>()? {
-        let Header { timestamp, kind, size } =
-            Header::read(&bytes).ok_or(Fault::Damaged("a record's type or length is not valid"))?;
+        let RecordHeader { timestamp, kind, size } = RecordHeader::read(&bytes)
+            .ok_or(Fault::Damaged("a record's type or length is not valid"))?;
         input.require(size)?;
         if !matches!(kind, METADATA | PADDING) {
             let time = ((u128::from(timestamp) * u128::from(SECOND) + (1 << 31)) >> 32) as u64;
-            return Ok(Some(Record { time, link: Link::ERF, start: 0, length: size, size }));
+            return Ok(Some(Record { time, link: LinkType::ERF, start: 0, length: size, size }));
         }
         input.consume(size);
     }
@@ -72,13 +72,13 @@ pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
 }
 
 /// The frame in a record. For a type that is not known, the link stays ERF.
-pub fn frame(record: &[u8]) -> (Link, &[u8]) {
+pub fn frame(record: &[u8]) -> (LinkType, &[u8]) {
     let (link, padding) = match record.get(8).map(|kind| kind & !MORE) {
-        Some(2 | 11 | 16 | 20) => (Link::ETHERNET, 2),
+        Some(2 | 11 | 16 | 20) => (LinkType::ETHERNET, 2),
         // Packet over SONET: PPP's parser knows Cisco's framing too.
-        Some(1 | 10 | 15 | 19) => (Link::PPP, 0),
-        Some(22 | 23) => (Link::RAW_IP, 0),
-        _ => return (Link::ERF, record),
+        Some(1 | 10 | 15 | 19) => (LinkType::PPP, 0),
+        Some(22 | 23) => (LinkType::RAW_IP, 0),
+        _ => return (LinkType::ERF, record),
     };
     let (mut flag, mut start) = (8, HEADER);
     while record.get(flag).is_some_and(|byte| byte & MORE != 0) {

@@ -9,7 +9,7 @@ mod tests;
 
 use std::io::{self, Read};
 
-use super::packet::Link;
+use super::packet::LinkType;
 use input::Input;
 
 /// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.
@@ -36,7 +36,7 @@ pub enum Fault {
 struct Record {
     /// Unix nanoseconds; 0 if the format has none, which counts in the current slice.
     time: u64,
-    link: Link,
+    link: LinkType,
     start: usize,
     length: usize,
     /// Of the whole record.
@@ -50,18 +50,18 @@ enum Format {
 }
 
 /// One capture, being read.
-pub struct Reader {
+pub struct CaptureReader {
     input: Input,
     format: Format,
 }
 
 pub struct Frame<'a> {
     pub time: u64,
-    pub link: Link,
+    pub link: LinkType,
     pub bytes: &'a [u8],
 }
 
-impl Reader {
+impl CaptureReader {
     pub fn new(source: Box<dyn Read + Send>) -> Result<Self, Fault> {
         let mut input = Input::new(source)?;
         let format = match *input.peek(4)? {
@@ -95,7 +95,7 @@ impl Reader {
                 return Ok(None);
             };
             let mut bytes = &self.input.buffered()[start..start + length];
-            if link == Link::ERF {
+            if link == LinkType::ERF {
                 (link, bytes) = erf::frame(bytes);
             }
             if !take(Frame { time, link, bytes }) {

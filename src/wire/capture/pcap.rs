@@ -2,7 +2,7 @@
 
 use super::input::Input;
 use super::{Fault, Order, Record, SECOND};
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 const FILE_HEADER: usize = 24;
 
@@ -11,7 +11,7 @@ pub struct Pcap {
     /// Nanoseconds in one unit of a timestamp's fraction.
     unit: u64,
     record_header: usize,
-    link: Link,
+    link: LinkType,
 }
 
 impl Pcap {
@@ -27,7 +27,7 @@ impl Pcap {
             _ => return Ok(None),
         };
         // The upper half of the field describes the frames' checksums.
-        let link = Link(order.number::<4>(input.require(FILE_HEADER)?, 20) as u16);
+        let link = LinkType(order.number::<4>(input.require(FILE_HEADER)?, 20) as u16);
         input.consume(FILE_HEADER);
         Ok(Some(Self { order, unit, record_header, link }))
     }

@@ -2,7 +2,7 @@
 
 use super::input::Input;
 use super::{Fault, Order, Record, SECOND};
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
 const MAX_INTERFACES: usize = 65_536;
 
@@ -19,7 +19,7 @@ pub struct Pcapng {
 }
 
 struct Interface {
-    link: Link,
+    link: LinkType,
     /// 0 is no limit.
     snap_length: usize,
     ticks_a_second: u128,
@@ -104,7 +104,7 @@ impl Interface {
         const OFFSET: u64 = 14;
         let mut options = body.get(8..)?;
         let mut interface = Self {
-            link: Link(order.number::<2>(body, 0) as u16),
+            link: LinkType(order.number::<2>(body, 0) as u16),
             snap_length: order.number::<4>(body, 4) as usize,
             ticks_a_second: 1_000_000,
             offset_seconds: 0,

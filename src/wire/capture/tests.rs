@@ -8,12 +8,13 @@ type Read = (u64, u16, Vec<u8>);
 
 fn read(bytes: &[u8]) -> (Vec<Read>, Option<Fault>) {
     let mut frames = Vec::new();
-    let result = Reader::new(Box::new(Cursor::new(bytes.to_vec()))).and_then(|mut reader| {
-        reader.read(|frame| {
-            frames.push((frame.time, frame.link.0, frame.bytes.to_vec()));
-            true
-        })
-    });
+    let result =
+        CaptureReader::new(Box::new(Cursor::new(bytes.to_vec()))).and_then(|mut reader| {
+            reader.read(|frame| {
+                frames.push((frame.time, frame.link.0, frame.bytes.to_vec()));
+                true
+            })
+        });
     (frames, result.err())
 }
 

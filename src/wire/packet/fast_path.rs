@@ -4,7 +4,7 @@
 use std::hint::select_unpredictable;
 
 use super::ip::{TCP, UDP};
-use super::{Link, Parser, Ports, Transport};
+use super::{LinkType, Parser, Ports, Transport};
 
 /// Where an Ethernet frame has its first EtherType or tag (IEEE 802.3, clause 3.1.1).
 const ETHER_TYPE: usize = 12;
@@ -93,9 +93,9 @@ pub enum FastPath {
 
 impl Parser {
     /// The shortest way that frames of this link can take, if there is one.
-    pub fn fast_path(self, link: Link) -> Option<FastPath> {
+    pub fn fast_path(self, link: LinkType) -> Option<FastPath> {
         let path = if self.wants_ports { FastPath::UsualWithPorts } else { FastPath::UntaggedIpv4 };
-        (link == Link::ETHERNET && self.tunnels == 0).then_some(path)
+        (link == LinkType::ETHERNET && self.tunnels == 0).then_some(path)
     }
 }
 
@@ -175,7 +175,7 @@ pub fn check_against_parser(frame: &[u8]) -> usize {
     let mut taken = 0;
     for (wants_ports, packet) in answers {
         if let Some(packet) = packet {
-            assert_eq!(Parser::new(&[], wants_ports).parse(Link::ETHERNET, frame), Ok(packet));
+            assert_eq!(Parser::new(&[], wants_ports).parse(LinkType::ETHERNET, frame), Ok(packet));
             taken += 1;
         }
     }

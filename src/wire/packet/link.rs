@@ -1,7 +1,7 @@
 //! Everything below IP: link headers, VLAN tags, MPLS and PPPoE.
 
 use super::ip::Ip;
-use super::{Layer, Link, Next, Skip, after, be16, field};
+use super::{Layer, LinkType, Next, Skip, after, be16, field};
 
 /// The most headers before an IP header. Each VLAN tag and each MPLS label is one.
 const MAX_LAYERS: usize = 32;
@@ -18,7 +18,7 @@ const PPP: u16 = 0x880B;
 const LONGEST_802_3: u16 = 1500;
 
 /// Passes a capture's own link header.
-pub fn first_layer(link: Link, frame: &[u8]) -> Next<'_> {
+pub fn first_layer(link: LinkType, frame: &[u8]) -> Next<'_> {
     match link.0 {
         1 => Ok((Layer::Ethernet, frame)),
         0 | 108 => loopback(frame),

@@ -72,9 +72,9 @@ impl Skip {
 
 /// A `LINKTYPE_` number, as capture files give it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link(pub u16);
+pub struct LinkType(pub u16);
 
-impl Link {
+impl LinkType {
     pub const ETHERNET: Self = Self(1);
     pub const PPP: Self = Self(9);
     pub const RAW_IP: Self = Self(101);
@@ -163,7 +163,7 @@ impl Parser {
         self.tunnels & 1 << tunnel as u8 != 0
     }
 
-    pub fn parse(self, link: Link, frame: &[u8]) -> Result<Packet, Skip> {
+    pub fn parse(self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
         let mut ip = link::find_ip(link::first_layer(link, frame))?;
         if self.tunnels != 0 {
             ip = tunnel::innermost(self, ip)?;

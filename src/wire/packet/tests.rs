@@ -31,7 +31,7 @@ fn ethernet(behind_addresses: &[u8], payload: &[u8]) -> Vec<u8> {
 }
 
 fn source(tunnels: &[Tunnel], link: u16, frame: &[u8]) -> Result<u8, Skip> {
-    Parser::new(tunnels, false).parse(Link(link), frame).map(|packet| match packet {
+    Parser::new(tunnels, false).parse(LinkType(link), frame).map(|packet| match packet {
         Packet::V4(header) => header.source as u8,
         Packet::V6(header) => header.source as u8,
     })
@@ -113,7 +113,7 @@ fn every_link_leads_to_its_ip_header() {
 #[test]
 fn ip_under_mpls_is_not_taken_for_a_pseudowire_whatever_its_source() {
     for network in 0..=u16::MAX {
-        let pair = crate::source::generator::Pair {
+        let pair = crate::source::generator::TrafficPair {
             host: u32::from(network) << 16 | 0x4502,
             peer: 9,
             is_inbound: false,
@@ -183,10 +183,11 @@ fn each_skip_has_its_reason() {
 
 #[test]
 fn ports_are_found_behind_options_extensions_and_a_length_of_zero() {
-    let ports = |packet: &[u8]| match Parser::new(&[], true).parse(Link::RAW_IP, packet).unwrap() {
-        Packet::V4(header) => header.transport.ports,
-        Packet::V6(header) => header.transport.ports,
-    };
+    let ports =
+        |packet: &[u8]| match Parser::new(&[], true).parse(LinkType::RAW_IP, packet).unwrap() {
+            Packet::V4(header) => header.transport.ports,
+            Packet::V6(header) => header.transport.ports,
+        };
     let mut offloaded = v4(1, 6, &[&[1; 4], &udp(80, b"")[..]].concat());
     (offloaded[0], offloaded[3]) = (0x46, 0);
     assert_eq!(ports(&offloaded), Ports::Known(7, 80));
@@ -225,7 +226,7 @@ proptest! {
             LaxNetSlice::Ipv6(ip) => Packet::V6(Header { source: ip.header().source_addr().into(), destination: ip.header().destination_addr().into(), transport }),
             LaxNetSlice::Arp(_) => panic!("not IP"),
         };
-        prop_assert_eq!(Parser::new(&[], true).parse(Link::ETHERNET, &frame), Ok(expected));
+        prop_assert_eq!(Parser::new(&[], true).parse(LinkType::ETHERNET, &frame), Ok(expected));
     }
 
     #[test]
@@ -237,7 +238,7 @@ proptest! {
         ),
     ) {
         for link in [0, 1, 9, 101, 104, 113, 239, 276] {
-            let _ = Parser::new(&ALL, true).parse(Link(link), &frame);
+            let _ = Parser::new(&ALL, true).parse(LinkType(link), &frame);
         }
         check_against_parser(&frame);
     }

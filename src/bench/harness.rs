@@ -1,55 +1,55 @@
-//! A feeder and an engine on one thread, so that each step can be timed on its own.
+//! A meter and an engine on one thread, so that each step can be timed on its own.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::channel::{BatchSize, Inlet, Loan, WhenFull, lane};
+use crate::channel::{BatchGuard, BatchReceiver, BatchSize, WhenFull, lane};
 use crate::config::Config;
-use crate::dataplane::{Classifier, Feeder};
+use crate::dataplane::{Classifier, Meter};
 use crate::engine;
-use crate::engine::{Ask, Crew, Engine, Estimates};
+use crate::engine::{Engine, Estimates, Query, ThreadPlan};
 use crate::sketch::Host;
 use crate::sketch::hash::Address;
-use crate::source::generator::{Pair, Workload};
+use crate::source::generator::{TrafficPair, Workload};
 use crate::stats::Stats;
-use crate::wire::packet::Link;
+use crate::wire::packet::LinkType;
 
-/// Pairs that the rig's buffers hold with room to spare.
+/// Pairs that the harness's buffers hold with room to spare.
 pub const LOAD: usize = 1 << 22;
 
-pub struct Rig {
+pub struct Harness {
     // Before the inlet, which holds the buffers that it may have registered.
     pub engine: Box<dyn Engine>,
-    pub feeder: Feeder,
-    inlet: Inlet,
+    pub meter: Meter,
+    inlet: BatchReceiver,
     pub config: Config,
 }
 
-impl Rig {
+impl Harness {
     pub fn new(config: Config) -> Result<Self> {
-        Self::around(engine::build(&config, false, &Crew::ALONE)?, config)
+        Self::around(engine::build(&config, false, &ThreadPlan::ALONE)?, config)
     }
 
     pub fn around(mut engine: Box<dyn Engine>, config: Config) -> Result<Self> {
         let (stats, buffers) = (Arc::new(Stats::default()), (BatchSize::new(&config), 256));
         let (lane, mut inlet) = lane("the rig", buffers, WhenFull::Lose, &stats)?;
         inlet.supply(|batch| engine.adopt(batch))?;
-        let feeder = Feeder::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
-        Ok(Self { engine, feeder, inlet, config })
+        let meter = Meter::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
+        Ok(Self { engine, meter, inlet, config })
     }
 
     /// The batches that up to [`LOAD`] pairs make.
-    pub fn batches(&mut self, pairs: impl Iterator<Item = Pair>) -> Result<Vec<Loan>> {
+    pub fn batches(&mut self, pairs: impl Iterator<Item = TrafficPair>) -> Result<Vec<BatchGuard>> {
         self.settle()?;
         for pair in pairs {
-            self.feeder.feed(Link::ETHERNET, [&pair.frame()[..]]);
+            self.meter.feed(LinkType::ETHERNET, [&pair.frame()[..]]);
         }
-        self.feeder.advance(0);
+        self.meter.begin_slice(0);
         Ok(std::iter::from_fn(|| self.inlet.poll()).flatten().collect())
     }
 
-    pub fn scan(&mut self, batches: Vec<Loan>) -> Result<()> {
+    pub fn scan(&mut self, batches: Vec<BatchGuard>) -> Result<()> {
         batches.into_iter().try_for_each(|batch| self.engine.scan(batch))?;
         self.settle()
     }
@@ -63,7 +63,7 @@ impl Rig {
     /// Spreads pairs evenly over slices, and leaves the last one open.
     pub fn play(
         &mut self,
-        mut pairs: impl ExactSizeIterator<Item = Pair>,
+        mut pairs: impl ExactSizeIterator<Item = TrafficPair>,
         slices: usize,
     ) -> Result<()> {
         for left in (1..=slices).rev() {
@@ -71,7 +71,7 @@ impl Rig {
             let batches = self.batches(pairs.by_ref().take(share))?;
             self.scan(batches)?;
             if left > 1 {
-                self.engine.advance()?;
+                self.engine.preserve()?;
             }
         }
         Ok(())
@@ -80,7 +80,7 @@ impl Rig {
     /// Counts the hosts that reach `report.min`.
     pub fn estimate(&mut self) -> Result<Estimates> {
         let (windows, min) = (&self.config.windows(), self.config.report.min);
-        self.engine.estimate(&Ask {
+        self.engine.estimate(&Query {
             windows,
             threshold: &|_| min,
             lowest_threshold: min,
@@ -94,7 +94,7 @@ impl Rig {
     pub fn against(&mut self, truth: &[(u32, u32)]) -> Result<Vec<(f64, f64)>> {
         let hosts: Vec<Host> =
             truth.iter().map(|(host, _)| Host { measure: 0, address: host.to_ip() }).collect();
-        let counts = self.engine.estimate(&Ask::only(&hosts, &self.config.windows()))?.counts;
+        let counts = self.engine.estimate(&Query::only(&hosts, &self.config.windows()))?.counts;
         let counts: foldhash::HashMap<Host, u64> =
             counts.iter().map(|e| (e.host, e.count.count)).collect();
         Ok(truth
