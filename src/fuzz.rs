@@ -7,7 +7,7 @@ use crate::cluster::message::Decoder;
 use crate::config;
 use crate::config::{Config, Override};
 use crate::wire::capture::CaptureReader;
-use crate::wire::packet::{LinkType, Parser, check_against_parser};
+use crate::wire::packet::{Fields, LinkType, Parser, check_against_parser};
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
@@ -30,7 +30,7 @@ pub fn feed(input: &[u8]) {
 }
 
 fn packet(link: LinkType, frame: &[u8]) {
-    let _ = Parser::new(&TUNNELS.network.decapsulate, true).parse(link, frame);
+    let _ = Parser::new(&TUNNELS.network.decapsulate, Fields::AddressesAndPorts).parse(link, frame);
     check_against_parser(frame);
 }
 

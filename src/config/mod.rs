@@ -17,6 +17,7 @@ use crate::alert::Thresholds;
 pub use crate::sketch::MAX_MEASURES;
 use crate::sketch::Parameters;
 use crate::values::{Listen, Prefix, Span, choice};
+use crate::wire::packet::Tunnel;
 pub use compare::FormatSettings;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
@@ -240,7 +241,6 @@ table! {
     }
 }
 
-choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
 choice!(CounterKind { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
 choice!(Blocks { Remainder = "remainder", Even = "even" });
 choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });

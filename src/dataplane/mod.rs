@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::sketch::hash::Hasher;
 use crate::sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use crate::vector::with_vectors;
-use crate::wire::packet::{Parser, Ports};
+use crate::wire::packet::{Fields, Parser, Ports};
 pub use chunk::{CHUNK, Chunk, Family};
 use directions::Direction;
 pub use directions::Directions;
@@ -78,8 +78,9 @@ impl Classifier {
             is_shed: true,
         });
         let wants_ports = rules.iter().any(CompiledMeasure::wants_ports);
+        let fields = if wants_ports { Fields::AddressesAndPorts } else { Fields::Addresses };
         Self {
-            parser: Parser::new(&config.network.decapsulate, wants_ports),
+            parser: Parser::new(&config.network.decapsulate, fields),
             wants_v4_places: wants_ports || exact,
             zones: Zones::new(&config.network),
             rules,

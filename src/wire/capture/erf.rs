@@ -1,14 +1,31 @@
-//! Endace's Extensible Record Format: records with no file header, and so with no magic number.
+//! Endace's Extensible Record Format (the ERF Types Reference Guide): records with no file header,
+//! and so with no magic number.
+
+use std::ops::RangeInclusive;
 
 use super::input::Input;
-use super::{Fault, Record, SECOND};
+use super::{ByteOrder, Fault, Record, SECOND};
 use crate::wire::packet::LinkType;
 
+// A record's header. The timestamp is little-endian, and the rest is big-endian.
 const HEADER: usize = 16;
+const TIMESTAMP: usize = 0;
+const TYPE: usize = 8;
+const RECORD_LENGTH: usize = 10;
+const EXTENSION_HEADER: usize = 8;
+/// Set in the type, and in each extension header's first byte, if an extension header follows.
+const MORE: u8 = 0x80;
+
+// The types of record.
+const ASSIGNED: RangeInclusive<u8> = 1..=31;
+/// Packet over SONET and Ethernet, each plain and in three "coloured" kinds.
+const PACKET_OVER_SONET: [u8; 4] = [1, 10, 15, 19];
+const ETHERNET: [u8; 4] = [2, 11, 16, 20];
+const IPV4_AND_IPV6: [u8; 2] = [22, 23];
 const METADATA: u8 = 27;
 const PADDING: u8 = 48;
-/// Set in the type, and in each extension header, if another extension header follows.
-const MORE: u8 = 0x80;
+/// Bytes before an Ethernet frame, which align its payload.
+const ETHERNET_PADDING: usize = 2;
 
 struct RecordHeader {
     /// Seconds in the upper half, and a binary fraction in the lower.
@@ -20,14 +37,16 @@ struct RecordHeader {
 impl RecordHeader {
     fn read(bytes: &[u8]) -> Option<Self> {
         let bytes: &[u8; HEADER] = bytes.first_chunk()?;
-        let timestamp = u64::from_le_bytes(*bytes.first_chunk()?);
-        let (kind, size) =
-            (bytes[8] & !MORE, usize::from(u16::from_be_bytes([bytes[10], bytes[11]])));
-        (matches!(kind, 1..=31 | PADDING) && size >= HEADER).then_some(Self {
-            timestamp,
-            kind,
-            size,
-        })
+        let timestamp = ByteOrder::Little.u64(bytes, TIMESTAMP);
+        let kind = bytes[TYPE] & !MORE;
+        let size = usize::from(ByteOrder::Big.u16(bytes, RECORD_LENGTH));
+        let is_valid = (ASSIGNED.contains(&kind) || kind == PADDING) && size >= HEADER;
+        is_valid.then_some(Self { timestamp, kind, size })
+    }
+
+    /// To the nearest nanosecond.
+    fn nanos(&self) -> u64 {
+        ((u128::from(self.timestamp) * u128::from(SECOND) + (1 << 31)) >> 32) as u64
     }
 }
 
@@ -35,19 +54,18 @@ impl RecordHeader {
 pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
     const ENOUGH: usize = 4;
     const MONTH: u64 = (31 * 86_400) << 32;
-    let (mut offset, mut before) = (0, None);
-    for whole in 0..ENOUGH {
+    let mut offset = 0;
+    let mut last_timestamp = None;
+    for headers_seen in 0..ENOUGH {
         let rest = match input.peek(offset + HEADER)?.get(offset..) {
+            Some(rest) if rest.len() >= HEADER => rest,
             // One header alone proves little, unless its record ends right with the file.
-            None => return Ok(whole > 1),
-            Some(rest) if rest.len() < HEADER => {
-                return Ok(whole > 1 || whole == 1 && rest.is_empty());
-            }
-            Some(rest) => rest,
+            Some([]) => return Ok(headers_seen >= 1),
+            _ => return Ok(headers_seen > 1),
         };
         let Some(header) = RecordHeader::read(rest) else { return Ok(false) };
         if header.kind != PADDING {
-            let before = before.replace(header.timestamp);
+            let before = last_timestamp.replace(header.timestamp);
             if before.is_some_and(|before| before.abs_diff(header.timestamp) > MONTH) {
                 return Ok(false);
             }
@@ -59,12 +77,18 @@ pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
 
 pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
     while let Some(bytes) = input.header::<HEADER>()? {
-        let RecordHeader { timestamp, kind, size } = RecordHeader::read(&bytes)
+        let header = RecordHeader::read(&bytes)
             .ok_or(Fault::Damaged("a record's type or length is not valid"))?;
+        let size = header.size;
         input.require(size)?;
-        if !matches!(kind, METADATA | PADDING) {
-            let time = ((u128::from(timestamp) * u128::from(SECOND) + (1 << 31)) >> 32) as u64;
-            return Ok(Some(Record { time, link: LinkType::ERF, start: 0, length: size, size }));
+        if !matches!(header.kind, METADATA | PADDING) {
+            return Ok(Some(Record {
+                time: header.nanos(),
+                link: LinkType::ERF,
+                start: 0,
+                length: size,
+                size,
+            }));
         }
         input.consume(size);
     }
@@ -73,16 +97,18 @@ pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
 
 /// The frame in a record. For a type that is not known, the link stays ERF.
 pub fn frame(record: &[u8]) -> (LinkType, &[u8]) {
-    let (link, padding) = match record.get(8).map(|kind| kind & !MORE) {
-        Some(2 | 11 | 16 | 20) => (LinkType::ETHERNET, 2),
-        // Packet over SONET: PPP's parser knows Cisco's framing too.
-        Some(1 | 10 | 15 | 19) => (LinkType::PPP, 0),
-        Some(22 | 23) => (LinkType::RAW_IP, 0),
+    let (link, padding) = match record.get(TYPE).map(|kind| kind & !MORE) {
+        Some(kind) if ETHERNET.contains(&kind) => (LinkType::ETHERNET, ETHERNET_PADDING),
+        // PPP's parser knows Cisco's framing too.
+        Some(kind) if PACKET_OVER_SONET.contains(&kind) => (LinkType::PPP, 0),
+        Some(kind) if IPV4_AND_IPV6.contains(&kind) => (LinkType::RAW_IP, 0),
         _ => return (LinkType::ERF, record),
     };
-    let (mut flag, mut start) = (8, HEADER);
-    while record.get(flag).is_some_and(|byte| byte & MORE != 0) {
-        (flag, start) = (start, start + 8);
+    let mut flag_at = TYPE;
+    let mut start = HEADER;
+    while record.get(flag_at).is_some_and(|byte| byte & MORE != 0) {
+        flag_at = start;
+        start += EXTENSION_HEADER;
     }
     (link, record.get(start + padding..).unwrap_or_default())
 }

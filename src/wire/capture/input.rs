@@ -25,13 +25,15 @@ impl Input {
         source.by_ref().take(6).read_to_end(&mut magic)?;
         let whole = Cursor::new(magic.clone()).chain(source);
         let source: Box<dyn Read + Send> = match magic[..] {
+            // gzip with deflate (RFC 1952, section 2.3.1).
             [0x1F, 0x8B, 0x08, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
-            // A frame, or the skippable frame with which parallel compressors start.
+            // A zstd frame, or the skippable frame with which parallel compressors start (RFC 8878).
             [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
                 let mut decoder = zstd::Decoder::new(whole)?;
                 decoder.window_log_max(DECODER_MEMORY.ilog2())?;
                 Box::new(decoder)
             }
+            // The .xz file format, section 2.1.1.1.
             [0xFD, b'7', b'z', b'X', b'Z', 0] => {
                 use liblzma::stream::{CONCATENATED, Stream};
                 let stream = Stream::new_stream_decoder(DECODER_MEMORY, CONCATENATED)?;
@@ -92,7 +94,9 @@ impl Input {
             return Err(Fault::TooLarge(wanted));
         }
         self.buffer.copy_within(self.start..self.end, 0);
-        (self.base, self.end, self.start) = (self.offset(), self.end - self.start, 0);
+        self.base = self.offset();
+        self.end -= self.start;
+        self.start = 0;
         while self.end < wanted {
             // It grows with the bytes that do come, never with what a record claims.
             if self.end == self.buffer.len() {

@@ -64,9 +64,9 @@ pub struct Frame<'a> {
 impl CaptureReader {
     pub fn new(source: Box<dyn Read + Send>) -> Result<Self, Fault> {
         let mut input = Input::new(source)?;
-        let format = match *input.peek(4)? {
+        let format = match input.peek(pcapng::MAGIC.len())? {
             [] => return Err(Fault::NotACapture("it is empty")),
-            [0x0A, 0x0D, 0x0D, 0x0A, ..] => Format::Pcapng(pcapng::Pcapng::default()),
+            first if first.starts_with(&pcapng::MAGIC) => Format::Pcapng(pcapng::Pcapng::default()),
             _ => match pcap::Pcap::open(&mut input)? {
                 Some(pcap) => Format::Pcap(pcap),
                 None if erf::is_next(&mut input)? => Format::Erf,
@@ -107,18 +107,36 @@ impl CaptureReader {
 }
 
 /// The byte order of a file's own fields.
-#[derive(Clone, Copy, Default)]
-struct Order {
-    is_big: bool,
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum ByteOrder {
+    #[default]
+    Little,
+    Big,
 }
 
-impl Order {
-    /// The number of `N` bytes at `at`, which the caller has made sure are there.
+/// The caller has made sure that the bytes at `at` are there.
+impl ByteOrder {
     #[inline(always)]
-    fn number<const N: usize>(self, bytes: &[u8], at: usize) -> u64 {
-        let mut word = [0; 8];
-        word[..N].copy_from_slice(&bytes[at..at + N]);
-        let little = u64::from_le_bytes(word);
-        if self.is_big { little.swap_bytes() >> (64 - 8 * N) } else { little }
+    fn u16(self, bytes: &[u8], at: usize) -> u16 {
+        u16::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    #[inline(always)]
+    fn u32(self, bytes: &[u8], at: usize) -> u32 {
+        u32::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    fn u64(self, bytes: &[u8], at: usize) -> u64 {
+        u64::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    #[inline(always)]
+    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
+        let mut field = [0; N];
+        field.copy_from_slice(&bytes[at..at + N]);
+        if self == Self::Big {
+            field.reverse();
+        }
+        field
     }
 }

@@ -1,13 +1,30 @@
-//! The classic pcap format, in either byte order and resolution.
+//! The classic pcap format (draft-ietf-opsawg-pcap), in either byte order and resolution.
 
 use super::input::Input;
-use super::{Fault, Order, Record, SECOND};
+use super::{ByteOrder, Fault, Record, SECOND};
 use crate::wire::packet::LinkType;
 
+// The file's header.
 const FILE_HEADER: usize = 24;
+const MAGIC_LENGTH: usize = 4;
+const MAGIC_OF_MICROSECONDS: u32 = 0xA1B2_C3D4;
+const MAGIC_OF_NANOSECONDS: u32 = 0xA1B2_3C4D;
+/// Kuznetzov's variant, which some routers write, has microseconds and longer records.
+const MAGIC_OF_KUZNETZOV: u32 = 0xA1B2_CD34;
+/// The first byte of every magic number, if the file is big-endian.
+const MAGIC_HIGH_BYTE: u8 = 0xA1;
+const LINK_TYPE: usize = 20;
+
+// A record's header.
+const RECORD_HEADER: usize = 16;
+const KUZNETZOV_RECORD_HEADER: usize = 24;
+const SECONDS: usize = 0;
+const FRACTION: usize = 4;
+const CAPTURED_LENGTH: usize = 8;
+const ORIGINAL_LENGTH: usize = 12;
 
 pub struct Pcap {
-    order: Order,
+    order: ByteOrder,
     /// Nanoseconds in one unit of a timestamp's fraction.
     unit: u64,
     record_header: usize,
@@ -17,34 +34,35 @@ pub struct Pcap {
 impl Pcap {
     /// Consumes the file's header, if it is a pcap's.
     pub fn open(input: &mut Input) -> Result<Option<Self>, Fault> {
-        let magic = input.peek(4)?;
-        let order = Order { is_big: magic.first() == Some(&0xA1) };
-        let (unit, record_header) = match (magic.len() >= 4).then(|| order.number::<4>(magic, 0)) {
-            Some(0xA1B2_C3D4) => (1000, 16),
-            Some(0xA1B2_3C4D) => (1, 16),
-            // Kuznetzov's variant, which some routers write.
-            Some(0xA1B2_CD34) => (1000, 24),
+        let Some(magic) = input.peek(MAGIC_LENGTH)?.get(..MAGIC_LENGTH) else { return Ok(None) };
+        let order = if magic[0] == MAGIC_HIGH_BYTE { ByteOrder::Big } else { ByteOrder::Little };
+        let (unit, record_header) = match order.u32(magic, 0) {
+            MAGIC_OF_MICROSECONDS => (1000, RECORD_HEADER),
+            MAGIC_OF_NANOSECONDS => (1, RECORD_HEADER),
+            MAGIC_OF_KUZNETZOV => (1000, KUZNETZOV_RECORD_HEADER),
             _ => return Ok(None),
         };
         // The upper half of the field describes the frames' checksums.
-        let link = LinkType(order.number::<4>(input.require(FILE_HEADER)?, 20) as u16);
+        let link = LinkType(order.u32(input.require(FILE_HEADER)?, LINK_TYPE) as u16);
         input.consume(FILE_HEADER);
         Ok(Some(Self { order, unit, record_header, link }))
     }
 
     #[inline(always)]
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
-        let Some(header) = input.header::<16>()? else { return Ok(None) };
-        let field = |at| self.order.number::<4>(&header, at);
-        if field(8) == 0 {
-            return self.empty_record(input, field(12));
+        let Some(header) = input.header::<RECORD_HEADER>()? else { return Ok(None) };
+        let field = |at| u64::from(self.order.u32(&header, at));
+        let length = field(CAPTURED_LENGTH) as usize;
+        if length == 0 {
+            let is_all_zeros = [SECONDS, FRACTION, ORIGINAL_LENGTH].map(field) == [0; 3];
+            return self.empty_record(input, is_all_zeros);
         }
-        if field(4) >= SECOND {
+        if field(FRACTION) >= SECOND {
             return Err(Fault::Damaged("a record's time is not valid"));
         }
-        let (start, length) = (self.record_header, field(8) as usize);
+        let start = self.record_header;
         input.require(start + length)?;
-        let time = field(0) * SECOND + field(4) * self.unit;
+        let time = field(SECONDS) * SECOND + field(FRACTION) * self.unit;
         Ok(Some(Record { time, link: self.link, start, length, size: start + length }))
     }
 
@@ -53,16 +71,18 @@ impl Pcap {
     fn empty_record(
         &mut self,
         input: &mut Input,
-        wire_length: u64,
+        is_all_zeros: bool,
     ) -> Result<Option<Record>, Fault> {
-        let (offset, size) = (input.offset(), self.record_header);
-        while let Some(next) = Self::open(input)? {
-            *self = next;
+        let offset = input.offset();
+        while let Some(next_file) = Self::open(input)? {
+            *self = next_file;
         }
         if input.offset() > offset {
             return self.next(input);
         }
-        if input.require(size)?[..8] == [0; 8] && wire_length == 0 {
+        let size = self.record_header;
+        input.require(size)?;
+        if is_all_zeros {
             return Err(Fault::Damaged("there are zeros in place of a record"));
         }
         // With nothing in it to count, its time is not trusted to move the clock.

@@ -139,12 +139,30 @@ fn samples() -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn a_capture_cut_anywhere_gives_what_came_before() {
+fn a_capture_cut_anywhere_gives_every_whole_record_before_the_cut() {
     for bytes in samples() {
         let whole = read(&bytes).0;
         assert!(!whole.is_empty());
         for cut in 0..bytes.len() {
             assert!(whole.starts_with(&read(&bytes[..cut]).0), "cut at {cut}");
+        }
+    }
+    // Where each packet's record ends, worked out from the lengths in this file.
+    let plain = [
+        (pcap(false, 0xA1B2_C3D4), vec![43, 62]),
+        (pcapng_section(true), vec![144, 180, 216, 236]),
+        (erf(), vec![41, 75]),
+    ];
+    for (bytes, ends) in plain {
+        assert_eq!(ends.last(), Some(&bytes.len()));
+        for cut in 0..bytes.len() {
+            let (frames, fault) = read(&bytes[..cut]);
+            assert_eq!(
+                frames.len(),
+                ends.iter().filter(|&&end| end <= cut).count(),
+                "cut at {cut}"
+            );
+            assert!(cut < ends[0] || fault.is_some() != ends.contains(&cut), "cut at {cut}");
         }
     }
 }

@@ -3,30 +3,17 @@
 
 use std::hint::select_unpredictable;
 
-use super::ip::{TCP, UDP};
-use super::{LinkType, Parser, Ports, Transport};
+use super::ip::{v4, v6};
+use super::link::{ETHERNET_HEADER, VLAN_TAG};
+use super::numbers::ether_type::{C_TAG, S_TAG};
+use super::numbers::protocol::{TCP, UDP};
+use super::{Fields, LinkType, Parser, Ports, Transport};
 
-/// Where an Ethernet frame has its first EtherType or tag (IEEE 802.3, clause 3.1.1).
-const ETHER_TYPE: usize = 12;
-/// A customer's and a provider's VLAN tag (IEEE 802.1Q, table 9-1), and their length.
-const C_TAG: u16 = 0x8100;
-const S_TAG: u16 = 0x88A8;
-const TAG: usize = 4;
-
-// RFC 791, section 3.1.
-const V4_HEADER: usize = 20;
-const V4_TOTAL_LENGTH: usize = 2;
-const V4_FRAGMENT: usize = 6;
-const V4_FRAGMENT_OFFSET_BITS: u16 = 0x1FFF;
-const V4_PROTOCOL: usize = 9;
-const V4_ADDRESSES: usize = 12;
-
-// RFC 8200, section 3.
-const V6_HEADER: usize = 40;
-const V6_PAYLOAD_LENGTH: usize = 4;
-const V6_NEXT_HEADER: usize = 6;
-const V6_ADDRESSES: usize = 8;
-
+/// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
+const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
+const TAG: usize = VLAN_TAG.length;
+/// From an EtherType to the IP header that it announces.
+const IP: usize = 2;
 /// TCP and UDP both start with their two ports.
 const PORTS: usize = 4;
 
@@ -63,7 +50,7 @@ struct Signature {
 const PLAIN_IPV4: Signature = Signature {
     bytes: [0x08, 0x00, 0x45, 0],
     mask: [0xFF, 0xFF, 0xFF, 0],
-    least_length: V4_HEADER as u16,
+    least_length: v4::HEADER as u16,
 };
 /// The EtherType of IPv6, then version 6 (RFC 8200).
 const ANY_IPV6: Signature =
@@ -79,7 +66,7 @@ impl Signature {
 
     #[inline(always)]
     fn has_valid_length(&self, typed: &[u8]) -> bool {
-        u16_at(typed, 2 + V4_TOTAL_LENGTH) >= self.least_length
+        u16_at(typed, IP + v4::TOTAL_LENGTH) >= self.least_length
     }
 }
 
@@ -94,7 +81,11 @@ pub enum FastPath {
 impl Parser {
     /// The shortest way that frames of this link can take, if there is one.
     pub fn fast_path(self, link: LinkType) -> Option<FastPath> {
-        let path = if self.wants_ports { FastPath::UsualWithPorts } else { FastPath::UntaggedIpv4 };
+        let path = if self.fields == Fields::AddressesAndPorts {
+            FastPath::UsualWithPorts
+        } else {
+            FastPath::UntaggedIpv4
+        };
         (link == LinkType::ETHERNET && self.tunnels == 0).then_some(path)
     }
 }
@@ -102,9 +93,9 @@ impl Parser {
 /// The addresses of IPv4 right behind Ethernet.
 #[inline(always)]
 pub fn parse_untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
-    let typed = &frame.first_chunk::<{ ETHER_TYPE + 2 + V4_HEADER }>()?[ETHER_TYPE..];
+    let typed = &frame.first_chunk::<{ ETHER_TYPE + IP + v4::HEADER }>()?[ETHER_TYPE..];
     (PLAIN_IPV4.matches(typed) && PLAIN_IPV4.has_valid_length(typed))
-        .then(|| bytes_at(typed, 2 + V4_ADDRESSES))
+        .then(|| bytes_at(typed, IP + v4::SOURCE))
 }
 
 /// IPv4 or IPv6 behind Ethernet and up to two VLAN tags, with no branch on which it is. If ports
@@ -118,7 +109,7 @@ pub fn parse_usual<const WANTS_PORTS: bool>(frame: &[u8]) -> Option<EitherIp<'_>
     let type_at = ETHER_TYPE + TAG * (usize::from(has_tag) + usize::from(has_second_tag));
 
     // Padding makes even the shortest IPv4 frame on a wire as long as this.
-    let typed: &[u8; 2 + V6_HEADER] = frame.get(type_at..)?.first_chunk()?;
+    let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
     // The top bit of the EtherType tells the two apart. A table, unlike an `if`, stays no branch.
     let version = usize::from(typed[0] >> 7);
     let signature = &SIGNATURES[version];
@@ -126,26 +117,26 @@ pub fn parse_usual<const WANTS_PORTS: bool>(frame: &[u8]) -> Option<EitherIp<'_>
         return None;
     }
     let is_v6 = version == 1;
-    let ip = &frame[type_at + 2..];
+    let ip = &frame[type_at + IP..];
     Some(EitherIp {
         is_v6,
-        v4_addresses: bytes_at(typed, 2 + V4_ADDRESSES),
-        v6_addresses: bytes_at(typed, 2 + V6_ADDRESSES),
+        v4_addresses: bytes_at(typed, IP + v4::SOURCE),
+        v6_addresses: bytes_at(typed, IP + v6::SOURCE),
         transport: if WANTS_PORTS { tcp_or_udp(ip, is_v6)? } else { Transport::default() },
     })
 }
 
-/// The ports right behind an IP header, of which there are at least [`V6_HEADER`] bytes.
+/// The ports right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
 #[inline(always)]
 fn tcp_or_udp(ip: &[u8], is_v6: bool) -> Option<Transport> {
-    let header: &[u8; V6_HEADER] = ip.first_chunk()?;
-    let protocol = select_unpredictable(is_v6, header[V6_NEXT_HEADER], header[V4_PROTOCOL]);
-    let v6_has_ports = usize::from(u16_at(header, V6_PAYLOAD_LENGTH)) >= PORTS;
-    let v4_has_ports = (usize::from(u16_at(header, V4_TOTAL_LENGTH)) >= V4_HEADER + PORTS)
-        & (u16_at(header, V4_FRAGMENT) & V4_FRAGMENT_OFFSET_BITS == 0);
+    let header: &[u8; v6::HEADER] = ip.first_chunk()?;
+    let protocol = select_unpredictable(is_v6, header[v6::NEXT_HEADER], header[v4::PROTOCOL]);
+    let v6_has_ports = usize::from(u16_at(header, v6::PAYLOAD_LENGTH)) >= PORTS;
+    let v4_has_ports = (usize::from(u16_at(header, v4::TOTAL_LENGTH)) >= v4::HEADER + PORTS)
+        & (u16_at(header, v4::FLAGS_AND_OFFSET) & v4::FRAGMENT_OFFSET_BITS == 0);
     let has_ports = select_unpredictable(is_v6, v6_has_ports, v4_has_ports)
         & ((protocol == TCP) | (protocol == UDP));
-    let ports_at = select_unpredictable(is_v6, V6_HEADER, V4_HEADER);
+    let ports_at = select_unpredictable(is_v6, v6::HEADER, v4::HEADER);
     let ports: &[u8; PORTS] = ip.get(ports_at..)?.first_chunk()?;
     has_ports
         .then(|| Transport { protocol, ports: Ports::Known(u16_at(ports, 0), u16_at(ports, 2)) })
@@ -168,14 +159,17 @@ pub fn check_against_parser(frame: &[u8]) -> usize {
         false => v4(ip.v4_addresses, ip.transport),
     };
     let answers = [
-        (false, parse_untagged_ipv4(frame).map(|addresses| v4(addresses, Transport::default()))),
-        (false, parse_usual::<false>(frame).map(either)),
-        (true, parse_usual::<true>(frame).map(either)),
+        (
+            Fields::Addresses,
+            parse_untagged_ipv4(frame).map(|addresses| v4(addresses, Transport::default())),
+        ),
+        (Fields::Addresses, parse_usual::<false>(frame).map(either)),
+        (Fields::AddressesAndPorts, parse_usual::<true>(frame).map(either)),
     ];
     let mut taken = 0;
-    for (wants_ports, packet) in answers {
+    for (fields, packet) in answers {
         if let Some(packet) = packet {
-            assert_eq!(Parser::new(&[], wants_ports).parse(LinkType::ETHERNET, frame), Ok(packet));
+            assert_eq!(Parser::new(&[], fields).parse(LinkType::ETHERNET, frame), Ok(packet));
             taken += 1;
         }
     }

@@ -1,26 +1,42 @@
 //! IPv4 and IPv6 headers, and the way past their extensions to what they carry.
 
-use super::{Header, Packet, Ports, Skip, Transport, after, be16, field};
+use super::numbers::protocol::*;
+use super::{Header, Packet, Ports, Skip, Transport, after, be16, byte, field};
 
 /// The most extension headers to pass. Behind more, the addresses still count.
 const MAX_EXTENSIONS: usize = 16;
 
-const HOP_BY_HOP: u8 = 0;
-pub const TCP: u8 = 6;
-pub const UDP: u8 = 17;
-const DCCP: u8 = 33;
-const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
-const AUTHENTICATION: u8 = 51;
-const DESTINATION_OPTIONS: u8 = 60;
-const SCTP: u8 = 132;
-const UDP_LITE: u8 = 136;
+/// The fields of an IPv4 header (RFC 791, section 3.1).
+pub mod v4 {
+    /// Without options.
+    pub const HEADER: usize = 20;
+    pub const TOTAL_LENGTH: usize = 2;
+    pub const FLAGS_AND_OFFSET: usize = 6;
+    pub const FRAGMENT_OFFSET_BITS: u16 = 0x1FFF;
+    pub const PROTOCOL: usize = 9;
+    pub const SOURCE: usize = 12;
+    pub const DESTINATION: usize = 16;
+
+    /// With options. The low half of the first byte gives it in words.
+    pub fn header_length(first_byte: u8) -> usize {
+        usize::from(first_byte & 0x0F) * 4
+    }
+}
+
+/// The fields of an IPv6 header (RFC 8200, section 3).
+pub mod v6 {
+    pub const HEADER: usize = 40;
+    pub const PAYLOAD_LENGTH: usize = 4;
+    pub const NEXT_HEADER: usize = 6;
+    pub const SOURCE: usize = 8;
+    pub const DESTINATION: usize = 24;
+}
 
 /// A valid fixed header, and all the bytes behind it.
 #[derive(Clone, Copy)]
 pub enum Ip<'a> {
-    V4(&'a [u8; 20], &'a [u8]),
-    V6(&'a [u8; 40], &'a [u8]),
+    V4(&'a [u8; v4::HEADER], &'a [u8]),
+    V6(&'a [u8; v6::HEADER], &'a [u8]),
 }
 
 /// What an IP packet carries.
@@ -33,86 +49,115 @@ pub struct Payload<'a> {
 impl<'a> Ip<'a> {
     #[inline]
     pub fn either(bytes: &'a [u8]) -> Result<Self, Skip> {
-        let [first] = field(bytes, 0)?;
-        if first >> 4 == 6 {
+        let first = byte(bytes, 0)?;
+        let version = first >> 4;
+        if version == 6 {
             return Self::v6(bytes);
         }
         let (header, rest) = bytes.split_first_chunk().ok_or(Skip::Truncated)?;
-        let (header_length, length) = (u16::from(first & 15) * 4, be16(bytes, 2)?);
+        let header_length = v4::header_length(first);
+        let total_length = usize::from(be16(bytes, v4::TOTAL_LENGTH)?);
         // A frame captured before segmentation offload has a length of 0.
-        let valid =
-            first >> 4 == 4 && header_length >= 20 && (length >= header_length || length == 0);
-        if valid { Ok(Self::V4(header, rest)) } else { Err(Skip::Malformed) }
+        let holds_header = total_length >= header_length || total_length == 0;
+        if version == 4 && header_length >= v4::HEADER && holds_header {
+            Ok(Self::V4(header, rest))
+        } else {
+            Err(Skip::Malformed)
+        }
     }
 
     #[inline]
     pub fn v6(bytes: &'a [u8]) -> Result<Self, Skip> {
-        let (header, rest) = bytes.split_first_chunk::<40>().ok_or(Skip::Truncated)?;
+        let (header, rest) = bytes.split_first_chunk::<{ v6::HEADER }>().ok_or(Skip::Truncated)?;
         if header[0] >> 4 == 6 { Ok(Self::V6(header, rest)) } else { Err(Skip::Malformed) }
     }
 
     pub fn payload(self) -> Result<Payload<'a>, Skip> {
-        // What lies beyond a stated length is the link's padding. A length of 0 states nothing.
-        let unpadded = |length: u16, counted_header: usize, rest: &'a [u8]| match length {
-            0 => rest,
-            _ => rest.get(..usize::from(length) - counted_header).unwrap_or(rest),
-        };
         match self {
-            Self::V4(header, _) if be16(header, 6)? & 0x1FFF != 0 => {
-                Ok(Payload { protocol: header[9], bytes: None })
-            }
             Self::V4(header, rest) => {
-                let options = usize::from(header[0] & 15) * 4 - 20;
-                extensions(header[9], after(unpadded(be16(header, 2)?, 20, rest), options)?, false)
+                let protocol = header[v4::PROTOCOL];
+                if be16(header, v4::FLAGS_AND_OFFSET)? & v4::FRAGMENT_OFFSET_BITS != 0 {
+                    return Ok(Payload { protocol, bytes: None });
+                }
+                let rest = without_padding(rest, be16(header, v4::TOTAL_LENGTH)?, v4::HEADER);
+                let options = v4::header_length(header[0]) - v4::HEADER;
+                self.pass_extensions(protocol, after(rest, options)?)
             }
             Self::V6(header, rest) => {
-                extensions(header[6], unpadded(be16(header, 4)?, 0, rest), true)
+                let rest = without_padding(rest, be16(header, v6::PAYLOAD_LENGTH)?, 0);
+                self.pass_extensions(header[v6::NEXT_HEADER], rest)
             }
         }
+    }
+
+    /// Each extension starts with the protocol that follows it, and with its own length.
+    fn pass_extensions(self, mut protocol: u8, mut bytes: &'a [u8]) -> Result<Payload<'a>, Skip> {
+        /// RFC 8200, section 4.5. The offset lies above three bits of flags.
+        const FRAGMENT_HEADER: usize = 8;
+        const FRAGMENT_OFFSET_AT: usize = 2;
+        let is_v6 = matches!(self, Self::V6(..));
+        for _ in 0..=MAX_EXTENSIONS {
+            let stated_length = || byte(bytes, 1).map(usize::from);
+            let length = match protocol {
+                // RFC 4302, section 2.2. This is the only one that IPv4 can have too.
+                AUTHENTICATION => (stated_length()? + 2) * 4,
+                // RFC 8200, section 4.3.
+                HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS if is_v6 => (stated_length()? + 1) * 8,
+                FRAGMENT if is_v6 && be16(bytes, FRAGMENT_OFFSET_AT)? >> 3 != 0 => {
+                    return Ok(Payload { protocol: byte(bytes, 0)?, bytes: None });
+                }
+                FRAGMENT if is_v6 => FRAGMENT_HEADER,
+                _ => return Ok(Payload { protocol, bytes: Some(bytes) }),
+            };
+            protocol = byte(bytes, 0)?;
+            bytes = after(bytes, length)?;
+        }
+        Err(Skip::TooDeep)
     }
 
     #[inline]
-    pub fn packet(self, wants_ports: bool) -> Packet {
-        let transport = if wants_ports { self.transport() } else { Transport::default() };
+    pub fn packet(self, transport: Transport) -> Packet {
         match self {
             Self::V4(header, _) => {
                 let address = |at| u32::from_be_bytes(field(header, at).unwrap_or_default());
-                Packet::V4(Header { source: address(12), destination: address(16), transport })
+                Packet::V4(Header {
+                    source: address(v4::SOURCE),
+                    destination: address(v4::DESTINATION),
+                    transport,
+                })
             }
             Self::V6(header, _) => {
                 let address = |at| u128::from_be_bytes(field(header, at).unwrap_or_default());
-                Packet::V6(Header { source: address(8), destination: address(24), transport })
+                Packet::V6(Header {
+                    source: address(v6::SOURCE),
+                    destination: address(v6::DESTINATION),
+                    transport,
+                })
             }
         }
     }
 
-    fn transport(self) -> Transport {
+    pub fn transport(self) -> Transport {
         let Ok(Payload { protocol, bytes }) = self.payload() else { return Transport::default() };
-        let ports = match (protocol, bytes) {
-            (TCP | UDP | DCCP | SCTP | UDP_LITE, Some(&[a, b, c, d, ..])) => {
-                Ports::Known(u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]))
-            }
-            (TCP | UDP | DCCP | SCTP | UDP_LITE, _) | (_, None) => Ports::Unknown,
-            _ => Ports::None,
+        // Each of these starts with a source port and a destination port.
+        let has_ports = matches!(protocol, TCP | UDP | DCCP | SCTP | UDP_LITE);
+        let ports = match bytes {
+            None => Ports::Unknown,
+            Some(_) if !has_ports => Ports::None,
+            Some(bytes) => match (be16(bytes, 0), be16(bytes, 2)) {
+                (Ok(source), Ok(destination)) => Ports::Known(source, destination),
+                _ => Ports::Unknown,
+            },
         };
         Transport { protocol, ports }
     }
 }
 
-fn extensions(mut protocol: u8, mut bytes: &[u8], is_v6: bool) -> Result<Payload<'_>, Skip> {
-    for _ in 0..=MAX_EXTENSIONS {
-        let units = || field(bytes, 1).map(|[units]| usize::from(units));
-        let length = match protocol {
-            AUTHENTICATION => (units()? + 2) * 4,
-            HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS if is_v6 => (units()? + 1) * 8,
-            FRAGMENT if is_v6 && be16(bytes, 2)? >> 3 != 0 => {
-                let [protocol] = field(bytes, 0)?;
-                return Ok(Payload { protocol, bytes: None });
-            }
-            FRAGMENT if is_v6 => 8,
-            _ => return Ok(Payload { protocol, bytes: Some(bytes) }),
-        };
-        ([protocol], bytes) = (field(bytes, 0)?, after(bytes, length)?);
+/// What lies beyond a packet's stated length is the link's padding. That length includes `before`
+/// bytes that come before `rest`; a length of 0 states nothing.
+fn without_padding(rest: &[u8], stated_length: u16, before: usize) -> &[u8] {
+    match stated_length {
+        0 => rest,
+        _ => rest.get(..usize::from(stated_length) - before).unwrap_or(rest),
     }
-    Err(Skip::TooDeep)
 }

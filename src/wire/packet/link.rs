@@ -1,45 +1,74 @@
 //! Everything below IP: link headers, VLAN tags, MPLS and PPPoE.
 
-use super::ip::Ip;
-use super::{Layer, LinkType, Next, Skip, after, be16, field};
+use super::ip::{Ip, v4, v6};
+use super::numbers::{ether_type, link_type};
+use super::{Layer, LinkType, Next, Skip, after, be16, byte, field};
 
 /// The most headers before an IP header. Each VLAN tag and each MPLS label is one.
 const MAX_LAYERS: usize = 32;
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86DD;
-const VLAN_TAGS: [u16; 5] = [0x8100, 0x88A8, 0x9100, 0x9200, 0x9300];
-const MPLS: [u16; 2] = [0x8847, 0x8848];
-const PPPOE_SESSION: u16 = 0x8864;
-/// GRE's and Geneve's names for a whole Ethernet frame, and for PPP.
-const BRIDGED_ETHERNET: u16 = 0x6558;
-const PPP: u16 = 0x880B;
-/// Up to this, the field is an 802.3 length, and LLC follows.
-const LONGEST_802_3: u16 = 1500;
+/// A header of fixed length that names what follows it by an EtherType.
+#[derive(Clone, Copy)]
+pub struct Typed {
+    pub type_at: usize,
+    pub length: usize,
+}
+
+/// IEEE 802.3, clause 3.1.1.
+pub const ETHERNET_HEADER: Typed = Typed { type_at: 12, length: 14 };
+/// What follows a VLAN tag's own EtherType (IEEE 802.1Q, clause 9).
+pub const VLAN_TAG: Typed = Typed { type_at: 2, length: 4 };
+/// An address, a control byte and an EtherType (RFC 1547, section 4.3.1).
+const CISCO_HDLC: Typed = Typed { type_at: 2, length: 4 };
+/// LLC's three bytes, an OUI and an EtherType (RFC 1042).
+const LLC_SNAP: Typed = Typed { type_at: 6, length: 8 };
+/// Linux's "cooked" headers, as tcpdump.org describes them.
+const SLL_HEADER: Typed = Typed { type_at: 14, length: 16 };
+const SLL2_HEADER: Typed = Typed { type_at: 0, length: 20 };
+
+/// RFC 2516, section 4.
+const PPPOE_HEADER: usize = 6;
+/// The address and the control byte of PPP in HDLC-like framing (RFC 1662, section 3.1).
+const PPP_FRAMING: [u8; 2] = [0xFF, 0x03];
+
+impl Typed {
+    /// Passes the header, which starts the bytes.
+    #[inline]
+    pub fn pass(self, bytes: &[u8]) -> Next<'_> {
+        Ok((Layer::EtherType(be16(bytes, self.type_at)?), after(bytes, self.length)?))
+    }
+}
 
 /// Passes a capture's own link header.
 pub fn first_layer(link: LinkType, frame: &[u8]) -> Next<'_> {
+    use link_type::*;
     match link.0 {
-        1 => Ok((Layer::Ethernet, frame)),
-        0 | 108 => loopback(frame),
-        // A serial line has either PPP's or Cisco's framing; Cisco's addresses are 0x0F and 0x8F.
-        9 | 50 | 104 | 112 => match field(frame, 0)? {
-            [0x0F | 0x8F] => typed(frame, 2, 4),
-            [0xFF] => Ok((Layer::Ppp, frame)),
-            _ if matches!(link.0, 104 | 112) => typed(frame, 2, 4),
-            _ => Ok((Layer::Ppp, frame)),
-        },
-        51 => Ok((Layer::EtherType(PPPOE_SESSION), frame)),
-        // PPP behind a byte for the direction.
-        204 => Ok((Layer::Ppp, after(frame, 1)?)),
-        12 | 14 | 101 | 228 | 229 => Ok((Layer::Ip, frame)),
-        // LLC/SNAP with nothing before it.
-        11 | 100 | 106 => Ok((Layer::Llc, frame)),
-        113 => typed(frame, 14, 16),
-        276 => typed(frame, 0, 20),
-        219 => Ok((Layer::Mpls, frame)),
-        239 => nflog(frame),
+        ETHERNET => Ok((Layer::Ethernet, frame)),
+        NULL | LOOP => loopback(frame),
+        PPP | PPP_HDLC => serial_line(frame, Ok((Layer::Ppp, frame))),
+        C_HDLC | DLT_HDLC_ON_NETBSD => serial_line(frame, CISCO_HDLC.pass(frame)),
+        PPP_ETHER => Ok((Layer::EtherType(ether_type::PPPOE_SESSION), frame)),
+        // One byte gives the direction.
+        PPP_WITH_DIR => Ok((Layer::Ppp, after(frame, 1)?)),
+        RAW | IPV4 | IPV6 | DLT_RAW | DLT_RAW_ON_OPENBSD => Ok((Layer::Ip, frame)),
+        ATM_RFC1483 | ATM_CLIP | DLT_ATM_RFC1483 => Ok((Layer::Llc, frame)),
+        LINUX_SLL => SLL_HEADER.pass(frame),
+        LINUX_SLL2 => SLL2_HEADER.pass(frame),
+        MPLS => Ok((Layer::Mpls, frame)),
+        NFLOG => nflog(frame),
         _ => Err(Skip::UnknownLink),
+    }
+}
+
+/// A serial line may have PPP's or Cisco's framing, whatever its link type says. The first byte
+/// decides if it is an address of either; otherwise the frame is taken `as_labelled`.
+fn serial_line<'a>(frame: &'a [u8], as_labelled: Next<'a>) -> Next<'a> {
+    const CISCO_UNICAST: u8 = 0x0F;
+    const CISCO_BROADCAST: u8 = 0x8F;
+    match byte(frame, 0)? {
+        CISCO_UNICAST | CISCO_BROADCAST => CISCO_HDLC.pass(frame),
+        address if address == PPP_FRAMING[0] => Ok((Layer::Ppp, frame)),
+        _ => as_labelled,
     }
 }
 
@@ -49,10 +78,10 @@ pub fn find_ip(first: Next<'_>) -> Result<Ip<'_>, Skip> {
     let (mut layer, mut bytes) = first?;
     for _ in 0..MAX_LAYERS {
         (layer, bytes) = match layer {
-            Layer::Ip | Layer::EtherType(IPV4) => return Ip::either(bytes),
-            Layer::Ipv6 | Layer::EtherType(IPV6) => return Ip::v6(bytes),
-            Layer::Ethernet => typed(bytes, 12, 14)?,
-            Layer::EtherType(ether_type) => behind(ether_type, bytes)?,
+            Layer::Ip | Layer::EtherType(ether_type::IPV4) => return Ip::either(bytes),
+            Layer::Ipv6 | Layer::EtherType(ether_type::IPV6) => return Ip::v6(bytes),
+            Layer::Ethernet => ETHERNET_HEADER.pass(bytes)?,
+            Layer::EtherType(number) => behind_ether_type(number, bytes)?,
             Layer::Llc => llc(bytes)?,
             Layer::Mpls => mpls(bytes)?,
             Layer::Ppp => ppp(bytes)?,
@@ -61,17 +90,12 @@ pub fn find_ip(first: Next<'_>) -> Result<Ip<'_>, Skip> {
     Err(Skip::TooDeep)
 }
 
-/// A header of `length` bytes with an EtherType at `type_at`.
-#[inline]
-pub fn typed(bytes: &[u8], type_at: usize, length: usize) -> Next<'_> {
-    Ok((Layer::EtherType(be16(bytes, type_at)?), after(bytes, length)?))
-}
-
-fn behind(ether_type: u16, bytes: &[u8]) -> Next<'_> {
-    match ether_type {
-        _ if VLAN_TAGS.contains(&ether_type) => typed(bytes, 2, 4),
-        _ if MPLS.contains(&ether_type) => Ok((Layer::Mpls, bytes)),
-        PPPOE_SESSION => Ok((Layer::Ppp, after(bytes, 6)?)),
+fn behind_ether_type(number: u16, bytes: &[u8]) -> Next<'_> {
+    use ether_type::*;
+    match number {
+        _ if VLAN_TAGS.contains(&number) => VLAN_TAG.pass(bytes),
+        MPLS_UNICAST | MPLS_MULTICAST => Ok((Layer::Mpls, bytes)),
+        PPPOE_SESSION => Ok((Layer::Ppp, after(bytes, PPPOE_HEADER)?)),
         BRIDGED_ETHERNET => Ok((Layer::Ethernet, bytes)),
         PPP => Ok((Layer::Ppp, bytes)),
         ..=LONGEST_802_3 => Ok((Layer::Llc, bytes)),
@@ -79,106 +103,134 @@ fn behind(ether_type: u16, bytes: &[u8]) -> Next<'_> {
     }
 }
 
+/// IEEE 802.2: a destination and a source access point, and a control byte.
 fn llc(bytes: &[u8]) -> Next<'_> {
+    const SNAP_SAP: u8 = 0xAA;
+    const IP_SAP: u8 = 0x06;
+    const UNNUMBERED: u8 = 0x03;
+    /// An EtherType follows the OUI 00-00-00, and IEEE 802.1H's 00-00-F8.
+    const BRIDGE_TUNNEL: u8 = 0xF8;
     match bytes {
-        // SNAP, with either of the two OUIs after which an EtherType follows.
-        [0xAA, 0xAA, 0x03, 0, 0, 0 | 0xF8, ..] => typed(bytes, 6, 8),
-        [0x06, _, 0x03, rest @ ..] => Ok((Layer::Ip, rest)),
+        [SNAP_SAP, SNAP_SAP, UNNUMBERED, 0, 0, 0 | BRIDGE_TUNNEL, ..] => LLC_SNAP.pass(bytes),
+        [IP_SAP, _, UNNUMBERED, rest @ ..] => Ok((Layer::Ip, rest)),
         _ => Err(Skip::NotIp),
     }
 }
 
+/// RFC 1661. The framing may be left out, and so may a protocol's leading zero (section 6.5).
 fn ppp(bytes: &[u8]) -> Next<'_> {
-    // Address and control may be left out, and so may a protocol's leading zero.
-    let bytes = bytes.strip_prefix(&[0xFF, 0x03]).unwrap_or(bytes);
-    match bytes {
-        [0x21, rest @ ..] | [0, 0x21, rest @ ..] => Ok((Layer::Ip, rest)),
-        [0x57, rest @ ..] | [0, 0x57, rest @ ..] => Ok((Layer::Ipv6, rest)),
-        [0x02, 0x81 | 0x83, rest @ ..] => Ok((Layer::Mpls, rest)),
+    const IPV4: u8 = 0x21;
+    const IPV6: u8 = 0x57;
+    /// MPLS is 0x0281, and 0x0283 for multicast (RFC 3032, section 4.3).
+    const MPLS_HIGH: u8 = 0x02;
+    const MPLS_UNICAST: u8 = 0x81;
+    const MPLS_MULTICAST: u8 = 0x83;
+    match bytes.strip_prefix(&PPP_FRAMING).unwrap_or(bytes) {
+        [IPV4, rest @ ..] | [0, IPV4, rest @ ..] => Ok((Layer::Ip, rest)),
+        [IPV6, rest @ ..] | [0, IPV6, rest @ ..] => Ok((Layer::Ipv6, rest)),
+        [MPLS_HIGH, MPLS_UNICAST | MPLS_MULTICAST, rest @ ..] => Ok((Layer::Mpls, rest)),
         [] | [_] => Err(Skip::Truncated),
         _ => Err(Skip::NotIp),
     }
 }
 
-/// One label. MPLS does not say what its last label carries, so that is told from the bytes.
+/// One label (RFC 3032). MPLS does not say what its last label carries, so that is told from the
+/// bytes: IP, or an Ethernet pseudowire with or without a control word (RFC 4448 and RFC 4385).
 fn mpls(bytes: &[u8]) -> Next<'_> {
-    let ([_, _, flags, _], payload) = (field(bytes, 0)?, after(bytes, 4)?);
-    if flags & 1 == 0 {
+    const LABEL: usize = 4;
+    const FLAGS_AT: usize = 2;
+    const BOTTOM_OF_STACK: u8 = 1;
+    const CONTROL_WORD: usize = 4;
+    let payload = after(bytes, LABEL)?;
+    if byte(bytes, FLAGS_AT)? & BOTTOM_OF_STACK == 0 {
         return Ok((Layer::Mpls, payload));
     }
-    // A pseudowire without a control word starts with a MAC address, whose first digit may be any.
-    let [first] = field(payload, 0)?;
-    Ok(match first >> 4 {
+    // A control word starts with the digit 0. Without one a MAC address comes first, whose first
+    // digit may be any.
+    Ok(match byte(payload, 0)? >> 4 {
         4 | 6 if is_whole_ip(payload) || !is_ethernet(payload) => (Layer::Ip, payload),
-        0 if is_ethernet(after(payload, 4)?) || !is_ethernet(payload) => {
-            (Layer::Ethernet, after(payload, 4)?)
+        0 if is_ethernet(after(payload, CONTROL_WORD)?) || !is_ethernet(payload) => {
+            (Layer::Ethernet, after(payload, CONTROL_WORD)?)
         }
         _ => (Layer::Ethernet, payload),
     })
 }
 
-/// Whether the bytes prove to be IP: by IPv4's checksum, or by IPv6's length.
+/// Whether the bytes prove to be IP: by IPv4's checksum (RFC 1071), or by IPv6's length.
 fn is_whole_ip(bytes: &[u8]) -> bool {
-    let header = bytes.first().and_then(|first| bytes.get(..usize::from(first & 15) * 4));
-    let words = header
-        .unwrap_or_default()
-        .as_chunks()
-        .0
-        .iter()
-        .map(|&word| u32::from(u16::from_be_bytes(word)));
-    match bytes.first().map(|first| first >> 4) {
-        Some(4) => words.len() >= 10 && words.sum::<u32>().is_multiple_of(0xFFFF),
-        _ => be16(bytes, 4).is_ok_and(|length| usize::from(length) + 40 == bytes.len()),
+    let Ok(first) = byte(bytes, 0) else { return false };
+    if first >> 4 != 4 {
+        let stated = be16(bytes, v6::PAYLOAD_LENGTH);
+        return stated.is_ok_and(|length| usize::from(length) + v6::HEADER == bytes.len());
     }
+    let header = bytes.get(..v4::header_length(first)).unwrap_or_default();
+    let words = header.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
+    header.len() >= v4::HEADER && words.sum::<u32>().is_multiple_of(0xFFFF)
 }
 
 /// Whether the bytes look like an Ethernet frame that leads to IP, through up to three tags.
 fn is_ethernet(bytes: &[u8]) -> bool {
-    let is_tag =
-        |&at: &usize| be16(bytes, at).is_ok_and(|ether_type| VLAN_TAGS.contains(&ether_type));
-    let at = 12 + 4 * (12..24).step_by(4).take_while(is_tag).count();
+    const MOST_TAGS: usize = 3;
+    /// Version 1, type 1, and the code for session data.
+    const PPPOE_SESSION_DATA: [u8; 2] = [0x11, 0];
+    let type_at = |tags: usize| ETHERNET_HEADER.type_at + tags * VLAN_TAG.length;
+    let is_tag = |&tags: &usize| {
+        be16(bytes, type_at(tags)).is_ok_and(|number| ether_type::VLAN_TAGS.contains(&number))
+    };
+    let at = type_at((0..MOST_TAGS).take_while(is_tag).count());
+    // An IP header starts with its version, and IPv4's with a length of five words or more.
     matches!(
         (be16(bytes, at), field(bytes, at + 2)),
-        (Ok(IPV4), Ok([0x45..=0x4F, _]))
-            | (Ok(IPV6), Ok([0x60..=0x6F, _]))
-            | (Ok(PPPOE_SESSION), Ok([0x11, 0]))
+        (Ok(ether_type::IPV4), Ok([0x45..=0x4F, _]))
+            | (Ok(ether_type::IPV6), Ok([0x60..=0x6F, _]))
+            | (Ok(ether_type::PPPOE_SESSION), Ok(PPPOE_SESSION_DATA))
     )
 }
 
 /// BSD loopback: an address family, in the byte order of the machine that captured it.
 fn loopback(frame: &[u8]) -> Next<'_> {
-    match field(frame, 0)? {
-        [family, 0, 0, 0] | [0, 0, 0, family] if matches!(family, 2 | 10 | 23 | 24 | 28 | 30) => {
-            Ok((Layer::Ip, after(frame, 4)?))
+    const HEADER: usize = 4;
+    /// AF_INET; then AF_INET6 on Linux, Windows, NetBSD and OpenBSD, FreeBSD, and macOS.
+    const IP_FAMILIES: [u8; 6] = [2, 10, 23, 24, 28, 30];
+    /// EtherTypes start at 0x0600.
+    const LEAST_ETHER_TYPE: u8 = 0x06;
+    match field::<HEADER>(frame, 0)? {
+        [family, 0, 0, 0] | [0, 0, 0, family] if IP_FAMILIES.contains(&family) => {
+            Ok((Layer::Ip, after(frame, HEADER)?))
         }
         // Some systems put a serial line's header, or a bare EtherType, in its place.
-        [0xFF, 0x03, _, _] => Ok((Layer::Ppp, frame)),
-        [_, _, 0x06..=0xFF, _] => typed(frame, 2, 4),
+        header if header.starts_with(&PPP_FRAMING) => Ok((Layer::Ppp, frame)),
+        [_, _, LEAST_ETHER_TYPE..=u8::MAX, _] => CISCO_HDLC.pass(frame),
         _ => Err(Skip::NotIp),
     }
 }
 
-/// Netfilter's log: attributes in the capturing machine's byte order, one of them the packet.
+/// Netfilter's log, as tcpdump.org describes it: attributes in the capturing machine's byte order,
+/// one of which is the packet. Each starts with its length and its type, of two bytes each.
 fn nflog(frame: &[u8]) -> Next<'_> {
-    const PACKET_HEADER: u8 = 1;
-    const PAYLOAD: u8 = 9;
-    let (mut attributes, mut layer) = (after(frame, 4)?, Layer::Ip);
+    const HEADER: usize = 4;
+    const ATTRIBUTE_HEADER: usize = 4;
+    const TYPE_AT: usize = 2;
+    const NFULA_PACKET_HDR: u8 = 1;
+    const NFULA_PAYLOAD: u8 = 9;
+    let mut attributes = after(frame, HEADER)?;
+    let mut layer = Layer::Ip;
     // Every attribute's type is below 256, so the first one shows the byte order.
-    let big_endian = field(attributes, 2)? == [0];
+    let is_big_endian = byte(attributes, TYPE_AT)? == 0;
     while !attributes.is_empty() {
-        let (length, kind) = match field(attributes, 0)? {
-            [high, low, _, kind] if big_endian => (u16::from_be_bytes([high, low]), kind),
+        let (length, kind) = match field::<ATTRIBUTE_HEADER>(attributes, 0)? {
+            [high, low, _, kind] if is_big_endian => (u16::from_be_bytes([high, low]), kind),
             [low, high, kind, _] => (u16::from_le_bytes([low, high]), kind),
         };
+        let length = usize::from(length);
+        let value = after(attributes, ATTRIBUTE_HEADER)?;
         match kind {
-            PAYLOAD => return Ok((layer, after(attributes, 4)?)),
-            PACKET_HEADER if be16(attributes, 4)? != 0 => {
-                layer = Layer::EtherType(be16(attributes, 4)?);
-            }
-            _ if length < 4 => return Err(Skip::Malformed),
+            NFULA_PAYLOAD => return Ok((layer, value)),
+            NFULA_PACKET_HDR if be16(value, 0)? != 0 => layer = Layer::EtherType(be16(value, 0)?),
+            _ if length < ATTRIBUTE_HEADER => return Err(Skip::Malformed),
             _ => {}
         }
-        attributes = after(attributes, usize::from(length).max(4).next_multiple_of(4))?;
+        attributes = after(attributes, length.max(ATTRIBUTE_HEADER).next_multiple_of(4))?;
     }
     Err(Skip::NotIp)
 }

@@ -6,17 +6,16 @@
 mod fast_path;
 mod ip;
 mod link;
+mod numbers;
 #[cfg(test)]
 mod tests;
 mod tunnel;
 
-use crate::config::Tunnel;
 #[cfg(any(test, fuzzing))]
 pub use fast_path::check_against_parser;
 pub use fast_path::{FastPath, parse_untagged_ipv4, parse_usual};
-
-/// The most tunnels around a packet that counts.
-const MAX_TUNNELS: usize = 8;
+use numbers::link_type;
+pub use tunnel::Tunnel;
 
 /// Why a packet did not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,11 +74,11 @@ impl Skip {
 pub struct LinkType(pub u16);
 
 impl LinkType {
-    pub const ETHERNET: Self = Self(1);
-    pub const PPP: Self = Self(9);
-    pub const RAW_IP: Self = Self(101);
+    pub const ETHERNET: Self = Self(link_type::ETHERNET);
+    pub const PPP: Self = Self(link_type::PPP);
+    pub const RAW_IP: Self = Self(link_type::RAW);
     /// Frames inside ERF records.
-    pub const ERF: Self = Self(197);
+    pub const ERF: Self = Self(link_type::ERF);
 }
 
 /// What follows the IP header that counts.
@@ -137,6 +136,11 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Result<[u8; N], Skip> {
 }
 
 #[inline(always)]
+fn byte(bytes: &[u8], offset: usize) -> Result<u8, Skip> {
+    bytes.get(offset).copied().ok_or(Skip::Truncated)
+}
+
+#[inline(always)]
 fn be16(bytes: &[u8], offset: usize) -> Result<u16, Skip> {
     field(bytes, offset).map(u16::from_be_bytes)
 }
@@ -146,17 +150,24 @@ fn after(bytes: &[u8], offset: usize) -> Result<&[u8], Skip> {
     bytes.get(offset..).ok_or(Skip::Truncated)
 }
 
+/// What a parser reads of each packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fields {
+    Addresses,
+    AddressesAndPorts,
+}
+
 #[derive(Clone, Copy)]
 pub struct Parser {
     /// One bit for each [`Tunnel`] to open.
     tunnels: u8,
-    wants_ports: bool,
+    fields: Fields,
 }
 
 impl Parser {
-    pub fn new(decapsulate: &[Tunnel], wants_ports: bool) -> Self {
+    pub fn new(decapsulate: &[Tunnel], fields: Fields) -> Self {
         let tunnels = decapsulate.iter().fold(0, |bits, &tunnel| bits | 1 << tunnel as u8);
-        Self { tunnels, wants_ports }
+        Self { tunnels, fields }
     }
 
     fn opens(self, tunnel: Tunnel) -> bool {
@@ -168,6 +179,9 @@ impl Parser {
         if self.tunnels != 0 {
             ip = tunnel::innermost(self, ip)?;
         }
-        Ok(ip.packet(self.wants_ports))
+        Ok(ip.packet(match self.fields {
+            Fields::Addresses => Transport::default(),
+            Fields::AddressesAndPorts => ip.transport(),
+        }))
     }
 }

@@ -31,10 +31,12 @@ fn ethernet(behind_addresses: &[u8], payload: &[u8]) -> Vec<u8> {
 }
 
 fn source(tunnels: &[Tunnel], link: u16, frame: &[u8]) -> Result<u8, Skip> {
-    Parser::new(tunnels, false).parse(LinkType(link), frame).map(|packet| match packet {
-        Packet::V4(header) => header.source as u8,
-        Packet::V6(header) => header.source as u8,
-    })
+    Parser::new(tunnels, Fields::Addresses).parse(LinkType(link), frame).map(
+        |packet| match packet {
+            Packet::V4(header) => header.source as u8,
+            Packet::V6(header) => header.source as u8,
+        },
+    )
 }
 
 fn links() -> Vec<(u16, Vec<u8>)> {
@@ -183,11 +185,13 @@ fn each_skip_has_its_reason() {
 
 #[test]
 fn ports_are_found_behind_options_extensions_and_a_length_of_zero() {
-    let ports =
-        |packet: &[u8]| match Parser::new(&[], true).parse(LinkType::RAW_IP, packet).unwrap() {
-            Packet::V4(header) => header.transport.ports,
-            Packet::V6(header) => header.transport.ports,
-        };
+    let ports = |packet: &[u8]| match Parser::new(&[], Fields::AddressesAndPorts)
+        .parse(LinkType::RAW_IP, packet)
+        .unwrap()
+    {
+        Packet::V4(header) => header.transport.ports,
+        Packet::V6(header) => header.transport.ports,
+    };
     let mut offloaded = v4(1, 6, &[&[1; 4], &udp(80, b"")[..]].concat());
     (offloaded[0], offloaded[3]) = (0x46, 0);
     assert_eq!(ports(&offloaded), Ports::Known(7, 80));
@@ -226,7 +230,7 @@ proptest! {
             LaxNetSlice::Ipv6(ip) => Packet::V6(Header { source: ip.header().source_addr().into(), destination: ip.header().destination_addr().into(), transport }),
             LaxNetSlice::Arp(_) => panic!("not IP"),
         };
-        prop_assert_eq!(Parser::new(&[], true).parse(LinkType::ETHERNET, &frame), Ok(expected));
+        prop_assert_eq!(Parser::new(&[], Fields::AddressesAndPorts).parse(LinkType::ETHERNET, &frame), Ok(expected));
     }
 
     #[test]
@@ -238,7 +242,7 @@ proptest! {
         ),
     ) {
         for link in [0, 1, 9, 101, 104, 113, 239, 276] {
-            let _ = Parser::new(&ALL, true).parse(LinkType(link), &frame);
+            let _ = Parser::new(&ALL, Fields::AddressesAndPorts).parse(LinkType(link), &frame);
         }
         check_against_parser(&frame);
     }

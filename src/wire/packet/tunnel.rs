@@ -1,15 +1,17 @@
 //! The tunnels of `network.decapsulate`.
 
-use super::ip::{Ip, Payload, UDP};
-use super::link::{find_ip, typed};
-use super::{Layer, MAX_TUNNELS, Next, Parser, Skip, after, be16, field};
-use crate::config::Tunnel;
+use serde::{Deserialize, Serialize};
 
-const IPV4: u8 = 4;
-const IPV6: u8 = 41;
-const GRE: u8 = 47;
-/// What SRv6 calls an Ethernet frame.
-const ETHERNET: u8 = 143;
+use super::ip::{Ip, Payload};
+use super::link::{Typed, find_ip};
+use super::numbers::{ether_type, port, protocol};
+use super::{Layer, Next, Parser, Skip, after, be16, byte};
+use crate::values::choice;
+
+/// The most tunnels around a packet that counts.
+const MAX_TUNNELS: usize = 8;
+
+choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
 
 /// Follows the listed tunnels inward. Where one shows no IP header, the header around it counts,
 /// so that a flood cannot hide by aiming at a tunnel's port.
@@ -25,103 +27,158 @@ pub fn innermost<'a>(parser: Parser, mut ip: Ip<'a>) -> Result<Ip<'a>, Skip> {
     Err(Skip::TooDeep)
 }
 
-fn open(parser: Parser, Payload { protocol, bytes }: Payload<'_>) -> Next<'_> {
-    let first_fragment = bytes.ok_or(Skip::TunnelFragment);
-    match protocol {
-        IPV4 | IPV6 if parser.opens(Tunnel::IpIp) => Ok((Layer::Ip, first_fragment?)),
-        ETHERNET if parser.opens(Tunnel::IpIp) => Ok((Layer::Ethernet, first_fragment?)),
-        GRE if parser.opens(Tunnel::Gre) || parser.opens(Tunnel::Erspan) => {
+fn open(parser: Parser, payload: Payload<'_>) -> Next<'_> {
+    let first_fragment = payload.bytes.ok_or(Skip::TunnelFragment);
+    match payload.protocol {
+        // RFC 2003, RFC 2473 and RFC 4213.
+        protocol::IPV4 | protocol::IPV6 if parser.opens(Tunnel::IpIp) => {
+            Ok((Layer::Ip, first_fragment?))
+        }
+        protocol::ETHERNET if parser.opens(Tunnel::IpIp) => Ok((Layer::Ethernet, first_fragment?)),
+        protocol::GRE if parser.opens(Tunnel::Gre) || parser.opens(Tunnel::Erspan) => {
             gre(parser, first_fragment?)
         }
         // A later fragment has no ports, so nothing tells it from other UDP.
-        UDP => udp(parser, bytes.ok_or(Skip::NotIp)?),
+        protocol::UDP => udp(parser, payload.bytes.ok_or(Skip::NotIp)?),
         _ => Err(Skip::NotIp),
     }
 }
 
+/// RFC 768.
 fn udp(parser: Parser, bytes: &[u8]) -> Next<'_> {
-    let payload = after(bytes, 8);
-    match be16(bytes, 2).map_err(|_| Skip::NotIp)? {
-        // IANA's port, and the older one that Linux takes by default.
-        4789 | 8472 if parser.opens(Tunnel::Vxlan) => Ok((Layer::Ethernet, after(payload?, 8)?)),
-        4790 if parser.opens(Tunnel::Vxlan) => vxlan_gpe(payload?),
-        6081 if parser.opens(Tunnel::Geneve) => geneve(payload?),
-        2152 if parser.opens(Tunnel::Gtp) => gtp(payload?),
-        4754 if parser.opens(Tunnel::Gre) => gre(parser, payload?),
+    const SOURCE_PORT: usize = 0;
+    const DESTINATION_PORT: usize = 2;
+    const HEADER: usize = 8;
+    let payload = after(bytes, HEADER);
+    match be16(bytes, DESTINATION_PORT).map_err(|_| Skip::NotIp)? {
+        port::VXLAN | port::VXLAN_ON_LINUX if parser.opens(Tunnel::Vxlan) => {
+            Ok((Layer::Ethernet, after(payload?, VXLAN_HEADER)?))
+        }
+        port::VXLAN_GPE if parser.opens(Tunnel::Vxlan) => vxlan_gpe(payload?),
+        port::GENEVE if parser.opens(Tunnel::Geneve) => geneve(payload?),
+        port::GTP_U if parser.opens(Tunnel::Gtp) => gtp(payload?),
+        // RFC 8086.
+        port::GRE_IN_UDP if parser.opens(Tunnel::Gre) => gre(parser, payload?),
         // Towards a station behind NAT, only the source port is GTP's.
-        _ if parser.opens(Tunnel::Gtp) && be16(bytes, 0) == Ok(2152) => gtp(payload?),
+        _ if parser.opens(Tunnel::Gtp) && be16(bytes, SOURCE_PORT) == Ok(port::GTP_U) => {
+            gtp(payload?)
+        }
         _ => Err(Skip::NotIp),
     }
 }
 
-/// RFC 2784 and 2890, and PPTP's version of RFC 2637.
+/// RFC 2784 and RFC 2890, and PPTP's version 1 of RFC 2637. Each flag adds a word to the header.
 fn gre(parser: Parser, bytes: &[u8]) -> Next<'_> {
+    const FLAGS_AT: usize = 0;
+    const PROTOCOL_AT: usize = 2;
+    const WORD: usize = 4;
     const CHECKSUM: u16 = 0x8000;
     const ROUTING: u16 = 0x4000;
     const KEY: u16 = 0x2000;
     const SEQUENCE: u16 = 0x1000;
     const ACKNOWLEDGEMENT: u16 = 0x0080;
-    let (flags, protocol) = (be16(bytes, 0)?, be16(bytes, 2)?);
-    let optional = match flags & (ROUTING | 7) {
+    const VERSION: u16 = 0x0007;
+    /// draft-foschiano-erspan, section 4.2.
+    const ERSPAN_2_HEADER: usize = 8;
+
+    let flags = be16(bytes, FLAGS_AT)?;
+    let inner_protocol = be16(bytes, PROTOCOL_AT)?;
+    let optional_words = match flags & (ROUTING | VERSION) {
         0 => CHECKSUM | KEY | SEQUENCE,
         1 => KEY | SEQUENCE | ACKNOWLEDGEMENT,
         _ => return Err(Skip::NotIp),
     };
-    let payload = after(bytes, 4 + 4 * (flags & optional).count_ones() as usize);
-    match protocol {
-        0x88BE | 0x22EB if !parser.opens(Tunnel::Erspan) => Err(Skip::NotIp),
+    let payload = after(bytes, WORD * (1 + (flags & optional_words).count_ones() as usize));
+    match inner_protocol {
+        ether_type::ERSPAN_1_AND_2 | ether_type::ERSPAN_3 if !parser.opens(Tunnel::Erspan) => {
+            Err(Skip::NotIp)
+        }
         // ERSPAN type I has no header, and is known by its lack of a sequence number.
-        0x88BE if flags & SEQUENCE == 0 => Ok((Layer::Ethernet, payload?)),
-        0x88BE => Ok((Layer::Ethernet, after(payload?, 8)?)),
-        0x22EB => erspan_3(payload?),
-        _ if parser.opens(Tunnel::Gre) => Ok((Layer::EtherType(protocol), payload?)),
+        ether_type::ERSPAN_1_AND_2 if flags & SEQUENCE == 0 => Ok((Layer::Ethernet, payload?)),
+        ether_type::ERSPAN_1_AND_2 => Ok((Layer::Ethernet, after(payload?, ERSPAN_2_HEADER)?)),
+        ether_type::ERSPAN_3 => erspan_3(payload?),
+        _ if parser.opens(Tunnel::Gre) => Ok((Layer::EtherType(inner_protocol), payload?)),
         _ => Err(Skip::NotIp),
     }
 }
 
+/// draft-foschiano-erspan, section 4.3.
 fn erspan_3(bytes: &[u8]) -> Next<'_> {
-    let flags = be16(bytes, 10)?;
-    let (frame_type, has_subheader) = (flags >> 10 & 31, flags & 1 == 1);
-    let payload = after(bytes, if has_subheader { 20 } else { 12 })?;
-    match frame_type {
-        0 => Ok((Layer::Ethernet, payload)),
-        2 => Ok((Layer::Ip, payload)),
+    const HEADER: usize = 12;
+    const SUBHEADER: usize = 8;
+    const FLAGS_AT: usize = 10;
+    const HAS_SUBHEADER: u16 = 0x0001;
+    const FRAME_TYPE: u16 = 0x7C00;
+    const ETHERNET_FRAME: u16 = 0;
+    const IP_PACKET: u16 = 2;
+
+    let flags = be16(bytes, FLAGS_AT)?;
+    let length = if flags & HAS_SUBHEADER == 0 { HEADER } else { HEADER + SUBHEADER };
+    let payload = after(bytes, length)?;
+    match (flags & FRAME_TYPE) >> FRAME_TYPE.trailing_zeros() {
+        ETHERNET_FRAME => Ok((Layer::Ethernet, payload)),
+        IP_PACKET => Ok((Layer::Ip, payload)),
         _ => Err(Skip::NotIp),
     }
 }
 
+/// RFC 7348, section 5.
+const VXLAN_HEADER: usize = 8;
+
+/// draft-ietf-nvo3-vxlan-gpe: VXLAN's header, with a byte that names what follows.
 fn vxlan_gpe(bytes: &[u8]) -> Next<'_> {
-    let layer = match field(bytes, 3)? {
-        [1 | 2] => Layer::Ip,
-        [0 | 3] => Layer::Ethernet,
-        [5] => Layer::Mpls,
+    const NEXT_PROTOCOL_AT: usize = 3;
+    const UNSTATED: u8 = 0;
+    const IPV4: u8 = 1;
+    const IPV6: u8 = 2;
+    const ETHERNET: u8 = 3;
+    const MPLS: u8 = 5;
+    let layer = match byte(bytes, NEXT_PROTOCOL_AT)? {
+        IPV4 | IPV6 => Layer::Ip,
+        UNSTATED | ETHERNET => Layer::Ethernet,
+        MPLS => Layer::Mpls,
         _ => return Err(Skip::NotIp),
     };
-    Ok((layer, after(bytes, 8)?))
+    Ok((layer, after(bytes, VXLAN_HEADER)?))
 }
 
-/// RFC 8926.
+/// RFC 8926, section 3.4. The first byte has two bits of version, then the options' length in words.
 fn geneve(bytes: &[u8]) -> Next<'_> {
-    match field(bytes, 0)? {
-        [option_words @ ..64] => typed(bytes, 2, 8 + 4 * usize::from(option_words)),
-        _ => Err(Skip::NotIp),
+    const HEADER: usize = 8;
+    const PROTOCOL_AT: usize = 2;
+    let first = byte(bytes, 0)?;
+    if first >> 6 != 0 {
+        return Err(Skip::NotIp);
     }
+    Typed { type_at: PROTOCOL_AT, length: HEADER + 4 * usize::from(first) }.pass(bytes)
 }
 
-/// GTP-U version 1, of 3GPP TS 29.281.
+/// GTP-U (3GPP TS 29.281, clause 5).
 fn gtp(bytes: &[u8]) -> Next<'_> {
     const MAX_EXTENSIONS: usize = 16;
+    /// The top half of the flags: version 1, and GTP rather than GTP′.
+    const VERSION_1: u8 = 0x3;
+    const HAS_EXTENSION: u8 = 0x04;
+    /// If any of these three flags is set, the header has all of their fields.
+    const HAS_OPTIONAL_FIELDS: u8 = 0x07;
+    const SHORT_HEADER: usize = 8;
+    const LONG_HEADER: usize = 12;
     const USER_DATA: u8 = 255;
-    let [flags @ 0x30..=0x3F, USER_DATA] = field(bytes, 0)? else { return Err(Skip::NotIp) };
-    // Any of three flags adds four bytes; the last byte of a header names the next extension.
-    let mut length = if flags & 7 == 0 { 8 } else { 12 };
+
+    let flags = byte(bytes, 0)?;
+    let message_type = byte(bytes, 1)?;
+    if flags >> 4 != VERSION_1 || message_type != USER_DATA {
+        return Err(Skip::NotIp);
+    }
+    let mut length = if flags & HAS_OPTIONAL_FIELDS == 0 { SHORT_HEADER } else { LONG_HEADER };
     for _ in 0..=MAX_EXTENSIONS {
-        if flags & 4 == 0 || field(bytes, length - 1)? == [0] {
+        // The last byte of a header names the next extension, whose first byte is its length.
+        if flags & HAS_EXTENSION == 0 || byte(bytes, length - 1)? == 0 {
             return Ok((Layer::Ip, after(bytes, length)?));
         }
-        match field(bytes, length)? {
-            [0] => return Err(Skip::Malformed),
-            [words] => length += 4 * usize::from(words),
+        match byte(bytes, length)? {
+            0 => return Err(Skip::Malformed),
+            words => length += 4 * usize::from(words),
         }
     }
     Err(Skip::TooDeep)

@@ -1,0 +1,80 @@
+//! The numbers that registries assign.
+
+/// Link types of capture files, from tcpdump.org's list of `LINKTYPE_` values.
+pub mod link_type {
+    pub const NULL: u16 = 0;
+    pub const ETHERNET: u16 = 1;
+    pub const PPP: u16 = 9;
+    pub const PPP_HDLC: u16 = 50;
+    pub const PPP_ETHER: u16 = 51;
+    pub const ATM_RFC1483: u16 = 100;
+    pub const RAW: u16 = 101;
+    pub const C_HDLC: u16 = 104;
+    pub const ATM_CLIP: u16 = 106;
+    pub const LOOP: u16 = 108;
+    pub const LINUX_SLL: u16 = 113;
+    pub const ERF: u16 = 197;
+    pub const PPP_WITH_DIR: u16 = 204;
+    pub const MPLS: u16 = 219;
+    pub const IPV4: u16 = 228;
+    pub const IPV6: u16 = 229;
+    pub const NFLOG: u16 = 239;
+    pub const LINUX_SLL2: u16 = 276;
+
+    // Some writers store their own system's `DLT_` value, where that differs from the link type.
+    pub const DLT_ATM_RFC1483: u16 = 11;
+    pub const DLT_RAW: u16 = 12;
+    pub const DLT_RAW_ON_OPENBSD: u16 = 14;
+    pub const DLT_HDLC_ON_NETBSD: u16 = 112;
+}
+
+/// EtherTypes, from the IEEE's registry.
+pub mod ether_type {
+    /// Up to this the field is a length, and LLC follows (IEEE 802.3, clause 3.2.6).
+    pub const LONGEST_802_3: u16 = 1500;
+    pub const IPV4: u16 = 0x0800;
+    pub const IPV6: u16 = 0x86DD;
+    /// A customer's and a provider's VLAN tag (IEEE 802.1Q).
+    pub const C_TAG: u16 = 0x8100;
+    pub const S_TAG: u16 = 0x88A8;
+    /// With the three that vendors chose for stacked tags before there was a standard.
+    pub const VLAN_TAGS: [u16; 5] = [C_TAG, S_TAG, 0x9100, 0x9200, 0x9300];
+    pub const MPLS_UNICAST: u16 = 0x8847;
+    pub const MPLS_MULTICAST: u16 = 0x8848;
+    pub const PPPOE_SESSION: u16 = 0x8864;
+    /// GRE's and Geneve's names for a whole Ethernet frame, and for PPP.
+    pub const BRIDGED_ETHERNET: u16 = 0x6558;
+    pub const PPP: u16 = 0x880B;
+    pub const ERSPAN_1_AND_2: u16 = 0x88BE;
+    pub const ERSPAN_3: u16 = 0x22EB;
+}
+
+/// IP protocol numbers, from IANA's registry.
+pub mod protocol {
+    pub const HOP_BY_HOP: u8 = 0;
+    pub const IPV4: u8 = 4;
+    pub const TCP: u8 = 6;
+    pub const UDP: u8 = 17;
+    pub const DCCP: u8 = 33;
+    pub const IPV6: u8 = 41;
+    pub const ROUTING: u8 = 43;
+    pub const FRAGMENT: u8 = 44;
+    pub const GRE: u8 = 47;
+    pub const AUTHENTICATION: u8 = 51;
+    pub const DESTINATION_OPTIONS: u8 = 60;
+    pub const SCTP: u8 = 132;
+    pub const UDP_LITE: u8 = 136;
+    /// What SRv6 calls an Ethernet frame (RFC 8986).
+    pub const ETHERNET: u8 = 143;
+}
+
+/// UDP ports of tunnels, from IANA's registry.
+pub mod port {
+    pub const GTP_U: u16 = 2152;
+    pub const GRE_IN_UDP: u16 = 4754;
+    pub const VXLAN: u16 = 4789;
+    pub const VXLAN_GPE: u16 = 4790;
+    pub const GENEVE: u16 = 6081;
+    /// Linux took this port before IANA assigned one, and still does by default.
+    pub const VXLAN_ON_LINUX: u16 = 8472;
+}
