@@ -8,6 +8,9 @@ const FLAGS: &str = "-x cuda --cuda-device-only --cuda-gpu-arch=sm_70 -nocudainc
 fn main() {
     println!("cargo::rerun-if-changed=kernels");
     println!("cargo::rerun-if-env-changed=CLANG");
+    if env::var_os("CARGO_FEATURE_APPLIANCE").is_none() {
+        return;
+    }
     let clang = env::var_os("CLANG").unwrap_or_else(|| "clang".into());
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     for kernel in ["scan", "estimate", "preserve"] {

@@ -1,13 +1,14 @@
 //! The sketch on its own, for programs that bring their own packets.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
-use crate::config::{Config, MAX_MEASURES};
-use crate::engine::cpu::CpuPool;
-use crate::engine::{Counting, Target, Threads};
+use crate::sketch::counting::{Counting, Target};
+use crate::sketch::cpu::{CpuPool, Threads};
 use crate::sketch::hash::Hasher;
+use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
-use crate::sketch::{Count, Host, Parameters};
+use crate::sketch::{Count, Host, MAX_MEASURES, Parameters};
 
 /// Items that are written together, so that their cache misses overlap.
 const BATCH: usize = 1024;
@@ -42,18 +43,19 @@ pub struct Sketch {
     pool: CpuPool,
     parameters: Parameters,
     hashers: [Hasher; MAX_MEASURES],
-    unwritten: Vec<u64>,
+    unwritten: Vec<Item>,
 }
 
 impl Sketch {
     /// A pool of 2^`pool_bits` two-byte cells (15 to 32), for windows of up to `slices` (1 to
     /// 32767). Whoever knows `seed` can choose peers that go uncounted.
     pub fn new(pool_bits: u32, slices: u32, seed: u64) -> Result<Self, Error> {
-        let settings = [format!("sketch.pool_bits={pool_bits}"), format!("window.slices={slices}")];
-        let mut config = Config::with(&[&settings[0], &settings[1]])
-            .map_err(|error| Error(error.0.trim_start_matches("--set: ").into()))?;
-        config.sketch.seed = Some(seed);
-        let parameters = config.sketch_parameters();
+        let usual = Parameters::USUAL;
+        let least_pool_bits = Parameters::least_pool_bits(usual.slots);
+        check("pool_bits", pool_bits, least_pool_bits..=*Parameters::POOL_BITS.end())?;
+        check("slices", slices, Parameters::SLICES)?;
+        let tags = Parameters::tags_for(slices);
+        let parameters = Parameters { pool_bits, slices, tags, key: seed, ..usual };
         let pool = CpuPool::new(Layout::best_for(&parameters), Threads::ONE);
         Ok(Self {
             pool: pool.map_err(Error::from_any)?,
@@ -82,12 +84,7 @@ impl Sketch {
 
     /// The peers of `host` in the current slice and the `window` − 1 before it.
     pub fn count(&mut self, host: IpAddr, window: u32) -> Result<Count, Error> {
-        if !(1..=self.parameters.slices).contains(&window) {
-            return Err(Error(format!(
-                "the window is {window}; it must be from 1 to {}",
-                self.parameters.slices
-            )));
-        }
+        check("the window", window, 1..=self.parameters.slices)?;
         self.write();
         let key = Hasher::key_of(&self.hashers, Host { measure: 0, address: host });
         let counts = Counting::new(&mut self.pool, self.parameters.tiers, &[window], None)
@@ -99,5 +96,27 @@ impl Sketch {
     fn write(&mut self) {
         self.pool.write(&self.unwritten);
         self.unwritten.clear();
+    }
+}
+
+fn check(name: &str, value: u32, range: RangeInclusive<u32>) -> Result<(), Error> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Error(format!("{name} is {value}; it must be from {} to {}", range.start(), range.end())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_argument_out_of_range_is_named_with_its_range() {
+        let refusal =
+            |pool_bits, slices| Sketch::new(pool_bits, slices, 0).err().unwrap().to_string();
+        assert_eq!(refusal(14, 10), "pool_bits is 14; it must be from 15 to 32");
+        assert_eq!(refusal(15, 0), "slices is 0; it must be from 1 to 32767");
+        let too_long = Sketch::new(15, 10, 0).unwrap().count([0; 4].into(), 11);
+        assert_eq!(too_long.unwrap_err().to_string(), "the window is 11; it must be from 1 to 10");
     }
 }

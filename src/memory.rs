@@ -6,7 +6,6 @@ use std::ops::{Deref, DerefMut};
 
 use anyhow::{Context, Result};
 use bytemuck::Pod;
-use indicatif::HumanBytes;
 use memmap2::{Advice, MmapMut};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -24,7 +23,7 @@ impl<T: Pod> HugeArray<T> {
         let size = length * size_of::<T>();
         let slack = if size >= HUGE_PAGE { HUGE_PAGE } else { 0 };
         let map = MmapMut::map_anon(size + slack)
-            .with_context(|| format!("cannot allocate {}", HumanBytes(size as u64)))?;
+            .with_context(|| format!("cannot allocate {} MiB", size.div_ceil(1 << 20)))?;
         let mut start = 0;
         if slack > 0 {
             start = map.as_ptr().align_offset(HUGE_PAGE);

@@ -7,7 +7,8 @@ use super::harness::{Harness, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
 use super::{Comparison, defaults};
 use crate::engine;
-use crate::engine::{Sketched, Threads, paper};
+use crate::engine::{Sketched, paper};
+use crate::sketch::cpu::Threads;
 use crate::source::generator::{TrafficPair, Workload};
 
 const SLICES: usize = 300;

@@ -11,8 +11,8 @@ use super::{Comparison, median_round, nanos};
 use crate::channel::BatchGuard;
 use crate::config::Config;
 use crate::daemon::Cores;
-use crate::engine::cpu::{CpuPool, Share};
-use crate::engine::{ThreadPlan, Threads};
+use crate::sketch::cpu::{CpuPool, Share, ThreadPlan, Threads};
+use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
 use crate::vector::with_vectors;
 
@@ -42,7 +42,7 @@ fn measure(config: &Config, thread_plan: &ThreadPlan) -> Result<Vec<Comparison>>
     })?;
     let mut share = Share::all(&layout, 2).remove(0);
     let repeated = median_round(ROUNDS, || {
-        let pick = |items: &[u64]| with_vectors!(|vector| share.pick(vector, layout, items));
+        let pick = |items: &[Item]| with_vectors!(|vector| share.pick(vector, layout, items));
         let picking = nanos_for_each_item(&batches, pick)?;
         Ok([picking, nanos_for_each_item(&batches, |items| pool.write_alone(items))?])
     })?;
@@ -66,7 +66,7 @@ fn measure(config: &Config, thread_plan: &ThreadPlan) -> Result<Vec<Comparison>>
     ])
 }
 
-fn nanos_for_each_item(batches: &[BatchGuard], mut work: impl FnMut(&[u64])) -> Result<f64> {
+fn nanos_for_each_item(batches: &[BatchGuard], mut work: impl FnMut(&[Item])) -> Result<f64> {
     let items: usize = batches.iter().map(|batch| batch.items.len()).sum();
     let mut pass = || {
         batches.iter().for_each(|batch| work(&batch.items));

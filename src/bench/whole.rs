@@ -18,6 +18,7 @@ use crate::dataplane::{Classifier, Meter};
 use crate::engine;
 use crate::memory::HugeArray;
 use crate::pipeline::{Pace, Pipeline, Plan};
+use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::hash::Address;
 use crate::source::generator::{Mix, TrafficPair, Workload};
 use crate::stats::Stats;
@@ -67,8 +68,7 @@ impl LoopedBackbone {
         let (lane, inlet) = lane("the frames", buffers, WhenFull::Wait, &stats)?;
         let mut meter = Meter::new(lane, Arc::new(Classifier::new(config, false)), &stats);
         // Two cores on any machine: this thread's, which the engine shares while it waits, and one.
-        let thread_plan =
-            engine::ThreadPlan { threads: 2, scanners: 1, ..Cores::beside_a_reader(config)? };
+        let thread_plan = ThreadPlan { threads: 2, scanners: 1, ..Cores::beside_a_reader(config)? };
         let plan = Plan::new(config, &stats, Pace::Recorded, thread_plan);
         let pipeline = Pipeline::start(plan, vec![inlet], |plan| {
             engine::build(&plan.config, false, &plan.thread_plan)

@@ -12,6 +12,7 @@ use crate::memory::HugeArray;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;
 use crate::sketch::hash::{Address, Peer};
+use crate::sketch::item::Item;
 
 /// How much a batch holds.
 #[derive(Clone, Copy)]
@@ -40,7 +41,7 @@ impl BatchSize {
 
     pub fn memory(self) -> u64 {
         let samples = self.samples() + self.pairs_at_once;
-        (self.most_items() * size_of::<u64>() + samples * size_of::<Sample>()) as u64
+        (self.most_items() * size_of::<Item>() + samples * size_of::<Sample>()) as u64
     }
 }
 
@@ -129,7 +130,7 @@ impl Pairs {
 
 /// What one source saw during part of a slice.
 pub struct Batch {
-    pub items: BoundedVec<u64>,
+    pub items: BoundedVec<Item>,
     pub samples: BoundedVec<Sample>,
     pub pairs: Pairs,
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.

@@ -37,7 +37,8 @@ impl Collect {
                     .into()
             ));
         }
-        let (thread_plan, seed) = (Cores::beside_a_reader(&config)?, config.sketch.key());
+        let (thread_plan, seed) =
+            (Cores::beside_a_reader(&config)?, config.sketch_parameters().key);
         MemoryNeeds::buffers(&config, Collector::lanes(&cluster) * Collector::BUFFERS)
             .and_sketch(&config)
             .require()?;

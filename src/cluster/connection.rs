@@ -14,7 +14,7 @@ use tokio::sync::{OnceCell, Semaphore};
 use crate::config::{Cluster, Config, ConfigError, FormatSettings};
 use crate::pipeline::Throttle;
 use crate::sketch::sieve::sampled_slots;
-use crate::stats::lock;
+use crate::sync::lock;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A start waits this long to learn of a mismatch, and then goes on without the server.
@@ -47,8 +47,10 @@ fn fingerprint(text: &str) -> u64 {
 impl Connection {
     /// Tries the server once, so that settings that differ from the stream's are refused at once.
     pub fn open(config: &Config, cluster: &Cluster) -> Result<Arc<Self>> {
-        let (slots, seed) =
-            (config.sketch.slots, fingerprint(&format!("vate seed {}", config.sketch.key())));
+        let (slots, seed) = (
+            config.sketch.slots,
+            fingerprint(&format!("vate seed {}", config.sketch_parameters().key)),
+        );
         let terms = (config.terms())
             .with("cluster.partitions", cluster.partitions)
             .with("sketch.seed", format_args!("{seed:016x}"))

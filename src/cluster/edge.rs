@@ -17,7 +17,6 @@ use super::outbox::Outbox;
 use crate::channel::{Batch, Loss};
 use crate::config::Config;
 use crate::pipeline::{AnyMirror, BatchObserver, Throttle};
-use crate::sketch::hash::partition_of;
 use crate::stats::{Occurrence, Stats};
 
 /// Items that can wait for the packer, in batches of the configured size.
@@ -203,11 +202,14 @@ impl Packer {
                 self.seen.iter_mut().for_each(HashSet::clear);
             }
             slice = header.slice;
-            for item in items.into_iter().filter(|&item| self.seen[0].insert(item)) {
-                self.partitions[usize::from(partition_of(item, count))].pending.items.push(item);
+            for item in items.into_iter().filter(|&item| self.seen[0].insert(item.0)) {
+                self.partitions[usize::from(item.host_key().partition(count))]
+                    .pending
+                    .items
+                    .push(item);
             }
             for sample in samples.into_iter().filter(|sample| self.seen[1].insert(sample.word)) {
-                self.partitions[usize::from(partition_of(sample.word, count))]
+                self.partitions[usize::from(sample.host_key().partition(count))]
                     .pending
                     .samples
                     .push(sample);

@@ -3,9 +3,11 @@
 use anyhow::{Result, ensure};
 use bytemuck::{Pod, Zeroable};
 
-use crate::config::{Config, MAX_MEASURES};
+use crate::config::Config;
+use crate::sketch::MAX_MEASURES;
 use crate::sketch::candidates::Sample;
-use crate::sketch::hash::{HOST_BITS, Hasher, partition_of};
+use crate::sketch::hash::Hasher;
+use crate::sketch::item::{HostKey, Item};
 
 const MAGIC: [u8; 4] = *b"VATE";
 const VERSION: u16 = 1;
@@ -59,7 +61,7 @@ impl MessageHeader {
 #[derive(Default)]
 pub struct Message {
     pub header: MessageHeader,
-    pub items: Vec<u64>,
+    pub items: Vec<Item>,
     pub samples: Vec<Sample>,
 }
 
@@ -78,7 +80,7 @@ impl Message {
             return None;
         }
         let room = limit.saturating_sub(size_of::<MessageHeader>()).max(size_of::<Sample>());
-        let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<u64>()));
+        let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<Item>()));
         let room = room - size_of_val(&items[..]);
         let samples =
             self.samples.split_off(self.samples.len().saturating_sub(room / size_of::<Sample>()));
@@ -108,7 +110,7 @@ pub struct Decoder {
     terms: u64,
     partition: u16,
     partitions: u16,
-    slots: u64,
+    slots: u32,
     last_slice: u64,
     measures: usize,
     hashers: [Hasher; MAX_MEASURES],
@@ -120,7 +122,7 @@ impl Decoder {
             terms,
             partition,
             partitions,
-            slots: u64::from(config.sketch.slots * config.sketch.tiers),
+            slots: config.sketch.slots * config.sketch.tiers,
             last_slice: u64::MAX / config.window.nanos(),
             measures: config.measures.len(),
             hashers: Hasher::all(&config.sketch_parameters()),
@@ -145,7 +147,7 @@ impl Decoder {
             && header.number < u64::MAX;
         ensure!(is_sane, "its header is not valid");
         let sizes = [
-            header.items as usize * size_of::<u64>(),
+            header.items as usize * size_of::<Item>(),
             header.samples as usize * size_of::<Sample>(),
         ];
         ensure!(body.len() == sizes[0] + sizes[1], "its length is not what its header says");
@@ -156,17 +158,20 @@ impl Decoder {
             items: bytemuck::pod_collect_to_vec(items),
             samples: bytemuck::pod_collect_to_vec(samples),
         };
-        let is_ours = |word| partition_of(word, self.partitions) == self.partition;
+        let is_ours = |key: HostKey| key.partition(self.partitions) == self.partition;
         ensure!(
-            message.items.iter().all(|&item| is_ours(item) && item & !HOST_BITS < self.slots),
+            message.items.iter().all(|&item| is_ours(item.host_key()) && item.slot() < self.slots),
             "an item is not valid"
         );
         let names_its_host = |sample: &Sample| {
             sample.is_valid(self.measures)
-                && Hasher::key_of(&self.hashers, sample.host()) == sample.word & HOST_BITS
+                && Hasher::key_of(&self.hashers, sample.host()) == sample.host_key()
         };
         ensure!(
-            message.samples.iter().all(|sample| is_ours(sample.word) && names_its_host(sample)),
+            message
+                .samples
+                .iter()
+                .all(|sample| is_ours(sample.host_key()) && names_its_host(sample)),
             "a sample is not valid"
         );
         Ok(message)
@@ -189,7 +194,7 @@ mod tests {
             decoder,
             Message {
                 header,
-                items: (key..key + 20).collect(),
+                items: (0..20).map(|slot| key.item(slot)).collect(),
                 samples: vec![Sample::new(key, 0, 9u32, 0); 6],
             },
         )
@@ -218,7 +223,7 @@ mod tests {
         fn a_damaged_message_is_refused_or_is_safe_to_scan(bytes in crate::testing::damaged(vec![sample_message().1.encode(7)])) {
             if let Ok(message) = sample_message().0.decode(&bytes) {
                 prop_assert_eq!(message.size(), bytes.len());
-                prop_assert!(message.items.iter().all(|&item| (item as u16) < 5 * 4096));
+                prop_assert!(message.items.iter().all(|&item| item.slot() < 5 * 4096));
                 prop_assert!(message.samples.iter().all(|sample| sample.bucket() < 48 && sample.host().measure == 0));
             }
         }

@@ -10,7 +10,8 @@ use tokio::sync::Notify;
 
 use super::Connection;
 use super::message::{Message, unix_millis};
-use crate::stats::{Stats, lock};
+use crate::stats::Stats;
+use crate::sync::lock;
 
 /// NATS counts its own headers against the payload limit.
 const HEADROOM: usize = 128;

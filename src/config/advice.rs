@@ -23,12 +23,12 @@ impl Config {
                 )
             }));
         }
-        let (slices, tags) = (self.window.slices, self.sketch.tag_count(self.window.slices));
+        let (slices, tags) = (self.window.slices, self.sketch_parameters().tags);
         if self.sketch.tags && tags < FEW_TAGS {
             advice.push(format!(
                 "window.slices = {slices} leaves few bits for tags ({tags} of them, where 300 \
                  slices leave {}), so small counts are noisier; use fewer and longer slices",
-                self.sketch.tag_count(300)
+                crate::sketch::Parameters::USUAL.tags
             ));
         }
         advice.extend(self.alerts.iter().filter(|alert| self.is_out_of_reach(alert)).map(

@@ -14,7 +14,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::alert::Thresholds;
-pub use crate::sketch::MAX_MEASURES;
 use crate::sketch::Parameters;
 use crate::values::{Listen, Prefix, Span, choice};
 use crate::wire::packet::Tunnel;
@@ -22,9 +21,6 @@ pub use compare::FormatSettings;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{ConfigError, Override, load};
-
-/// The most windows in use at once.
-pub const MAX_WINDOWS: usize = 16;
 
 /// Declares a table of the file: every key optional, and no others allowed.
 macro_rules! table {
@@ -79,7 +75,7 @@ table! {
         /// The step by which windows slide.
         slice: Span = Span(Duration::from_secs(1)),
         /// Slices in the longest window: the paper's k.
-        slices: u32 = 300,
+        slices: u32 = Parameters::USUAL.slices,
     }
 }
 
@@ -90,15 +86,15 @@ table! {
         /// How `counter = "at"` cuts the pool into blocks.
         blocks: Blocks = Blocks::Remainder,
         /// The pool has 2^this cells: the paper's c.
-        pool_bits: u32 = 26,
+        pool_bits: u32 = Parameters::USUAL.pool_bits,
         /// Slots of one host in one tier: the paper's g.
-        slots: u32 = 4096,
+        slots: u32 = Parameters::USUAL.slots,
         /// Whether a cell's spare bits say whose it is.
         tags: bool = true,
         /// Each further tier counts 16 times as high.
-        tiers: u32 = 5,
+        tiers: u32 = Parameters::USUAL.tiers,
         /// Size of the table in which hosts are found.
-        candidates: u32 = 1 << 19,
+        candidates: u32 = Parameters::USUAL.candidates,
         /// The hash key. Unset, `run` draws one and the other commands use a fixed one.
         seed: Option<u64> = None,
     }
@@ -290,8 +286,10 @@ impl Config {
             slices: self.window.slices,
             slots: self.sketch.slots,
             tiers: self.sketch.tiers,
-            tags: self.sketch.tag_count(self.window.slices),
-            key: self.sketch.key(),
+            tags: if self.sketch.tags { Parameters::tags_for(self.window.slices) } else { 1 },
+            candidates: self.sketch.candidates,
+            measures: self.measures.len(),
+            key: self.sketch.seed.unwrap_or(Parameters::USUAL.key),
         }
     }
 
@@ -346,19 +344,5 @@ impl Cluster {
 
     pub fn retention(&self, window: &Window) -> Duration {
         self.retention.map_or(window.length() + Duration::from_secs(600), |span| span.0)
-    }
-}
-
-impl Sketch {
-    /// How many tags fit in a 16-bit cell beside 2k timestamps and the empty value.
-    pub fn tag_count(&self, slices: u32) -> u32 {
-        // More would add nothing, and a tag is drawn from 16 bits of hash.
-        const MOST: u32 = 1024;
-        if self.tags { (u32::from(u16::MAX) / (2 * slices)).min(MOST) } else { 1 }
-    }
-
-    /// The hash key, which is fixed unless one is set, so that a replay can be repeated.
-    pub fn key(&self) -> u64 {
-        self.seed.unwrap_or(0x7661_7465)
     }
 }

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Cluster, Config, CounterKind, EngineKind, MAX_MEASURES, MAX_WINDOWS, Mode};
+use super::{Cluster, Config, CounterKind, EngineKind, Mode};
+use crate::sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
 use crate::values::Span;
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
@@ -60,7 +61,7 @@ fn time(config: &Config) -> Checked {
     within("window.slice", slice, MILLISECOND..=DAY)?;
     let message = format_args!("is {slice}; it must be a whole number of milliseconds");
     require(slice.0.subsec_nanos().is_multiple_of(1_000_000), "window.slice", message)?;
-    within("window.slices", slices, 1..=32767)?;
+    within("window.slices", slices, Parameters::SLICES)?;
     for &window in &config.report.windows {
         let message = format_args!("has {window}; each must be from 1 to window.slices, {slices}");
         require((1..=slices).contains(&window), "report.windows", message)?;
@@ -71,16 +72,15 @@ fn time(config: &Config) -> Checked {
 
 fn sketch(config: &Config) -> Checked {
     let sketch = &config.sketch;
-    within("sketch.pool_bits", sketch.pool_bits, 10..=32)?;
-    within("sketch.tiers", sketch.tiers, 1..=8)?;
+    within("sketch.pool_bits", sketch.pool_bits, Parameters::POOL_BITS)?;
+    within("sketch.tiers", sketch.tiers, 1..=MAX_TIERS as u32)?;
     within("sketch.slots", sketch.slots, 64..=65536)?;
     let (slots, tiers) = (sketch.slots, sketch.tiers);
     let message = format_args!(
         "is {slots} and sketch.tiers is {tiers}; their product must be at most 65536, so lower one"
     );
     require(slots * tiers <= 65536, "sketch.slots", message)?;
-    // In a smaller pool a host's own slots collide so often that its count would be wrong.
-    let needed = (slots * 8).next_power_of_two().ilog2();
+    let needed = Parameters::least_pool_bits(slots);
     let message = format_args!(
         "is {}; {slots} slots need at least {needed}, so raise it or lower sketch.slots",
         sketch.pool_bits

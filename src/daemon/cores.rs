@@ -3,7 +3,7 @@
 use core_affinity::CoreId;
 
 use crate::config::{Config, ConfigError};
-use crate::engine::ThreadPlan;
+use crate::sketch::cpu::ThreadPlan;
 
 /// More add little: the pool is bound by memory.
 const MOST_THREADS: usize = 8;

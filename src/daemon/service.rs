@@ -19,12 +19,12 @@ use crate::cli::{Reporting, Settings, SummaryFile};
 use crate::cluster::Edge;
 use crate::config::Config;
 use crate::engine;
-use crate::engine::ThreadPlan;
 use crate::output::http::{Server, Status};
 use crate::output::stdout::BackgroundPrinter;
 use crate::output::{Printer, Summary, logging, stdout};
 use crate::pipeline::{AnyMirror, Next, Pace, Pipeline, Plan, Request};
 use crate::report::Report;
+use crate::sketch::cpu::ThreadPlan;
 use crate::state::{Head, RestoredState};
 use crate::stats::Stats;
 

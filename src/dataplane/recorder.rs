@@ -8,7 +8,8 @@ use super::measure::CompiledMeasure;
 use super::{CHUNK, Chunk, Family};
 use crate::channel::Batch;
 use crate::sketch::candidates::{Sample, bucket_of};
-use crate::sketch::hash::{Address, HOST_BITS, Hasher, Pair, Peer};
+use crate::sketch::hash::{Address, Hasher, Pair, Peer};
+use crate::sketch::item::SLOT_BITS;
 use crate::vector::{Plain, Vector, WIDTH, prefetch_to_write};
 
 /// Two ends of each packet, and room for a whole vector behind the last.
@@ -181,7 +182,7 @@ impl Recorder {
         words: impl Fn(&Self, usize) -> [[V; 2]; 2],
     ) {
         let length = self.length.min(2 * CHUNK).next_multiple_of(WIDTH);
-        let items = &mut batch.items.room()[..length];
+        let items: &mut [u64] = bytemuck::cast_slice_mut(&mut batch.items.room()[..length]);
         for first in (0..length).step_by(WIDTH) {
             // The worker had these lines last; the next chunk will want them.
             prefetch_to_write(items, first + CHUNK);
@@ -205,7 +206,7 @@ impl Recorder {
         for first in (0..self.length.min(2 * CHUNK)).step_by(WIDTH) {
             let pair = vector.numbered().add(first as u32);
             let is_real = pair.at_most(self.length as u32 - 1);
-            let slot = vector.read(&self.item[0], first).and(!HOST_BITS as u32);
+            let slot = vector.read(&self.item[0], first).and(SLOT_BITS);
             let is_sampled = vector.splat(sampled_from).at_most(slot);
             let climbs = Hasher::climbs(vector.read(&self.draw, first));
             sampled = pair.append(is_sampled.and(is_real), &mut self.sampled, sampled);
@@ -244,7 +245,7 @@ impl Recorder {
         for (index, &pair) in self.sampled[..sampled].iter().enumerate() {
             let pair = pair as usize;
             let host = A::pick(self.v4_host[pair], self.v6_host[pair]);
-            let key = self.pair(pair).item() & HOST_BITS;
+            let key = self.pair(pair).item().host_key();
             prefetch_to_write(samples, index + CHUNK / 4);
             samples[index] = Sample::new(key, measure, host, self.draw[pair]);
         }

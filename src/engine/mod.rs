@@ -1,15 +1,13 @@
 //! Engines take batches and give counts. One counts exactly; the other runs the sketch on a
 //! [`Pool`], which holds the cells wherever it likes.
 
-pub mod cpu;
+mod cpu;
 pub mod cuda;
 mod exact;
 pub mod paper;
 mod section;
 mod sketched;
-mod threads;
 
-use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
@@ -17,12 +15,12 @@ use anyhow::{Context, Error, Result, bail};
 use crate::channel::{Batch, BatchGuard};
 use crate::config::{Config, CounterKind, EngineKind};
 use crate::sketch::candidates::Candidates;
+use crate::sketch::cpu::{CpuPool, ThreadPlan, Threads};
 use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::survey::ReadPool;
 use crate::sketch::{Count, Host};
 pub use section::Section;
-pub use sketched::{Counting, Sketched, Target};
-pub use threads::{ThreadPlan, Threads};
+pub use sketched::Sketched;
 
 /// What to count at the end of a slice.
 pub struct Query<'a> {
@@ -127,10 +125,8 @@ pub trait Engine {
 
 /// The cells of the sketch, and the three kernels on them: scan, estimate and preserve.
 /// The methods that [`Engine`] has too mean the same here.
-pub trait Pool {
+pub trait Pool: ReadPool {
     fn name(&self) -> &'static str;
-
-    fn layout(&self) -> &Layout;
 
     fn adopt(&mut self, _batch: &Batch) -> Result<()> {
         Ok(())
@@ -141,13 +137,6 @@ pub trait Pool {
     fn poll(&mut self) -> Result<bool> {
         Ok(false)
     }
-
-    /// How many of these cells have a rank of `depth` or more.
-    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize>;
-
-    /// For each probe, a reading for each window. Windows come shortest first, and all the probes
-    /// are of the same slots of their hosts.
-    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
 
     /// Steps the blocks' clocks, and preserves the two that are due.
     fn preserve(&mut self) -> Result<()>;
@@ -179,7 +168,9 @@ pub fn build(config: &Config, exact: bool, thread_plan: &ThreadPlan) -> Result<B
     let threads = Threads::start(thread_plan)?;
     let layout = Layout::best_for(&config.sketch_parameters());
     let cpu_threads = threads.clone();
-    let cpu: Spare = Box::new(move || Ok(Box::new(cpu::CpuPool::new(layout, cpu_threads)?)));
+    let cpu: Spare = Box::new(move || {
+        Ok(Box::new(CpuPool::new(layout, cpu_threads).context("sketch.pool_bits is too large")?))
+    });
     let gpu = || {
         let pool = cuda::CudaPool::new(config)?;
         log::info!("engine: cuda, on {}", pool.device_name());

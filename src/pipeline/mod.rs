@@ -18,8 +18,9 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 
 use crate::channel::{Batch, BatchReceiver, Loss};
 use crate::config::Config;
-use crate::engine::{Engine, ThreadPlan};
+use crate::engine::Engine;
 use crate::report::Report;
+use crate::sketch::cpu::ThreadPlan;
 use crate::state::RestoredState;
 use crate::stats::{Counter, Stats};
 pub use request::{Request, Unanswered, WorkerHandle};

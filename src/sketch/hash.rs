@@ -1,20 +1,19 @@
 //! Keyed hashes: from a host and a peer to the items that record them.
 //!
-//! An item is 48 bits of host key over 16 bits that number a slot among all the host's tiers.
 //! Hosts and peers first become two 32-bit words each; the rest is the same for all kinds, and
 //! runs on vectors. These functions are part of the state file's and the cluster's formats.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::BitAnd;
 
+use super::item::{HostKey, Item, SLOT_BITS};
 use super::{Host, MAX_MEASURES, Parameters};
 use crate::vector::{Lanes, Plain};
 
-/// The bits of an item that name its host.
-pub const HOST_BITS: u64 = !0xFFFF;
 /// Each tier takes one in this many of the peers of the tier below.
 pub const TIER_STEP: u32 = 16;
 
+/// Two odd multipliers with well-mixed bits; the first is the golden ratio.
 const ODD: [u64; 2] = [0x9E37_79B9_7F4A_7C15, 0xD6E8_FEB8_6659_FD93];
 
 /// Both halves of a 128-bit product, so that every bit of the factors reaches every bit.
@@ -97,25 +96,29 @@ pub struct Pair<L> {
 
 impl Pair<Plain<1>> {
     #[inline(always)]
-    pub fn item(&self) -> u64 {
-        u64::from(self.item[1].get()) << 32 | u64::from(self.item[0].get())
+    pub fn item(&self) -> Item {
+        Item::from_halves(self.item[0].get(), self.item[1].get())
     }
+}
+
+/// A key for each round of mixing. They are drawn in this order.
+#[derive(Clone, Copy)]
+struct RoundKeys {
+    host: [u32; 3],
+    peer: u32,
+    joint: u32,
+    slot: u32,
+    draw: u32,
+    upper_tiers: u32,
 }
 
 /// The hash functions of one measure.
 #[derive(Clone, Copy)]
 pub struct Hasher {
     digest_key: [u64; 2],
-    host_keys: [u32; 3],
-    pair_keys: [u32; 5],
+    keys: RoundKeys,
     slots: u32,
     tiers: u32,
-}
-
-/// The cluster's partition for the host of an item, or of a sample's word.
-#[inline]
-pub fn partition_of(word: u64, partitions: u16) -> u16 {
-    (((word >> 32) * u64::from(partitions)) >> 32) as u16
 }
 
 /// The share of a host's peers that reach a tier.
@@ -139,8 +142,14 @@ impl Hasher {
         };
         std::array::from_fn(|_| Self {
             digest_key: [draw(), draw()],
-            host_keys: std::array::from_fn(|_| draw() as u32),
-            pair_keys: std::array::from_fn(|_| draw() as u32),
+            keys: RoundKeys {
+                host: std::array::from_fn(|_| draw() as u32),
+                peer: draw() as u32,
+                joint: draw() as u32,
+                slot: draw() as u32,
+                draw: draw() as u32,
+                upper_tiers: draw() as u32,
+            },
             slots: sketch.slots,
             tiers: sketch.tiers,
         })
@@ -167,10 +176,9 @@ impl Hasher {
         }
     }
 
-    /// The item of a host's first slot.
-    pub fn key_of(hashers: &[Self], host: Host) -> u64 {
+    pub fn key_of(hashers: &[Self], host: Host) -> HostKey {
         let hasher = &hashers[usize::from(host.measure)];
-        hasher.one_pair(hasher.digest_ip(host.address), 0).item() & HOST_BITS
+        hasher.one_pair(hasher.digest_ip(host.address), 0).item().host_key()
     }
 
     pub fn one_pair(&self, host: u64, peer: u64) -> Pair<Plain<1>> {
@@ -181,12 +189,14 @@ impl Hasher {
     /// peers do not share their errors.
     #[inline(always)]
     pub fn pair<L: Lanes>(&self, host: [L; 2], peer: [L; 2]) -> Pair<L> {
-        let ([a, b, c], [d, e, f, g, _]) = (self.host_keys, self.pair_keys);
-        let high = round(round(host[0], a), b);
-        let low = round(high.xor(host[1]), c).and(HOST_BITS as u32);
-        let joint = round(round(peer[0], d).add(high), e);
-        let slot_bits = round(joint.xor(peer[1]), f);
-        Pair { item: [low.or(self.slot(slot_bits)), high], draw: round(slot_bits.add(joint), g) }
+        let keys = &self.keys;
+        // The host key: 32 bits from the low word, one to one, and 16 more from both words.
+        let high = round(round(host[0], keys.host[0]), keys.host[1]);
+        let low = round(high.xor(host[1]), keys.host[2]).and(!SLOT_BITS);
+        let joint = round(round(peer[0], keys.peer).add(high), keys.joint);
+        let slot_bits = round(joint.xor(peer[1]), keys.slot);
+        let draw = round(slot_bits.add(joint), keys.draw);
+        Pair { item: [low.or(self.slot(slot_bits)), high], draw }
     }
 
     #[inline(always)]
@@ -202,11 +212,11 @@ impl Hasher {
 
     /// The pair's item in each further tier that it reaches.
     #[inline(always)]
-    pub fn upper_items(&self, pair: &Pair<Plain<1>>, mut each: impl FnMut(u64)) {
+    pub fn upper_items(&self, pair: &Pair<Plain<1>>, mut each: impl FnMut(Item)) {
         let (reached, mut bits) = (pair.draw.get().trailing_zeros() / TIER_STEP.ilog2(), pair.draw);
         for tier in 1..self.tiers.min(reached + 1) {
-            bits = round(round(bits, self.pair_keys[4]).add(pair.item[0]), tier);
-            each(pair.item() & HOST_BITS | u64::from(tier * self.slots + self.slot(bits).get()));
+            bits = round(round(bits, self.keys.upper_tiers).add(pair.item[0]), tier);
+            each(pair.item().host_key().item(tier * self.slots + self.slot(bits).get()));
         }
     }
 }
@@ -240,8 +250,8 @@ mod tests {
             let hasher = Hasher::all(&Parameters { key: seed, ..Parameters::USUAL })[0];
             let mut counts = vec![0.0f64; 5 * 4096];
             for pair in (0..PEERS).map(|n| hasher.one_pair(7, (n * step).into())) {
-                counts[usize::from(pair.item() as u16)] += 1.0;
-                hasher.upper_items(&pair, |item| counts[usize::from(item as u16)] += 1.0);
+                counts[pair.item().slot() as usize] += 1.0;
+                hasher.upper_items(&pair, |item| counts[item.slot() as usize] += 1.0);
             }
             for (tier, mean) in counts.chunks(4096).zip([16.0, 1.0]) {
                 let chi_square: f64 = tier.iter().map(|count| (count - mean).powi(2) / mean).sum();

@@ -169,10 +169,12 @@ impl Layout {
     /// Makes ranks older by so many slices, and empties those that leave the longest window. A
     /// clock that went back makes them younger, though none younger than the present.
     pub fn age(self, ranks: &mut [u16], slices: i64) {
-        let (depth, tags) = (self.depth(self.slices) as i32, self.tags() as i32);
+        let depth = self.depth(self.slices) as i32;
+        let tags = self.tags() as i32;
         let shift = slices.clamp(-i64::from(self.slices), self.slices.into()) as i32 * tags;
         for rank in ranks {
-            let (old, new) = (i32::from(*rank), i32::from(*rank) + shift);
+            let old = i32::from(*rank);
+            let new = old + shift;
             *rank = if old.max(new) >= depth {
                 EMPTY
             } else if new < 0 {
@@ -197,9 +199,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::sketch::item::Item;
 
     fn layout(pool_bits: u32, slices: u32, tags: bool) -> Layout {
-        let tags = crate::config::Sketch { tags, ..Default::default() }.tag_count(slices);
+        let tags = if tags { Parameters::tags_for(slices) } else { 1 };
         let parameters = Parameters { pool_bits, slices, slots: 64, tags, ..Parameters::USUAL };
         Layout::best_for(&parameters)
     }
@@ -216,7 +219,7 @@ mod tests {
             k in any_k(), pool_bits in 10..=32u32, tags: bool, item: u64, seed: u64,
         ) {
             let (mut layout, mut rng) = (layout(pool_bits, k, tags), fastrand::Rng::with_seed(seed));
-            let block = layout.block(layout.placement.place(item).cell);
+            let block = layout.block(layout.placement.place(Item(item)).cell);
             let (mut cell, mut plain) = (EMPTY, None::<(u32, u32)>);
             let mean_gap = rng.u32(1..=3 * k);
             for slice in 0..(12 * k).max(200) {

@@ -1,13 +1,16 @@
-//! The algorithm, with no threads and no I/O. docs/algorithm.md explains it.
+//! The algorithm, on its own [`Parameters`] and with no I/O. docs/algorithm.md explains it.
 //!
 //! [`hash`] turns a host and a peer into items. [`placement`] gives an item its cell, and [`layout`]
 //! says what it writes there. [`survey`] turns a host's cells into loads, and [`load`] says which
 //! tiers can be read; from both the [`estimator`] makes a count. [`candidates`] and the [`sieve`]
-//! decide which hosts are worth reading.
+//! decide which hosts are worth reading, and [`counting`] reads them from a pool such as [`cpu`]'s.
 
 pub mod candidates;
+pub mod counting;
+pub mod cpu;
 pub mod estimator;
 pub mod hash;
+pub mod item;
 pub mod layout;
 pub mod load;
 mod parameters;
@@ -17,7 +20,7 @@ pub mod survey;
 
 use std::net::IpAddr;
 
-pub use parameters::{MAX_MEASURES, MAX_TIERS, Parameters};
+pub use parameters::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
 
 /// What is counted for: an address, or the first of a prefix, under one of the measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

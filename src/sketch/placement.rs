@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use super::item::Item;
+use super::parameters::CELLS_FOR_EACH_SLOT;
 use super::{MAX_TIERS, Parameters};
 use crate::vector::{Lanes, Plain};
 
@@ -17,9 +19,6 @@ const FEWEST_RUNS: u32 = 16;
 /// A run hides its neighbours' slots all at once. With fewer tags than this, that costs too much
 /// accuracy.
 const FEWEST_TAGS_FOR_RUNS: u32 = 4;
-/// A region has at least this many cells for each slot, or a host's own runs would often collide.
-const CELLS_FOR_EACH_SLOT: usize = 8;
-
 /// Regions are cut into at most this many stripes.
 const MOST_STRIPES: u32 = 64;
 /// A stripe has room for at least this many runs, so that its ends, which fewer runs reach, are a
@@ -92,7 +91,7 @@ impl Placement {
         let smallest = own_regions.iter().copied().min().unwrap_or(0);
         // In a pool that is too small for regions, every tier has all of it.
         let has_regions = arrangement == Arrangement::Runs
-            && smallest as usize * LINE >= CELLS_FOR_EACH_SLOT * parameters.slots as usize;
+            && smallest as usize * LINE >= (CELLS_FOR_EACH_SLOT * parameters.slots) as usize;
         let smallest = if has_regions { smallest } else { pool_lines };
         let stripes = 1 << (smallest / RUNS_IN_STRIPE / run_lines).clamp(1, MOST_STRIPES).ilog2();
 
@@ -138,8 +137,9 @@ impl Placement {
         hash.shr(1).shr(31 - self.stripes.ilog2())
     }
 
-    pub fn place(&self, item: u64) -> Place {
-        let place = self.places(Plain::one(item as u32), Plain::one((item >> 32) as u32));
+    pub fn place(&self, item: Item) -> Place {
+        let [low, high] = item.halves().map(Plain::one);
+        let place = self.places(low, high);
         Place { cell: place.cell.get(), rank: place.rank.get() }
     }
 
@@ -255,7 +255,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut ranks = || {
             let key = rng.u64(..) << 16;
-            (0..LINE as u64).map(|slot| placement.place(key + slot).rank).collect::<Vec<_>>()
+            (0..LINE as u64).map(|slot| placement.place(Item(key + slot)).rank).collect::<Vec<_>>()
         };
         let mut pairs_by_shared_tags = [0; LINE + 1];
         for _ in 0..200_000 {
@@ -282,13 +282,13 @@ mod tests {
                 let region = placement.region(tier as usize);
                 for slot in [1, 31, 33, slots / 2, slots - 1] {
                     let item = key << 16 | u64::from(tier * slots + slot);
-                    let cell = placement.place(item).cell as usize;
+                    let cell = placement.place(Item(item)).cell as usize;
                     let [low, high] = [item as u32, (item >> 32) as u32].map(Plain::one);
                     let stripe = (cell - region.start) / (region.len() / placement.stripes as usize);
                     prop_assert!(region.contains(&cell));
                     prop_assert_eq!(stripe, placement.stripes_of(low, high).get() as usize);
                     if tags && !item.is_multiple_of(1 << placement.run_bits) {
-                        prop_assert_eq!(placement.place(item - 1).cell as usize, cell - 1);
+                        prop_assert_eq!(placement.place(Item(item - 1)).cell as usize, cell - 1);
                     }
                 }
             }

@@ -1,6 +1,24 @@
 //! Reading one tier of one host: what a pool is asked, and how its cells become a load.
 
+use std::ops::Range;
+
+use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
+
+use super::item::Item;
+use super::layout::Layout;
+
+/// The cells of a sketch, wherever they lie, as counts are read from them.
+pub trait ReadPool {
+    fn layout(&self) -> &Layout;
+
+    /// How many of these cells have a rank of `depth` or more.
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize>;
+
+    /// For each probe, a reading for each window. Windows come shortest first, and all the probes
+    /// are of the same slots of their hosts.
+    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
+}
 
 /// With fewer survivors a tier is saturated: its load is only a lower bound.
 pub const FEWEST_SURVIVORS: u32 = 8;
@@ -10,14 +28,14 @@ pub const FEWEST_SURVIVORS: u32 = 8;
 #[repr(C)]
 pub struct Probe {
     /// The item of the tier's first slot.
-    pub item: u64,
+    pub item: Item,
     pub slots: u32,
     /// See [`Self::is_too_light`]. 0 asks for a reading however light it is.
     pub least_hit_ratio: f32,
 }
 
 impl Probe {
-    pub fn new(item: u64, slots: u32) -> Self {
+    pub fn new(item: Item, slots: u32) -> Self {
         Self { item, slots, least_hit_ratio: 0.0 }
     }
 
@@ -116,7 +134,7 @@ mod tests {
         ) {
             let reading = read(4096, &cohorts);
             let hits = cohorts.iter().map(|[_, hits, _]| hits).sum();
-            let probe = Probe::new(0, 4096).only_from(reading.load() - 0.5 / 4096.0);
+            let probe = Probe::new(Item(0), 4096).only_from(reading.load() - 0.5 / 4096.0);
             prop_assert!(!probe.is_too_light(hits, reading.vacant));
         }
     }

@@ -50,8 +50,10 @@ impl Head {
                 .as_ref()
                 .map(|rule| (start.alert.clone(), (rule.exec.clone(), rule.webhook.clone())))
         };
-        let (seed, targets) =
-            (config.sketch.key().to_string(), alerts.iter().filter_map(target).collect());
+        let (seed, targets) = (
+            config.sketch_parameters().key.to_string(),
+            alerts.iter().filter_map(target).collect(),
+        );
         Self { terms: terms(config), seed, slice, losses, sampled_for, was_live, alerts, targets }
     }
 
@@ -112,7 +114,7 @@ pub fn save(
 ) -> Result<()> {
     // A periodic save may still be giving up when the one at exit begins.
     static DRAFT: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let (_alone, draft) = (crate::stats::lock(&DRAFT), sibling(path, "new"));
+    let (_alone, draft) = (crate::sync::lock(&DRAFT), sibling(path, "new"));
     let mut write = || {
         let mut writer = FileWriter::create(&draft, head)?;
         for section in Section::all(config) {

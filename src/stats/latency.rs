@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::lock;
+use crate::sync::lock;
 
 pub type Histogram = hdrhistogram::Histogram<u64>;
 

@@ -4,19 +4,15 @@ mod latency;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
+use crate::sync::lock;
 use crate::wire::packet::Skip;
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
-
-/// Takes a lock whose data is sound even if a holder panicked.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// A counter with one writer, which therefore needs no locked instruction.
 #[derive(Default)]

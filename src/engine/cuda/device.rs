@@ -14,6 +14,7 @@ use indicatif::HumanBytes;
 
 use super::driver;
 use super::driver::explain;
+use crate::sketch::item::Item;
 
 /// A device's primary context. It is current on the thread that opened it, and so stays there.
 pub struct Gpu {
@@ -99,7 +100,7 @@ pub struct PageLock(*mut c_void);
 impl PageLock {
     /// # Safety
     /// `memory` must stay mapped until this is dropped.
-    pub unsafe fn new(memory: &[u64]) -> CudaResult<Self> {
+    pub unsafe fn new(memory: &[Item]) -> CudaResult<Self> {
         let address = memory.as_ptr().cast_mut().cast();
         // SAFETY: the range is mapped and writable, and the caller keeps it so.
         match unsafe { sys::cuMemHostRegister_v2(address, size_of_val(memory), 0) } {

@@ -8,7 +8,8 @@ use cust::launch;
 use cust::memory::{DeviceCopy, DeviceSlice};
 use cust::prelude::{Module, Stream};
 
-use crate::config::MAX_WINDOWS;
+use crate::sketch::MAX_WINDOWS;
+use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, Reading};
 
@@ -58,7 +59,7 @@ macro_rules! plain_data {
         unsafe impl DeviceCopy for $type {}
     )*};
 }
-plain_data!(Layout, Probe, Reading, Windows, Cells);
+plain_data!(Item, Layout, Probe, Reading, Windows, Cells);
 
 fn blocks(threads: usize) -> u32 {
     threads.div_ceil(THREADS as usize).clamp(1, MOST_BLOCKS) as u32
@@ -97,7 +98,7 @@ impl Kernels {
         &self,
         stream: &Stream,
         pool: DevicePool,
-        items: &DeviceSlice<u64>,
+        items: &DeviceSlice<Item>,
     ) -> CudaResult<()> {
         let (module, grid) = (&self.scan, blocks(items.len()));
         // SAFETY: the arguments are the kernel's, and the layout keeps every cell within the pool.

@@ -19,9 +19,11 @@ use cust::prelude::Stream;
 
 use super::Pool;
 use crate::channel::{Batch, BatchGuard, BatchSize};
-use crate::config::{Config, MAX_WINDOWS};
+use crate::config::Config;
+use crate::sketch::MAX_WINDOWS;
+use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::survey::{Probe, ReadPool, Reading};
 use device::{Gpu, PageLock, TimedStream};
 use driver::explain;
 use kernels::{DevicePool, Kernels, Windows};
@@ -35,7 +37,7 @@ const PROBES: usize = 4096;
 struct ScanStream {
     // First, so that it is drained before what its work reads is dropped.
     stream: TimedStream,
-    items: DeviceBuffer<u64>,
+    items: DeviceBuffer<Item>,
     batch: Option<BatchGuard>,
 }
 
@@ -71,7 +73,7 @@ pub fn find(config: &Config) -> Result<String> {
 }
 
 fn open(config: &Config) -> Result<Gpu> {
-    let batches = IN_FLIGHT * BatchSize::new(config).most_items() * size_of::<u64>();
+    let batches = IN_FLIGHT * BatchSize::new(config).most_items() * size_of::<Item>();
     let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
     let pool = size_of::<u16>() << config.sketch.pool_bits;
     Gpu::open(config.engine.device, (pool + batches + survey) as u64)
@@ -134,13 +136,43 @@ impl CudaPool {
     }
 }
 
+impl ReadPool for CudaPool {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
+        let mut total = [0];
+        self.total.set_32(0).map_err(explain)?;
+        // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
+        self.run(|own, stream, pool| unsafe {
+            own.kernels.count_inactive(stream, pool, &cells, depth, &own.total)
+        })?;
+        self.total.copy_to(&mut total).map_err(explain)?;
+        Ok(total[0] as usize)
+    }
+
+    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
+        let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
+        self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
+        for (probes, readings) in
+            probes.chunks(PROBES).zip(readings.chunks_mut(PROBES * windows.len()))
+        {
+            let mut on_device = self.probes.index(..probes.len());
+            on_device.copy_from(probes).map_err(explain)?;
+            // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
+            self.run(|own, stream, pool| unsafe {
+                own.kernels.estimate(stream, pool, &on_device, &own.windows, &own.readings)
+            })?;
+            self.readings.index(..readings.len()).copy_to(readings).map_err(explain)?;
+        }
+        Ok(readings)
+    }
+}
+
 impl Pool for CudaPool {
     fn name(&self) -> &'static str {
         "cuda"
-    }
-
-    fn layout(&self) -> &Layout {
-        &self.layout
     }
 
     fn adopt(&mut self, batch: &Batch) -> Result<()> {
@@ -176,34 +208,6 @@ impl Pool for CudaPool {
             }
         }
         Ok(self.scan_streams.iter().any(|scan_stream| scan_stream.batch.is_some()))
-    }
-
-    fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
-        let mut total = [0];
-        self.total.set_32(0).map_err(explain)?;
-        // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
-        self.run(|own, stream, pool| unsafe {
-            own.kernels.count_inactive(stream, pool, &cells, depth, &own.total)
-        })?;
-        self.total.copy_to(&mut total).map_err(explain)?;
-        Ok(total[0] as usize)
-    }
-
-    fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
-        let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
-        self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
-        for (probes, readings) in
-            probes.chunks(PROBES).zip(readings.chunks_mut(PROBES * windows.len()))
-        {
-            let mut on_device = self.probes.index(..probes.len());
-            on_device.copy_from(probes).map_err(explain)?;
-            // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
-            self.run(|own, stream, pool| unsafe {
-                own.kernels.estimate(stream, pool, &on_device, &own.windows, &own.readings)
-            })?;
-            self.readings.index(..readings.len()).copy_to(readings).map_err(explain)?;
-        }
-        Ok(readings)
     }
 
     fn preserve(&mut self) -> Result<()> {

@@ -12,9 +12,10 @@ use super::Pool;
 use crate::channel::BatchGuard;
 use crate::config;
 use crate::config::Config;
+use crate::sketch::item::Item;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::placement::Placement;
-use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::survey::{Probe, ReadPool, Reading};
 use counters::{At, Dr, PaperCounter, Ts};
 use packed::Packed;
 
@@ -46,7 +47,7 @@ pub fn memory(config: &Config, size: usize) -> u64 {
 
 impl PaperPool {
     /// The paper's H(aip, i). In a pool of 2^c it is the tuned engines' cell.
-    fn locate(&self, item: u64) -> usize {
+    fn locate(&self, item: Item) -> usize {
         let hash = Placement { pool_bits: 32, ..self.layout.placement }.place(item).cell;
         (hash as usize * self.pool.len()) >> 32
     }
@@ -59,7 +60,9 @@ impl PaperPool {
     fn read(&self, probe: &Probe, windows: &[u32]) -> Vec<Reading> {
         let mut active = vec![0; windows.len()];
         for slot in 0..probe.slots {
-            if let Some(distance) = self.distance(self.locate(probe.item + u64::from(slot))) {
+            if let Some(distance) =
+                self.distance(self.locate(probe.item.host_key().item(probe.item.slot() + slot)))
+            {
                 for (active, &window) in active.iter_mut().zip(windows) {
                     *active += u32::from(distance < window.into());
                 }
@@ -74,22 +77,9 @@ impl PaperPool {
     }
 }
 
-impl Pool for PaperPool {
-    fn name(&self) -> &'static str {
-        "paper"
-    }
-
+impl ReadPool for PaperPool {
     fn layout(&self) -> &Layout {
         &self.layout
-    }
-
-    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
-        for &item in batch.items.iter() {
-            let i = self.locate(item);
-            self.pool.set(i, self.counter.set_at(i, 0));
-        }
-        batch.scanned(None);
-        Ok(())
     }
 
     /// For Zp. Without tags, a depth is a window.
@@ -101,6 +91,21 @@ impl Pool for PaperPool {
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
         Ok(probes.iter().flat_map(|probe| self.read(probe, windows)).collect())
+    }
+}
+
+impl Pool for PaperPool {
+    fn name(&self) -> &'static str {
+        "paper"
+    }
+
+    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
+        for &item in batch.items.iter() {
+            let i = self.locate(item);
+            self.pool.set(i, self.counter.set_at(i, 0));
+        }
+        batch.scanned(None);
+        Ok(())
     }
 
     fn preserve(&mut self) -> Result<()> {

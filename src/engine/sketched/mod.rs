@@ -1,6 +1,5 @@
 //! The sketch as an engine: picks the hosts worth reading, and reads them from a pool.
 
-mod counting;
 mod saving;
 mod selection;
 #[cfg(test)]
@@ -11,16 +10,16 @@ use std::time::Duration;
 
 use anyhow::{Error, Result};
 
-use super::cpu::CpuPool;
-use super::threads::is_worth_sharing;
-use super::{Engine, Estimate, Estimates, Pool, Query, Section, Spare, Threads};
+use super::{Engine, Estimate, Estimates, Pool, Query, Section, Spare};
 use crate::channel::{Batch, BatchGuard};
-use crate::config::{Config, MAX_MEASURES};
+use crate::config::Config;
 use crate::sketch::candidates::Candidates;
+use crate::sketch::counting::{Counting, Target};
+use crate::sketch::cpu::{CpuPool, Threads, is_worth_sharing};
 use crate::sketch::hash::Hasher;
 use crate::sketch::placement::Arrangement;
-use crate::sketch::{Host, Parameters};
-pub use counting::{Counting, Target};
+use crate::sketch::survey::ReadPool;
+use crate::sketch::{Host, MAX_MEASURES, Parameters};
 pub use saving::Ages;
 use selection::{Sieve, select};
 
@@ -196,7 +195,7 @@ impl Engine for Sketched {
 /// Each host's estimates, one host after another. It leaves out those that prove to be too low.
 fn count(
     counting: &Counting,
-    pool: &mut dyn Pool,
+    pool: &mut dyn ReadPool,
     hosts: &[(Host, Target)],
     windows: &[u32],
 ) -> Result<Vec<Estimate>> {

@@ -5,10 +5,10 @@ use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
 use super::{ScatteredPool, Sketched};
-use crate::engine::cpu::CpuPool;
 use crate::engine::{Pool, Section};
 use crate::memory;
 use crate::sketch::candidates::SavedHost;
+use crate::sketch::cpu::CpuPool;
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Arrangement;
 

@@ -5,12 +5,12 @@ use std::cmp::Reverse;
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 
-use super::counting::{Counting, Target};
-use crate::engine::{Pool, Query};
+use crate::engine::Query;
 use crate::sketch::Host;
 use crate::sketch::candidates::{Candidate, Candidates};
+use crate::sketch::counting::{Counting, Target};
 use crate::sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
-use crate::sketch::survey::{Probe, Reading};
+use crate::sketch::survey::{Probe, ReadPool, Reading};
 
 /// Up to this many candidates cost so little that the sieve is lenient, and none is cut unread.
 const FEW: usize = 1024;
@@ -103,7 +103,7 @@ pub fn select(
     sieve: &Sieve,
     query: &Query,
     counting: &Counting,
-    pool: &mut dyn Pool,
+    pool: &mut dyn ReadPool,
 ) -> Result<Selection> {
     if query.limit == 0 {
         return Ok(Selection { hosts: Vec::new(), cut: 0 });
@@ -124,7 +124,7 @@ fn largest(
     mut hosts: Vec<Selected>,
     limit: usize,
     counting: &Counting,
-    pool: &mut dyn Pool,
+    pool: &mut dyn ReadPool,
 ) -> Result<Vec<Selected>> {
     const FEWEST_SLOTS: u32 = 64;
     let all_slots = pool.layout().placement.slots;
@@ -132,8 +132,7 @@ fn largest(
     hosts.truncate(16 * limit);
     for (divisor, keep) in [(32, 4 * limit), (8, limit + limit / 4)] {
         let slots = (all_slots / divisor).max(FEWEST_SLOTS);
-        let probe =
-            |host: &Selected| Probe::new(host.target.key + u64::from(tier * all_slots), slots);
+        let probe = |host: &Selected| Probe::new(host.target.key.item(tier * all_slots), slots);
         let probes: Vec<Probe> = hosts.iter().map(probe).collect();
         let mut ranked: Vec<_> = pool.survey(&probes, &[slices])?.into_iter().zip(hosts).collect();
         // In whole hits, so that ties keep the order of their weights.

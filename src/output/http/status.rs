@@ -9,7 +9,8 @@ use tokio::time::Instant;
 
 use crate::pipeline::WorkerHandle;
 use crate::report::{Report, Row, largest};
-use crate::stats::{Histogram, Stage, Stats, lock};
+use crate::stats::{Histogram, Stage, Stats};
+use crate::sync::lock;
 
 /// Of each measure and window: the hosts on the page, in the metrics and in the history.
 pub const SHOWN: usize = 50;

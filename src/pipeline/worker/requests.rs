@@ -13,7 +13,7 @@ use crate::pipeline::Pace;
 use crate::pipeline::request::Request;
 use crate::report::{HostName, Reporter};
 use crate::sketch::Host;
-use crate::sketch::hash::{Hasher, partition_of};
+use crate::sketch::hash::Hasher;
 
 /// A query is answered at the slice's end, unless that is further off than this.
 const QUERY_WAIT: Duration = Duration::from_millis(1500);
@@ -58,7 +58,7 @@ impl Worker {
             config.cluster.as_ref().filter(|_| matches!(self.plan.pace, Pace::Collected { .. }));
         cluster.is_none_or(|cluster| {
             let key = Hasher::key_of(&Hasher::all(&config.sketch_parameters()), host);
-            cluster.owned().any(|own| own == partition_of(key, cluster.partitions))
+            cluster.owned().any(|own| own == key.partition(cluster.partitions))
         })
     }
 

@@ -16,7 +16,7 @@ use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 
 use super::Host;
-use super::hash::HOST_BITS;
+use super::item::HostKey;
 use crate::memory::HugeArray;
 use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
 use sample::LOW_BYTE;
@@ -65,8 +65,7 @@ impl SavedHost {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Candidate {
     pub host: Host,
-    /// The item of its first slot.
-    pub key: u64,
+    pub key: HostKey,
     pub weight: u32,
 }
 
@@ -202,7 +201,7 @@ impl Candidates {
             let set = &sets[index as usize / WAYS];
             let word = set.words[index as usize % WAYS];
             let host = Sample { word, address: set.entries[index as usize % WAYS].address }.host();
-            Candidate { host, key: word & HOST_BITS, weight: (word & LOW_BYTE) as u32 }
+            Candidate { host, key: HostKey::in_word(word), weight: (word & LOW_BYTE) as u32 }
         };
         heavy[..found].iter().map(candidate).collect()
     }
@@ -240,7 +239,7 @@ mod tests {
     use crate::sketch::hash::Address;
 
     fn sample(host: u32, bucket: u64) -> Sample {
-        let key = u128::from(host).digest([1, 2]) << 16;
+        let key = HostKey::in_word(u128::from(host).digest([1, 2]) << 16);
         Sample::new(key, 0, host, (bucket << 32).div_ceil(BUCKETS as u64) as u32)
     }
 
@@ -266,7 +265,7 @@ mod tests {
     fn a_repeated_pair_weighs_one() {
         let mut table = Candidates::new(64, 10).unwrap();
         table.observe(&[sample(7, 3); 100]);
-        let key = sample(7, 0).word & HOST_BITS;
+        let key = sample(7, 0).host_key();
         assert_eq!(table.at_least(1), [Candidate { host: sample(7, 0).host(), key, weight: 1 }]);
     }
 

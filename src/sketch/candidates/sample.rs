@@ -5,6 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use super::BUCKETS;
 use crate::sketch::Host;
 use crate::sketch::hash::Address;
+use crate::sketch::item::HostKey;
 
 const V6_FLAG: u64 = 1 << 15;
 const MEASURE_SHIFT: u32 = 8;
@@ -30,12 +31,19 @@ pub struct Sample {
 
 impl Sample {
     #[inline(always)]
-    pub fn new<A: Address>(host_key: u64, measure: u8, host: A, draw: u32) -> Self {
+    pub fn new<A: Address>(host_key: HostKey, measure: u8, host: A, draw: u32) -> Self {
         let family = if A::IS_V6 { V6_FLAG } else { 0 };
         let host: u128 = host.into();
-        let word =
-            host_key | family | u64::from(measure) << MEASURE_SHIFT | u64::from(bucket_of(draw));
+        let word = host_key.bits()
+            | family
+            | u64::from(measure) << MEASURE_SHIFT
+            | u64::from(bucket_of(draw));
         Self { word, address: [host as u64, (host >> 64) as u64] }
+    }
+
+    #[inline(always)]
+    pub fn host_key(&self) -> HostKey {
+        HostKey::in_word(self.word)
     }
 
     pub fn bucket(&self) -> usize {

@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::sample::{LOW_BYTE, Sample};
 use super::{BUCKETS, Entry, Evictions, Set, WAYS};
-use crate::sketch::hash::HOST_BITS;
 use crate::vector::{Vector, prefetch, with_vectors};
 
 /// Samples from a prefetch to the use of what it fetched.
@@ -65,7 +64,7 @@ impl Shard<'_> {
         let mut own = vec![Pending::default(); samples.len()];
         let mut length = 0;
         for (index, sample) in samples.iter().enumerate() {
-            let hash = (sample.word & HOST_BITS).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
+            let hash = sample.host_key().bits().wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
             let set = (((hash * self.all_sets as u64) >> 32) as usize).wrapping_sub(self.first_set);
             // Without a branch, which with two shards would go the wrong way half of the time.
             own[length] = Pending { sample: index as u32, set: set as u32 };

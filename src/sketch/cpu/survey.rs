@@ -29,9 +29,10 @@ struct Lines {
 impl Lines {
     #[inline(always)]
     fn place(&mut self, vector: impl Vector, layout: Layout, probe: &Probe) {
-        let tier = vector.splat(u32::from(probe.item as u16) / layout.placement.slots);
-        let high = vector.splat((probe.item >> 32) as u32);
-        let before = probe.item as usize % LINE;
+        let tier = vector.splat(probe.item.slot() / layout.placement.slots);
+        let [low, high] = probe.item.halves();
+        let high = vector.splat(high);
+        let before = low as usize % LINE;
         self.slots = before..before + probe.slots as usize;
         let room = self.slots.end.div_ceil(LINE).next_multiple_of(WIDTH);
         for list in [&mut self.first_cell, &mut self.rank_key, &mut self.newest] {
@@ -39,8 +40,7 @@ impl Lines {
         }
         for first in (0..room).step_by(WIDTH) {
             let offset = vector.numbered().add(first as u32).shl(LINE.ilog2());
-            let lines =
-                layout.placement.lines(tier, offset.add(probe.item as u32 - before as u32), high);
+            let lines = layout.placement.lines(tier, offset.add(low - before as u32), high);
             lines.first_cell.write(&mut self.first_cell, first);
             lines.rank_key.write(&mut self.rank_key, first);
             layout.newests(layout.blocks(lines.first_cell)).write(&mut self.newest, first);
@@ -208,7 +208,8 @@ impl<'a> Surveyor<'a> {
         let cells = self.cells;
         let last_active = layout.depth(self.by_age.len() as u32) - 1;
         let divider = layout.age_divider();
-        let high = vector.splat((probe.item >> 32) as u32);
+        let [low, high] = probe.item.halves();
+        let high = vector.splat(high);
         let slots_of = |group: usize| vector.numbered().add((group * WIDTH) as u32);
         let groups = (probe.slots as usize).div_ceil(WIDTH);
         let mut active = vec![0; groups * WIDTH];
@@ -218,7 +219,7 @@ impl<'a> Surveyor<'a> {
             cells,
             groups,
             #[inline(always)]
-            |number| layout.placement.places(slots_of(number).add(probe.item as u32), high),
+            |number| layout.placement.places(slots_of(number).add(low), high),
             #[inline(always)]
             |number, group, upcoming| {
                 let mut values = [0; WIDTH];

@@ -1,22 +1,18 @@
 use proptest::prelude::*;
 
+use super::ThreadPlan;
 use super::*;
-use crate::config::Config;
-use crate::engine::ThreadPlan;
+use crate::sketch::Parameters;
+use crate::sketch::item::{HostKey, Item};
 use crate::sketch::survey::{Cohort, read_cohorts};
 
 /// Small enough for collisions, and with 333 slots large enough for regions.
 fn pool(k: u32, slots: u32, tags: bool, threads: usize) -> CpuPool {
-    let settings = [
-        format!("window.slices={k}"),
-        format!("sketch.slots={slots}"),
-        format!("sketch.tags={tags}"),
-    ];
-    let config =
-        Config::with(&["sketch.pool_bits=17", &settings[0], &settings[1], &settings[2]]).unwrap();
+    let tags = if tags { Parameters::tags_for(k) } else { 1 };
+    let parameters = Parameters { pool_bits: 17, slices: k, slots, tags, ..Parameters::USUAL };
     let threads =
         Threads::start(&ThreadPlan { threads, scanners: threads, cores: Vec::new() }).unwrap();
-    CpuPool::new(Layout::best_for(&config.sketch_parameters()), threads).unwrap()
+    CpuPool::new(Layout::best_for(&parameters), threads).unwrap()
 }
 
 fn any_slots() -> impl Strategy<Value = u32> {
@@ -24,11 +20,11 @@ fn any_slots() -> impl Strategy<Value = u32> {
 }
 
 /// Of a few hosts, so that their cells collide.
-fn items(rng: &mut fastrand::Rng, slots: u32, most: usize) -> Vec<u64> {
+fn items(rng: &mut fastrand::Rng, slots: u32, most: usize) -> Vec<Item> {
     let item = |rng: &mut fastrand::Rng| {
         rng.u64(1..20).wrapping_mul(0x9E37_79B9_7F4B_0000) | rng.u64(..5 * u64::from(slots))
     };
-    (0..rng.usize(..most)).map(|_| item(rng)).collect()
+    (0..rng.usize(..most)).map(|_| Item(item(rng))).collect()
 }
 
 proptest! {
@@ -74,10 +70,10 @@ proptest! {
         prop_assert_eq!(counted, inactive.count());
 
         let keys = (1..40u64).map(|host| host.wrapping_mul(0x9E37_79B9_7F4B_0000));
-        let probes: Vec<_> = keys.map(|key| Probe::new(key + u64::from(tier * slots), slots)).collect();
+        let probes: Vec<_> = keys.map(|key| Probe::new(HostKey::in_word(key).item(tier * slots), slots)).collect();
         for (probe, got) in probes.iter().zip(pool.survey(&probes, &windows).unwrap().chunks(2)) {
             let mut by_age = vec![Cohort::default(); last as usize + k as usize];
-            for place in (0..slots).map(|slot| layout.placement.place(probe.item + u64::from(slot))) {
+            for place in (0..slots).map(|slot| layout.placement.place(Item(probe.item.0 + u64::from(slot)))) {
                 let Some((set, tag)) = plain[place.cell as usize] else { continue };
                 let cohort = &mut by_age[(last - set) as usize];
                 match tag.cmp(&(layout.tags() - place.rank)) {

@@ -8,20 +8,20 @@ mod stream;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod threads;
 
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::threads::is_worth_sharing;
-use super::{Pool, Threads};
-use crate::channel::BatchGuard;
+use super::item::Item;
+use super::layout::{EMPTY, Layout};
+use super::survey::{Probe, ReadPool, Reading};
 use crate::memory::HugeArray;
-use crate::sketch::layout::{EMPTY, Layout};
-use crate::sketch::survey::{Probe, Reading};
 use crate::vector::{as_atomic, with_vectors};
 pub use scan::Share;
 use survey::Surveyor;
+pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
 /// Probes that a thread takes at a time.
 const PROBES_AT_ONCE: usize = 64;
@@ -35,12 +35,11 @@ pub struct CpuPool {
 
 impl CpuPool {
     pub fn new(layout: Layout, threads: Threads) -> Result<Self> {
-        let cells =
-            HugeArray::new(layout.cells(), EMPTY).context("sketch.pool_bits is too large")?;
+        let cells = HugeArray::new(layout.cells(), EMPTY)?;
         Ok(Self { layout, cells, shares: Share::all(&layout, threads.scanners()), threads })
     }
 
-    pub fn write(&mut self, items: &[u64]) {
+    pub fn write(&mut self, items: &[Item]) {
         if self.shares.len() == 1 || !is_worth_sharing(items.len()) {
             return self.write_alone(items);
         }
@@ -55,12 +54,13 @@ impl CpuPool {
     }
 
     /// Writes on the calling thread only.
-    pub fn write_alone(&mut self, items: &[u64]) {
+    pub fn write_alone(&mut self, items: &[Item]) {
         let layout = self.layout;
         let cells = as_atomic(&mut self.cells);
         with_vectors!(|vector| scan::scan(vector, layout, cells, items));
     }
 
+    /// Steps the blocks' clocks, and preserves the two blocks that are due.
     pub fn preserve(&mut self) {
         for block in self.layout.tick() {
             let layout = self.layout;
@@ -71,21 +71,28 @@ impl CpuPool {
             });
         }
     }
+
+    /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
+    pub fn export(&self, first: usize, ranks: &mut [u16]) {
+        ranks.copy_from_slice(&self.cells[first..first + ranks.len()]);
+        self.layout.convert(first, ranks);
+    }
+
+    /// The reverse, for ranks within the longest window and empty ones.
+    pub fn import(&mut self, first: usize, ranks: &[u16]) {
+        let cells = &mut self.cells[first..first + ranks.len()];
+        cells.copy_from_slice(ranks);
+        self.layout.convert(first, cells);
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.count()
+    }
 }
 
-impl Pool for CpuPool {
-    fn name(&self) -> &'static str {
-        "cpu"
-    }
-
+impl ReadPool for CpuPool {
     fn layout(&self) -> &Layout {
         &self.layout
-    }
-
-    fn scan(&mut self, batch: BatchGuard) -> Result<()> {
-        self.write(&batch.items);
-        batch.scanned(None);
-        Ok(())
     }
 
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
@@ -107,26 +114,5 @@ impl Pool for CpuPool {
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)
         });
         Ok(readings)
-    }
-
-    fn preserve(&mut self) -> Result<()> {
-        CpuPool::preserve(self);
-        Ok(())
-    }
-
-    fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()> {
-        ranks.copy_from_slice(&self.cells[first..first + ranks.len()]);
-        self.layout.convert(first, ranks);
-        Ok(())
-    }
-
-    fn import(&mut self, first: usize, mut ranks: Vec<u16>) -> Result<()> {
-        self.layout.convert(first, &mut ranks);
-        self.cells[first..first + ranks.len()].copy_from_slice(&ranks);
-        Ok(())
-    }
-
-    fn threads(&self) -> usize {
-        self.threads.count()
     }
 }

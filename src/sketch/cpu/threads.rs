@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use core_affinity::CoreId;
 
-use crate::stats::lock;
+use crate::sync::lock;
 
 /// The longest that a thread polls for the others to finish, before it sleeps.
 const LONGEST_SPIN: Duration = Duration::from_millis(1);

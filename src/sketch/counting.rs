@@ -2,16 +2,15 @@
 
 use anyhow::Result;
 
-use crate::engine::Pool;
-use crate::sketch::estimator::{Estimator, TierReading};
-use crate::sketch::survey::{Probe, Reading};
-use crate::sketch::{Count, load};
+use super::estimator::{Estimator, TierReading};
+use super::item::HostKey;
+use super::survey::{Probe, ReadPool, Reading};
+use super::{Count, load};
 
 /// A host to count.
 #[derive(Clone, Copy)]
 pub struct Target {
-    /// The item of its first slot.
-    pub key: u64,
+    pub key: HostKey,
     /// A count below this is of no interest.
     pub threshold: u64,
 }
@@ -29,7 +28,7 @@ impl Counting {
     /// `windows` come shortest first, and there must be one. `last_shed` is the age of the newest
     /// slice in which writes to tier 0 were shed.
     pub fn new(
-        pool: &mut dyn Pool,
+        pool: &mut dyn ReadPool,
         tiers: u32,
         windows: &[u32],
         last_shed: Option<u32>,
@@ -69,7 +68,7 @@ impl Counting {
     }
 
     /// For each target, a count for each window; `None` where the count is below the threshold.
-    pub fn count(&self, pool: &mut dyn Pool, targets: &[Target]) -> Result<Vec<Option<Count>>> {
+    pub fn count(&self, pool: &mut dyn ReadPool, targets: &[Target]) -> Result<Vec<Option<Count>>> {
         let mut counts = self.climb(pool, &self.estimators, targets)?;
         if self.of_recent_slices.is_empty() {
             return Ok(counts);
@@ -90,7 +89,7 @@ impl Counting {
     /// Surveys tier after tier, each time for the targets that some window still needs.
     fn climb(
         &self,
-        pool: &mut dyn Pool,
+        pool: &mut dyn ReadPool,
         estimators: &[Estimator],
         targets: &[Target],
     ) -> Result<Vec<Option<Count>>> {
@@ -111,7 +110,7 @@ impl Counting {
             });
             let probe = |&target: &usize| {
                 let Target { key, threshold } = targets[target];
-                let probe = Probe::new(key + tier as u64 * u64::from(slots), slots);
+                let probe = Probe::new(key.item(tier as u32 * slots), slots);
                 let loads = estimators.iter().map(|estimator| estimator.least_load_for(threshold));
                 if tier == 0 { probe.only_from(loads.fold(f64::MAX, f64::min)) } else { probe }
             };

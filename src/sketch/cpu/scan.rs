@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::stream::{Group, Upcoming, stream};
+use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
 use crate::vector::{Vector, WIDTH, prefetch_once};
 
@@ -22,8 +23,8 @@ struct Groups<'a> {
 }
 
 impl<'a> Groups<'a> {
-    fn new(items: &'a [u64]) -> Self {
-        let (whole, rest) = items.as_chunks();
+    fn new(items: &'a [Item]) -> Self {
+        let (whole, rest) = bytemuck::cast_slice::<Item, u64>(items).as_chunks();
         let mut last = [rest.first().copied().unwrap_or(0); WIDTH];
         last[..rest.len()].copy_from_slice(rest);
         Self { whole, last, count: items.len().div_ceil(WIDTH) }
@@ -39,7 +40,7 @@ impl<'a> Groups<'a> {
 
 /// Writes all the items.
 #[inline(always)]
-pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[u64]) {
+pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[Item]) {
     let groups = Groups::new(items);
     stream(
         &layout,
@@ -80,7 +81,7 @@ impl Share {
 
     /// Picks its own items. This is the only work that every thread does on every item.
     #[inline(always)]
-    pub fn pick(&mut self, vector: impl Vector, layout: Layout, items: &[u64]) {
+    pub fn pick(&mut self, vector: impl Vector, layout: Layout, items: &[Item]) {
         let groups = Groups::new(items);
         let room = self.lows.len().max((groups.count + 1) * WIDTH);
         self.lows.resize(room, 0);
