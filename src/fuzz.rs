@@ -2,12 +2,14 @@
 
 use std::io::Cursor;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use crate::cluster::message::Decoder;
-use crate::config;
 use crate::config::{Config, Override};
+use crate::time::SliceLength;
 use crate::wire::capture::CaptureReader;
 use crate::wire::packet::{Fields, LinkType, Parser, check_against_parser};
+use crate::{config, sketch};
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
@@ -25,8 +27,13 @@ pub fn feed(input: &[u8]) {
             let setting = Override::set(&String::from_utf8_lossy(bytes));
             accepted(setting.and_then(|setting| config::from_bytes(b"", &[setting])).ok());
         }
-        _ => drop(Decoder::new(&TUNNELS, 0, 0, 1).decode(bytes)),
+        _ => drop(decoder().decode(bytes)),
     }
+}
+
+/// Of messages whose digest is 0, in a cluster with one partition.
+fn decoder() -> Decoder {
+    Decoder::new(&sketch::Parameters::USUAL, SliceLength(Duration::from_secs(1)), 0, 0, 1)
 }
 
 fn packet(link: LinkType, frame: &[u8]) {
@@ -47,7 +54,7 @@ fn accepted(config: Option<Config>) {
     let Some(config) = config else { return };
     let text = toml::to_string(&config).expect("a configuration can be printed");
     assert_eq!(config::from_bytes(text.as_bytes(), &[]).ok().as_ref(), Some(&config), "{text}");
-    let _ = (config.advice(), config.terms(), config.lowest_threshold());
+    let _ = (config.advice(), config.resolve());
 }
 
 #[cfg(test)]

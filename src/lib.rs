@@ -35,6 +35,10 @@ mod dataplane;
 #[cfg(feature = "appliance")]
 mod engine;
 #[cfg(feature = "appliance")]
+mod format_settings;
+#[cfg(feature = "appliance")]
+mod loss;
+#[cfg(feature = "appliance")]
 mod output;
 #[cfg(feature = "appliance")]
 mod pipeline;
@@ -46,6 +50,12 @@ mod source;
 mod state;
 #[cfg(feature = "appliance")]
 mod stats;
+#[cfg(feature = "appliance")]
+mod threads;
+#[cfg(feature = "appliance")]
+mod throttle;
+#[cfg(feature = "appliance")]
+mod time;
 #[cfg(feature = "appliance")]
 mod values;
 #[cfg(feature = "appliance")]

@@ -1,12 +1,34 @@
-//! Values that are valid once built: prefixes, spans of time and choices among words.
+//! What modules build their parameters from: prefixes, spans of time, and choices among words.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
+
+/// Wrong arguments or configuration: exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub String);
+
+/// Declares a table of the file: every key optional, and no others allowed.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, expecting = "a table")]
+        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+pub(crate) use table;
 
 /// Declares an enum whose variants are written as words, in any letter case.
 macro_rules! choice {
@@ -78,6 +100,56 @@ impl From<Prefix> for String {
     }
 }
 
+table! {
+    /// A prefix length for each family.
+    #[derive(Copy)]
+    Lengths {
+        v4: u8 = 32,
+        v6: u8 = 128,
+    }
+}
+
+impl Lengths {
+    /// The one for this address's family.
+    pub fn of(self, address: IpAddr) -> u8 {
+        if address.is_ipv4() { self.v4 } else { self.v6 }
+    }
+}
+
+/// A host as it is written: an address, with its length if it stands for a prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
+#[serde(from = "Prefix")]
+pub struct HostName(pub IpNet);
+
+impl HostName {
+    /// The host that an address belongs to, where hosts are prefixes of these lengths.
+    pub fn of(address: IpAddr, lengths: Lengths) -> Self {
+        Self(IpNet::new_assert(address, lengths.of(address)).trunc())
+    }
+}
+
+impl From<Prefix> for HostName {
+    fn from(prefix: Prefix) -> Self {
+        Self(prefix.0)
+    }
+}
+
+impl fmt::Display for HostName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.prefix_len() == self.0.max_prefix_len() {
+            self.0.addr().fmt(f)
+        } else {
+            self.0.fmt(f)
+        }
+    }
+}
+
+impl Serialize for HostName {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 /// A span of time with its unit, such as `"500ms"`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "toml::Value", into = "String")]
@@ -104,47 +176,5 @@ impl From<Span> for String {
 impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         humantime::format_duration(self.0).fmt(f)
-    }
-}
-
-/// What follows the prefix of a virtual device's name: its driver first.
-pub fn virtual_driver(port: &str) -> Option<&str> {
-    port.strip_prefix("net_").or_else(|| port.strip_prefix("eth_"))
-}
-
-/// A PCI address as DPDK and sysfs spell it, if `name` is one. The domain may be left out.
-pub fn pci_address(name: &str) -> Option<String> {
-    let (rest, function) = name.split_once('.')?;
-    let fields = rest.split(':').chain([function]).map(|field| u32::from_str_radix(field, 16).ok());
-    let (domain, bus, device, function) = match fields.collect::<Option<Vec<_>>>()?[..] {
-        [bus, device, function] => (0, bus, device, function),
-        [domain, bus, device, function] => (domain, bus, device, function),
-        _ => return None,
-    };
-    Some(format!("{domain:04x}:{bus:02x}:{device:02x}.{function:x}"))
-}
-
-/// An address and a port to listen on, or `""` for none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Listen(pub Option<SocketAddr>);
-
-impl Listen {
-    pub const DEFAULT: Self = Self(Some(SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9469)));
-}
-
-impl TryFrom<String> for Listen {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let text = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
-        let address = (!text.is_empty()).then(|| text.parse()).transpose();
-        address.map(Self).map_err(|_| r#"it must be an address and a port, such as "127.0.0.1:9469" or "[::1]:9469", or "" for none"#)
-    }
-}
-
-impl From<Listen> for String {
-    fn from(listen: Listen) -> Self {
-        listen.0.map(|address| address.to_string()).unwrap_or_default()
     }
 }

@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use crossbeam_channel::{Sender, bounded};
 use foldhash::HashMap;
+use process_control::{ChildExt, Control};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-use super::{Event, MAX_OPEN};
+use super::{Event, MAX_OPEN, Recipients};
 use crate::stats::{Occurrence, Stats};
+use crate::threads;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Before each attempt.
@@ -41,10 +43,9 @@ impl Notifier {
     }
 
     pub fn send(&mut self, event: &Event) {
-        let Some(rule) = &event.rule else { return };
-        let program = (!rule.exec.is_empty()).then(|| Destination::Program(rule.exec.clone()));
-        for destination in program.into_iter().chain(rule.webhook.clone().map(Destination::Webhook))
-        {
+        let Some(Recipients { exec, webhook }) = event.recipients.as_deref() else { return };
+        let program = (!exec.is_empty()).then(|| Destination::Program(exec.clone()));
+        for destination in program.into_iter().chain(webhook.clone().map(Destination::Webhook)) {
             if let Err(error) = self.queue(&destination, event) {
                 give_up(&destination, event, &error, &self.stats);
             }
@@ -56,7 +57,7 @@ impl Notifier {
             let ((queue, events), own, stats) =
                 (bounded(QUEUE), destination.clone(), self.stats.clone());
             let work = move || events.iter().for_each(|event| deliver(&own, &event, &stats));
-            let thread = std::thread::Builder::new().name("alert".into()).spawn(work)?;
+            let thread = threads::spawn("alert", work)?;
             self.senders.insert(destination.clone(), (queue, thread));
         }
         ensure!(
@@ -120,19 +121,17 @@ fn run(words: &[String], json: &str) -> Result<()> {
         .stdin(Stdio::piped())
         .stdout(std::io::stderr())
         .env_remove("NOTIFY_SOCKET");
-    let (mut child, deadline) = (command.spawn()?, Instant::now() + TIMEOUT);
-    // An event fits in any pipe, and a program is free not to read it.
-    let _ = child.stdin.take().map(|mut input| input.write_all(format!("{json}\n").as_bytes()));
-    while Instant::now() < deadline {
-        match child.try_wait()? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => bail!("it ended with {status}"),
-            None => std::thread::sleep(Duration::from_millis(2)),
-        }
+    let mut child = command.spawn()?;
+    if let Some(mut input) = child.stdin.take() {
+        // An event fits in any pipe, and a program is free not to read it.
+        let _ = input.write_all(format!("{json}\n").as_bytes());
     }
-    child.kill()?;
-    child.wait()?;
-    bail!("it took more than {TIMEOUT:?}")
+    // This waits without a handler for SIGCHLD, which could interrupt an lcore.
+    match child.controlled().time_limit(TIMEOUT).terminate_for_timeout().wait()? {
+        Some(status) if status.success() => Ok(()),
+        Some(status) => bail!("it ended with {status}"),
+        None => bail!("it took more than {TIMEOUT:?}"),
+    }
 }
 
 fn post(url: &str, json: &str) -> Result<()> {

@@ -7,7 +7,7 @@ use super::harness::{Harness, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
 use super::{Comparison, defaults};
 use crate::engine;
-use crate::engine::{Sketched, paper};
+use crate::engine::{Blocks, CounterKind, Sketched, paper};
 use crate::sketch::cpu::Threads;
 use crate::source::generator::{TrafficPair, Workload};
 
@@ -22,12 +22,16 @@ pub fn run() -> Result<Vec<Comparison>> {
     };
     for c in [24, 26] {
         let size = format!("sketch.pool_bits={c}");
-        let (config, at) = (defaults(&[&size])?, defaults(&[&size, "sketch.counter=at"])?);
-        let (bytes, slots) = (engine::memory(&config).0 as usize, config.sketch.slots);
+        let (resolved, at) = (defaults(&[&size])?, defaults(&[&size, "sketch.counter=at"])?);
+        let (bytes, slots) = (
+            engine::pool_memory(&resolved.engine, &resolved.sketch) as usize,
+            resolved.sketch.slots,
+        );
         log::info!("error in {} MiB", bytes >> 20);
-        let ours = errors_by_band(&play(Harness::new(config)?)?);
+        let ours = errors_by_band(&play(Harness::new(resolved)?)?);
 
-        let packed = Sketched::new(&at, paper::pool(&at, bytes * 8 / 10)?, None, Threads::ONE)?;
+        let counters = paper::pool(CounterKind::At, Blocks::Remainder, &at.sketch, bytes * 8 / 10)?;
+        let packed = Sketched::new(&at.sketch, counters, None, Threads::ONE)?;
         let (registers, hll) = sliding_hll(&pairs, bytes);
         let rivals = [
             (

@@ -4,40 +4,46 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::channel::{BatchGuard, BatchReceiver, BatchSize, WhenFull, lane};
-use crate::config::Config;
-use crate::dataplane::{Classifier, Meter};
-use crate::engine;
+use crate::channel::{BatchGuard, BatchReceiver, WhenFull};
+use crate::config::Resolved;
+use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::engine::{Engine, Estimates, Query};
 use crate::sketch::Host;
 use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::hash::Address;
 use crate::source::generator::{TrafficPair, Workload};
 use crate::stats::Stats;
+use crate::time::Slice;
 use crate::wire::packet::LinkType;
+use crate::{channel, engine};
 
 /// Pairs that the harness's buffers hold with room to spare.
 pub const LOAD: usize = 1 << 22;
 
 pub struct Harness {
-    // Before the inlet, which holds the buffers that it may have registered.
+    // It comes before the receiver, which holds the batches that it may have registered.
     pub engine: Box<dyn Engine>,
     pub meter: Meter,
-    inlet: BatchReceiver,
-    pub config: Config,
+    receiver: BatchReceiver,
+    pub resolved: Resolved,
 }
 
 impl Harness {
-    pub fn new(config: Config) -> Result<Self> {
-        Self::around(engine::build(&config, false, &ThreadPlan::ALONE)?, config)
+    pub fn new(resolved: Resolved) -> Result<Self> {
+        Self::around(
+            engine::build(&resolved.engine, &resolved.sketch, &ThreadPlan::ALONE)?,
+            resolved,
+        )
     }
 
-    pub fn around(mut engine: Box<dyn Engine>, config: Config) -> Result<Self> {
-        let (stats, buffers) = (Arc::new(Stats::default()), (BatchSize::new(&config), 256));
-        let (lane, mut inlet) = lane("the rig", buffers, WhenFull::Lose, &stats)?;
-        inlet.supply(|batch| engine.adopt(batch))?;
-        let meter = Meter::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
-        Ok(Self { engine, meter, inlet, config })
+    pub fn around(mut engine: Box<dyn Engine>, resolved: Resolved) -> Result<Self> {
+        let stats = Arc::new(Stats::default());
+        let (sender, mut receiver) =
+            channel::open("the harness", resolved.engine.batch, 256, WhenFull::Lose, &stats)?;
+        receiver.supply(|batch| engine.register(batch))?;
+        let meter =
+            ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
+        Ok(Self { engine, meter, receiver, resolved })
     }
 
     /// The batches that up to [`LOAD`] pairs make.
@@ -46,8 +52,8 @@ impl Harness {
         for pair in pairs {
             self.meter.feed(LinkType::ETHERNET, [&pair.frame()[..]]);
         }
-        self.meter.begin_slice(0);
-        Ok(std::iter::from_fn(|| self.inlet.poll()).flatten().collect())
+        self.meter.begin_slice(Slice(0));
+        Ok(self.receiver.batches().collect())
     }
 
     pub fn scan(&mut self, batches: Vec<BatchGuard>) -> Result<()> {
@@ -80,7 +86,7 @@ impl Harness {
 
     /// Counts the hosts that reach `report.min`.
     pub fn estimate(&mut self) -> Result<Estimates> {
-        let (windows, min) = (&self.config.windows(), self.config.report.min);
+        let (windows, min) = (&self.resolved.report.counted_windows, self.resolved.report.min);
         self.engine.estimate(&Query {
             windows,
             threshold: &|_| min,
@@ -95,7 +101,10 @@ impl Harness {
     pub fn against(&mut self, truth: &[(u32, u32)]) -> Result<Vec<(f64, f64)>> {
         let hosts: Vec<Host> =
             truth.iter().map(|(host, _)| Host { measure: 0, address: host.to_ip() }).collect();
-        let counts = self.engine.estimate(&Query::only(&hosts, &self.config.windows()))?.counts;
+        let counts = self
+            .engine
+            .estimate(&Query::only(&hosts, &self.resolved.report.counted_windows))?
+            .counts;
         let counts: foldhash::HashMap<Host, u64> =
             counts.iter().map(|e| (e.host, e.count.count)).collect();
         Ok(truth

@@ -1,17 +1,18 @@
 //! Scan, estimate and preserve, each on one core.
 
-use std::sync::Arc;
-
 use anyhow::Result;
 
 use super::baselines::{RandomAccess, sweep_distance_recorders};
 use super::harness::{Harness, LOAD};
 use super::{Comparison, median_round, nanos, threads};
-use crate::config::{Config, EngineKind};
+use crate::config::Resolved;
+use crate::engine::EngineKind;
+use crate::loss::SliceStatus;
 use crate::memory::HugeArray;
 use crate::output::table::number;
-use crate::report::{Reporter, SliceStatus, Time};
+use crate::report::Reporter;
 use crate::source::generator::{TrafficPair, Workload};
+use crate::time::{Slice, Time};
 
 const ROUNDS: usize = 9;
 
@@ -24,13 +25,13 @@ pub fn distinct_pairs(rng: &mut fastrand::Rng, count: usize) -> impl Iterator<It
     })
 }
 
-pub fn scan(config: Config) -> Result<Vec<Comparison>> {
-    let mut stores = RandomAccess::stores(1 << config.sketch.pool_bits)?;
-    // At the highest threshold next to nothing is sampled, which leaves the pool's own work.
-    let mut pool_only = config.clone();
-    pool_only.report.min = u64::MAX;
-    let mut line = |name, case: &str, config: &Config| {
-        let mut harness = Harness::new(config.clone())?;
+pub fn scan(resolved: Resolved) -> Result<Vec<Comparison>> {
+    let mut stores = RandomAccess::stores(1 << resolved.sketch.pool_bits)?;
+    // With next to nothing sampled, what is left is the pool's own work.
+    let mut pool_only = resolved.clone();
+    pool_only.dataplane.sampled_slots = 1;
+    let mut line = |name, case: &str, resolved: &Resolved| {
+        let mut harness = Harness::new(resolved.clone())?;
         let mut rng = fastrand::Rng::with_seed(1);
         let costs = median_round(ROUNDS, || {
             let batches = harness.batches(distinct_pairs(&mut rng, LOAD))?;
@@ -45,27 +46,27 @@ pub fn scan(config: Config) -> Result<Vec<Comparison>> {
     };
     let mut lines = vec![
         line("scan", "distinct pairs into 2^26 cells", &pool_only)?.with_goal(0.83),
-        line("scan-and-find", "and a quarter of them into the candidates", &config)?,
+        line("scan-and-find", "and a quarter of them into the candidates", &resolved)?,
     ];
-    if config.engine.kind == EngineKind::Cpu {
+    if resolved.engine.kind == EngineKind::Cpu {
         lines.extend(threads::run(&pool_only)?);
     }
     Ok(lines)
 }
 
-pub fn estimate(config: Config) -> Result<Vec<Comparison>> {
-    let mut reads = RandomAccess::reads(1 << config.sketch.pool_bits)?;
-    let (mut reporter, mut harness) =
-        (Reporter::new(Arc::new(config.clone())), Harness::new(config.clone())?);
-    harness.play(Workload::backbone(1).pairs(), config.window.slices as usize)?;
-    let (moment, mut hosts) =
-        (SliceStatus { slice: 0, time: Time::end_of(0, &config), losses: Default::default() }, 0);
+pub fn estimate(resolved: Resolved) -> Result<Vec<Comparison>> {
+    let mut reads = RandomAccess::reads(1 << resolved.sketch.pool_bits)?;
+    let reporter = Reporter::new(resolved.report.clone());
+    let mut harness = Harness::new(resolved.clone())?;
+    harness.play(Workload::backbone(1).pairs(), resolved.sketch.slices as usize)?;
+    let status = SliceStatus { slice: Slice(0), time: Time::now(), losses: Default::default() };
+    let mut hosts = 0;
     let costs = median_round(ROUNDS, || {
         let ours = nanos(|| {
-            hosts = reporter.report(harness.estimate()?, moment, false).rows.len();
+            hosts = reporter.report(harness.estimate()?, Default::default(), status).rows.len();
             harness.engine.preserve()
         })?;
-        Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(config.sketch.slots) / 1e6])
+        Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(resolved.sketch.slots) / 1e6])
     })?;
     let case = format!("the backbone, {} hosts reported", number(hosts as u64));
     Ok(vec![
@@ -73,10 +74,10 @@ pub fn estimate(config: Config) -> Result<Vec<Comparison>> {
     ])
 }
 
-pub fn preserve(mut config: Config) -> Result<Vec<Comparison>> {
-    config.sketch.pool_bits = 29;
-    let (k, mut recorders) = (config.window.slices, HugeArray::new(1 << 29, 0u16)?);
-    let mut harness = Harness::new(config)?;
+pub fn preserve(mut resolved: Resolved) -> Result<Vec<Comparison>> {
+    resolved.sketch.pool_bits = 29;
+    let (k, mut recorders) = (resolved.sketch.slices, HugeArray::new(1 << 29, 0u16)?);
+    let mut harness = Harness::new(resolved)?;
     let costs = median_round(ROUNDS, || {
         // In k slices every block has its turn.
         let ours = nanos(|| (0..k).try_for_each(|_| harness.engine.preserve()))? / f64::from(k);

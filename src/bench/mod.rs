@@ -17,8 +17,10 @@ use std::time::Instant;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::config::{Config, EngineKind};
+use crate::config::{Config, Resolved};
 use crate::engine;
+use crate::engine::EngineKind;
+use crate::sketch::layout::Layout;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Benchmark {
@@ -48,11 +50,12 @@ impl Benchmark {
 
     /// `device` is the GPU to measure too, if there is one.
     pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Comparison>> {
-        let on_each_engine = |run: fn(Config) -> Result<Vec<Comparison>>| {
+        let on_each_engine = |run: fn(Resolved) -> Result<Vec<Comparison>>| {
             let mut gpu = defaults(&[])?;
-            (gpu.engine.kind, gpu.engine.device) = (EngineKind::Cuda, device);
+            gpu.engine.kind = EngineKind::Cuda;
+            gpu.engine.device = device;
             let mut lines = run(defaults(&[])?)?;
-            if engine::cuda::find(&gpu).is_ok() {
+            if engine::cuda::find(&gpu.engine, &Layout::best_for(&gpu.sketch)).is_ok() {
                 let on_gpu = |line: Comparison| Comparison {
                     name: format!("{}-cuda", line.name),
                     goal: None,
@@ -77,10 +80,11 @@ impl Benchmark {
 }
 
 /// The defaults on the CPU, with the generator's hosts inside.
-fn defaults(settings: &[&str]) -> Result<Config> {
+fn defaults(settings: &[&str]) -> Result<Resolved> {
     Ok(Config::with(
         &[&["network.inside=['10.0.0.0/8','2001:db8::/32']", "engine.kind=cpu"], settings].concat(),
-    )?)
+    )?
+    .resolve())
 }
 
 /// One comparison.

@@ -60,20 +60,23 @@ fn times(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
         ["AT, packed", "DR, packed", "AT, tuned engine"].map(|name| (name, Vec::new())).into();
     let hosts: Vec<(u32, u32)> = (0..1000).map(|host| (0x0A00_0000 + host, 0)).collect();
     for c in [20, 23, 26, 29, 32] {
-        let config = |counter| defaults(&[counter, &format!("sketch.pool_bits={c}")]);
-        let configs = [
-            config("sketch.counter=at")?,
-            config("sketch.counter=dr")?,
-            config("sketch.counter=tagged")?,
+        let resolved = |counter| defaults(&[counter, &format!("sketch.pool_bits={c}")]);
+        let variants = [
+            resolved("sketch.counter=at")?,
+            resolved("sketch.counter=dr")?,
+            resolved("sketch.counter=tagged")?,
         ];
-        if configs.iter().any(|config| engine::memory(config).0 + (1 << 30) > memory::available()) {
+        if variants.iter().any(|resolved| {
+            engine::pool_memory(&resolved.engine, &resolved.sketch) + (1 << 30)
+                > memory::available()
+        }) {
             log::info!("c = {c} is left out, for want of memory");
             continue;
         }
         log::info!("times at c = {c}");
         let mut millis = Vec::new();
-        for (config, (_, preserve_times)) in configs.into_iter().zip(&mut series) {
-            let mut harness = Harness::new(config)?;
+        for (resolved, (_, preserve_times)) in variants.into_iter().zip(&mut series) {
+            let mut harness = Harness::new(resolved)?;
             let batches =
                 harness.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), PAIRS))?;
             let scan = nanos(|| harness.scan(batches))?;

@@ -9,7 +9,7 @@ use super::harness::{Harness, LOAD};
 use super::kernels::distinct_pairs;
 use super::{Comparison, median_round, nanos};
 use crate::channel::BatchGuard;
-use crate::config::Config;
+use crate::config::Resolved;
 use crate::daemon::Cores;
 use crate::sketch::cpu::{CpuPool, Share, ThreadPlan, Threads};
 use crate::sketch::item::Item;
@@ -18,21 +18,21 @@ use crate::vector::with_vectors;
 
 const ROUNDS: usize = 21;
 
-pub fn run(config: &Config) -> Result<Vec<Comparison>> {
+pub fn run(resolved: &Resolved) -> Result<Vec<Comparison>> {
     let thread_plan = ThreadPlan { threads: 2, scanners: 2, cores: Cores::allowed() };
     // On a thread of its own, so that later benchmarks are not pinned.
     let pinned = || {
         thread_plan.pin(0);
-        measure(config, &thread_plan)
+        measure(resolved, &thread_plan)
     };
     thread::scope(|scope| scope.spawn(pinned).join())
         .map_err(|_| anyhow!("the benchmark crashed"))?
 }
 
-fn measure(config: &Config, thread_plan: &ThreadPlan) -> Result<Vec<Comparison>> {
-    let mut harness = Harness::new(config.clone())?;
+fn measure(resolved: &Resolved, thread_plan: &ThreadPlan) -> Result<Vec<Comparison>> {
+    let mut harness = Harness::new(resolved.clone())?;
     let batches = harness.batches(distinct_pairs(&mut fastrand::Rng::with_seed(1), LOAD))?;
-    let layout = Layout::best_for(&config.sketch_parameters());
+    let layout = Layout::best_for(&resolved.sketch);
     let threads = Threads::start(thread_plan)?;
     let mut pool = CpuPool::new(layout, threads.clone())?;
 

@@ -1,4 +1,4 @@
-//! The buffers that sources fill and engines drain.
+//! What sources fill and engines drain.
 
 use std::ops::Deref;
 use std::time::Instant;
@@ -6,8 +6,6 @@ use std::time::Instant;
 use anyhow::Result;
 use bytemuck::Pod;
 
-use crate::config::Config;
-use crate::dataplane::CHUNK;
 use crate::memory::HugeArray;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;
@@ -15,18 +13,18 @@ use crate::sketch::hash::{Address, Peer};
 use crate::sketch::item::Item;
 
 /// How much a batch holds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct BatchSize {
-    items: usize,
-    /// The most pairs that one meter's chunk can add, and the most items that a pair can.
+    /// A batch is full with this many.
+    pub items: usize,
+    /// The most pairs that are added at once, and the most items that one pair gives.
     pairs_at_once: usize,
     tiers: usize,
 }
 
 impl BatchSize {
-    pub fn new(config: &Config) -> Self {
-        let pairs_at_once = CHUNK * 2 * config.measures.len();
-        Self { items: config.engine.batch, pairs_at_once, tiers: config.sketch.tiers as usize }
+    pub fn new(items: usize, pairs_at_once: usize, tiers: u32) -> Self {
+        Self { items, pairs_at_once, tiers: tiers as usize }
     }
 
     /// At the default threshold a quarter of the pairs are sampled.

@@ -1,4 +1,4 @@
-//! The worker's end of a lane.
+//! The worker's end of a channel.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -7,93 +7,74 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
-use super::{Batch, Loss, Message};
+use super::{Batch, Mark, Message};
 use crate::stats::{Stage, Stats};
 
+/// It keeps the memory of every batch alive for as long as itself, since an engine may have
+/// registered that memory with a device.
 pub struct BatchReceiver {
     pub name: String,
-    /// The slice that the lane's next batch belongs to; `None` before its first.
-    pub slice: Option<u64>,
-    /// Of the slices that the last mark ended, and when it did.
-    pub loss: Loss,
-    pub marked: Instant,
-    /// When anything last came.
-    pub heard: Instant,
-    /// Whether the source's input has ended, and whether the source is gone too.
-    pub has_ended: bool,
-    pub is_closed: bool,
-    /// Whether the source says that it is too far behind to be waited for.
-    pub is_lagging: bool,
-    arriving: Receiver<Message>,
-    returning: Sender<Batch>,
-    /// These two keep every buffer alive for as long as the inlet, since an engine may have
-    /// registered them with a device.
-    _returned: Receiver<Batch>,
-    stock: Vec<Batch>,
-    stats: Arc<Stats>,
+    pub(super) full: Receiver<Message>,
+    pub(super) empty: Sender<Batch>,
+    /// Keeps the batches that are on their way back, should the sender be dropped.
+    pub(super) _waiting_empty: Receiver<Batch>,
+    /// The batches before the sender has them, and after it is dropped.
+    pub(super) unused: Vec<Batch>,
+    pub(super) stats: Arc<Stats>,
+}
+
+pub enum Received {
+    Batch(BatchGuard),
+    Mark(Mark),
+    Nothing,
+    /// The sender is gone, and all that it sent has been received.
+    Disconnected,
 }
 
 impl BatchReceiver {
-    pub(super) fn new(
-        name: &str,
-        arriving: Receiver<Message>,
-        (returning, _returned): (Sender<Batch>, Receiver<Batch>),
-        stock: Vec<Batch>,
-        stats: &Arc<Stats>,
-    ) -> Self {
-        Self {
-            name: name.into(),
-            slice: None,
-            loss: Loss::None,
-            marked: Instant::now(),
-            heard: Instant::now(),
-            has_ended: false,
-            is_closed: false,
-            is_lagging: false,
-            arriving,
-            returning,
-            _returned,
-            stock,
-            stats: stats.clone(),
-        }
-    }
-
-    /// Gives the source its buffers, each after `prepare` has seen it.
+    /// Gives the sender its batches, each after `prepare` has seen it.
     pub fn supply(&mut self, mut prepare: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
-        for batch in self.stock.drain(..) {
+        for batch in self.unused.drain(..) {
             prepare(&batch)?;
-            let _ = self.returning.try_send(batch);
+            let _ = self.empty.try_send(batch);
         }
         Ok(())
     }
 
-    /// Takes one message: `None` if there is none, `Some(None)` if it only changed the fields.
-    pub fn poll(&mut self) -> Option<Option<BatchGuard>> {
-        let message = self.arriving.try_recv();
-        self.is_closed = matches!(message, Err(TryRecvError::Disconnected));
-        let message = message.ok()?;
-        self.heard = Instant::now();
-        Some(match message {
-            Message::Batch(batch) => Some(BatchGuard {
+    /// Never waits.
+    pub fn receive(&mut self) -> Received {
+        match self.full.try_recv() {
+            Ok(Message::Batch(batch)) => Received::Batch(BatchGuard {
                 batch: Some(batch),
-                home: self.returning.clone(),
+                home: self.empty.clone(),
                 stats: self.stats.clone(),
-                since: self.heard,
+                since: Instant::now(),
             }),
-            Message::Mark(mark) => {
-                (self.slice, self.has_ended) = (mark.next, mark.is_last);
-                (self.loss, self.marked, self.is_lagging) = (mark.loss, mark.at, mark.is_lagging);
-                None
+            Ok(Message::Mark(mark)) => Received::Mark(mark),
+            Ok(Message::Unused(batches)) => {
+                self.unused = batches;
+                self.receive()
             }
-            Message::Retired(buffers) => {
-                self.stock = buffers;
-                None
+            Err(TryRecvError::Empty) => Received::Nothing,
+            Err(TryRecvError::Disconnected) => Received::Disconnected,
+        }
+    }
+
+    /// The batches that have come, without the marks between them.
+    pub fn batches(&mut self) -> impl Iterator<Item = BatchGuard> {
+        std::iter::from_fn(|| {
+            loop {
+                match self.receive() {
+                    Received::Batch(batch) => return Some(batch),
+                    Received::Mark(_) => {}
+                    Received::Nothing | Received::Disconnected => return None,
+                }
             }
         })
     }
 }
 
-/// A batch on loan to the engine. It goes back to its source when this is dropped.
+/// A batch in the engine's hands. It goes back to its source, emptied, when this is dropped.
 pub struct BatchGuard {
     batch: Option<Batch>,
     home: Sender<Batch>,
@@ -114,7 +95,7 @@ impl Deref for BatchGuard {
     type Target = Batch;
 
     fn deref(&self) -> &Batch {
-        self.batch.as_ref().expect("a loan holds its batch until it is dropped")
+        self.batch.as_ref().expect("a guard holds its batch until it is dropped")
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
-use super::Settings;
+use super::options::Settings;
 use crate::bench::{Benchmark, Comparison};
 use crate::output::table::columns;
 use crate::output::{Format, stdout};

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
-use crate::config::{Config, ConfigError};
-use crate::output::http::read_token;
+use crate::output::http::{Http, read_token};
+use crate::values::ConfigError;
 
 pub struct Client {
     agent: ureq::Agent,
@@ -16,8 +16,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(config: &Config) -> Result<Self> {
-        let Some(mut address) = config.http.listen.0 else {
+    pub fn new(http: &Http) -> Result<Self> {
+        let Some(mut address) = http.listen.0 else {
             bail!(ConfigError("http.listen is empty, so there is nothing to ask".into()));
         };
         if address.ip().is_unspecified() {
@@ -29,7 +29,7 @@ impl Client {
         }
         let agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
         let agent = agent.timeout_global(Some(Duration::from_secs(10))).build().into();
-        Ok(Self { agent, address, token: read_token(&config.http)? })
+        Ok(Self { agent, address, token: read_token(http)? })
     }
 
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {

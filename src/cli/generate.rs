@@ -8,10 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
 
-use crate::config::ConfigError;
 use crate::output::stdout;
 use crate::output::stdout::Unwritten;
 use crate::source::generator::{MAX_HOSTS, MAX_PEERS, Mix, Workload};
+use crate::values::ConfigError;
 
 #[derive(Args)]
 #[command(

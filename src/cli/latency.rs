@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde::Serialize;
 
-use super::Settings;
 use super::client::Client;
+use super::options::Settings;
 use crate::output::http::views;
 use crate::output::table::{columns, nanos, number};
 use crate::output::{Format, latency_table, stdout};
@@ -43,7 +43,7 @@ impl Latency {
     pub fn run(self, settings: &Settings) -> Result<()> {
         let path = format!("/api/v1/latency?recent={}", self.recent);
         let mut stages: BTreeMap<Stage, views::Latency> =
-            Client::new(&settings.load()?)?.get(&path)?;
+            Client::new(&settings.load()?.http)?.get(&path)?;
         stages.retain(|&stage, _| self.stage.is_none_or(|wanted| wanted == stage));
         ensure!(!stages.is_empty(), "no time has been recorded yet");
         let percentiles: BTreeMap<_, _> =

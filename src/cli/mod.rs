@@ -18,9 +18,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config::ConfigError;
 use crate::output::{logging, stdout};
-pub use options::{Reporting, Settings, SummaryFile};
+use crate::values::ConfigError;
+use options::Settings;
 
 /// Counts every host's distinct peers over a sliding window, inline at line rate.
 ///

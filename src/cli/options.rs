@@ -1,15 +1,14 @@
 //! The options that commands share.
 
-use std::fs::File;
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
 use clap::Args;
 
-use crate::config;
-use crate::config::{Config, ConfigError, Override};
-use crate::output::{Format, Style, Summary, logging};
+use crate::config::{Config, Override};
+use crate::output::{Format, Style, Tables};
+use crate::pipeline::Reported;
+use crate::values::ConfigError;
+use crate::{config, daemon};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Settings")]
@@ -46,11 +45,11 @@ impl Settings {
         config::load(self.config.as_deref(), &overrides)
     }
 
-    pub fn style(&self, is_replay: bool) -> Style {
+    pub fn style(&self, tables: Tables) -> Style {
         Style {
             format: self.format,
             rows: if self.top == Some(0) { usize::MAX } else { 20 },
-            is_replay,
+            tables,
         }
     }
 }
@@ -63,34 +62,22 @@ pub struct Reporting {
     pub last: bool,
     /// Write the run's totals and latencies as JSON at the end
     #[arg(long, value_name = "FILE")]
-    summary: Option<PathBuf>,
+    pub summary: Option<PathBuf>,
 }
-
-/// Where a run's summary goes.
-pub struct SummaryFile(Option<(PathBuf, File)>);
 
 impl Reporting {
-    /// Opens the file at the start, so that a wrong path does not cost a whole run.
-    pub fn summary_file(&self) -> Result<SummaryFile> {
-        let open = |path: &PathBuf| {
-            // What it holds stays until there is something to replace it.
-            let file = File::options().create(true).append(true).open(path);
-            file.map(|file| (path.clone(), file))
-                .with_context(|| format!("cannot write {}", path.display()))
-        };
-        self.summary.as_ref().map(open).transpose().map(SummaryFile)
+    pub fn reported(&self) -> Reported {
+        if self.last { Reported::LastSlice } else { Reported::EverySlice }
     }
-}
 
-impl SummaryFile {
-    /// Shows the summary to people, and writes it to the file if there is one.
-    pub fn write(self, summary: &Summary) -> Result<()> {
-        summary.mostly_skipped().inspect(|why| log::warn!("{why}"));
-        logging::print(summary.to_string());
-        let Some((path, mut file)) = self.0 else { return Ok(()) };
-        // A pipe or a terminal has no length.
-        let _ = file.set_len(0);
-        writeln!(file, "{}", serde_json::to_string(summary)?)
-            .with_context(|| format!("cannot write {}", path.display()))
+    /// For a command that stays up.
+    pub fn for_daemon(&self, settings: &Settings) -> daemon::Options {
+        let for_reloads = settings.clone();
+        daemon::Options {
+            load: Box::new(move || for_reloads.load()),
+            style: settings.style(Tables::EachSlice),
+            reported: self.reported(),
+            summary: self.summary.clone(),
+        }
     }
 }

@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::Settings;
 use super::client::Client;
-use crate::output::table::{columns, interval, number, partial, plain};
+use super::options::Settings;
+use crate::output::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::output::{Format, stdout};
 use crate::report::Row;
 use crate::values::Prefix;
@@ -19,7 +19,7 @@ pub struct Query {
 impl Query {
     pub fn run(self, settings: &Settings) -> Result<()> {
         let mut rows: Vec<Row> =
-            Client::new(&settings.load()?)?.get(&format!("/api/v1/hosts/{}", self.host.0))?;
+            Client::new(&settings.load()?.http)?.get(&format!("/api/v1/hosts/{}", self.host.0))?;
         ensure!(
             !rows.is_empty(),
             "no measure has {} as a host here: none counts by that prefix length, another \
@@ -28,7 +28,7 @@ impl Query {
         );
         Ok(stdout::print(&match settings.format {
             Format::Jsonl => stdout::json_lines(&rows)?,
-            Format::Csv => stdout::csv(&rows.iter().map(Row::for_spreadsheet).collect::<Vec<_>>())?,
+            Format::Csv => stdout::csv(&rows.iter().map(for_spreadsheet).collect::<Vec<_>>())?,
             Format::Table => {
                 rows.sort_by_key(|row| (row.measure.clone(), row.window));
                 let rows = rows.iter().map(|row| {

@@ -1,26 +1,25 @@
 //! `vate replay`: the pipeline on capture files.
 
+use std::fs::File;
+use std::io::{self, BufWriter};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::options::{Reporting, Settings};
-use crate::channel::{BatchSize, Loss, WhenFull, lane};
-use crate::cluster::Edge;
-use crate::config::ConfigError;
+use crate::cluster::EdgeMode;
 use crate::daemon::{Cores, MemoryNeeds};
-use crate::dataplane::{Classifier, Meter};
-use crate::engine;
 use crate::output::stdout::Unwritten;
-use crate::output::{Printer, Summary, stdout};
-use crate::pipeline::{Pace, Pipeline, Plan};
-use crate::source::captures::{Captures, Progress};
+use crate::output::{Printer, Summary, SummaryFile, Tables, stdout};
+use crate::report::Report;
+use crate::source;
+use crate::source::captures::Captures;
+use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
-use crate::wire::packet::Skip;
+use crate::values::ConfigError;
 
 /// A reader that can wait needs few.
 const BUFFERS: usize = 16;
@@ -39,76 +38,80 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        let (config, stats, exact) =
-            (Arc::new(settings.load()?), Arc::new(Stats::default()), self.exact);
+        let mut resolved = settings.load()?.resolve();
         if self.captures.iter().filter(|path| *path == "-").count() > 1 {
             bail!(ConfigError("standard input can be read only once; name - once".into()));
         }
-        if exact && config.is_edge() {
+        if self.exact && resolved.edge().is_some() {
             bail!(ConfigError(
                 "--exact makes no items to publish; leave out it or cluster.edge".into()
             ));
         }
-        let (thread_plan, buffers) =
-            (Cores::beside_a_reader(&config)?, config.engine.buffers.min(BUFFERS));
-        let needs = MemoryNeeds::buffers(&config, buffers);
-        if exact { needs } else { needs.and_sketch(&config) }.require()?;
-        let captures = Captures::open(&self.captures)?;
-        let (summary_file, link) = (self.reporting.summary_file()?, captures.link);
+        if self.exact {
+            resolved.count_exactly();
+        }
+        let mut setup = resolved.setup(Cores::beside_a_reader(&resolved.engine)?);
+        setup.plan.reported = self.reporting.reported();
+        setup.edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Replay));
 
-        let (edge, mirror) = Edge::start(&config, &stats, false)?;
-        let (lane, inlet) =
-            lane("the reader", (BatchSize::new(&config), buffers), WhenFull::Wait, &stats)?;
-        let mut meter = Meter::new(lane, Arc::new(Classifier::new(&config, exact)), &stats);
-        let plan = Plan {
-            mirror,
-            last_only: self.reporting.last,
-            ..Plan::new(&config, &stats, Pace::Recorded, thread_plan)
+        let buffers = resolved.buffers.min(BUFFERS);
+        MemoryNeeds::new(&resolved, buffers).require()?;
+        let mut captures = Captures::open(&self.captures, buffers)?;
+        let bar = progress_bar(captures.bytes);
+        let moved_bar = bar.clone();
+        captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));
+        let output = ReplayOutput {
+            summary_file: SummaryFile::open(self.reporting.summary.as_deref())?,
+            printer: Printer::new(
+                stdout::buffered()?,
+                settings.style(Tables::Peaks),
+                resolved.report,
+            ),
+            printed: Ok(()),
+            bar,
+            is_edge: setup.edge.is_some(),
+            stats: setup.plan.stats.clone(),
         };
-        let pipeline = Pipeline::start(plan, vec![inlet], move |plan| {
-            engine::build(&plan.config, exact, &plan.thread_plan)
-        })?;
+        source::run(captures, setup, |_, _| Ok(output))
+    }
+}
 
-        let (started, bar, slice) =
-            (Instant::now(), progress_bar(captures.bytes), config.window.nanos());
-        let progress: Progress = Arc::new({
-            let bar = bar.clone();
-            move |bytes| bar.inc(bytes)
-        });
-        let reader = std::thread::Builder::new().name("reader".into());
-        let reader = reader.spawn(move || {
-            captures
-                .replay(&mut meter, slice, &progress)
-                .inspect_err(|_| meter.lane().lose(Loss::Heavy))
-        })?;
+/// Prints on the control thread, so a slow reader of the output slows the replay.
+struct ReplayOutput {
+    printer: Printer<BufWriter<File>>,
+    /// After the first failure nothing more is printed.
+    printed: io::Result<()>,
+    bar: ProgressBar,
+    is_edge: bool,
+    summary_file: SummaryFile,
+    stats: Arc<Stats>,
+}
 
-        let mut printer = Printer::new(stdout::buffered()?, settings.style(true), config);
-        let printed = pipeline.reports().try_for_each(|report| {
-            match report.rows.is_empty() && report.events.is_empty() {
-                true => printer.print(&report),
-                false => bar.suspend(|| printer.print(&report)),
-            }
-        });
-        bar.finish_and_clear();
-        // Its collectors wait for an edge, whatever becomes of its own output.
-        if edge.is_some() {
-            pipeline.reports().for_each(drop);
-        } else if let Err(error) = printed {
-            bail!(Unwritten(error));
+impl Consumer for ReplayOutput {
+    fn take(&mut self, report: Report) {
+        if self.printed.is_err() {
+            return;
         }
-        let ending = pipeline.finish()?;
-        ending.result?;
-        edge.map(Edge::finish).transpose()?;
-        let summary = Summary::new(ending.engine, started.elapsed(), &stats);
-        reader.join().map_err(|_| anyhow!("the reader crashed"))??;
+        self.printed = if report.rows.is_empty() && report.events.is_empty() {
+            self.printer.print(&report)
+        } else {
+            self.bar.suspend(|| self.printer.print(&report))
+        };
+    }
 
-        let totals = &summary.totals;
-        if let Some(link) = link.filter(|_| totals.skipped(Skip::UnknownLink) == totals.packets) {
-            bail!(
-                "no packet is on a link type that vate knows; the first is on link type {}",
-                link.0
-            );
-        }
+    /// Its collectors wait for an edge, whatever becomes of its own output.
+    fn wants_to_stop(&self) -> bool {
+        self.printed.is_err() && !self.is_edge
+    }
+
+    fn stopping(&mut self) {
+        self.bar.finish_and_clear();
+    }
+
+    fn finish(self: Box<Self>, outcome: Outcome) -> Result<()> {
+        outcome.result?;
+        let Self { stats, printed, printer, summary_file, .. } = *self;
+        let summary = Summary::new(outcome.engine, outcome.time, &stats);
         printed.and_then(|()| printer.finish()).map_err(Unwritten)?;
         summary_file.write(&summary)
     }

@@ -1,4 +1,4 @@
-//! The connection to NATS, and the stream whose description holds the cluster's terms.
+//! The connection to NATS, and the stream whose description holds the cluster's settings.
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -7,15 +7,18 @@ use anyhow::{Context as _, Error, Result, anyhow, bail};
 use async_nats::jetstream::stream::{self, Stream};
 use async_nats::jetstream::{self, Context};
 use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions, ServerAddr};
-use ring::digest::{SHA256, digest};
 use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, Semaphore};
 
-use crate::config::{Cluster, Config, ConfigError, FormatSettings};
-use crate::pipeline::Throttle;
-use crate::sketch::sieve::sampled_slots;
+use super::{Cluster, Parameters};
+use crate::format_settings::FormatSettings;
 use crate::sync::lock;
+use crate::threads;
+use crate::throttle::Throttle;
+use crate::values::ConfigError;
 
+/// The server cuts off a client for which 64 MB of answers are pending.
+const FETCHES_AT_ONCE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A start waits this long to learn of a mismatch, and then goes on without the server.
 const FIRST_TRY: Duration = Duration::from_secs(2);
@@ -23,61 +26,48 @@ const RETRY: Duration = Duration::from_millis(250);
 
 pub struct Connection {
     pub cluster: Cluster,
-    terms: FormatSettings,
-    /// Of the terms, for each message.
+    settings: FormatSettings,
+    /// Of the settings, for each message.
     pub digest: u64,
     retention: Duration,
     server: ServerAddr,
     context: OnceCell<Context>,
     /// Runs on a thread of its own, for as long as the process.
     pub runtime: Handle,
-    /// Answers under way. The server cuts off a client for which 64 MB are pending.
+    /// A permit for each message that is being fetched.
     pub fetches: Semaphore,
     warning: Mutex<Throttle>,
     /// Why no retry will help, for a process that can simply end.
-    refusal: OnceLock<(bool, String)>,
+    refusal: OnceLock<Refusal>,
 }
 
-fn fingerprint(text: &str) -> u64 {
-    u64::from_le_bytes(
-        *digest(&SHA256, text.as_bytes()).as_ref().first_chunk().expect("SHA-256 has 32 bytes"),
-    )
+enum Refusal {
+    /// Our settings do not fit the stream, or our own files cannot be used.
+    OfSettings(String),
+    /// The server does not let us in.
+    OfServer(String),
 }
 
 impl Connection {
     /// Tries the server once, so that settings that differ from the stream's are refused at once.
-    pub fn open(config: &Config, cluster: &Cluster) -> Result<Arc<Self>> {
-        let (slots, seed) = (
-            config.sketch.slots,
-            fingerprint(&format!("vate seed {}", config.sketch_parameters().key)),
-        );
-        let terms = (config.terms())
-            .with("cluster.partitions", cluster.partitions)
-            .with("sketch.seed", format_args!("{seed:016x}"))
-            .with(
-                "the sample, set by the lowest of report.min and the alerts' thresholds,",
-                format_args!("{} slots", sampled_slots(slots, config.lowest_threshold())),
-            );
+    pub fn open(parameters: &Parameters, key: u64) -> Result<Arc<Self>> {
+        let settings = parameters.settings.clone().and_seed(key);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let connection = Arc::new(Self {
-            cluster: cluster.clone(),
-            digest: fingerprint(&serde_json::to_string(&terms)?),
-            terms,
-            retention: cluster.retention(&config.window),
-            server: cluster.server().context("cluster.url is not valid")?,
+            cluster: parameters.table.clone(),
+            digest: settings.digest(),
+            settings,
+            retention: parameters.retention,
+            server: parameters.table.server().context("cluster.url is not valid")?,
             context: OnceCell::new(),
             runtime: runtime.handle().clone(),
-            fetches: Semaphore::new(16),
+            fetches: Semaphore::new(FETCHES_AT_ONCE),
             warning: Mutex::default(),
             refusal: OnceLock::new(),
         });
-        std::thread::Builder::new()
-            .name("nats".into())
-            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-        match connection
-            .runtime
-            .block_on(async { tokio::time::timeout(FIRST_TRY, connection.agree()).await })
-        {
+        threads::spawn("nats", move || runtime.block_on(std::future::pending::<()>()))?;
+        let first_try = async { tokio::time::timeout(FIRST_TRY, connection.agree()).await };
+        match connection.runtime.block_on(first_try) {
             Ok(Err(error)) if error.is::<ConfigError>() => Err(error),
             _ => Ok(connection),
         }
@@ -127,14 +117,14 @@ impl Connection {
         Ok(context)
     }
 
-    /// Creates the stream, or checks that it is under our terms.
+    /// Creates the stream, or checks that it is under our settings.
     async fn agree(&self) -> Result<(&Context, Stream)> {
         let (context, name) =
             (self.context.get_or_try_init(|| self.connect()).await?, &self.cluster.stream);
         let wanted = stream::Config {
             name: name.clone(),
             subjects: vec![format!("{name}.>")],
-            description: Some(serde_json::to_string(&self.terms)?),
+            description: Some(self.settings.to_json()),
             max_age: self.retention,
             allow_direct: true,
             ..Default::default()
@@ -142,13 +132,13 @@ impl Connection {
         // Of two that create it at once, one fails, and finds it on its next try.
         let stream = context.get_or_create_stream(wanted).await?;
         let mut theirs = stream.cached_info().config.clone();
-        let Ok(terms) = serde_json::from_str(theirs.description.as_deref().unwrap_or_default())
+        let Ok(settings) = serde_json::from_str(theirs.description.as_deref().unwrap_or_default())
         else {
             bail!(ConfigError(format!(
                 "the stream {name} is not vate's; name another in cluster.stream"
             )));
         };
-        if let Some(difference) = self.terms.difference(&terms) {
+        if let Some(difference) = self.settings.difference(&settings) {
             bail!(ConfigError(format!(
                 "the stream {name} has other settings: {difference}; make them agree, or name a \
                  new stream in cluster.stream"
@@ -176,11 +166,14 @@ impl Connection {
     pub async fn recover(&self, error: Error) {
         use ConnectErrorKind::{Authentication, AuthorizationViolation, Configuration, Tls};
         let kind = error.downcast_ref::<ConnectError>().map(ConnectError::kind);
-        let is_ours = error.is::<ConfigError>();
-        if is_ours
-            || matches!(kind, Some(Authentication | AuthorizationViolation | Configuration | Tls))
-        {
-            let _ = self.refusal.set((is_ours, format!("{} refuses: {error}", self.name())));
+        let why = format!("{} refuses: {error}", self.name());
+        if error.is::<ConfigError>() {
+            let _ = self.refusal.set(Refusal::OfSettings(why));
+        } else if matches!(
+            kind,
+            Some(Authentication | AuthorizationViolation | Configuration | Tls)
+        ) {
+            let _ = self.refusal.set(Refusal::OfServer(why));
         }
         if lock(&self.warning).is_due() {
             log::warn!("{} cannot be used, and is tried again: {error}", self.name());
@@ -192,8 +185,8 @@ impl Connection {
     pub fn check(&self) -> Result<()> {
         match self.refusal.get() {
             None => Ok(()),
-            Some((true, why)) => Err(ConfigError(why.clone()).into()),
-            Some((false, why)) => Err(anyhow!(why.clone())),
+            Some(Refusal::OfSettings(why)) => Err(ConfigError(why.clone()).into()),
+            Some(Refusal::OfServer(why)) => Err(anyhow!(why.clone())),
         }
     }
 }

@@ -3,11 +3,13 @@
 use anyhow::{Result, ensure};
 use bytemuck::{Pod, Zeroable};
 
-use crate::config::Config;
+use crate::loss::Loss;
+use crate::sketch;
 use crate::sketch::MAX_MEASURES;
 use crate::sketch::candidates::Sample;
 use crate::sketch::hash::Hasher;
 use crate::sketch::item::{HostKey, Item};
+use crate::time::{Slice, SliceLength};
 
 const MAGIC: [u8; 4] = *b"VATE";
 const VERSION: u16 = 1;
@@ -35,13 +37,13 @@ pub struct MessageHeader {
     magic: [u8; 4],
     version: u16,
     pub flags: u16,
-    /// Of the terms that the edge works under.
-    terms: u64,
-    /// Drawn when the edge starts.
-    pub run: u64,
-    /// Counts a run's messages in one partition. A number is left out where something was dropped.
+    /// Of the settings that the edge works under.
+    settings_digest: u64,
+    /// Drawn for each partition when the edge starts.
+    pub series: u64,
+    /// Counts the messages of a series. A number is left out where something was dropped.
     pub number: u64,
-    pub slice: u64,
+    pub slice: Slice,
     /// By the edge's clock, in Unix milliseconds.
     pub sent: u64,
     items: u32,
@@ -51,6 +53,17 @@ pub struct MessageHeader {
 impl MessageHeader {
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
+    }
+
+    /// What the edge says that the slice lacks.
+    pub fn loss(&self) -> Loss {
+        if self.has(HEAVY_LOSS) {
+            Loss::Heavy
+        } else if self.has(LIGHT_LOSS) {
+            Loss::Light
+        } else {
+            Loss::None
+        }
     }
 
     pub fn tells_of_shedding(&self) -> bool {
@@ -63,10 +76,6 @@ pub struct Message {
     pub header: MessageHeader,
     pub items: Vec<Item>,
     pub samples: Vec<Sample>,
-}
-
-pub fn unix_millis() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
 impl Message {
@@ -92,10 +101,16 @@ impl Message {
         (part.size() > size_of::<MessageHeader>()).then_some(part)
     }
 
-    pub fn encode(&self, terms: u64) -> Vec<u8> {
+    pub fn encode(&self, settings_digest: u64) -> Vec<u8> {
         let (items, samples) = (self.items.len() as u32, self.samples.len() as u32);
-        let header =
-            MessageHeader { magic: MAGIC, version: VERSION, terms, items, samples, ..self.header };
+        let header = MessageHeader {
+            magic: MAGIC,
+            version: VERSION,
+            settings_digest,
+            items,
+            samples,
+            ..self.header
+        };
         [
             bytemuck::bytes_of(&header),
             bytemuck::cast_slice(&self.items),
@@ -107,25 +122,31 @@ impl Message {
 
 /// Reads one partition's messages, and trusts nothing in them.
 pub struct Decoder {
-    terms: u64,
+    settings_digest: u64,
     partition: u16,
     partitions: u16,
     slots: u32,
-    last_slice: u64,
+    last_slice: Slice,
     measures: usize,
     hashers: [Hasher; MAX_MEASURES],
 }
 
 impl Decoder {
-    pub fn new(config: &Config, terms: u64, partition: u16, partitions: u16) -> Self {
+    pub fn new(
+        sketch: &sketch::Parameters,
+        slice_length: SliceLength,
+        settings_digest: u64,
+        partition: u16,
+        partitions: u16,
+    ) -> Self {
         Self {
-            terms,
+            settings_digest,
             partition,
             partitions,
-            slots: config.sketch.slots * config.sketch.tiers,
-            last_slice: u64::MAX / config.window.nanos(),
-            measures: config.measures.len(),
-            hashers: Hasher::all(&config.sketch_parameters()),
+            slots: sketch.slots * sketch.tiers,
+            last_slice: Slice(u64::MAX / slice_length.nanos()),
+            measures: sketch.measures,
+            hashers: Hasher::all(sketch),
         }
     }
 
@@ -141,7 +162,7 @@ impl Decoder {
             "it has version {}, and this vate reads {VERSION}",
             header.version
         );
-        ensure!(header.terms == self.terms, "it is from other settings");
+        ensure!(header.settings_digest == self.settings_digest, "it is from other settings");
         let is_sane = header.flags <= ALL_FLAGS
             && header.slice <= self.last_slice
             && header.number < u64::MAX;
@@ -186,10 +207,12 @@ mod tests {
     use crate::sketch::Host;
 
     fn sample_message() -> (Decoder, Message) {
-        let decoder = Decoder::new(&Config::with(&[]).unwrap(), 7, 0, 1);
+        let slice_length = SliceLength(std::time::Duration::from_secs(1));
+        let decoder = Decoder::new(&sketch::Parameters::USUAL, slice_length, 7, 0, 1);
         let key =
             Hasher::key_of(&decoder.hashers, Host { measure: 0, address: [0, 0, 0, 9].into() });
-        let header = MessageHeader { flags: ENDS_SLICE | LIVE, slice: 5, ..Default::default() };
+        let header =
+            MessageHeader { flags: ENDS_SLICE | LIVE, slice: Slice(5), ..Default::default() };
         (
             decoder,
             Message {

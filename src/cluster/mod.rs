@@ -1,11 +1,14 @@
 //! Several edges, one count, through NATS JetStream. docs/cluster.md gives the protocol.
 //!
-//! An [`Edge`] publishes what its worker scans, and a [`Collector`] is a source that reads it back.
+//! An [`Edge`] publishes what its worker scans. The collector, which reads that back, is a source.
 
 mod connection;
 mod edge;
 pub mod message;
 mod outbox;
+mod packer;
+mod parameters;
 
 pub use connection::Connection;
-pub use edge::Edge;
+pub use edge::{Edge, EdgeMode};
+pub use parameters::{Cluster, Parameters};

@@ -1,6 +1,7 @@
 //! Settings that are valid but cost accuracy, or can have no effect.
 
-use super::{Alert, Config, Side};
+use super::{Alert, Config};
+use crate::dataplane::Side;
 use crate::values::Prefix;
 
 /// With fewer, other hosts' noise is several times what the defaults let through.

@@ -8,14 +8,10 @@ use toml::{Table, Value};
 
 use super::validate::{Fault, validate};
 use super::{Config, text};
+use crate::values::ConfigError;
 
 /// Keys whose values stay out of messages.
 const SECRET: [&str; 3] = ["seed", "webhook", "url"];
-
-/// Wrong arguments or configuration: exit status 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(pub String);
 
 /// A key set on the command line.
 #[derive(Clone, Debug)]

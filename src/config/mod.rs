@@ -1,8 +1,13 @@
-//! TOML in, validated types out. Each key is declared here with its meaning and its default.
+//! TOML in, and each module's own parameters out.
+//!
+//! [`load`] gives a validated [`Config`], and [`Config::resolve`] works out from it all that the
+//! modules need. Each key is declared with its meaning and its default: here, or in the
+//! `parameters.rs` of the one module that uses its table as it is.
 
 mod advice;
 mod compare;
 mod load;
+mod resolve;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -14,29 +19,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::alert::Thresholds;
+use crate::cluster::Cluster;
+use crate::dataplane::{Measure, Network};
+use crate::engine::{Blocks, CounterKind, EngineKind};
+use crate::output::http::Http;
 use crate::sketch::Parameters;
-use crate::values::{Listen, Prefix, Span, choice};
-use crate::wire::packet::Tunnel;
-pub use compare::FormatSettings;
+use crate::source::ports::Dpdk;
+use crate::values::{ConfigError, Span, table};
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
-pub use load::{ConfigError, Override, load};
-
-/// Declares a table of the file: every key optional, and no others allowed.
-macro_rules! table {
-    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-        #[serde(default, deny_unknown_fields, expecting = "a table")]
-        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
-
-        impl Default for $name {
-            fn default() -> Self {
-                Self { $($key: $default,)* }
-            }
-        }
-    };
-}
+pub use load::{Override, load};
+pub use resolve::Resolved;
 
 table! {
     /// The whole file.
@@ -54,18 +47,6 @@ table! {
         http: Http = Http::default(),
         state: State = State::default(),
         cluster: Option<Cluster> = None,
-    }
-}
-
-table! {
-    /// Which packets count.
-    Network {
-        /// Our addresses.
-        inside: Vec<Prefix> = Prefix::everything(),
-        /// A packet from or to one of these never counts.
-        ignore: Vec<Prefix> = Vec::new(),
-        /// Tunnels whose inner header counts in place of the outer one.
-        decapsulate: Vec<Tunnel> = Vec::new(),
     }
 }
 
@@ -101,30 +82,6 @@ table! {
 }
 
 table! {
-    /// One question to ask of the traffic.
-    Measure {
-        /// What rows call it. Unset, the value of `count`.
-        name: String = String::new(),
-        count: Counted = Counted::Peers,
-        /// The side whose addresses are the hosts.
-        hosts: Side = Side::Inside,
-        /// Addresses that share this many bits are one host.
-        host_prefix: Lengths = Lengths::default(),
-        /// Addresses that share this many bits are one peer.
-        peer_prefix: Lengths = Lengths::default(),
-    }
-}
-
-table! {
-    /// A prefix length for each family.
-    #[derive(Copy)]
-    Lengths {
-        v4: u8 = 32,
-        v6: u8 = 128,
-    }
-}
-
-table! {
     /// Which counts become rows.
     Report {
         /// In slices: the paper's k'. Unset, just `window.slices`.
@@ -156,25 +113,6 @@ table! {
 }
 
 table! {
-    /// The ports of `vate run`.
-    Dpdk {
-        mode: Mode = Mode::Inline,
-        /// PCI addresses, or DPDK's strings for virtual devices.
-        ports: Vec<String> = Vec::new(),
-        /// CPUs that poll the ports. Unset, chosen from those that the process may use.
-        lcores: Vec<usize> = Vec::new(),
-        /// Receive queues of each port; 0 is enough to give every lcore one.
-        queues: u16 = 0,
-        /// Descriptors in each queue.
-        descriptors: u16 = 4096,
-        /// The largest payload to accept, as far as the port allows.
-        mtu: u16 = 9216,
-        /// Further EAL arguments.
-        eal: Vec<String> = Vec::new(),
-    }
-}
-
-table! {
     /// A threshold, and whom to tell when a host crosses it.
     Alert {
         name: String = String::new(),
@@ -192,15 +130,6 @@ table! {
 }
 
 table! {
-    /// The API, the metrics and the page.
-    Http {
-        listen: Listen = Listen::DEFAULT,
-        /// Holds the bearer token, which any address but loopback needs.
-        token_file: Option<PathBuf> = None,
-    }
-}
-
-table! {
     /// What survives a restart.
     State {
         /// Unset, nothing does.
@@ -209,40 +138,6 @@ table! {
         every: Span = Span(Duration::from_secs(60)),
     }
 }
-
-table! {
-    /// Edges and collectors that share a NATS stream.
-    Cluster {
-        /// It may hold a user and a password, or a token.
-        url: String = "nats://127.0.0.1:4222".into(),
-        stream: String = "vate".into(),
-        /// The edges that a collector waits for.
-        edges: Vec<String> = Vec::new(),
-        /// On an edge: its name.
-        edge: Option<String> = None,
-        partitions: u16 = 4,
-        /// On a collector: its partitions. Unset, all.
-        owns: Option<Vec<u16>> = None,
-        /// How long a collector waits for an edge.
-        wait: Span = Span(Duration::from_secs(10)),
-        /// How long the stream keeps a message. Unset, a window and ten minutes.
-        retention: Option<Span> = None,
-        /// What an edge queues for a server that is slow or down.
-        queue_mib: usize = 256,
-        credentials_file: Option<PathBuf> = None,
-        /// For TLS: whom to trust, and our own certificate with its key.
-        ca_file: Option<PathBuf> = None,
-        cert_file: Option<PathBuf> = None,
-        key_file: Option<PathBuf> = None,
-    }
-}
-
-choice!(CounterKind { Tagged = "tagged", At = "at", Dr = "dr", Ts = "ts" });
-choice!(Blocks { Remainder = "remainder", Even = "even" });
-choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });
-choice!(Side { Inside = "inside", Outside = "outside" });
-choice!(EngineKind { Auto = "auto", Cpu = "cpu", Cuda = "cuda" });
-choice!(Mode { Inline = "inline", Tap = "tap" });
 
 impl Config {
     /// Fills in the defaults that follow from other keys.
@@ -273,45 +168,15 @@ impl Config {
     }
 
     /// Every window in use, shortest first.
-    pub fn windows(&self) -> Vec<u32> {
+    fn windows(&self) -> Vec<u32> {
         let of_alerts = self.alerts.iter().filter_map(|alert| alert.window);
         let windows: std::collections::BTreeSet<u32> =
             of_alerts.chain(self.report.windows.clone()).collect();
         windows.into_iter().collect()
     }
 
-    pub fn sketch_parameters(&self) -> Parameters {
-        Parameters {
-            pool_bits: self.sketch.pool_bits,
-            slices: self.window.slices,
-            slots: self.sketch.slots,
-            tiers: self.sketch.tiers,
-            tags: if self.sketch.tags { Parameters::tags_for(self.window.slices) } else { 1 },
-            candidates: self.sketch.candidates,
-            measures: self.measures.len(),
-            key: self.sketch.seed.unwrap_or(Parameters::USUAL.key),
-        }
-    }
-
-    /// The lowest count at which anything is reported or alerted.
-    pub fn lowest_threshold(&self) -> u64 {
-        let of_alerts = self.alerts.iter().filter_map(|alert| Some(alert.above.lowest()? + 1));
-        of_alerts.fold(self.report.min.max(1), u64::min)
-    }
-
-    pub fn measure_named(&self, name: &str) -> Option<u8> {
+    fn measure_named(&self, name: &str) -> Option<u8> {
         self.measures.iter().position(|measure| measure.name == name).map(|index| index as u8)
-    }
-
-    pub fn is_edge(&self) -> bool {
-        self.cluster.as_ref().is_some_and(|cluster| cluster.edge.is_some())
-    }
-}
-
-impl Lengths {
-    /// The one for this address's family.
-    pub fn of(self, address: std::net::IpAddr) -> u8 {
-        if address.is_ipv4() { self.v4 } else { self.v6 }
     }
 }
 
@@ -319,30 +184,5 @@ impl Window {
     /// Of the longest window.
     pub fn length(&self) -> Duration {
         self.slice.0 * self.slices
-    }
-
-    /// The length of a slice.
-    pub fn nanos(&self) -> u64 {
-        self.slice.0.as_nanos() as u64
-    }
-}
-
-impl Cluster {
-    /// The parser's error may quote the URL, and so is not passed on.
-    pub fn server(&self) -> Option<async_nats::ServerAddr> {
-        let server: async_nats::ServerAddr = self.url.parse().ok()?;
-        // A stray slash in a password would turn the rest of it into a path.
-        let is_plain =
-            !self.url.rsplit("://").next()?.trim_end_matches('/').contains(['/', '?', '#']);
-        (is_plain && matches!(server.scheme(), "nats" | "tls")).then_some(server)
-    }
-
-    pub fn owned(&self) -> impl Iterator<Item = u16> {
-        (0..self.partitions)
-            .filter(|partition| self.owns.as_ref().is_none_or(|owns| owns.contains(partition)))
-    }
-
-    pub fn retention(&self, window: &Window) -> Duration {
-        self.retention.map_or(window.length() + Duration::from_secs(600), |span| span.0)
     }
 }

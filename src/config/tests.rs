@@ -2,6 +2,8 @@ use proptest::prelude::*;
 
 use super::load::parse;
 use super::*;
+use crate::engine::EngineKind;
+use crate::source::ports::Mode;
 
 fn refusal(text: &str) -> String {
     parse("box.toml", text, &[]).unwrap_err().to_string()

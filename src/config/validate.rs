@@ -4,8 +4,12 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Cluster, Config, CounterKind, EngineKind, Mode};
+use super::Config;
+use crate::cluster::Cluster;
+use crate::engine::{CounterKind, EngineKind};
 use crate::sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
+use crate::source::ports;
+use crate::source::ports::Mode;
 use crate::values::Span;
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
@@ -129,9 +133,9 @@ fn dpdk(config: &Config) -> Checked {
         let message = format_args!(
             r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
         );
-        let is_virtual = crate::values::virtual_driver(name).is_some();
+        let is_virtual = ports::virtual_driver(name).is_some();
         let key = format!("dpdk.ports.{index}");
-        require(is_virtual || crate::values::pci_address(name).is_some(), &key, message)?;
+        require(is_virtual || ports::pci_address(name).is_some(), &key, message)?;
     }
     let paired = dpdk.mode == Mode::Tap || names.len().is_multiple_of(2);
     let message = r#"has an odd number of ports; inline ports forward in pairs, so add one or set dpdk.mode = "tap""#;
@@ -248,7 +252,7 @@ fn cluster(cluster: &Cluster, config: &Config) -> Checked {
     let century = Span(DAY.0 * 36_500);
     within(
         "cluster.retention",
-        Span(cluster.retention(&config.window)),
+        Span(cluster.retention(config.window.length())),
         Span(config.window.length())..=century,
     )?;
     within("cluster.queue_mib", cluster.queue_mib, 1..=1 << 20)?;

@@ -2,11 +2,16 @@
 
 use core_affinity::CoreId;
 
-use crate::config::{Config, ConfigError};
+use crate::config::Resolved;
+use crate::engine;
 use crate::sketch::cpu::ThreadPlan;
+use crate::source::ports::{Machine, PortSpec};
+use crate::values::ConfigError;
 
 /// More add little: the pool is bound by memory.
 const MOST_THREADS: usize = 8;
+/// By default, a NIC's port gets no more lcores than this.
+const LCORES_FOR_EACH_NIC: usize = 4;
 
 pub struct Cores {
     pub lcores: Vec<usize>,
@@ -22,54 +27,67 @@ impl Cores {
         cores.into_iter().map(|core| core.id).collect()
     }
 
-    /// For `vate run`. Lcores are taken from the end of `allowed`, up to half of it and `useful`.
-    pub fn assign(config: &Config, allowed: &[usize], useful: usize) -> Result<Self, ConfigError> {
-        let (lcores, engine) = (&config.dpdk.lcores, &config.engine.cores);
-        check("dpdk.lcores", lcores, allowed)?;
-        check("engine.cores", engine, allowed)?;
-        let others = |taken: &[usize]| -> Vec<usize> {
-            allowed
-                .iter()
-                .copied()
-                .filter(|cpu| !taken.contains(cpu) && !engine.contains(cpu))
-                .collect()
+    /// For `vate run`. Where the configuration names no CPUs, those beside the ports are preferred.
+    pub fn for_ports(resolved: &Resolved, ports: &[PortSpec]) -> Result<Self, ConfigError> {
+        let mut allowed = Self::allowed();
+        if resolved.ports.lcores.is_empty() && resolved.engine.cores.is_empty() {
+            allowed = Machine::this().near(ports, &allowed);
+        }
+        let lcores_for = |port: &PortSpec| if port.is_virtual { 1 } else { LCORES_FOR_EACH_NIC };
+        let useful_lcores = ports.iter().map(lcores_for).sum();
+        Self::assign(&resolved.ports.lcores, &resolved.engine, &allowed, useful_lcores)
+    }
+
+    /// Unless they are named, lcores take up to half of `allowed`, from its end. Control takes the
+    /// first CPU that is left, and the engine the others.
+    fn assign(
+        named_lcores: &[usize],
+        engine: &engine::Parameters,
+        allowed: &[usize],
+        useful_lcores: usize,
+    ) -> Result<Self, ConfigError> {
+        check("dpdk.lcores", named_lcores, allowed)?;
+        check("engine.cores", &engine.cores, allowed)?;
+        let mut free: Vec<usize> =
+            allowed.iter().copied().filter(|cpu| !engine.cores.contains(cpu)).collect();
+        let lcores = if !named_lcores.is_empty() {
+            named_lcores.to_vec()
+        } else if free.is_empty() {
+            allowed.last().copied().into_iter().collect()
+        } else {
+            let count = (allowed.len() / 2).min(useful_lcores).clamp(1, free.len());
+            free[free.len() - count..].to_vec()
         };
-        let lcores = match (&lcores[..], others(&[])) {
-            ([], free) if free.is_empty() => allowed.last().copied().into_iter().collect(),
-            ([], free) => {
-                free[free.len() - (allowed.len() / 2).min(useful).clamp(1, free.len())..].to_vec()
-            }
-            _ => lcores.clone(),
+        free.retain(|cpu| !lcores.contains(cpu));
+
+        let control =
+            free.first().or(engine.cores.first()).or(allowed.first()).copied().unwrap_or(0);
+        let cores = if !engine.cores.is_empty() {
+            engine.cores.clone()
+        } else if free.len() <= 1 {
+            vec![control]
+        } else {
+            free[1..].iter().copied().take(MOST_THREADS.max(engine.threads)).collect()
         };
-        let free = others(&lcores);
-        let control = free.first().or(engine.first()).or(allowed.first()).copied().unwrap_or(0);
-        let cores = match (&engine[..], &free[..]) {
-            ([], [] | [_]) => vec![control],
-            ([], [_, rest @ ..]) => {
-                rest.iter().copied().take(MOST_THREADS.max(config.engine.threads)).collect()
-            }
-            _ => engine.clone(),
-        };
-        let threads = if config.engine.threads == 0 { cores.len() } else { config.engine.threads };
+        let threads = if engine.threads == 0 { cores.len() } else { engine.threads };
         Ok(Self { lcores, control, thread_plan: ThreadPlan { threads, scanners: threads, cores } })
     }
 
     /// For a source that is one ordinary thread. Nothing is pinned unless `engine.cores` says so.
-    pub fn beside_a_reader(config: &Config) -> Result<ThreadPlan, ConfigError> {
-        let cores = config.engine.cores.clone();
+    pub fn beside_a_reader(engine: &engine::Parameters) -> Result<ThreadPlan, ConfigError> {
+        let cores = engine.cores.clone();
         check("engine.cores", &cores, &Self::allowed())?;
-        let machine = std::thread::available_parallelism().map_or(1, usize::from);
-        let (threads, scanners) = match (config.engine.threads, cores.len()) {
-            (0, 0) => (machine.min(MOST_THREADS), (machine - 1).clamp(1, MOST_THREADS)),
-            (0, threads) | (threads, _) => (threads, threads),
-        };
-        Ok(ThreadPlan { threads, scanners, cores })
-    }
-
-    /// Lowers the calling thread's priority, for when it shares a CPU with the worker.
-    pub fn give_way() {
-        // On Linux each thread has a priority of its own.
-        let _ = rustix::process::nice(10);
+        let named = if engine.threads > 0 { engine.threads } else { cores.len() };
+        if named > 0 {
+            return Ok(ThreadPlan { threads: named, scanners: named, cores });
+        }
+        // The reader keeps one CPU busy while the engine scans, but waits while it estimates.
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        Ok(ThreadPlan {
+            threads: cpus.min(MOST_THREADS),
+            scanners: (cpus - 1).clamp(1, MOST_THREADS),
+            cores,
+        })
     }
 
     /// Pins the calling thread, and so all that it starts from now on, to the control CPU.
@@ -93,10 +111,13 @@ fn check(key: &str, cpus: &[usize], allowed: &[usize]) -> Result<(), ConfigError
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
 
     fn assign(settings: &[&str], cpus: usize) -> (Vec<usize>, usize, Vec<usize>) {
+        let resolved = Config::with(settings).unwrap().resolve();
         let cores =
-            Cores::assign(&Config::with(settings).unwrap(), &Vec::from_iter(0..cpus), 4).unwrap();
+            Cores::assign(&resolved.ports.lcores, &resolved.engine, &Vec::from_iter(0..cpus), 4)
+                .unwrap();
         (cores.lcores, cores.control, cores.thread_plan.cores)
     }
 

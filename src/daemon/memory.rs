@@ -3,52 +3,64 @@
 use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 
-use crate::channel::BatchSize;
-use crate::config::{Config, EngineKind};
+use crate::config::Resolved;
+use crate::engine::{EngineKind, Method};
+use crate::sketch::candidates::Candidates;
 use crate::source::ports::PortSpec;
 use crate::{engine, memory};
 
-/// Bytes that a run needs, each with what they are for and the key that sets them.
-pub struct MemoryNeeds(Vec<(u64, &'static str, &'static str)>);
+struct Need {
+    bytes: u64,
+    purpose: &'static str,
+    /// What to lower.
+    key: &'static str,
+}
+
+pub struct MemoryNeeds(Vec<Need>);
 
 impl MemoryNeeds {
-    pub fn buffers(config: &Config, buffers: usize) -> Self {
-        Self(vec![(
-            BatchSize::new(config).memory() * buffers as u64,
-            "buffers",
-            "engine.buffers or engine.batch",
-        )])
-    }
-
-    pub fn and_sketch(mut self, config: &Config) -> Self {
-        let (pool, candidates) = engine::memory(config);
-        self.0.push((candidates, "candidates", "sketch.candidates"));
-        // Under "auto" the CPU may have to take the pool over, so only "cuda" is spared it.
-        if config.engine.kind != EngineKind::Cuda {
-            self.0.push((pool, "pool", "sketch.pool_bits"));
+    /// Of the engine, with so many buffers. The exact engine's own memory grows, and is left out.
+    pub fn new(resolved: &Resolved, buffers: usize) -> Self {
+        let Resolved { engine, sketch, .. } = resolved;
+        let mut needs = Vec::new();
+        if !matches!(engine.method, Method::Exact(_)) {
+            // Under "auto" the CPU may have to take the pool over, so only "cuda" is spared it.
+            if engine.kind != EngineKind::Cuda {
+                needs.push(Need {
+                    bytes: engine::pool_memory(engine, sketch),
+                    purpose: "pool",
+                    key: "sketch.pool_bits",
+                });
+            }
+            let bytes = Candidates::memory(sketch.candidates);
+            needs.push(Need { bytes, purpose: "candidates", key: "sketch.candidates" });
         }
-        self
+        let bytes = engine.batch.memory() * buffers as u64;
+        needs.push(Need { bytes, purpose: "buffers", key: "engine.buffers or engine.batch" });
+        Self(needs)
     }
 
     /// Of an appliance. A NIC's mbufs are on huge pages, which are looked at on their own.
-    pub fn of_run(config: &Config, ports: &[PortSpec], lcores: usize) -> Self {
-        let mut needs = Self::buffers(config, lcores * config.engine.buffers).and_sketch(config);
+    pub fn of_run(resolved: &Resolved, ports: &[PortSpec], lcores: usize) -> Self {
+        let mut needs = Self::new(resolved, lcores * resolved.buffers);
         if !ports.is_empty() && ports.iter().all(|port| port.is_virtual) {
-            let mbufs = ports.iter().map(|port| port.memory(&config.dpdk, lcores)).sum();
-            needs.0.push((mbufs, "mbufs", "the packets of a looped capture, or dpdk.descriptors"));
+            let bytes = ports.iter().map(|port| port.memory(&resolved.ports, lcores)).sum();
+            let key = "the packets of a looped capture, or dpdk.descriptors";
+            needs.0.insert(0, Need { bytes, purpose: "mbufs", key });
         }
         needs
     }
 
     fn total(&self) -> HumanBytes {
-        HumanBytes(self.0.iter().map(|(bytes, ..)| bytes).sum())
+        HumanBytes(self.0.iter().map(|need| need.bytes).sum())
     }
 
     /// Refuses what the machine cannot hold, before any of it is allocated.
     pub fn require(&self) -> Result<()> {
-        let (needed, available) = (self.total(), HumanBytes(memory::available()));
-        match self.0.iter().max() {
-            Some((.., key)) if needed.0 > available.0 => {
+        let needed = self.total();
+        let available = HumanBytes(memory::available());
+        match self.0.iter().max_by_key(|need| need.bytes) {
+            Some(Need { key, .. }) if needed.0 > available.0 => {
                 bail!("this needs {needed} of memory, and {available} is available; lower {key}")
             }
             _ => Ok(()),
@@ -58,12 +70,8 @@ impl MemoryNeeds {
 
 impl std::fmt::Display for MemoryNeeds {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let parts: Vec<String> = self
-            .0
-            .iter()
-            .rev()
-            .map(|&(bytes, what, _)| format!("{what} {}", HumanBytes(bytes)))
-            .collect();
+        let describe = |need: &Need| format!("{} {}", need.purpose, HumanBytes(need.bytes));
+        let parts: Vec<String> = self.0.iter().map(describe).collect();
         write!(f, "{} ({})", self.total(), parts.join(", "))
     }
 }

@@ -1,12 +1,113 @@
-//! What a command that stays up has around its pipeline.
+//! The commands that stay up, `run` and `collect`, and what they have around their pipeline: signals,
+//! reloads, saving, systemd, and the plan for CPUs and memory.
 
+pub mod check;
 mod cores;
 mod memory;
 mod reload;
 mod saver;
 mod service;
 
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+
+use crate::channel::WhenFull;
+use crate::cluster::EdgeMode;
+use crate::config::{Config, Resolved};
+use crate::output::Style;
+use crate::pipeline::Reported;
+use crate::source::collector::{Collector, Until};
+use crate::source::ports::{PortSource, PortSpec};
+use crate::values::ConfigError;
 pub use cores::Cores;
 pub use memory::MemoryNeeds;
-pub use reload::ClassifierUpdates;
-pub use service::{Prepared, Service};
+use service::Daemon;
+
+/// Each has a thread and its batches.
+const MAX_COLLECTOR_CHANNELS: usize = 1024;
+
+/// Reads the configuration anew.
+pub type Load = Box<dyn Fn() -> Result<Config, ConfigError> + Send>;
+
+/// What the command line says.
+pub struct Options {
+    pub load: Load,
+    pub style: Style,
+    pub reported: Reported,
+    pub summary: Option<PathBuf>,
+}
+
+/// `vate run`: the appliance. The calling thread becomes the control thread.
+pub fn run_on_ports(options: Options, duration: Option<Duration>) -> Result<()> {
+    let config = (options.load)()?;
+    let mut resolved = config.resolve();
+    if resolved.ports.ports.is_empty() {
+        bail!(ConfigError(
+            "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does".into()
+        ));
+    }
+    require_shared_seed(&resolved)?;
+    let specs = PortSpec::all(&resolved.ports)?;
+    let cores = Cores::for_ports(&resolved, &specs)?;
+    MemoryNeeds::of_run(&resolved, &specs, cores.lcores.len()).require()?;
+    cores.pin_control();
+    if resolved.configured_key.is_none() {
+        resolved.sketch.key = getrandom::u64().context("cannot draw a hash key")?;
+    }
+
+    let source = PortSource {
+        dpdk: resolved.ports.clone(),
+        specs,
+        control_cpu: cores.control,
+        lcore_cpus: cores.lcores,
+        batches: resolved.buffers,
+        duration,
+    };
+    let advice = config.advice();
+    let edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Live));
+    let daemon = Daemon::prepare(config, resolved, options)?;
+    advice.iter().for_each(|advice| log::warn!("{advice}"));
+    daemon.run(source, cores.thread_plan, edge, WhenFull::Lose)
+}
+
+/// `vate collect`: the pipeline on what the edges publish.
+pub fn collect(options: Options, until: Until) -> Result<()> {
+    let config = (options.load)()?;
+    let resolved = config.resolve();
+    if options.reported == Reported::LastSlice && until != Until::Drained {
+        bail!(ConfigError("a collector has a last slice only with --drain".into()));
+    }
+    let Some(parameters) =
+        resolved.cluster.clone().filter(|cluster| !cluster.table.edges.is_empty())
+    else {
+        bail!(ConfigError(
+            "cluster.edges is empty; name the edges there, as conf/cluster.toml does".into()
+        ));
+    };
+    let collector = Collector { parameters, until };
+    if collector.channels() > MAX_COLLECTOR_CHANNELS {
+        bail!(ConfigError(
+            "one collector reads at most 1,024 partitions of edges; shorten cluster.owns".into()
+        ));
+    }
+    let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
+    MemoryNeeds::new(&resolved, collector.batches()).require()?;
+    // A collector that only drains can wait, so a slow reader of its output loses no report.
+    let when_output_is_full = if until == Until::Drained { WhenFull::Wait } else { WhenFull::Lose };
+    Daemon::prepare(config, resolved, options)?.run(
+        collector,
+        thread_plan,
+        None,
+        when_output_is_full,
+    )
+}
+
+/// A live edge would otherwise draw a key that no collector knows.
+fn require_shared_seed(resolved: &Resolved) -> Result<(), ConfigError> {
+    if resolved.edge().is_some() && resolved.configured_key.is_none() {
+        return Err(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));
+    }
+    Ok(())
+}

@@ -1,72 +1,75 @@
-//! Saves the state while the appliance runs. The worker only copies, a piece at a time.
+//! Saves the state while the appliance runs. The worker only copies, a section at a time.
 
+use std::path::Path;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use super::Cores;
-use crate::config::Config;
 use crate::pipeline::{Request, Unanswered, WorkerHandle};
-use crate::state;
 use crate::stats::{Occurrence, Stats};
+use crate::{sketch, state, threads};
 
 /// However many alerts start and end, they bring on a save at most this often.
-const HURRIED: Duration = Duration::from_secs(2);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Saver {
-    /// Dropping it stops the thread.
-    nudges: Sender<()>,
+    /// Asks for an early save. Dropping it stops the thread.
+    early_saves: Sender<()>,
     thread: JoinHandle<()>,
 }
 
 impl Saver {
     pub fn start(
-        config: &Arc<Config>,
-        worker: &WorkerHandle,
-        stats: &Arc<Stats>,
-    ) -> Result<Option<Self>> {
-        let Some(path) = config.state.file.clone() else { return Ok(None) };
-        let ((nudges, nudged), config, worker, stats) =
-            (bounded(1), config.clone(), worker.clone(), stats.clone());
-        let is_due = move |every: Duration| {
-            let (rested, mut pause) = (Instant::now(), every);
-            loop {
-                match nudged.recv_deadline(rested + pause) {
-                    Ok(()) => pause = pause.min(HURRIED),
-                    Err(error) => return error == RecvTimeoutError::Timeout,
-                }
-            }
+        parameters: state::Parameters,
+        sketch: sketch::Parameters,
+        worker: WorkerHandle,
+        stats: Arc<Stats>,
+    ) -> Result<Self> {
+        let (early_saves, asked_early) = bounded(1);
+        let save = move |path: &Path| {
+            let head = worker.ask(Request::CopyHead)?;
+            state::save(path, &sketch, &head, |section| {
+                worker.ask(|reply| Request::CopySection(section, reply))
+            })
         };
-        let thread = thread::Builder::new().name("save".into()).spawn(move || {
-            Cores::give_way();
-            while is_due(config.state.every.0) {
-                let copy = |part| worker.ask(|reply| Request::Copy(part, reply));
-                match worker
-                    .ask(Request::Head)
-                    .and_then(|head| state::save(&path, &config, &head, copy))
+        let thread = threads::spawn("save", move || {
+            threads::give_way();
+            while wait_until_due(parameters.every, &asked_early) {
+                // A worker that no longer answers has ended, and saves for itself.
+                if let Err(error) = save(&parameters.file)
+                    && !error.is::<Unanswered>()
                 {
-                    // A worker that has ended saves for itself.
-                    Err(error) if !error.is::<Unanswered>() => {
-                        stats.count(Occurrence::FailedSave, 1);
-                        log::error!("{error:#}");
-                    }
-                    _ => {}
+                    stats.count(Occurrence::FailedSave, 1);
+                    log::error!("{error:#}");
                 }
             }
         })?;
-        Ok(Some(Self { nudges, thread }))
+        Ok(Self { early_saves, thread })
     }
 
-    /// An alert has started or ended. Were that lost in a crash, its end might never be sent.
-    pub fn hurry(&self) {
-        let _ = self.nudges.try_send(());
+    /// For when an alert has started or ended. Were that lost in a crash, its end might never be sent.
+    pub fn save_soon(&self) {
+        let _ = self.early_saves.try_send(());
     }
 
     pub fn finish(self) {
-        drop(self.nudges);
+        drop(self.early_saves);
         let _ = self.thread.join();
+    }
+}
+
+/// False if the saver is to stop instead.
+fn wait_until_due(every: Duration, asked_early: &Receiver<()>) -> bool {
+    let last_save = Instant::now();
+    let mut pause = every;
+    loop {
+        match asked_early.recv_deadline(last_save + pause) {
+            Ok(()) => pause = pause.min(SHORTEST_PAUSE),
+            Err(RecvTimeoutError::Timeout) => return true,
+            Err(RecvTimeoutError::Disconnected) => return false,
+        }
     }
 }

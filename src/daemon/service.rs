@@ -1,198 +1,164 @@
-//! What a command that stays up has around its pipeline: signals, output, alerts, HTTP and state.
-//! Whatever can block does so on a thread of its own.
+//! Runs a source with all that a daemon has around it. Whatever can block does so on a thread of its
+//! own, so that the control thread keeps time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::{self};
-use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::reload::{ClassifierUpdates, Reloader};
+use super::Options;
+use super::reload::Reloader;
 use super::saver::Saver;
 use crate::alert::Notifier;
-use crate::channel::BatchReceiver;
-use crate::cli::{Reporting, Settings, SummaryFile};
-use crate::cluster::Edge;
-use crate::config::Config;
-use crate::engine;
+use crate::channel::WhenFull;
+use crate::cluster::EdgeMode;
+use crate::config::{Config, Resolved};
 use crate::output::http::{Server, Status};
 use crate::output::stdout::BackgroundPrinter;
-use crate::output::{Printer, Summary, logging, stdout};
-use crate::pipeline::{AnyMirror, Next, Pace, Pipeline, Plan, Request};
+use crate::output::{Printer, Summary, SummaryFile, logging, stdout};
 use crate::report::Report;
 use crate::sketch::cpu::ThreadPlan;
-use crate::state::{Head, RestoredState};
-use crate::stats::Stats;
+use crate::source::{Consumer, Outcome, Source};
+use crate::state::RestoredState;
+use crate::{cluster, source, threads};
 
-/// The longest that a signal waits to be noticed.
-const TICK: Duration = Duration::from_millis(50);
-
-/// A service whose pipeline has yet to start.
-pub struct Prepared {
+/// A daemon whose pipeline has yet to start.
+pub struct Daemon {
+    config: Config,
     /// With the hash key that is in use.
-    pub config: Arc<Config>,
-    pub stats: Arc<Stats>,
-    reloader: Reloader,
-    hangups: Signals,
+    resolved: Resolved,
+    options: Options,
     interrupted: Arc<AtomicBool>,
+    hangups: Signals,
+    summary_file: SummaryFile,
     server: Option<Server>,
     restored: RestoredState,
-    summary_file: SummaryFile,
-    last_only: bool,
 }
 
-impl Prepared {
-    /// `seed` is the hash key to use if neither the configuration nor the state has one.
-    pub fn new(
-        settings: &Settings,
-        reporting: &Reporting,
-        loaded: Config,
-        seed: u64,
-    ) -> Result<Self> {
+impl Daemon {
+    /// Takes what could be refused, before any port is touched: signals, files and the HTTP socket.
+    pub fn prepare(config: Config, mut resolved: Resolved, options: Options) -> Result<Self> {
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, interrupted.clone())?;
         }
-        let (hangups, summary_file) = (Signals::new([SIGHUP])?, reporting.summary_file()?);
-        let server = Server::bind(&loaded.http)?;
+        let hangups = Signals::new([SIGHUP])?;
+        let summary_file = SummaryFile::open(options.summary.as_deref())?;
+        let server = Server::bind(&resolved.http)?;
         logging::detach()?;
-        let mut config = loaded.clone();
-        let restored = RestoredState::find(&mut config)?;
-        let seed = *config.sketch.seed.get_or_insert(seed);
-        let (config, reloader) = (Arc::new(config), Reloader::new(settings.clone(), loaded, seed));
-        Ok(Self {
+        let restored = match &resolved.state {
+            Some(state) => RestoredState::find(state, &resolved.sketch, resolved.configured_key)?,
+            None => RestoredState::default(),
+        };
+        if let Some(saved) = &restored.window {
+            resolved.sketch.key = saved.key;
+        }
+        Ok(Self { config, resolved, options, interrupted, hangups, summary_file, server, restored })
+    }
+
+    pub fn run(
+        self,
+        source: impl Source,
+        thread_plan: ThreadPlan,
+        edge: Option<(cluster::Parameters, EdgeMode)>,
+        when_output_is_full: WhenFull,
+    ) -> Result<()> {
+        let Self {
             config,
-            stats: Arc::default(),
-            reloader,
-            hangups,
+            resolved,
+            options,
             interrupted,
+            hangups,
+            summary_file,
             server,
             restored,
-            summary_file,
-            last_only: reporting.last,
-        })
-    }
+        } = self;
+        let mut setup = resolved.setup(thread_plan);
+        setup.plan.reported = options.reported;
+        setup.plan.restored = restored;
+        setup.plan.state = resolved.state.clone();
+        setup.edge = edge;
+        let stats = setup.plan.stats.clone();
 
-    pub fn saved(&self) -> Option<&Head> {
-        self.restored.window.as_ref().map(|saved| &saved.head)
-    }
-
-    /// Starts the engine, and restores its state.
-    pub fn start(
-        self,
-        pace: Pace,
-        thread_plan: ThreadPlan,
-        inlets: Vec<BatchReceiver>,
-        retuner: ClassifierUpdates,
-        mirror: Option<AnyMirror>,
-    ) -> Result<Service> {
-        let Self { config, stats, reloader, hangups, .. } = self;
-        let plan = Plan {
-            last_only: self.last_only,
-            mirror,
-            restored: self.restored,
-            state_file: config.state.file.clone(),
-            ..Plan::new(&config, &stats, pace, thread_plan)
-        };
-        let pipeline = Pipeline::start(plan, inlets, |plan| {
-            engine::build(&plan.config, false, &plan.thread_plan)
-        })?;
-        let (worker, style) = (pipeline.worker.clone(), reloader.settings.style(false));
-        let status = Arc::new(Status::new(stats.clone(), worker.clone()));
-        self.server.map(|server| server.start(status.clone())).transpose()?;
-        let saver = Saver::start(&config, &worker, &stats)?;
-        thread::Builder::new()
-            .name("reload".into())
-            .spawn(move || reloader.run(hangups, &worker, retuner))?;
-        let output = BackgroundPrinter::new(Printer::new(stdout::buffered()?, style, config))?;
-        let outputs = Outputs { output, notifier: Notifier::new(stats.clone()), status, saver };
-        Ok(Service {
-            pipeline,
-            outputs,
-            stats,
-            interrupted: self.interrupted,
-            summary_file: self.summary_file,
+        source::run(source, setup, |worker, classifiers| {
+            let status = Arc::new(Status::new(stats.clone(), worker.clone()));
+            if let Some(server) = server {
+                server.start(status.clone())?;
+            }
+            let start_saver =
+                |state| Saver::start(state, resolved.sketch, worker.clone(), stats.clone());
+            let saver = resolved.state.clone().map(start_saver).transpose()?;
+            let reloader = Reloader {
+                load: options.load,
+                started_with: config,
+                fixed_sampling: resolved
+                    .cluster
+                    .is_some()
+                    .then_some(resolved.dataplane.sampled_slots),
+                worker: worker.clone(),
+                classifiers,
+            };
+            threads::spawn("reload", move || reloader.run(hangups))?;
+            let printer = Printer::new(stdout::buffered()?, options.style, resolved.report.clone());
+            Ok(Outputs {
+                printer: BackgroundPrinter::new(printer, when_output_is_full)?,
+                notifier: Notifier::new(stats.clone()),
+                status,
+                saver,
+                summary_file,
+                interrupted,
+            })
         })
     }
 }
 
+/// Where a daemon's reports go.
 struct Outputs {
-    output: BackgroundPrinter,
+    printer: BackgroundPrinter,
     notifier: Notifier,
     status: Arc<Status>,
     saver: Option<Saver>,
-}
-
-impl Outputs {
-    fn publish(&mut self, report: Report) {
-        for event in &report.events {
-            log::warn!("{event}");
-            self.notifier.send(event);
-            self.saver.iter().for_each(Saver::hurry);
-        }
-        let report = Arc::new(report);
-        self.status.publish(report.clone());
-        self.output.print(report);
-    }
-}
-
-pub struct Service {
-    pipeline: Pipeline,
-    outputs: Outputs,
-    stats: Arc<Stats>,
-    interrupted: Arc<AtomicBool>,
     summary_file: SummaryFile,
+    interrupted: Arc<AtomicBool>,
 }
 
-impl Service {
-    /// Tells systemd, if that started us.
-    pub fn announce_ready(&self) {
+impl Consumer for Outputs {
+    fn ready(&mut self) {
+        // Without systemd this does nothing.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
     }
 
-    /// For a source that can wait: a slow reader of the output then loses no report.
-    pub fn wait_for_reader(&mut self) {
-        self.outputs.output.waits = true;
+    fn take(&mut self, report: Report) {
+        for event in &report.events {
+            log::warn!("{event}");
+            self.notifier.send(event);
+            if let Some(saver) = &self.saver {
+                saver.save_soon();
+            }
+        }
+        let report = Arc::new(report);
+        self.status.publish(report.clone());
+        self.printer.print(report);
     }
 
-    pub fn is_interrupted(&self) -> bool {
+    fn wants_to_stop(&self) -> bool {
         self.interrupted.load(Relaxed)
     }
 
-    /// Waits a short while, and until `deadline` at most, for a report to pass on. False if the
-    /// worker has ended.
-    pub fn attend(&mut self, deadline: Option<Instant>) -> bool {
-        let wake = deadline.into_iter().fold(Instant::now() + TICK, Instant::min);
-        match self.pipeline.next(wake) {
-            Next::Report(report) => self.outputs.publish(report),
-            Next::NotYet => {}
-            Next::Ended => {
-                thread::sleep(wake.saturating_duration_since(Instant::now()));
-                return false;
-            }
-        }
-        true
-    }
-
-    /// Ends the worker without waiting for its sources.
-    pub fn stop(&self) {
-        let _ = self.pipeline.worker.send(Request::Stop);
-    }
-
-    /// Once the sources have ended, after they ran for `time`.
-    pub fn finish(mut self, time: Duration, edge: Option<Edge>) -> Result<()> {
+    fn stopping(&mut self) {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        self.pipeline.reports().for_each(|report| self.outputs.publish(report));
-        let ending = self.pipeline.finish()?;
-        self.outputs.saver.into_iter().for_each(Saver::finish);
-        edge.map(Edge::finish).transpose()?;
-        self.outputs.notifier.finish();
-        let printed = self.outputs.output.finish();
-        self.summary_file.write(&Summary::new(ending.engine, time, &self.stats))?;
-        ending.result.and(printed)
+    }
+
+    fn finish(self: Box<Self>, outcome: Outcome) -> Result<()> {
+        if let Some(saver) = self.saver {
+            saver.finish();
+        }
+        self.notifier.finish();
+        let printed = self.printer.finish();
+        self.summary_file.write(&Summary::new(outcome.engine, outcome.time, &self.status.stats))?;
+        outcome.result.and(printed)
     }
 }

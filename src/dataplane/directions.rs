@@ -3,9 +3,8 @@
 //! This is done once for all measures. Each then takes whole lists, and need not look at a packet
 //! to know whether it counts.
 
-use super::chunk::End;
+use super::chunk::{CHUNK, Chunk, End, Family};
 use super::zones::IGNORED;
-use super::{CHUNK, Chunk, Family};
 use crate::vector::{Vector, WIDTH};
 
 /// Room for a whole vector behind the last packet.

@@ -1,14 +1,16 @@
 //! One measure: which ends of a packet are its hosts, and what their peers are.
 
-use super::chunk::End;
+use super::chunk::{Chunk, End, Family};
 use super::directions::{Direction, Directions};
-use super::{Chunk, Family};
-use crate::config::{Counted, Lengths, Measure, Side};
+use super::parameters::Counted;
+use super::{Measure, Side};
 use crate::sketch::hash::{Address, Hasher, Peer};
+use crate::values::Lengths;
 use crate::wire::packet::{Ports, Transport};
 
 pub struct CompiledMeasure {
-    pub measure: u8,
+    /// Its place among the `[[measure]]` tables.
+    pub number: u8,
     pub hasher: Hasher,
     counted: Counted,
     /// The directions that it counts, each with the end that is then the host.
@@ -18,8 +20,8 @@ pub struct CompiledMeasure {
 }
 
 impl CompiledMeasure {
-    pub fn new(measure: u8, config: &Measure, hasher: Hasher) -> Self {
-        let ends: &[End] = match config.count {
+    pub fn new(number: u8, table: &Measure, hasher: Hasher) -> Self {
+        let ends: &[End] = match table.count {
             Counted::Peers | Counted::Flows => &[End::Source, End::Destination],
             Counted::Sources => &[End::Destination],
             Counted::Destinations | Counted::Ports => &[End::Source],
@@ -27,16 +29,16 @@ impl CompiledMeasure {
         let mut hosts = Vec::new();
         for direction in Direction::ALL {
             // A packet with a direction has an end inside, so an outside host's peer is inside.
-            let is_host = |end: &&End| direction.is_inside(**end) == (config.hosts == Side::Inside);
+            let is_host = |end: &&End| direction.is_inside(**end) == (table.hosts == Side::Inside);
             hosts.extend(ends.iter().filter(is_host).map(|&end| (direction, end)));
         }
         Self {
-            measure,
+            number,
             hasher,
-            counted: config.count,
+            counted: table.count,
             hosts,
-            host_mask: Mask::new(config.host_prefix),
-            peer_mask: Mask::new(config.peer_prefix),
+            host_mask: Mask::new(table.host_prefix),
+            peer_mask: Mask::new(table.peer_prefix),
         }
     }
 

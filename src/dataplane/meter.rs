@@ -1,13 +1,19 @@
-//! Feeds frames into a lane. This is all the measuring that an lcore does.
+//! Measures frames, and sends the result to the worker. This is all the measuring that an lcore does.
 
 use std::iter;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::{CHUNK, Chunk, Classifier, Directions, Family, Recorder};
-use crate::channel::{BatchSender, Loss};
+use super::ClassifierReceiver;
+use super::chunk::{CHUNK, Chunk, Family};
+use super::classifier::Classifier;
+use super::directions::Directions;
+use super::recorder::Recorder;
+use crate::channel::BatchSender;
+use crate::loss::Loss;
 use crate::stats::{PacketCounters, Stats};
+use crate::time::Slice;
 use crate::wire::packet::{FastPath, LinkType, Packet, Skip, parse_untagged_ipv4, parse_usual};
 
 pub struct Meter {
@@ -21,10 +27,10 @@ struct Sink {
     classifier: Arc<Classifier>,
     directions: Box<Directions>,
     recorder: Box<Recorder>,
-    lane: BatchSender,
+    sender: BatchSender,
     counters: Arc<CachePadded<PacketCounters>>,
     /// Packets measured and unmeasured in this slice.
-    seen: u64,
+    measured: u64,
     lost: u64,
 }
 
@@ -37,33 +43,33 @@ enum Stop<'a> {
 }
 
 impl Meter {
-    pub fn new(lane: BatchSender, classifier: Arc<Classifier>, stats: &Stats) -> Self {
+    pub(super) fn new(sender: BatchSender, classifier: Arc<Classifier>, stats: &Stats) -> Self {
         let sink = Sink {
             classifier,
             directions: Box::default(),
             recorder: Box::default(),
-            lane,
+            sender,
             counters: stats.new_packet_counters(),
-            seen: 0,
+            measured: 0,
             lost: 0,
         };
         Self { v4: Box::default(), v6: Box::default(), sink }
     }
 
-    pub fn lane(&mut self) -> &mut BatchSender {
-        &mut self.sink.lane
+    pub fn sender(&mut self) -> &mut BatchSender {
+        &mut self.sink.sender
     }
 
-    /// Stages frames in the tightest loop that will do. Each keeps all that it needs in registers.
+    /// Takes frames into chunks, in the tightest loop that will do. Each keeps all that it needs in registers.
     #[inline(always)]
     pub fn feed<'a>(&mut self, link: LinkType, frames: impl IntoIterator<Item = &'a [u8]>) {
         let mut frames = frames.into_iter();
         let mut path = self.sink.classifier.parser.fast_path(link);
         loop {
             let stop = match path {
-                Some(FastPath::UntaggedIpv4) => self.stage_untagged_ipv4(&mut frames),
-                Some(FastPath::Usual) => self.stage_usual::<false>(&mut frames),
-                Some(FastPath::UsualWithPorts) => self.stage_usual::<true>(&mut frames),
+                Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames),
+                Some(FastPath::Usual) => self.take_usual::<false>(&mut frames),
+                Some(FastPath::UsualWithPorts) => self.take_usual::<true>(&mut frames),
                 None => frames.next().map_or(Stop::NoMoreFrames, Stop::Unusual),
             };
             match stop {
@@ -72,12 +78,11 @@ impl Meter {
                 // Where one frame is tagged or IPv6, more will be.
                 Stop::Unusual(frame) if path == Some(FastPath::UntaggedIpv4) => {
                     path = Some(FastPath::Usual);
-                    if let Stop::Unusual(frame) = self.stage_usual::<false>(&mut iter::once(frame))
-                    {
-                        self.stage_any(link, frame);
+                    if let Stop::Unusual(frame) = self.take_usual::<false>(&mut iter::once(frame)) {
+                        self.take_any(link, frame);
                     }
                 }
-                Stop::Unusual(frame) => self.stage_any(link, frame),
+                Stop::Unusual(frame) => self.take_any(link, frame),
             }
             if self.v4.length == CHUNK {
                 self.sink.flush(&mut self.v4);
@@ -89,7 +94,7 @@ impl Meter {
     }
 
     #[inline(always)]
-    fn stage_untagged_ipv4<'a>(&mut self, frames: &mut impl Iterator<Item = &'a [u8]>) -> Stop<'a> {
+    fn take_untagged_ipv4<'a>(&mut self, frames: &mut impl Iterator<Item = &'a [u8]>) -> Stop<'a> {
         let chunk = &mut *self.v4;
         let mut length = chunk.length;
         let stop = loop {
@@ -107,7 +112,7 @@ impl Meter {
 
     /// Copies each packet to both chunks, and keeps it in the one of its family.
     #[inline(always)]
-    fn stage_usual<'a, const WANTS_PORTS: bool>(
+    fn take_usual<'a, const WANTS_PORTS: bool>(
         &mut self,
         frames: &mut impl Iterator<Item = &'a [u8]>,
     ) -> Stop<'a> {
@@ -136,7 +141,7 @@ impl Meter {
     }
 
     #[inline(never)]
-    fn stage_any(&mut self, link: LinkType, frame: &[u8]) {
+    fn take_any(&mut self, link: LinkType, frame: &[u8]) {
         match self.sink.classifier.parser.parse(link, frame) {
             Ok(Packet::V4(header)) => self.v4.push(header),
             Ok(Packet::V6(header)) => self.v6.push(header),
@@ -148,29 +153,35 @@ impl Meter {
     }
 
     /// Ends the slice being filled, and all others before `slice`.
-    pub fn begin_slice(&mut self, slice: u64) {
-        self.settle();
+    pub fn begin_slice(&mut self, slice: Slice) {
+        self.flush();
         self.sink.recorder.forget_samples();
-        self.sink.lane.begin_slice(slice);
+        self.sink.sender.begin_slice(slice);
     }
 
-    /// Goes on with other prefixes or thresholds.
-    pub fn retune(&mut self, classifier: Arc<Classifier>) {
-        self.settle();
-        self.sink.classifier = classifier;
+    /// Goes on with other prefixes or thresholds, if a reload has sent any.
+    #[inline]
+    pub fn update(&mut self, updates: &ClassifierReceiver) {
+        if !updates.is_empty()
+            && let Ok(classifier) = updates.try_recv()
+        {
+            self.flush();
+            self.sink.classifier = classifier;
+        }
     }
 
-    fn settle(&mut self) {
+    /// Measures the packets that wait, and tells the sender of the loss so far.
+    fn flush(&mut self) {
         self.sink.flush(&mut self.v4);
         self.sink.flush(&mut self.v6);
-        let Sink { lane, seen, lost, .. } = &mut self.sink;
-        lane.lose(Loss::of(std::mem::take(lost), std::mem::take(seen)));
+        let Sink { sender, measured, lost, .. } = &mut self.sink;
+        sender.note_loss(Loss::of(std::mem::take(lost), std::mem::take(measured)));
     }
 }
 
 impl Drop for Meter {
     fn drop(&mut self) {
-        self.settle();
+        self.flush();
     }
 }
 
@@ -178,7 +189,7 @@ impl Sink {
     /// Measures a chunk's packets, and empties it.
     #[inline(never)]
     fn flush<A: Family>(&mut self, chunk: &mut Chunk<A>) {
-        let Self { classifier, directions, recorder, lane, counters, .. } = self;
+        let Self { classifier, directions, recorder, sender, counters, .. } = self;
         let admission = classifier.admit(chunk, directions);
         counters.packets.add(chunk.length as u64);
         counters.skipped[Skip::Ignored as usize].add(admission.ignored as u64);
@@ -187,13 +198,13 @@ impl Sink {
 
         let admitted = admission.admitted as u64;
         if admitted > 0 {
-            let is_overloaded = lane.is_running_out();
+            let is_overloaded = sender.is_running_out();
             let mut is_measured = false;
-            lane.fill(|batch| {
+            sender.fill(|batch| {
                 is_measured = !classifier.record(chunk, directions, is_overloaded, recorder, batch);
             });
             if is_measured {
-                self.seen += admitted;
+                self.measured += admitted;
                 counters.counted.add(admitted);
             } else {
                 self.lost += admitted;

@@ -3,9 +3,9 @@
 //! Every pair is hashed in vectors. The few that are sampled, or that reach the upper tiers, are
 //! then picked out and seen to one by one.
 
+use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::Directions;
 use super::measure::CompiledMeasure;
-use super::{CHUNK, Chunk, Family};
 use crate::channel::Batch;
 use crate::sketch::candidates::{Sample, bucket_of};
 use crate::sketch::hash::{Address, Hasher, Pair, Peer};
@@ -72,21 +72,21 @@ impl Recorder {
         self.recent_samples.fill(0);
     }
 
-    /// Adds a chunk's items and samples under one rule to a batch that has room for them.
+    /// Adds a chunk's items and samples under one measure to a batch that has room for them.
     #[inline(always)]
     pub(super) fn record<A: Family>(
         &mut self,
         vector: impl Vector,
-        rule: &CompiledMeasure,
+        measure: &CompiledMeasure,
         chunk: &Chunk<A>,
         directions: &Directions,
         effort: Effort,
         batch: &mut Batch,
     ) {
-        if A::IS_V6 || rule.wants_ports() {
-            self.digest(rule, chunk, directions);
+        if A::IS_V6 || measure.wants_ports() {
+            self.digest(measure, chunk, directions);
             self.hash(
-                rule.hasher,
+                measure.hasher,
                 batch,
                 #[inline(always)]
                 |own, first| {
@@ -99,9 +99,9 @@ impl Recorder {
                 },
             );
         } else {
-            self.copy_v4_addresses(vector, rule, directions);
+            self.copy_v4_addresses(vector, measure, directions);
             self.hash(
-                rule.hasher,
+                measure.hasher,
                 batch,
                 #[inline(always)]
                 |own, first| {
@@ -118,20 +118,20 @@ impl Recorder {
         }
         let (sampled, climbing) = self.pick_out(vector, effort.sampled_from);
         let sampled = self.drop_repeated_samples(sampled);
-        self.write_samples::<A>(rule.measure, sampled, batch);
-        self.write_upper_items(&rule.hasher, climbing, batch);
+        self.write_samples::<A>(measure.number, sampled, batch);
+        self.write_upper_items(&measure.hasher, climbing, batch);
     }
 
     #[inline(always)]
     fn digest<A: Family>(
         &mut self,
-        rule: &CompiledMeasure,
+        measure: &CompiledMeasure,
         chunk: &Chunk<A>,
         directions: &Directions,
     ) {
-        let hasher = rule.hasher;
+        let hasher = measure.hasher;
         let mut pair = 0;
-        rule.for_each_pair(
+        measure.for_each_pair(
             chunk,
             directions,
             #[inline(always)]
@@ -153,13 +153,13 @@ impl Recorder {
     fn copy_v4_addresses(
         &mut self,
         vector: impl Vector,
-        rule: &CompiledMeasure,
+        measure: &CompiledMeasure,
         directions: &Directions,
     ) {
-        let host_mask: u32 = rule.host_mask.of();
-        let peer_mask: u32 = rule.peer_mask.of();
+        let host_mask: u32 = measure.host_mask.of();
+        let peer_mask: u32 = measure.peer_mask.of();
         let mut length = 0;
-        for &(direction, end) in &rule.hosts {
+        for &(direction, end) in &measure.hosts {
             let list = directions.list(direction);
             let hosts = &list.v4_addresses[end as usize];
             let peers = &list.v4_addresses[end.other() as usize];

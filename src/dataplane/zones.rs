@@ -4,8 +4,8 @@
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{CHUNK, Chunk, Family};
-use crate::config::Network;
+use super::Network;
+use super::chunk::{CHUNK, Chunk, Family};
 use crate::values::Prefix;
 use crate::vector::{Vector, WIDTH};
 
@@ -45,8 +45,8 @@ enum V4 {
 
 impl Zones {
     pub fn new(network: &Network) -> Self {
-        let v4 = Runs::new(network, false);
-        let v6 = Runs::new(network, true);
+        let v4 = Spans::new(network, Version::V4);
+        let v6 = Spans::new(network, Version::V6);
         Self {
             v4: Steps::new(&v4).map_or_else(|| V4::Table(Table::new(&v4)), V4::Steps),
             v6: Steps::new(&v6).map_or_else(|| V6::Trie(Trie::new(v6)), V6::Steps),
@@ -70,21 +70,29 @@ impl Zones {
     }
 }
 
-/// One family's addresses as runs of one zone. IPv4 stands in the top 32 bits.
-struct Runs {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Version {
+    V4,
+    V6,
+}
+
+/// One family's addresses as spans of one zone. IPv4 stands in the top 32 bits.
+struct Spans {
     starts: Vec<u128>,
     zones: Vec<u8>,
 }
 
-impl Runs {
-    fn new(network: &Network, v6: bool) -> Self {
+impl Spans {
+    fn new(network: &Network, version: Version) -> Self {
         // At each edge, how the number of covering `inside` and `ignore` prefixes changes.
         let mut edges = std::collections::BTreeMap::from([(0, [0i64; 2])]);
         for (list, prefixes) in [&network.inside, &network.ignore].into_iter().enumerate() {
             for Prefix(net) in prefixes {
                 let start = match net {
-                    IpNet::V4(net) if !v6 => u128::from(net.network().to_bits()) << 96,
-                    IpNet::V6(net) if v6 => net.network().to_bits(),
+                    IpNet::V4(net) if version == Version::V4 => {
+                        u128::from(net.network().to_bits()) << 96
+                    }
+                    IpNet::V6(net) if version == Version::V6 => net.network().to_bits(),
                     _ => continue,
                 };
                 edges.entry(start).or_default()[list] += 1;
@@ -93,7 +101,7 @@ impl Runs {
                 }
             }
         }
-        let (mut runs, mut inside, mut ignore) = (Self { starts: vec![], zones: vec![] }, 0, 0);
+        let (mut spans, mut inside, mut ignore) = (Self { starts: vec![], zones: vec![] }, 0, 0);
         for (start, change) in edges {
             (inside, ignore) = (inside + change[0], ignore + change[1]);
             let zone = if ignore > 0 {
@@ -103,18 +111,18 @@ impl Runs {
             } else {
                 OUTSIDE
             };
-            if runs.zones.last() != Some(&zone) {
-                runs.starts.push(start);
-                runs.zones.push(zone);
+            if spans.zones.last() != Some(&zone) {
+                spans.starts.push(start);
+                spans.zones.push(zone);
             }
         }
-        runs
+        spans
     }
 
-    /// The first and the last run that meet a prefix.
+    /// The first and the last span that meet a prefix.
     fn meeting(&self, start: u128, length: u32) -> (usize, usize) {
-        let run = |address| self.starts.partition_point(|&start| start <= address) - 1;
-        (run(start), run(last_of(start, length)))
+        let span = |address| self.starts.partition_point(|&start| start <= address) - 1;
+        (span(start), span(last_of(start, length)))
     }
 }
 
@@ -122,34 +130,35 @@ fn last_of(start: u128, length: u32) -> u128 {
     start | u128::MAX.unbounded_shr(length)
 }
 
-/// A few runs, which need no table in the cache. Every address is compared with every start.
+/// A few spans, which need no table in the cache. Every address is compared with every start.
 struct Steps {
     first_zone: u32,
     steps: Vec<Step>,
 }
 
 struct Step {
-    /// The top 64 bits of a run's first address.
+    /// The top 64 bits of a span's first address.
     start: u64,
     /// The bits by which its zone differs from the one before.
     change: u32,
 }
 
 impl Steps {
-    const MOST_RUNS: usize = 13;
+    const MOST_SPANS: usize = 13;
 
-    /// `None` if there are too many runs, or a prefix is longer than 64 bits.
-    fn new(runs: &Runs) -> Option<Self> {
-        if runs.starts.len() > Self::MOST_RUNS || runs.starts.iter().any(|&start| start as u64 != 0)
+    /// `None` if there are too many spans, or a prefix is longer than 64 bits.
+    fn new(spans: &Spans) -> Option<Self> {
+        if spans.starts.len() > Self::MOST_SPANS
+            || spans.starts.iter().any(|&start| start as u64 != 0)
         {
             return None;
         }
-        let step = |run: usize| Step {
-            start: (runs.starts[run] >> 64) as u64,
-            change: (runs.zones[run] ^ runs.zones[run - 1]).into(),
+        let step = |span: usize| Step {
+            start: (spans.starts[span] >> 64) as u64,
+            change: (spans.zones[span] ^ spans.zones[span - 1]).into(),
         };
-        let steps = (1..runs.starts.len()).map(step).collect();
-        Some(Self { first_zone: runs.zones[0].into(), steps })
+        let steps = (1..spans.starts.len()).map(step).collect();
+        Some(Self { first_zone: spans.zones[0].into(), steps })
     }
 
     #[inline(always)]
@@ -184,7 +193,7 @@ impl Steps {
     }
 }
 
-/// IPv4 in many runs: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
+/// IPv4 in many spans: a row for each /16 gives the zone of each /24, in two loads and no branch. The rare /24
 /// that is split has a row of its own.
 struct Table {
     /// Where each /16's row starts in `rows`. Rows that are alike are one.
@@ -194,9 +203,9 @@ struct Table {
 }
 
 impl Table {
-    fn new(runs: &Runs) -> Self {
-        let zone = |address: u32, length| match runs.meeting(u128::from(address) << 96, length) {
-            (first, last) if first == last => runs.zones[first],
+    fn new(spans: &Spans) -> Self {
+        let zone = |address: u32, length| match spans.meeting(u128::from(address) << 96, length) {
+            (first, last) if first == last => spans.zones[first],
             _ => SPLIT,
         };
         let row = |start: u32, length: u32| match zone(start, length) {
@@ -253,34 +262,34 @@ impl Table {
     }
 }
 
-/// IPv6: a trie on bytes that stops where at most three runs are left, so that a long prefix on
+/// IPv6: a trie on bytes that stops where at most three spans are left, so that a long prefix on
 /// its own costs no depth.
 struct Trie {
     root: u32,
     nodes: Vec<[u32; 256]>,
-    runs: Runs,
+    spans: Spans,
 }
 
 impl Trie {
-    /// Set in an entry that numbers a run, and not a node.
+    /// Set in an entry that numbers a span, and not a node.
     const LEAF: u32 = 1 << 31;
 
-    fn new(mut runs: Runs) -> Self {
+    fn new(mut spans: Spans) -> Self {
         let mut nodes = Vec::new();
-        let root = Self::entry(&runs, 0, 0, &mut nodes);
-        // A lookup compares with the two runs behind its leaf, so the last must have two.
-        runs.starts.extend([u128::MAX; 2]);
-        runs.zones.extend([runs.zones[runs.zones.len() - 1]; 2]);
-        Self { root, nodes, runs }
+        let root = Self::entry(&spans, 0, 0, &mut nodes);
+        // A lookup compares with the two spans behind its leaf, so the last must have two.
+        spans.starts.extend([u128::MAX; 2]);
+        spans.zones.extend([spans.zones[spans.zones.len() - 1]; 2]);
+        Self { root, nodes, spans }
     }
 
-    fn entry(runs: &Runs, start: u128, length: u32, nodes: &mut Vec<[u32; 256]>) -> u32 {
-        let (first, last) = runs.meeting(start, length);
+    fn entry(spans: &Spans, start: u128, length: u32, nodes: &mut Vec<[u32; 256]>) -> u32 {
+        let (first, last) = spans.meeting(start, length);
         if last - first <= 2 {
             return first as u32 | Self::LEAF;
         }
         let child = |byte: usize| start | (byte as u128) << (120 - length);
-        let node = std::array::from_fn(|byte| Self::entry(runs, child(byte), length + 8, nodes));
+        let node = std::array::from_fn(|byte| Self::entry(spans, child(byte), length + 8, nodes));
         nodes.push(node);
         nodes.len() as u32 - 1
     }
@@ -291,9 +300,10 @@ impl Trie {
         while entry & Self::LEAF == 0 {
             (entry, rest) = (self.nodes[entry as usize][(rest >> 120) as usize], rest << 8);
         }
-        let run = (entry & !Self::LEAF) as usize;
-        let passed = self.runs.starts[run + 1..run + 3].iter().filter(|&&start| start <= address);
-        self.runs.zones[run + passed.count()]
+        let span = (entry & !Self::LEAF) as usize;
+        let passed =
+            self.spans.starts[span + 1..span + 3].iter().filter(|&&start| start <= address);
+        self.spans.zones[span + passed.count()]
     }
 }
 
@@ -346,7 +356,7 @@ mod tests {
                 let covers = |list: &[Prefix]| list.iter().any(|Prefix(net)| net.contains(&ip));
                 if covers(&network.ignore) { IGNORED } else { u8::from(covers(&network.inside)) }
             };
-            let starts = [false, true].map(|v6| Runs::new(&network, v6).starts).concat();
+            let starts = [Version::V4, Version::V6].map(|version| Spans::new(&network, version).starts).concat();
             for edge in starts.into_iter().chain([more]) {
                 for v6 in [edge.wrapping_sub(1), edge] {
                     let v4 = (v6 >> 96) as u32;

@@ -5,6 +5,7 @@ mod cpu;
 pub mod cuda;
 mod exact;
 pub mod paper;
+mod parameters;
 mod section;
 mod sketched;
 
@@ -13,12 +14,12 @@ use std::time::Duration;
 use anyhow::{Context, Error, Result, bail};
 
 use crate::channel::{Batch, BatchGuard};
-use crate::config::{Config, CounterKind, EngineKind};
-use crate::sketch::candidates::Candidates;
+use crate::sketch;
 use crate::sketch::cpu::{CpuPool, ThreadPlan, Threads};
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::ReadPool;
 use crate::sketch::{Count, Host};
+pub use parameters::{Blocks, CounterKind, EngineKind, Method, Parameters};
 pub use section::Section;
 pub use sketched::Sketched;
 
@@ -78,8 +79,8 @@ pub trait Engine {
     /// As the summary gives it.
     fn name(&self) -> &'static str;
 
-    /// Sees each buffer once, before a source fills it.
-    fn adopt(&mut self, _batch: &Batch) -> Result<()> {
+    /// Sees each batch once, before a source fills it.
+    fn register(&mut self, _batch: &Batch) -> Result<()> {
         Ok(())
     }
 
@@ -94,7 +95,7 @@ pub trait Engine {
     /// Counts over the windows that end with the current slice.
     fn estimate(&mut self, query: &Query) -> Result<Estimates>;
 
-    /// Starts the next slice.
+    /// Starts the next slice, and forgets what leaves the longest window.
     fn preserve(&mut self) -> Result<()>;
 
     /// A section of its state, as of the current slice, in a form that every pool can restore.
@@ -128,7 +129,7 @@ pub trait Engine {
 pub trait Pool: ReadPool {
     fn name(&self) -> &'static str;
 
-    fn adopt(&mut self, _batch: &Batch) -> Result<()> {
+    fn register(&mut self, _batch: &Batch) -> Result<()> {
         Ok(())
     }
 
@@ -158,49 +159,62 @@ pub trait Pool: ReadPool {
 }
 
 /// Builds the pool that takes over from one that has failed.
-pub type Spare = Box<dyn FnOnce() -> Result<Box<dyn Pool>>>;
+pub type FallbackPool = Box<dyn FnOnce() -> Result<Box<dyn Pool>>>;
 
-/// Builds the engine that the configuration asks for, on the thread that will run it.
-pub fn build(config: &Config, exact: bool, thread_plan: &ThreadPlan) -> Result<Box<dyn Engine>> {
-    if exact {
-        return Ok(Box::new(exact::Exact::new(&config.windows())));
-    }
-    let threads = Threads::start(thread_plan)?;
-    let layout = Layout::best_for(&config.sketch_parameters());
-    let cpu_threads = threads.clone();
-    let cpu: Spare = Box::new(move || {
-        Ok(Box::new(CpuPool::new(layout, cpu_threads).context("sketch.pool_bits is too large")?))
-    });
-    let gpu = || {
-        let pool = cuda::CudaPool::new(config)?;
-        log::info!("engine: cuda, on {}", pool.device_name());
-        anyhow::Ok(Box::new(pool) as Box<dyn Pool>)
-    };
-    let (pool, spare) = match config.engine.kind {
-        _ if config.sketch.counter != CounterKind::Tagged => {
-            (paper::pool(config, 1 << config.sketch.pool_bits)?, None)
+/// Builds an engine, on the thread that will run it.
+pub fn build(
+    parameters: &Parameters,
+    sketch: &sketch::Parameters,
+    thread_plan: &ThreadPlan,
+) -> Result<Box<dyn Engine>> {
+    let sketched = match &parameters.method {
+        Method::Exact(windows) => return Ok(Box::new(exact::Exact::new(windows))),
+        &Method::Paper(counter, blocks) => {
+            let pool = paper::pool(counter, blocks, sketch, 1 << sketch.pool_bits)?;
+            Sketched::new(sketch, pool, None, Threads::ONE)?
         }
-        EngineKind::Cpu => (cpu()?, None),
-        EngineKind::Cuda => {
-            (gpu().context(r#"engine.kind is "cuda", but the GPU cannot be used"#)?, None)
-        }
-        EngineKind::Auto => match gpu() {
-            Ok(pool) => (pool, Some(cpu)),
-            Err(why) => {
-                log::info!("engine: cpu, because {why:#}");
-                (cpu()?, None)
-            }
-        },
+        Method::Sketch => tuned(parameters, sketch, Threads::start(thread_plan)?)?,
     };
-    Ok(Box::new(Sketched::new(config, pool, spare, threads)?))
+    Ok(Box::new(sketched))
 }
 
-/// Bytes of the pool, and of the table of candidates.
-pub fn memory(config: &Config) -> (u64, u64) {
-    let cells = 1 << config.sketch.pool_bits;
-    let pool = match config.sketch.counter {
-        CounterKind::Tagged => (cells * size_of::<u16>()) as u64,
-        _ => paper::memory(config, cells),
+fn tuned(
+    parameters: &Parameters,
+    sketch: &sketch::Parameters,
+    threads: Threads,
+) -> Result<Sketched> {
+    let layout = Layout::best_for(sketch);
+    let pool_threads = threads.clone();
+    let on_cpu: FallbackPool = Box::new(move || {
+        let pool = CpuPool::new(layout, pool_threads).context("sketch.pool_bits is too large")?;
+        Ok(Box::new(pool))
+    });
+    let on_gpu = || -> Result<Box<dyn Pool>> {
+        let pool = cuda::CudaPool::new(parameters, layout)?;
+        log::info!("engine: cuda, on {}", pool.device_name());
+        Ok(Box::new(pool))
     };
-    (pool, Candidates::memory(config.sketch.candidates))
+    match parameters.kind {
+        EngineKind::Cpu => Sketched::new(sketch, on_cpu()?, None, threads),
+        EngineKind::Cuda => {
+            let pool = on_gpu().context(r#"engine.kind is "cuda", but the GPU cannot be used"#)?;
+            Sketched::new(sketch, pool, None, threads)
+        }
+        EngineKind::Auto => match on_gpu() {
+            Ok(pool) => Sketched::new(sketch, pool, Some(on_cpu), threads),
+            Err(why) => {
+                log::info!("engine: cpu, because {why:#}");
+                Sketched::new(sketch, on_cpu()?, None, threads)
+            }
+        },
+    }
+}
+
+/// Bytes of the sketch's pool.
+pub fn pool_memory(parameters: &Parameters, sketch: &sketch::Parameters) -> u64 {
+    let cells = 1 << sketch.pool_bits;
+    match parameters.method {
+        Method::Paper(counter, blocks) => paper::memory(counter, blocks, sketch, cells),
+        _ => (cells * size_of::<u16>()) as u64,
+    }
 }

@@ -1,7 +1,7 @@
-//! The sketch in parts that take a millisecond or so to copy, so that a save holds up no slice.
+//! The sketch in sections that take a millisecond or so to copy, so that a save holds up no slice.
 
 use super::sketched::Ages;
-use crate::config::Config;
+use crate::sketch;
 use crate::sketch::candidates::SavedHost;
 use crate::sketch::placement::Arrangement;
 
@@ -12,7 +12,7 @@ pub enum Section {
     /// Entries of the table of candidates, from this one on.
     Candidates(usize),
     /// How long ago certain things last happened. It comes last, and overrides what the other
-    /// parts imply.
+    /// sections imply.
     Ages,
 }
 
@@ -21,31 +21,30 @@ impl Section {
     pub const CANDIDATES: usize = 1 << 15;
 
     /// Every section that a sketch may have.
-    pub fn all(config: &Config) -> impl Iterator<Item = Self> {
-        let firsts = (0..1 << config.sketch.pool_bits).step_by(Self::CELLS);
+    pub fn all(sketch: &sketch::Parameters) -> impl Iterator<Item = Self> {
+        let firsts = (0..1 << sketch.pool_bits).step_by(Self::CELLS);
         let cells = firsts.flat_map(|first| {
             [Arrangement::Runs, Arrangement::Scattered]
                 .map(|arrangement| Self::Cells(arrangement, first))
         });
-        let candidates = (0..config.sketch.candidates as usize).step_by(Self::CANDIDATES);
+        let candidates = (0..sketch.candidates as usize).step_by(Self::CANDIDATES);
         cells.chain(candidates.map(Self::Candidates)).chain([Self::Ages])
     }
 
     /// Whether these bytes can be restored as this section.
-    pub fn can_hold(self, bytes: &[u8], config: &Config) -> bool {
+    pub fn can_hold(self, bytes: &[u8], sketch: &sketch::Parameters) -> bool {
         match self {
             Self::Cells(arrangement, first) => {
-                let own = Arrangement::best_for(&config.sketch_parameters());
+                let own = Arrangement::best_for(sketch);
                 let end = first.saturating_add(bytes.len() / 2);
                 [own, Arrangement::Scattered].contains(&arrangement)
                     && !bytes.is_empty()
                     && bytes.len().is_multiple_of(2)
-                    && end <= 1 << config.sketch.pool_bits
+                    && end <= 1 << sketch.pool_bits
             }
             Self::Candidates(_) => {
                 bytes.len().is_multiple_of(size_of::<SavedHost>())
-                    && SavedHost::all_in(bytes)
-                        .all(|host| host.sample.is_valid(config.measures.len()))
+                    && SavedHost::all_in(bytes).all(|host| host.sample.is_valid(sketch.measures))
             }
             Self::Ages => serde_json::from_slice::<Ages>(bytes).is_ok(),
         }

@@ -30,9 +30,9 @@ pub fn start() {
 
 /// From now on lines carry the time, and none waits for its reader: beyond a limit they are
 /// dropped and counted.
-pub fn detach() -> std::io::Result<()> {
+pub fn detach() -> anyhow::Result<()> {
     let (queue, jobs) = bounded(4096);
-    std::thread::Builder::new().name("log".into()).spawn(move || {
+    crate::threads::spawn("log", move || {
         for job in jobs {
             if let Job::Write(text) = job {
                 let _ = stderr().write_all(text.as_bytes());

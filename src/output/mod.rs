@@ -7,5 +7,5 @@ pub mod stdout;
 mod summary;
 pub mod table;
 
-pub use printer::{Format, Printer, Style};
-pub use summary::{Summary, latency_table};
+pub use printer::{Format, Printer, Style, Tables};
+pub use summary::{Summary, SummaryFile, latency_table};

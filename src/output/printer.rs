@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::table::{columns, interval, number, partial, plain};
+use super::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::alert::Event;
-use crate::config::Config;
-use crate::report::{HostName, Report, Row};
-use crate::values::Span;
+use crate::report;
+use crate::report::{Report, Row};
+use crate::values::{HostName, Span};
 
 const CSV_HEADER: &str = "time,measure,window,host,count,low,high,partial\n";
 
@@ -28,8 +28,15 @@ pub struct Style {
     pub format: Format,
     /// Rows of a table for each measure and window, unless `report.top` says.
     pub rows: usize,
-    /// One table at the end with each host's peak, in place of one for each slice; and alerts too.
-    pub is_replay: bool,
+    pub tables: Tables,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tables {
+    /// One for each slice. Alerts are left to the log.
+    EachSlice,
+    /// One at the end, with each host's peak. Alerts are printed too.
+    Peaks,
 }
 
 /// A measure and a window.
@@ -38,7 +45,7 @@ type Group = (Arc<str>, u32);
 pub struct Printer<W> {
     out: W,
     style: Style,
-    config: Arc<Config>,
+    parameters: Arc<report::Parameters>,
     /// The rows of the table to come: each host's highest so far.
     pending: BTreeMap<Group, HashMap<HostName, Row>>,
     events: Vec<Event>,
@@ -47,11 +54,11 @@ pub struct Printer<W> {
 }
 
 impl<W: Write> Printer<W> {
-    pub fn new(out: W, style: Style, config: Arc<Config>) -> Self {
+    pub fn new(out: W, style: Style, parameters: Arc<report::Parameters>) -> Self {
         Self {
             out,
             style,
-            config,
+            parameters,
             pending: BTreeMap::new(),
             events: Vec::new(),
             has_slices: false,
@@ -60,16 +67,16 @@ impl<W: Write> Printer<W> {
     }
 
     pub fn print(&mut self, report: &Report) -> io::Result<()> {
-        self.config = report.config.clone();
+        self.parameters = report.parameters.clone();
         self.rows(&report.rows)?;
-        for event in report.events.iter().filter(|_| self.style.is_replay) {
+        for event in report.events.iter().filter(|_| self.style.tables == Tables::Peaks) {
             match self.style.format {
                 Format::Table => self.events.push(event.clone()),
                 Format::Jsonl => json_line(&mut self.out, event)?,
                 Format::Csv => log::warn!("{event}"),
             }
         }
-        if self.style.format == Format::Table && !self.style.is_replay {
+        if self.style.format == Format::Table && self.style.tables == Tables::EachSlice {
             self.tables()?;
         }
         self.out.flush()
@@ -84,7 +91,7 @@ impl<W: Write> Printer<W> {
                 let mut csv =
                     csv::WriterBuilder::new().has_headers(!self.has_rows).from_writer(Vec::new());
                 for row in rows {
-                    csv.serialize(row.for_spreadsheet())?;
+                    csv.serialize(for_spreadsheet(row))?;
                 }
                 self.out.write_all(&csv.into_inner().map_err(|error| error.into_error())?)?;
             }
@@ -126,7 +133,7 @@ impl<W: Write> Printer<W> {
     }
 
     fn why_no_rows(&self) -> String {
-        let is_replay = self.style.is_replay;
+        let is_replay = self.style.tables == Tables::Peaks;
         if !self.has_slices && !is_replay {
             return "It ended before any slice was reported.".into();
         }
@@ -135,12 +142,12 @@ impl<W: Write> Printer<W> {
         format!(
             "No host reached a count of {}. Try a lower --min, such as {example}, and check that \
              network.inside covers the hosts.",
-            self.config.report.min.max(1)
+            self.parameters.min
         )
     }
 
     fn most_rows(&self) -> usize {
-        if self.config.report.top > 0 { self.config.report.top } else { self.style.rows }
+        if self.parameters.top > 0 { self.parameters.top } else { self.style.rows }
     }
 
     fn keep(&mut self, row: &Row) {
@@ -161,11 +168,14 @@ impl<W: Write> Printer<W> {
         for ((measure, window), rows) in std::mem::take(&mut self.pending) {
             let is_cut = rows.len() > self.most_rows();
             let rows = highest(rows, self.most_rows());
-            let title =
-                format!("{} over {}", plain(&measure), Span(self.config.window.slice.0 * window));
+            let title = format!(
+                "{} over {}",
+                plain(&measure),
+                Span(self.parameters.slice_length.0 * window)
+            );
             let cells =
                 |row: &Row| (row.host.to_string(), number(row.count), interval(row), partial(row));
-            if self.style.is_replay {
+            if self.style.tables == Tables::Peaks {
                 let rows = rows.iter().map(|row| {
                     let (host, count, interval, partial) = cells(row);
                     [host, count, interval, row.time.to_string(), partial]

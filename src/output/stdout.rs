@@ -11,8 +11,10 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError, bounde
 use serde::Serialize;
 
 use super::Printer;
-use crate::pipeline::Throttle;
+use crate::channel::WhenFull;
 use crate::report::Report;
+use crate::threads;
+use crate::throttle::Throttle;
 
 /// Reports that can wait for a slow reader.
 const QUEUE: usize = 64;
@@ -50,17 +52,20 @@ pub struct BackgroundPrinter {
     /// To see how long the queue is, once the sender is gone.
     waiting: Receiver<Arc<Report>>,
     done: Receiver<io::Result<()>>,
-    /// Whether to wait for a slow reader after all.
-    pub waits: bool,
+    /// Whether to drop reports that a slow reader leaves waiting.
+    when_full: WhenFull,
     dropped: u64,
     warning: Throttle,
 }
 
 impl BackgroundPrinter {
-    pub fn new(mut printer: Printer<impl Write + Send + 'static>) -> io::Result<Self> {
+    pub fn new(
+        mut printer: Printer<impl Write + Send + 'static>,
+        when_full: WhenFull,
+    ) -> Result<Self> {
         let ((queue, reports), (finished, done)) = (bounded::<Arc<Report>>(QUEUE), bounded(1));
         let waiting = reports.clone();
-        std::thread::Builder::new().name("output".into()).spawn(move || {
+        threads::spawn("output", move || {
             let (mut result, mut warning) = (Ok(()), Throttle::default());
             for report in reports {
                 // A full disk may be emptied, so each report is tried anew.
@@ -74,11 +79,11 @@ impl BackgroundPrinter {
             }
             let _ = finished.send(result.and_then(|()| printer.finish()));
         })?;
-        Ok(Self { queue, waiting, done, waits: false, dropped: 0, warning: Throttle::default() })
+        Ok(Self { queue, waiting, done, when_full, dropped: 0, warning: Throttle::default() })
     }
 
     pub fn print(&mut self, report: Arc<Report>) {
-        if self.waits {
+        if self.when_full == WhenFull::Wait {
             let _ = self.queue.send(report);
         } else if let Err(TrySendError::Full(_)) = self.queue.try_send(report) {
             self.dropped += 1;
@@ -97,7 +102,8 @@ impl BackgroundPrinter {
             let left = self.waiting.len();
             match self.done.recv_timeout(GRACE) {
                 Ok(result) => return Ok(result.map_err(Unwritten)?),
-                Err(RecvTimeoutError::Timeout) if self.waits || self.waiting.len() < left => {}
+                Err(RecvTimeoutError::Timeout)
+                    if self.when_full == WhenFull::Wait || self.waiting.len() < left => {}
                 Err(_) => {
                     log::warn!("standard output is not being read; its last reports are dropped");
                     return Ok(());

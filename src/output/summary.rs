@@ -1,11 +1,17 @@
 //! The totals of a run, for `--summary` and for people.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Write};
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::{self, Write as _};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use serde::Serialize;
 
+use super::logging;
 use super::table::{columns, nanos, number};
 use crate::stats::{Occurrence, Percentiles, Stage, Stats, Totals};
 use crate::wire::packet::Skip;
@@ -99,4 +105,41 @@ pub fn latency_table(latency: &BTreeMap<Stage, Percentiles>) -> String {
         ]
     });
     columns(["LATENCY", ">count", ">p50", ">p99", ">p99.9", ">max"], rows)
+}
+
+/// Where a run's summary goes, besides the log.
+pub struct SummaryFile(Option<(PathBuf, File)>);
+
+impl SummaryFile {
+    /// Opens the file at the start, so that a wrong path does not cost a whole run. What it holds
+    /// stays until there is something to replace it.
+    pub fn open(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(Self(None)) };
+        let file = File::options().create(true).append(true).open(path);
+        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self(Some((path.into(), file))))
+    }
+
+    /// Shows the summary to people, and writes it to the file if there is one.
+    pub fn write(self, summary: &Summary) -> Result<()> {
+        if let Some(why) = summary.mostly_skipped() {
+            log::warn!("{why}");
+        }
+        logging::print(summary.to_string());
+        let Some((path, mut file)) = self.0 else { return Ok(()) };
+        if !is_standard_stream(&file) {
+            // This fails on a pipe or a terminal, which has nothing to replace.
+            let _ = file.set_len(0);
+        }
+        writeln!(file, "{}", serde_json::to_string(summary)?)
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+/// Whether the file is where the rows or the log have gone, as with `--summary /dev/stdout`.
+fn is_standard_stream(file: &File) -> bool {
+    let identity =
+        |fd: BorrowedFd| rustix::fs::fstat(fd).ok().map(|file| (file.st_dev, file.st_ino));
+    [identity(io::stdout().as_fd()), identity(io::stderr().as_fd())]
+        .contains(&identity(file.as_fd()))
 }

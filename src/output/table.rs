@@ -1,8 +1,8 @@
 //! Text for people: aligned columns, numbers with commas, and names that stay text.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
+use comfy_table::{CellAlignment, Table, presets};
 use indicatif::HumanCount;
 
 use crate::report::Row;
@@ -50,21 +50,36 @@ pub fn columns<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let top = headings.map(|heading| heading.trim_start_matches('>').to_string());
-    let rows: Vec<_> = [top].into_iter().chain(rows).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    let mut text = String::new();
-    for row in &rows {
-        for ((cell, heading), width) in row.iter().zip(headings).zip(widths) {
-            let _ = match heading.starts_with('>') {
-                true => write!(text, "{cell:>width$}  "),
-                false => write!(text, "{cell:<width$}  "),
-            };
+    const GAP: u16 = 2;
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    table.add_rows(rows);
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, GAP));
+        if heading.starts_with('>') {
+            column.set_cell_alignment(CellAlignment::Right);
         }
-        text.truncate(text.trim_end_matches(' ').len());
-        text.push('\n');
     }
-    text
+    table.trim_fmt() + "\n"
+}
+
+/// A leading apostrophe keeps a spreadsheet from running a measure's name as a formula.
+pub fn for_spreadsheet(row: &Row) -> Row {
+    let name = plain(&row.measure);
+    let mark = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    Row { measure: format!("{mark}{name}").into(), ..row.clone() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_are_two_spaces_apart_and_lines_end_with_their_last_word() {
+        let rows =
+            [["a", "1", ""], ["日本語", "12,345,678", "partial"]].map(|row| row.map(String::from));
+        let expected = "HOST         COUNT\na                1\n日本語  12,345,678  partial\n";
+        assert_eq!(columns(["HOST", ">COUNT", ""], rows), expected);
+    }
 }

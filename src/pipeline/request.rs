@@ -6,21 +6,23 @@ use std::sync::Arc;
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
-use crate::config::Config;
 use crate::engine::Section;
+use crate::report;
 use crate::report::Row;
 use crate::state::{Head, SavedSection};
+
+const WAITING_REQUESTS: usize = 256;
 
 pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
 
 pub enum Request {
-    /// Go on with another report, alerts and prefixes.
-    Retune(Arc<Config>),
+    /// Go on with other rows and alerts.
+    Reload(Arc<report::Parameters>),
     /// One address's rows, under every measure and in every window.
-    Query(IpAddr, Reply<Vec<Row>>),
-    /// These two are left unanswered until there is a slice.
-    Head(Reply<Head>),
-    Copy(Section, Reply<SavedSection>),
+    CountAddress(IpAddr, Reply<Vec<Row>>),
+    /// For the state file. Until there is a slice, these two go unanswered.
+    CopyHead(Reply<Head>),
+    CopySection(Section, Reply<SavedSection>),
     /// End now, with the open slice still open.
     Stop,
 }
@@ -39,13 +41,20 @@ pub struct WorkerHandle {
 
 /// The worker's side of the [`WorkerHandle`].
 pub struct RequestReceiver {
-    pub requests: Receiver<Request>,
+    requests: Receiver<Request>,
     _open: Sender<()>,
+}
+
+impl RequestReceiver {
+    pub fn try_receive(&self) -> Option<Request> {
+        self.requests.try_recv().ok()
+    }
 }
 
 impl WorkerHandle {
     pub fn open() -> (Self, RequestReceiver) {
-        let ((sender, requests), (_open, closing)) = (bounded(256), bounded(0));
+        let (sender, requests) = bounded(WAITING_REQUESTS);
+        let (_open, closing) = bounded(0);
         (Self { requests: sender, closing }, RequestReceiver { requests, _open })
     }
 

@@ -1,191 +1,273 @@
-//! Keeps the lanes in step: which slice is open, when it is over, and what it lacks.
+//! Keeps the channels in step: which slice is open, when it is over, and what it lacks.
+//!
+//! A channel ends a slice with a mark. It is then *ahead*, and is not read until every other channel
+//! has ended that slice too, or has been given up as *missing*.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 
-use crate::channel::{Batch, BatchGuard, BatchReceiver, Loss};
+use super::Timeout;
+use crate::channel::{Batch, BatchGuard, BatchReceiver, InputState, Mark, Received};
+use crate::loss::Loss;
+use crate::time::Slice;
 
-/// How long to wait for a lane, once another has ended the slice.
-#[derive(Clone, Copy)]
-pub struct Timeout {
-    pub time: Duration,
-    /// A lane that was given up is waited for again once it is within this many slices.
-    pub slices: u64,
-}
-
-/// A slice that every lane has ended, or that can wait no longer.
-pub struct Ended {
-    pub slice: u64,
-    pub loss: Loss,
-    /// How many slices the late batches that fell into it span.
-    pub backlog: u64,
-    /// When the first lane ended it.
-    pub at: Instant,
-    pub is_last: bool,
-}
-
+/// What the worker should do next.
 pub enum Step {
+    /// The channels have named the first slice.
+    Begin(Slice),
     /// A batch for the open slice.
-    Scan(BatchGuard),
-    Close(Ended),
-    /// The lanes have named the first slice.
-    Begin(u64),
-    Busy,
-    Idle,
+    Scan(Slice, BatchGuard),
+    Close(SliceEnd),
+    /// Something has changed; ask again at once.
+    AskAgain,
+    /// Nothing has come; wait a little.
+    Wait,
+    /// Every sender is gone.
     Done,
 }
 
-struct Watched {
-    inlet: BatchReceiver,
+/// A slice that every channel has ended, or that can wait no longer.
+pub struct SliceEnd {
+    pub slice: Slice,
+    pub loss: Loss,
+    /// How many slices the late batches that fell into it span.
+    pub backlog: u64,
+    /// When the first channel ended it.
+    pub ended_at: Instant,
+    /// Whether it is the last slice.
+    pub input: InputState,
+}
+
+/// A channel, and how far it has come.
+struct Channel {
+    receiver: BatchReceiver,
+    /// The last mark. Its `next` is the slice of the channel's next batch.
+    mark: Mark,
+    /// When anything last came.
+    heard_at: Instant,
+    is_disconnected: bool,
     /// Whether it has been given up, and has not caught up since.
     is_missing: bool,
 }
 
+impl Channel {
+    /// `None`, which is before every slice, until the channel has begun one.
+    fn slice(&self) -> Option<Slice> {
+        self.mark.next
+    }
+
+    fn has_ended(&self) -> bool {
+        self.mark.input == InputState::Ended
+    }
+}
+
+/// What has come late during the open slice.
+#[derive(Default)]
+struct Late {
+    /// The losses of slices that were already closed, and the lateness itself.
+    loss: Loss,
+    /// The least and the most slices by which batches were behind.
+    behind: Option<(u64, u64)>,
+}
+
 pub struct Slices {
-    lanes: Vec<Watched>,
-    /// `None`, which is before every slice, until the lanes have said where they start.
-    open: Option<u64>,
-    /// Losses that a late lane told of after their slices were closed.
-    late_loss: Loss,
-    /// The least and the most that the late batches of the open slice were behind.
-    lateness: Option<(u64, u64)>,
+    channels: Vec<Channel>,
     timeout: Option<Timeout>,
     /// Slices in the longest window.
-    span: u64,
+    window: u64,
+    /// `None` until the channels have said where they start.
+    open: Option<Slice>,
+    late: Late,
+    /// The slices in a row, before the open one, that have had no batch; and whether that has one.
+    empty_slices: u64,
+    open_has_batch: bool,
+    /// The channel that was read last.
     turn: usize,
 }
 
 impl Slices {
-    pub fn new(inlets: Vec<BatchReceiver>, span: u32, timeout: Option<Timeout>) -> Self {
-        let lanes = inlets.into_iter().map(|inlet| Watched { inlet, is_missing: false }).collect();
+    pub fn new(receivers: Vec<BatchReceiver>, window: u32, timeout: Option<Timeout>) -> Self {
+        let now = Instant::now();
+        let mark = Mark {
+            next: None,
+            loss: Loss::None,
+            input: InputState::Open,
+            is_lagging: false,
+            made_at: now,
+        };
+        let channel = |receiver| Channel {
+            receiver,
+            mark,
+            heard_at: now,
+            is_disconnected: false,
+            is_missing: false,
+        };
         Self {
-            lanes,
-            open: None,
-            late_loss: Loss::None,
-            lateness: None,
+            channels: receivers.into_iter().map(channel).collect(),
             timeout,
-            span: span.into(),
+            window: window.into(),
+            open: None,
+            late: Late::default(),
+            empty_slices: 0,
+            open_has_batch: false,
             turn: 0,
         }
     }
 
-    pub fn open(&self) -> Option<u64> {
+    pub fn open(&self) -> Option<Slice> {
         self.open
     }
 
-    /// Gives the sources their buffers, each after `prepare` has seen it.
+    /// Gives the senders their batches, each after `prepare` has seen it.
     pub fn supply(&mut self, mut prepare: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
-        self.lanes.iter_mut().try_for_each(|lane| lane.inlet.supply(&mut prepare))
+        self.channels.iter_mut().try_for_each(|channel| channel.receiver.supply(&mut prepare))
     }
 
-    /// Ends the open slice as the last, though no lane has.
-    pub fn force_end(&mut self) -> Option<Ended> {
-        Some(self.end(self.open?, Loss::None, Instant::now(), true))
-    }
-
-    fn end(&mut self, slice: u64, loss: Loss, at: Instant, is_last: bool) -> Ended {
-        self.open = Some(slice + 1);
-        let backlog = self.lateness.take().map_or(0, |(least, most)| most - least);
-        Ended { slice, loss: loss.max(std::mem::take(&mut self.late_loss)), backlog, at, is_last }
-    }
-
-    fn inlets(&self) -> impl Iterator<Item = &BatchReceiver> + Clone {
-        self.lanes.iter().map(|lane| &lane.inlet)
-    }
-
-    /// The lanes that have ended the open slice. What they have sent since waits.
-    fn ahead(&self) -> impl Iterator<Item = &BatchReceiver> + Clone {
-        self.inlets().filter(|inlet| inlet.slice > self.open)
-    }
-
-    pub fn step(&mut self) -> Step {
-        if let Some(step) = self.poll() {
+    pub fn next_step(&mut self) -> Step {
+        if let Some(step) = self.receive() {
             return step;
         }
-        let Some(at) = self.ahead().map(|inlet| inlet.marked).min() else {
-            return if self.inlets().all(|inlet| inlet.is_closed) {
-                Step::Done
-            } else {
-                Step::Idle
-            };
+        let Some(ended_at) = self.ahead().map(|channel| channel.mark.made_at).min() else {
+            let all_are_gone = self.channels.iter().all(|channel| channel.is_disconnected);
+            return if all_are_gone { Step::Done } else { Step::Wait };
         };
-        let Some(missing) = self.await_stragglers(at) else { return Step::Idle };
-        let told = self.ahead().map(|inlet| inlet.loss).max().unwrap_or_default();
+        self.give_up_overdue(ended_at);
+        if self.unfinished().any(|channel| !channel.is_missing) {
+            return Step::Wait;
+        }
         let Some(slice) = self.open else {
-            self.open = self.ahead().filter_map(|inlet| inlet.slice).min();
-            return self.open.map_or(Step::Busy, Step::Begin);
+            self.open = self.ahead().filter_map(Channel::slice).min();
+            return self.open.map_or(Step::AskAgain, Step::Begin);
         };
-        let is_last = self.inlets().all(|inlet| inlet.has_ended && inlet.slice <= Some(slice + 1));
-        Step::Close(self.end(slice, told.max(missing), at, is_last))
+
+        let loss = match self.unfinished().next() {
+            Some(_missing) => Loss::Heavy,
+            None => self.ahead().map(|channel| channel.mark.loss).max().unwrap_or_default(),
+        };
+        let has_no_more =
+            |channel: &Channel| channel.has_ended() && channel.slice() <= Some(slice.next());
+        let input = if self.channels.iter().all(has_no_more) {
+            InputState::Ended
+        } else {
+            InputState::Open
+        };
+        Step::Close(self.close(slice, loss, ended_at, input))
     }
 
-    /// Takes one message from the lanes that are not ahead, each in its turn.
-    fn poll(&mut self) -> Option<Step> {
-        for _ in 0..self.lanes.len() {
-            self.turn = (self.turn + 1) % self.lanes.len();
-            let Watched { inlet, is_missing } = &mut self.lanes[self.turn];
-            let Some(message) = (inlet.slice <= self.open).then(|| inlet.poll()).flatten() else {
+    /// Ends the open slice as the last, though no channel has.
+    pub fn close_last(&mut self) -> Option<SliceEnd> {
+        Some(self.close(self.open?, Loss::None, Instant::now(), InputState::Ended))
+    }
+
+    /// If the whole window is empty, passes over the further slices in which no channel has anything.
+    pub fn skip_empty_slices(&mut self) {
+        if self.empty_slices < self.window {
+            return;
+        }
+        let awaited =
+            self.channels.iter().filter(|channel| !channel.is_missing && !channel.has_ended());
+        let next_batch = awaited.chain(self.ahead()).map(Channel::slice).min().flatten();
+        // The slice before is still closed, so that its loss is noted.
+        self.open = self.open.max(next_batch.map(|slice| slice.minus(1)));
+    }
+
+    fn close(
+        &mut self,
+        slice: Slice,
+        loss: Loss,
+        ended_at: Instant,
+        input: InputState,
+    ) -> SliceEnd {
+        self.open = Some(slice.next());
+        self.empty_slices = if self.open_has_batch { 0 } else { self.empty_slices + 1 };
+        self.open_has_batch = false;
+        let late = std::mem::take(&mut self.late);
+        let backlog = late.behind.map_or(0, |(least, most)| most - least);
+        SliceEnd { slice, loss: loss.max(late.loss), backlog, ended_at, input }
+    }
+
+    /// The channels that have ended the open slice.
+    fn ahead(&self) -> impl Iterator<Item = &Channel> {
+        self.channels.iter().filter(|channel| channel.slice() > self.open)
+    }
+
+    /// The channels that may still have something for the open slice.
+    fn unfinished(&self) -> impl Iterator<Item = &Channel> {
+        self.channels.iter().filter(|channel| channel.slice() <= self.open && !channel.has_ended())
+    }
+
+    /// Takes one message from the channels that are not ahead, each in its turn.
+    fn receive(&mut self) -> Option<Step> {
+        for _ in 0..self.channels.len() {
+            self.turn = (self.turn + 1) % self.channels.len();
+            let channel = &mut self.channels[self.turn];
+            if channel.slice() > self.open {
                 continue;
-            };
-            let behind =
-                self.open.zip(inlet.slice).map_or(0, |(open, own)| open.saturating_sub(own));
-            if *is_missing
-                && !inlet.is_lagging
-                && self.timeout.is_some_and(|timeout| behind <= timeout.slices)
-            {
-                log::info!("{} is back", inlet.name);
-                *is_missing = false;
             }
-            return Some(match message {
-                // A late batch counts in the open slice, unless its own has left the window.
-                Some(batch) if behind < self.span => {
-                    if behind > 0 {
-                        let (least, most) = self.lateness.unwrap_or((behind, behind));
-                        self.lateness = Some((least.min(behind), most.max(behind)));
-                        self.late_loss = self.late_loss.max(Loss::Light);
-                    }
-                    Step::Scan(batch)
+            match channel.receiver.receive() {
+                Received::Nothing => {}
+                Received::Disconnected => channel.is_disconnected = true,
+                Received::Batch(batch) => return Some(self.take_batch(batch)),
+                Received::Mark(mark) => {
+                    self.take_mark(mark);
+                    return Some(Step::AskAgain);
                 }
-                None if inlet.slice <= self.open && behind < self.span => {
-                    self.late_loss = self.late_loss.max(std::mem::take(&mut inlet.loss));
-                    Step::Busy
-                }
-                _ => Step::Busy,
-            });
+            }
         }
         None
     }
 
-    /// `None` while a lane is still worth waiting for; then whether any is missing.
-    fn await_stragglers(&mut self, since: Instant) -> Option<Loss> {
-        let (open, mut loss, mut is_waiting) = (self.open, Loss::None, false);
-        for lane in
-            self.lanes.iter_mut().filter(|lane| lane.inlet.slice <= open && !lane.inlet.has_ended)
-        {
-            let waited = since.max(lane.inlet.heard).elapsed();
-            let is_overdue =
-                lane.inlet.is_lagging || self.timeout.is_some_and(|timeout| waited > timeout.time);
-            if is_overdue && !lane.is_missing {
-                log::warn!(
-                    "{} is missing: it has not ended its slice, so reports are partial",
-                    lane.inlet.name
-                );
-                lane.is_missing = true;
-            }
-            is_waiting |= !lane.is_missing;
-            loss = Loss::Heavy;
+    /// A late batch counts in the open slice, unless its own slice has left the window.
+    fn take_batch(&mut self, batch: BatchGuard) -> Step {
+        let behind = self.note_heard();
+        if behind >= self.window {
+            return Step::AskAgain;
         }
-        (!is_waiting).then_some(loss)
+        if behind > 0 {
+            let (least, most) = self.late.behind.unwrap_or((behind, behind));
+            self.late.behind = Some((least.min(behind), most.max(behind)));
+            self.late.loss = self.late.loss.max(Loss::Light);
+        }
+        self.open_has_batch = true;
+        Step::Scan(self.open.unwrap_or_default(), batch)
     }
 
-    /// Passes over the slices in which no lane has anything. The window must be empty.
-    pub fn skip_ahead(&mut self) {
-        let awaited = self.lanes.iter().filter(|lane| !lane.is_missing && !lane.inlet.has_ended);
-        let bounds =
-            awaited.map(|lane| lane.inlet.slice).chain(self.ahead().map(|inlet| inlet.slice));
-        // The slice before is still closed, so that its loss is noted.
-        let target = bounds.min().flatten().map(|next| next.saturating_sub(1));
-        self.open = self.open.max(target);
+    fn take_mark(&mut self, mark: Mark) {
+        self.channels[self.turn].mark = mark;
+        let behind = self.note_heard();
+        // The loss of a slice that is already closed goes to the open one.
+        if mark.next <= self.open && behind < self.window {
+            self.late.loss = self.late.loss.max(mark.loss);
+        }
+    }
+
+    /// For the channel that was just read. Gives how many slices it is behind.
+    fn note_heard(&mut self) -> u64 {
+        let channel = &mut self.channels[self.turn];
+        channel.heard_at = Instant::now();
+        let behind = self.open.zip(channel.slice()).map_or(0, |(open, own)| open.since(own));
+        let has_caught_up = self.timeout.is_some_and(|timeout| behind <= timeout.back_within);
+        if channel.is_missing && has_caught_up && !channel.mark.is_lagging {
+            log::info!("{} is back", channel.receiver.name);
+            channel.is_missing = false;
+        }
+        behind
+    }
+
+    /// Gives up the channels that have been silent for too long since another ended the slice.
+    fn give_up_overdue(&mut self, ended_at: Instant) {
+        for channel in &mut self.channels {
+            if channel.slice() > self.open || channel.has_ended() || channel.is_missing {
+                continue;
+            }
+            let waited = ended_at.max(channel.heard_at).elapsed();
+            if channel.mark.is_lagging || self.timeout.is_some_and(|timeout| waited > timeout.after)
+            {
+                let name = &channel.receiver.name;
+                log::warn!("{name} is missing: it has not ended its slice, so reports are partial");
+                channel.is_missing = true;
+            }
+        }
     }
 }

@@ -1,10 +1,18 @@
+use std::thread;
+use std::time::Duration;
+
 use super::*;
-use crate::channel::{BatchGuard, BatchSize, Loss, WhenFull, lane};
-use crate::dataplane::{Classifier, Meter};
-use crate::engine;
+use crate::channel::{BatchGuard, WhenFull};
+use crate::config::Config;
+use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::engine::{Estimates, Query};
+use crate::loss::Loss;
+use crate::report::Report;
+use crate::sketch::cpu::ThreadPlan;
 use crate::source::generator::TrafficPair;
+use crate::time::Slice;
 use crate::wire::packet::LinkType;
+use crate::{channel, engine};
 
 /// The exact engine, with a delay before each estimate.
 struct Slow(Box<dyn Engine>, Duration);
@@ -32,24 +40,31 @@ impl Engine for Slow {
 fn start<const N: usize>(more: &str, delay: u64) -> ([Meter; N], Pipeline) {
     let settings = ["report.min=1", "window.slices=3", "network.inside=['0.0.0.1']"];
     let settings: Vec<&str> = settings.into_iter().chain(more.lines()).collect();
-    let (config, stats) = (Arc::new(Config::with(&settings).unwrap()), Arc::new(Stats::default()));
-    let mut inlets = Vec::new();
+    let mut resolved = Config::with(&settings).unwrap().resolve();
+    resolved.count_exactly();
+    let plan = resolved.setup(ThreadPlan::ALONE).plan;
+    let classifiers = ClassifierUpdates::new(&resolved.dataplane, resolved.sketch);
+    let mut receivers = Vec::new();
     let meters = std::array::from_fn(|index| {
-        let buffers = (BatchSize::new(&config), 8);
-        let (lane, inlet) =
-            lane(&format!("lane {index}"), buffers, WhenFull::Lose, &stats).unwrap();
-        inlets.push(inlet);
-        Meter::new(lane, Arc::new(Classifier::new(&config, true)), &stats)
+        let name = format!("channel {index}");
+        let (sender, receiver) =
+            channel::open(&name, resolved.engine.batch, 8, WhenFull::Lose, &plan.stats).unwrap();
+        receivers.push(receiver);
+        classifiers.meter(sender, &plan.stats)
     });
-    let pace = Pace::Live { skew: Arc::default() };
-    let plan = Plan::new(&config, &stats, pace, ThreadPlan::ALONE);
-    let engine = move |plan: &Plan| -> Result<Box<dyn Engine>> {
-        Ok(Box::new(Slow(
-            engine::build(&plan.config, true, &plan.thread_plan)?,
-            Duration::from_millis(delay),
-        )))
+    let profile = SourceProfile {
+        timeout: Some(Timeout { after: Duration::from_millis(500), back_within: 0 }),
+        live: Arc::new(true.into()),
+        ..Default::default()
     };
-    (meters, Pipeline::start(plan, inlets, engine).unwrap())
+    let engine = move |plan: &Plan| -> Result<Box<dyn Engine>> {
+        let exact = engine::build(&resolved.engine, &plan.sketch, &plan.thread_plan)?;
+        Ok(Box::new(Slow(exact, Duration::from_millis(delay))))
+    };
+    (
+        meters,
+        Pipeline::start(plan, WorkerInput { receivers, profile, observer: None }, engine).unwrap(),
+    )
 }
 
 fn feed(meter: &mut Meter, peers: std::ops::Range<u32>) {
@@ -68,12 +83,12 @@ fn counts(reports: impl Iterator<Item = Report>) -> Vec<(u64, bool)> {
 }
 
 #[test]
-fn items_of_the_next_slice_wait_until_every_lane_has_ended_this_one() {
+fn items_of_the_next_slice_wait_until_every_channel_has_ended_this_one() {
     let ([mut early, mut late], pipeline) = start("window.slice=1h", 0);
-    early.begin_slice(10);
-    late.begin_slice(10);
+    early.begin_slice(Slice(10));
+    late.begin_slice(Slice(10));
     feed(&mut early, 0..5);
-    early.begin_slice(11);
+    early.begin_slice(Slice(11));
     feed(&mut early, 100..200);
     drop(early);
     feed(&mut late, 3..8);
@@ -85,9 +100,9 @@ fn items_of_the_next_slice_wait_until_every_lane_has_ended_this_one() {
 fn a_loss_marks_exactly_the_windows_that_cover_it() {
     let ([mut meter], pipeline) = start("window.slice=1h", 0);
     for slice in 0..6 {
-        meter.begin_slice(slice);
+        meter.begin_slice(Slice(slice));
         feed(&mut meter, 0..1);
-        meter.lane().lose(if slice == 1 { Loss::Light } else { Loss::None });
+        meter.sender().note_loss(if slice == 1 { Loss::Light } else { Loss::None });
     }
     drop(meter);
     let partial: Vec<bool> = counts(pipeline.reports()).iter().map(|row| row.1).collect();
@@ -95,16 +110,16 @@ fn a_loss_marks_exactly_the_windows_that_cover_it() {
 }
 
 #[test]
-fn a_stuck_lane_is_timed_out_and_its_items_count_when_they_come() {
+fn a_stuck_channel_is_timed_out_and_its_items_count_when_they_come() {
     let ([mut moving, mut stuck], pipeline) = start("window.slice=1h", 0);
     for meter in [&mut moving, &mut stuck] {
-        meter.begin_slice(10);
+        meter.begin_slice(Slice(10));
     }
     feed(&mut moving, 0..5);
     feed(&mut stuck, 5..7);
-    moving.begin_slice(11);
+    moving.begin_slice(Slice(11));
     assert_eq!(counts(pipeline.reports().take(1)), [(5, true)]);
-    stuck.begin_slice(11);
+    stuck.begin_slice(Slice(11));
     drop((stuck, moving));
     assert_eq!(counts(pipeline.reports()), [(7, true)]);
 }
@@ -113,12 +128,12 @@ fn a_stuck_lane_is_timed_out_and_its_items_count_when_they_come() {
 fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
     let settings = "window={slice='1h',slices=9}\nalert=[{name='a',above=15,window=1}]";
     let ([mut moving, mut stuck], pipeline) = start(settings, 0);
-    stuck.begin_slice(0);
-    (0..=5).for_each(|slice| moving.begin_slice(slice));
+    stuck.begin_slice(Slice(0));
+    (0..=5).for_each(|slice| moving.begin_slice(Slice(slice)));
     assert_eq!(pipeline.reports().take(5).count(), 5);
     for slice in 0..5 {
         feed(&mut stuck, 10 * slice..10 * slice + 10);
-        stuck.begin_slice(u64::from(slice) + 1);
+        stuck.begin_slice(Slice(u64::from(slice) + 1));
     }
     drop((stuck, moving));
     let report = pipeline.reports().next().unwrap();
@@ -129,7 +144,7 @@ fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
 fn a_slow_engine_skips_reports_and_does_not_fall_further_behind() {
     let ([mut meter], pipeline) = start("window.slice=1ms", 20);
     (0..500).for_each(|slice| {
-        meter.begin_slice(slice);
+        meter.begin_slice(Slice(slice));
         feed(&mut meter, 0..u32::from(slice % 3 == 0));
     });
     drop(meter);

@@ -1,24 +1,11 @@
 //! Says when counts may be wrong, without saying it every slice.
 
-use std::time::{Duration, Instant};
+use indicatif::HumanCount;
 
 use crate::alert::MAX_OPEN;
-use crate::output::table::number;
+use crate::loss::Loss;
 use crate::report::Report;
-
-/// Lets a recurring warning through once a minute.
-#[derive(Default)]
-pub struct Throttle(Option<Instant>);
-
-impl Throttle {
-    pub fn is_due(&mut self) -> bool {
-        let is_due = self.0.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
-        if is_due {
-            self.0 = Some(Instant::now());
-        }
-        is_due
-    }
-}
+use crate::throttle::Throttle;
 
 #[derive(Default)]
 pub struct Warnings {
@@ -31,7 +18,7 @@ pub struct Warnings {
 }
 
 impl Warnings {
-    pub fn about(&mut self, report: &Report, has_loss: bool, limit: usize) {
+    pub fn about(&mut self, report: &Report, loss: Loss, limit: usize) {
         let time = report.time;
         if report.overfull && self.overfull.is_due() {
             log::warn!(
@@ -50,7 +37,7 @@ impl Warnings {
             log::warn!(
                 "at {time} the report is cut to the largest hosts, and leaves out up to {}; raise \
                  report.min, or report.max_hosts ({limit})",
-                number(report.cut as u64)
+                HumanCount(report.cut as u64)
             );
         }
         if report.unstarted > 0 && self.unstarted.is_due() {
@@ -59,7 +46,7 @@ impl Warnings {
                 "at {time} {MAX_OPEN} alerts are open, the limit, so {unstarted} more do not start"
             );
         }
-        if has_loss && self.loss.is_due() {
+        if loss > Loss::None && self.loss.is_due() {
             log::warn!("the slice that ends at {time} lacks packets, so its windows are partial");
         }
     }

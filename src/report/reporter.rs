@@ -3,68 +3,83 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::{HostName, Report, Row, SliceStatus};
-use crate::alert::Alerts;
-use crate::config::Config;
+use super::{Parameters, Report, Row, largest};
+use crate::alert::{AlertChanges, Alerts};
 use crate::engine::{Estimate, Estimates};
+use crate::loss::SliceStatus;
 use crate::sketch::Host;
+use crate::values::HostName;
 
 pub struct Reporter {
-    config: Arc<Config>,
-    names: Vec<Arc<str>>,
+    parameters: Arc<Parameters>,
     pub alerts: Alerts,
 }
 
 impl Reporter {
-    pub fn new(config: Arc<Config>) -> Self {
-        let names = config.measures.iter().map(|measure| measure.name.as_str().into()).collect();
-        Self { names, alerts: Alerts::new(config.clone()), config }
+    pub fn new(parameters: Arc<Parameters>) -> Self {
+        Self { alerts: Alerts::new(parameters.alerts.clone()), parameters }
+    }
+
+    pub fn parameters(&self) -> &Parameters {
+        &self.parameters
+    }
+
+    /// Goes on with other parameters, and with the same alerts open.
+    pub fn reload(&mut self, parameters: Arc<Parameters>) {
+        let before = std::mem::replace(self, Self::new(parameters));
+        self.alerts.take_over(before.alerts.open().cloned());
     }
 
     /// The count from which a host is of interest.
     pub fn threshold(&self, host: Host) -> u64 {
-        self.config.report.min.min(self.alerts.threshold(host).unwrap_or(u64::MAX)).max(1)
+        self.parameters.min.min(self.alerts.threshold(host).unwrap_or(u64::MAX))
     }
 
     /// By falling count.
     pub fn rows(&self, mut counts: Vec<Estimate>, status: SliceStatus) -> Vec<Row> {
         counts.sort_unstable_by_key(|e| (Reverse(e.count.count), e.host, e.window));
-        let row = |Estimate { host, window, count }| Row {
-            time: status.time,
-            measure: self.names[usize::from(host.measure)].clone(),
-            window,
-            host: HostName::of(host, &self.config),
-            count: count.count,
-            low: count.low,
-            high: count.high,
-            partial: status.is_partial(window),
+        let row = |Estimate { host, window, count }| {
+            let measure = &self.parameters.measures[usize::from(host.measure)];
+            Row {
+                time: status.time,
+                measure: measure.name.clone(),
+                window,
+                host: HostName::of(host.address, measure.host_prefix),
+                count: count.count,
+                low: count.low,
+                high: count.high,
+                partial: status.is_partial(window),
+            }
         };
         counts.into_iter().map(row).collect()
     }
 
-    /// A slice that is long past starts and ends no alert.
-    pub fn report(&mut self, estimates: Estimates, status: SliceStatus, is_past: bool) -> Report {
-        let (events, unstarted) =
-            if is_past { Default::default() } else { self.alerts.update(&estimates, status) };
-        let (Estimates { mut counts, pool_load, overfull, crowded, cut }, wanted) =
-            (estimates, &self.config.report);
-        counts.retain(|e| e.count.count >= wanted.min.max(1) && wanted.windows.contains(&e.window));
+    /// `changes` is what [`Alerts::update`] has made of the same estimates.
+    pub fn report(
+        &self,
+        estimates: Estimates,
+        changes: AlertChanges,
+        status: SliceStatus,
+    ) -> Report {
+        let Parameters { min, top, reported_windows, slices, .. } = &*self.parameters;
+        let mut counts = estimates.counts;
+        counts.retain(|e| e.count.count >= *min && reported_windows.contains(&e.window));
         let mut rows = self.rows(counts, status);
-        if wanted.top > 0 {
-            rows = super::largest(&rows, wanted.top).cloned().collect();
+        if *top > 0 {
+            rows = largest(&rows, *top).cloned().collect();
         }
         Report {
-            config: self.config.clone(),
+            parameters: self.parameters.clone(),
             time: status.time,
             rows,
-            events,
+            events: changes.events,
             open: self.alerts.open().cloned().collect(),
-            partial: status.is_partial(self.config.window.slices),
-            pool_load,
-            overfull,
-            crowded,
-            cut,
-            unstarted,
+            partial: status.is_partial(*slices),
+            pool_load: estimates.pool_load,
+            overfull: estimates.overfull,
+            crowded: estimates.crowded,
+            cut: estimates.cut,
+            unstarted: changes.unstarted,
         }
     }
 }

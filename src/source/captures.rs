@@ -1,4 +1,4 @@
-//! Replays several captures as one, by time, on their own clock.
+//! Capture files as a source: several are replayed as one, by time, on their own clock.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -9,13 +9,19 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use crate::channel::Loss;
+use super::{Progress, Running, Source, Wiring};
+use crate::channel::WhenFull;
 use crate::dataplane::Meter;
+use crate::loss::Loss;
+use crate::pipeline::SourceProfile;
+use crate::stats::Stats;
+use crate::threads;
+use crate::time::{Slice, SliceLength};
 use crate::wire::capture::{CaptureReader, Fault};
-use crate::wire::packet::LinkType;
+use crate::wire::packet::{LinkType, Skip};
 
 /// Is told how many more bytes have been read from the files.
-pub type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+pub type BytesRead = Arc<dyn Fn(u64) + Send + Sync>;
 
 struct Capture {
     path: PathBuf,
@@ -30,8 +36,11 @@ pub struct Captures {
     /// Of all the files; `None` if one is a stream.
     pub bytes: Option<u64>,
     /// Of the first packet.
-    pub link: Option<LinkType>,
+    link: Option<LinkType>,
+    /// Whether a file was damaged before its first packet.
     is_damaged: bool,
+    bytes_read: Option<BytesRead>,
+    batches: usize,
 }
 
 fn is_stdin(path: &Path) -> bool {
@@ -42,20 +51,25 @@ fn name(path: &Path) -> String {
     if is_stdin(path) { "standard input".into() } else { path.display().to_string() }
 }
 
-struct Counted<R>(R, Option<Progress>);
+struct Counted<R> {
+    file: R,
+    bytes_read: Option<BytesRead>,
+}
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.0.read(buffer)?;
-        self.1.iter().for_each(|progress| progress(read as u64));
+        let read = self.file.read(buffer)?;
+        if let Some(bytes_read) = &self.bytes_read {
+            bytes_read(read as u64);
+        }
         Ok(read)
     }
 }
 
-fn open(path: &Path, progress: Option<Progress>) -> Result<CaptureReader, Fault> {
+fn open(path: &Path, bytes_read: Option<BytesRead>) -> Result<CaptureReader, Fault> {
     match is_stdin(path) {
         true => CaptureReader::new(Box::new(io::stdin())),
-        false => CaptureReader::new(Box::new(Counted(File::open(path)?, progress))),
+        false => CaptureReader::new(Box::new(Counted { file: File::open(path)?, bytes_read })),
     }
 }
 
@@ -79,13 +93,15 @@ fn tolerate(path: &Path, offset: u64, fault: Fault) -> Result<()> {
 
 impl Captures {
     /// Looks at the start of each, so that a wrong file is refused before any is replayed.
-    pub fn open(paths: &[PathBuf]) -> Result<Self> {
+    pub fn open(paths: &[PathBuf], batches: usize) -> Result<Self> {
         let mut all = Self {
             captures: Vec::new(),
             due: BinaryHeap::new(),
             bytes: Some(0),
             link: None,
             is_damaged: false,
+            bytes_read: None,
+            batches,
         };
         for path in paths {
             let metadata = path.metadata().ok().filter(|file| file.is_file() && !is_stdin(path));
@@ -123,17 +139,22 @@ impl Captures {
         Ok(all)
     }
 
-    /// Feeds every packet, in slices of `length` nanoseconds, or as many as the worker takes.
-    pub fn replay(mut self, meter: &mut Meter, length: u64, progress: &Progress) -> Result<()> {
-        // The last instant of the slice being filled.
+    pub fn show_progress(&mut self, bytes_read: BytesRead) {
+        self.bytes_read = Some(bytes_read);
+    }
+
+    /// Feeds every packet, or as many as the worker takes.
+    fn replay(mut self, meter: &mut Meter, slice_length: SliceLength) -> Result<()> {
+        let length = slice_length.nanos();
+        // The last nanosecond of the slice being filled.
         let mut slice_end = None;
         while let Some(Reverse((time, index))) = self.due.pop() {
             if slice_end < Some(time) {
-                meter.begin_slice(time / length);
+                meter.begin_slice(Slice(time / length));
                 slice_end = Some((time - time % length).saturating_add(length - 1));
             }
             if std::mem::take(&mut self.is_damaged) {
-                meter.lane().lose(Loss::Heavy);
+                meter.sender().note_loss(Loss::Heavy);
             }
             // Within a slice the order does not matter, so a capture is read to the slice's end.
             let until = slice_end.unwrap_or(time);
@@ -141,13 +162,13 @@ impl Captures {
             let open = match reader {
                 Some(reader) => reader,
                 None => {
-                    reader.insert(open(path, Some(progress.clone())).with_context(|| name(path))?)
+                    reader.insert(open(path, self.bytes_read.clone()).with_context(|| name(path))?)
                 }
             };
             let next = open.read(
                 #[inline(always)]
                 |frame| {
-                    let is_due = frame.time <= until && meter.lane().is_open();
+                    let is_due = frame.time <= until && meter.sender().is_connected();
                     if is_due {
                         meter.feed(frame.link, [frame.bytes]);
                     }
@@ -155,16 +176,60 @@ impl Captures {
                 },
             );
             match next {
-                _ if !meter.lane().is_open() => break,
+                _ if !meter.sender().is_connected() => break,
                 Ok(Some(time)) => self.due.push(Reverse((time, index))),
                 Ok(None) => *reader = None,
                 Err(fault) => {
                     tolerate(path, open.offset(), fault)?;
-                    meter.lane().lose(Loss::Heavy);
+                    meter.sender().note_loss(Loss::Heavy);
                     *reader = None;
                 }
             }
         }
         Ok(())
+    }
+}
+
+impl Source for Captures {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<Running<'_>> {
+        let slice_length = wiring.plan.report.slice_length;
+        let first_link = self.link;
+        let mut meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
+        let mut running = wiring.start(SourceProfile::default())?;
+        running.announce_ready();
+        let reader = threads::spawn("reader", move || {
+            let result = self.replay(&mut meter, slice_length);
+            if result.is_err() {
+                meter.sender().note_loss(Loss::Heavy);
+            }
+            result
+        })?;
+        loop {
+            match running.pass_on_report(None) {
+                Progress::Reported | Progress::NothingYet => {}
+                Progress::WorkerEnded => break,
+                Progress::Interrupted => {
+                    running.stop_worker();
+                    return Ok(running);
+                }
+            }
+        }
+        // This is asked only if the worker has not failed: the reader might still wait for a pipe.
+        let stats = running.stats.clone();
+        running.check_at_end(move || {
+            reader.join().map_err(|_| anyhow!("the reader crashed"))??;
+            require_known_link(first_link, &stats)
+        });
+        Ok(running)
+    }
+}
+
+fn require_known_link(first: Option<LinkType>, stats: &Stats) -> Result<()> {
+    let totals = stats.totals();
+    match first {
+        Some(LinkType(number)) if totals.skipped(Skip::UnknownLink) == totals.packets => {
+            bail!("no packet is on a link type that vate knows; the first is on link type {number}")
+        }
+        _ => Ok(()),
     }
 }

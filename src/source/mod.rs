@@ -1,6 +1,57 @@
-//! Where packets come from. Each source feeds a lane of the same pipeline.
+//! Where pairs come from: DPDK ports, capture files, a cluster's stream and the generator.
+//!
+//! Each is a [`Source`]. [`run`] wires any of them to the worker, and the worker to a [`Consumer`] of
+//! its reports.
 
 pub mod captures;
 pub mod collector;
 pub mod generator;
 pub mod ports;
+mod wiring;
+
+use crate::report::Report;
+use std::time::Duration;
+
+use anyhow::Result;
+
+pub use wiring::{Progress, Running, Setup, Wiring, run};
+
+pub trait Source {
+    /// Runs on the control thread, until the input ends or the consumer wants to stop:
+    ///
+    /// 1. Open a channel for each thread that will feed the worker: [`Wiring::meter`] for frames, or
+    ///    [`Wiring::channel`] for items that are ready made.
+    /// 2. Call [`Wiring::start`] with what the worker must know of this source.
+    /// 3. Start feeding, and call [`Running::announce_ready`].
+    /// 4. Keep calling [`Running::pass_on_report`].
+    /// 5. Drop the channels, or call [`Running::stop_worker`], and give the pipeline back.
+    fn run(self, wiring: Wiring<'_>) -> Result<Running<'_>>;
+}
+
+/// What the command does with the reports. It is called on the control thread.
+pub trait Consumer {
+    /// The source has begun to feed the worker.
+    fn ready(&mut self) {}
+
+    fn take(&mut self, report: Report);
+
+    fn wants_to_stop(&self) -> bool {
+        false
+    }
+
+    /// The source has ended, and the last reports are to come.
+    fn stopping(&mut self) {}
+
+    /// After the last report. What this gives is the command's result.
+    fn finish(self: Box<Self>, outcome: Outcome) -> Result<()>;
+}
+
+/// How a run went.
+pub struct Outcome {
+    /// The engine that it ended with.
+    pub engine: &'static str,
+    /// Without the start-up.
+    pub time: Duration,
+    /// The first failure of the worker, the edge or the source.
+    pub result: Result<()>,
+}

@@ -11,6 +11,7 @@ use bytemuck::{Pod, Zeroable};
 use super::{Head, SavedSection};
 use crate::engine::Section;
 use crate::sketch::placement::Arrangement;
+use crate::time::Slice;
 
 const MAGIC: [u8; 8] = *b"VATESTAT";
 const VERSION: u32 = 2;
@@ -36,7 +37,7 @@ const _: () = assert!(cfg!(target_endian = "little"), "numbers are written as th
 struct RecordHeader {
     kind: u32,
     length: u32,
-    slice: u64,
+    slice: Slice,
     first: u64,
 }
 
@@ -46,13 +47,18 @@ pub fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
-pub struct FileWriter(zstd::Encoder<'static, File>, crc32fast::Hasher);
+pub struct FileWriter {
+    frame: zstd::Encoder<'static, File>,
+    /// Of the records so far.
+    checksum: crc32fast::Hasher,
+}
 
 impl FileWriter {
     pub fn create(path: &Path, head: &Head) -> Result<Self> {
         let mut file = create_private(path)?;
         file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
-        let mut writer = Self(zstd::Encoder::new(file, 1)?, crc32fast::Hasher::new());
+        let mut writer =
+            Self { frame: zstd::Encoder::new(file, 1)?, checksum: crc32fast::Hasher::new() };
         writer.record(
             RecordHeader { kind: HEAD, ..Default::default() },
             &serde_json::to_vec(head)?,
@@ -63,29 +69,33 @@ impl FileWriter {
     fn record(&mut self, record: RecordHeader, bytes: &[u8]) -> io::Result<()> {
         let record = RecordHeader { length: bytes.len() as u32, ..record };
         [bytemuck::bytes_of(&record), bytes].into_iter().try_for_each(|bytes| {
-            self.1.update(bytes);
-            self.0.write_all(bytes)
+            self.checksum.update(bytes);
+            self.frame.write_all(bytes)
         })
     }
 
-    pub fn add(&mut self, piece: &SavedSection) -> Result<()> {
-        let (kind, first) = match piece.section {
+    pub fn add(&mut self, saved: &SavedSection) -> Result<()> {
+        let (kind, first) = match saved.section {
             Section::Cells(Arrangement::Scattered, first) => (SCATTERED_CELLS, first as u64),
             Section::Cells(Arrangement::Runs, first) => (CELLS_IN_RUNS, first as u64),
             Section::Ages => (AGES, 0),
             Section::Candidates(first) => (CANDIDATES, first as u64),
         };
-        Ok(self.record(RecordHeader { kind, length: 0, slice: piece.slice, first }, &piece.bytes)?)
+        Ok(self.record(RecordHeader { kind, length: 0, slice: saved.slice, first }, &saved.bytes)?)
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        let checksum = self.1.clone().finalize().into();
+        let checksum = self.checksum.clone().finalize().into();
         self.record(RecordHeader { kind: END, first: checksum, ..Default::default() }, &[])?;
-        self.0.finish()?.sync_all()
+        self.frame.finish()?.sync_all()
     }
 }
 
-pub struct FileReader(zstd::Decoder<'static, BufReader<File>>, crc32fast::Hasher);
+pub struct FileReader {
+    frame: zstd::Decoder<'static, BufReader<File>>,
+    /// Of the records so far.
+    checksum: crc32fast::Hasher,
+}
 
 impl FileReader {
     pub fn open(path: &Path) -> Result<(Head, Self)> {
@@ -99,24 +109,25 @@ impl FileReader {
             (OLDEST_VERSION..=VERSION).contains(&version),
             "it has format {version}, and this vate reads formats {OLDEST_VERSION} to {VERSION}"
         );
-        let mut reader = Self(zstd::Decoder::new(file)?, crc32fast::Hasher::new());
+        let mut reader =
+            Self { frame: zstd::Decoder::new(file)?, checksum: crc32fast::Hasher::new() };
         let (_, head) = reader.record().context("it is damaged")?;
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
     }
 
     fn record(&mut self) -> Result<(RecordHeader, Vec<u8>)> {
         let mut record = RecordHeader::default();
-        self.0.read_exact(bytemuck::bytes_of_mut(&mut record))?;
+        self.frame.read_exact(bytemuck::bytes_of_mut(&mut record))?;
         ensure!(record.length <= MAX_RECORD, "a record is too long");
         let mut bytes = vec![0; record.length as usize];
-        self.0.read_exact(&mut bytes)?;
+        self.frame.read_exact(&mut bytes)?;
         if record.kind == END {
-            let is_whole =
-                record.first == u64::from(self.1.clone().finalize()) && self.0.read(&mut [0])? == 0;
-            ensure!(is_whole && record.slice == 0, "its checksum is wrong");
+            let is_whole = record.first == u64::from(self.checksum.clone().finalize())
+                && self.frame.read(&mut [0])? == 0;
+            ensure!(is_whole && record.slice == Slice(0), "its checksum is wrong");
         }
-        self.1.update(bytemuck::bytes_of(&record));
-        self.1.update(&bytes);
+        self.checksum.update(bytemuck::bytes_of(&record));
+        self.checksum.update(&bytes);
         Ok((record, bytes))
     }
 

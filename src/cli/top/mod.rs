@@ -13,19 +13,20 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::Settings;
 use super::client::Client;
+use super::options::Settings;
 use crate::output::http::views::Overview;
 use crate::output::stdout::Unwritten;
-use crate::output::{Format, Printer, stdout};
+use crate::output::{Format, Printer, Tables, stdout};
 use crate::report::Row;
+use crate::time::SliceLength;
 use screen::Screen;
 
 const OVERVIEW: &str = "/ui/overview";
 
 pub fn run(settings: &Settings) -> Result<()> {
-    let config = Arc::new(settings.load()?);
-    let client = Client::new(&config)?;
+    let resolved = settings.load()?.resolve();
+    let client = Client::new(&resolved.http)?;
     // The appliance has applied its own report.min; --min can only narrow that.
     let least = settings.min.unwrap_or(0).unsigned_abs();
     let look = move |client: &Client| {
@@ -36,14 +37,15 @@ pub fn run(settings: &Settings) -> Result<()> {
     let overview = look(&client)?;
     if settings.format != Format::Table || !std::io::stdout().is_terminal() {
         // For a script: the latest rows, once.
-        let (mut rows, mut config): (Vec<Row>, _) = (client.get("/api/v1/top")?, (*config).clone());
-        config.window.slice.0 = Duration::from_millis(overview.slice_millis);
+        let mut rows: Vec<Row> = client.get("/api/v1/top")?;
+        let mut parameters = (*resolved.report).clone();
+        parameters.slice_length = SliceLength(Duration::from_millis(overview.slice_millis));
         rows.retain(|row| row.count >= least);
-        if config.report.top > 0 {
-            rows = crate::report::largest(&rows, config.report.top).cloned().collect();
+        if parameters.top > 0 {
+            rows = crate::report::largest(&rows, parameters.top).cloned().collect();
         }
-        let mut printer =
-            Printer::new(stdout::buffered()?, settings.style(false), Arc::new(config));
+        let style = settings.style(Tables::EachSlice);
+        let mut printer = Printer::new(stdout::buffered()?, style, Arc::new(parameters));
         return Ok(printer.rows(&rows).and_then(|()| printer.finish()).map_err(Unwritten)?);
     }
 

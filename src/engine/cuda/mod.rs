@@ -17,9 +17,8 @@ use cust::error::CudaResult;
 use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
 use cust::prelude::Stream;
 
-use super::Pool;
-use crate::channel::{Batch, BatchGuard, BatchSize};
-use crate::config::Config;
+use super::{Parameters, Pool};
+use crate::channel::{Batch, BatchGuard};
 use crate::sketch::MAX_WINDOWS;
 use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
@@ -67,32 +66,31 @@ pub struct CudaPool {
     gpu: Gpu,
 }
 
-/// The name of the GPU that the configuration would run on, or why there is none.
-pub fn find(config: &Config) -> Result<String> {
-    open(config).map(|gpu| gpu.name)
+/// The name of the GPU that a pool would be on, or why there is none.
+pub fn find(parameters: &Parameters, layout: &Layout) -> Result<String> {
+    open(parameters, layout).map(|gpu| gpu.name)
 }
 
-fn open(config: &Config) -> Result<Gpu> {
-    let batches = IN_FLIGHT * BatchSize::new(config).most_items() * size_of::<Item>();
+fn open(parameters: &Parameters, layout: &Layout) -> Result<Gpu> {
+    let batches = IN_FLIGHT * parameters.batch.most_items() * size_of::<Item>();
     let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
-    let pool = size_of::<u16>() << config.sketch.pool_bits;
-    Gpu::open(config.engine.device, (pool + batches + survey) as u64)
+    let pool = layout.cells() * size_of::<u16>();
+    Gpu::open(parameters.device, (pool + batches + survey) as u64)
 }
 
 impl CudaPool {
-    pub fn new(config: &Config) -> Result<Self> {
-        Self::on(open(config)?, config).map_err(explain)
+    pub fn new(parameters: &Parameters, layout: Layout) -> Result<Self> {
+        Self::on(open(parameters, &layout)?, layout, parameters.batch.most_items()).map_err(explain)
     }
 
-    fn on(gpu: Gpu, config: &Config) -> CudaResult<Self> {
+    /// `items` is the most that a batch holds.
+    fn on(gpu: Gpu, layout: Layout, items: usize) -> CudaResult<Self> {
         fn allocate<T: cust::memory::DeviceCopy + bytemuck::Pod>(
             length: usize,
         ) -> CudaResult<DeviceBuffer<T>> {
             // SAFETY: any bytes are a valid `T`, and each buffer is written before it is read.
             unsafe { DeviceBuffer::uninitialized(length) }
         }
-        let layout = Layout::best_for(&config.sketch_parameters());
-        let items = BatchSize::new(config).most_items();
         let scan_stream = |_| {
             Ok(ScanStream { stream: TimedStream::new()?, items: allocate(items)?, batch: None })
         };
@@ -175,8 +173,8 @@ impl Pool for CudaPool {
         "cuda"
     }
 
-    fn adopt(&mut self, batch: &Batch) -> Result<()> {
-        // SAFETY: an inlet keeps its buffers mapped, and the worker drops its inlets after the engine.
+    fn register(&mut self, batch: &Batch) -> Result<()> {
+        // SAFETY: a receiver keeps its batches mapped, and the worker drops its receivers after the engine.
         self.page_locks.push(unsafe { PageLock::new(batch.items.memory()) }.map_err(explain)?);
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::packed::Packed;
-use crate::config::Blocks;
+use crate::engine::Blocks;
 
 /// A kind of counter, with the clock that its pool keeps. `i` is a counter's place in the pool.
 pub trait PaperCounter {

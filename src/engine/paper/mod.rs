@@ -8,10 +8,9 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::Pool;
+use super::{Blocks, CounterKind, Pool};
 use crate::channel::BatchGuard;
-use crate::config;
-use crate::config::Config;
+use crate::sketch;
 use crate::sketch::item::Item;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::placement::Placement;
@@ -25,24 +24,28 @@ struct PaperPool {
     layout: Layout,
 }
 
-fn counter(config: &Config, size: usize) -> Box<dyn PaperCounter> {
-    let k = config.window.slices;
-    match config.sketch.counter {
-        config::CounterKind::Dr => Box::new(Dr { k: k.into() }),
-        config::CounterKind::Ts => Box::new(Ts { t: k.into() }),
-        _ => Box::new(At::new(k, size, config.sketch.blocks)),
+fn counter(kind: CounterKind, blocks: Blocks, k: u32, size: usize) -> Box<dyn PaperCounter> {
+    match kind {
+        CounterKind::Dr => Box::new(Dr { k: k.into() }),
+        CounterKind::Ts => Box::new(Ts { t: k.into() }),
+        CounterKind::At | CounterKind::Tagged => Box::new(At::new(k, size, blocks)),
     }
 }
 
 /// A pool of `size` counters, which is at least the layout's sample of the load.
-pub fn pool(config: &Config, size: usize) -> Result<Box<dyn Pool>> {
-    let counter = counter(config, size);
+pub fn pool(
+    kind: CounterKind,
+    blocks: Blocks,
+    sketch: &sketch::Parameters,
+    size: usize,
+) -> Result<Box<dyn Pool>> {
+    let counter = counter(kind, blocks, sketch.slices, size);
     let pool = Packed::new(size, counter.bits(), counter.init())?;
-    Ok(Box::new(PaperPool { counter, pool, layout: Layout::best_for(&config.sketch_parameters()) }))
+    Ok(Box::new(PaperPool { counter, pool, layout: Layout::best_for(sketch) }))
 }
 
-pub fn memory(config: &Config, size: usize) -> u64 {
-    Packed::memory(size, counter(config, size).bits())
+pub fn memory(kind: CounterKind, blocks: Blocks, sketch: &sketch::Parameters, size: usize) -> u64 {
+    Packed::memory(size, counter(kind, blocks, sketch.slices, size).bits())
 }
 
 impl PaperPool {

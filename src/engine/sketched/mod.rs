@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use anyhow::{Error, Result};
 
-use super::{Engine, Estimate, Estimates, Pool, Query, Section, Spare};
+use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{Batch, BatchGuard};
-use crate::config::Config;
 use crate::sketch::candidates::Candidates;
 use crate::sketch::counting::{Counting, Target};
 use crate::sketch::cpu::{CpuPool, Threads, is_worth_sharing};
@@ -39,7 +38,7 @@ struct ScatteredPool {
 pub struct Sketched {
     parameters: Parameters,
     pool: Box<dyn Pool>,
-    spare: Option<Spare>,
+    fallback: Option<FallbackPool>,
     scattered: Option<ScatteredPool>,
     candidates: Candidates,
     hashers: [Hasher; MAX_MEASURES],
@@ -50,18 +49,18 @@ pub struct Sketched {
 
 impl Sketched {
     pub fn new(
-        config: &Config,
+        parameters: &Parameters,
         pool: Box<dyn Pool>,
-        spare: Option<Spare>,
+        fallback: Option<FallbackPool>,
         threads: Threads,
     ) -> Result<Self> {
         Ok(Self {
-            parameters: config.sketch_parameters(),
+            parameters: *parameters,
             pool,
-            spare,
+            fallback,
             scattered: None,
-            candidates: Candidates::new(config.sketch.candidates, config.window.slices)?,
-            hashers: Hasher::all(&config.sketch_parameters()),
+            candidates: Candidates::new(parameters.candidates, parameters.slices)?,
+            hashers: Hasher::all(parameters),
             threads,
             last_shed: None,
         })
@@ -91,8 +90,8 @@ impl Engine for Sketched {
         self.pool.name()
     }
 
-    fn adopt(&mut self, batch: &Batch) -> Result<()> {
-        self.pool.adopt(batch)
+    fn register(&mut self, batch: &Batch) -> Result<()> {
+        self.pool.register(batch)
     }
 
     fn scan(&mut self, batch: BatchGuard) -> Result<()> {
@@ -169,9 +168,9 @@ impl Engine for Sketched {
     }
 
     fn recover(&mut self, error: Error) -> Result<()> {
-        let Some(spare) = self.spare.take() else { return Err(error) };
+        let Some(fallback) = self.fallback.take() else { return Err(error) };
         log::error!("the GPU failed, so the CPU takes over with an empty window: {error:#}");
-        self.pool = spare()?;
+        self.pool = fallback()?;
         Ok(())
     }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::channel::{BatchReceiver, BatchSize, WhenFull, lane};
-use crate::dataplane::{Classifier, Meter};
-use crate::engine;
+use crate::channel::{BatchReceiver, WhenFull};
+use crate::config::Config;
+use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::sketch::Count;
 use crate::sketch::counting::{Counting, Target};
 use crate::sketch::cpu::ThreadPlan;
@@ -13,7 +13,9 @@ use crate::sketch::hash::Address;
 use crate::sketch::layout::Layout;
 use crate::source::generator::Workload;
 use crate::stats::Stats;
+use crate::time::Slice;
 use crate::wire::packet::LinkType;
+use crate::{channel, engine};
 
 fn error(count: Count, truth: u32) -> f64 {
     (count.count as f64 / f64::from(truth) - 1.0).abs()
@@ -72,7 +74,7 @@ fn inside_a_sweep_of_600_million_pairs_large_hosts_have_real_counts() {
 struct Overloaded {
     engine: Box<dyn Engine>,
     meter: Meter,
-    inlet: BatchReceiver,
+    receiver: BatchReceiver,
     stats: Arc<Stats>,
 }
 
@@ -80,18 +82,15 @@ impl Overloaded {
     fn new() -> Self {
         let settings =
             ["network.inside=['10.0.0.0/8']", "engine={kind='cpu',batch=1024,buffers=16}"];
-        let config = Config::with(&settings).unwrap();
+        let resolved = Config::with(&settings).unwrap().resolve();
         let stats = Arc::new(Stats::default());
-        let (lane, mut inlet) =
-            lane("", (BatchSize::new(&config), 16), WhenFull::Lose, &stats).unwrap();
-        inlet.supply(|_| Ok(())).unwrap();
-        let meter = Meter::new(lane, Arc::new(Classifier::new(&config, false)), &stats);
-        Self {
-            engine: engine::build(&config, false, &ThreadPlan::ALONE).unwrap(),
-            meter,
-            inlet,
-            stats,
-        }
+        let (sender, mut receiver) =
+            channel::open("", resolved.engine.batch, 16, WhenFull::Lose, &stats).unwrap();
+        receiver.supply(|_| Ok(())).unwrap();
+        let meter =
+            ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
+        let engine = engine::build(&resolved.engine, &resolved.sketch, &ThreadPlan::ALONE).unwrap();
+        Self { engine, meter, receiver, stats }
     }
 
     fn play(&mut self, workload: &Workload, work_for_each_packet: f64) {
@@ -103,13 +102,13 @@ impl Overloaded {
                 credit = self.scan_one().map_or(0.0, |work| credit - work as f64);
             }
         }
-        self.meter.begin_slice(0);
+        self.meter.begin_slice(Slice(0));
         while self.scan_one().is_some() {}
     }
 
     /// Gives the work that it took.
     fn scan_one(&mut self) -> Option<usize> {
-        let Some(batch) = self.inlet.poll()? else { return Some(0) };
+        let batch = self.receiver.batches().next()?;
         let work = batch.items.len() + batch.samples.len();
         self.engine.scan(batch).unwrap();
         Some(work)
@@ -149,7 +148,7 @@ fn an_engine_that_can_take_a_quarter_of_the_packets_still_counts_the_floods() {
 
     // A restart remembers that tier 0 lacks writes.
     let mut restarted = Overloaded::new();
-    for section in Section::all(&Config::with(&[]).unwrap()) {
+    for section in Section::all(&Parameters::USUAL) {
         let bytes = source.engine.save(section).unwrap();
         if !bytes.is_empty() {
             restarted.engine.restore(section, &bytes, 0).unwrap();

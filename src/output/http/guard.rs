@@ -13,10 +13,11 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
-use crate::config::{ConfigError, Http};
+use super::Http;
+use crate::values::ConfigError;
 
-pub fn read_token(config: &Http) -> Result<Option<String>, ConfigError> {
-    let Some(path) = &config.token_file else { return Ok(None) };
+pub fn read_token(parameters: &Http) -> Result<Option<String>, ConfigError> {
+    let Some(path) = &parameters.token_file else { return Ok(None) };
     let refuse = |why: String| ConfigError(format!("http.token_file is {}, {why}", path.display()));
     let mut text = String::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(4096).read_to_string(&mut text));

@@ -9,7 +9,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::Status;
-use super::status::SHOWN;
+use super::status::{Period, SHOWN};
 use crate::report::largest;
 use crate::stats::{Occurrence, PortTotals, Stage};
 use crate::wire::packet::Skip;
@@ -153,7 +153,7 @@ impl Metrics {
             MetricType::Histogram,
         )?;
         for stage in Stage::ALL {
-            let histogram = self.0.latency(stage, false);
+            let histogram = self.0.latency(stage, Period::SinceStart);
             // From 100 ns to 50 s, in steps of 1, 2 and 5.
             let bounds = (2..11).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
             let mut buckets: Vec<(f64, u64)> = bounds

@@ -3,6 +3,7 @@
 mod guard;
 mod metrics;
 mod page;
+mod parameters;
 mod routes;
 mod status;
 pub mod views;
@@ -18,9 +19,9 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 
-use crate::config::Http;
-use crate::values::Listen;
+use crate::threads;
 pub use guard::read_token;
+pub use parameters::{Http, Listen};
 pub use status::Status;
 
 /// One more makes room by closing the oldest, so that idle ones cannot lock anybody out.
@@ -37,15 +38,15 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn bind(config: &Http) -> Result<Option<Self>> {
-        let Some(address) = config.listen.0 else { return Ok(None) };
-        let token = read_token(config)?;
+    pub fn bind(parameters: &Http) -> Result<Option<Self>> {
+        let Some(address) = parameters.listen.0 else { return Ok(None) };
+        let token = read_token(parameters)?;
         match TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; change http.listen"))
         {
             Ok(listener) => Ok(Some(Self { listener, token })),
             // Nobody asked for this address, so it must not keep the link down.
-            Err(error) if config.listen == Listen::DEFAULT => {
+            Err(error) if parameters.listen == Listen::DEFAULT => {
                 log::warn!("running without HTTP: {error:#}");
                 Ok(None)
             }
@@ -60,8 +61,8 @@ impl Server {
         let listener =
             runtime.block_on(async { tokio::net::TcpListener::from_std(self.listener) })?;
         let router = routes::router(status.clone(), self.token);
-        std::thread::Builder::new().name("http".into()).spawn(move || {
-            crate::daemon::Cores::give_way();
+        threads::spawn("http", move || {
+            threads::give_way();
             runtime.spawn(async move { status.keep_time().await });
             runtime.block_on(accept(listener, router));
         })?;

@@ -10,6 +10,7 @@ use axum::routing::get;
 use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
+use super::status::Period;
 use super::views::{Latency, Overview};
 use super::{Status, guard, metrics, page};
 use crate::pipeline::Request;
@@ -59,13 +60,14 @@ async fn alerts(State(status): Shared) -> Response {
 }
 
 #[derive(Deserialize)]
-struct Period {
+struct LatencyOptions {
     #[serde(default)]
     recent: bool,
 }
 
-async fn latency(State(status): Shared, Query(period): Query<Period>) -> Response {
-    Json(Latency::all(&status, period.recent)).into_response()
+async fn latency(State(status): Shared, Query(options): Query<LatencyOptions>) -> Response {
+    let period = if options.recent { Period::LastMinute } else { Period::SinceStart };
+    Json(Latency::all(&status, period)).into_response()
 }
 
 fn parse(address: &str) -> Result<Prefix, Refusal> {
@@ -77,7 +79,9 @@ async fn host(
     Path(address): Path<String>,
 ) -> Result<Json<Vec<Row>>, Refusal> {
     let (Prefix(host), (reply, answer)) = (parse(&address)?, tokio::sync::oneshot::channel());
-    status.worker.try_send(Request::Query(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
+    status
+        .worker
+        .try_send(Request::CountAddress(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
     let busy = |_| {
         (
             StatusCode::SERVICE_UNAVAILABLE,

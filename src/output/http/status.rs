@@ -16,9 +16,9 @@ use crate::sync::lock;
 pub const SHOWN: usize = 50;
 /// Slices of history.
 const HISTORY: usize = 120;
-/// The last minute's latencies are those since the oldest of so many marks, so many seconds apart.
-const MARKS: usize = 13;
-const MARK_EVERY: u64 = 5;
+/// The last minute's latencies are those since the oldest of so many snapshots, so many seconds apart.
+const SNAPSHOTS: usize = 13;
+const SECONDS_BETWEEN_SNAPSHOTS: u64 = 5;
 
 /// For each second.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -27,6 +27,14 @@ pub struct Rates {
     pub forwarded: u64,
 }
 
+/// The time over which latencies are given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Period {
+    SinceStart,
+    LastMinute,
+}
+
+/// The control thread publishes reports here, and the server reads them.
 pub struct Status {
     pub stats: Arc<Stats>,
     pub worker: WorkerHandle,
@@ -34,7 +42,7 @@ pub struct Status {
     latest: Mutex<Option<Arc<Report>>>,
     history: Mutex<VecDeque<Arc<[Row]>>>,
     rates: Mutex<Rates>,
-    marks: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
+    snapshots: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
 }
 
 impl Status {
@@ -45,7 +53,7 @@ impl Status {
             latest: Mutex::default(),
             history: Mutex::default(),
             rates: Mutex::default(),
-            marks: Mutex::default(),
+            snapshots: Mutex::default(),
         }
     }
 
@@ -66,11 +74,12 @@ impl Status {
         lock(&self.history).iter().rev().cloned().collect()
     }
 
-    /// Since the start, or over the last minute.
-    pub fn latency(&self, stage: Stage, is_recent: bool) -> Histogram {
+    pub fn latency(&self, stage: Stage, period: Period) -> Histogram {
         let mut histogram = self.stats.latencies.get(stage);
-        if let Some(mark) = lock(&self.marks).get(MARKS - 1).filter(|_| is_recent) {
-            histogram.subtract(&mark[stage as usize]).expect("a histogram only grows");
+        if let Some(snapshot) =
+            lock(&self.snapshots).get(SNAPSHOTS - 1).filter(|_| period == Period::LastMinute)
+        {
+            histogram.subtract(&snapshot[stage as usize]).expect("a histogram only grows");
         }
         histogram
     }
@@ -84,10 +93,10 @@ impl Status {
     pub async fn keep_time(&self) {
         let (mut before, mut since) = (self.stats.totals(), Instant::now());
         for second in 0u64.. {
-            if second % MARK_EVERY == 0 {
-                let mut marks = lock(&self.marks);
-                marks.truncate(MARKS - 1);
-                marks.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
+            if second % SECONDS_BETWEEN_SNAPSHOTS == 0 {
+                let mut snapshots = lock(&self.snapshots);
+                snapshots.truncate(SNAPSHOTS - 1);
+                snapshots.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
             let (now, seconds) = (self.stats.totals(), since.elapsed().as_secs_f64());
@@ -114,7 +123,8 @@ mod tests {
             status.stats.latencies.record(Stage::Scan, Duration::from_millis(millis));
             tokio::time::sleep(Duration::from_secs(wait)).await;
         }
-        let [ever, recent] = [false, true].map(|is_recent| status.latency(Stage::Scan, is_recent));
+        let [ever, recent] = [Period::SinceStart, Period::LastMinute]
+            .map(|period| status.latency(Stage::Scan, period));
         assert_eq!((ever.len(), recent.len(), recent.max() / 1_000_000), (2, 1, 7));
     }
 }

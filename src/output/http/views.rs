@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Status;
-use super::status::Rates;
+use super::status::{Period, Rates};
 use crate::alert::Event;
-use crate::report::{Row, Time};
+use crate::report::Row;
 use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
+use crate::time::Time;
 
 /// Slices in a host's trend.
 const TREND: usize = 40;
@@ -23,9 +24,9 @@ pub struct Latency {
 
 impl Latency {
     /// Of the stages that have run.
-    pub fn all(status: &Status, is_recent: bool) -> BTreeMap<Stage, Self> {
+    pub fn all(status: &Status, period: Period) -> BTreeMap<Stage, Self> {
         let of = |stage| {
-            let histogram = status.latency(stage, is_recent);
+            let histogram = status.latency(stage, period);
             let steps = histogram
                 .iter_recorded()
                 .map(|step| (step.value_iterated_to(), step.count_at_value()));
@@ -79,7 +80,7 @@ impl Overview {
             engine,
             totals,
             rates: status.rates(),
-            latency: Latency::all(status, true),
+            latency: Latency::all(status, Period::LastMinute),
             ..Default::default()
         };
         let (Some(report), history) = (status.latest(), status.history()) else { return blank };
@@ -98,7 +99,7 @@ impl Overview {
         });
         Self {
             time: Some(report.time),
-            slice_millis: report.config.window.slice.0.as_millis() as u64,
+            slice_millis: report.parameters.slice_length.millis(),
             pool_load: report.pool_load,
             overfull: report.overfull,
             crowded: report.crowded,

@@ -1,90 +1,123 @@
-//! The worker's answers to other threads.
+//! The worker's answers to other threads. To leave a request unanswered is to drop its reply, which
+//! the asker sees.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::Worker;
-use crate::config::Config;
 use crate::engine::Query;
-use crate::pipeline::Pace;
-use crate::pipeline::request::Request;
-use crate::report::{HostName, Reporter};
+use crate::pipeline::Request;
+use crate::pipeline::request::{Reply, RequestReceiver};
+use crate::report::Row;
 use crate::sketch::Host;
-use crate::sketch::hash::Hasher;
+use crate::state::SavedSection;
+use crate::time::Slice;
 
 /// A query is answered at the slice's end, unless that is further off than this.
 const QUERY_WAIT: Duration = Duration::from_millis(1500);
-/// The most queries in one slice. A query beyond them is dropped, which its asker sees.
+/// The most queries that can wait. Those beyond them go unanswered.
 const MAX_QUERIES: usize = 64;
 
+pub struct Requests {
+    /// `None` once the worker is to end.
+    receiver: Option<RequestReceiver>,
+    /// Oldest first.
+    queries: Vec<WaitingQuery>,
+}
+
+struct WaitingQuery {
+    address: IpAddr,
+    reply: Reply<Vec<Row>>,
+    since: Instant,
+}
+
+impl Requests {
+    pub fn new(receiver: RequestReceiver) -> Self {
+        Self { receiver: Some(receiver), queries: Vec::new() }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.receiver.is_some()
+    }
+
+    pub fn close(&mut self) {
+        self.receiver = None;
+    }
+}
+
 impl Worker {
-    /// Sees to one request, if there is any.
-    pub(super) fn attend(&mut self) -> Result<()> {
-        let open = self.slices.open();
-        match (self.inbox.as_ref().and_then(|inbox| inbox.requests.try_recv().ok()), open) {
-            (Some(Request::Retune(config)), _) => self.retune(config),
-            (Some(Request::Query(_, reply)), None) => reply(Vec::new()),
-            (Some(Request::Query(address, reply)), _) if self.queries.len() < MAX_QUERIES => {
-                self.queries.push((address, reply, Instant::now()));
-            }
-            (Some(Request::Head(reply)), Some(slice)) => reply(self.head(slice)),
-            (Some(Request::Copy(part, reply)), Some(slice)) => reply(self.piece(part, slice)?),
-            (Some(Request::Stop), _) => self.inbox = None,
-            _ => {}
+    /// Sees to one request, if there is any, and to queries that have waited long enough.
+    pub(super) fn handle_request(&mut self) -> Result<()> {
+        if let Some(request) =
+            self.requests.receiver.as_ref().and_then(RequestReceiver::try_receive)
+        {
+            self.handle(request)?;
         }
-        match (self.queries.first(), open) {
-            (Some((_, _, since)), Some(slice)) if since.elapsed() > QUERY_WAIT => {
-                self.answer_queries(slice)
-            }
-            _ => Ok(()),
+        let oldest = self.requests.queries.first();
+        if oldest.is_some_and(|query| query.since.elapsed() > QUERY_WAIT)
+            && let Some(slice) = self.slices.open()
+        {
+            self.answer_queries(slice)?;
         }
+        Ok(())
     }
 
-    fn retune(&mut self, config: Arc<Config>) {
-        let slice = self.slices.open().unwrap_or(0);
-        self.sampled_for = (self.sampled_for(slice), slice + 1 + u64::from(config.window.slices));
-        let before = std::mem::replace(&mut self.reporter, Reporter::new(config.clone()));
-        self.reporter.alerts.inherit(before.alerts.open().cloned());
-        self.plan.config = config;
+    fn handle(&mut self, request: Request) -> Result<()> {
+        match (request, self.slices.open()) {
+            (Request::Stop, _) => self.requests.close(),
+            (Request::Reload(parameters), open) => {
+                let slice = open.unwrap_or_default();
+                self.reporting.note_sampling(self.reporting.sampled_for(slice), slice);
+                self.reporting.reporter.reload(parameters);
+            }
+            (Request::CountAddress(_, reply), None) => reply(Vec::new()),
+            (Request::CountAddress(address, reply), Some(_)) => {
+                if self.requests.queries.len() < MAX_QUERIES {
+                    self.requests.queries.push(WaitingQuery {
+                        address,
+                        reply,
+                        since: Instant::now(),
+                    });
+                }
+            }
+            (Request::CopyHead(reply), Some(slice)) => {
+                if let Some(head) = self.head(slice) {
+                    reply(head);
+                }
+            }
+            (Request::CopySection(section, reply), Some(slice)) => {
+                if let Some(bytes) = self.engine.call(|engine| engine.save(section))? {
+                    reply(SavedSection { section, slice: self.source.unix_slice(slice), bytes });
+                }
+            }
+            // Before the first slice there is nothing to save.
+            (Request::CopyHead(_) | Request::CopySection(..), None) => {}
+        }
+        Ok(())
     }
 
-    /// A collector knows nothing of the hosts in other partitions.
-    fn owns(&self, host: Host) -> bool {
-        let config = &self.plan.config;
-        let cluster =
-            config.cluster.as_ref().filter(|_| matches!(self.plan.pace, Pace::Collected { .. }));
-        cluster.is_none_or(|cluster| {
-            let key = Hasher::key_of(&Hasher::all(&config.sketch_parameters()), host);
-            cluster.owned().any(|own| own == key.partition(cluster.partitions))
-        })
-    }
-
-    pub(super) fn answer_queries(&mut self, slice: u64) -> Result<()> {
-        let (config, queries) = (self.plan.config.clone(), std::mem::take(&mut self.queries));
+    /// Counts the hosts of all waiting queries at once.
+    pub(super) fn answer_queries(&mut self, slice: Slice) -> Result<()> {
+        let queries = std::mem::take(&mut self.requests.queries);
         if queries.is_empty() {
             return Ok(());
         }
-        let hosts_of = |address| -> Vec<Host> {
-            let host = |measure| Host {
-                measure,
-                address: HostName::of(Host { measure, address }, &config).0.addr(),
-            };
-            (0..config.measures.len() as u8).map(host).collect()
+        let reporter = &self.reporting.reporter;
+        let parameters = reporter.parameters();
+        let hosts = queries.iter().flat_map(|query| parameters.hosts_of(query.address));
+        let hosts: BTreeSet<Host> = hosts.filter(|&host| (self.source.covers)(host)).collect();
+        let hosts: Vec<Host> = hosts.into_iter().collect();
+        let of_all = Query::only(&hosts, &parameters.counted_windows);
+        let Some(estimates) = self.engine.call(|engine| engine.estimate(&of_all))? else {
+            return Ok(());
         };
-        let all: BTreeSet<Host> = queries
-            .iter()
-            .flat_map(|query| hosts_of(query.0))
-            .filter(|&host| self.owns(host))
-            .collect();
-        let counts =
-            self.engine.estimate(&Query::only(&Vec::from_iter(all), &config.windows()))?.counts;
-        for (address, reply, _) in queries {
-            let hosts = hosts_of(address);
-            let own = counts.iter().filter(|estimate| hosts.contains(&estimate.host));
-            reply(self.reporter.rows(own.copied().collect(), self.moment(slice)));
+        for WaitingQuery { address, reply, .. } in queries {
+            let hosts: Vec<Host> = parameters.hosts_of(address).collect();
+            let own = estimates.counts.iter().filter(|estimate| hosts.contains(&estimate.host));
+            reply(reporter.rows(own.copied().collect(), self.status_of(slice)));
         }
         Ok(())
     }

@@ -3,76 +3,84 @@
 use anyhow::Result;
 
 use super::Worker;
-use crate::channel::Loss;
-use crate::engine::Section;
-use crate::pipeline::Pace;
-use crate::source::ports::SliceClock;
+use crate::loss::{Loss, Losses};
+use crate::pipeline::Restart;
 use crate::state;
-use crate::state::{Head, RestoredState, SavedSection};
+use crate::state::{Head, RestoredState, SavedSection, WorkerProgress};
+use crate::time::Slice;
+
+pub struct Persistence {
+    /// `None` if no state is kept.
+    parameters: Option<state::Parameters>,
+    /// The slice up to which a restored engine has been aged, until the channels have begun.
+    restored_at: Option<Slice>,
+}
+
+impl Persistence {
+    pub fn new(parameters: Option<state::Parameters>) -> Self {
+        Self { parameters, restored_at: None }
+    }
+}
 
 impl Worker {
-    pub(super) fn head(&self, slice: u64) -> Head {
-        let (skew, alerts) = (self.skew(), self.reporter.alerts.open().cloned().collect());
-        Head::new(
-            &self.plan.config,
-            slice + skew,
-            self.losses.later_by(skew),
-            self.sampled_for(slice),
-            self.plan.pace.is_live(),
-            alerts,
-        )
-    }
-
-    pub(super) fn piece(&mut self, part: Section, slice: u64) -> Result<SavedSection> {
-        Ok(SavedSection {
-            section: part,
-            slice: slice + self.skew(),
-            bytes: self.engine.save(part)?,
-        })
+    /// `None` if no state is kept.
+    pub(super) fn head(&self, slice: Slice) -> Option<Head> {
+        let settings = self.persistence.parameters.as_ref()?.settings.clone();
+        let progress = WorkerProgress {
+            slice: self.source.unix_slice(slice),
+            losses: self.losses.later_by(self.source.skew.get()),
+            sampled_for: self.reporting.sampled_for(slice),
+            was_live: self.source.is_live(),
+        };
+        let alerts = self.reporting.reporter.alerts.open().cloned().collect();
+        Some(Head::new(settings, self.sketch.key, progress, alerts))
     }
 
     /// At the end, when nothing else is left to do.
     pub(super) fn save(&mut self) -> Result<()> {
-        let config = self.plan.config.clone();
-        match (&self.plan.state_file.clone(), self.slices.open()) {
-            (Some(path), Some(slice)) => {
-                state::save(path, &config, &self.head(slice), |part| self.piece(part, slice))
-            }
-            _ => Ok(()),
-        }
+        let Some(open) = self.slices.open() else { return Ok(()) };
+        let (Some(head), Some(parameters)) = (self.head(open), &self.persistence.parameters) else {
+            return Ok(());
+        };
+        let slice = head.progress.slice;
+        let copy =
+            |section| Ok(SavedSection { section, slice, bytes: self.engine.inner.save(section)? });
+        state::save(&parameters.file, &self.sketch, &head, copy)
     }
 
-    /// At the start, before any packet.
-    pub(super) fn restore(&mut self) -> Result<()> {
-        let RestoredState { window, alerts } = std::mem::take(&mut self.plan.restored);
-        self.reporter.alerts.inherit(alerts);
-        let Some(saved) = window else { return Ok(()) };
-        let slice = match self.plan.pace {
-            Pace::Live { .. } => SliceClock::slice_now(self.plan.config.window.slice.0),
-            _ => saved.head.slice,
+    /// At the start, before any batch.
+    pub(super) fn restore(&mut self, restored: RestoredState) -> Result<()> {
+        self.reporting.reporter.alerts.take_over(restored.alerts);
+        let Some(saved) = restored.window else { return Ok(()) };
+        let progress = saved.head.progress;
+        let slice = match self.source.restart {
+            Restart::LosesInput => self.reporting.reporter.parameters().slice_length.slice_now(),
+            Restart::RereadsInput => progress.slice,
         };
-        let newest = saved.restore(&mut *self.engine, slice)?;
-        if matches!(self.plan.pace, Pace::Collected { .. }) {
-            self.first_reported = newest;
+        let newest = saved.restore(&mut *self.engine.inner, slice)?;
+        if self.source.restart == Restart::RereadsInput {
+            // Sections are copied while slices go on. Until the slice of the newest, the pool already
+            // holds a part of the future.
+            self.schedule.start_from(newest);
         }
-        let head = saved.head;
-        self.sampled_for =
-            (head.sampled_for, slice + 1 + u64::from(self.plan.config.window.slices));
-        (self.losses, self.restored_at) = (head.losses, Some(slice));
+        self.reporting.note_sampling(progress.sampled_for, slice);
+        self.losses = progress.losses;
+        self.persistence.restored_at = Some(slice);
         Ok(())
     }
 
-    /// Ages a restored engine by the slices that have passed since.
-    pub(super) fn begin(&mut self, slice: u64) -> Result<()> {
-        let Some(restored_at) = self.restored_at.take() else { return Ok(()) };
-        if matches!(self.plan.pace, Pace::Live { .. }) {
-            // The packets between the save and now are gone.
-            self.losses = Default::default();
-            self.losses.note(Loss::Heavy, slice);
+    /// Once the channels have named their first slice: ages a restored window up to that slice.
+    pub(super) fn age_restored_window(&mut self, first: Slice) -> Result<()> {
+        let Some(restored_at) = self.persistence.restored_at.take() else { return Ok(()) };
+        if self.source.restart == Restart::LosesInput {
+            self.losses = Losses::default();
+            self.losses.note(Loss::Heavy, first);
         }
-        // Candidates outlast a window by a little.
-        let passed =
-            slice.saturating_sub(restored_at).min(2 * u64::from(self.plan.config.window.slices));
-        (0..passed).try_for_each(|_| self.engine.preserve())
+        // Candidates outlast a window by a little, so two windows are enough to empty everything.
+        let passed = first.since(restored_at).min(2 * u64::from(self.sketch.slices));
+        for _ in 0..passed {
+            self.engine.call(|engine| engine.preserve())?;
+        }
+        Ok(())
     }
 }

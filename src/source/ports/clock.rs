@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::stats::Counter;
+use crate::time::{Slice, SliceLength};
 
 /// The two clocks are not read at the same instant, so a smaller difference means nothing.
 const TOLERANCE: i128 = 1_000_000;
@@ -12,9 +13,9 @@ const TOLERANCE: i128 = 1_000_000;
 /// a step of the wall clock goes into `skew`, which changes what they are called.
 pub struct SliceClock {
     length: Duration,
-    pub slice: u64,
+    pub slice: Slice,
     pub ends: Instant,
-    pub skew: Arc<Counter>,
+    skew: Arc<Counter>,
 }
 
 fn unix_now() -> Duration {
@@ -22,20 +23,15 @@ fn unix_now() -> Duration {
 }
 
 impl SliceClock {
-    pub fn new(length: Duration, skew: Arc<Counter>) -> Self {
-        Self::starting(length, skew, Instant::now(), unix_now())
-    }
-
-    /// The number that a new clock would start with.
-    pub fn slice_now(length: Duration) -> u64 {
-        (unix_now().as_nanos() / length.as_nanos()) as u64
+    pub fn new(length: SliceLength, skew: Arc<Counter>) -> Self {
+        Self::starting(length.0, skew, Instant::now(), unix_now())
     }
 
     fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {
         let (slice, into) =
             (wall.as_nanos() / length.as_nanos(), wall.as_nanos() % length.as_nanos());
         let ends = now + length - Duration::from_nanos(into as u64);
-        Self { length, slice: slice as u64, ends, skew }
+        Self { length, slice: Slice(slice as u64), ends, skew }
     }
 
     /// Moves on to the slice that is running now, and says whether that is a new one.
@@ -47,10 +43,11 @@ impl SliceClock {
         let Some(overdue) = now.checked_duration_since(self.ends) else { return false };
         let length = self.length.as_nanos() as i128;
         let passed = 1 + overdue.as_nanos() as i128 / length;
-        self.slice += passed as u64;
+        self.slice = self.slice.plus(passed as u64);
         self.ends += Duration::from_nanos((passed * length) as u64);
 
-        let should_end = i128::from(self.slice + self.skew.get() + 1) * length;
+        // How far the wall clock has run ahead of the slices, in nanoseconds.
+        let should_end = i128::from(self.slice.plus(self.skew.get()).next().0) * length;
         let mut ahead = (wall + (self.ends - now)).as_nanos() as i128 - should_end;
         if ahead > length / 2 {
             let slices = (ahead + length / 2) / length;
@@ -81,7 +78,7 @@ mod tests {
         let mut clock =
             SliceClock::starting(second, Arc::default(), start, Duration::from_millis(wall as u64));
         let turn = |turn| {
-            let (ended, now) = (clock.slice, clock.ends);
+            let (ended, now) = (clock.slice.0, clock.ends);
             let wall = wall + (now - start).as_millis() as i64 + if turn >= 3 { millis } else { 0 };
             assert!(!clock.turn_at(now - Duration::from_nanos(1), Duration::ZERO));
             assert!(clock.turn_at(now, Duration::from_millis(wall as u64)));

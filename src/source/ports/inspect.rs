@@ -3,8 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use super::PortSpec;
-use crate::config::Dpdk;
+use super::{Dpdk, PortSpec};
 
 /// Drivers under which DPDK can use a device. Mellanox's cards stay with the kernel.
 const DRIVERS: [&str; 4] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core"];
@@ -52,7 +51,7 @@ impl Machine {
     pub fn lacks(
         &self,
         ports: &[PortSpec],
-        config: &Dpdk,
+        dpdk: &Dpdk,
         lcores: &[usize],
         engine: &[usize],
     ) -> Vec<String> {
@@ -61,7 +60,7 @@ impl Machine {
         if !physical.is_empty() {
             let node = self.node_of(physical[0]);
             let needed =
-                ports.iter().map(|port| port.memory(config, lcores.len())).sum::<u64>() + 128 * MIB;
+                ports.iter().map(|port| port.memory(dpdk, lcores.len())).sum::<u64>() + 128 * MIB;
             lacks.extend(self.lack_of_huge_pages(needed, node));
         }
         let nodes: Vec<u32> = physical.iter().filter_map(|port| self.node_of(port)).collect();

@@ -2,7 +2,6 @@
 //!
 //! It takes no lock, allocates nothing, logs nothing and makes no system call of its own.
 
-use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Acquire, Release},
@@ -11,9 +10,10 @@ use std::sync::atomic::{
 use crossbeam_channel::{Receiver, Sender, bounded};
 use dpdk::Stopwatch;
 
-use super::Route;
-use crate::dataplane::{Classifier, Meter};
+use super::queues::Route;
+use crate::dataplane::{ClassifierReceiver, Meter};
 use crate::stats::{Histogram, Latencies, Stage, histogram};
+use crate::time::Slice;
 use crate::wire::packet::LinkType;
 
 /// What the control thread tells all lcores. They only read it, so it stays in their caches.
@@ -24,12 +24,12 @@ pub struct LcoreControl {
 }
 
 impl LcoreControl {
-    pub fn new(slice: u64) -> Self {
-        Self { slice: slice.into(), stop: false.into() }
+    pub fn new(slice: Slice) -> Self {
+        Self { slice: slice.0.into(), stop: false.into() }
     }
 
-    pub fn announce(&self, slice: u64) {
-        self.slice.store(slice, Release);
+    pub fn announce(&self, slice: Slice) {
+        self.slice.store(slice.0, Release);
     }
 
     pub fn stop(&self) {
@@ -41,7 +41,8 @@ impl LcoreControl {
     }
 }
 
-/// The control thread's end of its exchange with one lcore.
+/// The control thread's end of its exchange with one lcore, which swaps a filled histogram for a
+/// blank one at each slice.
 pub struct LatencyReceiver {
     filled: Receiver<Histogram>,
     blank: Sender<Histogram>,
@@ -61,43 +62,39 @@ impl LatencyReceiver {
 pub struct Lcore<'a> {
     routes: Vec<Route<'a>>,
     meter: Meter,
-    signals: &'a LcoreControl,
+    control: &'a LcoreControl,
     latency: Histogram,
     filled: Sender<Histogram>,
     blank: Receiver<Histogram>,
-    /// After a reload. The sender keeps each alive, so that the lcore never frees one.
-    classifiers: Receiver<Arc<Classifier>>,
+    classifiers: ClassifierReceiver,
 }
 
 impl<'a> Lcore<'a> {
     pub fn new(
         routes: Vec<Route<'a>>,
         meter: Meter,
-        signals: &'a LcoreControl,
-        classifiers: Receiver<Arc<Classifier>>,
+        control: &'a LcoreControl,
+        classifiers: ClassifierReceiver,
     ) -> (Self, LatencyReceiver) {
-        let ((filled, post_filled), (post_blank, blank)) = (bounded(2), bounded(2));
-        let _ = post_blank.try_send(histogram());
+        let ((filled, control_filled), (control_blank, blank)) = (bounded(2), bounded(2));
+        let _ = control_blank.try_send(histogram());
         let lcore =
-            Self { routes, meter, signals, latency: histogram(), filled, blank, classifiers };
-        (lcore, LatencyReceiver { filled: post_filled, blank: post_blank })
+            Self { routes, meter, control, latency: histogram(), filled, blank, classifiers };
+        (lcore, LatencyReceiver { filled: control_filled, blank: control_blank })
     }
 
     pub fn run(mut self, stopwatch: Stopwatch) {
         loop {
             // In this order, an lcore that stops has seen the last slice.
-            let (is_stopped, slice) = (self.signals.is_stopped(), self.signals.slice.load(Acquire));
-            if self.meter.lane().slice() != Some(slice) {
+            let is_stopped = self.control.is_stopped();
+            let slice = Slice(self.control.slice.load(Acquire));
+            if self.meter.sender().slice() != Some(slice) {
                 self.begin(slice);
             }
             if is_stopped {
                 return;
             }
-            if !self.classifiers.is_empty()
-                && let Ok(classifier) = self.classifiers.try_recv()
-            {
-                self.meter.retune(classifier);
-            }
+            self.meter.update(&self.classifiers);
             self.poll(stopwatch);
         }
     }
@@ -124,7 +121,7 @@ impl<'a> Lcore<'a> {
     }
 
     #[cold]
-    fn begin(&mut self, slice: u64) {
+    fn begin(&mut self, slice: Slice) {
         self.meter.begin_slice(slice);
         if let Ok(blank) = self.blank.try_recv() {
             let _ = self.filled.try_send(std::mem::replace(&mut self.latency, blank));
@@ -135,7 +132,7 @@ impl<'a> Lcore<'a> {
 impl Drop for Lcore<'_> {
     /// Should one lcore end by a fault, the process must not go on with half a link.
     fn drop(&mut self) {
-        self.signals.stop();
+        self.control.stop();
         let _ = self.filled.try_send(self.latency.clone());
     }
 }

@@ -1,148 +1,145 @@
-//! DPDK ports as a source: starts them, and shares their queues out among the lcores.
+//! DPDK ports as a source. Lcores forward and measure the frames, and the control thread tells them
+//! when a slice is over.
 
 mod clock;
 mod inspect;
 mod lcore;
+mod parameters;
+mod queues;
 mod spec;
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
+use anyhow::{Context, Result, ensure};
+use dpdk::{Eal, Job};
 
-use crate::channel::{BatchSender, Loss};
-use crate::config::{Dpdk, Mode};
-use crate::stats::{Counter, PortCounters, Stats, Traffic};
-pub use clock::SliceClock;
+use super::{Progress, Running, Source, Wiring};
+use crate::channel::WhenFull;
+use crate::pipeline::{Restart, SourceProfile, Timeout};
+use crate::stats::{Counter, Stats};
+use clock::SliceClock;
 pub use inspect::Machine;
-pub use lcore::{LatencyReceiver, Lcore, LcoreControl};
-pub use spec::{PortSpec, eal_arguments};
+use lcore::{LatencyReceiver, Lcore, LcoreControl};
+pub use parameters::{Dpdk, Mode, pci_address, virtual_driver};
+use queues::{LossWatch, Probed};
+pub use spec::PortSpec;
+use spec::eal_arguments;
 
-/// Receive queues of one port, and the queue of its partner by which their frames leave.
-pub struct Route<'port> {
-    rx: Vec<RxQueue<'port>>,
-    /// `None` on a tap.
-    tx: Option<TxQueue<'port>>,
-    traffic: Arc<crossbeam_utils::CachePadded<Traffic>>,
+/// An lcore that takes longer than this to end a slice is stuck.
+const LCORE_TIMEOUT: Timeout = Timeout { after: Duration::from_millis(500), back_within: 0 };
+/// Between the control thread's rounds, once the worker no longer paces them.
+const IDLE_ROUND: Duration = Duration::from_millis(50);
+
+pub struct PortSource {
+    pub dpdk: Dpdk,
+    pub specs: Vec<PortSpec>,
+    pub control_cpu: usize,
+    /// Those beyond the ports' queues stay unused.
+    pub lcore_cpus: Vec<usize>,
+    /// For each lcore.
+    pub batches: usize,
+    /// `None` is until a signal comes.
+    pub duration: Option<Duration>,
 }
 
-/// Ports that DPDK has found, and that receive nothing yet.
-pub struct Probed<'eal> {
-    devices: Vec<(Device<'eal>, PortSetup, String)>,
-    mode: Mode,
-}
+impl Source for PortSource {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<Running<'_>> {
+        let arguments = eal_arguments(&self.specs, &self.dpdk, self.control_cpu, &self.lcore_cpus);
+        let eal = Eal::start(&arguments).context("`vate check` says what this machine lacks")?;
+        let probed = Probed::new(&eal, &self.specs, &self.dpdk, self.lcore_cpus.len())?;
+        let cpus = &self.lcore_cpus[..probed.routes().min(self.lcore_cpus.len())];
 
-impl<'eal> Probed<'eal> {
-    pub fn new(eal: &'eal Eal, specs: &[PortSpec], config: &Dpdk, lcores: usize) -> Result<Self> {
-        let find = |spec: &PortSpec| Device::find(eal, &spec.name).with_context(|| spec.hint());
-        let devices = specs.iter().map(find).collect::<Result<Vec<_>>>()?;
-        let rx_queues = |port: usize| {
-            let (most, spec) = (devices[port].max_rx_queues(), &specs[port]);
-            let wanted = spec.rx_queues(config, lcores);
-            if wanted > most && config.queues > 0 {
-                log::warn!(
-                    "port {} has {most} receive queues, so dpdk.queues = {wanted} is cut",
-                    spec.name
-                );
-            }
-            wanted.min(most)
+        let loss_watch = LossWatch::new(wiring.channel("the control thread", 0, WhenFull::Lose)?);
+        let mut meters = Vec::new();
+        for cpu in cpus {
+            let meter =
+                wiring.meter(&format!("the lcore on CPU {cpu}"), self.batches, WhenFull::Lose)?;
+            meters.push((meter, wiring.classifier_updates()));
+        }
+        let slice_length = wiring.plan.report.slice_length;
+        let skew = Arc::new(Counter::default());
+        // The engine is ready before the ports are, so that no packet waits for it.
+        let mut running = wiring.start(SourceProfile {
+            timeout: Some(LCORE_TIMEOUT),
+            live: Arc::new(true.into()),
+            skew: skew.clone(),
+            restart: Restart::LosesInput,
+            without_engine: Some("packets are forwarded but no longer measured"),
+            ..Default::default()
+        })?;
+
+        let ports = probed.start(&running.stats)?;
+        let clock = SliceClock::new(slice_length, skew);
+        let lcores = LcoreControl::new(clock.slice);
+        let stopwatch = eal.stopwatch();
+        let mut jobs = Vec::<Job>::new();
+        let mut latencies = Vec::new();
+        for (routes, (meter, updates)) in ports.share_out(cpus.len()).into_iter().zip(meters) {
+            let (lcore, receiver) = Lcore::new(routes, meter, &lcores, updates);
+            jobs.push(Box::new(move || lcore.run(stopwatch)));
+            latencies.push(receiver);
+        }
+
+        let mut control =
+            ControlLoop { clock, lcores: &lcores, loss_watch, ports: &ports, latencies };
+        let control_until_the_end = || {
+            let Dpdk { mode, ports, .. } = &self.dpdk;
+            log::info!("running {mode} on {} ports, with lcores on CPUs {cpus:?}", ports.len());
+            running.announce_ready();
+            let deadline = self.duration.and_then(|duration| Instant::now().checked_add(duration));
+            control.run(deadline, &mut running);
+            // Only an lcore that crashes stops the others by itself.
+            lcores.is_stopped()
         };
-        let rx: Vec<u16> = (0..specs.len()).map(rx_queues).collect();
-        let setups = devices.into_iter().zip(specs).enumerate().map(|(port, (device, spec))| {
-            // Some drivers will not start without a transmit queue, even on a tap.
-            let senders = if config.mode == Mode::Inline { rx[port ^ 1] } else { 1 };
-            let tx_queues = senders.max(1).min(device.max_tx_queues());
-            (device, spec.setup(config, rx[port], tx_queues, lcores), spec.name.clone())
+        let has_crashed = eal.run(jobs, || lcores.stop(), control_until_the_end)?;
+        running.stop_timing();
+        control.gather(&running.stats);
+        running.check_at_end(move || {
+            ensure!(!has_crashed, "an lcore crashed");
+            Ok(())
         });
-        Ok(Self { devices: setups.collect(), mode: config.mode })
-    }
-
-    /// How many lcores can have work.
-    pub fn routes(&self) -> usize {
-        (0..self.devices.len()).map(|port| usize::from(self.routes_from(port))).sum()
-    }
-
-    /// A transmit queue has one sender, so a partner with few of them makes receive queues share.
-    fn routes_from(&self, port: usize) -> u16 {
-        let rx = self.devices[port].1.rx_queues;
-        if self.mode == Mode::Tap { rx } else { rx.min(self.devices[port ^ 1].1.tx_queues.max(1)) }
-    }
-
-    pub fn start(self, stats: &Stats) -> Result<Ports<'eal>> {
-        let routes: Vec<u16> = (0..self.devices.len()).map(|port| self.routes_from(port)).collect();
-        let mut ports = Vec::new();
-        for ((device, setup, name), routes) in self.devices.into_iter().zip(routes) {
-            let can_send = self.mode == Mode::Tap || setup.tx_queues > 0;
-            anyhow::ensure!(
-                can_send,
-                r#"port {name} cannot send; give it an output, or set dpdk.mode = "tap""#
-            );
-            let lcores = (0..routes).map(|_| Arc::default()).collect();
-            let counters = Arc::new(PortCounters { name, lcores, missed: Counter::default() });
-            stats.add_port(counters.clone());
-            ports.push((device.start(setup)?, counters));
-        }
-        Ok(Ports { ports, mode: self.mode })
+        Ok(running)
     }
 }
 
-/// Started ports. Dropping them closes them.
-pub struct Ports<'eal> {
-    ports: Vec<(Port<'eal>, Arc<PortCounters>)>,
-    mode: Mode,
+struct ControlLoop<'a> {
+    clock: SliceClock,
+    lcores: &'a LcoreControl,
+    loss_watch: LossWatch,
+    ports: &'a queues::Ports<'a>,
+    latencies: Vec<LatencyReceiver>,
 }
 
-impl Ports<'_> {
-    /// The routes of each lcore.
-    pub fn share_out(&self, lcores: usize) -> Vec<Vec<Route<'_>>> {
-        let (rx, mut tx): (Vec<_>, Vec<_>) =
-            self.ports.iter().map(|(port, _)| port.take_queues()).unzip();
-        let mut all = Vec::new();
-        for (port, ((_, counters), queues)) in self.ports.iter().zip(rx).enumerate() {
-            let mut exit = || (self.mode == Mode::Inline).then(|| tx[port ^ 1].remove(0));
-            let route = |traffic| Route { rx: Vec::new(), tx: exit(), traffic };
-            let mut routes: Vec<Route> = counters.lcores.iter().cloned().map(route).collect();
-            for (index, queue) in queues.into_iter().enumerate() {
-                routes[index % counters.lcores.len()].rx.push(queue);
+impl ControlLoop<'_> {
+    /// Announces slices and passes reports on, until the deadline, a signal or an lcore's crash.
+    fn run(&mut self, deadline: Option<Instant>, running: &mut Running) {
+        self.loss_watch.sender.begin_slice(self.clock.slice);
+        while !self.lcores.is_stopped() && deadline.is_none_or(|end| Instant::now() < end) {
+            if self.clock.turn() {
+                self.lcores.announce(self.clock.slice);
+                self.gather(&running.stats);
+                self.loss_watch.sender.begin_slice(self.clock.slice);
             }
-            all.extend(routes);
-        }
-        let mut shares: Vec<Vec<Route>> = (0..lcores).map(|_| Vec::new()).collect();
-        all.into_iter().enumerate().for_each(|(index, route)| shares[index % lcores].push(route));
-        shares
-    }
-}
-
-/// Tells the worker what the NICs lost, through a lane that carries no batches.
-pub struct LossWatch {
-    pub lane: BatchSender,
-    /// Missed and received at the last look.
-    seen: (u64, u64),
-    has_warned: bool,
-}
-
-impl LossWatch {
-    pub fn new(lane: BatchSender) -> Self {
-        Self { lane, seen: (0, 0), has_warned: false }
-    }
-
-    /// Charges the losses since the last look to the slice being filled.
-    pub fn look(&mut self, ports: &Ports) {
-        let (mut missed, mut received) = (0, 0);
-        for (port, counters) in &ports.ports {
-            // A driver without counters knows of no loss.
-            let losses = port.losses().unwrap_or_default();
-            counters.missed.set(losses.missed.max(counters.missed.get()));
-            if losses.refused > 0 && !std::mem::replace(&mut self.has_warned, true) {
-                log::warn!(
-                    "port {} refuses frames as damaged or too long; check the cable, and dpdk.mtu",
-                    counters.name
-                );
+            let wake = deadline.map_or(self.clock.ends, |end| end.min(self.clock.ends));
+            match running.pass_on_report(Some(wake)) {
+                Progress::Reported | Progress::NothingYet => {}
+                Progress::Interrupted => return,
+                // Forwarding goes on without the worker.
+                Progress::WorkerEnded => {
+                    std::thread::sleep(
+                        IDLE_ROUND.min(wake.saturating_duration_since(Instant::now())),
+                    );
+                }
             }
-            missed += counters.missed.get();
-            received += counters.lcores.iter().map(|traffic| traffic.received.get()).sum::<u64>();
         }
-        self.lane.lose(Loss::of(missed - self.seen.0, received - self.seen.1));
-        self.seen = (missed, received);
+    }
+
+    /// Gathers the NICs' losses and the lcores' latencies.
+    fn gather(&mut self, stats: &Stats) {
+        self.loss_watch.look(self.ports);
+        for lcore in &self.latencies {
+            lcore.collect(&stats.latencies);
+        }
     }
 }

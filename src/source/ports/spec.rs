@@ -5,8 +5,7 @@ use std::fs::File;
 use anyhow::{Context, Result, ensure};
 use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
 
-use crate::config::{Dpdk, Mode};
-use crate::values::{pci_address, virtual_driver};
+use super::{Dpdk, Mode, pci_address, virtual_driver};
 use crate::wire::capture::CaptureReader;
 use crate::wire::packet::LinkType;
 
@@ -25,11 +24,11 @@ pub struct PortSpec {
 }
 
 impl PortSpec {
-    pub fn all(config: &Dpdk) -> Result<Vec<Self>> {
-        config.ports.iter().map(|entry| Self::new(entry, config)).collect()
+    pub fn all(dpdk: &Dpdk) -> Result<Vec<Self>> {
+        dpdk.ports.iter().map(|entry| Self::new(entry, dpdk)).collect()
     }
 
-    fn new(entry: &str, config: &Dpdk) -> Result<Self> {
+    fn new(entry: &str, dpdk: &Dpdk) -> Result<Self> {
         let (name, arguments) = entry.split_at(entry.find(',').unwrap_or(entry.len()));
         let pci = pci_address(name);
         let (is_virtual, name) = (pci.is_none(), pci.unwrap_or_else(|| name.into()));
@@ -37,7 +36,7 @@ impl PortSpec {
             Self { device: format!("{name}{arguments}"), name, is_virtual, looped: None };
         if spec.is("af_packet")
             && spec.values("framesz").chain(spec.values("blocksz")).count() == 0
-            && config.mtu > 1500
+            && dpdk.mtu > 1500
         {
             let has_count = spec.values("framecnt").count() > 0;
             spec.device += ",";
@@ -77,21 +76,21 @@ impl PortSpec {
         }
     }
 
-    pub fn rx_queues(&self, config: &Dpdk, lcores: usize) -> u16 {
+    pub fn rx_queues(&self, dpdk: &Dpdk, lcores: usize) -> u16 {
         // These make a queue for each input that they are given, and each must be polled.
         let inputs =
             ["rx_pcap", "rx_iface", "rx_iface_in"].iter().flat_map(|key| self.values(key)).count();
         let pairs = self.values("qpairs").find_map(|pairs| pairs.parse().ok());
-        match config.queues {
+        match dpdk.queues {
             _ if self.is("pcap") => inputs.max(1) as u16,
             _ if self.is("af_packet") => pairs.unwrap_or(1),
             0 if self.is_virtual => 1,
-            0 => lcores.div_ceil(config.ports.len()) as u16,
+            0 => lcores.div_ceil(dpdk.ports.len()) as u16,
             queues => queues,
         }
     }
 
-    pub fn setup(&self, config: &Dpdk, rx_queues: u16, tx_queues: u16, lcores: usize) -> PortSetup {
+    pub fn setup(&self, dpdk: &Dpdk, rx_queues: u16, tx_queues: u16, lcores: usize) -> PortSetup {
         let ring_slot = self
             .values("framesz")
             .chain(self.values("size").filter(|_| self.is("null")))
@@ -105,11 +104,11 @@ impl PortSpec {
         let data_room = data_room.min((u16::MAX - HEADROOM).into()) as u16;
         // A frame waits in this port's receive ring and in its partner's transmit ring; a virtual
         // port has no rings. Then come a burst of the longest chains, and each lcore's cache.
-        let rings = if config.mode == Mode::Inline { 2 } else { 1 };
+        let rings = if dpdk.mode == Mode::Inline { 2 } else { 1 };
         let waiting = if self.is("pcap") || self.is("af_packet") {
             0
         } else {
-            rings * u32::from(config.descriptors)
+            rings * u32::from(dpdk.descriptors)
         };
         let burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room.max(DATA_ROOM)));
         let mbufs = u32::from(rx_queues) * (waiting + burst) + 512 * (lcores as u32 + 1);
@@ -117,19 +116,19 @@ impl PortSpec {
         PortSetup {
             rx_queues,
             tx_queues,
-            descriptors: config.descriptors,
-            mtu: config.mtu,
+            descriptors: dpdk.descriptors,
+            mtu: dpdk.mtu,
             mbufs,
             data_room,
-            is_software: is_software(config),
-            sends_chains: config.ports.iter().any(|port| virtual_driver(port).is_some())
-                || u32::from(config.mtu) + FRAME_OVERHEAD > DATA_ROOM.into(),
+            is_software: is_software(dpdk),
+            sends_chains: dpdk.ports.iter().any(|port| virtual_driver(port).is_some())
+                || u32::from(dpdk.mtu) + FRAME_OVERHEAD > DATA_ROOM.into(),
         }
     }
 
     /// Bytes of its mbufs. Each has some overhead, and in EAL's memory none may cross a page.
-    pub fn memory(&self, config: &Dpdk, lcores: usize) -> u64 {
-        let setup = self.setup(config, self.rx_queues(config, lcores), 0, lcores);
+    pub fn memory(&self, dpdk: &Dpdk, lcores: usize) -> u64 {
+        let setup = self.setup(dpdk, self.rx_queues(dpdk, lcores), 0, lcores);
         let each = u64::from(setup.data_room) + 512;
         u64::from(setup.mbufs) * if setup.is_software { each } else { each.next_power_of_two() }
     }
@@ -140,9 +139,8 @@ fn has_driver(port: &str, driver: &str) -> bool {
 }
 
 /// Whether every port is of a driver that copies frames with the CPU.
-fn is_software(config: &Dpdk) -> bool {
-    config
-        .ports
+fn is_software(dpdk: &Dpdk) -> bool {
+    dpdk.ports
         .iter()
         .all(|port| ["pcap", "null", "af_packet"].iter().any(|driver| has_driver(port, driver)))
 }
@@ -170,12 +168,12 @@ fn survey(path: &str, whole: bool) -> Result<(u32, usize)> {
 /// Lcore 0 is the control thread. An option in `dpdk.eal` replaces the one that would be chosen.
 pub fn eal_arguments(
     specs: &[PortSpec],
-    config: &Dpdk,
+    dpdk: &Dpdk,
     control: usize,
     lcores: &[usize],
 ) -> Vec<String> {
     let given = |options: &[&str]| {
-        config.eal.iter().any(|word| options.iter().any(|option| word.starts_with(option)))
+        dpdk.eal.iter().any(|word| options.iter().any(|option| word.starts_with(option)))
     };
     let map: Vec<String> = [&control]
         .into_iter()
@@ -194,9 +192,9 @@ pub fn eal_arguments(
             arguments.push("--no-huge".into());
         }
         if !given(&["-m", "--socket-mem"]) {
-            let bytes: u64 = specs.iter().map(|spec| spec.memory(config, lcores.len())).sum();
+            let bytes: u64 = specs.iter().map(|spec| spec.memory(dpdk, lcores.len())).sum();
             // Even for mbufs that lie elsewhere, EAL holds the rings that point to them.
-            let bytes = if is_software(config) { bytes / 8 } else { bytes };
+            let bytes = if is_software(dpdk) { bytes / 8 } else { bytes };
             arguments.extend(["-m".into(), (64 + (bytes >> 20)).to_string()]);
         }
     } else if !given(&["--no-huge", "--file-prefix", "--legacy-mem"]) {
@@ -210,7 +208,7 @@ pub fn eal_arguments(
             spec.device
         ));
     }
-    arguments.extend(config.eal.iter().cloned());
+    arguments.extend(dpdk.eal.iter().cloned());
     arguments
 }
 

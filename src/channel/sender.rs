@@ -1,0 +1,208 @@
+//! The source's end of a channel.
+
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
+
+use super::{Backoff, Batch, InputState, Mark, Message, WhenFull};
+use crate::loss::Loss;
+use crate::time::Slice;
+
+/// Dropping it ends its last slice, and its input.
+pub struct BatchSender {
+    /// The last is being filled. A batch that comes back is used next, while it is still cached.
+    at_hand: Vec<Batch>,
+    full: Sender<Message>,
+    empty: Receiver<Batch>,
+    mark_limit: usize,
+    when_full: WhenFull,
+    /// With no more batches than this at hand, the sender is running out.
+    reserve: usize,
+    slice: Option<Slice>,
+    /// Since the last mark.
+    loss: Loss,
+    /// A mark for which the channel had no room. No batch may overtake it.
+    unsent_mark: Option<Mark>,
+    is_connected: bool,
+    /// Set by a source that is too far behind to be waited for. The next mark says so.
+    pub is_lagging: bool,
+}
+
+impl BatchSender {
+    pub(super) fn new(
+        full: Sender<Message>,
+        empty: Receiver<Batch>,
+        batches: usize,
+        mark_limit: usize,
+        when_full: WhenFull,
+    ) -> Self {
+        Self {
+            at_hand: Vec::with_capacity(batches),
+            full,
+            empty,
+            mark_limit,
+            when_full,
+            reserve: if when_full == WhenFull::Lose { batches / 4 } else { 0 },
+            slice: None,
+            loss: Loss::None,
+            unsent_mark: None,
+            is_connected: true,
+            is_lagging: false,
+        }
+    }
+
+    /// The slice being filled.
+    #[inline]
+    pub fn slice(&self) -> Option<Slice> {
+        self.slice
+    }
+
+    /// Whether the worker was still there when the sender last needed it.
+    pub fn is_connected(&self) -> bool {
+        self.is_connected
+    }
+
+    /// Whether the worker is so far behind that it holds three quarters of the batches. A sender
+    /// that can wait never runs out.
+    #[inline]
+    pub fn is_running_out(&mut self) -> bool {
+        if self.at_hand.len() <= self.reserve {
+            self.take_back();
+        }
+        self.reserve > 0 && self.at_hand.len() <= self.reserve
+    }
+
+    /// Lets `fill` add to a batch if there is one, and sends the batch if it is then full.
+    #[inline]
+    pub fn fill(&mut self, fill: impl FnOnce(&mut Batch)) {
+        let is_ready = !self.at_hand.is_empty() && self.unsent_mark.is_none();
+        if !is_ready && !self.make_ready() {
+            return;
+        }
+        let Some(batch) = self.at_hand.last_mut() else { return };
+        fill(batch);
+        if batch.is_full() {
+            self.send_batch();
+        }
+    }
+
+    /// Notes that packets of this slice are missing.
+    pub fn note_loss(&mut self, loss: Loss) {
+        self.loss = self.loss.max(loss);
+    }
+
+    /// Ends the slice being filled, and all others before `slice`.
+    pub fn begin_slice(&mut self, slice: Slice) {
+        self.send_batch();
+        self.slice = Some(slice);
+        self.mark(self.slice, InputState::Open);
+    }
+
+    /// Ends the slice being filled as the last, unless another is begun.
+    pub fn end_input(&mut self) {
+        self.send_batch();
+        self.mark(self.slice.map(Slice::next), InputState::Ended);
+    }
+
+    /// Shows that a source which has no slice yet is at work.
+    pub fn keep_alive(&mut self) {
+        if self.slice.is_none() {
+            self.mark(None, InputState::Open);
+        }
+    }
+
+    /// For a channel that only keeps time: ends the slices before `slice`. Its input counts as
+    /// ended, so the worker never waits for it.
+    pub fn end_slices_before(&mut self, slice: Slice) {
+        let last = slice.minus(1);
+        if self.slice < Some(last) && self.full.len() < self.mark_limit {
+            self.slice = Some(last);
+            self.end_input();
+        }
+    }
+
+    /// A new mark takes the place of one that is still unsent, and takes over its loss.
+    fn mark(&mut self, next: Option<Slice>, input: InputState) {
+        let earlier_loss = self.unsent_mark.map_or(Loss::None, |mark| mark.loss);
+        self.unsent_mark = Some(Mark {
+            next,
+            loss: std::mem::take(&mut self.loss).max(earlier_loss),
+            input,
+            is_lagging: self.is_lagging,
+            made_at: Instant::now(),
+        });
+        self.retry(Self::try_send_mark);
+    }
+
+    /// Gives whether no mark is left unsent.
+    fn try_send_mark(&mut self) -> bool {
+        let Some(mark) = self.unsent_mark else { return true };
+        let has_room = self.full.len() < self.mark_limit || mark.input == InputState::Ended;
+        if has_room && self.full.try_send(Message::Mark(mark)).is_ok() {
+            self.unsent_mark = None;
+        }
+        self.unsent_mark.is_none()
+    }
+
+    fn send_batch(&mut self) {
+        let Some(mut batch) = self.at_hand.pop_if(|batch| !batch.is_empty()) else { return };
+        batch.sealed = Instant::now();
+        // The channel has room for every batch, so this fails only if the worker is gone. The batch
+        // is then kept, since freeing it would be a system call.
+        if let Err(refused) = self.full.try_send(Message::Batch(batch))
+            && let Message::Batch(mut batch) = refused.into_inner()
+        {
+            batch.clear();
+            self.at_hand.push(batch);
+        }
+        self.take_back();
+    }
+
+    /// Takes the empty batches that the worker has returned.
+    fn take_back(&mut self) {
+        loop {
+            match self.empty.try_recv() {
+                Ok(batch) => {
+                    // A batch that is partly filled stays the last.
+                    let is_begun = self.at_hand.last().is_some_and(|last| !last.is_empty());
+                    self.at_hand.insert(self.at_hand.len() - usize::from(is_begun), batch);
+                }
+                Err(error) => {
+                    self.is_connected = error == TryRecvError::Empty;
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Gives whether there is now a batch to fill, with no mark waiting before it.
+    #[cold]
+    fn make_ready(&mut self) -> bool {
+        self.retry(|sender| sender.try_send_mark() && !sender.at_hand.is_empty())
+    }
+
+    /// Tries once or, if the sender can wait, for as long as the worker is there.
+    fn retry(&mut self, attempt: impl Fn(&mut Self) -> bool) -> bool {
+        let mut backoff = Backoff::default();
+        loop {
+            self.take_back();
+            if !self.is_connected {
+                return false;
+            }
+            if attempt(self) {
+                return true;
+            }
+            if self.when_full == WhenFull::Lose {
+                return false;
+            }
+            backoff.wait();
+        }
+    }
+}
+
+impl Drop for BatchSender {
+    fn drop(&mut self) {
+        self.end_input();
+        let _ = self.full.try_send(Message::Unused(std::mem::take(&mut self.at_hand)));
+    }
+}

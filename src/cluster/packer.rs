@@ -1,0 +1,148 @@
+//! An edge's packer thread: drops a slice's repeats, and sorts the rest into messages by partition.
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use crossbeam_channel::Receiver;
+use foldhash::HashSet;
+
+use super::edge::POLL;
+use super::message::{LIVE, Message};
+use super::outbox::{Outbox, Queued};
+use super::{Connection, EdgeMode};
+use crate::sketch::item::Item;
+use crate::stats::{Occurrence, Stats};
+use crate::throttle::Throttle;
+use crate::time::Slice;
+
+/// A partition's message is queued once its items and samples have this many bytes.
+const MESSAGE_BYTES: usize = 512 << 10;
+/// Distinct items, or samples, that the packer remembers. Beyond them it starts afresh. This many
+/// just fit a hash table of 2^22 buckets.
+const REMEMBERED: usize = 7 << 19;
+
+struct Partition {
+    outbox: Arc<Outbox>,
+    series: u64,
+    /// The message being filled.
+    pending: Queued,
+}
+
+pub struct Packer {
+    partitions: Vec<Partition>,
+    /// The slice being packed, and what has been packed of it.
+    slice: Slice,
+    seen_items: HashSet<Item>,
+    seen_samples: HashSet<u64>,
+    last_shed_slice: Option<Slice>,
+    connection: Arc<Connection>,
+    stats: Arc<Stats>,
+    mode: EdgeMode,
+    warning: Throttle,
+}
+
+impl Packer {
+    /// With an outbox for each partition.
+    pub fn new(
+        outboxes: &[Arc<Outbox>],
+        connection: Arc<Connection>,
+        stats: Arc<Stats>,
+        mode: EdgeMode,
+    ) -> Result<Self> {
+        let partition = |outbox: &Arc<Outbox>| {
+            let series =
+                getrandom::u64().map_err(|error| anyhow!("cannot draw a number: {error}"))?;
+            Ok(Partition { outbox: outbox.clone(), series, pending: Queued::default() })
+        };
+        Ok(Self {
+            partitions: outboxes.iter().map(partition).collect::<Result<_>>()?,
+            slice: Slice(0),
+            seen_items: HashSet::default(),
+            seen_samples: HashSet::default(),
+            last_shed_slice: None,
+            connection,
+            stats,
+            mode,
+            warning: Throttle::default(),
+        })
+    }
+
+    pub fn run(mut self, copies: &Receiver<Queued>) {
+        copies.iter().for_each(|copy| self.pack(copy));
+    }
+
+    fn pack(&mut self, Queued { message, follows_gap }: Queued) {
+        let header = message.header;
+        let is_new_slice = header.slice != self.slice;
+        // What was kept of a slice whose end was dropped must not slip into the next.
+        if follows_gap || is_new_slice {
+            self.queue_from(1, 0);
+            for partition in &mut self.partitions {
+                partition.pending.follows_gap |= follows_gap;
+            }
+        }
+        let remembered = self.seen_items.len().max(self.seen_samples.len());
+        if is_new_slice || remembered + message.items.len() > REMEMBERED {
+            self.seen_items.clear();
+            self.seen_samples.clear();
+        }
+        self.slice = header.slice;
+        self.sort_into_partitions(message);
+
+        // Flags go out at once, to every partition. So shedding is told of only once in a slice.
+        let repeats_shedding = header.tells_of_shedding()
+            && self.last_shed_slice.replace(header.slice) == Some(header.slice);
+        if header.flags == 0 || repeats_shedding {
+            self.queue_from(MESSAGE_BYTES, 0);
+        } else {
+            self.queue_from(0, header.flags);
+        }
+    }
+
+    fn sort_into_partitions(&mut self, message: Message) {
+        let partitions = self.partitions.len() as u16;
+        for item in message.items {
+            if self.seen_items.insert(item) {
+                let partition = usize::from(item.host_key().partition(partitions));
+                self.partitions[partition].pending.message.items.push(item);
+            }
+        }
+        for sample in message.samples {
+            if self.seen_samples.insert(sample.word) {
+                let partition = usize::from(sample.host_key().partition(partitions));
+                self.partitions[partition].pending.message.samples.push(sample);
+            }
+        }
+    }
+
+    /// Queues, with these flags, each pending message that has at least so many bytes of data.
+    fn queue_from(&mut self, least_bytes: usize, flags: u16) {
+        let least_size = Message::default().size() + least_bytes;
+        for Partition { outbox, series, pending } in &mut self.partitions {
+            if pending.message.size() < least_size {
+                continue;
+            }
+            let mut queued = std::mem::take(pending);
+            let header = &mut queued.message.header;
+            header.series = *series;
+            header.slice = self.slice;
+            header.flags = flags;
+            if self.mode == EdgeMode::Replay {
+                while outbox.is_full() && self.connection.check().is_ok() {
+                    std::thread::sleep(POLL);
+                }
+                outbox.push(queued);
+                continue;
+            }
+            header.flags |= LIVE;
+            outbox.push(queued);
+            let dropped = outbox.drop_oldest();
+            self.stats.count(Occurrence::ClusterDropped, dropped as u64);
+            if dropped > 0 && self.warning.is_due() {
+                log::warn!(
+                    "the queue for the NATS server is full, so its oldest items are dropped; see cluster.queue_mib"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Works out each module's parameters from the configuration, once.
+
+use std::sync::Arc;
+
+use super::{Alert, Config};
+use crate::alert::Recipients;
+use crate::channel::BatchSize;
+use crate::dataplane::{Contents, Measure};
+use crate::engine::{CounterKind, Method};
+use crate::format_settings::FormatSettings;
+use crate::output::http::Http;
+use crate::pipeline::{Plan, Reported};
+use crate::report::MeasureName;
+use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::sieve::sampled_slots;
+use crate::source::ports::Dpdk;
+use crate::state::RestoredState;
+use crate::time::SliceLength;
+use crate::{alert, cluster, dataplane, engine, report, sketch, source, state};
+
+/// The configuration as the modules take it.
+#[derive(Clone)]
+pub struct Resolved {
+    /// Unless `configured_key` is set, its key is the fixed one, and a command may put in another.
+    pub sketch: sketch::Parameters,
+    pub configured_key: Option<u64>,
+    pub dataplane: dataplane::Parameters,
+    /// Buffers for each lcore.
+    pub buffers: usize,
+    pub engine: engine::Parameters,
+    pub report: Arc<report::Parameters>,
+    pub ports: Dpdk,
+    pub http: Http,
+    pub state: Option<state::Parameters>,
+    pub cluster: Option<cluster::Parameters>,
+}
+
+impl Resolved {
+    /// Puts the exact engine in the sketch's place.
+    pub fn count_exactly(&mut self) {
+        self.dataplane.contents = Contents::Pairs;
+        self.engine.method = Method::Exact(self.report.counted_windows.clone());
+    }
+
+    /// The cluster that `run` and `replay` publish to, if they are an edge.
+    pub fn edge(&self) -> Option<&cluster::Parameters> {
+        self.cluster.as_ref().filter(|cluster| cluster.table.edge.is_some())
+    }
+
+    /// For a pipeline that reports on every slice, keeps no state and publishes nothing.
+    pub fn setup(&self, thread_plan: ThreadPlan) -> source::Setup {
+        source::Setup {
+            plan: Plan {
+                sketch: self.sketch,
+                report: self.report.clone(),
+                stats: Arc::default(),
+                thread_plan,
+                reported: Reported::EverySlice,
+                restored: RestoredState::default(),
+                state: None,
+            },
+            engine: self.engine.clone(),
+            dataplane: self.dataplane.clone(),
+            edge: None,
+        }
+    }
+}
+
+impl Config {
+    pub fn resolve(&self) -> Resolved {
+        let sketch = self.sketch_parameters();
+        let report = Arc::new(self.report_parameters());
+        let dataplane = dataplane::Parameters {
+            network: self.network.clone(),
+            measures: self.measures.clone(),
+            sampled_slots: sampled_slots(sketch.slots, report.lowest_threshold),
+            contents: Contents::Items,
+        };
+        let engine = engine::Parameters {
+            method: match self.sketch.counter {
+                CounterKind::Tagged => Method::Sketch,
+                counter => Method::Paper(counter, self.sketch.blocks),
+            },
+            kind: self.engine.kind,
+            device: self.engine.device,
+            batch: BatchSize::new(self.engine.batch, dataplane.pairs_at_once(), sketch.tiers),
+            threads: self.engine.threads,
+            cores: self.engine.cores.clone(),
+        };
+        let of_items = FormatSettings::of_items(&sketch, &self.measures, report.slice_length);
+        let cluster = self.cluster.as_ref().map(|table| cluster::Parameters {
+            table: table.clone(),
+            settings: of_items.clone().and_stream(table.partitions, dataplane.sampled_slots),
+            slice_length: report.slice_length,
+            retention: table.retention(self.window.length()),
+        });
+        Resolved {
+            sketch,
+            configured_key: self.sketch.seed,
+            dataplane,
+            buffers: self.engine.buffers,
+            engine,
+            report,
+            ports: self.dpdk.clone(),
+            http: self.http.clone(),
+            state: self.state_parameters(of_items.and_cells(&sketch, self.sketch.tags)),
+            cluster,
+        }
+    }
+
+    pub(super) fn sketch_parameters(&self) -> sketch::Parameters {
+        let slices = self.window.slices;
+        sketch::Parameters {
+            pool_bits: self.sketch.pool_bits,
+            slices,
+            slots: self.sketch.slots,
+            tiers: self.sketch.tiers,
+            tags: if self.sketch.tags { sketch::Parameters::tags_for(slices) } else { 1 },
+            candidates: self.sketch.candidates,
+            measures: self.measures.len(),
+            key: self.sketch.seed.unwrap_or(sketch::Parameters::USUAL.key),
+        }
+    }
+
+    fn report_parameters(&self) -> report::Parameters {
+        let min = self.report.min.max(1);
+        // An alert starts on a count above its threshold.
+        let of_alerts = self.alerts.iter().filter_map(|alert| Some(alert.above.lowest()? + 1));
+        let name = |measure: &Measure| MeasureName {
+            name: measure.name.as_str().into(),
+            host_prefix: measure.host_prefix,
+        };
+        report::Parameters {
+            slice_length: SliceLength(self.window.slice.0),
+            slices: self.window.slices,
+            measures: self.measures.iter().map(name).collect(),
+            reported_windows: self.report.windows.clone(),
+            counted_windows: self.windows(),
+            min,
+            lowest_threshold: of_alerts.fold(min, u64::min),
+            top: self.report.top,
+            max_hosts: self.report.max_hosts,
+            alerts: self.alerts.iter().map(|alert| self.alert_rule(alert)).collect(),
+        }
+    }
+
+    fn alert_rule(&self, alert: &Alert) -> alert::Rule {
+        let measure = self.measure_named(&alert.measure).expect("validation has found the measure");
+        alert::Rule {
+            name: alert.name.as_str().into(),
+            measure,
+            measure_name: alert.measure.as_str().into(),
+            host_prefix: self.measures[usize::from(measure)].host_prefix,
+            window: alert.window.unwrap_or(self.window.slices),
+            above: alert.above.clone(),
+            recipients: Arc::new(Recipients {
+                exec: alert.exec.clone(),
+                webhook: alert.webhook.clone(),
+            }),
+        }
+    }
+
+    fn state_parameters(&self, mut settings: FormatSettings) -> Option<state::Parameters> {
+        if let Some(cluster) = &self.cluster
+            && let Some(owned) = &cluster.owns
+        {
+            settings = settings.and_owned(owned, cluster.partitions);
+        }
+        let file = self.state.file.clone()?;
+        Some(state::Parameters { file, every: self.state.every.0, settings })
+    }
+}

@@ -1,0 +1,62 @@
+//! Which packets count, and what is counted of them.
+
+use serde::{Deserialize, Serialize};
+
+use super::chunk::CHUNK;
+use crate::values::{Lengths, Prefix, choice, table};
+use crate::wire::packet::Tunnel;
+
+#[derive(Clone, Debug)]
+pub struct Parameters {
+    pub network: Network,
+    pub measures: Vec<Measure>,
+    /// How many of tier 0's slots are sampled. It follows from the lowest threshold.
+    pub sampled_slots: u32,
+    pub contents: Contents,
+}
+
+/// What goes into a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    /// Items and samples, for the sketch.
+    Items,
+    /// Every pair with its addresses, for the exact engine.
+    Pairs,
+}
+
+impl Parameters {
+    /// The most pairs that a meter adds to a batch before it looks whether the batch is full.
+    pub fn pairs_at_once(&self) -> usize {
+        CHUNK * 2 * self.measures.len()
+    }
+}
+
+table! {
+    /// Which packets count.
+    Network {
+        /// Our addresses.
+        inside: Vec<Prefix> = Prefix::everything(),
+        /// A packet from or to one of these never counts.
+        ignore: Vec<Prefix> = Vec::new(),
+        /// Tunnels whose inner header counts in place of the outer one.
+        decapsulate: Vec<Tunnel> = Vec::new(),
+    }
+}
+
+table! {
+    /// One question to ask of the traffic.
+    Measure {
+        /// What rows call it. Unset, the value of `count`.
+        name: String = String::new(),
+        count: Counted = Counted::Peers,
+        /// The side whose addresses are the hosts.
+        hosts: Side = Side::Inside,
+        /// Addresses that share this many bits are one host.
+        host_prefix: Lengths = Lengths::default(),
+        /// Addresses that share this many bits are one peer.
+        peer_prefix: Lengths = Lengths::default(),
+    }
+}
+
+choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });
+choice!(Side { Inside = "inside", Outside = "outside" });

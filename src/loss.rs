@@ -1,0 +1,102 @@
+//! What a window is known to lack, or to hold too much of.
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::{Slice, Time};
+
+/// How much of a slice a source knows that it has missed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    #[default]
+    None,
+    Light,
+    /// A tenth or more, or an unknown share.
+    Heavy,
+}
+
+impl Loss {
+    /// From the packets that were lost, and those that were not.
+    pub fn of(lost: u64, measured: u64) -> Self {
+        match lost {
+            0 => Self::None,
+            _ if lost * 10 < lost + measured => Self::Light,
+            _ => Self::Heavy,
+        }
+    }
+}
+
+/// The latest trouble of each kind. The state file holds the first two fields by these names.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Losses {
+    /// The last slice that lacks packets, and the last that lacks many.
+    any: Option<Slice>,
+    heavy: Option<Slice>,
+    #[serde(skip)]
+    backlog: Option<Backlog>,
+}
+
+/// Late batches count in the slice that is open when they come, which inflates short windows.
+#[derive(Clone, Copy)]
+struct Backlog {
+    /// The last slice into which late batches fell.
+    last: Slice,
+    /// How many slices they came from, over all the slices in a row that have had some.
+    span: u64,
+}
+
+impl Losses {
+    pub fn note(&mut self, loss: Loss, slice: Slice) {
+        if loss >= Loss::Light {
+            self.any = self.any.max(Some(slice));
+        }
+        if loss == Loss::Heavy {
+            self.heavy = self.heavy.max(Some(slice));
+        }
+    }
+
+    /// Notes that batches from a span of so many slices fell into this one.
+    pub fn note_backlog(&mut self, slice: Slice, span: u64) {
+        if span > 1 {
+            let ongoing = self.backlog.filter(|backlog| slice.since(backlog.last) <= 1);
+            let span = span + ongoing.map_or(0, |backlog| backlog.span);
+            self.backlog = Some(Backlog { last: slice, span });
+        }
+    }
+
+    /// The same, with the slices renumbered.
+    pub fn later_by(self, slices: u64) -> Self {
+        let later = |slice: Option<Slice>| slice.map(|slice| slice.plus(slices));
+        Self { any: later(self.any), heavy: later(self.heavy), ..self }
+    }
+}
+
+/// What is known of a slice apart from its counts.
+#[derive(Clone, Copy)]
+pub struct SliceStatus {
+    pub slice: Slice,
+    /// Its end.
+    pub time: Time,
+    pub losses: Losses,
+}
+
+impl SliceStatus {
+    /// Whether the window that ends with this slice covers an earlier one.
+    fn covers(&self, earlier: Option<Slice>, window: u32) -> bool {
+        earlier.is_some_and(|earlier| self.slice.since(earlier) < window.into())
+    }
+
+    pub fn is_partial(&self, window: u32) -> bool {
+        self.covers(self.losses.any, window)
+    }
+
+    pub fn has_heavy_loss(&self, window: u32) -> bool {
+        self.covers(self.losses.heavy, window)
+    }
+
+    /// Whether the window holds a backlog of more than a quarter of its own length.
+    pub fn is_inflated(&self, window: u32) -> bool {
+        self.losses.backlog.is_some_and(|backlog| {
+            self.covers(Some(backlog.last), window) && backlog.span > u64::from(window) / 4
+        })
+    }
+}

@@ -1,0 +1,42 @@
+//! The `[http]` table.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::values::table;
+
+table! {
+    /// The API, the metrics and the page.
+    Http {
+        listen: Listen = Listen::DEFAULT,
+        /// Holds the bearer token, which any address but loopback needs.
+        token_file: Option<PathBuf> = None,
+    }
+}
+
+/// An address and a port to listen on, or `""` for none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Listen(pub Option<SocketAddr>);
+
+impl Listen {
+    pub const DEFAULT: Self = Self(Some(SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9469)));
+}
+
+impl TryFrom<String> for Listen {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let text = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+        let address = (!text.is_empty()).then(|| text.parse()).transpose();
+        address.map(Self).map_err(|_| r#"it must be an address and a port, such as "127.0.0.1:9469" or "[::1]:9469", or "" for none"#)
+    }
+}
+
+impl From<Listen> for String {
+    fn from(listen: Listen) -> Self {
+        listen.0.map(|address| address.to_string()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,73 @@
+//! What the worker needs to know about its source. Each source fills in its own.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::sketch::Host;
+use crate::stats::Counter;
+use crate::time::Slice;
+
+/// The default suits a source that keeps its own clock and waits for the worker, as a capture does.
+pub struct SourceProfile {
+    /// How long to wait for a channel once another has ended the slice. `None` is for ever.
+    pub timeout: Option<Timeout>,
+    /// Whether slices come at the rate of the wall clock, so that reports have a deadline. A source
+    /// may find that out while it runs.
+    pub live: Arc<AtomicBool>,
+    /// What to add to the channels' slice numbers to get those of Unix time. It grows when the wall
+    /// clock steps forward.
+    pub skew: Arc<Counter>,
+    /// While the source is live, slices before this one are long past, and start or end no alert.
+    pub alerts_from: Slice,
+    pub restart: Restart,
+    /// Whether the source sees a host's packets at all. Nothing is said of other hosts.
+    pub covers: Box<dyn Fn(Host) -> bool + Send>,
+    /// For a source that goes on when the engine has failed: what the log should say of that.
+    pub without_engine: Option<&'static str>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Timeout {
+    pub after: Duration,
+    /// A channel that was given up is waited for again once it is within this many slices.
+    pub back_within: u64,
+}
+
+/// What becomes of the input between a save and the next start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Restart {
+    /// It is lost, and the source goes on at the wall clock's slice.
+    LosesInput,
+    /// The source reads it again, from the slice at which the state was saved.
+    RereadsInput,
+}
+
+impl Default for SourceProfile {
+    fn default() -> Self {
+        Self {
+            timeout: None,
+            live: Arc::default(),
+            skew: Arc::default(),
+            alerts_from: Slice(0),
+            restart: Restart::RereadsInput,
+            covers: Box::new(|_| true),
+            without_engine: None,
+        }
+    }
+}
+
+impl SourceProfile {
+    pub fn is_live(&self) -> bool {
+        self.live.load(Relaxed)
+    }
+
+    /// The number that one of the channels' slices has by Unix time.
+    pub fn unix_slice(&self, slice: Slice) -> Slice {
+        slice.plus(self.skew.get())
+    }
+
+    pub fn may_alert(&self, slice: Slice) -> bool {
+        !self.is_live() || slice >= self.alerts_from
+    }
+}

@@ -1,0 +1,142 @@
+//! The policy of when to report.
+
+use std::time::{Duration, Instant};
+
+use super::SourceProfile;
+use super::slices::SliceEnd;
+use crate::channel::InputState;
+use crate::time::{Slice, SliceLength};
+
+/// Which slices the user wants a report on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reported {
+    EverySlice,
+    LastSlice,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Decision {
+    Report,
+    NotWanted,
+    /// It is wanted, but the worker is too far behind.
+    SkipToCatchUp,
+}
+
+pub struct Schedule {
+    reported: Reported,
+    slice_length: SliceLength,
+    /// Slices before this one get no report.
+    first: Slice,
+    /// Whether anything has happened that no report has covered.
+    owes_report: bool,
+    /// A worker that is behind makes no report until then.
+    rest_until: Instant,
+}
+
+impl Schedule {
+    pub fn new(reported: Reported, slice_length: SliceLength) -> Self {
+        Self {
+            reported,
+            slice_length,
+            first: Slice(0),
+            owes_report: false,
+            rest_until: Instant::now(),
+        }
+    }
+
+    pub fn start_from(&mut self, first: Slice) {
+        self.first = first;
+    }
+
+    pub fn note_batch(&mut self) {
+        self.owes_report = true;
+    }
+
+    /// Notes a report, and the time that it took. A worker that is behind then rests for as long, so
+    /// that at most half of its time goes into reports and it catches up.
+    pub fn note_report(&mut self, took: Duration) {
+        self.owes_report = false;
+        self.rest_until = Instant::now() + took;
+    }
+
+    /// Whether the input must not end without one more report.
+    pub fn owes_report(&self) -> bool {
+        self.owes_report
+    }
+
+    /// Whether slices can be passed over while the window is empty. An open alert needs their
+    /// reports to end.
+    pub fn may_skip_empty_slices(&self, open_alerts: usize) -> bool {
+        self.reported == Reported::LastSlice || open_alerts == 0
+    }
+
+    pub fn decide(&mut self, end: &SliceEnd, profile: &SourceProfile) -> Decision {
+        if end.input == InputState::Ended {
+            return Decision::Report;
+        }
+        if self.reported == Reported::LastSlice {
+            self.owes_report = true;
+            return Decision::NotWanted;
+        }
+        if end.slice < self.first {
+            return Decision::NotWanted;
+        }
+        let next_is_over_too = profile.is_live() && end.ended_at.elapsed() > self.slice_length.0;
+        if next_is_over_too && Instant::now() < self.rest_until {
+            Decision::SkipToCatchUp
+        } else {
+            Decision::Report
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::loss::Loss;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn end(slice: u64, ago: Duration, input: InputState) -> SliceEnd {
+        SliceEnd {
+            slice: Slice(slice),
+            loss: Loss::None,
+            backlog: 0,
+            ended_at: Instant::now() - ago,
+            input,
+        }
+    }
+
+    #[test]
+    fn only_a_live_worker_that_is_behind_and_has_just_reported_skips_a_report() {
+        let live = SourceProfile { live: Arc::new(true.into()), ..Default::default() };
+        let mut schedule = Schedule::new(Reported::EverySlice, SliceLength(5 * SECOND));
+        let late = end(1, 6 * SECOND, InputState::Open);
+        assert_eq!(schedule.decide(&late, &live), Decision::Report);
+        schedule.note_report(3600 * SECOND);
+        assert_eq!(schedule.decide(&late, &live), Decision::SkipToCatchUp);
+        assert_eq!(schedule.decide(&late, &SourceProfile::default()), Decision::Report);
+        assert_eq!(
+            schedule.decide(&end(1, Duration::ZERO, InputState::Open), &live),
+            Decision::Report
+        );
+        assert_eq!(
+            schedule.decide(&end(1, 6 * SECOND, InputState::Ended), &live),
+            Decision::Report
+        );
+    }
+
+    #[test]
+    fn with_only_the_last_slice_wanted_a_report_is_owed_until_the_input_ends() {
+        let profile = SourceProfile::default();
+        let mut schedule = Schedule::new(Reported::LastSlice, SliceLength(SECOND));
+        assert_eq!(
+            schedule.decide(&end(1, SECOND, InputState::Open), &profile),
+            Decision::NotWanted
+        );
+        assert!(schedule.owes_report());
+        assert_eq!(schedule.decide(&end(2, SECOND, InputState::Ended), &profile), Decision::Report);
+    }
+}

@@ -1,0 +1,120 @@
+//! The worker's side of a report: what to ask the engine, and where the answer goes.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, anyhow};
+use crossbeam_channel::Sender;
+
+use super::Worker;
+use crate::alert::AlertChanges;
+use crate::engine::Query;
+use crate::loss::SliceStatus;
+use crate::pipeline::slices::SliceEnd;
+use crate::pipeline::warnings::Warnings;
+use crate::report;
+use crate::report::{Report, Reporter};
+use crate::stats::{Occurrence, Stage};
+use crate::time::Slice;
+
+/// However short its slices are, a live run counts at least so many hosts in each.
+const FEWEST_HOSTS: usize = 256;
+
+pub struct Reporting {
+    pub reporter: Reporter,
+    reports: Sender<Report>,
+    warnings: Warnings,
+    earlier_sampling: Option<EarlierSampling>,
+}
+
+/// Before a reload or a restart, pairs may have been sampled for another threshold.
+struct EarlierSampling {
+    threshold: u64,
+    /// The first slice whose window holds none of those pairs.
+    until: Slice,
+}
+
+impl Reporting {
+    pub fn new(parameters: Arc<report::Parameters>, reports: Sender<Report>) -> Self {
+        Self {
+            reporter: Reporter::new(parameters),
+            reports,
+            warnings: Warnings::default(),
+            earlier_sampling: None,
+        }
+    }
+
+    /// The highest threshold for which pairs were sampled in the window that ends with `slice`. That
+    /// is the sparsest sampling, which is all that the whole window can be relied on to have.
+    pub fn sampled_for(&self, slice: Slice) -> u64 {
+        let earlier = self.earlier_sampling.as_ref().filter(|earlier| slice < earlier.until);
+        self.reporter
+            .parameters()
+            .lowest_threshold
+            .max(earlier.map_or(0, |earlier| earlier.threshold))
+    }
+
+    /// Notes that up to and including `slice`, pairs were sampled for this threshold.
+    pub fn note_sampling(&mut self, threshold: u64, slice: Slice) {
+        let until = slice.next().plus(self.reporter.parameters().slices.into());
+        self.earlier_sampling = Some(EarlierSampling { threshold, until });
+    }
+}
+
+impl Worker {
+    /// Counts the hosts at the end of a slice, and sends the report to the control thread.
+    pub(super) fn report(&mut self, end: &SliceEnd) -> Result<()> {
+        let started = Instant::now();
+        let limit = self.host_limit();
+        let reporter = &self.reporting.reporter;
+        let estimates = self.engine.estimate(&Query {
+            windows: &reporter.parameters().counted_windows,
+            threshold: &|host| reporter.threshold(host),
+            lowest_threshold: reporter.parameters().lowest_threshold,
+            sampled_for: self.reporting.sampled_for(end.slice),
+            watched: &reporter.alerts.watched(),
+            limit,
+        })?;
+        self.note_engine_failure(end.slice);
+        self.schedule.note_report(started.elapsed());
+
+        let status = self.status_of(end.slice);
+        let reporter = &mut self.reporting.reporter;
+        let changes = match self.source.may_alert(end.slice) {
+            true => reporter.alerts.update(&estimates, status),
+            false => AlertChanges::default(),
+        };
+        let report = reporter.report(estimates, changes, status);
+        self.stats.latencies.record(Stage::Report, end.ended_at.elapsed());
+        self.reporting.warnings.about(&report, end.loss, limit);
+        self.reporting.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))
+    }
+
+    pub(super) fn note_skipped_report(&mut self) {
+        self.stats.count(Occurrence::SkippedReport, 1);
+        self.reporting.warnings.behind();
+    }
+
+    pub(super) fn status_of(&self, slice: Slice) -> SliceStatus {
+        let slice_length = self.reporting.reporter.parameters().slice_length;
+        SliceStatus {
+            slice,
+            time: slice_length.end_of(self.source.unix_slice(slice)),
+            losses: self.losses,
+        }
+    }
+
+    /// The most hosts to count in a slice.
+    fn host_limit(&self) -> usize {
+        let parameters = self.reporting.reporter.parameters();
+        match parameters.max_hosts {
+            Some(configured) => configured,
+            None if self.source.is_live() => {
+                let in_time =
+                    self.engine.inner.hosts_a_second() * parameters.slice_length.0.as_secs_f64();
+                (in_time as usize).max(FEWEST_HOSTS)
+            }
+            None => usize::MAX,
+        }
+    }
+}

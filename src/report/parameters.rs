@@ -1,0 +1,45 @@
+//! Which counts are wanted, and what rows call them. A reload replaces these.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::alert;
+use crate::sketch::Host;
+use crate::time::SliceLength;
+use crate::values::{HostName, Lengths};
+
+#[derive(Clone, Debug)]
+pub struct Parameters {
+    pub slice_length: SliceLength,
+    /// In the longest window.
+    pub slices: u32,
+    pub measures: Vec<MeasureName>,
+    /// The windows of rows; and those with the windows of alerts. Both come shortest first.
+    pub reported_windows: Vec<u32>,
+    pub counted_windows: Vec<u32>,
+    /// The least count that makes a row; and the least that makes a row or an alert. Neither is 0.
+    pub min: u64,
+    pub lowest_threshold: u64,
+    /// The most rows for each measure and window; 0 is all.
+    pub top: usize,
+    /// The most hosts to count in a slice. `None` is as many as there is time for.
+    pub max_hosts: Option<usize>,
+    pub alerts: Vec<alert::Rule>,
+}
+
+/// How rows write a measure, and its hosts.
+#[derive(Clone, Debug)]
+pub struct MeasureName {
+    pub name: Arc<str>,
+    pub host_prefix: Lengths,
+}
+
+impl Parameters {
+    /// The host that an address belongs to under each measure.
+    pub fn hosts_of(&self, address: IpAddr) -> impl Iterator<Item = Host> {
+        (0..).zip(&self.measures).map(move |(number, measure)| Host {
+            measure: number,
+            address: HostName::of(address, measure.host_prefix).0.addr(),
+        })
+    }
+}

@@ -1,0 +1,62 @@
+//! Holds a live edge's clock against the NATS server's, which all members of a cluster share.
+
+use std::time::Duration;
+
+use crate::cluster::message::{LIVE, MessageHeader};
+use crate::throttle::Throttle;
+use crate::time::{Slice, SliceLength, Time};
+
+/// A clock is off when it differs from the server's by more than this, in so many messages in a row.
+/// One message alone may just have been held up.
+const TOLERANCE: Duration = Duration::from_secs(2);
+const MESSAGES_IN_A_ROW: u32 = 3;
+
+pub struct EdgeClock {
+    /// What the log calls the edge.
+    name: String,
+    slice_length: SliceLength,
+    /// The messages in a row whose time of sending was off.
+    messages_off: u32,
+    warning: Throttle,
+}
+
+impl EdgeClock {
+    pub fn new(name: String, slice_length: SliceLength) -> Self {
+        Self { name, slice_length, messages_off: 0, warning: Throttle::default() }
+    }
+
+    /// The slice to count a message in, if the one that it names cannot be right. `stored_at` is when
+    /// the server took the message.
+    pub fn corrected_slice(&mut self, header: &MessageHeader, stored_at: Time) -> Option<Slice> {
+        if !header.has(LIVE) {
+            self.messages_off = 0;
+            return None;
+        }
+        let sent_at = Time { unix_millis: header.sent };
+        let ahead = sent_at.since(stored_at);
+        let behind = stored_at.since(sent_at);
+        let offset = ahead.max(behind);
+        self.messages_off =
+            if offset > TOLERANCE { self.messages_off.saturating_add(1) } else { 0 };
+        let is_off = self.messages_off >= MESSAGES_IN_A_ROW;
+        if is_off && self.warning.is_due() {
+            let seconds = offset.as_secs();
+            let way = if ahead > behind { "ahead of" } else { "behind" };
+            log::warn!(
+                "the clock of {} is {seconds} s {way} the NATS server's; set both by NTP",
+                self.name
+            );
+        }
+
+        // A slice that a signal cut short ends after its message is sent, hence the tolerance.
+        let latest_possible = self.slice_length.slice_at(stored_at.plus(TOLERANCE));
+        if header.slice > latest_possible {
+            // It would hold up the channel until then. Take it for the slice that has just ended.
+            Some(self.slice_length.slice_at(stored_at).minus(1))
+        } else if is_off && behind > ahead {
+            Some(header.slice.plus(self.slice_length.slices_in(behind)).min(latest_possible))
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Follows one subject of the stream: one edge's messages in one partition.
+//!
+//! It asks for each message by its sequence number, so the server keeps nothing for a collector.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, ensure};
+use async_nats::jetstream::message::StreamMessage;
+use async_nats::jetstream::stream::{DirectGetErrorKind, Stream};
+
+use super::Until;
+use super::sequencer::Sequencer;
+use super::series::Arrival;
+use crate::cluster::Connection;
+use crate::cluster::message::{Decoder, ENDS_INPUT, LIVE, Message};
+use crate::stats::{Occurrence, Stats};
+use crate::throttle::Throttle;
+use crate::time::{SliceLength, Time};
+
+/// With nothing new, a follower asks again after a tenth of its wait so far, within these limits.
+const SHORTEST_POLL: Duration = Duration::from_millis(5);
+const LONGEST_POLL: Duration = Duration::from_millis(250);
+/// With nothing new, it asks this often whether the stream is still the same one.
+const STREAM_CHECK: Duration = Duration::from_secs(2);
+
+pub struct Follower {
+    pub subject: String,
+    pub decoder: Decoder,
+    pub sequencer: Sequencer,
+    pub connection: Arc<Connection>,
+    pub stats: Arc<Stats>,
+    /// Whether any edge of the cluster keeps the wall clock. All followers share it.
+    pub live: Arc<AtomicBool>,
+    pub slice_length: SliceLength,
+    pub until: Until,
+}
+
+impl Follower {
+    pub fn run(mut self) {
+        let connection = self.connection.clone();
+        let mut cursor = connection.runtime.block_on(Cursor::at_start(&connection));
+        let mut warning = Throttle::default();
+        let mut heard_at = Instant::now();
+        // An edge that has ended its input may have started again since, further on in the stream.
+        // So the end is passed on only when no message follows it.
+        let mut may_have_ended = false;
+        loop {
+            let Some(stored) = connection.runtime.block_on(cursor.next(&connection, &self.subject))
+            else {
+                if std::mem::take(&mut may_have_ended) {
+                    self.sequencer.end_input();
+                    if self.until == Until::Drained {
+                        return;
+                    }
+                }
+                std::thread::sleep((heard_at.elapsed() / 10).clamp(SHORTEST_POLL, LONGEST_POLL));
+                continue;
+            };
+            heard_at = Instant::now();
+            let message = match self.decode(&stored) {
+                Ok(message) => message,
+                Err(why) => {
+                    self.stats.count(Occurrence::ClusterRejected, 1);
+                    if warning.is_due() {
+                        log::warn!(
+                            "message {} on {} is rejected: {why}",
+                            stored.sequence,
+                            self.subject
+                        );
+                    }
+                    continue;
+                }
+            };
+
+            let header = message.header;
+            let is_live = header.has(LIVE) && self.until == Until::Interrupted;
+            self.live.fetch_or(is_live, Relaxed);
+            self.stats.count_message(message.size(), message.items.len());
+            let stored_at = SystemTime::from(stored.time).into();
+            if self.sequencer.take(message, stored_at, Time::now()) == Arrival::Duplicate {
+                continue;
+            }
+            // A live edge that has stopped has not ended: it is missing until it comes back.
+            may_have_ended = header.has(ENDS_INPUT) && !is_live;
+            if !may_have_ended {
+                self.sequencer.pass_on_ended_slices();
+            }
+        }
+    }
+
+    fn decode(&self, stored: &StreamMessage) -> Result<Message> {
+        let message = self.decoder.decode(&stored.payload)?;
+        // It would hold up its channel, or take every window with it, until that time came.
+        let is_recorded_future =
+            !message.header.has(LIVE) && message.header.slice > self.slice_length.slice_now();
+        ensure!(
+            !(is_recorded_future && self.live.load(Relaxed)),
+            "it is from a capture of the future, and the edges are live"
+        );
+        Ok(message)
+    }
+}
+
+/// A place in the stream.
+struct Cursor {
+    stream: Stream,
+    /// The least that the next message can have. A stream numbers its messages from 1.
+    sequence: u64,
+    stream_checked_at: Instant,
+}
+
+impl Cursor {
+    async fn at_start(connection: &Connection) -> Self {
+        let (_, stream) = connection.stream().await;
+        Self { stream, sequence: 1, stream_checked_at: Instant::now() }
+    }
+
+    /// `None` only if the server says that there is no further message.
+    async fn next(&mut self, connection: &Connection, subject: &str) -> Option<StreamMessage> {
+        loop {
+            let permit = connection.fetches.acquire().await;
+            let answer =
+                self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await;
+            drop(permit);
+            match answer {
+                Ok(message) => {
+                    self.sequence = message.sequence + 1;
+                    return Some(message);
+                }
+                Err(error) if error.kind() != DirectGetErrorKind::NotFound => {
+                    connection.recover(error.into()).await;
+                }
+                Err(_not_found) if self.stream_checked_at.elapsed() < STREAM_CHECK => return None,
+                Err(_not_found) => {}
+            }
+            self.check_stream(connection).await;
+        }
+    }
+
+    /// A server that has lost its storage numbers anew. What is then read twice changes nothing.
+    async fn check_stream(&mut self, connection: &Connection) {
+        let (_, stream) = connection.stream().await;
+        let info = stream.cached_info();
+        let is_another = info.created != self.stream.cached_info().created;
+        let has_gone_back = info.state.last_sequence + 1 < self.sequence;
+        if is_another || has_gone_back {
+            self.sequence = 1;
+        }
+        self.stream = stream;
+        self.stream_checked_at = Instant::now();
+    }
+}

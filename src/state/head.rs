@@ -1,0 +1,80 @@
+//! The first record of a state file: all of the state but the engine's sections. Its JSON is part of
+//! the format, and so are the names of these fields.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::alert::{Event, Recipients};
+use crate::format_settings::FormatSettings;
+use crate::loss::Losses;
+use crate::time::Slice;
+
+#[derive(Serialize, Deserialize)]
+pub struct Head {
+    #[serde(rename = "terms")]
+    settings: FormatSettings,
+    /// As text, since many JSON readers lose bits of so large a number.
+    seed: String,
+    #[serde(flatten)]
+    pub progress: WorkerProgress,
+    /// The open alerts, as their starts.
+    alerts: Vec<Event>,
+    /// The program and the webhook of each, so that an alert which is no longer configured can end.
+    #[serde(rename = "targets")]
+    recipients: BTreeMap<Arc<str>, (Vec<String>, Option<String>)>,
+}
+
+/// How far the worker had come.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct WorkerProgress {
+    /// The slice that was open when the save began. The state has all of those before it.
+    pub slice: Slice,
+    pub losses: Losses,
+    /// The highest threshold for which pairs were sampled during the window.
+    pub sampled_for: u64,
+    /// Whether slices kept the wall clock.
+    pub was_live: bool,
+}
+
+impl Head {
+    pub fn new(
+        settings: FormatSettings,
+        key: u64,
+        progress: WorkerProgress,
+        alerts: Vec<Event>,
+    ) -> Self {
+        let mut recipients = BTreeMap::new();
+        for start in &alerts {
+            if let Some(Recipients { exec, webhook }) = start.recipients.as_deref() {
+                recipients.insert(start.alert.clone(), (exec.clone(), webhook.clone()));
+            }
+        }
+        Self { settings, seed: key.to_string(), progress, alerts, recipients }
+    }
+
+    /// The hash key, if the cells mean the same under these settings.
+    pub(super) fn key_under(
+        &self,
+        settings: &FormatSettings,
+        configured_key: Option<u64>,
+    ) -> Result<u64> {
+        let key = self.seed.parse().context("it is damaged")?;
+        if let Some(difference) = settings.difference(&self.settings) {
+            bail!("it is from other settings: {difference}");
+        }
+        let agrees = configured_key.is_none_or(|configured| configured == key);
+        ensure!(agrees, "it is from other settings: sketch.seed differs");
+        Ok(key)
+    }
+
+    pub(super) fn alerts(&self) -> impl ExactSizeIterator<Item = Event> {
+        self.alerts.iter().map(|start| {
+            let saved = self.recipients.get(&start.alert).cloned();
+            let recipients = saved.map(|(exec, webhook)| Arc::new(Recipients { exec, webhook }));
+            Event { recipients, ..start.clone() }
+        })
+    }
+}

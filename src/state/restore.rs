@@ -1,0 +1,117 @@
+//! Finds the state file at a start, and fills the engine from it.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::file::{FileReader, create_private};
+use super::{Head, Parameters, draft_of};
+use crate::alert::Event;
+use crate::engine::Engine;
+use crate::sketch;
+use crate::time::Slice;
+
+/// What a start takes over from the last run.
+#[derive(Default)]
+pub struct RestoredState {
+    pub window: Option<SavedWindow>,
+    /// They outlive a change of settings, since whoever heard of a start waits for its end.
+    pub alerts: Vec<Event>,
+}
+
+/// A state file that is whole, and fits the configuration.
+pub struct SavedWindow {
+    path: PathBuf,
+    pub head: Head,
+    /// The hash key that its cells were written under.
+    pub key: u64,
+}
+
+impl RestoredState {
+    /// Looks for the state file. A file that will not do is set aside.
+    pub fn find(
+        parameters: &Parameters,
+        sketch: &sketch::Parameters,
+        configured_key: Option<u64>,
+    ) -> Result<Self> {
+        let path = &parameters.file;
+        if !exists_and_is_usable(path)? {
+            return Ok(Self::default());
+        }
+        let mut alerts = Vec::new();
+        let checked = read_through(path, sketch).and_then(|(head, sections_fit)| {
+            alerts.extend(head.alerts());
+            let key = head.key_under(&parameters.settings, configured_key)?;
+            ensure!(sections_fit, "it is damaged: a part does not fit");
+            Ok(SavedWindow { path: path.clone(), head, key })
+        });
+        if let Err(why) = &checked {
+            let aside = set_aside(path)?;
+            log::warn!(
+                "{} is set aside as {}, and the window starts empty: {why:#}",
+                path.display(),
+                aside.display()
+            );
+        }
+        Ok(Self { window: checked.ok(), alerts })
+    }
+}
+
+/// Fails if the file could not be saved later, or cannot be read now.
+fn exists_and_is_usable(path: &Path) -> Result<bool> {
+    let name = path.display();
+    let draft = draft_of(path);
+    create_private(&draft)
+        .and_then(|_| fs::remove_file(&draft))
+        .with_context(|| format!("state.file is {name}, but its folder cannot be written to"))?;
+    match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+        Ok(metadata) if !metadata.is_file() => {
+            bail!("state.file is {name}, which is not a plain file")
+        }
+        _ => {}
+    }
+    fs::File::open(path).with_context(|| format!("cannot read {name}"))?;
+    Ok(true)
+}
+
+/// Reads to the checksum. Gives the head, and whether every section fits the sketch.
+fn read_through(path: &Path, sketch: &sketch::Parameters) -> Result<(Head, bool)> {
+    let (head, mut reader) = FileReader::open(path)?;
+    let mut sections_fit = true;
+    while let Some(saved) = reader.next()? {
+        sections_fit &= saved.section.can_hold(&saved.bytes, sketch);
+    }
+    Ok((head, sections_fit))
+}
+
+/// Gives the file the first free name of its kind.
+fn set_aside(path: &Path) -> Result<PathBuf> {
+    let mut names = (1..).map(|number| path.with_added_extension(format!("aside-{number}")));
+    let aside = names.find(|aside| aside.symlink_metadata().is_err()).unwrap_or_default();
+    fs::rename(path, &aside).with_context(|| format!("cannot set {} aside", path.display()))?;
+    Ok(aside)
+}
+
+impl SavedWindow {
+    /// Fills an empty engine whose open slice is `slice`. Gives the slice of the newest section.
+    pub fn restore(&self, engine: &mut dyn Engine, slice: Slice) -> Result<Slice> {
+        let name = self.path.display();
+        let mut newest = self.head.progress.slice;
+        let mut read = || {
+            let (_, mut reader) = FileReader::open(&self.path)?;
+            while let Some(saved) = reader.next()? {
+                engine.restore(saved.section, &saved.bytes, slice.signed_since(saved.slice))?;
+                newest = newest.max(saved.slice);
+            }
+            anyhow::Ok(())
+        };
+        read().with_context(|| format!("cannot restore {name}"))?;
+        let gap = slice.since(self.head.progress.slice);
+        let alerts = self.head.alerts().len();
+        log::info!("restored {name} from {gap} slices ago, with {alerts} open alerts");
+        Ok(newest)
+    }
+}
