@@ -11,6 +11,14 @@ use crate::wire::capture::CaptureReader;
 use crate::wire::packet::{Fields, LinkType, Parser, check_against_parser};
 use crate::{config, sketch};
 
+/// What an input's first byte, modulo `KINDS`, says that the rest is. The last kind is a cluster
+/// message. A frame comes behind its link type, in two bytes.
+const FRAME: u8 = 0;
+const CAPTURE: u8 = 1;
+const CONFIGURATION: u8 = 2;
+const SETTING: u8 = 3;
+const KINDS: u8 = 5;
+
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
     Config::with(&[all]).expect("the setting is valid")
@@ -19,11 +27,13 @@ static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
 /// Panics only if a parser has a fault.
 pub fn feed(input: &[u8]) {
     let Some((kind, bytes)) = input.split_first() else { return };
-    match (kind % 5, bytes) {
-        (0, [low, high, frame @ ..]) => packet(LinkType(u16::from_le_bytes([*low, *high])), frame),
-        (1, _) => capture(bytes),
-        (2, _) => accepted(config::from_bytes(bytes, &[]).ok()),
-        (3, _) => {
+    match (kind % KINDS, bytes) {
+        (FRAME, [low, high, frame @ ..]) => {
+            packet(LinkType(u16::from_le_bytes([*low, *high])), frame)
+        }
+        (CAPTURE, _) => capture(bytes),
+        (CONFIGURATION, _) => accepted(config::from_bytes(bytes, &[]).ok()),
+        (SETTING, _) => {
             let setting = Override::set(&String::from_utf8_lossy(bytes));
             accepted(setting.and_then(|setting| config::from_bytes(b"", &[setting])).ok());
         }
@@ -59,18 +69,25 @@ fn accepted(config: Option<Config>) {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
     use std::fs;
+
+    use super::*;
+
+    fn files_in(folder: &str) -> Vec<Vec<u8>> {
+        let files = fs::read_dir(folder).unwrap();
+        files.map(|file| fs::read(file.unwrap().path()).unwrap()).collect()
+    }
 
     #[test]
     fn the_fuzzers_seeds_and_finds_pass_its_checks() {
-        let files = |folder| {
-            fs::read_dir(folder)
-                .into_iter()
-                .flatten()
-                .map(|file| fs::read(file.unwrap().path()).unwrap())
-        };
-        let seeds: Vec<_> = files("conf").map(|text| [&[2], &text[..]].concat()).collect();
-        assert!(seeds.len() >= 5);
-        seeds.into_iter().chain(files("tests/fixtures/fuzz")).for_each(|input| super::feed(&input));
+        let mut inputs = files_in("tests/fixtures/fuzz");
+        inputs.extend(files_in("conf").iter().map(|text| [&[CONFIGURATION], &text[..]].concat()));
+        let kinds: BTreeSet<u8> = inputs.iter().map(|input| input[0] % KINDS).collect();
+        assert_eq!(kinds.len(), usize::from(KINDS), "every parser must have a seed");
+        for input in inputs {
+            (0..=input.len().min(300)).for_each(|length| feed(&input[..length]));
+            feed(&input);
+        }
     }
 }

@@ -110,6 +110,7 @@ fn an_overfull_pool_gives_lower_bounds_and_names_the_key() {
         let truth = counts(&replay_generated(&traffic, "--last --exact --min 1").0);
         let (rows, log) = replay_generated(&traffic, "--last --set sketch.pool_bits=18");
         assert!(log.contains("too full") && log.contains("raise sketch.pool_bits"), "{log}");
+        assert!(!rows.is_empty());
         assert!(rows.iter().all(|row| row.high.is_none() && row.low == row.count));
         let above = rows.iter().filter(|row| row.count > truth[&row.host]).count();
         assert!(above <= rows.len() / 20, "{above} of {} bounds are above the truth", rows.len());

@@ -48,10 +48,14 @@ fn check_warns_of_settings_that_cost_accuracy() {
 #[test]
 fn the_manual_explains_every_key() {
     let manual = std::fs::read_to_string(Path::new(ROOT).join("docs/configuration.md")).unwrap();
-    let source = std::fs::read_to_string(Path::new(ROOT).join("src/config/mod.rs")).unwrap();
+    let source = Scratch::new()
+        .shell(&format!(
+            "cd {ROOT}/src; cat config/mod.rs */parameters.rs */*/parameters.rs alert/thresholds.rs"
+        ))
+        .out;
     let declared = source.lines().filter(|line| line.contains(" = ") && line.ends_with(','));
     let keys: Vec<_> = declared.filter_map(|line| Some(line.trim().split_once(": ")?.0)).collect();
-    assert!(keys.len() > 30);
+    assert!(keys.len() > 50);
     for key in keys {
         let is_named = |form: String| manual.contains(&form);
         let table = key.trim_end_matches('s');

@@ -127,13 +127,9 @@ fn rss_queues_are_shared_among_lcores() {
         "--set dpdk.ports=['net_null0','net_null1'] --set dpdk.queues=4 --set dpdk.lcores={lcores}"
     );
     scratch.vate(&format!("{} {options}", RUN.replace("5m", "1s"))).ok();
-    assert!(
-        summary(&scratch)["ports"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .all(|port| port["forwarded"].as_u64() > Some(0))
-    );
+    let ports = summary(&scratch)["ports"].as_array().unwrap().clone();
+    assert_eq!(ports.len(), 2);
+    assert!(ports.iter().all(|port| port["forwarded"].as_u64() > Some(0)));
 }
 
 #[test]

@@ -119,3 +119,14 @@ fn the_summary_accounts_for_every_packet() {
         assert_eq!(summary["latency"][stage]["count"], 1, "{stage}");
     }
 }
+
+#[test]
+fn a_summary_on_stdout_follows_the_rows_in_a_file() {
+    let scratch = Scratch::new();
+    scratch.write("a.pcap", pcap(fan_in(0, HOST, "1.0.0.0", 500)));
+    scratch.shell(&format!("$VATE replay a.pcap {SMALL} --format csv --summary /dev/stdout > out"));
+    let out = String::from_utf8(scratch.read("out")).unwrap();
+    let (rows, summary) = out.split_at(out.find('{').unwrap());
+    assert!(rows.contains(HOST), "{out}");
+    assert_eq!(serde_json::from_str::<serde_json::Value>(summary).unwrap()["counted"], 500);
+}

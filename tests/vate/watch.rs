@@ -43,7 +43,8 @@ fn the_api_gives_the_top_any_host_the_latencies_and_the_alerts() {
         .map(|row| (row.window, row.count.abs_diff(7) <= 3))
         .collect();
     assert_eq!(unreported, [(5, true), (300, true)]);
-    assert!(rows("/api/v1/hosts/2001:db8::1").iter().all(|row| row.count <= 3));
+    let unseen = rows("/api/v1/hosts/2001:db8::1");
+    assert!(unseen.len() == 2 && unseen.iter().all(|row| row.count <= 3), "{unseen:?}");
     assert_eq!(http.json("/api/v1/alerts")[0]["host"], "10.0.0.1");
     assert!(http.json("/api/v1/latency")["forward"]["p50"].as_u64() > Some(0));
     assert_eq!([http.get("/api/v1/hosts/nobody").0, http.get("/nothing").0], [400, 404]);
