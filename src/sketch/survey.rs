@@ -92,15 +92,24 @@ pub struct Cohort {
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
+    const AGES_AT_ONCE: usize = 16;
     let mut so_far = Reading { survival: 1.0, survivors: slots, vacant: slots };
     let mut first_age = 0;
     for (&window, reading) in windows.iter().zip(readings) {
-        for cohort in &by_age[first_age..window as usize] {
-            let at_risk = so_far.vacant - cohort.hidden;
-            so_far.survivors = at_risk - cohort.hits;
-            so_far.vacant = so_far.survivors - cohort.passed;
-            // With no survivor the load has no bound; one is assumed, as for g · ln g.
-            so_far.survival *= f64::from(so_far.survivors.max(1)) / f64::from(at_risk.max(1));
+        for cohorts in by_age[first_age..window as usize].chunks(AGES_AT_ONCE) {
+            // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
+            if bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0
+            {
+                so_far.survivors = so_far.vacant;
+                continue;
+            }
+            for cohort in cohorts {
+                let at_risk = so_far.vacant - cohort.hidden;
+                so_far.survivors = at_risk - cohort.hits;
+                so_far.vacant = so_far.survivors - cohort.passed;
+                // With no survivor the load has no bound; one is assumed, as for g · ln g.
+                so_far.survival *= f64::from(so_far.survivors.max(1)) / f64::from(at_risk.max(1));
+            }
         }
         first_age = window as usize;
         *reading = so_far;
