@@ -53,7 +53,8 @@ impl<'eal> Device<'eal> {
     pub fn find(_eal: &'eal Eal, name: &str) -> Result<Self, Error> {
         let refuse = |cause| Error::new(format!("open port {name}"), cause);
         let c_name = CString::new(name).map_err(|_| refuse("its name contains a NUL"))?;
-        let (mut id, mut info) = (0, sys::rte_eth_dev_info::default());
+        let mut id = 0;
+        let mut info = sys::rte_eth_dev_info::default();
         // SAFETY: EAL has started, and the pointers are valid for the calls.
         let found = unsafe {
             sys::rte_eth_dev_get_port_by_name(c_name.as_ptr(), &mut id) == 0
@@ -82,7 +83,8 @@ impl<'eal> Device<'eal> {
 
     /// Starts it in promiscuous mode, with no offload that would change a frame.
     pub fn start(self, setup: PortSetup) -> Result<Port<'eal>, Error> {
-        let (id, config) = (self.id, self.config(setup));
+        let id = self.id;
+        let config = self.config(setup);
         // SAFETY: the port is ours and stopped; `config` is valid for the call.
         self.check("configure", unsafe {
             sys::rte_eth_dev_configure(id, setup.rx_queues, setup.tx_queues, &config)
@@ -123,7 +125,9 @@ impl<'eal> Device<'eal> {
     }
 
     fn set_up_queues(&self, setup: PortSetup) -> Result<(), Error> {
-        let (id, mut rx, mut tx) = (self.id, setup.descriptors, setup.descriptors);
+        let id = self.id;
+        let mut rx = setup.descriptors;
+        let mut tx = setup.descriptors;
         // SAFETY: the port is configured, and the pointers are valid for the call.
         self.check("size the queues of", unsafe {
             sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)

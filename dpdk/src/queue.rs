@@ -23,14 +23,16 @@ unsafe impl Send for RxQueue<'_> {}
 
 impl RxQueue<'_> {
     pub(crate) fn new(port: u16, queue: u16) -> Self {
-        let (mbufs, heads) = ([ptr::null_mut(); BURST], [sys::shim_head::default(); BURST]);
+        let mbufs = [ptr::null_mut(); BURST];
+        let heads = [sys::shim_head::default(); BURST];
         Self { port, queue, mbufs, heads, _port: PhantomData }
     }
 
     /// The frames that have arrived, which may be none.
     #[inline]
     pub fn receive(&mut self) -> Burst<'_> {
-        let (mbufs, heads) = (self.mbufs.as_mut_ptr(), self.heads.as_mut_ptr());
+        let mbufs = self.mbufs.as_mut_ptr();
+        let heads = self.heads.as_mut_ptr();
         // SAFETY: the port is started, the queue is ours alone, and both arrays hold BURST.
         let count = unsafe { sys::shim_receive(self.port, self.queue, mbufs, heads, BURST as u16) };
         let count = usize::from(count);

@@ -54,8 +54,9 @@ impl Notifier {
 
     fn queue(&mut self, destination: &Destination, event: &Event) -> Result<()> {
         if !self.senders.contains_key(destination) {
-            let ((queue, events), own, stats) =
-                (bounded(QUEUE), destination.clone(), self.stats.clone());
+            let (queue, events) = bounded(QUEUE);
+            let own = destination.clone();
+            let stats = self.stats.clone();
             let work = move || events.iter().for_each(|event| deliver(&own, &event, &stats));
             let thread = threads::spawn("alert", work)?;
             self.senders.insert(destination.clone(), (queue, thread));

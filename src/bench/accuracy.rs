@@ -14,19 +14,20 @@ use crate::source::generator::{TrafficPair, Workload};
 const SLICES: usize = 300;
 
 pub fn run() -> Result<Vec<Comparison>> {
-    let (workload, mut lines) = (Workload::backbone(1), Vec::new());
-    let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
+    let workload = Workload::backbone(1);
+    let mut lines = Vec::new();
+    let truth = large_hosts(&workload);
+    let pairs = workload.pairs().collect::<Vec<_>>();
     let play = |mut harness: Harness| {
         harness.play(pairs.iter().copied(), SLICES)?;
         harness.against(&truth)
     };
     for c in [24, 26] {
         let size = format!("sketch.pool_bits={c}");
-        let (resolved, at) = (defaults(&[&size])?, defaults(&[&size, "sketch.counter=at"])?);
-        let (bytes, slots) = (
-            engine::pool_memory(&resolved.engine, &resolved.sketch) as usize,
-            resolved.sketch.slots,
-        );
+        let resolved = defaults(&[&size])?;
+        let at = defaults(&[&size, "sketch.counter=at"])?;
+        let bytes = engine::pool_memory(&resolved.engine, &resolved.sketch) as usize;
+        let slots = resolved.sketch.slots;
         log::info!("error in {} MiB", bytes >> 20);
         let ours = errors_by_band(&play(Harness::new(resolved)?)?);
 
@@ -76,7 +77,9 @@ fn sliding_hll(pairs: &[TrafficPair], bytes: usize) -> (usize, Vec<(f64, f64)>) 
     let hosts: Vec<_> = by_host.chunk_by(|a, b| a.0 == b.0).collect();
     let mut registers = bytes / hosts.len();
     loop {
-        let (mut sketch, mut used, mut counts) = (SlidingHll::new(registers), 0, Vec::new());
+        let mut sketch = SlidingHll::new(registers);
+        let mut used = 0;
+        let mut counts = Vec::new();
         for pairs in &hosts {
             sketch.clear();
             pairs.iter().for_each(|&(_, slice, peer)| sketch.insert(slice, peer));

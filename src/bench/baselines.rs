@@ -29,7 +29,8 @@ impl RandomAccess {
     }
 
     fn new(cells: usize, is_store: bool) -> Result<Self> {
-        let (mut indexes, mut rng) = (HugeArray::new(ACCESSES, 0)?, fastrand::Rng::with_seed(1));
+        let mut indexes = HugeArray::new(ACCESSES, 0)?;
+        let mut rng = fastrand::Rng::with_seed(1);
         indexes.fill_with(|| rng.usize(..cells) as u32);
         let mut access = Self { cells: HugeArray::new(cells, 1)?, indexes, is_store, distance: 0 };
         let trials = DISTANCES.repeat(3).into_iter().map(|distance| {
@@ -41,9 +42,11 @@ impl RandomAccess {
     }
 
     pub fn nanos_each(&mut self) -> f64 {
-        let (cells, started) = (&mut self.cells[..], Instant::now());
+        let cells = &mut self.cells[..];
+        let started = Instant::now();
         let steps = self.indexes.iter().zip(&self.indexes[self.distance..]);
-        let (count, mut sum) = (steps.len(), 0u16);
+        let count = steps.len();
+        let mut sum = 0u16;
         if self.is_store {
             for (&index, &ahead) in steps {
                 prefetch(cells, ahead as usize);

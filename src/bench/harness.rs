@@ -40,7 +40,7 @@ impl Harness {
         let stats = Arc::new(Stats::default());
         let (sender, mut receiver) =
             channel::open("the harness", resolved.engine.batch, 256, WhenFull::Lose, &stats)?;
-        receiver.supply(|batch| engine.register(batch))?;
+        receiver.hand_out_empty_batches(|batch| engine.register(batch))?;
         let meter =
             ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
         Ok(Self { engine, meter, receiver, resolved })
@@ -86,7 +86,8 @@ impl Harness {
 
     /// Counts the hosts that reach `report.min`.
     pub fn estimate(&mut self) -> Result<Estimates> {
-        let (windows, min) = (&self.resolved.report.counted_windows, self.resolved.report.min);
+        let windows = &self.resolved.report.counted_windows;
+        let min = self.resolved.report.min;
         self.engine.estimate(&Query {
             windows,
             threshold: &|_| min,
@@ -132,5 +133,14 @@ pub fn errors_by_band(counts: &[(f64, f64)]) -> [(&'static str, f64); 4] {
         let within = counts.iter().filter(|(truth, _)| band.contains(truth));
         let errors: Vec<f64> = within.map(|(truth, count)| (count / truth - 1.0).abs()).collect();
         (name, 100.0 * errors.iter().sum::<f64>() / errors.len() as f64)
+    })
+}
+
+/// Random pairs of a million hosts, so that no cell and few candidates are in the cache.
+pub fn distinct_pairs(rng: &mut fastrand::Rng, count: usize) -> impl Iterator<Item = TrafficPair> {
+    (0..count).map(|_| TrafficPair {
+        host: 0x0A00_0000 | rng.u32(..1 << 20),
+        peer: rng.u32(1 << 31..),
+        is_inbound: rng.bool(),
     })
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::baselines::{RandomAccess, sweep_distance_recorders};
-use super::harness::{Harness, LOAD};
+use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos, threads};
 use crate::config::Resolved;
 use crate::engine::EngineKind;
@@ -11,19 +11,10 @@ use crate::loss::SliceStatus;
 use crate::memory::HugeArray;
 use crate::output::table::number;
 use crate::report::Reporter;
-use crate::source::generator::{TrafficPair, Workload};
+use crate::source::generator::Workload;
 use crate::time::{Slice, Time};
 
 const ROUNDS: usize = 9;
-
-/// Random pairs of a million hosts, so that no cell and few candidates are in the cache.
-pub fn distinct_pairs(rng: &mut fastrand::Rng, count: usize) -> impl Iterator<Item = TrafficPair> {
-    (0..count).map(|_| TrafficPair {
-        host: 0x0A00_0000 | rng.u32(..1 << 20),
-        peer: rng.u32(1 << 31..),
-        is_inbound: rng.bool(),
-    })
-}
 
 pub fn scan(resolved: Resolved) -> Result<Vec<Comparison>> {
     let mut stores = RandomAccess::stores(1 << resolved.sketch.pool_bits)?;
@@ -76,7 +67,8 @@ pub fn estimate(resolved: Resolved) -> Result<Vec<Comparison>> {
 
 pub fn preserve(mut resolved: Resolved) -> Result<Vec<Comparison>> {
     resolved.sketch.pool_bits = 29;
-    let (k, mut recorders) = (resolved.sketch.slices, HugeArray::new(1 << 29, 0u16)?);
+    let k = resolved.sketch.slices;
+    let mut recorders = HugeArray::new(1 << 29, 0u16)?;
     let mut harness = Harness::new(resolved)?;
     let costs = median_round(ROUNDS, || {
         // In k slices every block has its turn.

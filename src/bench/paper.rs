@@ -4,8 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::harness::{Harness, errors_by_band, large_hosts};
-use super::kernels::distinct_pairs;
+use super::harness::{Harness, distinct_pairs, errors_by_band, large_hosts};
 use super::plots::Series;
 use super::{Comparison, defaults, nanos, plots};
 use crate::source::generator::Workload;
@@ -13,7 +12,8 @@ use crate::{engine, memory};
 
 pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
     let mut lines = Vec::new();
-    let (counts, times) = (errors(&mut lines)?, times(&mut lines)?);
+    let counts = errors(&mut lines)?;
+    let times = times(&mut lines)?;
     if let Some(folder) = plots {
         plots::estimates(&folder.join("estimates.svg"), &counts)?;
         plots::preserve_times(&folder.join("preserve.svg"), &times)?;
@@ -23,8 +23,10 @@ pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
 
 /// Gives the counts at the default size.
 fn errors(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
-    let (workload, mut series) = (Workload::backbone(1), Vec::new());
-    let (truth, pairs) = (large_hosts(&workload), workload.pairs().collect::<Vec<_>>());
+    let workload = Workload::backbone(1);
+    let mut series = Vec::new();
+    let truth = large_hosts(&workload);
+    let pairs = workload.pairs().collect::<Vec<_>>();
     for (c, g) in [23, 26, 29].into_iter().flat_map(|c| [1024, 2048, 4096].map(|g| (c, g))) {
         log::info!("error at c = {c}, g = {g}");
         let counts = |counter| {
@@ -33,7 +35,8 @@ fn errors(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
             harness.play(pairs.iter().copied(), 300)?;
             harness.against(&truth)
         };
-        let (ours, theirs) = (counts("sketch.counter=tagged")?, counts("sketch.counter=at")?);
+        let ours = counts("sketch.counter=tagged")?;
+        let theirs = counts("sketch.counter=at")?;
         for ((band, ours), (_, theirs)) in
             errors_by_band(&ours).into_iter().zip(errors_by_band(&theirs))
         {

@@ -57,9 +57,10 @@ impl SlidingHll {
 
     /// Slices must not fall.
     pub fn insert(&mut self, slice: u32, peer: u32) {
-        let (bits, registers) = (hash(peer), self.0.len());
-        let (list, rank) =
-            (&mut self.0[bits as u32 as usize % registers], bits.leading_zeros() as u8 + 1);
+        let bits = hash(peer);
+        let registers = self.0.len();
+        let list = &mut self.0[bits as u32 as usize % registers];
+        let rank = bits.leading_zeros() as u8 + 1;
         while list.pop_if(|(_, older)| *older <= rank).is_some() {}
         if list.last().is_none_or(|(last, _)| *last < slice) {
             list.push((slice, rank));
@@ -92,7 +93,8 @@ mod tests {
 
     #[test]
     fn both_count_well_with_room_enough() {
-        let (mut bits, mut hll) = (BitPool::new(1 << 20, 4096).unwrap(), SlidingHll::new(4096));
+        let mut bits = BitPool::new(1 << 20, 4096).unwrap();
+        let mut hll = SlidingHll::new(4096);
         for peer in 0..6000 {
             bits.insert(7, peer);
             hll.insert(peer / 1000, peer);

@@ -5,8 +5,7 @@ use std::thread;
 use anyhow::{Result, anyhow};
 
 use super::baselines::RandomAccess;
-use super::harness::{Harness, LOAD};
-use super::kernels::distinct_pairs;
+use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos};
 use crate::channel::BatchGuard;
 use crate::config::Resolved;

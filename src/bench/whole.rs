@@ -109,7 +109,8 @@ pub fn replay() -> Result<Vec<Comparison>> {
 
 pub fn prefixes() -> Result<Vec<Comparison>> {
     let frames = FramesInMemory::new(Workload::backbone(1).pairs().take(LOAD), Mix::Ipv4)?;
-    let (one, mut rng) = (defaults(&[])?, fastrand::Rng::with_seed(1));
+    let one = defaults(&[])?;
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut many = one.clone();
     let prefix = |address: u32, length| Prefix(IpNet::new_assert(address.to_ip(), length).trunc());
     // Both lists lie where the traffic is, and leave nearly all of it counted.
@@ -138,8 +139,9 @@ pub fn load() -> Result<Vec<Comparison>> {
     let tenfold =
         Workload { hosts: 10 * usual.hosts, floods: usual.floods.repeat(10), ..usual.clone() };
     let nanos_each = |workload: &Workload| {
-        let (mut harness, mut pairs, mut time) =
-            (Harness::new(defaults(&[])?)?, workload.pairs(), 0.0);
+        let mut harness = Harness::new(defaults(&[])?)?;
+        let mut pairs = workload.pairs();
+        let mut time = 0.0;
         let total = pairs.len();
         for left in (1..=harness.resolved.sketch.slices as usize).rev() {
             let share = pairs.len() / left;

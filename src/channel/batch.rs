@@ -76,7 +76,8 @@ impl<T: Pod> BoundedVec<T> {
         let (taken, rest) =
             source.split_at(source.len().min(self.full_at.saturating_sub(self.length)));
         self.room()[..taken.len()].copy_from_slice(taken);
-        (self.length, *source) = (self.length + taken.len(), rest);
+        self.length += taken.len();
+        *source = rest;
     }
 
     #[inline]
@@ -158,7 +159,8 @@ impl Batch {
     }
 
     pub fn clear(&mut self) {
-        (self.items.length, self.samples.length) = (0, 0);
+        self.items.length = 0;
+        self.samples.length = 0;
         self.is_shed = false;
         self.pairs.narrow.clear();
         self.pairs.wide.clear();

@@ -49,7 +49,7 @@ pub struct Mark {
 pub enum InputState {
     Open,
     /// No slice follows, unless a later mark says otherwise.
-    Ended,
+    EndedForNow,
 }
 
 /// What a source does when the worker has all of its batches.

@@ -33,7 +33,10 @@ pub enum Received {
 
 impl BatchReceiver {
     /// Gives the sender its batches, each after `prepare` has seen it.
-    pub fn supply(&mut self, mut prepare: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
+    pub fn hand_out_empty_batches(
+        &mut self,
+        mut prepare: impl FnMut(&Batch) -> Result<()>,
+    ) -> Result<()> {
         for batch in self.unused.drain(..) {
             prepare(&batch)?;
             let _ = self.empty.try_send(batch);

@@ -101,7 +101,7 @@ impl BatchSender {
     /// Ends the slice being filled as the last, unless another is begun.
     pub fn end_input(&mut self) {
         self.send_batch();
-        self.mark(self.slice.map(Slice::next), InputState::Ended);
+        self.mark(self.slice.map(Slice::next), InputState::EndedForNow);
     }
 
     /// Shows that a source which has no slice yet is at work.
@@ -137,7 +137,7 @@ impl BatchSender {
     /// Gives whether no mark is left unsent.
     fn try_send_mark(&mut self) -> bool {
         let Some(mark) = self.unsent_mark else { return true };
-        let has_room = self.full.len() < self.mark_limit || mark.input == InputState::Ended;
+        let has_room = self.full.len() < self.mark_limit || mark.input == InputState::EndedForNow;
         if has_room && self.full.try_send(Message::Mark(mark)).is_ok() {
             self.unsent_mark = None;
         }

@@ -22,7 +22,8 @@ pub struct Bench {
 
 impl Bench {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        let (device, mut lines) = (settings.load()?.engine.device, Vec::new());
+        let device = settings.load()?.engine.device;
+        let mut lines = Vec::new();
         for benchmark in if self.names.is_empty() { &Benchmark::USUAL[..] } else { &self.names } {
             benchmark
                 .to_possible_value()

@@ -33,8 +33,8 @@ impl Client {
     }
 
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        let (address, mut request) =
-            (self.address, self.agent.get(format!("http://{}{path}", self.address)));
+        let address = self.address;
+        let mut request = self.agent.get(format!("http://{}{path}", self.address));
         if let Some(token) = &self.token {
             request = request.header("Authorization", format!("Bearer {token}"));
         }

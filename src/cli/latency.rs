@@ -97,8 +97,8 @@ fn hgrm(histogram: &Histogram) -> String {
     let mut total = 0;
     for step in histogram.iter_quantiles(5) {
         total += step.count_since_last_iteration();
-        let (value, quantile) =
-            (micros(step.value_iterated_to() as f64), step.quantile_iterated_to());
+        let value = micros(step.value_iterated_to() as f64);
+        let quantile = step.quantile_iterated_to();
         let inverse = if quantile < 1.0 {
             format!(" {:14.2}", 1.0 / (1.0 - quantile))
         } else {
@@ -106,8 +106,9 @@ fn hgrm(histogram: &Histogram) -> String {
         };
         let _ = writeln!(text, "{value:12.3} {quantile:2.12} {total:10}{inverse}");
     }
-    let (mean, deviation, max) =
-        (micros(histogram.mean()), micros(histogram.stdev()), micros(histogram.max() as f64));
+    let mean = micros(histogram.mean());
+    let deviation = micros(histogram.stdev());
+    let max = micros(histogram.max() as f64);
     let _ = writeln!(text, "#[Mean    = {mean:12.3}, StdDeviation   = {deviation:12.3}]");
     let _ = writeln!(text, "#[Max     = {max:12.3}, Total count    = {total:12}]");
     let sub_buckets = 2 * histogram.distinct_values() / (usize::from(histogram.buckets()) + 1);

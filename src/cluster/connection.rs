@@ -119,8 +119,8 @@ impl Connection {
 
     /// Creates the stream, or checks that it is under our settings.
     async fn agree(&self) -> Result<(&Context, Stream)> {
-        let (context, name) =
-            (self.context.get_or_try_init(|| self.connect()).await?, &self.cluster.stream);
+        let context = self.context.get_or_try_init(|| self.connect()).await?;
+        let name = &self.cluster.stream;
         let wanted = stream::Config {
             name: name.clone(),
             subjects: vec![format!("{name}.>")],

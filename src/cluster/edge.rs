@@ -10,7 +10,7 @@ use crossbeam_channel::{Sender, bounded};
 
 use super::message::{ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, Message, NO_SLICE, SHED};
 use super::outbox::{Outbox, Queued};
-use super::packer::Packer;
+use super::packer::{EdgeMode, POLL, Packer};
 use super::{Connection, Parameters};
 use crate::channel::{Batch, BatchSize, InputState};
 use crate::loss::Loss;
@@ -23,17 +23,6 @@ use crate::time::Slice;
 const WAITING_ITEMS: usize = 1 << 23;
 /// How long a live edge waits at exit for the server to take the rest.
 const GRACE: Duration = Duration::from_secs(5);
-/// Between looks at an outbox that is being waited for.
-pub(super) const POLL: Duration = Duration::from_millis(2);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum EdgeMode {
-    /// It keeps the wall clock and never waits: what the server does not take in time is dropped.
-    Live,
-    /// It keeps a capture's clock, waits for the server, and fails if the server refuses it.
-    Replay,
-}
-
 pub struct Edge {
     connection: Arc<Connection>,
     outboxes: Vec<Arc<Outbox>>,
@@ -146,7 +135,7 @@ impl BatchObserver for Copier {
             Loss::Light => LIGHT_LOSS,
             Loss::Heavy => HEAVY_LOSS,
         };
-        let of_input = if input == InputState::Ended { ENDS_INPUT } else { 0 };
+        let of_input = if input == InputState::EndedForNow { ENDS_INPUT } else { 0 };
         self.send(Message::default(), slice, ENDS_SLICE | of_loss | of_input)
     }
 

@@ -102,7 +102,8 @@ impl Message {
     }
 
     pub fn encode(&self, settings_digest: u64) -> Vec<u8> {
-        let (items, samples) = (self.items.len() as u32, self.samples.len() as u32);
+        let items = self.items.len() as u32;
+        let samples = self.samples.len() as u32;
         let header = MessageHeader {
             magic: MAGIC,
             version: VERSION,

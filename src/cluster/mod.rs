@@ -10,5 +10,6 @@ mod packer;
 mod parameters;
 
 pub use connection::Connection;
-pub use edge::{Edge, EdgeMode};
+pub use edge::Edge;
+pub use packer::EdgeMode;
 pub use parameters::{Cluster, Parameters};

@@ -1,19 +1,30 @@
 //! An edge's packer thread: drops a slice's repeats, and sorts the rest into messages by partition.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::Receiver;
 use foldhash::HashSet;
 
-use super::edge::POLL;
+use super::Connection;
 use super::message::{LIVE, Message};
 use super::outbox::{Outbox, Queued};
-use super::{Connection, EdgeMode};
 use crate::sketch::item::Item;
 use crate::stats::{Occurrence, Stats};
 use crate::throttle::Throttle;
 use crate::time::Slice;
+
+/// Between looks at an outbox that is being waited for.
+pub(super) const POLL: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EdgeMode {
+    /// It keeps the wall clock and never waits: what the server does not take in time is dropped.
+    Live,
+    /// It keeps a capture's clock, waits for the server, and fails if the server refuses it.
+    Replay,
+}
 
 /// A partition's message is queued once its items and samples have this many bytes.
 const MESSAGE_BYTES: usize = 512 << 10;

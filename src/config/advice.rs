@@ -24,7 +24,8 @@ impl Config {
                 )
             }));
         }
-        let (slices, tags) = (self.window.slices, self.sketch_parameters().tags);
+        let slices = self.window.slices;
+        let tags = self.sketch_parameters().tags;
         if self.sketch.tags && tags < FEW_TAGS {
             advice.push(format!(
                 "window.slices = {slices} leaves few bits for tags ({tags} of them, where 300 \

@@ -34,7 +34,8 @@ impl Override {
                 text.escape_debug()
             )));
         };
-        let (key, value) = (key.trim().replace('[', ".").replace(']', ""), value.trim());
+        let key = key.trim().replace('[', ".").replace(']', "");
+        let value = value.trim();
         Ok(Self::new("--set", &key, value.parse().unwrap_or_else(|_| Value::from(value))))
     }
 
@@ -105,7 +106,8 @@ pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Co
 
 fn build(root: &Value) -> Result<Config, Fault> {
     let mut config: Config = serde_path_to_error::deserialize(root.clone()).map_err(|error| {
-        let (mut key, mut value) = (Vec::new(), Some(root));
+        let mut key = Vec::new();
+        let mut value = Some(root);
         for segment in error.path() {
             let (part, inner) = match segment {
                 Segment::Seq { index } => (index.to_string(), value.and_then(|v| v.get(index))),
@@ -175,11 +177,13 @@ fn suggestion(key: &str, unknown: &str, known: &[&str]) -> Option<String> {
 /// Where the file sets a dotted key, or else the table that would hold it.
 fn offset_of(text: &str, key: &str) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
-    let (mut node, mut offset) = (&root, None);
+    let mut node = &root;
+    let mut offset = None;
     for part in key.split('.') {
         let element = || node.get(part.parse::<usize>().ok()?);
         let Some(inner) = node.get(part).or_else(element) else { break };
-        (node, offset) = (inner.get_ref(), Some(inner.span().start));
+        node = inner.get_ref();
+        offset = Some(inner.span().start);
     }
     offset
 }

@@ -157,7 +157,8 @@ impl Config {
         self.report.windows.sort_unstable();
         self.report.windows.dedup();
         if self.sketch.counter != CounterKind::Tagged {
-            (self.sketch.tags, self.sketch.tiers) = (false, 1);
+            self.sketch.tags = false;
+            self.sketch.tiers = 1;
         }
     }
 

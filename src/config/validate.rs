@@ -28,7 +28,8 @@ fn require(holds: bool, key: &str, message: impl Display) -> Checked {
 }
 
 fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Checked {
-    let (low, high) = (range.start(), range.end());
+    let low = range.start();
+    let high = range.end();
     let message = format_args!("is {value}; it must be from {low} to {high}");
     require(range.contains(&value), key, message)
 }
@@ -61,7 +62,8 @@ pub fn validate(config: &Config) -> Checked {
 }
 
 fn time(config: &Config) -> Checked {
-    let (slice, slices) = (config.window.slice, config.window.slices);
+    let slice = config.window.slice;
+    let slices = config.window.slices;
     within("window.slice", slice, MILLISECOND..=DAY)?;
     let message = format_args!("is {slice}; it must be a whole number of milliseconds");
     require(slice.0.subsec_nanos().is_multiple_of(1_000_000), "window.slice", message)?;
@@ -79,7 +81,8 @@ fn sketch(config: &Config) -> Checked {
     within("sketch.pool_bits", sketch.pool_bits, Parameters::POOL_BITS)?;
     within("sketch.tiers", sketch.tiers, 1..=MAX_TIERS as u32)?;
     within("sketch.slots", sketch.slots, 64..=65536)?;
-    let (slots, tiers) = (sketch.slots, sketch.tiers);
+    let slots = sketch.slots;
+    let tiers = sketch.tiers;
     let message = format_args!(
         "is {slots} and sketch.tiers is {tiers}; their product must be at most 65536, so lower one"
     );

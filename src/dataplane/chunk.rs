@@ -1,6 +1,5 @@
 //! Packets that wait to be measured together.
 
-use super::zones::Zones;
 use crate::sketch::hash::Address;
 use crate::vector::{Vector, WIDTH};
 use crate::wire::packet::{Header, Transport};
@@ -30,9 +29,15 @@ pub trait Family: Address {
     type Wire: Copy + Default;
 
     fn to_wire(source: Self, destination: Self) -> Self::Wire;
-    /// Decodes a chunk's addresses, and finds their zones.
-    fn locate(vector: impl Vector, zones: &Zones, chunk: &mut Chunk<Self>);
+    /// Fills in a chunk's addresses from their form on the wire.
+    fn decode(vector: impl Vector, chunk: &mut Chunk<Self>) -> Decoded<'_>;
     fn as_v4(chunk: &Chunk<Self>) -> Option<&Chunk<u32>>;
+}
+
+/// A chunk whose addresses are filled in.
+pub enum Decoded<'a> {
+    V4(&'a mut Chunk<u32>),
+    V6(&'a mut Chunk<u128>),
 }
 
 /// Packets of one family. The arrays come first, so that each starts on a cache line.
@@ -41,7 +46,7 @@ pub struct Chunk<A: Family> {
     pub wire: [A::Wire; CHUNK],
     /// Filled in only if some measure wants ports.
     pub transport: [Transport; CHUNK],
-    /// [`Family::locate`] fills in these two: the addresses by [`End`], and each packet's source's
+    /// `Zones::locate` fills in these two: the addresses by [`End`], and each packet's source's
     /// zone with its destination's one bit higher.
     pub addresses: [[A; CHUNK]; 2],
     pub zones: [u32; CHUNK],
@@ -77,14 +82,14 @@ impl Family for u32 {
     }
 
     #[inline(always)]
-    fn locate(vector: impl Vector, zones: &Zones, chunk: &mut Chunk<u32>) {
+    fn decode(vector: impl Vector, chunk: &mut Chunk<u32>) -> Decoded<'_> {
         let groups = chunk.wire.as_chunks::<WIDTH>().0;
         for (index, group) in groups.iter().enumerate().take(chunk.length.div_ceil(WIDTH)) {
             let (source, destination) = vector.halves(&bytemuck::cast(*group));
             source.swap_bytes().write(&mut chunk.addresses[0], index * WIDTH);
             destination.swap_bytes().write(&mut chunk.addresses[1], index * WIDTH);
         }
-        zones.locate_v4(vector, chunk);
+        Decoded::V4(chunk)
     }
 
     #[inline(always)]
@@ -101,13 +106,13 @@ impl Family for u128 {
     }
 
     #[inline(always)]
-    fn locate(_: impl Vector, zones: &Zones, chunk: &mut Chunk<u128>) {
+    fn decode(_: impl Vector, chunk: &mut Chunk<u128>) -> Decoded<'_> {
         for packet in 0..chunk.length.min(CHUNK) {
             let [source, destination]: [[u8; 16]; 2] = bytemuck::cast(chunk.wire[packet]);
             chunk.addresses[0][packet] = u128::from_be_bytes(source);
             chunk.addresses[1][packet] = u128::from_be_bytes(destination);
         }
-        zones.locate_v6(chunk);
+        Decoded::V6(chunk)
     }
 
     #[inline(always)]

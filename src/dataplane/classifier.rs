@@ -81,7 +81,7 @@ impl Classifier {
     #[inline]
     pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, directions: &mut Directions) -> Admission {
         with_vectors!(|vector| {
-            A::locate(vector, &self.zones, chunk);
+            self.zones.locate(vector, chunk);
             directions.sort(vector, chunk, self.wants_v4_places);
         });
         let mut listed = 0;

@@ -201,7 +201,8 @@ impl Sink {
             let is_overloaded = sender.is_running_out();
             let mut is_measured = false;
             sender.fill(|batch| {
-                is_measured = !classifier.record(chunk, directions, is_overloaded, recorder, batch);
+                let was_shed = classifier.record(chunk, directions, is_overloaded, recorder, batch);
+                is_measured = !was_shed;
             });
             if is_measured {
                 self.measured += admitted;

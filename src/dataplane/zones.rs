@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::Network;
-use super::chunk::{CHUNK, Chunk, Family};
+use super::chunk::{CHUNK, Chunk, Decoded, Family};
 use crate::values::Prefix;
 use crate::vector::{Vector, WIDTH};
 
@@ -54,7 +54,15 @@ impl Zones {
     }
 
     #[inline(always)]
-    pub fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
+    pub fn locate<A: Family>(&self, vector: impl Vector, chunk: &mut Chunk<A>) {
+        match A::decode(vector, chunk) {
+            Decoded::V4(chunk) => self.locate_v4(vector, chunk),
+            Decoded::V6(chunk) => self.locate_v6(chunk),
+        }
+    }
+
+    #[inline(always)]
+    fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
         match &self.v4 {
             V4::Steps(steps) => steps.locate_v4(vector, chunk),
             V4::Table(table) => table.locate(chunk),
@@ -62,7 +70,7 @@ impl Zones {
     }
 
     #[inline(always)]
-    pub fn locate_v6(&self, chunk: &mut Chunk<u128>) {
+    fn locate_v6(&self, chunk: &mut Chunk<u128>) {
         match &self.v6 {
             V6::Steps(steps) => steps.locate_v6(chunk),
             V6::Trie(trie) => drop(locate(|address| trie.zone(address), chunk)),
@@ -101,9 +109,12 @@ impl Spans {
                 }
             }
         }
-        let (mut spans, mut inside, mut ignore) = (Self { starts: vec![], zones: vec![] }, 0, 0);
+        let mut spans = Self { starts: vec![], zones: vec![] };
+        let mut inside = 0;
+        let mut ignore = 0;
         for (start, change) in edges {
-            (inside, ignore) = (inside + change[0], ignore + change[1]);
+            inside += change[0];
+            ignore += change[1];
             let zone = if ignore > 0 {
                 IGNORED
             } else if inside > 0 {
@@ -214,8 +225,9 @@ impl Table {
             }
             zone => [zone; 256],
         };
-        let (mut rows, mut starts, mut split) =
-            (Vec::new(), HashMap::default(), HashMap::default());
+        let mut rows = Vec::new();
+        let mut starts = HashMap::default();
+        let mut split = HashMap::default();
         let mut start_of = |top: u32| {
             let zones = row(top << 16, 16);
             if zones.contains(&SPLIT) {
@@ -296,9 +308,11 @@ impl Trie {
 
     #[inline(always)]
     fn zone(&self, address: u128) -> u8 {
-        let (mut entry, mut rest) = (self.root, address);
+        let mut entry = self.root;
+        let mut rest = address;
         while entry & Self::LEAF == 0 {
-            (entry, rest) = (self.nodes[entry as usize][(rest >> 120) as usize], rest << 8);
+            entry = self.nodes[entry as usize][(rest >> 120) as usize];
+            rest <<= 8;
         }
         let span = (entry & !Self::LEAF) as usize;
         let passed =
@@ -341,7 +355,7 @@ mod tests {
     fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
         let mut chunk = Chunk::default();
         chunk.push(Header { source: address, destination: address, ..Default::default() });
-        with_vectors!(|vector| A::locate(vector, zones, &mut chunk));
+        with_vectors!(|vector| zones.locate(vector, &mut chunk));
         chunk.zones[0]
     }
 

@@ -36,7 +36,8 @@ impl Engine for Exact {
     }
 
     fn estimate(&mut self, query: &Query) -> Result<Estimates> {
-        let (mut counts, watched) = (Vec::new(), query.watched.iter().collect::<HashSet<_>>());
+        let mut counts = Vec::new();
+        let watched = query.watched.iter().collect::<HashSet<_>>();
         for (index, &window) in query.windows.iter().enumerate() {
             // A measure's IPv4 pairs are all of one kind, so no host is in both tables.
             let all = self.narrow.counts(index).chain(self.wide.counts(index));

@@ -63,10 +63,12 @@ impl BackgroundPrinter {
         mut printer: Printer<impl Write + Send + 'static>,
         when_full: WhenFull,
     ) -> Result<Self> {
-        let ((queue, reports), (finished, done)) = (bounded::<Arc<Report>>(QUEUE), bounded(1));
+        let (queue, reports) = bounded::<Arc<Report>>(QUEUE);
+        let (finished, done) = bounded(1);
         let waiting = reports.clone();
         threads::spawn("output", move || {
-            let (mut result, mut warning) = (Ok(()), Throttle::default());
+            let mut result = Ok(());
+            let mut warning = Throttle::default();
             for report in reports {
                 // A full disk may be emptied, so each report is tried anew.
                 let Err(error) = printer.print(&report) else { continue };

@@ -30,7 +30,8 @@ pub struct Summary {
 
 impl Summary {
     pub fn new(engine: &'static str, time: Duration, stats: &Stats) -> Self {
-        let (totals, latency) = (stats.totals(), stats.latencies.percentiles());
+        let totals = stats.totals();
+        let latency = stats.latencies.percentiles();
         let occurrences = Occurrence::ALL.into_iter().filter_map(|(occurrence, name, _)| {
             Some((name.strip_prefix("cluster_")?, stats.occurrences(occurrence)))
         });
@@ -43,7 +44,8 @@ impl Summary {
 
     /// Why most packets were skipped, if they were.
     pub fn mostly_skipped(&self) -> Option<String> {
-        let (totals, skipped) = (&self.totals, self.totals.skipped.values().sum::<u64>());
+        let totals = &self.totals;
+        let skipped = self.totals.skipped.values().sum::<u64>();
         let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
         (skipped > totals.packets / 2).then(|| {
             let [skipped, packets, most] =
@@ -74,8 +76,8 @@ impl fmt::Display for Summary {
                 write!(fates, ", {} {fate}", number(count))?;
             }
         }
-        let (packets, rate) =
-            (number(totals.packets), totals.packets as f64 / self.seconds.max(1e-9) / 1e6);
+        let packets = number(totals.packets);
+        let rate = totals.packets as f64 / self.seconds.max(1e-9) / 1e6;
         writeln!(
             f,
             "{packets} packets in {:.2} s ({rate:.2} Mpps), engine {}: {fates}",

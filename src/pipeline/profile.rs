@@ -24,7 +24,7 @@ pub struct SourceProfile {
     /// Whether the source sees a host's packets at all. Nothing is said of other hosts.
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
     /// For a source that goes on when the engine has failed: what the log should say of that.
-    pub without_engine: Option<&'static str>,
+    pub engine_failure_note: Option<&'static str>,
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl Default for SourceProfile {
             alerts_from: Slice(0),
             restart: Restart::RereadsInput,
             covers: Box::new(|_| true),
-            without_engine: None,
+            engine_failure_note: None,
         }
     }
 }

@@ -71,7 +71,7 @@ impl Schedule {
     }
 
     pub fn decide(&mut self, end: &SliceEnd, profile: &SourceProfile) -> Decision {
-        if end.input == InputState::Ended {
+        if end.input == InputState::EndedForNow {
             return Decision::Report;
         }
         if self.reported == Reported::LastSlice {
@@ -123,7 +123,7 @@ mod tests {
             Decision::Report
         );
         assert_eq!(
-            schedule.decide(&end(1, 6 * SECOND, InputState::Ended), &live),
+            schedule.decide(&end(1, 6 * SECOND, InputState::EndedForNow), &live),
             Decision::Report
         );
     }
@@ -137,6 +137,9 @@ mod tests {
             Decision::NotWanted
         );
         assert!(schedule.owes_report());
-        assert_eq!(schedule.decide(&end(2, SECOND, InputState::Ended), &profile), Decision::Report);
+        assert_eq!(
+            schedule.decide(&end(2, SECOND, InputState::EndedForNow), &profile),
+            Decision::Report
+        );
     }
 }

@@ -58,7 +58,7 @@ impl Channel {
     }
 
     fn has_ended(&self) -> bool {
-        self.mark.input == InputState::Ended
+        self.mark.input == InputState::EndedForNow
     }
 }
 
@@ -115,13 +115,18 @@ impl Slices {
         }
     }
 
-    pub fn open(&self) -> Option<Slice> {
+    pub fn open_slice(&self) -> Option<Slice> {
         self.open
     }
 
     /// Gives the senders their batches, each after `prepare` has seen it.
-    pub fn supply(&mut self, mut prepare: impl FnMut(&Batch) -> Result<()>) -> Result<()> {
-        self.channels.iter_mut().try_for_each(|channel| channel.receiver.supply(&mut prepare))
+    pub fn hand_out_empty_batches(
+        &mut self,
+        mut prepare: impl FnMut(&Batch) -> Result<()>,
+    ) -> Result<()> {
+        self.channels
+            .iter_mut()
+            .try_for_each(|channel| channel.receiver.hand_out_empty_batches(&mut prepare))
     }
 
     pub fn next_step(&mut self) -> Step {
@@ -148,7 +153,7 @@ impl Slices {
         let has_no_more =
             |channel: &Channel| channel.has_ended() && channel.slice() <= Some(slice.next());
         let input = if self.channels.iter().all(has_no_more) {
-            InputState::Ended
+            InputState::EndedForNow
         } else {
             InputState::Open
         };
@@ -157,7 +162,7 @@ impl Slices {
 
     /// Ends the open slice as the last, though no channel has.
     pub fn close_last(&mut self) -> Option<SliceEnd> {
-        Some(self.close(self.open?, Loss::None, Instant::now(), InputState::Ended))
+        Some(self.close(self.open?, Loss::None, Instant::now(), InputState::EndedForNow))
     }
 
     /// If the whole window is empty, passes over the further slices in which no channel has anything.
@@ -187,7 +192,8 @@ impl Slices {
         SliceEnd { slice, loss: loss.max(late.loss), backlog, ended_at, input }
     }
 
-    /// The channels that have ended the open slice.
+    /// The channels that have ended the open slice. `None` sorts first, so before the first slice
+    /// any channel that has named one is ahead.
     fn ahead(&self) -> impl Iterator<Item = &Channel> {
         self.channels.iter().filter(|channel| channel.slice() > self.open)
     }

@@ -213,7 +213,8 @@ impl Hasher {
     /// The pair's item in each further tier that it reaches.
     #[inline(always)]
     pub fn upper_items(&self, pair: &Pair<Plain<1>>, mut each: impl FnMut(Item)) {
-        let (reached, mut bits) = (pair.draw.get().trailing_zeros() / TIER_STEP.ilog2(), pair.draw);
+        let reached = pair.draw.get().trailing_zeros() / TIER_STEP.ilog2();
+        let mut bits = pair.draw;
         for tier in 1..self.tiers.min(reached + 1) {
             bits = round(round(bits, self.keys.upper_tiers).add(pair.item[0]), tier);
             each(pair.item().host_key().item(tier * self.slots + self.slot(bits).get()));
@@ -234,7 +235,8 @@ mod tests {
         for difference in bits {
             let mut shared = 0;
             for hasher in hashers.iter().cycle().take(8 * 4096) {
-                let (host, peer) = (rng.u32(..).into(), rng.u32(..));
+                let host = rng.u32(..).into();
+                let peer = rng.u32(..);
                 let item = |peer: u32| hasher.one_pair(host, peer.into()).item();
                 shared += u32::from(item(peer) == item(peer ^ difference));
             }

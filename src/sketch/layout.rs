@@ -218,9 +218,11 @@ mod tests {
         fn an_at_agrees_with_a_plain_timestamp(
             k in any_k(), pool_bits in 10..=32u32, tags: bool, item: u64, seed: u64,
         ) {
-            let (mut layout, mut rng) = (layout(pool_bits, k, tags), fastrand::Rng::with_seed(seed));
+            let mut layout = layout(pool_bits, k, tags);
+            let mut rng = fastrand::Rng::with_seed(seed);
             let block = layout.block(layout.placement.place(Item(item)).cell);
-            let (mut cell, mut plain) = (EMPTY, None::<(u32, u32)>);
+            let mut cell = EMPTY;
+            let mut plain = None::<(u32, u32)>;
             let mean_gap = rng.u32(1..=3 * k);
             for slice in 0..(12 * k).max(200) {
                 let newest = layout.newest(block);
@@ -230,7 +232,8 @@ mod tests {
                     cell = Layout::written(cell, newest, rank, newest - rank);
                     plain = plain.max(Some((slice, tag)));
                 }
-                let (window, rank) = (rng.u32(1..=k), layout.rank(newest, cell.into()));
+                let window = rng.u32(1..=k);
+                let rank = layout.rank(newest, cell.into());
                 let read = (rank < layout.depth(window))
                     .then(|| (slice - rank / layout.tags(), layout.tags() - 1 - rank % layout.tags()));
                 prop_assert_eq!(read, plain.filter(|(set, _)| slice - set < window));

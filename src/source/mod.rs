@@ -19,10 +19,11 @@ pub use wiring::{Progress, Running, Setup, Wiring, run};
 pub trait Source {
     /// Runs on the control thread, until the input ends or the consumer wants to stop:
     ///
-    /// 1. Open a channel for each thread that will feed the worker: [`Wiring::meter`] for frames, or
-    ///    [`Wiring::channel`] for items that are ready made.
+    /// 1. Open a channel for each thread that will feed the worker: [`Wiring::meter`] for anything
+    ///    that still has addresses, or [`Wiring::channel`] for items that a meter has hashed already.
     /// 2. Call [`Wiring::start`] with what the worker must know of this source.
-    /// 3. Start feeding, and call [`Running::announce_ready`].
+    /// 3. Start feeding, and call [`Running::announce_ready`]. Each thread must begin a slice before
+    ///    its first data, and again at every boundary, even when it is idle.
     /// 4. Keep calling [`Running::pass_on_report`].
     /// 5. Drop the channels, or call [`Running::stop_worker`], and give the pipeline back.
     fn run(self, wiring: Wiring<'_>) -> Result<Running<'_>>;

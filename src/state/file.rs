@@ -99,7 +99,9 @@ pub struct FileReader {
 
 impl FileReader {
     pub fn open(path: &Path) -> Result<(Head, Self)> {
-        let (mut file, mut magic, mut version) = (File::open(path)?, [0; 8], [0; 4]);
+        let mut file = File::open(path)?;
+        let mut magic = [0; 8];
+        let mut version = [0; 4];
         let is_ours =
             file.read_exact(&mut magic).and_then(|()| file.read_exact(&mut version)).is_ok()
                 && magic == MAGIC;

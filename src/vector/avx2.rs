@@ -172,8 +172,8 @@ impl Vector for Avx2 {
     fn join(self, high: Self) -> [u64; WIDTH] {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe {
-            let (even, odd) =
-                (_mm256_unpacklo_epi32(self.0, high.0), _mm256_unpackhi_epi32(self.0, high.0));
+            let even = _mm256_unpacklo_epi32(self.0, high.0);
+            let odd = _mm256_unpackhi_epi32(self.0, high.0);
             cast([
                 _mm256_permute2x128_si256::<0x20>(even, odd),
                 _mm256_permute2x128_si256::<0x31>(even, odd),

@@ -199,7 +199,9 @@ mod tests {
         other: [u32; WIDTH],
         bits: u32,
     ) -> Vec<Vec<u32>> {
-        let (a, b, mut room) = (v.load(words.map(|word| word as u32)), v.load(other), [0; WIDTH]);
+        let a = v.load(words.map(|word| word as u32));
+        let b = v.load(other);
+        let mut room = [0; WIDTH];
         let lanewise = [
             a.add(b),
             a.sub(b),
@@ -215,7 +217,8 @@ mod tests {
             a.shl(bits),
             a.shr(bits),
         ];
-        let (kept, (low, high)) = (a.compress(a.at_most(b), &mut room), v.halves(&words));
+        let kept = a.compress(a.at_most(b), &mut room);
+        let (low, high) = v.halves(&words);
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),

@@ -49,7 +49,8 @@ pub fn run(settings: &Settings) -> Result<()> {
         return Ok(printer.rows(&rows).and_then(|()| printer.finish()).map_err(Unwritten)?);
     }
 
-    let (screen, (sender, overviews)) = (Screen::new(client.address, overview), bounded(1));
+    let screen = Screen::new(client.address, overview);
+    let (sender, overviews) = bounded(1);
     std::thread::spawn(move || {
         let mut next = Instant::now();
         loop {

@@ -45,8 +45,8 @@ impl Screen {
     pub fn draw(&self, frame: &mut Frame) {
         let percentiles =
             self.overview.latency.iter().map(|(&stage, latency)| (stage, latency.percentiles));
-        let (header, latency) =
-            (self.header(), with_heading(&latency_table(&percentiles.collect())));
+        let header = self.header();
+        let latency = with_heading(&latency_table(&percentiles.collect()));
         let heights = [
             Constraint::Length(header.height() as u16),
             Constraint::Fill(1),

@@ -36,8 +36,8 @@ impl Gpu {
         let device = Device::get_device(ordinal).map_err(explain)?;
         let name = device.name().map_err(explain)?;
         let attribute = |attribute| device.get_attribute(attribute).map_err(explain);
-        let (major, minor) =
-            (attribute(ComputeCapabilityMajor)?, attribute(ComputeCapabilityMinor)?);
+        let major = attribute(ComputeCapabilityMajor)?;
+        let minor = attribute(ComputeCapabilityMinor)?;
         ensure!(
             major >= 7,
             "{name} has compute capability {major}.{minor}, and the kernels need 7.0"
@@ -45,7 +45,8 @@ impl Gpu {
 
         let _context = Context::new(device).map_err(explain)?;
         let (free, _) = cust::memory::mem_get_info().map_err(explain)?;
-        let (needed, free) = (HumanBytes(bytes), HumanBytes(free as u64));
+        let needed = HumanBytes(bytes);
+        let free = HumanBytes(free as u64);
         ensure!(
             needed.0 <= free.0,
             "the pool needs {needed} of memory, and {name} has {free} free; lower sketch.pool_bits"

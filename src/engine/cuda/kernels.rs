@@ -100,7 +100,8 @@ impl Kernels {
         pool: DevicePool,
         items: &DeviceSlice<Item>,
     ) -> CudaResult<()> {
-        let (module, grid) = (&self.scan, blocks(items.len()));
+        let module = &self.scan;
+        let grid = blocks(items.len());
         // SAFETY: the arguments are the kernel's, and the layout keeps every cell within the pool.
         unsafe {
             launch!(module.scan<<<grid, THREADS, 0, stream>>>(
@@ -118,7 +119,8 @@ impl Kernels {
         readings: &DeviceSlice<Reading>,
     ) -> CudaResult<()> {
         assert!(readings.len() >= probes.len() * MAX_WINDOWS && !windows.is_empty());
-        let (module, grid) = (&self.estimate, probes.len() as u32);
+        let module = &self.estimate;
+        let grid = probes.len() as u32;
         // SAFETY: the arguments are the kernel's, and each block has a probe and room to answer.
         unsafe {
             launch!(module.estimate<<<grid, THREADS, 0, stream>>>(
@@ -137,7 +139,8 @@ impl Kernels {
         total: &DeviceSlice<u32>,
     ) -> CudaResult<()> {
         assert!(!total.is_empty());
-        let (module, grid) = (&self.estimate, blocks(cells.len() / SWEEP));
+        let module = &self.estimate;
+        let grid = blocks(cells.len() / SWEEP);
         // SAFETY: the arguments are the kernel's, and the cells lie within the pool.
         unsafe {
             launch!(module.count_inactive<<<grid, THREADS, 0, stream>>>(
@@ -154,7 +157,8 @@ impl Kernels {
         due: [u32; 2],
     ) -> CudaResult<()> {
         let [at_zero, at_k] = due.map(|block| pool.layout.cells_of(block));
-        let (module, grid) = (&self.preserve, blocks(at_zero.len() / SWEEP));
+        let module = &self.preserve;
+        let grid = blocks(at_zero.len() / SWEEP);
         // SAFETY: the arguments are the kernel's, and both blocks lie within the pool.
         unsafe {
             launch!(module.preserve<<<grid, THREADS, 0, stream>>>(

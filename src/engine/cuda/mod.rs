@@ -182,8 +182,8 @@ impl Pool for CudaPool {
     fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         self.poll()?;
         self.scan_streams.rotate_left(1);
-        let (scan_stream, target) =
-            (&mut self.scan_streams[0], DevicePool::new(self.layout, &self.cells));
+        let scan_stream = &mut self.scan_streams[0];
+        let target = DevicePool::new(self.layout, &self.cells);
         scan_stream.finish().map_err(explain)?;
         let mut items = scan_stream.items.index(..batch.items.len());
         let batch = scan_stream.batch.insert(batch);

@@ -46,7 +46,8 @@ impl At {
                 .checked_div(self.size / (blocks - 1))
                 .map_or(blocks - 1, |block| block.min(blocks - 1)),
             Blocks::Even => {
-                let (a, b) = (self.size / blocks, self.size % blocks);
+                let a = self.size / blocks;
+                let b = self.size % blocks;
                 if i < a * (blocks - b + 1) { i / a } else { (i + blocks - b) / (a + 1) }
             }
         }
@@ -184,7 +185,8 @@ mod tests {
         fn a_packed_at_agrees_with_a_plain_timestamp(k in 1..200u32, size in 8..600usize, is_even: bool, seed: u64) {
             let mut at = At::new(k, size, if is_even { Blocks::Even } else { Blocks::Remainder });
             let mut pool = Packed::new(size, at.bits(), at.init()).unwrap();
-            let (mut plain, mut rng) = (vec![None; size], fastrand::Rng::with_seed(seed));
+            let mut plain = vec![None; size];
+            let mut rng = fastrand::Rng::with_seed(seed);
             for t in 0..8 * u64::from(k) {
                 for i in (0..rng.usize(..=size / k as usize + 1)).map(|_| rng.usize(..size)) {
                     pool.set(i, at.set_at(i, 0));

@@ -13,7 +13,8 @@ pub struct Packed {
 impl Packed {
     /// `bits` is up to 57, or 64: a counter must lie within eight bytes.
     pub fn new(length: usize, bits: u32, value: u64) -> Result<Self> {
-        let (bits, size) = (bits as usize, Self::memory(length, bits) as usize);
+        let size = Self::memory(length, bits) as usize;
+        let bits = bits as usize;
         let mut packed = Self { bytes: HugeArray::new(size, 0)?, bits, length };
         // Eight counters fill whole bytes, and the rest repeats those.
         (0..8).for_each(|index| packed.set(index, value));
@@ -36,7 +37,8 @@ impl Packed {
     /// The eight bytes around a counter: where they start, their value, and the counter's shift.
     #[inline]
     fn word(&self, index: usize) -> (usize, u64, usize) {
-        let (byte, shift) = (index * self.bits / 8, index * self.bits % 8);
+        let byte = index * self.bits / 8;
+        let shift = index * self.bits % 8;
         (byte, bytemuck::pod_read_unaligned::<u64>(&self.bytes[byte..byte + 8]).to_le(), shift)
     }
 

@@ -86,7 +86,7 @@ impl Overloaded {
         let stats = Arc::new(Stats::default());
         let (sender, mut receiver) =
             channel::open("", resolved.engine.batch, 16, WhenFull::Lose, &stats).unwrap();
-        receiver.supply(|_| Ok(())).unwrap();
+        receiver.hand_out_empty_batches(|_| Ok(())).unwrap();
         let meter =
             ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
         let engine = engine::build(&resolved.engine, &resolved.sketch, &ThreadPlan::ALONE).unwrap();

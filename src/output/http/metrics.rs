@@ -17,7 +17,8 @@ use crate::wire::packet::Skip;
 type Labels = Vec<(&'static str, String)>;
 
 pub fn text(status: Arc<Status>) -> String {
-    let (mut registry, mut text) = (Registry::with_prefix("vate"), String::new());
+    let mut registry = Registry::with_prefix("vate");
+    let mut text = String::new();
     registry.register_collector(Box::new(Metrics(status)));
     text::encode_registry(&mut text, &registry).expect("a string takes any text");
     text
@@ -67,7 +68,8 @@ impl Collector for Metrics {
 
 impl Metrics {
     fn packets(&self, writer: &mut Writer) -> fmt::Result {
-        let (stats, totals) = (&self.0.stats, self.0.stats.totals());
+        let stats = &self.0.stats;
+        let totals = self.0.stats.totals();
         let engine = stats.engine().map(|engine| (vec![("kind", engine.into())], 1.0));
         writer.family(
             Gauge,
@@ -166,8 +168,8 @@ impl Metrics {
                     .partition_point(|(bound, _)| *bound < step.value_iterated_to() as f64 / 1e9);
                 buckets[bucket].1 += step.count_at_value();
             }
-            let (labels, sum) =
-                ([("stage", stage.name())], histogram.mean() * histogram.len() as f64 / 1e9);
+            let labels = [("stage", stage.name())];
+            let sum = histogram.mean() * histogram.len() as f64 / 1e9;
             family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
                 sum,
                 histogram.len(),

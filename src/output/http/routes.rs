@@ -78,7 +78,8 @@ async fn host(
     State(status): Shared,
     Path(address): Path<String>,
 ) -> Result<Json<Vec<Row>>, Refusal> {
-    let (Prefix(host), (reply, answer)) = (parse(&address)?, tokio::sync::oneshot::channel());
+    let Prefix(host) = parse(&address)?;
+    let (reply, answer) = tokio::sync::oneshot::channel();
     status
         .worker
         .try_send(Request::CountAddress(host.addr(), Box::new(|rows| drop(reply.send(rows)))));
@@ -95,7 +96,8 @@ async fn host(
 }
 
 async fn history(State(status): Shared, Path(address): Path<String>) -> Result<Response, Refusal> {
-    let (Prefix(host), history) = (parse(&address)?, status.history());
+    let Prefix(host) = parse(&address)?;
+    let history = status.history();
     let rows = history.iter().flat_map(|rows| rows.iter()).filter(|row| row.host.0.contains(&host));
     Ok(Json(rows.collect::<Vec<_>>()).into_response())
 }

@@ -91,7 +91,8 @@ impl Status {
 
     /// Keeps the rates and the last minute's latencies up to date.
     pub async fn keep_time(&self) {
-        let (mut before, mut since) = (self.stats.totals(), Instant::now());
+        let mut before = self.stats.totals();
+        let mut since = Instant::now();
         for second in 0u64.. {
             if second % SECONDS_BETWEEN_SNAPSHOTS == 0 {
                 let mut snapshots = lock(&self.snapshots);
@@ -99,13 +100,15 @@ impl Status {
                 snapshots.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let (now, seconds) = (self.stats.totals(), since.elapsed().as_secs_f64());
+            let now = self.stats.totals();
+            let seconds = since.elapsed().as_secs_f64();
             let rate = |now: u64, before| ((now - before) as f64 / seconds) as u64;
             *lock(&self.rates) = Rates {
                 packets: rate(now.packets, before.packets),
                 forwarded: rate(now.forwarded, before.forwarded),
             };
-            (before, since) = (now, Instant::now());
+            before = now;
+            since = Instant::now();
         }
     }
 }

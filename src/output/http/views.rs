@@ -75,7 +75,8 @@ pub struct Overview {
 
 impl Overview {
     pub fn of(status: &Status) -> Self {
-        let (engine, totals) = (status.stats.engine().map(String::from), status.stats.totals());
+        let engine = status.stats.engine().map(String::from);
+        let totals = status.stats.totals();
         let blank = Self {
             engine,
             totals,

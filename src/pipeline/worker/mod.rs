@@ -61,9 +61,9 @@ impl Worker {
             sketch: plan.sketch,
             stats: plan.stats,
         };
-        worker
-            .slices
-            .supply(|batch| worker.engine.call(|engine| engine.register(batch)).map(drop))?;
+        worker.slices.hand_out_empty_batches(|batch| {
+            worker.engine.call(|engine| engine.register(batch)).map(drop)
+        })?;
         // The window is still empty, so an engine that has failed so far has lost nothing.
         worker.engine.take_lost_window();
         worker.restore(plan.restored)?;
@@ -72,7 +72,7 @@ impl Worker {
 
     pub fn run(mut self) -> WorkerExit {
         let result = self.work();
-        if let (Err(error), Some(consequence)) = (&result, self.source.without_engine) {
+        if let (Err(error), Some(consequence)) = (&result, self.source.engine_failure_note) {
             log::error!("the engine failed; {consequence}: {error:#}");
         }
         // A periodic save that is under way gives up, and so makes way for the last.
@@ -101,7 +101,7 @@ impl Worker {
                 }
                 Step::Done => return self.finish(),
             }
-            if let Some(slice) = self.slices.open() {
+            if let Some(slice) = self.slices.open_slice() {
                 self.note_engine_failure(slice);
             }
         }
@@ -116,7 +116,7 @@ impl Worker {
         self.engine.scan(batch)
     }
 
-    /// Ends a slice: reports on it, then ages the two blocks whose turn it is.
+    /// Ends a slice: reports on it, then slides the window by one slice (the paper's *preserve*).
     fn close_slice(&mut self, end: &SliceEnd) -> Result<()> {
         self.losses.note(end.loss, end.slice);
         self.losses.note_backlog(end.slice, end.backlog);
@@ -141,7 +141,7 @@ impl Worker {
 
     /// Once every sender is gone.
     fn finish(&mut self) -> Result<()> {
-        if let (None, Some(observer)) = (self.slices.open(), &mut self.observer) {
+        if let (None, Some(observer)) = (self.slices.open_slice(), &mut self.observer) {
             observer.input_was_empty()?;
         }
         // Only a channel that was missing can leave anything behind the last slice.

@@ -58,7 +58,7 @@ impl Worker {
         }
         let oldest = self.requests.queries.first();
         if oldest.is_some_and(|query| query.since.elapsed() > QUERY_WAIT)
-            && let Some(slice) = self.slices.open()
+            && let Some(slice) = self.slices.open_slice()
         {
             self.answer_queries(slice)?;
         }
@@ -66,7 +66,7 @@ impl Worker {
     }
 
     fn handle(&mut self, request: Request) -> Result<()> {
-        match (request, self.slices.open()) {
+        match (request, self.slices.open_slice()) {
             (Request::Stop, _) => self.requests.close(),
             (Request::Reload(parameters), open) => {
                 let slice = open.unwrap_or_default();

@@ -38,7 +38,7 @@ impl Worker {
 
     /// At the end, when nothing else is left to do.
     pub(super) fn save(&mut self) -> Result<()> {
-        let Some(open) = self.slices.open() else { return Ok(()) };
+        let Some(open) = self.slices.open_slice() else { return Ok(()) };
         let (Some(head), Some(parameters)) = (self.head(open), &self.persistence.parameters) else {
             return Ok(());
         };

@@ -52,8 +52,10 @@ proptest! {
         k in prop_oneof![1..700u32, Just(8191)], slots in any_slots(), tags: bool, tier in 0..5u32,
         threads in 1..3usize, seed: u64,
     ) {
-        let (mut pool, mut rng) = (pool(k, slots, tags, threads), fastrand::Rng::with_seed(seed));
-        let (layout, last) = (pool.layout, rng.u32(..5 * k));
+        let mut pool = pool(k, slots, tags, threads);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let layout = pool.layout;
+        let last = rng.u32(..5 * k);
         let mut plain = vec![None; layout.cells()];
         for slice in 0..=last {
             pool.preserve();

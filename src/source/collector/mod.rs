@@ -111,7 +111,10 @@ impl Source for Collector {
         // with every edge down.
         let mut own_clock = None;
         if self.until == Until::Interrupted {
-            own_clock.insert(wiring.channel("the clock", 0, WhenFull::Lose)?).end_input();
+            let mut sender = wiring.channel("the clock", 0, WhenFull::Lose)?;
+            // So the worker never waits for it. Its later marks still close slices.
+            sender.end_input();
+            own_clock = Some(sender);
         }
 
         let mut running = wiring.start(self.profile(&sketch, live.clone()))?;

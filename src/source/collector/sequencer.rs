@@ -129,7 +129,7 @@ mod tests {
         let size = BatchSize::new(1024, 1, 5);
         let (sender, mut receiver) =
             channel::open("", size, 8, WhenFull::Lose, &Default::default()).unwrap();
-        receiver.supply(|_| Ok(())).unwrap();
+        receiver.hand_out_empty_batches(|_| Ok(())).unwrap();
         let second = Duration::from_secs(1);
         let limits = Limits {
             slice_length: SliceLength(second),

@@ -59,7 +59,8 @@ impl Workload {
     }
 
     pub fn pairs(&self) -> impl ExactSizeIterator<Item = TrafficPair> + use<> {
-        let (truth, mut rng) = (self.truth(), Rng::with_seed(!self.seed));
+        let truth = self.truth();
+        let mut rng = Rng::with_seed(!self.seed);
         let (tail, attacks) = truth.split_at(self.hosts as usize);
         let mut backbone: Vec<TrafficPair> = Vec::new();
         for &(host, peers) in tail {

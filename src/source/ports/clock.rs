@@ -28,8 +28,8 @@ impl SliceClock {
     }
 
     fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {
-        let (slice, into) =
-            (wall.as_nanos() / length.as_nanos(), wall.as_nanos() % length.as_nanos());
+        let slice = wall.as_nanos() / length.as_nanos();
+        let into = wall.as_nanos() % length.as_nanos();
         let ends = now + length - Duration::from_nanos(into as u64);
         Self { length, slice: Slice(slice as u64), ends, skew }
     }
@@ -73,12 +73,14 @@ mod tests {
     /// Steps the wall clock after the third slice. Gives each slice's number and its end in
     /// wall-clock milliseconds.
     fn slices_after_a_step_of(millis: i64) -> Vec<(u64, u64, i64)> {
-        let (start, wall) = (Instant::now(), 1_000_400);
+        let start = Instant::now();
+        let wall = 1_000_400;
         let second = Duration::from_secs(1);
         let mut clock =
             SliceClock::starting(second, Arc::default(), start, Duration::from_millis(wall as u64));
         let turn = |turn| {
-            let (ended, now) = (clock.slice.0, clock.ends);
+            let ended = clock.slice.0;
+            let now = clock.ends;
             let wall = wall + (now - start).as_millis() as i64 + if turn >= 3 { millis } else { 0 };
             assert!(!clock.turn_at(now - Duration::from_nanos(1), Duration::ZERO));
             assert!(clock.turn_at(now, Duration::from_millis(wall as u64)));

@@ -90,7 +90,8 @@ impl Machine {
     }
 
     fn lacks_of(&self, port: &PortSpec) -> Vec<String> {
-        let (name, device) = (&port.name, format!("bus/pci/devices/{}", port.name));
+        let name = &port.name;
+        let device = format!("bus/pci/devices/{}", port.name);
         if port.is_virtual {
             let missing = port
                 .values("iface")
@@ -107,7 +108,8 @@ impl Machine {
         }
         let link = fs::read_link(self.sys.join(&device).join("driver")).unwrap_or_default();
         let driver = link.file_name().and_then(|name| name.to_str()).unwrap_or("no driver");
-        let (is_bound, mut lacks) = (DRIVERS.contains(&driver), Vec::new());
+        let is_bound = DRIVERS.contains(&driver);
+        let mut lacks = Vec::new();
         if !is_bound {
             lacks.push(format!("port {name} is bound to {driver}; run: modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci {name}"));
         }
@@ -160,8 +162,8 @@ mod tests {
             std::os::unix::fs::symlink(format!("../drivers/{driver}"), link).unwrap();
         };
         let config = Config::with(&["dpdk.ports=['3b:00.0']", "dpdk.mode=tap"]).unwrap().dpdk;
-        let (machine, ports) =
-            (Machine { sys: sys.path().into() }, PortSpec::all(&config).unwrap());
+        let machine = Machine { sys: sys.path().into() };
+        let ports = PortSpec::all(&config).unwrap();
         let lacks = |lcore| machine.lacks(&ports, &config, &[lcore], &[3]).join("\n");
         assert!(lacks(0).contains("not a PCI device of this machine"));
 

@@ -76,7 +76,8 @@ impl<'a> Lcore<'a> {
         control: &'a LcoreControl,
         classifiers: ClassifierReceiver,
     ) -> (Self, LatencyReceiver) {
-        let ((filled, control_filled), (control_blank, blank)) = (bounded(2), bounded(2));
+        let (filled, control_filled) = bounded(2);
+        let (control_blank, blank) = bounded(2);
         let _ = control_blank.try_send(histogram());
         let lcore =
             Self { routes, meter, control, latency: histogram(), filled, blank, classifiers };
@@ -107,7 +108,8 @@ impl<'a> Lcore<'a> {
                 if burst.is_empty() {
                     continue;
                 }
-                let (started, received) = (stopwatch.now(), burst.len() as u64);
+                let started = stopwatch.now();
+                let received = burst.len() as u64;
                 self.meter.feed(LinkType::ETHERNET, burst.frames());
                 traffic.received.add(received);
                 if let Some(tx) = tx {

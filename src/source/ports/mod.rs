@@ -65,7 +65,7 @@ impl Source for PortSource {
             live: Arc::new(true.into()),
             skew: skew.clone(),
             restart: Restart::LosesInput,
-            without_engine: Some("packets are forwarded but no longer measured"),
+            engine_failure_note: Some("packets are forwarded but no longer measured"),
             ..Default::default()
         })?;
 

@@ -40,7 +40,8 @@ impl<'eal> Probed<'eal> {
         let find = |spec: &PortSpec| Device::find(eal, &spec.name).with_context(|| spec.hint());
         let devices = specs.iter().map(find).collect::<Result<Vec<_>>>()?;
         let rx_queues = |port: usize| {
-            let (most, spec) = (devices[port].max_rx_queues(), &specs[port]);
+            let most = devices[port].max_rx_queues();
+            let spec = &specs[port];
             let wanted = spec.rx_queues(dpdk, lcores);
             if wanted > most && dpdk.queues > 0 {
                 log::warn!(
@@ -137,7 +138,8 @@ impl LossWatch {
 
     /// Charges the losses since the last look to the slice being filled.
     pub fn look(&mut self, ports: &Ports) {
-        let (mut missed, mut received) = (0, 0);
+        let mut missed = 0;
+        let mut received = 0;
         for (port, counters) in &ports.ports {
             // A driver without counters knows of no loss.
             let losses = port.losses().unwrap_or_default();

@@ -31,7 +31,8 @@ impl PortSpec {
     fn new(entry: &str, dpdk: &Dpdk) -> Result<Self> {
         let (name, arguments) = entry.split_at(entry.find(',').unwrap_or(entry.len()));
         let pci = pci_address(name);
-        let (is_virtual, name) = (pci.is_none(), pci.unwrap_or_else(|| name.into()));
+        let is_virtual = pci.is_none();
+        let name = pci.unwrap_or_else(|| name.into());
         let mut spec =
             Self { device: format!("{name}{arguments}"), name, is_virtual, looped: None };
         if spec.is("af_packet")
@@ -147,13 +148,17 @@ fn is_software(dpdk: &Dpdk) -> bool {
 
 /// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
 fn survey(path: &str, whole: bool) -> Result<(u32, usize)> {
-    let (mut packets, mut longest, mut link) = (0, 0, LinkType::ETHERNET);
+    let mut packets = 0;
+    let mut longest = 0;
+    let mut link = LinkType::ETHERNET;
     // A pipe can be read only once.
     if std::fs::metadata(path)?.is_file() {
         let mut reader = CaptureReader::new(Box::new(File::open(path)?))?;
         // Damage ends the capture for net_pcap too.
         let _ = reader.read(|frame| {
-            (packets, longest, link) = (packets + 1, longest.max(frame.bytes.len()), frame.link);
+            packets += 1;
+            longest = longest.max(frame.bytes.len());
+            link = frame.link;
             whole && link == LinkType::ETHERNET
         });
     }

@@ -40,7 +40,8 @@ fn source(tunnels: &[Tunnel], link: u16, frame: &[u8]) -> Result<u8, Skip> {
 }
 
 fn links() -> Vec<(u16, Vec<u8>)> {
-    let (four, six) = (v4(INNER, 17, &udp(53, b"")), v6(INNER, 17, &udp(53, b"")));
+    let four = v4(INNER, 17, &udp(53, b""));
+    let six = v6(INNER, 17, &udp(53, b""));
     let plain = ethernet(&[8, 0], &four);
     let before = |link, header: &[u8], packet: &[u8]| (link, [header, packet].concat());
     let typed = |header: &[u8], packet: &[u8]| (1, ethernet(header, packet));
@@ -74,7 +75,8 @@ fn links() -> Vec<(u16, Vec<u8>)> {
 }
 
 fn tunnels() -> Vec<(Tunnel, Vec<u8>)> {
-    let (four, six) = (v4(INNER, 17, &udp(53, b"")), v6(INNER, 17, &udp(53, b"")));
+    let four = v4(INNER, 17, &udp(53, b""));
+    let six = v6(INNER, 17, &udp(53, b""));
     let frame = ethernet(&[0x81, 0, 0, 1, 8, 0], &four);
     let gre = |header: &[u8], inner: &[u8]| v4(OUTER, 47, &[header, inner].concat());
     let on =
@@ -193,7 +195,8 @@ fn ports_are_found_behind_options_extensions_and_a_length_of_zero() {
         Packet::V6(header) => header.transport.ports,
     };
     let mut offloaded = v4(1, 6, &[&[1; 4], &udp(80, b"")[..]].concat());
-    (offloaded[0], offloaded[3]) = (0x46, 0);
+    offloaded[0] = 0x46;
+    offloaded[3] = 0;
     assert_eq!(ports(&offloaded), Ports::Known(7, 80));
     let extensions = [[44, 0, 1, 4, 0, 0, 0, 0], [17, 0, 0, 1, 0, 0, 0, 1]].concat();
     assert_eq!(ports(&v6(1, 0, &[extensions, udp(80, b"")].concat())), Ports::Known(7, 80));
@@ -212,7 +215,8 @@ proptest! {
     #[test]
     fn addresses_and_ports_agree_with_etherparse(ends: [u128; 2], ports: (u16, u16), is_v6: bool, vlan: bool) {
         let link = PacketBuilder::ethernet2([1; 6], [2; 6]);
-        let ([a, b], [c, d]) = (ends.map(u128::to_be_bytes), ends.map(|end| (end as u32).to_be_bytes()));
+        let [a, b] = ends.map(u128::to_be_bytes);
+        let [c, d] = ends.map(|end| (end as u32).to_be_bytes());
         let ip = match (vlan, is_v6) {
             (false, false) => link.ipv4(c, d, 64),
             (false, true) => link.ipv6(a, b, 64),
