@@ -16,15 +16,19 @@ use anyhow::Result;
 
 use super::item::Item;
 use super::layout::{EMPTY, Layout};
+use super::placement::LINE;
 use super::survey::{Probe, ReadPool, Reading};
 use crate::memory::HugeArray;
-use crate::vector::{as_atomic, with_vectors};
+use crate::vector::{as_atomic, prefetch, with_vectors};
 pub use scan::Share;
 use survey::Surveyor;
 pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
 /// Probes that a thread takes at a time.
 const PROBES_AT_ONCE: usize = 64;
+
+/// How far a preserve prefetches ahead of itself.
+const LINES_AHEAD: usize = 64;
 
 pub struct CpuPool {
     layout: Layout,
@@ -66,8 +70,17 @@ impl CpuPool {
             let layout = self.layout;
             let newest = layout.newest(block);
             let cells = &mut self.cells[layout.cells_of(block)];
-            with_vectors!(|_| for cell in cells {
-                *cell = layout.preserved(*cell, newest);
+            with_vectors!(|_| {
+                let lines = cells.len() / LINE;
+                for line in 0..lines {
+                    prefetch(cells, (line + LINES_AHEAD) * LINE);
+                    for cell in &mut cells.as_chunks_mut::<LINE>().0[line] {
+                        *cell = layout.preserved(*cell, newest);
+                    }
+                }
+                for cell in &mut cells[lines * LINE..] {
+                    *cell = layout.preserved(*cell, newest);
+                }
             });
         }
     }

@@ -12,6 +12,9 @@ use crate::sync::lock;
 /// The longest that a thread polls for the others to finish, before it sleeps.
 const LONGEST_SPIN: Duration = Duration::from_millis(1);
 
+/// Time enough for a helper that was polling to see the end of the work, and to return.
+const HELPERS_RETURN: Duration = Duration::from_micros(3);
+
 /// With few items or samples in a batch, waking another thread costs more than it saves.
 pub fn is_worth_sharing(length: usize) -> bool {
     length >= 2048
@@ -120,6 +123,11 @@ impl Threads {
                 }
             });
             work_and_wait(0);
+            // The scope would put this thread to sleep if a helper had yet to return.
+            let deadline = Instant::now() + HELPERS_RETURN;
+            while Instant::now() < deadline {
+                std::hint::spin_loop();
+            }
         });
     }
 }
