@@ -57,8 +57,10 @@ pub struct Surveyor<'a> {
     /// Of the probe being read, and of the next, whose lines are fetched meanwhile.
     lines: Lines,
     next_lines: Lines,
-    /// A tally index for each slot, and then just those of the active cells.
+    /// A tally index for each slot of the lines that are not wholly empty, and how many lines those are.
     indexes: Vec<[u16; LINE]>,
+    indexed_lines: usize,
+    /// The tally indexes of just the active cells.
     active: Vec<u16>,
     /// For each age of the longest window. They are all zero between probes.
     by_age: Vec<Cohort>,
@@ -74,6 +76,7 @@ impl<'a> Surveyor<'a> {
             lines: Lines::default(),
             next_lines: Lines::default(),
             indexes: Vec::new(),
+            indexed_lines: 0,
             active: Vec::new(),
             by_age: vec![Cohort::default(); longest],
         }
@@ -149,9 +152,16 @@ impl<'a> Surveyor<'a> {
         }
         let mut hits = splat(0);
         let mut active = splat(0);
-        for (number, indexes) in self.indexes[..count].iter_mut().enumerate() {
+        let all_indexes = &mut self.indexes[..count];
+        let mut indexed = 0;
+        for number in 0..count {
             prefetch(cells, upcoming[number] as usize);
             let mut line = &cells.as_chunks::<LINE>().0[first_cells[number] as usize / LINE];
+            if line.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
+                continue;
+            }
+            let indexes = &mut all_indexes[indexed];
+            indexed += 1;
             let cut_line;
             if number * LINE < slots.start || (number + 1) * LINE > slots.end {
                 cut_line = only_slots(line, number * LINE, &slots);
@@ -179,6 +189,7 @@ impl<'a> Surveyor<'a> {
                 hits = hits.sub(kind.equals(splat(HIT)).and(is_active));
             }
         }
+        self.indexed_lines = indexed;
         let sum = |lanes: V::Shorts| lanes.to_array().into_iter().map(u32::from).sum::<u32>();
         (sum(hits), slots.len() as u32 - sum(active))
     }
@@ -187,8 +198,8 @@ impl<'a> Surveyor<'a> {
     fn tally_indexes(&mut self, vector: impl Vector) {
         let tallies: &mut [u32] = bytemuck::cast_slice_mut(&mut self.by_age);
         let last_tally = vector.shorts([tallies.len() as u16 - 1; SHORTS]);
-        let indexes = self.indexes.as_flattened();
-        self.active.resize(indexes.len(), 0);
+        let indexes = self.indexes[..self.indexed_lines].as_flattened();
+        self.active.resize(self.indexes.len() * LINE, 0);
         let active = &mut self.active[..];
         let mut length = 0;
         for &indexes in indexes.as_chunks().0 {
