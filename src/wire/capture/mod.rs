@@ -118,25 +118,30 @@ enum ByteOrder {
 impl ByteOrder {
     #[inline(always)]
     fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        u16::from_le_bytes(self.little_endian(bytes, at))
+        match self {
+            Self::Little => u16::from_le_bytes(bytes_at(bytes, at)),
+            Self::Big => u16::from_be_bytes(bytes_at(bytes, at)),
+        }
     }
 
     #[inline(always)]
     fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        u32::from_le_bytes(self.little_endian(bytes, at))
-    }
-
-    fn u64(self, bytes: &[u8], at: usize) -> u64 {
-        u64::from_le_bytes(self.little_endian(bytes, at))
+        match self {
+            Self::Little => u32::from_le_bytes(bytes_at(bytes, at)),
+            Self::Big => u32::from_be_bytes(bytes_at(bytes, at)),
+        }
     }
 
     #[inline(always)]
-    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
-        let mut field = [0; N];
-        field.copy_from_slice(&bytes[at..at + N]);
-        if self == Self::Big {
-            field.reverse();
+    fn u64(self, bytes: &[u8], at: usize) -> u64 {
+        match self {
+            Self::Little => u64::from_le_bytes(bytes_at(bytes, at)),
+            Self::Big => u64::from_be_bytes(bytes_at(bytes, at)),
         }
-        field
     }
+}
+
+#[inline(always)]
+fn bytes_at<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    *bytes[at..].first_chunk().expect("the caller has checked the length")
 }
