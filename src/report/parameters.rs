@@ -14,11 +14,13 @@ pub struct Parameters {
     /// In the longest window.
     pub slices: u32,
     pub measures: Vec<MeasureName>,
-    /// The windows of rows; and those with the windows of alerts. Both come shortest first.
+    /// The windows that get rows, shortest first.
     pub reported_windows: Vec<u32>,
+    /// The windows that get rows or have alerts, shortest first.
     pub counted_windows: Vec<u32>,
-    /// The least count that makes a row; and the least that makes a row or an alert. Neither is 0.
+    /// The least count that makes a row. It is never 0.
     pub min: u64,
+    /// The least count that makes a row or an alert. It is never 0.
     pub lowest_threshold: u64,
     /// The most rows for each measure and window; 0 is all.
     pub top: usize,

@@ -187,8 +187,8 @@ impl Pool for CudaPool {
         scan_stream.finish().map_err(explain)?;
         let mut items = scan_stream.items.index(..batch.items.len());
         let batch = scan_stream.batch.insert(batch);
-        // SAFETY: the scan_stream holds the batch and `items` until the stream has drained, and `cells`
-        // drops after the scan_streams. Scans on other streams may run meanwhile, since all use atomics.
+        // SAFETY: `scan_stream` holds the batch and `items` until the stream has drained, and `cells`
+        // drops after the streams. Scans on other streams may run meanwhile, since all use atomics.
         let queued = unsafe {
             (items.async_copy_from(&batch.items[..], &scan_stream.stream.stream)).and_then(|()| {
                 scan_stream.stream.launch(|stream| self.kernels.scan(stream, target, &items))

@@ -34,7 +34,7 @@ impl ThreadPlan {
     /// The calling thread alone.
     pub const ALONE: Self = Self { threads: 1, scanners: 1, cores: Vec::new() };
 
-    /// Pins the calling thread as the thread_plan's `member`.
+    /// Pins the calling thread to the CPU of this `member`, where the worker is member 0.
     pub fn pin(&self, member: usize) {
         if let Some(&id) = self.cores.iter().cycle().nth(member)
             && !core_affinity::set_for_current(CoreId { id })
