@@ -7,7 +7,6 @@ use anyhow::{Result, anyhow};
 use super::baselines::RandomAccess;
 use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos};
-use crate::channel::BatchGuard;
 use crate::config::Resolved;
 use crate::daemon::Cores;
 use crate::sketch::cpu::{CpuPool, Share, ThreadPlan, Threads};
@@ -35,15 +34,24 @@ fn measure(resolved: &Resolved, thread_plan: &ThreadPlan) -> Result<Vec<Comparis
     let threads = Threads::start(thread_plan)?;
     let mut pool = CpuPool::new(layout, threads.clone())?;
 
+    let batches: Vec<&[Item]> = batches.iter().map(|batch| &batch.items[..]).collect();
+    let at_once = pool.batches_at_once();
+    let alone = |pool: &mut CpuPool| {
+        nanos_for_each_item(&batches, || batches.iter().for_each(|items| pool.write_alone(items)))
+    };
+
     let scaling = median_round(ROUNDS, || {
-        let shared = nanos_for_each_item(&batches, |items| pool.write(items))?;
-        Ok([shared, nanos_for_each_item(&batches, |items| pool.write_alone(items))?])
+        let write = || batches.chunks(at_once).for_each(|batches| pool.write_each(batches));
+        Ok([nanos_for_each_item(&batches, write)?, alone(&mut pool)?])
     })?;
     let mut share = Share::all(&layout, 2).remove(0);
     let repeated = median_round(ROUNDS, || {
-        let pick = |items: &[Item]| with_vectors!(|vector| share.pick(vector, layout, items));
-        let picking = nanos_for_each_item(&batches, pick)?;
-        Ok([picking, nanos_for_each_item(&batches, |items| pool.write_alone(items))?])
+        let pick = || {
+            for items in &batches {
+                with_vectors!(|vector| share.pick(vector, layout, items));
+            }
+        };
+        Ok([nanos_for_each_item(&batches, pick)?, alone(&mut pool)?])
     })?;
 
     let line = |name, case: &str, baseline, costs| {
@@ -65,15 +73,14 @@ fn measure(resolved: &Resolved, thread_plan: &ThreadPlan) -> Result<Vec<Comparis
     ])
 }
 
-fn nanos_for_each_item(batches: &[BatchGuard], mut work: impl FnMut(&[Item])) -> Result<f64> {
-    let items: usize = batches.iter().map(|batch| batch.items.len()).sum();
-    let mut pass = || {
-        batches.iter().for_each(|batch| work(&batch.items));
-        Ok(())
-    };
+fn nanos_for_each_item(batches: &[&[Item]], mut pass: impl FnMut()) -> Result<f64> {
+    let items: usize = batches.iter().map(|items| items.len()).sum();
     // The first pass brings the pool's lines into the caches of the threads that now own them.
-    pass()?;
-    let time = nanos(pass)?;
+    pass();
+    let time = nanos(|| {
+        pass();
+        Ok(())
+    })?;
     Ok(time / items as f64)
 }
 

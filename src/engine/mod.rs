@@ -19,6 +19,7 @@ use crate::sketch::cpu::{CpuPool, ThreadPlan, Threads};
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::ReadPool;
 use crate::sketch::{Count, Host};
+use cpu::MemoryPool;
 pub use parameters::{Blocks, CounterKind, EngineKind, Method, Parameters};
 pub use section::Section;
 pub use sketched::Sketched;
@@ -187,7 +188,7 @@ fn tuned(
     let pool_threads = threads.clone();
     let on_cpu: FallbackPool = Box::new(move || {
         let pool = CpuPool::new(layout, pool_threads).context("sketch.pool_bits is too large")?;
-        Ok(Box::new(pool))
+        Ok(Box::new(MemoryPool::new(pool)))
     });
     let on_gpu = || -> Result<Box<dyn Pool>> {
         let pool = cuda::CudaPool::new(parameters, layout)?;

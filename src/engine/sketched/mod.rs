@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use anyhow::{Error, Result};
 
+use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{Batch, BatchGuard};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::counting::{Counting, Target};
-use crate::sketch::cpu::{CpuPool, Threads, is_worth_sharing};
+use crate::sketch::cpu::{Threads, is_worth_sharing};
 use crate::sketch::hash::Hasher;
 use crate::sketch::placement::Arrangement;
 use crate::sketch::survey::ReadPool;
@@ -30,7 +31,7 @@ const SLOTS_IN_RUNS_A_SECOND: f64 = 400e6;
 /// The pool of a state file of format 1. Its cells cannot be moved to where they would lie in runs,
 /// so it is kept for one window: both pools get every write, and counts are read from this one.
 struct ScatteredPool {
-    pool: CpuPool,
+    pool: MemoryPool,
     /// Of the newest write that the other pool lacks.
     age: u32,
 }
@@ -103,7 +104,7 @@ impl Engine for Sketched {
         let shards = self.candidates.shards(scanners);
         self.threads.deal_out(shards, |shard| shard.observe(samples));
         if let Some(scattered) = &mut self.scattered {
-            scattered.pool.write(&batch.items);
+            scattered.pool.up_to_date().write(&batch.items);
         }
         self.pool.scan(batch)
     }
@@ -152,7 +153,7 @@ impl Engine for Sketched {
         }
         self.last_shed = self.last_shed.and_then(|age| self.aged(age, 1));
         if let Some(ScatteredPool { mut pool, age }) = self.scattered.take() {
-            pool.preserve();
+            pool.preserve()?;
             self.scattered = self.aged(age, 1).map(|age| ScatteredPool { pool, age });
         }
         self.candidates.preserve();

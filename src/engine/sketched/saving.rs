@@ -5,6 +5,7 @@ use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
 use super::{ScatteredPool, Sketched};
+use crate::engine::cpu::MemoryPool;
 use crate::engine::{Pool, Section};
 use crate::memory;
 use crate::sketch::candidates::SavedHost;
@@ -101,7 +102,7 @@ impl Sketched {
              {available} is available; free some, or move the file away to start empty"
         );
         let pool = CpuPool::new(layout, self.threads.clone()).context("cannot keep its pool")?;
-        self.scattered = Some(ScatteredPool { pool, age });
+        self.scattered = Some(ScatteredPool { pool: MemoryPool::new(pool), age });
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::sketch::Count;
 use crate::sketch::counting::{Counting, Target};
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::cpu::{CpuPool, ThreadPlan};
 use crate::sketch::hash::Address;
 use crate::sketch::layout::Layout;
 use crate::source::generator::Workload;

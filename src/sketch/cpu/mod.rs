@@ -27,6 +27,9 @@ pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 /// Probes that a thread takes at a time.
 const PROBES_AT_ONCE: usize = 64;
 
+/// To start the threads and wait for the slowest costs a tenth of one batch's scan.
+const SHARED_BATCHES: usize = 8;
+
 /// How far a preserve prefetches ahead of itself.
 const LINES_AHEAD: usize = 64;
 
@@ -44,17 +47,30 @@ impl CpuPool {
     }
 
     pub fn write(&mut self, items: &[Item]) {
-        if self.shares.len() == 1 || !is_worth_sharing(items.len()) {
-            return self.write_alone(items);
+        self.write_each(&[items]);
+    }
+
+    /// Writes several batches. The threads wait for each other only after the last.
+    pub fn write_each(&mut self, batches: &[&[Item]]) {
+        let items = batches.iter().map(|items| items.len()).sum();
+        if self.shares.len() == 1 || !is_worth_sharing(items) {
+            return batches.iter().for_each(|items| self.write_alone(items));
         }
         let layout = self.layout;
         let cells = as_atomic(&mut self.cells);
         self.threads.deal_out(self.shares.iter_mut(), |share| {
-            with_vectors!(|vector| {
-                share.pick(vector, layout, items);
-                share.write(vector, layout, cells);
-            });
+            for items in batches {
+                with_vectors!(|vector| {
+                    share.pick(vector, layout, items);
+                    share.write(vector, layout, cells);
+                });
+            }
         });
+    }
+
+    /// How many batches are best given to [`Self::write_each`], if so many are waiting.
+    pub fn batches_at_once(&self) -> usize {
+        if self.shares.len() == 1 { 1 } else { SHARED_BATCHES }
     }
 
     /// Writes on the calling thread only.

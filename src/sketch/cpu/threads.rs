@@ -15,9 +15,11 @@ const LONGEST_SPIN: Duration = Duration::from_millis(1);
 /// Time enough for a helper that was polling to see the end of the work, and to return.
 const HELPERS_RETURN: Duration = Duration::from_micros(3);
 
-/// With few items or samples in a batch, waking another thread costs more than it saves.
+/// With fewer items or samples, waking another thread costs more than it saves.
+const FEWEST_TO_SHARE: usize = 2048;
+
 pub fn is_worth_sharing(length: usize) -> bool {
-    length >= 2048
+    length >= FEWEST_TO_SHARE
 }
 
 /// How many threads an engine has, and where they run. The first is the worker itself.
