@@ -33,6 +33,9 @@ pub struct Losses {
     heavy: Option<Slice>,
     #[serde(skip)]
     backlog: Option<Backlog>,
+    /// Frames that waited during a pause are a backlog too, from the slices just before `last`.
+    #[serde(skip)]
+    pause: Option<Backlog>,
 }
 
 /// Late batches count in the slice that is open when they come, which inflates short windows.
@@ -61,6 +64,11 @@ impl Losses {
             let span = span + ongoing.map_or(0, |backlog| backlog.span);
             self.backlog = Some(Backlog { last: slice, span });
         }
+    }
+
+    /// Notes that this slice falls in a pause of so many slices.
+    pub fn note_pause(&mut self, slice: Slice, span: u64) {
+        self.pause = Some(Backlog { last: slice, span });
     }
 
     /// The same, with the slices renumbered.
@@ -93,10 +101,19 @@ impl SliceStatus {
         self.covers(self.losses.heavy, window)
     }
 
-    /// Whether the window holds a backlog of more than a quarter of its own length.
+    /// The slices after `earlier` and up to this one, less those of a pause, which prove nothing.
+    pub fn watched_slices_after(&self, earlier: Slice) -> u64 {
+        self.slice.since(self.losses.pause.map_or(earlier, |pause| pause.last.max(earlier)))
+    }
+
+    /// Whether late packets lengthen the window by more than a quarter.
     pub fn is_inflated(&self, window: u32) -> bool {
-        self.losses.backlog.is_some_and(|backlog| {
-            self.covers(Some(backlog.last), window) && backlog.span > u64::from(window) / 4
-        })
+        let allowed = u64::from(window) / 4;
+        let is_covered = |backlog: &Backlog| self.covers(Some(backlog.last), window);
+        let slices_held = |pause: Backlog| pause.span + self.slice.since(pause.last) + 1;
+        let backlog = self.losses.backlog.filter(is_covered);
+        let pause = self.losses.pause.filter(is_covered);
+        backlog.is_some_and(|backlog| backlog.span > allowed)
+            || pause.is_some_and(|pause| slices_held(pause) > u64::from(window) + allowed)
     }
 }

@@ -1,16 +1,22 @@
 //! The environment abstraction layer: start-up, lcores and the cycle counter.
 
-use std::ffi::{CString, c_int, c_void};
+use std::ffi::{CStr, CString, c_int, c_void};
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
 
-use crate::Error;
+use crate::{Error, open_descriptors};
 
 /// What one lcore runs.
 pub type Job<'a> = Box<dyn FnOnce() + Send + 'a>;
+
+/// Where EAL looks for drivers.
+pub fn driver_folder() -> &'static str {
+    let path = CStr::from_bytes_with_nul(sys::RTE_EAL_PMD_PATH).unwrap_or_default();
+    path.to_str().unwrap_or_default()
+}
 
 /// DPDK, started. It stays on the thread that started it, which is the main lcore.
 pub struct Eal {
@@ -63,6 +69,15 @@ impl Eal {
             launched.count = lcore;
         }
         Ok(meanwhile())
+    }
+
+    /// DPDK leaves its descriptors open across `exec`. A child that outlived this process would then
+    /// hold the devices, and block the next start. This marks all that are open now.
+    pub fn keep_descriptors_from_children(&self) {
+        for descriptor in open_descriptors() {
+            // SAFETY: the flag changes nothing for this process, whatever the descriptor is.
+            unsafe { sys::shim_close_on_exec(descriptor) };
+        }
     }
 
     /// A clock cheap enough to read twice a burst.

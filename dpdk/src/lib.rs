@@ -3,14 +3,20 @@
 //! Lifetimes carry DPDK's rules: a [`Burst`] borrows its queue, a queue its [`Port`], and a port
 //! the [`Eal`]. So no frame outlives its port, and no call can follow `rte_eal_cleanup`.
 
+mod device;
 mod eal;
+mod interface;
+mod pool;
 mod port;
 mod queue;
 
 use std::ffi::{CStr, c_int};
 
-pub use eal::{Eal, Job, Stopwatch};
-pub use port::{Device, FRAME_OVERHEAD, HEADROOM, Losses, Port, PortSetup};
+pub use device::{Device, FRAME_OVERHEAD, PortSetup};
+pub use eal::{Eal, Job, Stopwatch, driver_folder};
+pub use interface::{Interface, Setting};
+pub use pool::{HEADROOM, Pool, PoolSetup};
+pub use port::{Link, Losses, Port};
 pub use queue::{BURST, Burst, RxQueue, TxQueue};
 
 /// A DPDK call that failed.
@@ -38,4 +44,10 @@ impl Error {
         // SAFETY: reads a thread-local integer.
         Self::from_code(action, unsafe { dpdk_sys::shim_errno() })
     }
+}
+
+/// This process's descriptors, but for the three standard ones. Any may be closed at any time.
+fn open_descriptors() -> impl Iterator<Item = c_int> {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(|&fd| fd > 2)
 }

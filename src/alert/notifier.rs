@@ -121,7 +121,8 @@ fn run(words: &[String], json: &str) -> Result<()> {
         .args(&words[1..])
         .stdin(Stdio::piped())
         .stdout(std::io::stderr())
-        .env_remove("NOTIFY_SOCKET");
+        .env_remove("NOTIFY_SOCKET")
+        .env_remove("WATCHDOG_USEC");
     let mut child = command.spawn()?;
     if let Some(mut input) = child.stdin.take() {
         // An event fits in any pipe, and a program is free not to read it.

@@ -23,8 +23,15 @@ const CALM_SLICES_IN_DOUBT: u64 = 10;
 
 struct OpenAlert {
     start: Event,
-    /// The first of the slices in a row in which its count has been low.
-    calm_since: Option<Slice>,
+    /// `None` while its count is high.
+    calm: Option<Calm>,
+}
+
+/// A run of slices in which a count has been low.
+struct Calm {
+    /// Those of a pause are left out.
+    slices: u64,
+    last: Slice,
 }
 
 /// What one slice has changed.
@@ -52,8 +59,8 @@ impl Alerts {
             if let Some(rule) = rule_of(&self.rules, &start) {
                 start.recipients = Some(rule.recipients.clone());
             }
-            self.open
-                .insert((start.alert.clone(), start.host), OpenAlert { start, calm_since: None });
+            let key = (start.alert.clone(), start.host);
+            self.open.entry(key).or_insert(OpenAlert { start, calm: None });
         }
     }
 
@@ -94,7 +101,7 @@ impl Alerts {
                 continue;
             }
             changes.events.push(start.clone());
-            self.open.insert(key, OpenAlert { start, calm_since: None });
+            self.open.insert(key, OpenAlert { start, calm: None });
         }
         changes
     }
@@ -155,8 +162,8 @@ impl Alerts {
                     CALM_SLICES
                 };
                 let above = rule.above.of(alert.start.host.0);
-                goes_on = above
-                    .is_some_and(|above| alert.calm_slices(end.count, above, status.slice) < wait);
+                goes_on =
+                    above.is_some_and(|above| alert.calm_slices(end.count, above, status) < wait);
             }
             if !goes_on {
                 ends.push(end);
@@ -169,12 +176,15 @@ impl Alerts {
 
 impl OpenAlert {
     /// Notes this slice's count, and gives the slices in a row in which the count has been low.
-    fn calm_slices(&mut self, count: u64, above: u64, slice: Slice) -> u64 {
+    fn calm_slices(&mut self, count: u64, above: u64, status: SliceStatus) -> u64 {
         if count > above - above.div_ceil(4) {
-            self.calm_since = None;
+            self.calm = None;
             return 0;
         }
-        slice.since(*self.calm_since.get_or_insert(slice)) + 1
+        let calm = self.calm.get_or_insert(Calm { slices: 0, last: status.slice.minus(1) });
+        calm.slices += status.watched_slices_after(calm.last);
+        calm.last = status.slice;
+        calm.slices
     }
 }
 

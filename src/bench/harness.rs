@@ -38,9 +38,9 @@ impl Harness {
 
     pub fn around(mut engine: Box<dyn Engine>, resolved: Resolved) -> Result<Self> {
         let stats = Arc::new(Stats::default());
-        let (sender, mut receiver) =
+        let (sender, receiver) =
             channel::open("the harness", resolved.engine.batch, 256, WhenFull::Lose, &stats)?;
-        receiver.hand_out_empty_batches(|batch| engine.register(batch))?;
+        engine.register(&receiver.memory)?;
         let meter =
             ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
         Ok(Self { engine, meter, receiver, resolved })

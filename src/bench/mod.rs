@@ -55,7 +55,7 @@ impl Benchmark {
             gpu.engine.kind = EngineKind::Cuda;
             gpu.engine.device = device;
             let mut lines = run(defaults(&[])?)?;
-            if engine::cuda::find(&gpu.engine, &Layout::best_for(&gpu.sketch)).is_ok() {
+            if engine::cuda::find(&gpu.engine, Layout::best_for(&gpu.sketch)).is_ok() {
                 let on_gpu = |line: Comparison| Comparison {
                     name: format!("{}-cuda", line.name),
                     goal: None,

@@ -55,11 +55,6 @@ impl<T: Pod> BoundedVec<T> {
         Ok(Self { array: HugeArray::new(capacity, T::zeroed())?, length: 0, full_at })
     }
 
-    /// All of it, used or not.
-    pub fn memory(&self) -> &[T] {
-        &self.array
-    }
-
     /// The unused part. What is written to it counts after [`Self::grow`].
     #[inline]
     pub fn room(&mut self) -> &mut [T] {
@@ -127,6 +122,20 @@ impl Pairs {
     }
 }
 
+/// Where a batch's items lie, for a device that reads them there. The memory stays mapped for as
+/// long as the receiver of the batch's channel lives.
+#[derive(Clone, Copy)]
+pub struct ItemMemory {
+    pub address: usize,
+    pub items: usize,
+}
+
+impl ItemMemory {
+    fn of(items: &[Item]) -> Self {
+        Self { address: items.as_ptr().expose_provenance(), items: items.len() }
+    }
+}
+
 /// What one source saw during part of a slice.
 pub struct Batch {
     pub items: BoundedVec<Item>,
@@ -147,6 +156,15 @@ impl Batch {
             is_shed: false,
             sealed: Instant::now(),
         })
+    }
+
+    /// All the room for items, used or not.
+    pub fn whole_memory(&self) -> ItemMemory {
+        ItemMemory::of(&self.items.array)
+    }
+
+    pub fn used_memory(&self) -> ItemMemory {
+        ItemMemory::of(&self.items)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -18,7 +18,7 @@ use crate::loss::Loss;
 use crate::stats::Stats;
 use crate::time::Slice;
 pub use backoff::Backoff;
-pub use batch::{Batch, BatchSize};
+pub use batch::{Batch, BatchSize, ItemMemory};
 pub use receiver::{BatchGuard, BatchReceiver, Received};
 pub use sender::BatchSender;
 
@@ -39,6 +39,8 @@ pub struct Mark {
     pub next: Option<Slice>,
     /// In the slices since the mark before.
     pub loss: Loss,
+    /// If those slices fall in a time when the source did not look for packets: its length in slices.
+    pub pause: Option<u64>,
     pub input: InputState,
     /// Whether the source says that it is too far behind to be waited for.
     pub is_lagging: bool,
@@ -74,12 +76,19 @@ pub fn open(
     let (empty_sender, empty_receiver) = bounded(batches.max(1));
     let sender =
         BatchSender::new(full_sender, empty_receiver.clone(), batches, mark_limit, when_full);
+    let mut memory = Vec::new();
+    for _ in 0..batches {
+        let batch = Batch::new(size)?;
+        memory.push(batch.whole_memory());
+        let _ = empty_sender.try_send(batch);
+    }
     let receiver = BatchReceiver {
         name: name.into(),
         full: full_receiver,
         empty: empty_sender,
         _waiting_empty: empty_receiver,
-        unused: (0..batches).map(|_| Batch::new(size)).collect::<Result<_>>()?,
+        unused: Vec::new(),
+        memory,
         stats: stats.clone(),
     };
     Ok((sender, receiver))

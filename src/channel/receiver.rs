@@ -4,10 +4,9 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
-use super::{Batch, Mark, Message};
+use super::{Batch, ItemMemory, Mark, Message};
 use crate::stats::{Stage, Stats};
 
 /// It keeps the memory of every batch alive for as long as itself, since an engine may have
@@ -18,8 +17,10 @@ pub struct BatchReceiver {
     pub(super) empty: Sender<Batch>,
     /// Keeps the batches that are on their way back, should the sender be dropped.
     pub(super) _waiting_empty: Receiver<Batch>,
-    /// The batches before the sender has them, and after it is dropped.
+    /// The sender's batches, once it is dropped.
     pub(super) unused: Vec<Batch>,
+    /// Of each batch, wherever that is now.
+    pub memory: Vec<ItemMemory>,
     pub(super) stats: Arc<Stats>,
 }
 
@@ -32,18 +33,6 @@ pub enum Received {
 }
 
 impl BatchReceiver {
-    /// Gives the sender its batches, each after `prepare` has seen it.
-    pub fn hand_out_empty_batches(
-        &mut self,
-        mut prepare: impl FnMut(&Batch) -> Result<()>,
-    ) -> Result<()> {
-        for batch in self.unused.drain(..) {
-            prepare(&batch)?;
-            let _ = self.empty.try_send(batch);
-        }
-        Ok(())
-    }
-
     /// Never waits.
     pub fn receive(&mut self) -> Received {
         match self.full.try_recv() {

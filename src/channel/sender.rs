@@ -21,6 +21,7 @@ pub struct BatchSender {
     slice: Option<Slice>,
     /// Since the last mark.
     loss: Loss,
+    pause: Option<u64>,
     /// A mark for which the channel had no room. No batch may overtake it.
     unsent_mark: Option<Mark>,
     is_connected: bool,
@@ -45,6 +46,7 @@ impl BatchSender {
             reserve: if when_full == WhenFull::Lose { batches / 4 } else { 0 },
             slice: None,
             loss: Loss::None,
+            pause: None,
             unsent_mark: None,
             is_connected: true,
             is_lagging: false,
@@ -91,6 +93,13 @@ impl BatchSender {
         self.loss = self.loss.max(loss);
     }
 
+    /// Notes that this slice falls in a pause of so many slices, or just after it. In a pause nobody
+    /// looks for packets: most are lost, and some come late.
+    pub fn note_pause(&mut self, slices: u64) {
+        self.note_loss(Loss::Heavy);
+        self.pause = self.pause.max(Some(slices));
+    }
+
     /// Ends the slice being filled, and all others before `slice`.
     pub fn begin_slice(&mut self, slice: Slice) {
         self.send_batch();
@@ -127,6 +136,7 @@ impl BatchSender {
         self.unsent_mark = Some(Mark {
             next,
             loss: std::mem::take(&mut self.loss).max(earlier_loss),
+            pause: self.pause.take().max(self.unsent_mark.and_then(|mark| mark.pause)),
             input,
             is_lagging: self.is_lagging,
             made_at: Instant::now(),

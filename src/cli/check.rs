@@ -1,16 +1,30 @@
 //! `vate check`: the effective configuration, and what this machine lacks for it.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use clap::Args;
 
 use super::options::Settings;
-use crate::daemon;
+use crate::daemon::check::{Purpose, lacks};
 use crate::output::stdout;
+use crate::output::table::plural;
 
-pub fn run(settings: &Settings) -> Result<()> {
-    let config = settings.load()?;
-    stdout::print(&toml::to_string(&config)?)?;
-    for warning in [config.advice(), daemon::check::inspect(&config.resolve())].concat() {
-        log::warn!("{warning}");
+#[derive(Args)]
+pub struct Check {
+    /// Exit with status 1 if this machine lacks anything for running it
+    #[arg(long)]
+    strict: bool,
+}
+
+impl Check {
+    pub fn run(self, settings: &Settings) -> Result<()> {
+        let config = settings.load()?;
+        stdout::print(&toml::to_string(&config)?)?;
+        let purpose = Purpose::of(settings.config.as_deref(), self.strict);
+        let lacks = lacks(&config.resolve(), purpose);
+        config.advice().iter().for_each(|advice| log::warn!("{advice}"));
+        lacks.iter().for_each(|lack| log::warn!("{lack}"));
+        let count = plural(lacks.len() as u64, "thing");
+        ensure!(!self.strict || lacks.is_empty(), "this machine lacks {count}, as listed above");
+        Ok(())
     }
-    Ok(())
 }

@@ -18,6 +18,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::daemon;
 use crate::output::{logging, stdout};
 use crate::values::ConfigError;
 use options::Settings;
@@ -42,7 +43,7 @@ enum Command {
     /// Run the same pipeline on capture files, on their own clock
     Replay(replay::Replay),
     /// Validate and print the configuration, and say what this machine lacks for it
-    Check,
+    Check(check::Check),
     /// Watch a running appliance's top hosts, rates, losses and latencies
     Top,
     /// Query a running appliance about any one host
@@ -57,6 +58,9 @@ enum Command {
     Bench(bench::Bench),
     #[command(hide = true)]
     Manual(manual::Manual),
+    /// For the systemd unit: have its main process reload, and fail if that refuses
+    #[command(hide = true)]
+    Reload { process: u32 },
 }
 
 /// Runs the `vate` command with the process's arguments.
@@ -72,7 +76,8 @@ pub fn main() -> ExitCode {
         Command::Latency(latency) => latency.run(&settings),
         Command::Manual(manual) => manual.run(),
         Command::Collect(collect) => collect.run(&settings),
-        Command::Check => check::run(&settings),
+        Command::Check(check) => check.run(&settings),
+        Command::Reload { process } => daemon::ask_to_reload(process),
         Command::Gen(generate) => generate.run(),
     };
     let status = match result {

@@ -5,10 +5,11 @@ use clap::Args;
 
 use super::client::Client;
 use super::options::Settings;
+use crate::output::http::views::Uncounted;
 use crate::output::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::output::{Format, stdout};
 use crate::report::Row;
-use crate::values::Prefix;
+use crate::values::{HostName, Prefix};
 
 #[derive(Args)]
 pub struct Query {
@@ -18,14 +19,20 @@ pub struct Query {
 
 impl Query {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        let mut rows: Vec<Row> =
-            Client::new(&settings.load()?.http)?.get(&format!("/api/v1/hosts/{}", self.host.0))?;
+        let client = Client::new(&settings.load()?.http)?;
+        let host = self.host.0;
+        let mut rows: Vec<Row> = client.get(&format!("/api/v1/hosts/{host}"))?;
         ensure!(
             !rows.is_empty(),
-            "no measure has {} as a host here: none counts by that prefix length, another \
-             collector owns it, or no slice has begun",
-            self.host.0
+            "no measure has {host} as a host here: none counts by that prefix length, another \
+             collector owns it, or no slice has begun"
         );
+        // An appliance of an earlier version has no such route.
+        let uncounted: Vec<Uncounted> =
+            client.get(&format!("/ui/uncounted/{host}")).unwrap_or_default();
+        for Uncounted { measure, why } in uncounted {
+            log::warn!("the measure {measure} does not count {}: {why}", HostName(host));
+        }
         Ok(stdout::print(&match settings.format {
             Format::Jsonl => stdout::json_lines(&rows)?,
             Format::Csv => stdout::csv(&rows.iter().map(for_spreadsheet).collect::<Vec<_>>())?,

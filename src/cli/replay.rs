@@ -60,8 +60,10 @@ impl Replay {
         let bar = progress_bar(captures.bytes);
         let moved_bar = bar.clone();
         captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));
+        let mut summary_file = SummaryFile::new(self.reporting.summary);
+        summary_file.open()?;
         let output = ReplayOutput {
-            summary_file: SummaryFile::open(self.reporting.summary.as_deref())?,
+            summary_file,
             printer: Printer::new(
                 stdout::buffered()?,
                 settings.style(Tables::Peaks),

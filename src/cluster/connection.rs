@@ -1,17 +1,19 @@
-//! The connection to NATS, and the stream whose description holds the cluster's settings.
+//! The connection to NATS, and what to make of its failures.
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Context as _, Error, Result, anyhow, bail};
-use async_nats::jetstream::stream::{self, Stream};
+use anyhow::{Context as _, Error, Result, anyhow};
+use async_nats::jetstream::stream::Stream;
 use async_nats::jetstream::{self, Context};
-use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions, ServerAddr};
+use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError};
 use tokio::runtime::Handle;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::{OnceCell, Semaphore, watch};
 
+use super::servers::credentials;
+use super::stream::{Role, Wanted};
 use super::{Cluster, Parameters};
-use crate::format_settings::FormatSettings;
+use crate::stats::{Part, Stats};
 use crate::sync::lock;
 use crate::threads;
 use crate::throttle::Throttle;
@@ -26,17 +28,20 @@ const RETRY: Duration = Duration::from_millis(250);
 
 pub struct Connection {
     pub cluster: Cluster,
-    settings: FormatSettings,
+    wanted: Wanted,
     /// Of the settings, for each message.
     pub digest: u64,
-    retention: Duration,
-    server: ServerAddr,
+    servers: Vec<ServerAddr>,
     context: OnceCell<Context>,
     /// Runs on a thread of its own, for as long as the process.
     pub runtime: Handle,
     /// A permit for each message that is being fetched.
     pub fetches: Semaphore,
-    warning: Mutex<Throttle>,
+    /// The server's latest word on a permission that we lack. It comes apart from any answer.
+    denial: watch::Sender<String>,
+    stats: Arc<Stats>,
+    /// One for failures that may pass, and one for refusals, which the first must not hide.
+    warnings: Mutex<[Throttle; 2]>,
     /// Why no retry will help, for a process that can simply end.
     refusal: OnceLock<Refusal>,
 }
@@ -44,38 +49,64 @@ pub struct Connection {
 enum Refusal {
     /// Our settings do not fit the stream, or our own files cannot be used.
     OfSettings(String),
-    /// The server does not let us in.
+    /// The server does not let us in, or does not let us do our work.
     OfServer(String),
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; docs/cluster.md lists the permissions that this user needs")]
+struct Denied(String);
+
 impl Connection {
-    /// Tries the server once, so that settings that differ from the stream's are refused at once.
-    pub fn open(parameters: &Parameters, key: u64) -> Result<Arc<Self>> {
+    /// It connects when it is first used.
+    pub fn new(
+        parameters: &Parameters,
+        key: u64,
+        role: Role,
+        stats: &Arc<Stats>,
+    ) -> Result<Arc<Self>> {
         let settings = parameters.settings.clone().and_seed(key);
+        let servers = parameters.table.url.servers().context("cluster.url is not valid")?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let connection = Arc::new(Self {
             cluster: parameters.table.clone(),
             digest: settings.digest(),
-            settings,
-            retention: parameters.retention,
-            server: parameters.table.server().context("cluster.url is not valid")?,
+            wanted: Wanted {
+                name: parameters.table.stream.clone(),
+                settings,
+                retention: parameters.retention,
+                servers: servers.len(),
+                role,
+            },
+            servers,
             context: OnceCell::new(),
             runtime: runtime.handle().clone(),
             fetches: Semaphore::new(FETCHES_AT_ONCE),
-            warning: Mutex::default(),
+            denial: watch::Sender::default(),
+            stats: stats.clone(),
+            warnings: Mutex::default(),
             refusal: OnceLock::new(),
         });
+        stats.health.works(Part::Cluster);
         threads::spawn("nats", move || runtime.block_on(std::future::pending::<()>()))?;
-        let first_try = async { tokio::time::timeout(FIRST_TRY, connection.agree()).await };
-        match connection.runtime.block_on(first_try) {
+        Ok(connection)
+    }
+
+    /// Tries the server once, so that settings that differ from the stream's are refused at once.
+    pub fn try_once(&self) -> Result<()> {
+        let first_try = async { tokio::time::timeout(FIRST_TRY, self.agree()).await };
+        match self.runtime.block_on(first_try) {
             Ok(Err(error)) if error.is::<ConfigError>() => Err(error),
-            _ => Ok(connection),
+            _ => Ok(()),
         }
     }
 
-    /// The server, without its credentials.
+    /// The servers, without their credentials.
     fn name(&self) -> String {
-        format!("the NATS server at {}:{}", self.server.host(), self.server.port())
+        let place = |server: &ServerAddr| format!("{}:{}", server.host(), server.port());
+        let places: Vec<String> = self.servers.iter().map(place).collect();
+        let what = if places.len() == 1 { "server" } else { "cluster" };
+        format!("the NATS {what} at {}", places.join(", "))
     }
 
     pub fn subject(&self, partition: u16, edge: &str) -> String {
@@ -84,22 +115,27 @@ impl Connection {
 
     async fn connect(&self) -> Result<Context> {
         let cluster = &self.cluster;
+        let denial = self.denial.clone();
         // Once connected, the client reconnects by itself and for ever.
         let mut options = ConnectOptions::new()
             .name("vate")
             .connection_timeout(TIMEOUT)
             .ping_interval(TIMEOUT)
             .max_reconnects(None)
-            .reconnect_delay_callback(|attempts| RETRY * attempts.saturating_sub(1).min(4) as u32);
+            .reconnect_delay_callback(|attempts| RETRY * attempts.saturating_sub(1).min(4) as u32)
+            .event_callback(move |event| {
+                if let Event::ServerError(ServerError::Other(text)) = event
+                    && text.to_ascii_lowercase().contains("permissions violation")
+                {
+                    denial.send_replace(text);
+                }
+                std::future::ready(())
+            });
         // The client leaves credentials in a URL to its caller.
-        let decoded =
-            |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        options = match (self.server.username(), self.server.password()) {
-            (Some(user), Some(password)) => {
-                options.user_and_password(decoded(user), decoded(password))
-            }
-            (Some(token), None) => options.token(decoded(token)),
-            _ => options,
+        options = match credentials(&self.servers).pop() {
+            Some((user, Some(password))) => options.user_and_password(user, password),
+            Some((token, None)) => options.token(token),
+            None => options,
         };
         if let Some(path) = &cluster.credentials_file {
             let unusable =
@@ -112,44 +148,37 @@ impl Connection {
         if let (Some(certificate), Some(key)) = (&cluster.cert_file, &cluster.key_file) {
             options = options.add_client_certificate(certificate.clone(), key.clone());
         }
-        let mut context = jetstream::new(options.connect(self.server.clone()).await?);
+        let mut context = jetstream::new(options.connect(&self.servers[..]).await?);
         context.set_timeout(TIMEOUT);
         Ok(context)
     }
 
-    /// Creates the stream, or checks that it is under our settings.
+    /// Runs a request. One that is not permitted gets no answer, and would only time out; this fails
+    /// at once, in the server's words.
+    pub async fn attempt<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut denials = self.denial.subscribe();
+        let result = tokio::select! {
+            result = request => result,
+            _ = denials.changed() => return Err(Denied(denials.borrow().clone()).into()),
+        };
+        // The client subscribes to its answers only once, so that denial is told only once.
+        let denial = denials.borrow().clone();
+        match result {
+            Ok(value) => {
+                self.denial.send_if_modified(|denial| {
+                    denial.clear();
+                    false
+                });
+                Ok(value)
+            }
+            Err(_) if denial.contains("Subscription") => Err(Denied(denial).into()),
+            Err(error) => Err(error),
+        }
+    }
+
     async fn agree(&self) -> Result<(&Context, Stream)> {
         let context = self.context.get_or_try_init(|| self.connect()).await?;
-        let name = &self.cluster.stream;
-        let wanted = stream::Config {
-            name: name.clone(),
-            subjects: vec![format!("{name}.>")],
-            description: Some(self.settings.to_json()),
-            max_age: self.retention,
-            allow_direct: true,
-            ..Default::default()
-        };
-        // Of two that create it at once, one fails, and finds it on its next try.
-        let stream = context.get_or_create_stream(wanted).await?;
-        let mut theirs = stream.cached_info().config.clone();
-        let Ok(settings) = serde_json::from_str(theirs.description.as_deref().unwrap_or_default())
-        else {
-            bail!(ConfigError(format!(
-                "the stream {name} is not vate's; name another in cluster.stream"
-            )));
-        };
-        if let Some(difference) = self.settings.difference(&settings) {
-            bail!(ConfigError(format!(
-                "the stream {name} has other settings: {difference}; make them agree, or name a \
-                 new stream in cluster.stream"
-            )));
-        }
-        // Each has a window of its own, and the longest must fit. No age is no limit.
-        if !theirs.max_age.is_zero() && theirs.max_age < self.retention {
-            theirs.max_age = self.retention;
-            context.update_stream(theirs).await?;
-        }
-        Ok((context, stream))
+        Ok((context, self.attempt(self.wanted.agree(context)).await?))
     }
 
     /// The stream, however long that takes.
@@ -162,21 +191,32 @@ impl Connection {
         }
     }
 
+    /// For when a message has been stored or fetched.
+    pub fn note_success(&self) {
+        if self.stats.health.works(Part::Cluster) {
+            log::info!("{} works again", self.name());
+        }
+    }
+
     /// Tells of a failure, and waits until it is worth trying again.
     pub async fn recover(&self, error: Error) {
         use ConnectErrorKind::{Authentication, AuthorizationViolation, Configuration, Tls};
         let kind = error.downcast_ref::<ConnectError>().map(ConnectError::kind);
+        let keeps_us_out = error.is::<Denied>()
+            || matches!(kind, Some(Authentication | AuthorizationViolation | Configuration | Tls));
         let why = format!("{} refuses: {error}", self.name());
-        if error.is::<ConfigError>() {
-            let _ = self.refusal.set(Refusal::OfSettings(why));
-        } else if matches!(
-            kind,
-            Some(Authentication | AuthorizationViolation | Configuration | Tls)
-        ) {
-            let _ = self.refusal.set(Refusal::OfServer(why));
+        let refusal = match error.is::<ConfigError>() {
+            true => Some(Refusal::OfSettings(why)),
+            false => keeps_us_out.then_some(Refusal::OfServer(why)),
+        };
+
+        let trouble = format!("{} cannot be used, and is tried again: {error}", self.name());
+        self.stats.health.fails(Part::Cluster, &trouble);
+        if lock(&self.warnings)[usize::from(refusal.is_some())].is_due() {
+            log::warn!("{trouble}");
         }
-        if lock(&self.warning).is_due() {
-            log::warn!("{} cannot be used, and is tried again: {error}", self.name());
+        if let Some(refusal) = refusal {
+            let _ = self.refusal.set(refusal);
         }
         tokio::time::sleep(RETRY).await;
     }

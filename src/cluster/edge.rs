@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Sender, bounded};
 
+use super::Connection;
 use super::message::{ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, Message, NO_SLICE, SHED};
 use super::outbox::{Outbox, Queued};
 use super::packer::{EdgeMode, POLL, Packer};
-use super::{Connection, Parameters};
+use super::publisher::Publisher;
 use crate::channel::{Batch, BatchSize, InputState};
 use crate::loss::Loss;
 use crate::pipeline::BatchObserver;
@@ -23,6 +24,7 @@ use crate::time::Slice;
 const WAITING_ITEMS: usize = 1 << 23;
 /// How long a live edge waits at exit for the server to take the rest.
 const GRACE: Duration = Duration::from_secs(5);
+
 pub struct Edge {
     connection: Arc<Connection>,
     outboxes: Vec<Arc<Outbox>>,
@@ -34,21 +36,20 @@ pub struct Edge {
 impl Edge {
     /// Gives the edge, and the observer through which the worker feeds it.
     pub fn start(
-        parameters: &Parameters,
-        key: u64,
+        connection: Arc<Connection>,
         batch: BatchSize,
         mode: EdgeMode,
         stats: &Arc<Stats>,
     ) -> Result<(Self, Box<dyn BatchObserver>)> {
-        let table = &parameters.table;
+        let table = &connection.cluster;
         let name = table.edge.as_ref().context("cluster.edge is not set")?;
-        let connection = Connection::open(parameters, key)?;
         let mut outboxes = Vec::new();
         for partition in 0..table.partitions {
             let outbox =
                 Arc::new(Outbox::new((table.queue_mib << 20) / usize::from(table.partitions)));
             let subject = connection.subject(partition, name);
-            connection.runtime.spawn(outbox.clone().publish(
+            connection.runtime.spawn(Publisher::run(
+                outbox.clone(),
                 connection.clone(),
                 subject,
                 stats.clone(),

@@ -8,8 +8,12 @@ pub mod message;
 mod outbox;
 mod packer;
 mod parameters;
+mod publisher;
+mod servers;
+mod stream;
 
 pub use connection::Connection;
 pub use edge::Edge;
 pub use packer::EdgeMode;
 pub use parameters::{Cluster, Parameters};
+pub use stream::Role;

@@ -1,21 +1,12 @@
 //! One partition's messages, from queued to acknowledged.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
-use anyhow::Result;
-use async_nats::jetstream::Context;
-use async_nats::jetstream::message::PublishMessage;
 use tokio::sync::Notify;
 
-use super::Connection;
 use super::message::Message;
-use crate::stats::Stats;
 use crate::sync::lock;
-use crate::time::Time;
-
-/// NATS counts its own headers against the payload limit.
-const HEADROOM: usize = 128;
 
 #[derive(Default)]
 pub struct Queued {
@@ -25,7 +16,7 @@ pub struct Queued {
     pub follows_gap: bool,
 }
 
-/// What is not yet acknowledged: the queued messages, and the one being sent.
+/// What is not yet acknowledged: the queued messages, and those being sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Unacknowledged {
     pub bytes: usize,
@@ -94,74 +85,21 @@ impl Outbox {
         dropped
     }
 
-    /// Publishes for ever.
-    pub async fn publish(
-        self: Arc<Self>,
-        connection: Arc<Connection>,
-        subject: String,
-        stats: Arc<Stats>,
-    ) {
-        let (context, _) = connection.stream().await;
-        let mut publisher =
-            Publisher { connection: &connection, context, subject, stats, next_number: 0 };
-        loop {
-            let next = lock(&self.queue).messages.pop_front();
-            let Some(queued) = next else {
-                self.filled.notified().await;
-                continue;
-            };
-            let size = Unacknowledged::of(&queued.message);
-            publisher.publish(queued).await;
-            lock(&self.queue).backlog.remove(size);
+    /// Waits for messages, and takes up to so many. They stay in the backlog until their size is
+    /// given to [`Self::acknowledge`].
+    pub async fn take(&self, most: usize) -> (VecDeque<Queued>, Unacknowledged) {
+        while lock(&self.queue).messages.is_empty() {
+            self.filled.notified().await;
         }
-    }
-}
-
-struct Publisher<'a> {
-    connection: &'a Connection,
-    context: &'a Context,
-    subject: String,
-    stats: Arc<Stats>,
-    next_number: u64,
-}
-
-impl Publisher<'_> {
-    /// Sends a message in as many parts as the server needs, however long that takes. Each part waits
-    /// for its acknowledgement, which keeps them in order.
-    async fn publish(&mut self, queued: Queued) {
-        self.next_number += u64::from(queued.follows_gap);
-        // The last is sent next, so the part with the flags that end things goes out last.
-        let mut unsent = vec![queued.message];
-        while let Some(part) = unsent.last_mut() {
-            // The limit can change with the server, so it is looked up for each attempt.
-            let limit = self.context.client().max_payload().saturating_sub(HEADROOM);
-            if let Some(smaller) = part.split(limit) {
-                unsent.push(smaller);
-                continue;
-            }
-            match self.send(part).await {
-                Ok(()) => {
-                    self.stats.count_message(part.size(), part.items.len());
-                    self.next_number += 1;
-                    unsent.pop();
-                }
-                Err(error) => {
-                    self.connection.recover(error).await;
-                    (self.context, _) = self.connection.stream().await;
-                }
-            }
-        }
+        let messages = &mut lock(&self.queue).messages;
+        let taken: VecDeque<Queued> = messages.drain(..most.min(messages.len())).collect();
+        let mut size = Unacknowledged::default();
+        taken.iter().for_each(|queued| size.add(Unacknowledged::of(&queued.message)));
+        (taken, size)
     }
 
-    async fn send(&self, message: &mut Message) -> Result<()> {
-        message.header.number = self.next_number;
-        message.header.sent = Time::now().unix_millis;
-        // With this the server stores it once, even if its acknowledgement was lost.
-        let id = format!("{:x}-{:x}", message.header.series, message.header.number);
-        let payload = message.encode(self.connection.digest).into();
-        let publish = PublishMessage::build().payload(payload).message_id(id);
-        self.context.send_publish(self.subject.clone(), publish).await?.await?;
-        Ok(())
+    pub fn acknowledge(&self, size: Unacknowledged) {
+        lock(&self.queue).backlog.remove(size);
     }
 }
 

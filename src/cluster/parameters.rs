@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::servers::{Urls, credentials};
 use crate::format_settings::FormatSettings;
 use crate::time::SliceLength;
 use crate::values::{Span, table};
@@ -22,8 +23,8 @@ pub struct Parameters {
 table! {
     /// Edges and collectors that share a NATS stream.
     Cluster {
-        /// It may hold a user and a password, or a token.
-        url: String = "nats://127.0.0.1:4222".into(),
+        /// Of one server or several. It may hold a user and a password, or a token.
+        url: Urls = Urls::Text("nats://127.0.0.1:4222".into()),
         stream: String = "vate".into(),
         /// The edges that a collector waits for.
         edges: Vec<String> = Vec::new(),
@@ -47,13 +48,9 @@ table! {
 }
 
 impl Cluster {
-    /// The parser's error may quote the URL, and so is not passed on.
-    pub fn server(&self) -> Option<async_nats::ServerAddr> {
-        let server: async_nats::ServerAddr = self.url.parse().ok()?;
-        // A stray slash in a password would turn the rest of it into a path.
-        let is_plain =
-            !self.url.rsplit("://").next()?.trim_end_matches('/').contains(['/', '?', '#']);
-        (is_plain && matches!(server.scheme(), "nats" | "tls")).then_some(server)
+    /// Whether the servers in `url` differ in their credentials.
+    pub fn has_several_credentials(&self) -> bool {
+        credentials(&self.url.servers().unwrap_or_default()).len() > 1
     }
 
     pub fn owned(&self) -> impl Iterator<Item = u16> {

@@ -9,7 +9,7 @@ use crate::dataplane::{Contents, Measure};
 use crate::engine::{CounterKind, Method};
 use crate::format_settings::FormatSettings;
 use crate::output::http::Http;
-use crate::pipeline::{Plan, Reported};
+use crate::pipeline::{Plan, Reported, Start};
 use crate::report::MeasureName;
 use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::sieve::sampled_slots;
@@ -56,7 +56,7 @@ impl Resolved {
                 stats: Arc::default(),
                 thread_plan,
                 reported: Reported::EverySlice,
-                restored: RestoredState::default(),
+                start: Start::MeasuringFirst(RestoredState::default()),
                 state: None,
             },
             engine: self.engine.clone(),
@@ -129,11 +129,13 @@ impl Config {
         let name = |measure: &Measure| MeasureName {
             name: measure.name.as_str().into(),
             host_prefix: measure.host_prefix,
+            side: measure.hosts,
         };
         report::Parameters {
             slice_length: SliceLength(self.window.slice.0),
             slices: self.window.slices,
             measures: self.measures.iter().map(name).collect(),
+            network: self.network.clone(),
             reported_windows: self.report.windows.clone(),
             counted_windows: self.windows(),
             min,

@@ -29,7 +29,7 @@ fn a_bad_value_is_refused_with_file_line_and_way_out() {
         ("[[measure]]\n[[measure]]\nname = 'peers'", r#"box.toml:3: measure.1.name is "peers""#),
         ("[report]\nwindows = [301]", "box.toml:2: report.windows has 301; each must be from 1"),
         ("[dpdk]\nports = ['net_null0']", "box.toml:2: dpdk.ports has an odd number of ports"),
-        ("[dpdk]\nports = ['eth0', 'eth1']", "it must be a PCI address"),
+        ("[dpdk]\nports = ['3b:00', 'eth1']", "it must be a PCI address"),
         ("\n\n[window", "box.toml:3: this is not valid TOML"),
     ] {
         assert!(refusal(text).contains(expected), "{}", refusal(text));

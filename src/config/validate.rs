@@ -134,11 +134,13 @@ fn dpdk(config: &Config) -> Checked {
     within("dpdk.ports", names.len(), 0..=32)?;
     for (index, name) in names.iter().enumerate() {
         let message = format_args!(
-            r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
+            r#"is {name:?}; it must be a PCI address such as "0000:3b:00.0", an interface such as "eth1", or a virtual device such as "net_pcap0,rx_pcap=a.pcap""#
         );
-        let is_virtual = ports::virtual_driver(name).is_some();
+        let is_port = ports::pci_address(name).is_some()
+            || ports::is_interface_name(name)
+            || ports::virtual_driver(name).is_some();
         let key = format!("dpdk.ports.{index}");
-        require(is_virtual || ports::pci_address(name).is_some(), &key, message)?;
+        require(is_port, &key, message)?;
     }
     let paired = dpdk.mode == Mode::Tap || names.len().is_multiple_of(2);
     let message = r#"has an odd number of ports; inline ports forward in pairs, so add one or set dpdk.mode = "tap""#;
@@ -217,7 +219,9 @@ fn services(config: &Config) -> Checked {
 
 fn cluster(cluster: &Cluster, config: &Config) -> Checked {
     let message = r#"must be like "nats://host:4222" or "tls://user:password@host", with any @ : / ? # in a password percent-encoded"#;
-    require(cluster.server().is_some(), "cluster.url", message)?;
+    require(cluster.url.servers().is_some(), "cluster.url", message)?;
+    let message = "has different credentials for its servers; give them all the same";
+    require(!cluster.has_several_credentials(), "cluster.url", message)?;
     // These become parts of NATS subjects.
     let words = (cluster.edges.iter().map(|edge| ("cluster.edges", edge)))
         .chain(cluster.edge.iter().map(|edge| ("cluster.edge", edge)))

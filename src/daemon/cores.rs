@@ -1,11 +1,14 @@
 //! Which thread runs on which CPU.
 
+use std::collections::BTreeSet;
+
 use core_affinity::CoreId;
 
+use super::Machine;
 use crate::config::Resolved;
 use crate::engine;
 use crate::sketch::cpu::ThreadPlan;
-use crate::source::ports::{Machine, PortSpec};
+use crate::source::ports::PortSpec;
 use crate::values::ConfigError;
 
 /// More add little: the pool is bound by memory.
@@ -27,38 +30,32 @@ impl Cores {
         cores.into_iter().map(|core| core.id).collect()
     }
 
-    /// For `vate run`. Where the configuration names no CPUs, those beside the ports are preferred.
-    pub fn for_ports(resolved: &Resolved, ports: &[PortSpec]) -> Result<Self, ConfigError> {
-        let mut allowed = Self::allowed();
-        if resolved.ports.lcores.is_empty() && resolved.engine.cores.is_empty() {
-            allowed = Machine::this().near(ports, &allowed);
-        }
-        let lcores_for = |port: &PortSpec| if port.is_virtual { 1 } else { LCORES_FOR_EACH_NIC };
-        let useful_lcores = ports.iter().map(lcores_for).sum();
-        Self::assign(&resolved.ports.lcores, &resolved.engine, &allowed, useful_lcores)
-    }
-
-    /// Unless they are named, lcores take up to half of `allowed`, from its end. Control takes the
-    /// first CPU that is left, and the engine the others.
-    fn assign(
-        named_lcores: &[usize],
-        engine: &engine::Parameters,
+    /// For `vate run`. Unless they are named, lcores take up to half of the suitable CPUs, from their
+    /// end. Control takes the first that is left, and the engine the others.
+    pub fn for_ports(
+        resolved: &Resolved,
+        ports: &[PortSpec],
+        machine: &Machine,
         allowed: &[usize],
-        useful_lcores: usize,
     ) -> Result<Self, ConfigError> {
+        let named_lcores = &resolved.ports.lcores;
+        let engine = &resolved.engine;
         check("dpdk.lcores", named_lcores, allowed)?;
         check("engine.cores", &engine.cores, allowed)?;
-        let mut free: Vec<usize> =
-            allowed.iter().copied().filter(|cpu| !engine.cores.contains(cpu)).collect();
+        let named = [&named_lcores[..], &engine.cores].concat();
+        let needed = usize::from(named_lcores.is_empty()) + usize::from(engine.cores.is_empty());
+        let mut free = suitable(allowed, &named, needed.max(1), ports, machine);
+
         let lcores = if !named_lcores.is_empty() {
-            named_lcores.to_vec()
+            named_lcores.clone()
         } else if free.is_empty() {
             allowed.last().copied().into_iter().collect()
         } else {
-            let count = (allowed.len() / 2).min(useful_lcores).clamp(1, free.len());
-            free[free.len() - count..].to_vec()
+            let for_port = |port: &PortSpec| if port.is_virtual { 1 } else { LCORES_FOR_EACH_NIC };
+            let useful = ports.iter().map(for_port).sum();
+            let count = ((free.len() + named.len()) / 2).min(useful).clamp(1, free.len());
+            free.split_off(free.len() - count)
         };
-        free.retain(|cpu| !lcores.contains(cpu));
 
         let control =
             free.first().or(engine.cores.first()).or(allowed.first()).copied().unwrap_or(0);
@@ -98,6 +95,28 @@ impl Cores {
     }
 }
 
+/// The CPUs to choose from, beside the `named`. As long as `needed` are left, they are only those on
+/// the ports' NUMA node, and only one hyperthread of each core: two busy ones halve each other.
+fn suitable(
+    allowed: &[usize],
+    named: &[usize],
+    needed: usize,
+    ports: &[PortSpec],
+    machine: &Machine,
+) -> Vec<usize> {
+    let mut cpus: Vec<usize> = allowed.iter().copied().filter(|cpu| !named.contains(cpu)).collect();
+    let mut prefer = |is_good: &mut dyn FnMut(usize) -> bool| {
+        let good: Vec<usize> = cpus.iter().copied().filter(|&cpu| is_good(cpu)).collect();
+        if good.len() >= needed {
+            cpus = good;
+        }
+    };
+    prefer(&mut |cpu| machine.is_near(cpu, ports));
+    let mut taken_cores: BTreeSet<usize> = named.iter().map(|&cpu| machine.core_of(cpu)).collect();
+    prefer(&mut |cpu| taken_cores.insert(machine.core_of(cpu)));
+    cpus
+}
+
 fn check(key: &str, cpus: &[usize], allowed: &[usize]) -> Result<(), ConfigError> {
     match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
         Some(cpu) => Err(ConfigError(format!(
@@ -112,13 +131,38 @@ fn check(key: &str, cpus: &[usize], allowed: &[usize]) -> Result<(), ConfigError
 mod tests {
     use super::*;
     use crate::config::Config;
+    use crate::daemon::machine::FakeMachine;
 
-    fn assign(settings: &[&str], cpus: usize) -> (Vec<usize>, usize, Vec<usize>) {
-        let resolved = Config::with(settings).unwrap().resolve();
-        let cores =
-            Cores::assign(&resolved.ports.lcores, &resolved.engine, &Vec::from_iter(0..cpus), 4)
-                .unwrap();
+    type Assignment = (Vec<usize>, usize, Vec<usize>);
+
+    fn assign_on(machine: &FakeMachine, settings: &[&str], cpus: usize) -> Assignment {
+        let settings = [&["dpdk={mode='tap',ports=['3b:00.0']}"], settings].concat();
+        let resolved = Config::with(&settings).unwrap().resolve();
+        let ports = PortSpec::all(&resolved.ports).unwrap();
+        let allowed = Vec::from_iter(0..cpus);
+        let cores = Cores::for_ports(&resolved, &ports, &machine.machine, &allowed).unwrap();
         (cores.lcores, cores.control, cores.thread_plan.cores)
+    }
+
+    fn assign(settings: &[&str], cpus: usize) -> Assignment {
+        assign_on(&FakeMachine::new(), settings, cpus)
+    }
+
+    #[test]
+    fn what_is_not_named_goes_on_the_ports_node_and_on_cores_of_its_own() {
+        // Cores 0 to 3 are on node 0, and 4 to 7 on node 1. CPU n + 8 is the sibling of CPU n.
+        let machine = FakeMachine::new();
+        machine.put("/sys/bus/pci/devices/0000:3b:00.0/numa_node", "1");
+        for cpu in 0..16 {
+            let core = cpu % 8;
+            let siblings =
+                format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list");
+            machine.put(&siblings, &format!("{core},{}", core + 8));
+            machine.put(&format!("/sys/devices/system/node/node{}/cpu{cpu}", core / 4), "");
+        }
+        assert_eq!(assign_on(&machine, &[], 16), (vec![6, 7], 4, vec![5]));
+        assert_eq!(assign_on(&machine, &["dpdk.lcores=[12]"], 16), (vec![12], 5, vec![6, 7]));
+        assert_eq!(assign_on(&machine, &["engine.cores=[15]"], 16), (vec![5, 6], 4, vec![15]));
     }
 
     #[test]

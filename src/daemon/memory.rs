@@ -6,7 +6,7 @@ use indicatif::HumanBytes;
 use crate::config::Resolved;
 use crate::engine::{EngineKind, Method};
 use crate::sketch::candidates::Candidates;
-use crate::source::ports::PortSpec;
+use crate::source::ports::{Mbufs, PortSpec};
 use crate::{engine, memory};
 
 struct Need {
@@ -44,7 +44,7 @@ impl MemoryNeeds {
     pub fn of_run(resolved: &Resolved, ports: &[PortSpec], lcores: usize) -> Self {
         let mut needs = Self::new(resolved, lcores * resolved.buffers);
         if !ports.is_empty() && ports.iter().all(|port| port.is_virtual) {
-            let bytes = ports.iter().map(|port| port.memory(&resolved.ports, lcores)).sum();
+            let bytes = Mbufs::new(ports, &resolved.ports, lcores).memory();
             let key = "the packets of a looped capture, or dpdk.descriptors";
             needs.0.insert(0, Need { bytes, purpose: "mbufs", key });
         }
@@ -57,8 +57,12 @@ impl MemoryNeeds {
 
     /// Refuses what the machine cannot hold, before any of it is allocated.
     pub fn require(&self) -> Result<()> {
+        self.require_within(memory::available())
+    }
+
+    pub fn require_within(&self, available: u64) -> Result<()> {
         let needed = self.total();
-        let available = HumanBytes(memory::available());
+        let available = HumanBytes(available);
         match self.0.iter().max_by_key(|need| need.bytes) {
             Some(Need { key, .. }) if needed.0 > available.0 => {
                 bail!("this needs {needed} of memory, and {available} is available; lower {key}")

@@ -3,10 +3,12 @@
 
 pub mod check;
 mod cores;
+mod machine;
 mod memory;
 mod reload;
 mod saver;
 mod service;
+mod systemd;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,14 +21,18 @@ use crate::config::{Config, Resolved};
 use crate::output::Style;
 use crate::pipeline::Reported;
 use crate::source::collector::{Collector, Until};
-use crate::source::ports::{PortSource, PortSpec};
+use crate::source::ports::{Mode, PortSource, PortSpec};
 use crate::values::ConfigError;
 pub use cores::Cores;
+use machine::Machine;
 pub use memory::MemoryNeeds;
-use service::Daemon;
+pub use reload::ask_to_reload;
+use service::{Daemon, Priority};
 
 /// Each has a thread and its batches.
 const MAX_COLLECTOR_CHANNELS: usize = 1024;
+
+const NO_PORTS: &str = "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does";
 
 /// Reads the configuration anew.
 pub type Load = Box<dyn Fn() -> Result<Config, ConfigError> + Send>;
@@ -44,13 +50,11 @@ pub fn run_on_ports(options: Options, duration: Option<Duration>) -> Result<()> 
     let config = (options.load)()?;
     let mut resolved = config.resolve();
     if resolved.ports.ports.is_empty() {
-        bail!(ConfigError(
-            "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does".into()
-        ));
+        bail!(ConfigError(NO_PORTS.into()));
     }
     require_shared_seed(&resolved)?;
     let specs = PortSpec::all(&resolved.ports)?;
-    let cores = Cores::for_ports(&resolved, &specs)?;
+    let cores = Cores::for_ports(&resolved, &specs, &Machine::this(), &Cores::allowed())?;
     MemoryNeeds::of_run(&resolved, &specs, cores.lcores.len()).require()?;
     cores.pin_control();
     if resolved.configured_key.is_none() {
@@ -65,11 +69,20 @@ pub fn run_on_ports(options: Options, duration: Option<Duration>) -> Result<()> 
         batches: resolved.buffers,
         duration,
     };
-    let advice = config.advice();
-    let edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Live));
-    let daemon = Daemon::prepare(config, resolved, options)?;
-    advice.iter().for_each(|advice| log::warn!("{advice}"));
-    daemon.run(source, cores.thread_plan, edge, WhenFull::Lose)
+    config.advice().iter().for_each(|advice| log::warn!("{advice}"));
+    let daemon = Daemon {
+        edge: resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Live)),
+        priority: match resolved.ports.mode {
+            Mode::Inline => Priority::Forwarding,
+            Mode::Tap => Priority::Measuring,
+        },
+        config,
+        resolved,
+        options,
+        thread_plan: cores.thread_plan,
+        when_output_is_full: WhenFull::Lose,
+    };
+    daemon.run(source)
 }
 
 /// `vate collect`: the pipeline on what the edges publish.
@@ -96,12 +109,9 @@ pub fn collect(options: Options, until: Until) -> Result<()> {
     MemoryNeeds::new(&resolved, collector.batches()).require()?;
     // A collector that only drains can wait, so a slow reader of its output loses no report.
     let when_output_is_full = if until == Until::Drained { WhenFull::Wait } else { WhenFull::Lose };
-    Daemon::prepare(config, resolved, options)?.run(
-        collector,
-        thread_plan,
-        None,
-        when_output_is_full,
-    )
+    let priority = Priority::Measuring;
+    Daemon { config, resolved, options, thread_plan, edge: None, when_output_is_full, priority }
+        .run(collector)
 }
 
 /// A live edge would otherwise draw a key that no collector knows.

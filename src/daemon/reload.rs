@@ -1,13 +1,26 @@
-//! SIGHUP: reads the configuration again, and applies all of the change or none of it.
+//! Reads the configuration again, and applies all of the change or none of it.
+//!
+//! SIGHUP asks for that, and gets no answer. So under systemd there is also a socket in the unit's
+//! runtime directory: whoever connects to it causes a reload, and reads how it went.
 
-use anyhow::{Result, ensure};
-use sd_notify::NotifyState;
+use std::io::{Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::iterator::Signals;
 
-use super::Load;
+use super::{Load, systemd};
 use crate::config::{Config, Resolved};
 use crate::dataplane::ClassifierUpdates;
 use crate::pipeline::{Request, WorkerHandle};
+use crate::sync::lock;
+use crate::threads;
+
+/// Any other answer is the reason for a refusal.
+const DONE: &str = "reloaded the configuration";
 
 pub struct Reloader {
     pub load: Load,
@@ -19,17 +32,38 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn run(mut self, mut hangups: Signals) {
-        for _ in &mut hangups {
-            if let Ok(now) = NotifyState::monotonic_usec_now() {
-                let _ = sd_notify::notify(&[NotifyState::Reloading, now]);
+    pub fn start(self, mut hangups: Signals) -> Result<()> {
+        let reloader = Arc::new(Mutex::new(self));
+        match socket_of(std::process::id()).map(UnixListener::bind) {
+            Some(Ok(listener)) => {
+                let reloader = reloader.clone();
+                threads::spawn("reload", move || {
+                    for mut asker in listener.incoming().flatten() {
+                        let _ = asker.write_all(lock(&reloader).reload_and_log().as_bytes());
+                    }
+                })?;
             }
-            match self.reload() {
-                Ok(()) => log::info!("reloaded the configuration"),
-                Err(error) => log::error!("the reload changes nothing: {error:#}"),
-            }
-            let _ = sd_notify::notify(&[NotifyState::Ready]);
+            Some(Err(error)) => log::warn!("`systemctl reload` will get no answer: {error}"),
+            None => {}
         }
+        threads::spawn("reload", move || {
+            for _ in &mut hangups {
+                systemd::reloading();
+                lock(&reloader).reload_and_log();
+                systemd::ready();
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Gives what it has logged.
+    fn reload_and_log(&mut self) -> String {
+        let (level, text) = match self.reload() {
+            Ok(()) => (log::Level::Info, DONE.into()),
+            Err(error) => (log::Level::Error, format!("the reload changes nothing: {error:#}")),
+        };
+        log::log!(level, "{text}");
+        text
     }
 
     fn reload(&mut self) -> Result<()> {
@@ -43,4 +77,24 @@ impl Reloader {
         );
         self.classifiers.update(&dataplane, || self.worker.send(Request::Reload(report)))
     }
+}
+
+fn socket_of(process: u32) -> Option<PathBuf> {
+    let folder = std::env::var_os("RUNTIME_DIRECTORY")?;
+    Some(Path::new(&folder).join(format!("reload-{process}")))
+}
+
+/// Has a process of the same unit reload, and fails if it refuses.
+pub fn ask_to_reload(process: u32) -> Result<()> {
+    let Some(Ok(mut socket)) = socket_of(process).map(UnixStream::connect) else {
+        // An upgrade leaves the old version running, and that may have no socket.
+        log::warn!("process {process} cannot be asked, so it gets SIGHUP; its log has the outcome");
+        let id =
+            i32::try_from(process).ok().and_then(Pid::from_raw).context("that is no process")?;
+        return Ok(kill_process(id, Signal::HUP)?);
+    };
+    let mut answer = String::new();
+    socket.read_to_string(&mut answer)?;
+    ensure!(answer == DONE, "process {process} answers: {answer}");
+    Ok(())
 }

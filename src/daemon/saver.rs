@@ -1,6 +1,5 @@
 //! Saves the state while the appliance runs. The worker only copies, a section at a time.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -9,9 +8,12 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
 use crate::pipeline::{Request, Unanswered, WorkerHandle};
-use crate::stats::{Occurrence, Stats};
-use crate::{sketch, state, threads};
+use crate::state::StateFile;
+use crate::stats::{Occurrence, Part, Stats};
+use crate::threads;
 
+/// While the state file does not work, it is tried this often.
+const RETRY: Duration = Duration::from_secs(5);
 /// However many alerts start and end, they bring on a save at most this often.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -22,28 +24,18 @@ pub struct Saver {
 }
 
 impl Saver {
-    pub fn start(
-        parameters: state::Parameters,
-        sketch: sketch::Parameters,
-        worker: WorkerHandle,
-        stats: Arc<Stats>,
-    ) -> Result<Self> {
+    pub fn start(file: Arc<StateFile>, worker: WorkerHandle, stats: Arc<Stats>) -> Result<Self> {
         let (early_saves, asked_early) = bounded(1);
-        let save = move |path: &Path| {
-            let head = worker.ask(Request::CopyHead)?;
-            state::save(path, &sketch, &head, |section| {
-                worker.ask(|reply| Request::CopySection(section, reply))
-            })
-        };
         let thread = threads::spawn("save", move || {
             threads::give_way();
-            while wait_until_due(parameters.every, &asked_early) {
+            while wait_until_due(file.parameters.every, &asked_early, &stats) && !file.is_anothers()
+            {
                 // A worker that no longer answers has ended, and saves for itself.
-                if let Err(error) = save(&parameters.file)
+                if let Err(error) = save(&file, &worker)
                     && !error.is::<Unanswered>()
                 {
                     stats.count(Occurrence::FailedSave, 1);
-                    log::error!("{error:#}");
+                    file.note_failure(&error);
                 }
             }
         })?;
@@ -61,15 +53,30 @@ impl Saver {
     }
 }
 
+fn save(file: &StateFile, worker: &WorkerHandle) -> Result<()> {
+    // The worker answers only once it has had its chance to restore the file.
+    let mut head = worker.ask(Request::CopyHead)?;
+    let alerts = file.make_way()?;
+    if !alerts.is_empty() {
+        worker.send(Request::TakeOver(alerts))?;
+        head = worker.ask(Request::CopyHead)?;
+    }
+    file.save(&head, |section| worker.ask(|reply| Request::CopySection(section, reply)))
+}
+
 /// False if the saver is to stop instead.
-fn wait_until_due(every: Duration, asked_early: &Receiver<()>) -> bool {
+fn wait_until_due(every: Duration, asked_early: &Receiver<()>, stats: &Stats) -> bool {
     let last_save = Instant::now();
-    let mut pause = every;
+    let mut due = last_save + every;
     loop {
-        match asked_early.recv_deadline(last_save + pause) {
-            Ok(()) => pause = pause.min(SHORTEST_PAUSE),
-            Err(RecvTimeoutError::Timeout) => return true,
+        match asked_early.recv_deadline(due.min(Instant::now() + RETRY)) {
+            Ok(()) => due = due.min(last_save + SHORTEST_PAUSE),
             Err(RecvTimeoutError::Disconnected) => return false,
+            Err(RecvTimeoutError::Timeout) => {
+                if Instant::now() >= due || stats.health.is_failing(Part::StateFile) {
+                    return true;
+                }
+            }
         }
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
-use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::Options;
 use super::reload::Reloader;
 use super::saver::Saver;
+use super::systemd::Watchdog;
+use super::{Options, systemd};
 use crate::alert::Notifier;
 use crate::channel::WhenFull;
 use crate::cluster::EdgeMode;
@@ -19,78 +19,66 @@ use crate::config::{Config, Resolved};
 use crate::output::http::{Server, Status};
 use crate::output::stdout::BackgroundPrinter;
 use crate::output::{Printer, Summary, SummaryFile, logging, stdout};
+use crate::pipeline::{Plan, Start};
 use crate::report::Report;
 use crate::sketch::cpu::ThreadPlan;
 use crate::source::{Consumer, Outcome, Source};
-use crate::state::RestoredState;
-use crate::{cluster, source, threads};
+use crate::state::{RestoredState, StateFile};
+use crate::{cluster, source};
 
 /// A daemon whose pipeline has yet to start.
 pub struct Daemon {
-    config: Config,
-    /// With the hash key that is in use.
-    resolved: Resolved,
-    options: Options,
-    interrupted: Arc<AtomicBool>,
-    hangups: Signals,
-    summary_file: SummaryFile,
-    server: Option<Server>,
-    restored: RestoredState,
+    pub config: Config,
+    pub resolved: Resolved,
+    pub options: Options,
+    pub thread_plan: ThreadPlan,
+    pub edge: Option<(cluster::Parameters, EdgeMode)>,
+    pub when_output_is_full: WhenFull,
+    pub priority: Priority,
+}
+
+/// What a daemon does when, at its start, a file, a socket or a server does not work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    /// It exits.
+    Measuring,
+    /// It carries a link. So it logs the failure, goes on, and tries again.
+    Forwarding,
 }
 
 impl Daemon {
-    /// Takes what could be refused, before any port is touched: signals, files and the HTTP socket.
-    pub fn prepare(config: Config, mut resolved: Resolved, options: Options) -> Result<Self> {
+    pub fn run(self, source: impl Source) -> Result<()> {
+        let Self { config, resolved, options, thread_plan, edge, when_output_is_full, priority } =
+            self;
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, interrupted.clone())?;
         }
         let hangups = Signals::new([SIGHUP])?;
-        let summary_file = SummaryFile::open(options.summary.as_deref())?;
-        let server = Server::bind(&resolved.http)?;
-        logging::detach()?;
-        let restored = match &resolved.state {
-            Some(state) => RestoredState::find(state, &resolved.sketch, resolved.configured_key)?,
-            None => RestoredState::default(),
-        };
-        if let Some(saved) = &restored.window {
-            resolved.sketch.key = saved.key;
+        let mut summary_file = SummaryFile::new(options.summary);
+        let mut server = Server::new(&resolved.http)?;
+        if priority == Priority::Measuring {
+            summary_file.open()?;
+            server.iter_mut().try_for_each(Server::require_address)?;
+        } else if let Err(error) = summary_file.open() {
+            log::warn!("{error:#}; it is tried again at the end");
         }
-        Ok(Self { config, resolved, options, interrupted, hangups, summary_file, server, restored })
-    }
+        logging::detach()?;
 
-    pub fn run(
-        self,
-        source: impl Source,
-        thread_plan: ThreadPlan,
-        edge: Option<(cluster::Parameters, EdgeMode)>,
-        when_output_is_full: WhenFull,
-    ) -> Result<()> {
-        let Self {
-            config,
-            resolved,
-            options,
-            interrupted,
-            hangups,
-            summary_file,
-            server,
-            restored,
-        } = self;
         let mut setup = resolved.setup(thread_plan);
         setup.plan.reported = options.reported;
-        setup.plan.restored = restored;
-        setup.plan.state = resolved.state.clone();
         setup.edge = edge;
+        plan_start(&mut setup.plan, &resolved, priority)?;
         let stats = setup.plan.stats.clone();
+        let state_file = setup.plan.state.clone();
 
         source::run(source, setup, |worker, classifiers| {
-            let status = Arc::new(Status::new(stats.clone(), worker.clone()));
+            let status =
+                Arc::new(Status::new(stats.clone(), worker.clone(), resolved.report.clone()));
             if let Some(server) = server {
                 server.start(status.clone())?;
             }
-            let start_saver =
-                |state| Saver::start(state, resolved.sketch, worker.clone(), stats.clone());
-            let saver = resolved.state.clone().map(start_saver).transpose()?;
+            let start_saver = |file| Saver::start(file, worker.clone(), stats.clone());
             let reloader = Reloader {
                 load: options.load,
                 started_with: config,
@@ -101,18 +89,40 @@ impl Daemon {
                 worker: worker.clone(),
                 classifiers,
             };
-            threads::spawn("reload", move || reloader.run(hangups))?;
+            reloader.start(hangups)?;
             let printer = Printer::new(stdout::buffered()?, options.style, resolved.report.clone());
             Ok(Outputs {
-                printer: BackgroundPrinter::new(printer, when_output_is_full)?,
+                printer: BackgroundPrinter::new(printer, when_output_is_full, stats.clone())?,
                 notifier: Notifier::new(stats.clone()),
                 status,
-                saver,
+                saver: state_file.map(start_saver).transpose()?,
                 summary_file,
                 interrupted,
+                watchdog: Watchdog::new(),
             })
         })
     }
+}
+
+/// Gives the plan its state file, the way to start, and the hash key of the saved window.
+fn plan_start(plan: &mut Plan, resolved: &Resolved, priority: Priority) -> Result<()> {
+    let file_of =
+        |parameters| Arc::new(StateFile::new(parameters, plan.sketch, plan.stats.clone()));
+    plan.state = resolved.state.clone().map(file_of);
+    let saved_key;
+    if priority == Priority::Forwarding {
+        saved_key = plan.state.as_ref().and_then(|file| file.peek_at_key(resolved.configured_key));
+        plan.start = Start::ForwardingFirst { expects_window: saved_key.is_some() };
+    } else {
+        let restored = match &plan.state {
+            Some(file) => file.open(resolved.configured_key)?,
+            None => RestoredState::default(),
+        };
+        saved_key = restored.window.as_ref().map(|saved| saved.key);
+        plan.start = Start::MeasuringFirst(restored);
+    }
+    plan.sketch.key = saved_key.unwrap_or(plan.sketch.key);
+    Ok(())
 }
 
 /// Where a daemon's reports go.
@@ -123,12 +133,16 @@ struct Outputs {
     saver: Option<Saver>,
     summary_file: SummaryFile,
     interrupted: Arc<AtomicBool>,
+    watchdog: Watchdog,
 }
 
 impl Consumer for Outputs {
     fn ready(&mut self) {
-        // Without systemd this does nothing.
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        systemd::ready();
+    }
+
+    fn tick(&mut self) {
+        self.watchdog.feed_if_well(&self.status.stats.health);
     }
 
     fn take(&mut self, report: Report) {
@@ -149,7 +163,7 @@ impl Consumer for Outputs {
     }
 
     fn stopping(&mut self) {
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        systemd::stopping();
     }
 
     fn finish(self: Box<Self>, outcome: Outcome) -> Result<()> {

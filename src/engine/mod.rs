@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
 
-use crate::channel::{Batch, BatchGuard};
+use crate::channel::{BatchGuard, ItemMemory};
 use crate::sketch;
 use crate::sketch::cpu::{CpuPool, ThreadPlan, Threads};
 use crate::sketch::layout::Layout;
@@ -80,8 +80,8 @@ pub trait Engine {
     /// As the summary gives it.
     fn name(&self) -> &'static str;
 
-    /// Sees each batch once, before a source fills it.
-    fn register(&mut self, _batch: &Batch) -> Result<()> {
+    /// Learns where batches lie, before it gets any of them.
+    fn register(&mut self, _batches: &[ItemMemory]) -> Result<()> {
         Ok(())
     }
 
@@ -130,7 +130,7 @@ pub trait Engine {
 pub trait Pool: ReadPool {
     fn name(&self) -> &'static str;
 
-    fn register(&mut self, _batch: &Batch) -> Result<()> {
+    fn register(&mut self, _batches: &[ItemMemory]) -> Result<()> {
         Ok(())
     }
 
@@ -204,7 +204,9 @@ fn tuned(
         EngineKind::Auto => match on_gpu() {
             Ok(pool) => Sketched::new(sketch, pool, Some(on_cpu), threads),
             Err(why) => {
-                log::info!("engine: cpu, because {why:#}");
+                // A machine that has the driver was meant to count on its GPU.
+                let level = if cuda::has_driver() { log::Level::Warn } else { log::Level::Info };
+                log::log!(level, "engine: cpu, because {why:#}");
                 Sketched::new(sketch, on_cpu()?, None, threads)
             }
         },

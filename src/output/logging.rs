@@ -1,8 +1,8 @@
 //! The log, on standard error. `VATE_LOG` sets its level.
 
 use std::io::{Write, stderr};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::{Sender, bounded};
@@ -19,6 +19,12 @@ enum Job {
 /// Set once the log is written by a thread of its own.
 static QUEUE: OnceLock<Sender<Job>> = OnceLock::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
+
+/// systemd.exec(5): this variable names the journal's stream, and may be inherited without it.
+static GOES_TO_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
+    let own = rustix::fs::fstat(stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+});
 
 struct Logger;
 
@@ -67,17 +73,16 @@ impl Log for Logger {
         let time = QUEUE
             .get()
             .map(|_| format!("{} ", humantime::format_rfc3339_seconds(SystemTime::now())));
-        let level = match record.level() {
-            Level::Error => "error: ",
-            Level::Warn => "warning: ",
-            Level::Info => "",
-            Level::Debug | Level::Trace => "debug: ",
+        // The journal takes a line's level from a prefix: see sd-daemon(3).
+        let (prefix, level) = match record.level() {
+            Level::Error => ("<3>", "error: "),
+            Level::Warn => ("<4>", "warning: "),
+            Level::Info => ("<6>", ""),
+            Level::Debug | Level::Trace => ("<7>", "debug: "),
         };
-        print(format!(
-            "{}{level}{}\n",
-            time.unwrap_or_default(),
-            plain(&record.args().to_string())
-        ));
+        let prefix = if *GOES_TO_JOURNAL { prefix } else { "" };
+        let time = time.unwrap_or_default();
+        print(format!("{prefix}{time}{level}{}\n", plain(&record.args().to_string())));
     }
 
     fn flush(&self) {

@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::Printer;
 use crate::channel::WhenFull;
 use crate::report::Report;
+use crate::stats::{Part, Stats};
 use crate::threads;
 use crate::throttle::Throttle;
 
@@ -62,6 +63,7 @@ impl BackgroundPrinter {
     pub fn new(
         mut printer: Printer<impl Write + Send + 'static>,
         when_full: WhenFull,
+        stats: Arc<Stats>,
     ) -> Result<Self> {
         let (queue, reports) = bounded::<Arc<Report>>(QUEUE);
         let (finished, done) = bounded(1);
@@ -71,7 +73,11 @@ impl BackgroundPrinter {
             let mut warning = Throttle::default();
             for report in reports {
                 // A full disk may be emptied, so each report is tried anew.
-                let Err(error) = printer.print(&report) else { continue };
+                let Err(error) = printer.print(&report) else {
+                    stats.health.works(Part::Output);
+                    continue;
+                };
+                stats.health.fails(Part::Output, &format!("cannot write the rows: {error}"));
                 if warning.is_due()
                     && result.as_ref().err().map(io::Error::kind) != Some(ErrorKind::BrokenPipe)
                 {

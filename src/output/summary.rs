@@ -5,7 +5,7 @@ use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write as _};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -41,22 +41,21 @@ impl Summary {
         }
         Self { engine, seconds: time.as_secs_f64(), totals, latency, cluster }
     }
+}
 
-    /// Why most packets were skipped, if they were.
-    pub fn mostly_skipped(&self) -> Option<String> {
-        let totals = &self.totals;
-        let skipped = self.totals.skipped.values().sum::<u64>();
-        let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
-        (skipped > totals.packets / 2).then(|| {
-            let [skipped, packets, most] =
-                [skipped, totals.packets, totals.skipped(worst)].map(number);
-            format!(
-                "{skipped} of {packets} packets were skipped: {most} {} ({})",
-                worst.cause(),
-                worst.name()
-            )
-        })
-    }
+/// Why most packets were skipped, if they were.
+pub fn mostly_skipped(totals: &Totals) -> Option<String> {
+    let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
+    (totals.all_skipped() > totals.packets / 2).then(|| {
+        format!(
+            "{} of {} packets were skipped: {} {} ({})",
+            number(totals.all_skipped()),
+            number(totals.packets),
+            number(totals.skipped(worst)),
+            worst.cause(),
+            worst.name()
+        )
+    })
 }
 
 impl fmt::Display for Summary {
@@ -71,6 +70,7 @@ impl fmt::Display for Summary {
             ("forwarded", totals.forwarded),
             ("dropped", totals.dropped),
             ("missed by the NIC", totals.missed),
+            ("refused by the NIC", totals.refused),
         ] {
             if count > 0 {
                 write!(fates, ", {} {fate}", number(count))?;
@@ -110,25 +110,34 @@ pub fn latency_table(latency: &BTreeMap<Stage, Percentiles>) -> String {
 }
 
 /// Where a run's summary goes, besides the log.
-pub struct SummaryFile(Option<(PathBuf, File)>);
+pub struct SummaryFile {
+    path: Option<PathBuf>,
+    file: Option<File>,
+}
 
 impl SummaryFile {
-    /// Opens the file at the start, so that a wrong path does not cost a whole run. What it holds
+    pub fn new(path: Option<PathBuf>) -> Self {
+        Self { path, file: None }
+    }
+
+    /// To be called at the start, so that a wrong path does not cost a whole run. What the file holds
     /// stays until there is something to replace it.
-    pub fn open(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path else { return Ok(Self(None)) };
-        let file = File::options().create(true).append(true).open(path);
-        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self(Some((path.into(), file))))
+    pub fn open(&mut self) -> Result<()> {
+        if let (Some(path), None) = (&self.path, &self.file) {
+            let file = File::options().create(true).append(true).open(path);
+            self.file = Some(file.with_context(|| format!("cannot write {}", path.display()))?);
+        }
+        Ok(())
     }
 
     /// Shows the summary to people, and writes it to the file if there is one.
-    pub fn write(self, summary: &Summary) -> Result<()> {
-        if let Some(why) = summary.mostly_skipped() {
+    pub fn write(mut self, summary: &Summary) -> Result<()> {
+        if let Some(why) = mostly_skipped(&summary.totals) {
             log::warn!("{why}");
         }
         logging::print(summary.to_string());
-        let Some((path, mut file)) = self.0 else { return Ok(()) };
+        self.open()?;
+        let Some((path, mut file)) = self.path.zip(self.file) else { return Ok(()) };
         if !is_standard_stream(&file) {
             // This fails on a pipe or a terminal, which has nothing to replace.
             let _ = file.set_len(0);

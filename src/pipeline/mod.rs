@@ -9,6 +9,7 @@ mod recovering;
 mod request;
 mod schedule;
 mod slices;
+mod start;
 #[cfg(test)]
 mod tests;
 mod warnings;
@@ -16,27 +17,31 @@ mod worker;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
 use crate::channel::{Batch, BatchReceiver, InputState};
 use crate::engine::Engine;
 use crate::loss::Loss;
 use crate::report::Report;
 use crate::sketch::cpu::ThreadPlan;
-use crate::state::RestoredState;
+use crate::state::StateFile;
 use crate::stats::Stats;
 use crate::time::Slice;
-use crate::{report, sketch, state, threads};
+use crate::{report, sketch, threads};
 pub use profile::{Restart, SourceProfile, Timeout};
 pub use request::{Request, Unanswered, WorkerHandle};
 pub use schedule::Reported;
+pub use start::Start;
 use worker::Worker;
 
 /// Reports that can wait for the control thread before the worker does.
 const WAITING_REPORTS: usize = 4;
+
+/// The longest that a link waits for an engine which has nothing to restore.
+const LONGEST_START: Duration = Duration::from_secs(5);
 
 /// What the worker is to do.
 pub struct Plan {
@@ -45,9 +50,9 @@ pub struct Plan {
     pub stats: Arc<Stats>,
     pub thread_plan: ThreadPlan,
     pub reported: Reported,
-    /// The state to start from, and where to save it at the end.
-    pub restored: RestoredState,
-    pub state: Option<state::Parameters>,
+    pub start: Start,
+    /// Where to save the state at the end.
+    pub state: Option<Arc<StateFile>>,
 }
 
 /// Where the worker's batches come from.
@@ -70,9 +75,13 @@ pub struct Pipeline {
     pub worker: WorkerHandle,
     reports: Receiver<Report>,
     thread: JoinHandle<Result<WorkerExit>>,
+    /// Tells of the end of the first attempt to start, for as long as that is worth waiting for.
+    first_attempt: Option<Receiver<()>>,
+    /// While this lives, an engine that could not start is tried again.
+    keep_trying: Option<Sender<()>>,
 }
 
-/// How a worker that had started came to its end.
+/// How the worker came to its end.
 pub struct WorkerExit {
     /// The engine that it ended with.
     pub engine: &'static str,
@@ -87,29 +96,54 @@ pub enum NextReport {
 }
 
 impl Pipeline {
-    /// Returns once the engine is built and restored, and the senders have their batches. The worker
+    /// Under [`Start::MeasuringFirst`], returns once the engine is built and restored. The worker
     /// builds the engine itself, so that the engine's memory is near the worker's core.
     pub fn start(
         plan: Plan,
         input: WorkerInput,
-        build_engine: impl FnOnce(&Plan) -> Result<Box<dyn Engine>> + Send + 'static,
+        build_engine: impl Fn(&Plan) -> Result<Box<dyn Engine>> + Send + 'static,
     ) -> Result<Self> {
-        let (announce_start, started) = bounded(1);
+        let (announce_attempt, first_attempt) = bounded(1);
+        let (keep_trying, is_wanted) = bounded(0);
         let (report_sender, reports) = bounded(WAITING_REPORTS);
         let (handle, requests) = WorkerHandle::open();
+        let forwards_first = plan.start.forwards_first();
+        let restores_later = matches!(plan.start, Start::ForwardingFirst { expects_window: true });
         let thread = threads::spawn("engine", move || {
             plan.thread_plan.pin(0);
-            let engine = build_engine(&plan)?;
+            let announce = || {
+                let _ = announce_attempt.try_send(());
+            };
+            let build = || start::registered(build_engine(&plan)?, &input.receivers);
+            let engine = match forwards_first {
+                true => start::keep_trying(build, announce, &is_wanted, &plan.stats.health)?,
+                false => build()?,
+            };
             let worker = Worker::new(plan, input, engine, report_sender, requests)?;
-            let _ = announce_start.send(());
+            announce();
             Ok(worker.run())
         })?;
-        let pipeline = Self { worker: handle, reports, thread };
-        if started.recv().is_err() {
-            pipeline.finish()?;
+        let mut pipeline = Self {
+            worker: handle,
+            reports,
+            thread,
+            first_attempt: None,
+            keep_trying: Some(keep_trying),
+        };
+        if forwards_first {
+            pipeline.first_attempt = (!restores_later).then_some(first_attempt);
+        } else if first_attempt.recv().is_err() {
+            pipeline.finish().result?;
             return Err(anyhow!("the engine did not start"));
         }
         Ok(pipeline)
+    }
+
+    /// With nothing to restore the engine is soon ready, and a short wait lets it see every frame.
+    pub fn wait_for_engine(&self) {
+        if let Some(first_attempt) = &self.first_attempt {
+            let _ = first_attempt.recv_timeout(LONGEST_START);
+        }
     }
 
     pub fn next_report(&self, deadline: Instant) -> NextReport {
@@ -121,13 +155,15 @@ impl Pipeline {
     }
 
     /// The reports from here to the end.
-    pub fn reports(&self) -> impl Iterator<Item = Report> {
+    pub fn last_reports(&mut self) -> impl Iterator<Item = Report> {
+        self.keep_trying = None;
         self.reports.iter()
     }
 
     /// Waits for the worker.
-    pub fn finish(self) -> Result<WorkerExit> {
-        drop(self.reports);
-        self.thread.join().map_err(|_| anyhow!("the engine worker crashed"))?
+    pub fn finish(self) -> WorkerExit {
+        drop((self.reports, self.keep_trying));
+        let exit = self.thread.join().unwrap_or_else(|_| Err(anyhow!("the engine worker crashed")));
+        exit.unwrap_or_else(|error| WorkerExit { engine: "none", result: Err(error) })
     }
 }

@@ -104,6 +104,7 @@ mod tests {
             slice: Slice(slice),
             loss: Loss::None,
             backlog: 0,
+            pause: None,
             ended_at: Instant::now() - ago,
             input,
         }

@@ -5,10 +5,8 @@
 
 use std::time::Instant;
 
-use anyhow::Result;
-
 use super::Timeout;
-use crate::channel::{Batch, BatchGuard, BatchReceiver, InputState, Mark, Received};
+use crate::channel::{BatchGuard, BatchReceiver, InputState, Mark, Received};
 use crate::loss::Loss;
 use crate::time::Slice;
 
@@ -33,6 +31,8 @@ pub struct SliceEnd {
     pub loss: Loss,
     /// How many slices the late batches that fell into it span.
     pub backlog: u64,
+    /// The length of the pause that it falls in, if any.
+    pub pause: Option<u64>,
     /// When the first channel ended it.
     pub ended_at: Instant,
     /// Whether it is the last slice.
@@ -92,6 +92,7 @@ impl Slices {
         let mark = Mark {
             next: None,
             loss: Loss::None,
+            pause: None,
             input: InputState::Open,
             is_lagging: false,
             made_at: now,
@@ -117,16 +118,6 @@ impl Slices {
 
     pub fn open_slice(&self) -> Option<Slice> {
         self.open
-    }
-
-    /// Gives the senders their batches, each after `prepare` has seen it.
-    pub fn hand_out_empty_batches(
-        &mut self,
-        mut prepare: impl FnMut(&Batch) -> Result<()>,
-    ) -> Result<()> {
-        self.channels
-            .iter_mut()
-            .try_for_each(|channel| channel.receiver.hand_out_empty_batches(&mut prepare))
     }
 
     pub fn next_step(&mut self) -> Step {
@@ -184,12 +175,13 @@ impl Slices {
         ended_at: Instant,
         input: InputState,
     ) -> SliceEnd {
+        let pause = self.ahead().filter_map(|channel| channel.mark.pause).max();
         self.open = Some(slice.next());
         self.empty_slices = if self.open_has_batch { 0 } else { self.empty_slices + 1 };
         self.open_has_batch = false;
         let late = std::mem::take(&mut self.late);
         let backlog = late.behind.map_or(0, |(least, most)| most - least);
-        SliceEnd { slice, loss: loss.max(late.loss), backlog, ended_at, input }
+        SliceEnd { slice, loss: loss.max(late.loss), backlog, pause, ended_at, input }
     }
 
     /// The channels that have ended the open slice. `None` sorts first, so before the first slice

@@ -84,7 +84,7 @@ fn counts(reports: impl Iterator<Item = Report>) -> Vec<(u64, bool)> {
 
 #[test]
 fn items_of_the_next_slice_wait_until_every_channel_has_ended_this_one() {
-    let ([mut early, mut late], pipeline) = start("window.slice=1h", 0);
+    let ([mut early, mut late], mut pipeline) = start("window.slice=1h", 0);
     early.begin_slice(Slice(10));
     late.begin_slice(Slice(10));
     feed(&mut early, 0..5);
@@ -93,62 +93,62 @@ fn items_of_the_next_slice_wait_until_every_channel_has_ended_this_one() {
     drop(early);
     feed(&mut late, 3..8);
     drop(late);
-    assert_eq!(counts(pipeline.reports()), [(8, false), (108, false)]);
+    assert_eq!(counts(pipeline.last_reports()), [(8, false), (108, false)]);
 }
 
 #[test]
 fn a_loss_marks_exactly_the_windows_that_cover_it() {
-    let ([mut meter], pipeline) = start("window.slice=1h", 0);
+    let ([mut meter], mut pipeline) = start("window.slice=1h", 0);
     for slice in 0..6 {
         meter.begin_slice(Slice(slice));
         feed(&mut meter, 0..1);
         meter.sender().note_loss(if slice == 1 { Loss::Light } else { Loss::None });
     }
     drop(meter);
-    let partial: Vec<bool> = counts(pipeline.reports()).iter().map(|row| row.1).collect();
+    let partial: Vec<bool> = counts(pipeline.last_reports()).iter().map(|row| row.1).collect();
     assert_eq!(partial, [false, true, true, true, false, false]);
 }
 
 #[test]
 fn a_stuck_channel_is_timed_out_and_its_items_count_when_they_come() {
-    let ([mut moving, mut stuck], pipeline) = start("window.slice=1h", 0);
+    let ([mut moving, mut stuck], mut pipeline) = start("window.slice=1h", 0);
     for meter in [&mut moving, &mut stuck] {
         meter.begin_slice(Slice(10));
     }
     feed(&mut moving, 0..5);
     feed(&mut stuck, 5..7);
     moving.begin_slice(Slice(11));
-    assert_eq!(counts(pipeline.reports().take(1)), [(5, true)]);
+    assert_eq!(counts(pipeline.last_reports().take(1)), [(5, true)]);
     stuck.begin_slice(Slice(11));
     drop((stuck, moving));
-    assert_eq!(counts(pipeline.reports()), [(7, true)]);
+    assert_eq!(counts(pipeline.last_reports()), [(7, true)]);
 }
 
 #[test]
 fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
     let settings = "window={slice='1h',slices=9}\nalert=[{name='a',above=15,window=1}]";
-    let ([mut moving, mut stuck], pipeline) = start(settings, 0);
+    let ([mut moving, mut stuck], mut pipeline) = start(settings, 0);
     stuck.begin_slice(Slice(0));
     (0..=5).for_each(|slice| moving.begin_slice(Slice(slice)));
-    assert_eq!(pipeline.reports().take(5).count(), 5);
+    assert_eq!(pipeline.last_reports().take(5).count(), 5);
     for slice in 0..5 {
         feed(&mut stuck, 10 * slice..10 * slice + 10);
         stuck.begin_slice(Slice(u64::from(slice) + 1));
     }
     drop((stuck, moving));
-    let report = pipeline.reports().next().unwrap();
+    let report = pipeline.last_reports().next().unwrap();
     assert!(report.rows[0].count == 50 && report.rows[0].partial && report.events.is_empty());
 }
 
 #[test]
 fn a_slow_engine_skips_reports_and_does_not_fall_further_behind() {
-    let ([mut meter], pipeline) = start("window.slice=1ms", 20);
+    let ([mut meter], mut pipeline) = start("window.slice=1ms", 20);
     (0..500).for_each(|slice| {
         meter.begin_slice(Slice(slice));
         feed(&mut meter, 0..u32::from(slice % 3 == 0));
     });
     drop(meter);
-    let reports: Vec<Report> = pipeline.reports().collect();
+    let reports: Vec<Report> = pipeline.last_reports().collect();
     assert!(reports.len() < 250, "{} reports", reports.len());
     assert_eq!(reports.last().unwrap().time.unix_millis, 500);
 }

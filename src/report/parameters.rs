@@ -4,9 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::alert;
+use crate::dataplane::{Network, Side};
 use crate::sketch::Host;
 use crate::time::SliceLength;
-use crate::values::{HostName, Lengths};
+use crate::values::{HostName, Lengths, Prefix};
 
 #[derive(Clone, Debug)]
 pub struct Parameters {
@@ -14,6 +15,7 @@ pub struct Parameters {
     /// In the longest window.
     pub slices: u32,
     pub measures: Vec<MeasureName>,
+    pub network: Network,
     /// The windows that get rows, shortest first.
     pub reported_windows: Vec<u32>,
     /// The windows that get rows or have alerts, shortest first.
@@ -34,9 +36,26 @@ pub struct Parameters {
 pub struct MeasureName {
     pub name: Arc<str>,
     pub host_prefix: Lengths,
+    pub side: Side,
 }
 
 impl Parameters {
+    /// Why a measure never counts the host of this address, whose count is then 0 whatever it does.
+    pub fn why_not_counted(&self, measure: &MeasureName, address: IpAddr) -> Option<&'static str> {
+        let host = HostName::of(address, measure.host_prefix).0;
+        let holds_host = |prefix: &Prefix| prefix.0.contains(&host);
+        let touches_host = |prefix: &Prefix| holds_host(prefix) || host.contains(&prefix.0);
+        let Network { inside, ignore, .. } = &self.network;
+        match measure.side {
+            _ if ignore.iter().any(holds_host) => Some("it is in network.ignore"),
+            Side::Inside if !inside.iter().any(touches_host) => Some("it is not in network.inside"),
+            Side::Outside if inside.iter().any(holds_host) => {
+                Some("it is in network.inside, and the measure's hosts are outside")
+            }
+            _ => None,
+        }
+    }
+
     /// The host that an address belongs to under each measure.
     pub fn hosts_of(&self, address: IpAddr) -> impl Iterator<Item = Host> {
         (0..).zip(&self.measures).map(move |(number, measure)| Host {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::{Progress, Running, Source, Wiring};
+use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
 use crate::dataplane::Meter;
 use crate::loss::Loss;
@@ -191,7 +191,7 @@ impl Captures {
 }
 
 impl Source for Captures {
-    fn run(self, mut wiring: Wiring<'_>) -> Result<Running<'_>> {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
         let slice_length = wiring.plan.report.slice_length;
         let first_link = self.link;
         let mut meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
@@ -210,7 +210,7 @@ impl Source for Captures {
                 Progress::WorkerEnded => break,
                 Progress::Interrupted => {
                     running.stop_worker();
-                    return Ok(running);
+                    return running.finish();
                 }
             }
         }
@@ -220,7 +220,7 @@ impl Source for Captures {
             reader.join().map_err(|_| anyhow!("the reader crashed"))??;
             require_known_link(first_link, &stats)
         });
-        Ok(running)
+        running.finish()
     }
 }
 

@@ -9,11 +9,11 @@ pub mod generator;
 pub mod ports;
 mod wiring;
 
-use crate::report::Report;
 use std::time::Duration;
 
 use anyhow::Result;
 
+use crate::report::Report;
 pub use wiring::{Progress, Running, Setup, Wiring, run};
 
 pub trait Source {
@@ -25,8 +25,8 @@ pub trait Source {
     /// 3. Start feeding, and call [`Running::announce_ready`]. Each thread must begin a slice before
     ///    its first data, and again at every boundary, even when it is idle.
     /// 4. Keep calling [`Running::pass_on_report`].
-    /// 5. Drop the channels, or call [`Running::stop_worker`], and give the pipeline back.
-    fn run(self, wiring: Wiring<'_>) -> Result<Running<'_>>;
+    /// 5. Drop the channels, or call [`Running::stop_worker`], and end with [`Running::finish`].
+    fn run(self, wiring: Wiring<'_>) -> Result<()>;
 }
 
 /// What the command does with the reports. It is called on the control thread.
@@ -35,6 +35,9 @@ pub trait Consumer {
     fn ready(&mut self) {}
 
     fn take(&mut self, report: Report);
+
+    /// The control thread is at work. This comes at least twenty times a second.
+    fn tick(&mut self) {}
 
     fn wants_to_stop(&self) -> bool {
         false

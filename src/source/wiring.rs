@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::{Consumer, Outcome, Source};
 use crate::channel::{BatchReceiver, BatchSender, WhenFull};
-use crate::cluster::{Edge, EdgeMode};
+use crate::cluster::{Connection, Edge, EdgeMode, Role};
 use crate::dataplane::{ClassifierReceiver, ClassifierUpdates, Meter};
 use crate::pipeline::{
     BatchObserver, NextReport, Pipeline, Plan, Request, SourceProfile, WorkerHandle, WorkerInput,
@@ -38,8 +38,13 @@ pub fn run<'a, C: Consumer + 'a>(
     start_consumer: impl FnOnce(&WorkerHandle, ClassifierUpdates) -> Result<C> + 'a,
 ) -> Result<()> {
     let Setup { plan, engine, dataplane, edge } = setup;
-    let start_edge =
-        |(cluster, mode)| Edge::start(&cluster, plan.sketch.key, engine.batch, mode, &plan.stats);
+    let start_edge = |(cluster, mode)| {
+        let connection = Connection::new(&cluster, plan.sketch.key, Role::Edge, &plan.stats)?;
+        if !plan.start.forwards_first() {
+            connection.try_once()?;
+        }
+        Edge::start(connection, engine.batch, mode, &plan.stats)
+    };
     let (edge, observer) = edge.map(start_edge).transpose()?.unzip();
     let wiring = Wiring {
         classifiers: ClassifierUpdates::new(&dataplane, plan.sketch),
@@ -50,7 +55,7 @@ pub fn run<'a, C: Consumer + 'a>(
         observer,
         start_consumer: Box::new(|worker, updates| Ok(Box::new(start_consumer(worker, updates)?))),
     };
-    source.run(wiring)?.finish()
+    source.run(wiring)
 }
 
 /// A pipeline that has yet to start.
@@ -91,7 +96,7 @@ impl<'a> Wiring<'a> {
         self.classifiers.subscribe()
     }
 
-    /// Starts the worker, and returns once it is ready for batches.
+    /// Starts the worker. Unless the plan puts forwarding first, it is then ready for batches.
     pub fn start(self, profile: SourceProfile) -> Result<Running<'a>> {
         let stats = self.plan.stats.clone();
         let input = WorkerInput { receivers: self.receivers, profile, observer: self.observer };
@@ -132,6 +137,11 @@ pub enum Progress {
 }
 
 impl Running<'_> {
+    /// For a source whose start does not wait for the worker: see [`Pipeline::wait_for_engine`].
+    pub fn wait_for_engine(&self) {
+        self.pipeline.wait_for_engine();
+    }
+
     /// The run's time counts from here.
     pub fn announce_ready(&mut self) {
         self.started_at = Instant::now();
@@ -140,6 +150,7 @@ impl Running<'_> {
 
     /// Waits a short while for a report, and until `deadline` at most, and gives it to the consumer.
     pub fn pass_on_report(&mut self, deadline: Option<Instant>) -> Progress {
+        self.consumer.tick();
         if self.consumer.wants_to_stop() {
             return Progress::Interrupted;
         }
@@ -170,12 +181,13 @@ impl Running<'_> {
         self.source_result = Box::new(check);
     }
 
-    fn finish(mut self) -> Result<()> {
+    /// Waits for the worker and the edge, and gives the consumer the rest.
+    pub fn finish(mut self) -> Result<()> {
         self.consumer.stopping();
-        for report in self.pipeline.reports() {
+        for report in self.pipeline.last_reports() {
             self.consumer.take(report);
         }
-        let exit = self.pipeline.finish()?;
+        let exit = self.pipeline.finish();
         let edge_result = self.edge.map_or(Ok(()), Edge::finish);
         self.consumer.finish(Outcome {
             engine: exit.engine,

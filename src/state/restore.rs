@@ -4,10 +4,10 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::file::{FileReader, create_private};
-use super::{Head, Parameters, draft_of};
+use super::file::FileReader;
+use super::{Head, Parameters};
 use crate::alert::Event;
 use crate::engine::Engine;
 use crate::sketch;
@@ -31,13 +31,13 @@ pub struct SavedWindow {
 
 impl RestoredState {
     /// Looks for the state file. A file that will not do is set aside.
-    pub fn find(
+    pub(super) fn find(
         parameters: &Parameters,
         sketch: &sketch::Parameters,
         configured_key: Option<u64>,
     ) -> Result<Self> {
         let path = &parameters.file;
-        if !exists_and_is_usable(path)? {
+        if !exists_and_is_readable(path)? {
             return Ok(Self::default());
         }
         let mut alerts = Vec::new();
@@ -48,24 +48,14 @@ impl RestoredState {
             Ok(SavedWindow { path: path.clone(), head, key })
         });
         if let Err(why) = &checked {
-            let aside = set_aside(path)?;
-            log::warn!(
-                "{} is set aside as {}, and the window starts empty: {why:#}",
-                path.display(),
-                aside.display()
-            );
+            set_aside(path, why)?;
         }
         Ok(Self { window: checked.ok(), alerts })
     }
 }
 
-/// Fails if the file could not be saved later, or cannot be read now.
-fn exists_and_is_usable(path: &Path) -> Result<bool> {
+fn exists_and_is_readable(path: &Path) -> Result<bool> {
     let name = path.display();
-    let draft = draft_of(path);
-    create_private(&draft)
-        .and_then(|_| fs::remove_file(&draft))
-        .with_context(|| format!("state.file is {name}, but its folder cannot be written to"))?;
     match fs::metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
         Ok(metadata) if !metadata.is_file() => {
@@ -88,11 +78,16 @@ fn read_through(path: &Path, sketch: &sketch::Parameters) -> Result<(Head, bool)
 }
 
 /// Gives the file the first free name of its kind.
-fn set_aside(path: &Path) -> Result<PathBuf> {
+pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
     let mut names = (1..).map(|number| path.with_added_extension(format!("aside-{number}")));
     let aside = names.find(|aside| aside.symlink_metadata().is_err()).unwrap_or_default();
     fs::rename(path, &aside).with_context(|| format!("cannot set {} aside", path.display()))?;
-    Ok(aside)
+    log::warn!(
+        "{} is set aside as {}, and the window starts empty: {why:#}",
+        path.display(),
+        aside.display()
+    );
+    Ok(())
 }
 
 impl SavedWindow {

@@ -1,18 +1,21 @@
 //! What the appliance counts about itself: packets by their fate, and latencies by stage.
 
+mod health;
 mod latency;
+mod port;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
 use crate::sync::lock;
 use crate::wire::packet::Skip;
+pub use health::{EngineState, Health, LCORE_STOPPED_AFTER, Part, Pulse};
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
+pub use port::{LinkState, PortCounters, PortTotals, Traffic};
 
 /// A counter with one writer, which therefore needs no locked instruction.
 #[derive(Default)]
@@ -21,12 +24,12 @@ pub struct Counter(AtomicU64);
 impl Counter {
     #[inline(always)]
     pub fn add(&self, amount: u64) {
-        self.set(self.get() + amount);
+        self.0.store(self.get() + amount, Relaxed);
     }
 
-    #[inline(always)]
-    pub fn set(&self, value: u64) {
-        self.0.store(value, Relaxed);
+    /// For a copy of another counter, which may fail to be read.
+    pub fn raise_to(&self, value: u64) {
+        self.0.fetch_max(value, Relaxed);
     }
 
     #[inline(always)]
@@ -44,21 +47,6 @@ pub struct PacketCounters {
     pub unmeasured: Counter,
 }
 
-/// What one lcore did with the frames of one port.
-#[derive(Default)]
-pub struct Traffic {
-    pub received: Counter,
-    pub forwarded: Counter,
-    pub dropped: Counter,
-}
-
-/// The counters of one port.
-pub struct PortCounters {
-    pub name: String,
-    pub lcores: Vec<Arc<CachePadded<Traffic>>>,
-    pub missed: Counter,
-}
-
 /// Every counter of a run, shared by the threads that write and those that read them.
 #[derive(Default)]
 pub struct Stats {
@@ -66,8 +54,7 @@ pub struct Stats {
     ports: Mutex<Vec<Arc<PortCounters>>>,
     pub latencies: Latencies,
     occurrences: [AtomicU64; Occurrence::ALL.len()],
-    /// When the worker last went round its loop, and on which engine.
-    heartbeat: Mutex<Option<(Instant, &'static str)>>,
+    pub health: Health,
 }
 
 /// Something that happens now and then, on any thread.
@@ -107,6 +94,7 @@ impl Occurrence {
 
 /// The counters at one moment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Totals {
     pub packets: u64,
     pub counted: u64,
@@ -116,18 +104,9 @@ pub struct Totals {
     pub forwarded: u64,
     pub dropped: u64,
     pub missed: u64,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub refused: u64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<PortTotals>,
-}
-
-/// Of the frames that arrived at one port.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PortTotals {
-    pub name: String,
-    pub received: u64,
-    pub forwarded: u64,
-    pub dropped: u64,
-    pub missed: u64,
 }
 
 impl Stats {
@@ -149,20 +128,13 @@ impl Stats {
         self.occurrences[occurrence as usize].load(Relaxed)
     }
 
-    pub fn beat(&self, engine: &'static str) {
-        if let Ok(mut heartbeat) = self.heartbeat.try_lock() {
-            *heartbeat = Some((Instant::now(), engine));
-        }
-    }
-
-    /// The engine at work, unless the worker has stalled or failed.
-    pub fn engine(&self) -> Option<&'static str> {
-        let (last, engine) = (*lock(&self.heartbeat))?;
-        (last.elapsed() < Duration::from_secs(5)).then_some(engine)
-    }
-
     pub fn add_port(&self, port: Arc<PortCounters>) {
         lock(&self.ports).push(port);
+    }
+
+    /// Each port's name, and its link.
+    pub fn links(&self) -> Vec<(String, LinkState)> {
+        lock(&self.ports).iter().map(|port| (port.name.clone(), port.link())).collect()
     }
 
     pub fn totals(&self) -> Totals {
@@ -178,23 +150,39 @@ impl Stats {
             }
         }
         for port in lock(&self.ports).iter() {
-            let sum = |of: fn(&Traffic) -> &Counter| port.lcores.iter().map(|t| of(t).get()).sum();
-            let port = totals.ports.push_mut(PortTotals {
-                name: port.name.clone(),
-                received: sum(|traffic| &traffic.received),
-                forwarded: sum(|traffic| &traffic.forwarded),
-                dropped: sum(|traffic| &traffic.dropped),
-                missed: port.missed.get(),
-            });
+            let port = totals.ports.push_mut(port.totals());
             totals.forwarded += port.forwarded;
             totals.dropped += port.dropped;
             totals.missed += port.missed;
+            totals.refused += port.refused;
         }
         totals
     }
 }
 
 impl Totals {
+    /// What has been added since `earlier`, apart from each port's own counts.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let added = |(reason, count): (&String, &u64)| {
+            (reason.clone(), count - earlier.skipped.get(reason).unwrap_or(&0))
+        };
+        Self {
+            packets: self.packets - earlier.packets,
+            counted: self.counted - earlier.counted,
+            skipped: self.skipped.iter().map(added).collect(),
+            unmeasured: self.unmeasured - earlier.unmeasured,
+            forwarded: self.forwarded - earlier.forwarded,
+            dropped: self.dropped - earlier.dropped,
+            missed: self.missed - earlier.missed,
+            refused: self.refused - earlier.refused,
+            ports: Vec::new(),
+        }
+    }
+
+    pub fn all_skipped(&self) -> u64 {
+        self.skipped.values().sum()
+    }
+
     pub fn skipped(&self, skip: Skip) -> u64 {
         self.skipped.get(skip.name()).copied().unwrap_or(0)
     }

@@ -6,6 +6,7 @@
 //   STAND_IN_MEMORY=BYTES     the device's free memory
 //   STAND_IN_FAIL=CALL:N      that call fails the Nth time, and every call after it
 //   STAND_IN_FAIL_ON=FILE     every call fails once that file exists
+//   STAND_IN_HANG=CALL:N      that call never returns the Nth time
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -92,7 +93,10 @@ size_t free_memory() {
 bool fails(const std::string &call) {
     static std::map<std::string, unsigned> calls;
     const char *nth = std::getenv("STAND_IN_FAIL"), *file = std::getenv("STAND_IN_FAIL_ON");
-    is_broken |= nth && call + ":" + std::to_string(++calls[call]) == nth;
+    const char *hanging = std::getenv("STAND_IN_HANG");
+    const std::string numbered = call + ":" + std::to_string(++calls[call]);
+    while (hanging && numbered == hanging) pause();
+    is_broken |= nth && numbered == nth;
     is_broken |= file && access(file, F_OK) == 0;
     return is_broken;
 }

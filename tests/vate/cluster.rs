@@ -13,8 +13,8 @@ use crate::support::nats::{Cluster, flush, parts, publish, received};
 use crate::support::traffic::{fan_in, pcap, record};
 use crate::support::{Row, Scratch, counts, error, eventually};
 
-const COLLECT: &str = "collect -c a.toml --format jsonl";
-const REPLAY: &str = "replay -c a.toml --format jsonl";
+pub const COLLECT: &str = "collect -c a.toml --format jsonl";
+pub const REPLAY: &str = "replay -c a.toml --format jsonl";
 
 /// Splits `all.pcap` over three edges, so that each packet is at one or two of them.
 fn split(scratch: &Scratch, traffic: &str) {
@@ -103,7 +103,8 @@ fn a_mismatch_is_refused_by_its_key_and_no_secret_is_logged() {
         ("cluster.partitions=2", "cluster.partitions"),
         ("report.min=50", "report.min"),
     ] {
-        for command in [format!("{COLLECT} --drain"), format!("{REPLAY} a.pcap"), RUN_FILE.into()] {
+        let tap = format!("{RUN_FILE} --set dpdk.mode=tap");
+        for command in [format!("{COLLECT} --drain"), format!("{REPLAY} a.pcap"), tap] {
             let log = scratch
                 .vate(&format!("{command} --set cluster.edge=a --set {setting}"))
                 .ends(2, key)

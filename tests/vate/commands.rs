@@ -98,3 +98,31 @@ fn bench_gives_a_ratio_to_a_named_baseline() {
     let [ratio, ours, theirs] = ["ratio", "ours", "theirs"].map(|key| line[key].as_f64().unwrap());
     assert!((ratio * theirs / ours - 1.0).abs() < 1e-9);
 }
+
+#[test]
+fn a_lack_fails_check_only_if_it_is_strict() {
+    let scratch = Scratch::new();
+    let ports =
+        "--set dpdk.ports=['net_null0','net_null1'] --set http.listen= --set sketch.pool_bits=20";
+    // Whatever else this machine lacks, it is the same in each of these.
+    let lacks = |more: &str| {
+        scratch.vate(&format!("check {ports} {more}")).ok();
+        let strict = scratch.vate(&format!("check --strict {ports} {more}"));
+        let count = strict
+            .err
+            .split("this machine lacks ")
+            .nth(1)
+            .map_or(0, |rest| rest[..1].parse().unwrap());
+        assert_eq!(strict.status, Some(i32::from(count > 0)));
+        count
+    };
+    for fault in [
+        "dpdk.ports=[]",
+        "dpdk.ports=['net_null0','0000:ff:1f.7']",
+        "dpdk.ports=['net_null0','nowhere0']",
+        "state.file=nowhere/state",
+        "alert=[{name='a',above=1,exec=['no-such-program']}]",
+    ] {
+        assert!(lacks(&format!("--set {fault}")) > lacks(""), "{fault}");
+    }
+}

@@ -9,9 +9,10 @@ use std::sync::LazyLock;
 use nix::sys::signal::Signal;
 
 use crate::forwarding::{LOOPED, RUN, summary};
+use crate::support::appliance::Http;
 use crate::support::traffic::{fan_in, pcap};
 use crate::support::tshark::public_captures;
-use crate::support::{Outcome, Running, Scratch, error, say_skipped};
+use crate::support::{Outcome, Running, Scratch, error, eventually, say_skipped};
 
 static STAND_IN: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("stand_in");
@@ -255,4 +256,33 @@ fn a_gpu_that_fails_in_mid_run_never_stops_forwarding() {
         assert!(summary["seconds"].as_f64().unwrap() > went_on && summary["dropped"] == 0);
         assert_eq!(summary["engine"], if kind == "auto" { "cpu" } else { "cuda" });
     }
+}
+
+#[test]
+fn a_gpu_that_hangs_in_any_call_is_one_that_failed() {
+    let scratch = steady_capture();
+    let calls = ["cuEventSynchronize:9", "cuMemcpyDtoH_v2:5", "cuMemcpyHtoDAsync_v2:3"];
+    // With two buffers, the source goes on only if it gets back the one that the GPU had.
+    let replay = format!("{REPLAY} --set window.slices=4 --set engine.buffers=2");
+    for vate in calls.map(|call| on_stand_in(&scratch, &replay, &format!("STAND_IN_HANG={call}"))) {
+        let rows = vate.wait().ends(0, "empty window: the GPU has not answered in 5 s").rows();
+        assert!(rows.iter().any(|row| row.partial) && !rows.last().unwrap().partial);
+        assert!(rows.iter().all(|row| error(row.count, 500) < 0.05) && rows.len() >= 11);
+    }
+}
+
+#[test]
+fn a_gpu_that_cannot_start_keeps_no_link_down() {
+    let scratch = steady_capture();
+    let line = format!("{RUN} {LOOPED} --set engine.kind=cuda");
+    let tap = format!("{line} --set dpdk.mode=tap");
+    on_stand_in(&scratch, &tap, "STAND_IN_MEMORY=1000").wait().ends(1, "lower sketch.pool_bits");
+
+    let mut vate = on_stand_in(&scratch, &line, "STAND_IN_MEMORY=1000");
+    let http = Http::of(&mut vate);
+    eventually("frames", || (http.json("/ui/overview")["totals"]["forwarded"] != 0).then_some(()));
+    let (status, health) = http.get("/healthz?verbose");
+    assert!(status == 503 && health.contains("lower sketch.pool_bits"), "{health}");
+    vate.stop(Signal::SIGTERM).ends(1, "until the engine can start");
+    assert!(summary(&scratch)["forwarded"].as_u64() > Some(0));
 }

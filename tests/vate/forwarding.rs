@@ -1,14 +1,11 @@
 //! `vate run` on DPDK's virtual ports.
 
-use std::process::Command;
-
+use nix::sys::ptrace;
 use nix::sys::signal::Signal;
-use nix::sys::{ptrace, wait};
-use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::support::traffic::{fan_in, frames_of, ip, pcap, udp_between};
-use crate::support::{Running, Scratch, error, eventually, say_skipped};
+use crate::support::{Scratch, error, eventually};
 
 /// Should the test itself be killed, the appliance still stops.
 pub const RUN: &str = "run --duration 5m --format jsonl --summary s.json --set sketch.pool_bits=22 \
@@ -162,14 +159,6 @@ fn a_port_that_cannot_open_is_named() {
         .ends(1, "cannot open port net_null1");
 }
 
-fn thread_named(process: &Running, name: &str) -> Pid {
-    let mut tasks =
-        std::fs::read_dir(format!("/proc/{}/task", process.pid())).unwrap().map(Result::unwrap);
-    let task = tasks
-        .find(|task| std::fs::read_to_string(task.path().join("comm")).unwrap().trim() == name);
-    Pid::from_raw(task.unwrap().file_name().to_str().unwrap().parse().unwrap())
-}
-
 #[test]
 fn with_the_engine_stalled_forwarding_goes_on_and_reports_are_partial() {
     let scratch = Scratch::new();
@@ -179,74 +168,12 @@ fn with_the_engine_stalled_forwarding_goes_on_and_reports_are_partial() {
     let mut vate = scratch.start(&format!("{RUN} --set {ports} --set engine.batch=1024"));
     vate.until_row(|_| true);
 
-    let worker = thread_named(&vate, "engine");
-    ptrace::seize(worker, ptrace::Options::empty()).unwrap();
-    ptrace::interrupt(worker).unwrap();
-    wait::waitpid(worker, Some(wait::WaitPidFlag::__WALL)).unwrap();
-    let written = || {
-        let io = std::fs::read_to_string(format!("/proc/{}/io", vate.pid())).unwrap();
-        io.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse::<u64>().ok()).unwrap()
-    };
-    let before = written();
+    let worker = vate.freeze_thread("engine");
     // Twenty times the frames that the buffers hold.
-    eventually("frames to leave", || (written() - before > 20 * 32 * 1024 * 58).then_some(()));
+    vate.until_written(20 * 32 * 1024 * 58);
     ptrace::detach(worker, None).unwrap();
 
     assert!(vate.stop(Signal::SIGINT).ends(0, "partial").rows().last().unwrap().partial);
     let summary = summary(&scratch);
     assert!(summary["unmeasured"].as_u64() > Some(500_000) && summary["dropped"] == 0);
-}
-
-/// Three namespaces of our own: two hosts, and between them the one in which the appliance runs.
-struct Namespaces(String);
-
-impl Drop for Namespaces {
-    fn drop(&mut self) {
-        for name in ["a", "b", "box"] {
-            let _ =
-                Command::new("ip").args(["netns", "delete", &format!("{}{name}", self.0)]).status();
-        }
-    }
-}
-
-#[test]
-fn a_tcp_transfer_crosses_the_appliance_intact() {
-    if !Command::new("unshare").args(["--net", "true"]).output().unwrap().status.success() {
-        return say_skipped("network namespaces need root");
-    }
-    let (scratch, namespaces) = (Scratch::new(), Namespaces(format!("vate{}", std::process::id())));
-    let ns = &namespaces.0;
-    scratch.shell(&format!(
-        "ip netns add {ns}box
-        for end in a:1 b:2; do
-            name=${{end%:*}}; ip netns add {ns}$name
-            ip -n {ns}box link add name $name mtu 9000 up type veth peer name wire mtu 9000 netns {ns}$name
-            ip -n {ns}$name address add 192.0.2.${{end#*:}}/24 dev wire
-            ip -n {ns}$name link set dev wire up
-            ip netns exec {ns}$name ethtool -K wire tx off
-        done
-        head -c 20M /dev/urandom > sent"
-    ));
-    let inside = |name: &str, program: &str, line: &str| {
-        let mut command = Command::new("ip");
-        command
-            .args(["netns", "exec", &format!("{ns}{name}"), program])
-            .args(line.split_whitespace());
-        scratch.spawn(command.current_dir(scratch.path("")))
-    };
-    let ports = "dpdk.ports=['net_af_packet0,iface=a','net_af_packet1,iface=b']";
-    let mut vate = inside(
-        "box",
-        env!("CARGO_BIN_EXE_vate"),
-        &format!("{RUN} --inside 192.0.2.1 --min 1 --set {ports}"),
-    );
-    vate.until_logged("running inline");
-    let server = inside("b", "timeout", "200 socat -u TCP-LISTEN:9000 CREATE:received");
-    inside("a", "timeout", "200 socat -u OPEN:sent TCP:192.0.2.2:9000,retry=100,interval=0.1")
-        .wait()
-        .ok();
-    server.wait().ok();
-    assert!(scratch.read("received") == scratch.read("sent"));
-    let last = vate.stop(Signal::SIGTERM).ok().rows().pop().unwrap();
-    assert_eq!((last.host.as_str(), last.count), ("192.0.2.1", 1));
 }

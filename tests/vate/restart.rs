@@ -205,8 +205,9 @@ fn a_damaged_or_foreign_state_is_set_aside_and_never_overwritten() {
             .zip(&cases)
             .all(|(number, case)| scratch.read(&format!("state.aside-{number}")) == case.0)
     );
-    run("--set state.file=nowhere/state").ends(1, "its folder cannot be written to");
-    scratch.vate("check --set state.file=nowhere/state").ends(0, "`mkdir -p nowhere`");
+    run("--set state.file=nowhere/state --set dpdk.mode=tap")
+        .ends(1, "its folder cannot be written to");
+    scratch.vate("check --set state.file=nowhere/state").ends(0, "; run: mkdir -p nowhere");
 }
 
 /// Saved by format 1, with slices of a day and a window of 89 years, so that it does not age out.

@@ -1,4 +1,4 @@
-//! The HTTP API, the metrics, the page, and the commands that ask a running appliance.
+//! The HTTP API, the metrics, and the commands that ask a running appliance.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -9,7 +9,7 @@ use crate::support::{Row, Running, Scratch, error, eventually};
 
 const NAME: &str = "<b>\"x\\";
 
-fn appliance(more: &str) -> (Scratch, Running, Http) {
+pub fn appliance(more: &str) -> (Scratch, Running, Http) {
     let scratch = Scratch::new();
     let crowd =
         (0..60).flat_map(|host| fan_in(0, &nth("10.1.0.0", host).to_string(), "3.0.0.0", 150));
@@ -61,6 +61,8 @@ fn promtool_accepts_the_metrics() {
     for series in [
         "vate_port_forwarded_total{port=\"net_pcap0\"}",
         "vate_packets_skipped_total{reason=\"not_ip\"} 0",
+        "vate_port_up{port=\"net_pcap0\"} 1",
+        "vate_port_refused_total{port=\"net_pcap0\"} 0",
         "vate_packets_unmeasured_total ",
         "vate_pool_load_ratio 0.01",
         "vate_latency_seconds_bucket{le=\"+Inf\",stage=\"scan\"}",
@@ -86,7 +88,6 @@ fn any_address_but_loopback_needs_a_token() {
     }
     scratch.vate(&format!("query 10.0.0.1 {}", http.option())).ends(1, "http.token_file");
     scratch.vate(&format!("query 10.0.0.1 {} --set http.token_file=token", http.option())).ok();
-    scratch.vate(&format!("{RUN_FILE} {}", http.option())).ends(1, "change http.listen");
     scratch.vate(&format!("{RUN_FILE} --set http.token_file=none")).ends(2, "cannot be read");
 }
 
@@ -113,6 +114,7 @@ fn query_and_latency_print_what_the_appliance_knows() {
     let ask = |line: &str| scratch.vate(&format!("{line} {}", http.option()));
     assert_eq!(ask("query 10.0.0.1 --format jsonl").ok().rows().len(), 2);
     assert!(ask("query 10.0.0.1").ok().out.contains("95 % INTERVAL"));
+    ask("query 192.0.2.1").ends(0, "does not count 192.0.2.1: it is not in network.inside");
     ask("query 10.0.0.0/24").ends(1, "no measure has 10.0.0.0/24 as a host");
     assert_eq!(ask("top --top 1 --format jsonl").ok().rows().len(), 2);
     assert!(ask("top --min 1000000 --format jsonl").ok().rows().is_empty());
@@ -136,60 +138,4 @@ fn query_and_latency_print_what_the_appliance_knows() {
     assert!(steps.is_sorted() && steps[0][1] == 0.0 && steps.last().unwrap()[1] == 1.0, "{hgrm}");
     drop(vate);
     ask("latency").ends(1, "no appliance answers at");
-}
-
-#[test]
-fn top_shows_hosts_trends_rates_and_latencies_in_a_terminal() {
-    let (scratch, _vate, http) = appliance("");
-    let tmux = "LC_ALL=C.UTF-8 tmux -S socket";
-    scratch.shell(&format!(
-        "{tmux} new -d -x 100 -y 30 \"timeout --foreground 100 $VATE top {}; echo \\$? > status\"",
-        http.option()
-    ));
-    let shows = |words: &[&str]| {
-        eventually(words[0], || {
-            let screen = scratch.shell(&format!("{tmux} capture-pane -p")).out;
-            (words.iter().all(|word| screen.contains(word)) && !screen.contains("\n0 packets/s"))
-                .then_some(())
-        })
-    };
-    shows(&["over 500ms", "10.0.0.1", "▇", "alert", "packets/s", "unmeasured", "preserve"]);
-    scratch.shell(&format!("{tmux} send-keys Tab"));
-    shows(&["over 30s"]);
-    scratch.shell(&format!("{tmux} send-keys q"));
-    eventually("it to quit", || {
-        std::fs::read(scratch.path("status")).ok().filter(|status| status == b"0\n")
-    });
-}
-
-#[test]
-fn chromium_draws_the_page_from_the_appliance_alone() {
-    let (scratch, _vate, http) = appliance("");
-    let page = http.get("/").1;
-    assert!(
-        !page.contains("src=") && page.matches("http").count() == 1,
-        "only SVG's namespace is a URL"
-    );
-    let browse = format!(
-        "[[ $EUID != 0 ]] || root=--no-sandbox
-        timeout 100 chromium --headless ${{root:-}} --disable-gpu --disable-quic --no-first-run --disable-sync \
-            --disable-background-networking --disable-component-update --user-data-dir=profile \
-            --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
-            --virtual-time-budget=2500 --dump-dom http://{}/",
-        http.address
-    );
-    let dom = scratch.shell(&browse).out;
-    let drawn = dom.split("<style>").next().unwrap();
-    for part in [
-        "cpu engine",
-        "10.0.0.1 ▲",
-        "▲ flood",
-        "<polygon class=\"band\"",
-        "The band is the 95 % interval",
-        "p99 ",
-        "&lt;b&gt;\"x\\ over",
-    ] {
-        assert!(drawn.replace("cuda engine", "cpu engine").contains(part), "{part} in {drawn}");
-    }
-    assert!(!drawn.contains("NaN") && !drawn.contains("undefined") && !drawn.contains("<b><"));
 }

@@ -57,3 +57,24 @@ struct rte_mempool *shim_pool_on_own_pages(const char *name, unsigned count, uns
 	rte_errno = ENOMEM;
 	return NULL;
 }
+
+int shim_link_get(uint16_t port, struct shim_link *link)
+{
+	struct rte_eth_link state = {0};
+	int code = rte_eth_link_get_nowait(port, &state);
+
+	link->is_up = state.link_status == RTE_ETH_LINK_UP;
+	link->megabits = state.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : state.link_speed;
+	return code;
+}
+
+int shim_pause_frames_off(uint16_t port)
+{
+	struct rte_eth_fc_conf flow_control = {0};
+	int code = rte_eth_dev_flow_ctrl_get(port, &flow_control);
+
+	if (code != 0 || flow_control.mode == RTE_ETH_FC_NONE)
+		return code;
+	flow_control.mode = RTE_ETH_FC_NONE;
+	return rte_eth_dev_flow_ctrl_set(port, &flow_control);
+}

@@ -1,6 +1,8 @@
 /* What bindgen cannot reach: DPDK's inline functions, and constants made by macros. */
 #pragma once
 
+#include <stdbool.h>
+
 #include <rte_cycles.h>
 #include <rte_eal.h>
 #include <rte_errno.h>
@@ -28,3 +30,15 @@ struct rte_mempool *shim_pool_on_own_pages(const char *name, unsigned count, uns
 					   uint16_t room);
 uint64_t shim_cycles(void);
 int shim_errno(void);
+
+/* DPDK's own description of a link is made of bit fields, which differ between its versions. */
+struct shim_link {
+	bool is_up;
+	/* 0 if the driver does not know. */
+	uint32_t megabits;
+};
+
+/* Never waits for the link to settle. Gives 0, or a negative error. */
+int shim_link_get(uint16_t port, struct shim_link *link);
+/* Has the NIC neither send nor heed pause frames. Gives 0, or a negative error. */
+int shim_pause_frames_off(uint16_t port);

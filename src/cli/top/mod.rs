@@ -19,10 +19,12 @@ use crate::output::http::views::Overview;
 use crate::output::stdout::Unwritten;
 use crate::output::{Format, Printer, Tables, stdout};
 use crate::report::Row;
+use crate::threads;
 use crate::time::SliceLength;
 use screen::Screen;
 
 const OVERVIEW: &str = "/ui/overview";
+const REDRAW: Duration = Duration::from_millis(100);
 
 pub fn run(settings: &Settings) -> Result<()> {
     let resolved = settings.load()?.resolve();
@@ -59,9 +61,20 @@ pub fn run(settings: &Settings) -> Result<()> {
             let Ok(()) = sender.send(look(&client)) else { return };
         }
     });
-    let result = show(&mut ratatui::try_init()?, screen, &overviews);
-    ratatui::restore();
-    result
+    let mut terminal = ratatui::try_init()?;
+    let result = show(&mut terminal, screen, &overviews);
+    if has_terminal() {
+        ratatui::restore();
+        return result;
+    }
+    // There is nothing left to restore, and nobody to tell that this failed.
+    std::mem::forget(terminal);
+    Ok(())
+}
+
+/// A terminal that has been hung up no longer answers as one.
+fn has_terminal() -> bool {
+    std::io::stdout().is_terminal()
 }
 
 fn show(
@@ -74,12 +87,14 @@ fn show(
     for signal in [SIGHUP, SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
-    while !interrupted.load(Relaxed) {
+    // crossterm's reader never returns once the terminal is gone, so it has a thread of its own.
+    let (sender, events) = bounded(16);
+    threads::spawn("keys", move || while sender.send(event::read()).is_ok() {})?;
+
+    while !interrupted.load(Relaxed) && has_terminal() {
         overviews.try_iter().for_each(|overview| screen.update(overview));
         terminal.draw(|frame| screen.draw(frame))?;
-        if event::poll(Duration::from_millis(100))?
-            && let Event::Key(key) = event::read()?
-        {
+        if let Some(Event::Key(key)) = events.recv_timeout(REDRAW).ok().transpose()? {
             match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => break,
                 KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => break,

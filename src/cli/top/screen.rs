@@ -1,40 +1,47 @@
 //! What `vate top` draws.
 
-use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout};
-use ratatui::style::Stylize;
-use ratatui::text::{Line, Text};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span as Styled, Text};
 
-use crate::output::http::views::{Overview, Trending};
+use crate::output::http::health::Level;
+use crate::output::http::views::{Group, Overview, Trending};
 use crate::output::latency_table;
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::values::Span;
 
-/// Slices in the trend column.
+/// Slices in the trend column, where there is room.
 const TREND: usize = 24;
+/// A frozen appliance takes the connection, and so gives no error for a long time.
+const STALE_AFTER: Duration = Duration::from_secs(3);
+/// The latencies make way for the hosts on a screen that would show fewer lines of those.
+const FEWEST_HOST_LINES: usize = 5;
 
 pub struct Screen {
     address: SocketAddr,
     overview: Overview,
-    trouble: Option<String>,
+    answered_at: Instant,
+    /// Why the last request failed, if it did.
+    failure: Option<String>,
     /// Which measure and window is shown.
     page: isize,
 }
 
 impl Screen {
     pub fn new(address: SocketAddr, overview: Overview) -> Self {
-        Self { address, overview, trouble: None, page: 0 }
+        Self { address, overview, answered_at: Instant::now(), failure: None, page: 0 }
     }
 
     pub fn update(&mut self, overview: Result<Overview>) {
-        self.trouble = overview.as_ref().err().map(|error| error.to_string());
+        self.failure = overview.as_ref().err().map(|error| error.to_string());
         if let Ok(overview) = overview {
             self.overview = overview;
+            self.answered_at = Instant::now();
         }
     }
 
@@ -43,100 +50,158 @@ impl Screen {
     }
 
     pub fn draw(&self, frame: &mut Frame) {
+        let width = usize::from(frame.area().width);
+        let no_answer = self.no_answer(width);
+        let header = self.header(width);
         let percentiles =
             self.overview.latency.iter().map(|(&stage, latency)| (stage, latency.percentiles));
-        let header = self.header();
         let latency = with_heading(&latency_table(&percentiles.collect()));
+        let needed = no_answer.height() + header.height() + FEWEST_HOST_LINES + latency.height();
+        let has_room = needed + 2 <= frame.area().height.into();
+
         let heights = [
-            Constraint::Length(header.height() as u16),
+            Constraint::Length(no_answer.height() as u16),
+            Constraint::Length(header.height() as u16 + 1),
             Constraint::Fill(1),
-            Constraint::Length(latency.height() as u16),
+            Constraint::Length(has_room.into()),
+            Constraint::Length(if has_room { latency.height() as u16 } else { 0 }),
         ];
-        let [top, middle, bottom] = Layout::vertical(heights).spacing(1).areas(frame.area());
-        frame.render_widget(header, top);
-        frame.render_widget(self.hosts(), middle);
-        frame.render_widget(latency, bottom);
+        let [first, top, middle, _, bottom] = Layout::vertical(heights).areas(frame.area());
+        let style = if no_answer.height() > 0 { Style::new().dim() } else { Style::new() };
+        frame.render_widget(no_answer, first);
+        frame.render_widget(header.style(style), top);
+        frame.render_widget(self.hosts(width).style(style), middle);
+        frame.render_widget(latency.style(style), bottom);
     }
 
-    fn header(&self) -> Text<'static> {
-        let Overview { engine, time, totals, rates, pool_load, alerts, .. } = &self.overview;
-        let time = time.map_or("no slice yet".into(), |time| time.to_string());
-        let engine = plain(engine.as_deref().unwrap_or("stalled")).into_owned();
-        let loss = |name, count| {
-            let text = format!("{} {name}   ", number(count));
-            if count > 0 { text.red() } else { text.into() }
-        };
-        let mut lines = vec![
-            Line::from(format!("vate at {}   {time}   {engine} engine   q quits", self.address))
-                .bold(),
-            format!(
-                "{} packets/s   {} forwarded/s   pool {:.1} % full",
-                number(rates.packets),
-                number(rates.forwarded),
-                100.0 * pool_load
-            )
-            .into(),
-            vec![
-                loss("unmeasured", totals.unmeasured),
-                loss("missed", totals.missed),
-                loss("dropped", totals.dropped),
-                loss("open alerts", alerts.len() as u64),
-            ]
-            .into(),
+    /// Empty while the appliance answers.
+    fn no_answer(&self, width: usize) -> Text<'static> {
+        let age = self.answered_at.elapsed();
+        if self.failure.is_none() && age < STALE_AFTER {
+            return Text::default();
+        }
+        let why = self.failure.as_deref().unwrap_or("the appliance does not answer");
+        let text = format!("ALL BELOW IS {} s OLD: {why}", age.as_secs());
+        Text::from(sentence(&text, Style::new().red().bold(), width))
+    }
+
+    fn header(&self, width: usize) -> Text<'static> {
+        let Overview { engine, time, parts, links, totals, rates, pool_load, alerts, .. } =
+            &self.overview;
+        let title = [
+            format!("vate at {}", self.address),
+            time.map_or("no slice yet".into(), |time| time.to_string()),
+            format!("{} engine", plain(engine.as_deref().unwrap_or("no"))),
+            "q quits".into(),
         ];
-        let overfull =
-            self.overview.overfull.then_some("the pool is too full: raise sketch.pool_bits");
-        lines.extend(
-            self.trouble
-                .as_deref()
-                .or(overfull)
-                .map(|text| Line::from(plain(text).into_owned()).red()),
-        );
+        let figures = [
+            format!("{} packets/s", number(rates.packets)),
+            format!("{} forwarded/s", number(rates.forwarded)),
+            format!("pool {:.1} % full", 100.0 * pool_load),
+        ];
+        let red_if = |is_bad: bool, text: String| if is_bad { text.red() } else { text.into() };
+        let loss = |name: &str, count: u64| red_if(count > 0, format!("{} {name}", number(count)));
+        let skipped = totals.all_skipped();
+        let losses = [
+            red_if(skipped > totals.packets / 2, format!("{} skipped", number(skipped))),
+            loss("unmeasured", totals.unmeasured),
+            loss("missed", totals.missed),
+            loss("refused", totals.refused),
+            loss("dropped", totals.dropped),
+            loss("open alerts", alerts.len() as u64),
+        ];
+        let links = links.iter().map(|(port, state)| {
+            red_if(!state.starts_with("up"), plain(&format!("{port} is {state}")).into())
+        });
+
+        const GAP: &str = "   ";
+        let mut lines = wrapped(title.map(Stylize::bold), GAP, width);
+        lines.extend(wrapped(figures.map(Styled::from), GAP, width));
+        lines.extend(wrapped(losses, GAP, width));
+        lines.extend(wrapped(links, GAP, width));
+        for part in parts {
+            let style = match part.level {
+                Level::Ok => continue,
+                Level::Warning => Style::new().yellow(),
+                Level::Failed => Style::new().red(),
+            };
+            lines.extend(sentence(&format!("{}: {}", part.part, part.text), style, width));
+        }
         lines.into()
     }
 
-    fn hosts(&self) -> Text<'static> {
-        let Overview { top, alerts, slice_millis, .. } = &self.overview;
-        let groups: BTreeSet<_> =
-            top.iter().map(|host| (&host.row.measure, host.row.window)).collect();
+    fn hosts(&self, width: usize) -> Text<'static> {
+        let Overview { groups, top, alerts, slice_millis, .. } = &self.overview;
         let page = self.page.rem_euclid(groups.len().max(1) as isize) as usize;
-        let Some(&(measure, window)) = groups.iter().nth(page) else {
-            return "No host has reached report.min.".into();
-        };
-        let hosts: Vec<&Trending> = top
-            .iter()
-            .filter(|host| (&host.row.measure, host.row.window) == (measure, window))
-            .collect();
+        let Some(Group { measure, window }) = groups.get(page) else { return Text::default() };
+        let is_shown =
+            |host: &&Trending| host.row.measure == *measure && host.row.window == *window;
         let is_alerted = |host: &Trending| alerts.iter().any(|alert| alert.host == host.row.host);
-        let rows = hosts.iter().map(|host| {
-            let note =
-                if is_alerted(host) { "alert " } else { "" }.to_string() + &partial(&host.row);
+        let hosts: Vec<_> =
+            top.iter().filter(is_shown).map(|host| (host, is_alerted(host))).collect();
+
+        let mut text = match hosts.is_empty() {
+            true => "No host has reached report.min.".into(),
+            false => table_of_hosts(&hosts, width),
+        };
+        let length = Span(Duration::from_millis(slice_millis.saturating_mul((*window).into())));
+        let mut title = vec![format!("{} over {length}", plain(measure)).bold()];
+        if groups.len() > 1 {
+            title.push(format!("   {} of {}; Tab for the next", page + 1, groups.len()).dim());
+        }
+        text.lines.insert(0, title.into());
+        text
+    }
+}
+
+/// Each host comes with whether it has an alert. Where the width is short, as beside an IPv6 address,
+/// the trend shrinks and then the interval goes.
+fn table_of_hosts(hosts: &[(&Trending, bool)], width: usize) -> Text<'static> {
+    let table = |trend: usize, has_interval: bool| {
+        let rows = hosts.iter().map(|&(host, is_alerted)| {
             [
                 host.row.host.to_string(),
                 number(host.row.count),
-                interval(&host.row),
-                sparkline(&host.trend),
-                note,
+                if has_interval { interval(&host.row) } else { String::new() },
+                sparkline(&host.trend, trend),
+                format!("{}{}", if is_alerted { "alert " } else { "" }, partial(&host.row)),
             ]
         });
-        let mut text =
-            with_heading(&columns(["HOST", ">COUNT", ">95 % INTERVAL", "TREND", ""], rows));
-        for (line, _) in text.lines[1..].iter_mut().zip(&hosts).filter(|(_, host)| is_alerted(host))
-        {
-            *line = line.clone().red();
-        }
-        let length = Span(Duration::from_millis(slice_millis.saturating_mul(window.into())));
-        let others = if groups.len() > 1 {
-            format!("   {} of {}; Tab for the next", page + 1, groups.len())
-        } else {
-            String::new()
-        };
-        text.lines.insert(
-            0,
-            vec![format!("{} over {length}", plain(measure)).bold(), others.dim()].into(),
-        );
-        text
+        let interval = if has_interval { ">95 % INTERVAL" } else { "" };
+        let trend = if trend > 0 { "TREND" } else { "" };
+        with_heading(&columns(["HOST", ">COUNT", interval, trend, ""], rows))
+    };
+    let shapes = [(TREND, true), (TREND / 2, true), (0, true)];
+    let mut tables = shapes.into_iter().map(|(trend, has_interval)| table(trend, has_interval));
+    let mut text = tables.find(|text| text.width() <= width).unwrap_or_else(|| table(0, false));
+    for (line, _) in
+        text.lines[1..].iter_mut().zip(hosts).filter(|(_, (_, is_alerted))| *is_alerted)
+    {
+        line.style = Style::new().red();
     }
+    text
+}
+
+/// Puts as many pieces on each line as fit.
+fn wrapped(
+    pieces: impl IntoIterator<Item = Styled<'static>>,
+    gap: &'static str,
+    width: usize,
+) -> Vec<Line<'static>> {
+    let mut lines: Vec<Line> = Vec::new();
+    for piece in pieces {
+        match lines.last_mut() {
+            Some(line) if line.width() + gap.len() + piece.width() <= width => {
+                line.spans.extend([gap.into(), piece]);
+            }
+            _ => lines.push(piece.into()),
+        }
+    }
+    lines
+}
+
+fn sentence(text: &str, style: Style, width: usize) -> Vec<Line<'static>> {
+    wrapped(plain(text).split(' ').map(|word| Styled::styled(word.to_string(), style)), " ", width)
 }
 
 fn with_heading(table: &str) -> Text<'static> {
@@ -146,9 +211,9 @@ fn with_heading(table: &str) -> Text<'static> {
     table.lines().enumerate().map(line).collect()
 }
 
-fn sparkline(counts: &[u64]) -> String {
+fn sparkline(counts: &[u64], length: usize) -> String {
     const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-    let counts = &counts[counts.len().saturating_sub(TREND)..];
+    let counts = &counts[counts.len().saturating_sub(length)..];
     let most = counts.iter().copied().max().unwrap_or(0).max(1);
     counts.iter().map(|count| BARS[(count.saturating_mul(7)).div_ceil(most) as usize]).collect()
 }

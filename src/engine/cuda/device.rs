@@ -14,6 +14,7 @@ use indicatif::HumanBytes;
 
 use super::driver;
 use super::driver::explain;
+use crate::channel::ItemMemory;
 use crate::sketch::item::Item;
 
 /// A device's primary context. It is current on the thread that opened it, and so stays there.
@@ -101,10 +102,11 @@ pub struct PageLock(*mut c_void);
 impl PageLock {
     /// # Safety
     /// `memory` must stay mapped until this is dropped.
-    pub unsafe fn new(memory: &[Item]) -> CudaResult<Self> {
-        let address = memory.as_ptr().cast_mut().cast();
+    pub unsafe fn new(memory: ItemMemory) -> CudaResult<Self> {
+        let address = std::ptr::with_exposed_provenance_mut(memory.address);
+        let bytes = memory.items * size_of::<Item>();
         // SAFETY: the range is mapped and writable, and the caller keeps it so.
-        match unsafe { sys::cuMemHostRegister_v2(address, size_of_val(memory), 0) } {
+        match unsafe { sys::cuMemHostRegister_v2(address, bytes, 0) } {
             CUresult::CUDA_SUCCESS => Ok(Self(address)),
             _ => Err(CudaError::UnknownError),
         }

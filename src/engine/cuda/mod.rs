@@ -1,136 +1,74 @@
-//! The pool in a GPU's memory.
+//! The pool in a GPU's memory, as the worker uses it.
 //!
-//! Batches take turns on a few streams, so that one's copy overlaps another's scan. They are
-//! copied straight from the lcores' buffers, which go back only when their scan's event has fired.
-//! Everything else first waits for the scans, and then for its own kernel.
+//! The worker never calls the driver. It asks a thread that does, and a GPU that does not answer in
+//! time has failed like any other.
 #![allow(unsafe_code)]
 
 mod device;
 mod driver;
 mod kernels;
+mod pool;
+mod thread;
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-use cust::error::CudaResult;
-use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
-use cust::prelude::Stream;
 
 use super::{Parameters, Pool};
-use crate::channel::{Batch, BatchGuard};
-use crate::sketch::MAX_WINDOWS;
-use crate::sketch::item::Item;
+use crate::channel::{BatchGuard, ItemMemory};
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::{Probe, ReadPool, Reading};
-use device::{Gpu, PageLock, TimedStream};
-use driver::explain;
-use kernels::{DevicePool, Kernels, Windows};
+use pool::{GpuPool, PROBES};
+use thread::GpuThread;
 
-/// One being copied, one being scanned, and one queued behind them.
-const IN_FLIGHT: usize = 3;
-/// Hosts in one launch of the estimate kernel.
-const PROBES: usize = 4096;
-
-/// A stream with room for one batch.
-struct ScanStream {
-    // First, so that it is drained before what its work reads is dropped.
-    stream: TimedStream,
-    items: DeviceBuffer<Item>,
-    batch: Option<BatchGuard>,
-}
-
-impl ScanStream {
-    fn finish(&mut self) -> CudaResult<()> {
-        if self.batch.is_some() {
-            let time = self.stream.wait()?;
-            self.batch.take().into_iter().for_each(|batch| batch.scanned(Some(time)));
-        }
-        Ok(())
-    }
-}
-
-/// Fields drop in this order: the streams drain, then memory is released, and last the context.
 pub struct CudaPool {
-    scan_streams: Vec<ScanStream>,
-    stream: TimedStream,
-    page_locks: Vec<PageLock>,
-    cells: DeviceBuffer<u16>,
-    probes: DeviceBuffer<Probe>,
-    windows: DeviceBuffer<Windows>,
-    readings: DeviceBuffer<Reading>,
-    total: DeviceBuffer<u32>,
-    kernels: Kernels,
+    // First, so that the scans have drained before their batches go back.
+    thread: GpuThread<GpuPool>,
+    /// The batches whose scans have begun, oldest first.
+    scanning: VecDeque<BatchGuard>,
+    /// It ticks in step with the one on the GPU's thread.
     layout: Layout,
     device_time: Duration,
-    gpu: Gpu,
+    name: String,
+}
+
+/// Whether NVIDIA's driver is installed.
+pub fn has_driver() -> bool {
+    driver::load().is_ok()
 }
 
 /// The name of the GPU that a pool would be on, or why there is none.
-pub fn find(parameters: &Parameters, layout: &Layout) -> Result<String> {
-    open(parameters, layout).map(|gpu| gpu.name)
-}
-
-fn open(parameters: &Parameters, layout: &Layout) -> Result<Gpu> {
-    let batches = IN_FLIGHT * parameters.batch.most_items() * size_of::<Item>();
-    let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
-    let pool = layout.cells() * size_of::<u16>();
-    Gpu::open(parameters.device, (pool + batches + survey) as u64)
+pub fn find(parameters: &Parameters, layout: Layout) -> Result<String> {
+    let parameters = parameters.clone();
+    GpuThread::start(move || pool::open(&parameters, &layout))?.call(|gpu| Ok(gpu.name.clone()))
 }
 
 impl CudaPool {
     pub fn new(parameters: &Parameters, layout: Layout) -> Result<Self> {
-        Self::on(open(parameters, &layout)?, layout, parameters.batch.most_items()).map_err(explain)
-    }
-
-    /// `items` is the most that a batch holds.
-    fn on(gpu: Gpu, layout: Layout, items: usize) -> CudaResult<Self> {
-        fn allocate<T: cust::memory::DeviceCopy + bytemuck::Pod>(
-            length: usize,
-        ) -> CudaResult<DeviceBuffer<T>> {
-            // SAFETY: any bytes are a valid `T`, and each buffer is written before it is read.
-            unsafe { DeviceBuffer::uninitialized(length) }
-        }
-        let scan_stream = |_| {
-            Ok(ScanStream { stream: TimedStream::new()?, items: allocate(items)?, batch: None })
-        };
-        let mut pool = Self {
-            scan_streams: (0..IN_FLIGHT).map(scan_stream).collect::<CudaResult<_>>()?,
-            stream: TimedStream::new()?,
-            page_locks: Vec::new(),
-            cells: allocate(layout.cells())?,
-            probes: allocate(PROBES)?,
-            windows: allocate(1)?,
-            readings: allocate(PROBES * MAX_WINDOWS)?,
-            total: allocate(1)?,
-            kernels: Kernels::load()?,
-            layout,
-            device_time: Duration::ZERO,
-            gpu,
-        };
-        // Two empty cells in each word.
-        pool.cells.set_32(u32::MAX)?;
-        Ok(pool)
+        let parameters = parameters.clone();
+        let mut thread = GpuThread::start(move || GpuPool::new(&parameters, layout))?;
+        let name = thread.call(|pool| Ok(pool.gpu.name.clone()))?;
+        Ok(Self { thread, scanning: VecDeque::new(), layout, device_time: Duration::ZERO, name })
     }
 
     pub fn device_name(&self) -> &str {
-        &self.gpu.name
+        &self.name
     }
 
-    fn finish_scans(&mut self) -> Result<()> {
-        self.scan_streams.iter_mut().try_for_each(ScanStream::finish).map_err(explain)
-    }
-
-    /// Runs one kernel to its end, after every scan.
-    fn run(
+    /// Makes a call on the GPU's thread, and returns the batches whose scans it has seen finish.
+    fn call<R: Send + 'static>(
         &mut self,
-        kernel: impl FnOnce(&Self, &Stream, DevicePool) -> CudaResult<()>,
-    ) -> Result<()> {
-        self.finish_scans()?;
-        let target = DevicePool::new(self.layout, &self.cells);
-        self.stream.launch(|stream| kernel(self, stream, target)).map_err(explain)?;
-        self.device_time += self.stream.wait().map_err(explain)?;
-        Ok(())
+        work: impl FnOnce(&mut GpuPool) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        let (value, progress) =
+            self.thread.call(|pool| Ok((work(pool)?, std::mem::take(&mut pool.progress))))?;
+        for (batch, time) in self.scanning.drain(..progress.scans.len()).zip(progress.scans) {
+            batch.scanned(Some(time));
+        }
+        self.device_time += progress.other_kernels;
+        Ok(value)
     }
 }
 
@@ -140,29 +78,14 @@ impl ReadPool for CudaPool {
     }
 
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
-        let mut total = [0];
-        self.total.set_32(0).map_err(explain)?;
-        // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
-        self.run(|own, stream, pool| unsafe {
-            own.kernels.count_inactive(stream, pool, &cells, depth, &own.total)
-        })?;
-        self.total.copy_to(&mut total).map_err(explain)?;
-        Ok(total[0] as usize)
+        self.call(move |pool| pool.count_inactive(cells, depth))
     }
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
-        let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
-        self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
-        for (probes, readings) in
-            probes.chunks(PROBES).zip(readings.chunks_mut(PROBES * windows.len()))
-        {
-            let mut on_device = self.probes.index(..probes.len());
-            on_device.copy_from(probes).map_err(explain)?;
-            // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
-            self.run(|own, stream, pool| unsafe {
-                own.kernels.estimate(stream, pool, &on_device, &own.windows, &own.readings)
-            })?;
-            self.readings.index(..readings.len()).copy_to(readings).map_err(explain)?;
+        let mut readings = Vec::new();
+        for probes in probes.chunks(PROBES).map(<[Probe]>::to_vec) {
+            let windows = windows.to_vec();
+            readings.extend(self.call(move |pool| pool.survey(&probes, &windows))?);
         }
         Ok(readings)
     }
@@ -173,57 +96,40 @@ impl Pool for CudaPool {
         "cuda"
     }
 
-    fn register(&mut self, batch: &Batch) -> Result<()> {
-        // SAFETY: a receiver keeps its batches mapped, and the worker drops its receivers after the engine.
-        self.page_locks.push(unsafe { PageLock::new(batch.items.memory()) }.map_err(explain)?);
-        Ok(())
+    fn register(&mut self, batches: &[ItemMemory]) -> Result<()> {
+        // SAFETY: a receiver keeps its batches mapped, and the worker drops its receivers after the
+        // engine. Only a GPU that hangs can outlast them, and its driver holds the pages itself.
+        batches.iter().try_for_each(|&batch| self.call(move |pool| unsafe { pool.register(batch) }))
     }
 
     fn scan(&mut self, batch: BatchGuard) -> Result<()> {
-        self.poll()?;
-        self.scan_streams.rotate_left(1);
-        let scan_stream = &mut self.scan_streams[0];
-        let target = DevicePool::new(self.layout, &self.cells);
-        scan_stream.finish().map_err(explain)?;
-        let mut items = scan_stream.items.index(..batch.items.len());
-        let batch = scan_stream.batch.insert(batch);
-        // SAFETY: `scan_stream` holds the batch and `items` until the stream has drained, and `cells`
-        // drops after the streams. Scans on other streams may run meanwhile, since all use atomics.
-        let queued = unsafe {
-            (items.async_copy_from(&batch.items[..], &scan_stream.stream.stream)).and_then(|()| {
-                scan_stream.stream.launch(|stream| self.kernels.scan(stream, target, &items))
-            })
-        };
-        queued.map_err(explain)
+        let items = batch.used_memory();
+        self.scanning.push_back(batch);
+        // SAFETY: `scanning` holds the batch until its scan has finished or the pool is dropped. A GPU
+        // that hangs may read it later, but only into cells that nobody reads any more.
+        self.call(move |pool| unsafe { pool.begin_scan(items) })
     }
 
     fn poll(&mut self) -> Result<bool> {
-        for scan_stream in
-            self.scan_streams.iter_mut().filter(|scan_stream| scan_stream.batch.is_some())
-        {
-            if scan_stream.stream.is_finished().map_err(explain)? {
-                scan_stream.finish().map_err(explain)?;
-            }
+        if !self.scanning.is_empty() {
+            self.call(GpuPool::poll)?;
         }
-        Ok(self.scan_streams.iter().any(|scan_stream| scan_stream.batch.is_some()))
+        Ok(!self.scanning.is_empty())
     }
 
     fn preserve(&mut self) -> Result<()> {
-        let due = self.layout.tick();
-        // SAFETY: `run` waits for the kernel, and the pool drops after the stream.
-        self.run(|own, stream, pool| unsafe { own.kernels.preserve(stream, pool, due) })
+        self.layout.tick();
+        self.call(GpuPool::preserve)
     }
 
     fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()> {
-        self.finish_scans()?;
-        self.cells.index(first..first + ranks.len()).copy_to(ranks).map_err(explain)?;
-        self.layout.convert(first, ranks);
+        let cells = first..first + ranks.len();
+        ranks.copy_from_slice(&self.call(|pool| pool.export(cells))?);
         Ok(())
     }
 
-    fn import(&mut self, first: usize, mut ranks: Vec<u16>) -> Result<()> {
-        self.layout.convert(first, &mut ranks);
-        self.cells.index(first..first + ranks.len()).copy_from(&ranks).map_err(explain)
+    fn import(&mut self, first: usize, ranks: Vec<u16>) -> Result<()> {
+        self.call(move |pool| pool.import(first, ranks))
     }
 
     fn device_time(&mut self) -> Option<Duration> {

@@ -12,7 +12,7 @@ use anyhow::{Error, Result};
 
 use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
-use crate::channel::{Batch, BatchGuard};
+use crate::channel::{BatchGuard, ItemMemory};
 use crate::sketch::candidates::Candidates;
 use crate::sketch::counting::{Counting, Target};
 use crate::sketch::cpu::{Threads, is_worth_sharing};
@@ -91,8 +91,8 @@ impl Engine for Sketched {
         self.pool.name()
     }
 
-    fn register(&mut self, batch: &Batch) -> Result<()> {
-        self.pool.register(batch)
+    fn register(&mut self, batches: &[ItemMemory]) -> Result<()> {
+        self.pool.register(batches)
     }
 
     fn scan(&mut self, batch: BatchGuard) -> Result<()> {

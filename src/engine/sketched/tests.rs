@@ -84,9 +84,8 @@ impl Overloaded {
             ["network.inside=['10.0.0.0/8']", "engine={kind='cpu',batch=1024,buffers=16}"];
         let resolved = Config::with(&settings).unwrap().resolve();
         let stats = Arc::new(Stats::default());
-        let (sender, mut receiver) =
+        let (sender, receiver) =
             channel::open("", resolved.engine.batch, 16, WhenFull::Lose, &stats).unwrap();
-        receiver.hand_out_empty_batches(|_| Ok(())).unwrap();
         let meter =
             ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats);
         let engine = engine::build(&resolved.engine, &resolved.sketch, &ThreadPlan::ALONE).unwrap();

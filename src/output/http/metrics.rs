@@ -61,6 +61,7 @@ impl Collector for Metrics {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut writer = Writer(encoder);
         self.packets(&mut writer)?;
+        self.links(&mut writer)?;
         self.report(&mut writer)?;
         self.latencies(&mut writer)
     }
@@ -70,7 +71,8 @@ impl Metrics {
     fn packets(&self, writer: &mut Writer) -> fmt::Result {
         let stats = &self.0.stats;
         let totals = self.0.stats.totals();
-        let engine = stats.engine().map(|engine| (vec![("kind", engine.into())], 1.0));
+        let engine =
+            stats.health.engine().kind().map(|engine| (vec![("kind", engine.into())], 1.0));
         writer.family(
             Gauge,
             "engine",
@@ -106,9 +108,29 @@ impl Metrics {
             port.dropped
         })?;
         of_ports("port_missed", "Frames that the NIC lost", |port| port.missed)?;
+        of_ports("port_refused", "Frames that were damaged or too long", |port| port.refused)?;
+        of_ports("port_mbufs_lacking", "Mbufs that the driver did not get", |port| {
+            port.mbufs_lacking
+        })?;
+        of_ports("port_send_errors", "Frames that the NIC failed to send", |port| {
+            port.send_errors
+        })?;
         Occurrence::ALL.into_iter().try_for_each(|(occurrence, name, help)| {
             writer.one(Counter, name, help, stats.occurrences(occurrence) as f64)
         })
+    }
+
+    fn links(&self, writer: &mut Writer) -> fmt::Result {
+        const BYTES_IN_A_MEGABIT: f64 = 125_000.0;
+        let links = self.0.stats.links();
+        let label = |name: &String| vec![("port", name.clone())];
+        let up = links.iter().map(|(name, link)| (label(name), link.is_up().into()));
+        writer.family(Gauge, "port_up", "1 if the port's link is up", up)?;
+        let speeds = links.iter().map(|(name, link)| {
+            (label(name), f64::from(link.megabits().unwrap_or(0)) * BYTES_IN_A_MEGABIT)
+        });
+        let help = "Bytes that the link carries in a second; 0 if it is down, or does not tell";
+        writer.family(Gauge, "port_speed_bytes", help, speeds)
     }
 
     fn report(&self, writer: &mut Writer) -> fmt::Result {

@@ -1,6 +1,7 @@
 //! HTTP, read-only: the API, the metrics and the page. It runs on one thread of low priority.
 
 mod guard;
+pub mod health;
 mod metrics;
 mod page;
 mod parameters;
@@ -9,7 +10,7 @@ mod status;
 pub mod views;
 
 use std::collections::VecDeque;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,44 +31,78 @@ const MAX_HEAD: usize = 16 << 10;
 /// For a request's head to arrive, and for the whole exchange.
 const HEAD_TIME: Duration = Duration::from_secs(5);
 const EXCHANGE_TIME: Duration = Duration::from_secs(15);
+/// Between attempts at an address that is taken.
+const RETRY: Duration = Duration::from_secs(1);
 
-/// A bound socket, not yet served.
+/// A server that does not serve yet.
 pub struct Server {
-    listener: TcpListener,
+    listen: Listen,
+    address: SocketAddr,
+    listener: Option<TcpListener>,
     token: Option<String>,
 }
 
 impl Server {
-    pub fn bind(parameters: &Http) -> Result<Option<Self>> {
+    /// `None` if there is to be none.
+    pub fn new(parameters: &Http) -> Result<Option<Self>> {
         let Some(address) = parameters.listen.0 else { return Ok(None) };
         let token = read_token(parameters)?;
-        match TcpListener::bind(address)
-            .with_context(|| format!("cannot listen on {address}; change http.listen"))
-        {
-            Ok(listener) => Ok(Some(Self { listener, token })),
-            // Nobody asked for this address, so it must not keep the link down.
-            Err(error) if parameters.listen == Listen::DEFAULT => {
-                log::warn!("running without HTTP: {error:#}");
-                Ok(None)
-            }
-            Err(error) => Err(error),
-        }
+        Ok(Some(Self { listen: parameters.listen, address, listener: None, token }))
     }
 
+    /// Fails if an address that the user chose cannot be had now.
+    pub fn require_address(&mut self) -> Result<()> {
+        if self.listen != Listen::DEFAULT {
+            self.listener = Some(bind(self.address)?);
+        }
+        Ok(())
+    }
+
+    /// Serves as soon as it has its address.
     pub fn start(self, status: Arc<Status>) -> Result<()> {
-        let address = self.listener.local_addr()?;
-        self.listener.set_nonblocking(true)?;
+        let Self { address, listener, token, .. } = self;
+        let listener = listener.map_or_else(|| bind(address), Ok);
+        match &listener {
+            Ok(listener) => announce(listener),
+            Err(error) => log::warn!("running without HTTP, and trying again: {error:#}"),
+        }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let listener =
-            runtime.block_on(async { tokio::net::TcpListener::from_std(self.listener) })?;
-        let router = routes::router(status.clone(), self.token);
+        let router = routes::router(status.clone(), token);
         threads::spawn("http", move || {
             threads::give_way();
+            let listener = listener.unwrap_or_else(|_| bind_at_last(address));
             runtime.spawn(async move { status.keep_time().await });
-            runtime.block_on(accept(listener, router));
+            runtime.block_on(async {
+                match tokio::net::TcpListener::from_std(listener) {
+                    Ok(listener) => accept(listener, router).await,
+                    Err(error) => log::error!("cannot serve HTTP: {error}"),
+                }
+            });
         })?;
-        log::info!("serving on http://{address}");
         Ok(())
+    }
+}
+
+pub fn bind(address: SocketAddr) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address}; change http.listen"))?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
+}
+
+fn bind_at_last(address: SocketAddr) -> TcpListener {
+    loop {
+        std::thread::sleep(RETRY);
+        if let Ok(listener) = bind(address) {
+            announce(&listener);
+            return listener;
+        }
+    }
+}
+
+fn announce(listener: &TcpListener) {
+    if let Ok(address) = listener.local_addr() {
+        log::info!("serving on http://{address}");
     }
 }
 

@@ -11,8 +11,9 @@ use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
 use super::status::Period;
-use super::views::{Latency, Overview};
-use super::{Status, guard, metrics, page};
+use super::views::{Latency, Overview, Uncounted};
+use super::{Status, guard, health, metrics, page};
+use crate::output::table::plain;
 use crate::pipeline::Request;
 use crate::report::Row;
 use crate::values::Prefix;
@@ -34,15 +35,28 @@ pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
         .route("/api/v1/alerts", get(alerts))
         .route("/ui/overview", get(async |State(status): Shared| Json(Overview::of(&status))))
         .route("/ui/history/{*address}", get(history))
+        .route("/ui/uncounted/{*address}", get(uncounted))
         .with_state(status)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
 }
 
-async fn health(State(status): Shared) -> (StatusCode, &'static str) {
-    match status.stats.engine() {
-        Some(_) => (StatusCode::OK, "ok\n"),
-        None => (StatusCode::SERVICE_UNAVAILABLE, "the engine has stalled or failed\n"),
-    }
+#[derive(Deserialize)]
+struct HealthOptions {
+    verbose: Option<String>,
+}
+
+async fn health(
+    State(status): Shared,
+    Query(options): Query<HealthOptions>,
+) -> (StatusCode, String) {
+    let (code, verdict) = match health::failure(&status.stats) {
+        None => (StatusCode::OK, "ok"),
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why),
+    };
+    let parts = options.verbose.map(|_| health::parts(&status)).unwrap_or_default();
+    let lines: String =
+        parts.iter().map(|part| format!("{}\n", plain(&part.to_string()))).collect();
+    (code, format!("{verdict}\n{lines}"))
 }
 
 async fn metrics(State(status): Shared) -> impl IntoResponse {
@@ -100,4 +114,12 @@ async fn history(State(status): Shared, Path(address): Path<String>) -> Result<R
     let history = status.history();
     let rows = history.iter().flat_map(|rows| rows.iter()).filter(|row| row.host.0.contains(&host));
     Ok(Json(rows.collect::<Vec<_>>()).into_response())
+}
+
+async fn uncounted(
+    State(status): Shared,
+    Path(address): Path<String>,
+) -> Result<Response, Refusal> {
+    let Prefix(host) = parse(&address)?;
+    Ok(Json(Uncounted::all(&status.parameters(), host.addr())).into_response())
 }

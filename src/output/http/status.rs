@@ -8,15 +8,16 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use crate::pipeline::WorkerHandle;
+use crate::report;
 use crate::report::{Report, Row, largest};
-use crate::stats::{Histogram, Stage, Stats};
+use crate::stats::{Histogram, Stage, Stats, Totals};
 use crate::sync::lock;
 
 /// Of each measure and window: the hosts on the page, in the metrics and in the history.
 pub const SHOWN: usize = 50;
 /// Slices of history.
 const HISTORY: usize = 120;
-/// The last minute's latencies are those since the oldest of so many snapshots, so many seconds apart.
+/// The last minute is the time since the oldest of so many snapshots, so many seconds apart.
 const SNAPSHOTS: usize = 13;
 const SECONDS_BETWEEN_SNAPSHOTS: u64 = 5;
 
@@ -34,22 +35,36 @@ pub enum Period {
     LastMinute,
 }
 
+struct Snapshot {
+    latencies: [Histogram; Stage::ALL.len()],
+    totals: Totals,
+}
+
 /// The control thread publishes reports here, and the server reads them.
 pub struct Status {
     pub stats: Arc<Stats>,
     pub worker: WorkerHandle,
-    /// Held only to swap or to clone an `Arc`, so that the control thread never waits for long.
-    latest: Mutex<Option<Arc<Report>>>,
+    /// Until a report brings its own.
+    first_parameters: Arc<report::Parameters>,
+    /// With when it came. Held only to swap or to clone an `Arc`, so that the control thread never
+    /// waits for long.
+    latest: Mutex<Option<(Arc<Report>, Instant)>>,
     history: Mutex<VecDeque<Arc<[Row]>>>,
     rates: Mutex<Rates>,
-    snapshots: Mutex<VecDeque<[Histogram; Stage::ALL.len()]>>,
+    /// Newest first.
+    snapshots: Mutex<VecDeque<Snapshot>>,
 }
 
 impl Status {
-    pub fn new(stats: Arc<Stats>, worker: WorkerHandle) -> Self {
+    pub fn new(
+        stats: Arc<Stats>,
+        worker: WorkerHandle,
+        parameters: Arc<report::Parameters>,
+    ) -> Self {
         Self {
             stats,
             worker,
+            first_parameters: parameters,
             latest: Mutex::default(),
             history: Mutex::default(),
             rates: Mutex::default(),
@@ -59,14 +74,28 @@ impl Status {
 
     pub fn publish(&self, report: Arc<Report>) {
         let shown = largest(&report.rows, SHOWN).cloned().collect();
-        let _older = lock(&self.latest).replace(report);
+        let _older = lock(&self.latest).replace((report, Instant::now()));
         let mut history = lock(&self.history);
         history.truncate(HISTORY - 1);
         history.push_front(shown);
     }
 
     pub fn latest(&self) -> Option<Arc<Report>> {
-        lock(&self.latest).clone()
+        lock(&self.latest).as_ref().map(|(report, _)| report.clone())
+    }
+
+    /// Since the latest report came.
+    pub fn age_of_latest(&self) -> Option<Duration> {
+        lock(&self.latest).as_ref().map(|(_, came_at)| came_at.elapsed())
+    }
+
+    pub fn parameters(&self) -> Arc<report::Parameters> {
+        self.latest().map_or(self.first_parameters.clone(), |report| report.parameters.clone())
+    }
+
+    pub fn totals_of_last_minute(&self) -> Totals {
+        let earlier = lock(&self.snapshots).get(SNAPSHOTS - 1).map(|then| then.totals.clone());
+        self.stats.totals().since(&earlier.unwrap_or_default())
     }
 
     /// The rows that were shown in each slice, oldest first.
@@ -79,7 +108,9 @@ impl Status {
         if let Some(snapshot) =
             lock(&self.snapshots).get(SNAPSHOTS - 1).filter(|_| period == Period::LastMinute)
         {
-            histogram.subtract(&snapshot[stage as usize]).expect("a histogram only grows");
+            histogram
+                .subtract(&snapshot.latencies[stage as usize])
+                .expect("a histogram only grows");
         }
         histogram
     }
@@ -89,7 +120,7 @@ impl Status {
         *lock(&self.rates)
     }
 
-    /// Keeps the rates and the last minute's latencies up to date.
+    /// Keeps the rates and the snapshots up to date.
     pub async fn keep_time(&self) {
         let mut before = self.stats.totals();
         let mut since = Instant::now();
@@ -97,7 +128,8 @@ impl Status {
             if second % SECONDS_BETWEEN_SNAPSHOTS == 0 {
                 let mut snapshots = lock(&self.snapshots);
                 snapshots.truncate(SNAPSHOTS - 1);
-                snapshots.push_front(Stage::ALL.map(|stage| self.stats.latencies.get(stage)));
+                let latencies = Stage::ALL.map(|stage| self.stats.latencies.get(stage));
+                snapshots.push_front(Snapshot { latencies, totals: before.clone() });
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
             let now = self.stats.totals();
@@ -119,7 +151,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn the_last_minute_forgets_what_is_older() {
-        let status = Arc::new(Status::new(Arc::default(), WorkerHandle::open().0));
+        let parameters = crate::config::Config::with(&[]).unwrap().resolve().report;
+        let status = Arc::new(Status::new(Arc::default(), WorkerHandle::open().0, parameters));
         let keeper = status.clone();
         tokio::spawn(async move { keeper.keep_time().await });
         for (millis, wait) in [(900, 40), (7, 30)] {

@@ -1,12 +1,16 @@
 //! The JSON that the server writes, and that `vate top` and `vate latency` read.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::Status;
+use super::health::{self, PartState};
 use super::status::{Period, Rates};
 use crate::alert::Event;
+use crate::report;
 use crate::report::Row;
 use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
 use crate::time::Time;
@@ -54,20 +58,47 @@ pub struct Trending {
     pub trend: Vec<u64>,
 }
 
+/// A measure under which an address reads as 0, whatever its traffic.
+#[derive(Serialize, Deserialize)]
+pub struct Uncounted {
+    pub measure: Arc<str>,
+    pub why: String,
+}
+
+impl Uncounted {
+    pub fn all(parameters: &report::Parameters, address: IpAddr) -> Vec<Self> {
+        let of = |measure: &report::MeasureName| {
+            let why = parameters.why_not_counted(measure, address)?.into();
+            Some(Self { measure: measure.name.clone(), why })
+        };
+        parameters.measures.iter().filter_map(of).collect()
+    }
+}
+
+/// A measure in one window.
+#[derive(Serialize, Deserialize)]
+pub struct Group {
+    pub measure: Arc<str>,
+    pub window: u32,
+}
+
 /// Everything that the page and `vate top` show.
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Overview {
-    /// `None` if it has stalled or failed.
+    /// `None` unless it is at work.
     pub engine: Option<String>,
+    pub parts: Vec<PartState>,
+    /// Each port's name, and its link in words.
+    pub links: Vec<(String, String)>,
     pub time: Option<Time>,
     pub slice_millis: u64,
     pub totals: Totals,
     pub rates: Rates,
     pub pool_load: f64,
     pub overfull: bool,
-    pub crowded: bool,
-    pub partial: bool,
-    pub cut: usize,
+    /// All that the configuration has, with rows or without.
+    pub groups: Vec<Group>,
     pub top: Vec<Trending>,
     pub alerts: Vec<Event>,
     pub latency: BTreeMap<Stage, Latency>,
@@ -75,12 +106,21 @@ pub struct Overview {
 
 impl Overview {
     pub fn of(status: &Status) -> Self {
-        let engine = status.stats.engine().map(String::from);
-        let totals = status.stats.totals();
+        let parameters = status.parameters();
+        let mut groups = Vec::new();
+        for measure in &parameters.measures {
+            let group = |&window| Group { measure: measure.name.clone(), window };
+            groups.extend(parameters.reported_windows.iter().map(group));
+        }
+        let links = status.stats.links().into_iter().map(|(name, link)| (name, link.to_string()));
         let blank = Self {
-            engine,
-            totals,
+            engine: status.stats.health.engine().kind().map(String::from),
+            parts: health::parts(status),
+            links: links.collect(),
+            slice_millis: parameters.slice_length.millis(),
+            totals: status.stats.totals(),
             rates: status.rates(),
+            groups,
             latency: Latency::all(status, Period::LastMinute),
             ..Default::default()
         };
@@ -100,12 +140,8 @@ impl Overview {
         });
         Self {
             time: Some(report.time),
-            slice_millis: report.parameters.slice_length.millis(),
             pool_load: report.pool_load,
             overfull: report.overfull,
-            crowded: report.crowded,
-            partial: report.partial,
-            cut: report.cut,
             top: top.collect(),
             alerts: report.open.clone(),
             ..blank

@@ -13,13 +13,13 @@ use super::recovering::RecoveringEngine;
 use super::request::RequestReceiver;
 use super::schedule::{Decision, Schedule};
 use super::slices::{SliceEnd, Slices, Step};
-use super::{BatchObserver, Plan, SourceProfile, WorkerExit, WorkerInput};
+use super::{BatchObserver, Plan, SourceProfile, Start, WorkerExit, WorkerInput};
 use crate::channel::{Backoff, BatchGuard};
 use crate::engine::Engine;
 use crate::loss::{Loss, Losses};
 use crate::report::Report;
 use crate::sketch;
-use crate::stats::Stats;
+use crate::stats::{EngineState, Stats};
 use crate::time::Slice;
 use reporting::Reporting;
 use requests::Requests;
@@ -54,26 +54,26 @@ impl Worker {
             schedule: Schedule::new(plan.reported, plan.report.slice_length),
             reporting: Reporting::new(plan.report, reports),
             requests: Requests::new(requests),
-            persistence: Persistence::new(plan.state),
+            persistence: Persistence::new(plan.state, &plan.start),
             source: input.profile,
             observer: input.observer,
             losses: Losses::default(),
             sketch: plan.sketch,
             stats: plan.stats,
         };
-        worker.slices.hand_out_empty_batches(|batch| {
-            worker.engine.call(|engine| engine.register(batch)).map(drop)
-        })?;
-        // The window is still empty, so an engine that has failed so far has lost nothing.
-        worker.engine.take_lost_window();
-        worker.restore(plan.restored)?;
+        if let Start::MeasuringFirst(restored) = plan.start {
+            worker.restore(restored)?;
+        }
         Ok(worker)
     }
 
     pub fn run(mut self) -> WorkerExit {
         let result = self.work();
-        if let (Err(error), Some(consequence)) = (&result, self.source.engine_failure_note) {
-            log::error!("the engine failed; {consequence}: {error:#}");
+        if let Err(error) = &result {
+            self.stats.health.set_engine(EngineState::Failed(format!("{error:#}")));
+            if let Some(consequence) = self.source.engine_failure_note {
+                log::error!("the engine failed; {consequence}: {error:#}");
+            }
         }
         // A periodic save that is under way gives up, and so makes way for the last.
         self.requests.close();
@@ -83,19 +83,19 @@ impl Worker {
     fn work(&mut self) -> Result<()> {
         let mut backoff = Backoff::default();
         while self.requests.is_open() {
-            self.stats.beat(self.engine.inner.name());
+            self.stats.health.engine_beats(self.engine.inner.name());
             self.handle_request()?;
             let step = self.slices.next_step();
             if !matches!(step, Step::Wait) {
                 backoff = Backoff::default();
             }
             match step {
-                Step::Begin(slice) => self.age_restored_window(slice)?,
+                Step::Begin(slice) => self.begin(slice)?,
                 Step::Scan(slice, batch) => self.scan(slice, batch)?,
                 Step::Close(end) => self.close_slice(&end)?,
                 Step::AskAgain => {}
                 Step::Wait => {
-                    // A GPU gives batches back only when it is asked.
+                    // An engine may hold batches until it is asked for them.
                     self.engine.call(|engine| engine.poll())?;
                     backoff.wait();
                 }
@@ -120,6 +120,9 @@ impl Worker {
     fn close_slice(&mut self, end: &SliceEnd) -> Result<()> {
         self.losses.note(end.loss, end.slice);
         self.losses.note_backlog(end.slice, end.backlog);
+        if let Some(span) = end.pause {
+            self.losses.note_pause(end.slice, span);
+        }
         if let Some(observer) = &mut self.observer {
             observer.slice_ended(self.source.unix_slice(end.slice), end.loss, end.input)?;
         }

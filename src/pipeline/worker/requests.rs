@@ -73,6 +73,7 @@ impl Worker {
                 self.reporting.note_sampling(self.reporting.sampled_for(slice), slice);
                 self.reporting.reporter.reload(parameters);
             }
+            (Request::TakeOver(alerts), _) => self.reporting.reporter.alerts.take_over(alerts),
             (Request::CountAddress(_, reply), None) => reply(Vec::new()),
             (Request::CountAddress(address, reply), Some(_)) => {
                 if self.requests.queries.len() < MAX_QUERIES {

@@ -1,31 +1,35 @@
 //! The worker's side of the state file.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 
 use super::Worker;
 use crate::loss::{Loss, Losses};
-use crate::pipeline::Restart;
-use crate::state;
-use crate::state::{Head, RestoredState, SavedSection, WorkerProgress};
+use crate::pipeline::{Restart, Start};
+use crate::state::{Head, RestoredState, SavedSection, StateFile, WorkerProgress};
+use crate::stats::EngineState;
 use crate::time::Slice;
 
 pub struct Persistence {
     /// `None` if no state is kept.
-    parameters: Option<state::Parameters>,
+    file: Option<Arc<StateFile>>,
+    /// Whether the file is to be read when the channels begin.
+    is_restored_late: bool,
     /// The slice up to which a restored engine has been aged, until the channels have begun.
     restored_at: Option<Slice>,
 }
 
 impl Persistence {
-    pub fn new(parameters: Option<state::Parameters>) -> Self {
-        Self { parameters, restored_at: None }
+    pub fn new(file: Option<Arc<StateFile>>, start: &Start) -> Self {
+        Self { file, is_restored_late: start.forwards_first(), restored_at: None }
     }
 }
 
 impl Worker {
     /// `None` if no state is kept.
     pub(super) fn head(&self, slice: Slice) -> Option<Head> {
-        let settings = self.persistence.parameters.as_ref()?.settings.clone();
+        let settings = self.persistence.file.as_ref()?.parameters.settings.clone();
         let progress = WorkerProgress {
             slice: self.source.unix_slice(slice),
             losses: self.losses.later_by(self.source.skew.get()),
@@ -38,23 +42,29 @@ impl Worker {
 
     /// At the end, when nothing else is left to do.
     pub(super) fn save(&mut self) -> Result<()> {
-        let Some(open) = self.slices.open_slice() else { return Ok(()) };
-        let (Some(head), Some(parameters)) = (self.head(open), &self.persistence.parameters) else {
-            return Ok(());
-        };
+        let file = self.persistence.file.clone().filter(|file| !file.is_anothers());
+        let (Some(open), Some(file)) = (self.slices.open_slice(), file) else { return Ok(()) };
+        self.reporting.reporter.alerts.take_over(file.make_way()?);
+        let Some(head) = self.head(open) else { return Ok(()) };
         let slice = head.progress.slice;
         let copy =
             |section| Ok(SavedSection { section, slice, bytes: self.engine.inner.save(section)? });
-        state::save(&parameters.file, &self.sketch, &head, copy)
+        file.save(&head, copy)
     }
 
-    /// At the start, before any batch.
+    /// Before any batch.
     pub(super) fn restore(&mut self, restored: RestoredState) -> Result<()> {
+        let slice_now = self.reporting.reporter.parameters().slice_length.slice_now();
+        self.restore_as_of(restored, slice_now)
+    }
+
+    /// `present` is the slice at which a source that loses input goes on.
+    fn restore_as_of(&mut self, restored: RestoredState, present: Slice) -> Result<()> {
         self.reporting.reporter.alerts.take_over(restored.alerts);
         let Some(saved) = restored.window else { return Ok(()) };
         let progress = saved.head.progress;
         let slice = match self.source.restart {
-            Restart::LosesInput => self.reporting.reporter.parameters().slice_length.slice_now(),
+            Restart::LosesInput => present,
             Restart::RereadsInput => progress.slice,
         };
         let newest = saved.restore(&mut *self.engine.inner, slice)?;
@@ -69,8 +79,22 @@ impl Worker {
         Ok(())
     }
 
-    /// Once the channels have named their first slice: ages a restored window up to that slice.
-    pub(super) fn age_restored_window(&mut self, first: Slice) -> Result<()> {
+    /// Once the channels have named their first slice. Their batches wait meanwhile.
+    pub(super) fn begin(&mut self, first: Slice) -> Result<()> {
+        let late = self.persistence.file.clone().filter(|_| self.persistence.is_restored_late);
+        if let Some(file) = late {
+            self.stats.health.set_engine(EngineState::Restoring(self.engine.inner.name()));
+            let restored = file.open_as_far_as_possible(self.sketch.key);
+            if let Err(error) = self.restore_as_of(restored, first) {
+                file.give_up_restoring(&error);
+                // The pool may have a part of the old window.
+                self.losses.note(Loss::Heavy, first);
+            }
+        }
+        self.age_restored_window(first)
+    }
+
+    fn age_restored_window(&mut self, first: Slice) -> Result<()> {
         let Some(restored_at) = self.persistence.restored_at.take() else { return Ok(()) };
         if self.source.restart == Restart::LosesInput {
             self.losses = Losses::default();

@@ -121,19 +121,27 @@ impl Cursor {
     async fn next(&mut self, connection: &Connection, subject: &str) -> Option<StreamMessage> {
         loop {
             let permit = connection.fetches.acquire().await;
-            let answer =
-                self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await;
+            let fetch = async {
+                match self.stream.direct_get_next_for_subject(subject, Some(self.sequence)).await {
+                    Err(error) if error.kind() == DirectGetErrorKind::NotFound => Ok(None),
+                    answer => Ok(Some(answer?)),
+                }
+            };
+            let answer = connection.attempt(fetch).await;
             drop(permit);
             match answer {
-                Ok(message) => {
+                Ok(Some(message)) => {
+                    connection.note_success();
                     self.sequence = message.sequence + 1;
                     return Some(message);
                 }
-                Err(error) if error.kind() != DirectGetErrorKind::NotFound => {
-                    connection.recover(error.into()).await;
+                Ok(None) => {
+                    connection.note_success();
+                    if self.stream_checked_at.elapsed() < STREAM_CHECK {
+                        return None;
+                    }
                 }
-                Err(_not_found) if self.stream_checked_at.elapsed() < STREAM_CHECK => return None,
-                Err(_not_found) => {}
+                Err(error) => connection.recover(error).await,
             }
             self.check_stream(connection).await;
         }

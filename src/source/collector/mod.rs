@@ -14,10 +14,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 
-use super::{Progress, Running, Source, Wiring};
+use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
-use crate::cluster::Connection;
 use crate::cluster::message::Decoder;
+use crate::cluster::{Connection, Role};
+use crate::output::table::plural;
 use crate::pipeline::{Restart, SourceProfile, Timeout};
 use crate::sketch::hash::Hasher;
 use crate::time::Slice;
@@ -70,11 +71,14 @@ impl Collector {
 }
 
 impl Source for Collector {
-    fn run(self, mut wiring: Wiring<'_>) -> Result<Running<'_>> {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
         let cluster::Parameters { table, slice_length, .. } = &self.parameters;
         let sketch = wiring.plan.sketch;
-        let connection = Connection::open(&self.parameters, sketch.key)?;
-        let saved = wiring.plan.restored.window.as_ref().map(|saved| saved.head.progress);
+        let connection =
+            Connection::new(&self.parameters, sketch.key, Role::Collector, &wiring.plan.stats)?;
+        connection.try_once()?;
+        let saved = wiring.plan.start.restored().and_then(|restored| restored.window.as_ref());
+        let saved = saved.map(|saved| saved.head.progress);
         let was_live = saved.is_some_and(|saved| saved.was_live);
         let live = Arc::new(AtomicBool::new(was_live && self.until == Until::Interrupted));
         let limits = Limits {
@@ -119,7 +123,10 @@ impl Source for Collector {
 
         let mut running = wiring.start(self.profile(&sketch, live.clone()))?;
         let owned: Vec<u16> = table.owned().collect();
-        log::info!("collecting partitions {owned:?} of {} edges", table.edges.len());
+        log::info!(
+            "collecting partitions {owned:?} of {}",
+            plural(table.edges.len() as u64, "edge")
+        );
         running.announce_ready();
         while matches!(running.pass_on_report(None), Progress::Reported | Progress::NothingYet) {
             if let Some(own_clock) = own_clock.as_mut().filter(|_| live.load(Relaxed)) {
@@ -133,6 +140,6 @@ impl Source for Collector {
         running.stop_timing();
         // The open slice is left to the stream, from which the next start reads it again.
         running.stop_worker();
-        Ok(running)
+        running.finish()
     }
 }

@@ -115,6 +115,15 @@ impl Sequencer {
     }
 }
 
+impl Drop for Sequencer {
+    /// The channel ends here, and after a crash that must not look like the end of the edge's input.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.sender.note_loss(Loss::Heavy);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,9 +136,8 @@ mod tests {
 
     fn sequencer() -> (Sequencer, BatchReceiver) {
         let size = BatchSize::new(1024, 1, 5);
-        let (sender, mut receiver) =
+        let (sender, receiver) =
             channel::open("", size, 8, WhenFull::Lose, &Default::default()).unwrap();
-        receiver.hand_out_empty_batches(|_| Ok(())).unwrap();
         let second = Duration::from_secs(1);
         let limits = Limits {
             slice_length: SliceLength(second),

@@ -52,7 +52,7 @@ pub struct LoopedFrames<'a> {
 }
 
 impl Source for LoopedFrames<'_> {
-    fn run(self, mut wiring: Wiring<'_>) -> Result<Running<'_>> {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
         let mut meter = wiring.meter("the frames", self.batches, WhenFull::Wait)?;
         let mut running = wiring.start(SourceProfile::default())?;
         meter.begin_slice(Slice(0));
@@ -71,7 +71,7 @@ impl Source for LoopedFrames<'_> {
         }
         wait_for_report(&mut running)?;
         running.stop_timing();
-        Ok(running)
+        running.finish()
     }
 }
 

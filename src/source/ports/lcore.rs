@@ -2,37 +2,48 @@
 //!
 //! It takes no lock, allocates nothing, logs nothing and makes no system call of its own.
 
+use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Acquire, Release},
 };
+use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use dpdk::Stopwatch;
 
 use super::queues::Route;
 use crate::dataplane::{ClassifierReceiver, Meter};
-use crate::stats::{Histogram, Latencies, Stage, histogram};
+use crate::stats::{Histogram, Latencies, Pulse, Stage, histogram};
 use crate::time::Slice;
 use crate::wire::packet::LinkType;
+
+const NANOS_BETWEEN_BEATS: u64 = 10_000_000;
 
 /// What the control thread tells all lcores. They only read it, so it stays in their caches.
 #[repr(align(128))]
 pub struct LcoreControl {
     slice: AtomicU64,
+    measure: AtomicBool,
     stop: AtomicBool,
 }
 
 impl LcoreControl {
     pub fn new(slice: Slice) -> Self {
-        Self { slice: slice.0.into(), stop: false.into() }
+        Self { slice: slice.0.into(), measure: true.into(), stop: false.into() }
     }
 
     pub fn announce(&self, slice: Slice) {
         self.slice.store(slice.0, Release);
     }
 
+    /// The lcores end their channels, and go on forwarding.
+    pub fn stop_measuring(&self) {
+        self.measure.store(false, Release);
+    }
+
     pub fn stop(&self) {
+        self.stop_measuring();
         self.stop.store(true, Release);
     }
 
@@ -57,69 +68,35 @@ impl LatencyReceiver {
             let _ = self.blank.try_send(histogram);
         }
     }
+
+    /// Waits for the lcore to stop measuring, and says whether it has.
+    pub fn collect_last(&self, latencies: &Latencies, deadline: Instant) -> bool {
+        loop {
+            match self.filled.recv_deadline(deadline) {
+                Ok(histogram) => latencies.add(Stage::Forward, &histogram),
+                Err(error) => return error == RecvTimeoutError::Disconnected,
+            }
+        }
+    }
 }
 
-pub struct Lcore<'a> {
-    routes: Vec<Route<'a>>,
+/// What an lcore has for as long as it measures. Dropping it ends the lcore's channel.
+pub struct Measuring {
     meter: Meter,
-    control: &'a LcoreControl,
+    classifiers: ClassifierReceiver,
     latency: Histogram,
     filled: Sender<Histogram>,
     blank: Receiver<Histogram>,
-    classifiers: ClassifierReceiver,
 }
 
-impl<'a> Lcore<'a> {
-    pub fn new(
-        routes: Vec<Route<'a>>,
-        meter: Meter,
-        control: &'a LcoreControl,
-        classifiers: ClassifierReceiver,
-    ) -> (Self, LatencyReceiver) {
+impl Measuring {
+    pub fn new(meter: Meter, classifiers: ClassifierReceiver) -> (Self, LatencyReceiver) {
+        // There is room for both histograms.
         let (filled, control_filled) = bounded(2);
         let (control_blank, blank) = bounded(2);
         let _ = control_blank.try_send(histogram());
-        let lcore =
-            Self { routes, meter, control, latency: histogram(), filled, blank, classifiers };
-        (lcore, LatencyReceiver { filled: control_filled, blank: control_blank })
-    }
-
-    pub fn run(mut self, stopwatch: Stopwatch) {
-        loop {
-            // In this order, an lcore that stops has seen the last slice.
-            let is_stopped = self.control.is_stopped();
-            let slice = Slice(self.control.slice.load(Acquire));
-            if self.meter.sender().slice() != Some(slice) {
-                self.begin(slice);
-            }
-            if is_stopped {
-                return;
-            }
-            self.meter.update(&self.classifiers);
-            self.poll(stopwatch);
-        }
-    }
-
-    #[inline]
-    fn poll(&mut self, stopwatch: Stopwatch) {
-        for Route { rx, tx, traffic } in &mut self.routes {
-            for queue in rx {
-                let burst = queue.receive();
-                if burst.is_empty() {
-                    continue;
-                }
-                let started = stopwatch.now();
-                let received = burst.len() as u64;
-                self.meter.feed(LinkType::ETHERNET, burst.frames());
-                traffic.received.add(received);
-                if let Some(tx) = tx {
-                    let sent = tx.send(burst) as u64;
-                    traffic.forwarded.add(sent);
-                    traffic.dropped.add(received - sent);
-                }
-                self.latency.saturating_record(stopwatch.nanos_since(started));
-            }
-        }
+        let measuring = Self { meter, classifiers, latency: histogram(), filled, blank };
+        (measuring, LatencyReceiver { filled: control_filled, blank: control_blank })
     }
 
     #[cold]
@@ -129,12 +106,89 @@ impl<'a> Lcore<'a> {
             let _ = self.filled.try_send(std::mem::replace(&mut self.latency, blank));
         }
     }
+
+    fn end(self) {
+        drop(self.meter);
+        let _ = self.filled.try_send(self.latency);
+    }
+}
+
+pub struct Lcore<'a> {
+    pub routes: Vec<Route<'a>>,
+    pub control: &'a LcoreControl,
+    pub pulse: Arc<Pulse>,
+    pub stopwatch: Stopwatch,
+}
+
+impl Lcore<'_> {
+    pub fn run(mut self, mut measuring: Measuring) {
+        self.forward_and_measure(&mut measuring);
+        measuring.end();
+        while !self.control.is_stopped() {
+            self.pulse.beat();
+            self.only_forward();
+        }
+    }
+
+    fn forward_and_measure(&mut self, measuring: &mut Measuring) {
+        let mut last_beat = 0;
+        loop {
+            if self.stopwatch.nanos_since(last_beat) > NANOS_BETWEEN_BEATS {
+                last_beat = self.stopwatch.now();
+                self.pulse.beat();
+            }
+            // In this order, an lcore that stops measuring has seen the last slice.
+            let goes_on = self.control.measure.load(Acquire);
+            let slice = Slice(self.control.slice.load(Acquire));
+            if measuring.meter.sender().slice() != Some(slice) {
+                measuring.begin(slice);
+            }
+            if !goes_on {
+                return;
+            }
+            measuring.meter.update(&measuring.classifiers);
+            self.poll(measuring);
+        }
+    }
+
+    #[inline]
+    fn poll(&mut self, measuring: &mut Measuring) {
+        for Route { rx, tx, traffic } in &mut self.routes {
+            for queue in rx {
+                let burst = queue.receive();
+                if burst.is_empty() {
+                    continue;
+                }
+                let started = self.stopwatch.now();
+                let received = burst.len() as u64;
+                measuring.meter.feed(LinkType::ETHERNET, burst.frames());
+                traffic.received.add(received);
+                if let Some(tx) = tx {
+                    let sent = tx.send(burst) as u64;
+                    traffic.forwarded.add(sent);
+                    traffic.dropped.add(received - sent);
+                }
+                measuring.latency.saturating_record(self.stopwatch.nanos_since(started));
+            }
+        }
+    }
+
+    /// While the last report is made and the state is saved. The run's counts have ended by then.
+    fn only_forward(&mut self) {
+        for Route { rx, tx, .. } in &mut self.routes {
+            for queue in rx {
+                let burst = queue.receive();
+                if let Some(tx) = tx.as_mut().filter(|_| !burst.is_empty()) {
+                    tx.send(burst);
+                }
+            }
+        }
+    }
 }
 
 impl Drop for Lcore<'_> {
     /// Should one lcore end by a fault, the process must not go on with half a link.
     fn drop(&mut self) {
         self.control.stop();
-        let _ = self.filled.try_send(self.latency.clone());
     }
 }

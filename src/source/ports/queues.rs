@@ -1,14 +1,22 @@
-//! Starts the ports, and shares their queues out among the lcores.
+//! Configures the ports, and shares their queues out among the lcores.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use dpdk::{Device, Eal, Port, PortSetup, RxQueue, TxQueue};
+use anyhow::{Context, Result, ensure};
+use dpdk::{Device, Eal, Interface, Pool, PoolSetup, PortSetup, RxQueue, TxQueue};
+use indicatif::HumanBytes;
 
-use super::{Dpdk, Mode, PortSpec};
-use crate::channel::BatchSender;
-use crate::loss::Loss;
-use crate::stats::{Counter, PortCounters, Stats, Traffic};
+use super::mbufs::SMALL_ROOM;
+use super::parameters::partner_of;
+use super::port::Port;
+use super::{Dpdk, Mbufs, Mode};
+use crate::stats::{PortCounters, Stats, Traffic};
+
+/// Drivers that start only with a power of two of receive queues.
+const WANT_POWER_OF_TWO: [&str; 1] = ["net_vmxnet3"];
+/// Huge pages that must be left beside the mbufs, for the drivers' rings and tables.
+const SPARE_BYTES: u32 = 32 << 20;
 
 /// Receive queues of one port, and the queue of its partner by which their frames leave.
 pub struct Route<'port> {
@@ -19,100 +27,167 @@ pub struct Route<'port> {
 }
 
 /// Ports that DPDK has found, and that receive nothing yet.
-pub struct Probed<'eal> {
-    ports: Vec<ProbedPort<'eal>>,
-    mode: Mode,
+pub struct Probed<'a> {
+    devices: Vec<Device<'a>>,
+    rx_queues: Vec<u16>,
+    mbufs: Mbufs<'a>,
 }
 
-struct ProbedPort<'eal> {
-    name: String,
-    device: Device<'eal>,
-    setup: PortSetup,
-}
-
-/// Inline, the first port forwards to the second, the third to the fourth, and each back again.
-fn partner_of(port: usize) -> usize {
-    port ^ 1
-}
-
-impl<'eal> Probed<'eal> {
-    pub fn new(eal: &'eal Eal, specs: &[PortSpec], dpdk: &Dpdk, lcores: usize) -> Result<Self> {
-        let find = |spec: &PortSpec| Device::find(eal, &spec.name).with_context(|| spec.hint());
-        let devices = specs.iter().map(find).collect::<Result<Vec<_>>>()?;
-        let rx_queues = |port: usize| {
-            let most = devices[port].max_rx_queues();
-            let spec = &specs[port];
-            let wanted = spec.rx_queues(dpdk, lcores);
-            if wanted > most && dpdk.queues > 0 {
-                log::warn!(
-                    "port {} has {most} receive queues, so dpdk.queues = {wanted} is cut",
-                    spec.name
-                );
+impl<'a> Probed<'a> {
+    pub fn new(eal: &'a Eal, mbufs: Mbufs<'a>) -> Result<Self> {
+        let mut probed = Self { devices: Vec::new(), rx_queues: Vec::new(), mbufs };
+        for spec in mbufs.specs {
+            let device = Device::find(eal, spec.device_name()).with_context(|| spec.hint())?;
+            let wanted = spec.rx_queues(mbufs.dpdk, mbufs.lcores);
+            let queues = possible_queues(wanted, device.max_rx_queues(), &device.driver());
+            if queues < wanted && mbufs.dpdk.queues > 0 {
+                let name = &spec.name;
+                log::warn!("port {name} cannot have {wanted} receive queues, so it has {queues}");
             }
-            wanted.min(most)
-        };
-        let rx: Vec<u16> = (0..specs.len()).map(rx_queues).collect();
-        let setups = devices.into_iter().zip(specs).enumerate().map(|(port, (device, spec))| {
-            // Some drivers will not start without a transmit queue, even on a tap.
-            let senders = if dpdk.mode == Mode::Inline { rx[partner_of(port)] } else { 1 };
-            let tx_queues = senders.max(1).min(device.max_tx_queues());
-            let setup = spec.setup(dpdk, rx[port], tx_queues, lcores);
-            ProbedPort { name: spec.name.clone(), device, setup }
-        });
-        Ok(Self { ports: setups.collect(), mode: dpdk.mode })
+            probed.devices.push(device);
+            probed.rx_queues.push(queues);
+        }
+        Ok(probed)
+    }
+
+    fn is_inline(&self) -> bool {
+        self.mbufs.dpdk.mode == Mode::Inline
+    }
+
+    fn tx_queues(&self, port: usize) -> u16 {
+        // Some drivers will not start without a transmit queue, even on a tap.
+        let senders = if self.is_inline() { self.rx_queues[partner_of(port)] } else { 1 };
+        senders.max(1).min(self.devices[port].max_tx_queues())
     }
 
     /// How many lcores can have work.
     pub fn routes(&self) -> usize {
-        (0..self.ports.len()).map(|port| usize::from(self.routes_from(port))).sum()
+        (0..self.devices.len()).map(|port| usize::from(self.routes_from(port))).sum()
     }
 
     /// A transmit queue has one sender, so a partner with few of them makes receive queues share.
     fn routes_from(&self, port: usize) -> u16 {
-        let rx = self.ports[port].setup.rx_queues;
-        if self.mode == Mode::Tap {
-            rx
-        } else {
-            rx.min(self.ports[partner_of(port)].setup.tx_queues.max(1))
+        let rx = self.rx_queues[port];
+        if self.is_inline() { rx.min(self.tx_queues(partner_of(port)).max(1)) } else { rx }
+    }
+
+    /// A pool for each port, with room for whole frames if the huge pages allow.
+    fn allocate(&mut self) -> Result<Vec<Pool<'a>>> {
+        let whole = self.mbufs;
+        let chained = whole.chained();
+        if whole.memory() != chained.memory() {
+            if let Ok(pools) = self.allocate_with_spare() {
+                return Ok(pools);
+            }
+            log::warn!(
+                "the huge pages cannot hold {} of mbufs for whole frames, so jumbo frames are \
+                 chained, which takes most NICs off their fast path; `vate check` says how to add \
+                 pages, or lower dpdk.mtu",
+                HumanBytes(whole.memory())
+            );
+            self.mbufs = chained;
+        }
+        self.allocate_pools().context("`vate check` says what this machine lacks")
+    }
+
+    fn allocate_pools(&self) -> Result<Vec<Pool<'a>>> {
+        let allocate = |port: usize| {
+            let setup = self.mbufs.pool(&self.mbufs.specs[port], self.rx_queues[port]);
+            Ok(Pool::new(&self.devices[port], setup)?)
+        };
+        (0..self.devices.len()).map(allocate).collect()
+    }
+
+    fn allocate_with_spare(&self) -> Result<Vec<Pool<'a>>> {
+        let pools = self.allocate_pools()?;
+        let mbufs = SPARE_BYTES / u32::from(SMALL_ROOM);
+        Pool::new(
+            &self.devices[0],
+            PoolSetup { mbufs, data_room: SMALL_ROOM, is_software: false },
+        )?;
+        Ok(pools)
+    }
+
+    fn setup(&self, port: usize) -> PortSetup {
+        let Mbufs { specs, dpdk, .. } = self.mbufs;
+        PortSetup {
+            rx_queues: self.rx_queues[port],
+            tx_queues: self.tx_queues(port),
+            descriptors: dpdk.descriptors,
+            mtu: dpdk.mtu,
+            sends_chains: self.is_inline() && self.mbufs.are_chained_on(&specs[partner_of(port)]),
         }
     }
 
-    pub fn start(self, stats: &Stats) -> Result<Ports<'eal>> {
-        let routes: Vec<u16> = (0..self.ports.len()).map(|port| self.routes_from(port)).collect();
+    /// `interfaces` has an entry for each port.
+    pub fn configure(
+        mut self,
+        interfaces: Vec<Option<Interface>>,
+        stats: &Stats,
+    ) -> Result<Ports<'a>> {
+        let pools = self.allocate()?;
+        let numbers = 0..self.devices.len();
+        let setups: Vec<PortSetup> = numbers.clone().map(|port| self.setup(port)).collect();
+        let routes: Vec<u16> = numbers.map(|port| self.routes_from(port)).collect();
+        let Mbufs { specs, dpdk, .. } = self.mbufs;
+
         let mut ports = Vec::new();
-        for (ProbedPort { name, device, setup }, routes) in self.ports.into_iter().zip(routes) {
-            let can_send = self.mode == Mode::Tap || setup.tx_queues > 0;
-            anyhow::ensure!(
-                can_send,
+        let parts = self.devices.into_iter().zip(pools).zip(interfaces);
+        for (port, ((device, pool), interface)) in parts.enumerate() {
+            let name = &specs[port].name;
+            ensure!(
+                dpdk.mode == Mode::Tap || setups[port].tx_queues > 0,
                 r#"port {name} cannot send; give it an output, or set dpdk.mode = "tap""#
             );
-            let lcores = (0..routes).map(|_| Arc::default()).collect();
-            let counters = Arc::new(PortCounters { name, lcores, missed: Counter::default() });
+            let counters = Arc::new(PortCounters::new(name, routes[port].into()));
             stats.add_port(counters.clone());
-            ports.push((device.start(setup)?, counters));
+            ports.push(Port {
+                dpdk: device.configure(setups[port], pool)?,
+                interface: interface.map(RefCell::new),
+                is_virtual: specs[port].is_virtual,
+                counters,
+            });
         }
-        Ok(Ports { ports, mode: self.mode })
+        Ok(Ports { all: ports, parameters: dpdk })
     }
 }
 
-/// Started ports. Dropping them closes them.
-pub struct Ports<'eal> {
-    ports: Vec<(Port<'eal>, Arc<PortCounters>)>,
-    mode: Mode,
+fn possible_queues(wanted: u16, most: u16, driver: &str) -> u16 {
+    let queues = wanted.min(most);
+    match queues.checked_ilog2() {
+        Some(bits) if WANT_POWER_OF_TWO.contains(&driver) => 1 << bits,
+        _ => queues,
+    }
+}
+
+/// Configured ports. Dropping them closes them.
+pub struct Ports<'a> {
+    pub all: Vec<Port<'a>>,
+    parameters: &'a Dpdk,
 }
 
 impl Ports<'_> {
+    pub fn start(&mut self) -> Result<()> {
+        for port in &mut self.all {
+            port.start(self.parameters)?;
+            log::info!("port {}: {}", port.name(), port.describe());
+        }
+        Ok(())
+    }
+
     /// The routes of each lcore.
     pub fn share_out(&self, lcores: usize) -> Vec<Vec<Route<'_>>> {
+        let is_inline = self.parameters.mode == Mode::Inline;
         let (rx, mut tx): (Vec<_>, Vec<_>) =
-            self.ports.iter().map(|(port, _)| port.take_queues()).unzip();
+            self.all.iter().map(|port| port.dpdk.take_queues()).unzip();
         let mut all = Vec::new();
-        for (port, ((_, counters), queues)) in self.ports.iter().zip(rx).enumerate() {
-            let mut exit = || (self.mode == Mode::Inline).then(|| tx[partner_of(port)].remove(0));
+        for (number, (port, queues)) in self.all.iter().zip(rx).enumerate() {
+            let traffic = &port.counters.lcores;
+            let mut exit = || is_inline.then(|| tx[partner_of(number)].remove(0));
             let route = |traffic| Route { rx: Vec::new(), tx: exit(), traffic };
-            let mut routes: Vec<Route> = counters.lcores.iter().cloned().map(route).collect();
+            let mut routes: Vec<Route> = traffic.iter().cloned().map(route).collect();
             for (index, queue) in queues.into_iter().enumerate() {
-                routes[index % counters.lcores.len()].rx.push(queue);
+                routes[index % traffic.len()].rx.push(queue);
             }
             all.extend(routes);
         }
@@ -122,39 +197,14 @@ impl Ports<'_> {
     }
 }
 
-/// Tells the worker what the NICs lost, through a channel that carries no batches.
-pub struct LossWatch {
-    pub sender: BatchSender,
-    /// Frames of all ports, at the last look.
-    missed: u64,
-    received: u64,
-    has_warned: bool,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl LossWatch {
-    pub fn new(sender: BatchSender) -> Self {
-        Self { sender, missed: 0, received: 0, has_warned: false }
-    }
-
-    /// Charges the losses since the last look to the slice being filled.
-    pub fn look(&mut self, ports: &Ports) {
-        let mut missed = 0;
-        let mut received = 0;
-        for (port, counters) in &ports.ports {
-            // A driver without counters knows of no loss.
-            let losses = port.losses().unwrap_or_default();
-            counters.missed.set(losses.missed.max(counters.missed.get()));
-            if losses.refused > 0 && !std::mem::replace(&mut self.has_warned, true) {
-                log::warn!(
-                    "port {} refuses frames as damaged or too long; check the cable, and dpdk.mtu",
-                    counters.name
-                );
-            }
-            missed += counters.missed.get();
-            received += counters.lcores.iter().map(|traffic| traffic.received.get()).sum::<u64>();
-        }
-        self.sender.note_loss(Loss::of(missed - self.missed, received - self.received));
-        self.missed = missed;
-        self.received = received;
+    #[test]
+    fn a_port_gets_as_many_queues_as_its_driver_can_start_with() {
+        assert_eq!(possible_queues(3, 16, "net_vmxnet3"), 2);
+        assert_eq!(possible_queues(3, 16, "net_i40e"), 3);
+        assert_eq!(possible_queues(3, 1, "net_e1000_em"), 1);
     }
 }

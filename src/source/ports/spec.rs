@@ -1,26 +1,35 @@
-//! What the entries of `dpdk.ports` ask of EAL: its arguments, and its memory.
+//! What an entry of `dpdk.ports` stands for, and what it asks of EAL.
 
 use std::fs::File;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PortSetup};
+use dpdk::Interface;
 
 use super::{Dpdk, Mode, pci_address, virtual_driver};
 use crate::wire::capture::CaptureReader;
 use crate::wire::packet::LinkType;
 
-/// Holds a standard frame, and all the headers of a chained one.
-const DATA_ROOM: u16 = 2048;
-/// net_af_packet cannot chain, and stalls on a frame that is longer than its ring's slots.
-const JUMBO_RING: &str = "blocksz=16384,framesz=16384,framecnt=1024";
+/// The ring of net_af_packet, which cannot chain. Inline its slots must hold whole frames.
+const JUMBO_SLOTS: &str = "blocksz=16384,framesz=16384";
+const JUMBO_SLOT_COUNT: &str = "framecnt=1024";
+/// A tap needs only the headers, and so has more slots in the same memory.
+const TAP_RING: &str = "blocksz=16384,framesz=2048,framecnt=8192";
 
 pub struct PortSpec {
+    /// As the log and the metrics have it.
     pub name: String,
-    /// The whole entry, as EAL takes it.
-    device: String,
+    /// The whole entry, as EAL takes it: DPDK's name for the device, and then its arguments.
+    pub(super) device: String,
     pub is_virtual: bool,
-    /// Of the captures that the port loops: their packets, and the longest.
-    looped: Option<(u32, usize)>,
+    pub(super) looped: Option<Looped>,
+}
+
+/// Of the captures that a port loops.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Looped {
+    pub packets: u32,
+    pub longest: usize,
 }
 
 impl PortSpec {
@@ -30,50 +39,84 @@ impl PortSpec {
 
     fn new(entry: &str, dpdk: &Dpdk) -> Result<Self> {
         let (name, arguments) = entry.split_at(entry.find(',').unwrap_or(entry.len()));
-        let pci = pci_address(name);
-        let is_virtual = pci.is_none();
-        let name = pci.unwrap_or_else(|| name.into());
-        let mut spec =
-            Self { device: format!("{name}{arguments}"), name, is_virtual, looped: None };
-        if spec.is("af_packet")
-            && spec.values("framesz").chain(spec.values("blocksz")).count() == 0
-            && dpdk.mtu > 1500
-        {
-            let has_count = spec.values("framecnt").count() > 0;
-            spec.device += ",";
-            spec.device += if has_count { "blocksz=16384,framesz=16384" } else { JUMBO_RING };
+        if let Some(name) = pci_address(name) {
+            let device = format!("{name}{arguments}");
+            return Ok(Self { name, device, is_virtual: false, looped: None });
         }
-        let loops = spec.values("infinite_rx").any(|value| value == "1");
-        let mut looped = (0, 0);
-        for path in spec.values("rx_pcap") {
-            let (packets, longest) = survey(path, loops)
-                .with_context(|| format!("port {} cannot read {path}", spec.name))?;
-            looped = (looped.0 + packets, looped.1.max(longest));
+        // An interface, too, can have a name such as "eth_lan".
+        let is_interface =
+            virtual_driver(name).is_none() || arguments.is_empty() && Interface::find(name).is_ok();
+        let device = match is_interface {
+            true => format!("net_af_packet_{name},iface={name}{arguments}"),
+            false => entry.into(),
+        };
+        let mut spec = Self { name: name.into(), device, is_virtual: true, looped: None };
+        if spec.is("af_packet") {
+            spec.choose_ring(dpdk);
         }
-        spec.looped = loops.then_some(looped);
+        spec.survey_captures()?;
         Ok(spec)
     }
 
-    fn is(&self, driver: &str) -> bool {
-        has_driver(&self.name, driver)
+    /// Sizes the ring of net_af_packet, unless the entry does.
+    fn choose_ring(&mut self, dpdk: &Dpdk) {
+        let has = |key| self.values(key).next().is_some();
+        let ring = if has("framesz") || has("blocksz") {
+            return;
+        } else if has("framecnt") {
+            JUMBO_SLOTS.into()
+        } else if dpdk.mode == Mode::Tap {
+            TAP_RING.into()
+        } else {
+            format!("{JUMBO_SLOTS},{JUMBO_SLOT_COUNT}")
+        };
+        self.device = format!("{},{ring}", self.device);
+    }
+
+    fn survey_captures(&mut self) -> Result<()> {
+        let loops = self.values("infinite_rx").any(|value| value == "1");
+        let mut looped = Looped::default();
+        for path in self.values("rx_pcap") {
+            survey(path, loops, &mut looped)
+                .with_context(|| format!("port {} cannot read {path}", self.name))?;
+        }
+        self.looped = loops.then_some(looped);
+        Ok(())
+    }
+
+    /// What DPDK calls it.
+    pub fn device_name(&self) -> &str {
+        self.device.split(',').next().unwrap_or_default()
+    }
+
+    /// Whether it is a virtual port of this driver.
+    pub(super) fn is(&self, driver: &str) -> bool {
+        virtual_driver(self.device_name()).is_some_and(|rest| rest.starts_with(driver))
     }
 
     pub(super) fn values(&self, key: &str) -> impl Iterator<Item = &str> {
-        self.device
-            .split(',')
-            .filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))
+        values_in(&self.device, key)
+    }
+
+    /// The files that an entry of `dpdk.ports` reads.
+    pub fn captures_in(entry: &str) -> impl Iterator<Item = &Path> {
+        values_in(entry, "rx_pcap").map(Path::new)
+    }
+
+    /// The kernel's interface under a port of net_af_packet.
+    pub fn interface(&self) -> Option<&str> {
+        self.values("iface").next().filter(|_| self.is("af_packet"))
     }
 
     /// What to look at when DPDK does not find it.
     pub fn hint(&self) -> String {
-        match self.is_virtual {
-            true => {
-                format!("check the driver's name, arguments and permissions in {:?}", self.device)
-            }
-            false => format!(
-                "port {} must exist and be bound to a DPDK driver; `vate check` says how",
-                self.name
-            ),
+        let name = &self.name;
+        if self.interface().is_some() {
+            format!("port {name} needs root, or the capabilities CAP_NET_RAW and CAP_NET_ADMIN")
+        } else if self.is_virtual {
+            format!("check the driver's name, arguments and permissions in {:?}", self.device)
+        } else {
+            format!("port {name} must exist and be bound to a DPDK driver; `vate check` says how")
         }
     }
 
@@ -90,74 +133,22 @@ impl PortSpec {
             queues => queues,
         }
     }
-
-    pub fn setup(&self, dpdk: &Dpdk, rx_queues: u16, tx_queues: u16, lcores: usize) -> PortSetup {
-        let ring_slot = self
-            .values("framesz")
-            .chain(self.values("size").filter(|_| self.is("null")))
-            .find_map(|size| size.parse::<usize>().ok());
-        let data_room = match (self.looped, ring_slot) {
-            // A looping port cannot chain either, and needs an mbuf for each packet: so they fit.
-            (Some((_, longest)), _) => longest.max(1).next_multiple_of(64),
-            (_, Some(slot)) => slot.max(DATA_ROOM.into()),
-            _ => DATA_ROOM.into(),
-        };
-        let data_room = data_room.min((u16::MAX - HEADROOM).into()) as u16;
-        // A frame waits in this port's receive ring and in its partner's transmit ring; a virtual
-        // port has no rings. Then come a burst of the longest chains, and each lcore's cache.
-        let rings = if dpdk.mode == Mode::Inline { 2 } else { 1 };
-        let waiting = if self.is("pcap") || self.is("af_packet") {
-            0
-        } else {
-            rings * u32::from(dpdk.descriptors)
-        };
-        let burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room.max(DATA_ROOM)));
-        let mbufs = u32::from(rx_queues) * (waiting + burst) + 512 * (lcores as u32 + 1);
-        let mbufs = mbufs + self.looped.map_or(0, |(packets, _)| packets);
-        PortSetup {
-            rx_queues,
-            tx_queues,
-            descriptors: dpdk.descriptors,
-            mtu: dpdk.mtu,
-            mbufs,
-            data_room,
-            is_software: is_software(dpdk),
-            sends_chains: dpdk.ports.iter().any(|port| virtual_driver(port).is_some())
-                || u32::from(dpdk.mtu) + FRAME_OVERHEAD > DATA_ROOM.into(),
-        }
-    }
-
-    /// Bytes of its mbufs. Each has some overhead, and in EAL's memory none may cross a page.
-    pub fn memory(&self, dpdk: &Dpdk, lcores: usize) -> u64 {
-        let setup = self.setup(dpdk, self.rx_queues(dpdk, lcores), 0, lcores);
-        let each = u64::from(setup.data_room) + 512;
-        u64::from(setup.mbufs) * if setup.is_software { each } else { each.next_power_of_two() }
-    }
 }
 
-fn has_driver(port: &str, driver: &str) -> bool {
-    virtual_driver(port).is_some_and(|rest| rest.starts_with(driver))
-}
-
-/// Whether every port is of a driver that copies frames with the CPU.
-fn is_software(dpdk: &Dpdk) -> bool {
-    dpdk.ports
-        .iter()
-        .all(|port| ["pcap", "null", "af_packet"].iter().any(|driver| has_driver(port, driver)))
+fn values_in<'a>(entry: &'a str, key: &str) -> impl Iterator<Item = &'a str> {
+    entry.split(',').filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))
 }
 
 /// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
-fn survey(path: &str, whole: bool) -> Result<(u32, usize)> {
-    let mut packets = 0;
-    let mut longest = 0;
+fn survey(path: &str, whole: bool, looped: &mut Looped) -> Result<()> {
     let mut link = LinkType::ETHERNET;
     // A pipe can be read only once.
     if std::fs::metadata(path)?.is_file() {
         let mut reader = CaptureReader::new(Box::new(File::open(path)?))?;
         // Damage ends the capture for net_pcap too.
         let _ = reader.read(|frame| {
-            packets += 1;
-            longest = longest.max(frame.bytes.len());
+            looped.packets += 1;
+            looped.longest = looped.longest.max(frame.bytes.len());
             link = frame.link;
             whole && link == LinkType::ETHERNET
         });
@@ -167,84 +158,5 @@ fn survey(path: &str, whole: bool) -> Result<(u32, usize)> {
         "its link type is {}, and a port takes Ethernet; `vate replay` reads others",
         link.0
     );
-    Ok((packets, longest))
-}
-
-/// Lcore 0 is the control thread. An option in `dpdk.eal` replaces the one that would be chosen.
-pub fn eal_arguments(
-    specs: &[PortSpec],
-    dpdk: &Dpdk,
-    control: usize,
-    lcores: &[usize],
-) -> Vec<String> {
-    let given = |options: &[&str]| {
-        dpdk.eal.iter().any(|word| options.iter().any(|option| word.starts_with(option)))
-    };
-    let map: Vec<String> = [&control]
-        .into_iter()
-        .chain(lcores)
-        .enumerate()
-        .map(|(lcore, cpu)| format!("{lcore}@{cpu}"))
-        .collect();
-    let mut arguments = vec![
-        format!("--lcores={}", map.join(",")),
-        "--no-telemetry".into(),
-        "--log-level=*:warning".into(),
-    ];
-    if specs.iter().all(|spec| spec.is_virtual) {
-        arguments.extend(["--no-pci", "--no-shconf"].map(String::from));
-        if !given(&["--in-memory", "--socket-mem", "--huge"]) {
-            arguments.push("--no-huge".into());
-        }
-        if !given(&["-m", "--socket-mem"]) {
-            let bytes: u64 = specs.iter().map(|spec| spec.memory(dpdk, lcores.len())).sum();
-            // Even for mbufs that lie elsewhere, EAL holds the rings that point to them.
-            let bytes = if is_software(dpdk) { bytes / 8 } else { bytes };
-            arguments.extend(["-m".into(), (64 + (bytes >> 20)).to_string()]);
-        }
-    } else if !given(&["--no-huge", "--file-prefix", "--legacy-mem"]) {
-        arguments.push("--in-memory".into());
-    }
-    for spec in specs {
-        // With any device allowed by name, EAL probes no other.
-        arguments.push(format!(
-            "{}={}",
-            if spec.is_virtual { "--vdev" } else { "--allow" },
-            spec.device
-        ));
-    }
-    arguments.extend(dpdk.eal.iter().cloned());
-    arguments
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::Config;
-
-    fn arguments(ports: &str) -> String {
-        let config = Config::with(&[&format!("dpdk.ports={ports}")]).unwrap().dpdk;
-        eal_arguments(&PortSpec::all(&config).unwrap(), &config, 0, &[4, 5]).join(" ")
-    }
-
-    #[test]
-    fn only_the_pci_devices_named_are_allowed() {
-        let arguments = arguments("['3B:00.0', '0000:3b:00.1,rxq_cqe_comp_en=0']");
-        assert!(arguments.starts_with("--lcores=0@0,1@4,2@5 "));
-        assert!(arguments.ends_with("--allow=0000:3b:00.0 --allow=0000:3b:00.1,rxq_cqe_comp_en=0"));
-        assert!(!arguments.contains("--no-huge"));
-    }
-
-    #[test]
-    fn virtual_ports_need_neither_pci_nor_huge_pages() {
-        assert!(
-            arguments("['net_null0', 'net_null1']").contains("--no-pci --no-shconf --no-huge -m ")
-        );
-    }
-
-    #[test]
-    fn rss_gives_every_lcore_a_queue() {
-        let config = Config::with(&["dpdk.ports=['3b:00.0', '3b:00.1']"]).unwrap().dpdk;
-        assert_eq!(PortSpec::all(&config).unwrap()[0].rx_queues(&config, 8), 4);
-    }
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! What the tests share: running `vate`, and reading what it says.
 
 pub mod appliance;
+pub mod namespaces;
 pub mod nats;
 pub mod traffic;
 pub mod tshark;
@@ -13,6 +14,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::{ptrace, wait};
 use nix::unistd::Pid;
 use serde::Deserialize;
 use serde_json::Value;
@@ -178,6 +180,28 @@ impl Running {
 
     pub fn signal(&self, signal: Signal) {
         kill(self.pid(), signal).unwrap();
+    }
+
+    /// Stops the first thread whose name has `name` in it, and no other.
+    pub fn freeze_thread(&self, name: &str) -> Pid {
+        let mut tasks = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
+        let task =
+            tasks.find(|task| fs::read_to_string(task.path().join("comm")).unwrap().contains(name));
+        let thread = Pid::from_raw(task.unwrap().file_name().to_str().unwrap().parse().unwrap());
+        ptrace::seize(thread, ptrace::Options::empty()).unwrap();
+        ptrace::interrupt(thread).unwrap();
+        wait::waitpid(thread, Some(wait::WaitPidFlag::__WALL)).unwrap();
+        thread
+    }
+
+    /// Waits until it has written so many more bytes, to any file.
+    pub fn until_written(&self, bytes: u64) {
+        let written = || {
+            let io = fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+            io.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse::<u64>().ok()).unwrap()
+        };
+        let before = written();
+        eventually("frames to leave", || (written() - before > bytes).then_some(()));
     }
 
     pub fn stop(self, signal: Signal) -> Outcome {

@@ -5,9 +5,10 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
+use serde_json::Value;
 
 use super::appliance::{LOOPING, RUN_FILE};
-use super::{Running, Scratch};
+use super::{Running, Scratch, eventually};
 
 pub struct Cluster {
     pub scratch: Scratch,
@@ -32,13 +33,8 @@ impl Cluster {
 
     /// On a free port at first, and then on the same.
     pub fn start_server(&mut self) {
-        let (mut command, port) =
-            (Command::new("nats-server"), if self.port == 0 { -1 } else { self.port.into() });
-        command.args(format!("-js -sd store -c nats.conf -a 127.0.0.1 -p {port}").split(' '));
-        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
-        let mut server =
-            self.scratch.spawn(command.current_dir(self.scratch.path("")).env("PATH", path));
-        server.until_logged("Server is ready");
+        let port = if self.port == 0 { -1 } else { self.port.into() };
+        let server = start_server(&self.scratch, &format!("-sd store -c nats.conf -p {port}"));
         let log = server.so_far().err;
         self.port = log
             .split_once("connections on 127.0.0.1:")
@@ -69,6 +65,25 @@ impl Cluster {
         stream.write_all(b"CONNECT {\"verbose\":false}\r\n").unwrap();
         BufReader::new(stream)
     }
+}
+
+pub fn start_server(scratch: &Scratch, options: &str) -> Running {
+    let mut command = Command::new("nats-server");
+    command.args(["-js", "-a", "127.0.0.1"]).args(options.split_whitespace());
+    let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
+    let mut server = scratch.spawn(command.current_dir(scratch.path("")).env("PATH", path));
+    server.until_logged("Server is ready");
+    server
+}
+
+/// Asks JetStream's API, as the `nats` command would.
+pub fn ask(cluster: &Cluster, subject: &str, body: &Value) -> Value {
+    let mut client = cluster.client();
+    let body = if body.is_null() { String::new() } else { body.to_string() };
+    let request =
+        format!("SUB answer 1\r\nPUB $JS.API.{subject} answer {}\r\n{body}\r\n", body.len());
+    client.get_mut().write_all(request.as_bytes()).unwrap();
+    serde_json::from_slice(&eventually("an answer", || received(&mut client).pop()).1).unwrap()
 }
 
 /// Waits until the server has dealt with all that the client sent.

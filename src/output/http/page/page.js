@@ -6,7 +6,10 @@ const STAGES = {
 };
 const PLOT = { left: 62, right: 590, top: 8, bottom: 178 };
 const $ = (id) => document.getElementById(id);
-const view = { host: null, overview: null, queried: [] };
+const LEVELS = ["ok", "warning", "failed"];
+// A frozen appliance takes the connection and never answers. A query may wait 1.5 s for its slice.
+const ANSWER_MILLIS = 3000;
+const view = { host: null, overview: null, answeredAt: null, staleTimer: null, queried: [] };
 
 // All text goes in as text nodes, so a name from the configuration is never markup.
 function fill(node, attributes, children) {
@@ -42,7 +45,7 @@ function duration(nanos) {
 
 async function get(path) {
   const headers = sessionStorage.token ? { Authorization: `Bearer ${sessionStorage.token}` } : {};
-  const response = await fetch(path, { headers });
+  const response = await fetch(path, { headers, signal: AbortSignal.timeout(ANSWER_MILLIS) });
   $("login").hidden = response.status !== 401;
   if (!response.ok) throw new Error(await response.text());
   return response.json();
@@ -73,37 +76,57 @@ function showRows(body, rows, otherwise) {
 }
 
 function drawHeader() {
-  const { engine, time, totals, rates, pool_load, overfull, crowded, partial, cut } = view.overview;
-  $("status").className = engine ? "" : "bad";
-  $("status").textContent = !engine ? "The engine has stalled or failed"
-    : `${engine} engine · ${time ? `${clock(time)} UTC` : "waiting for the first slice"}`;
+  const { engine, time, parts, links, totals, rates, pool_load, overfull } = view.overview;
+  const worst = LEVELS.findLast((level) => parts.some((part) => part.level === level));
+  document.body.classList.remove("stale");
+  $("status").className = worst;
+  $("status").textContent = [
+    engine ? `${engine} engine` : "No engine is at work",
+    time ? `${clock(time)} UTC` : "waiting for the first slice",
+  ].join(" · ");
 
+  const skipped = Object.values(totals.skipped).reduce((sum, count) => sum + count, 0);
   const figures = [
     ["Packets a second", short(rates.packets), false],
     ["Pool load", `${(100 * pool_load).toFixed(1)} %`, overfull],
+    ["Skipped", short(skipped), skipped > totals.packets / 2],
     ["Unmeasured", short(totals.unmeasured), totals.unmeasured],
     ["Missed", short(totals.missed), totals.missed],
+    ["Refused", short(totals.refused), totals.refused],
     ["Dropped", short(totals.dropped), totals.dropped],
   ];
   $("figures").replaceChildren(...figures.map(([name, value, isBad]) =>
     html("div", {}, html("dt", {}, name), html("dd", { class: isBad ? "bad" : "" }, value))));
 
-  $("notice").textContent = [
-    overfull && "The pool is too full, so small counts are lower bounds: raise sketch.pool_bits.",
-    crowded && "Hosts may be missing: raise sketch.candidates.",
-    partial && "The window lacks packets, so counts may be too low.",
-    cut && `Up to ${number(cut)} smaller hosts are left out: raise report.max_hosts.`,
-  ].filter(Boolean).join(" ");
-  $("notice").hidden = !$("notice").textContent;
+  $("links").replaceChildren(...links.map(([port, state]) =>
+    html("span", { class: state.startsWith("up") ? "" : "bad" }, `${port} is ${state}`)));
+  $("links").hidden = !links.length;
+
+  const problems = parts.filter((part) => part.level !== "ok");
+  $("problems").replaceChildren(...problems.map(({ part, level, text }) =>
+    html("li", { class: level }, html("b", {}, part), `: ${text}`)));
+  $("problems").hidden = !problems.length;
+}
+
+function drawNoAnswer() {
+  const since = view.answeredAt ? `; all below is from ${clock(view.answeredAt)} UTC` : "";
+  document.body.classList.add("stale");
+  $("status").className = "failed";
+  $("status").textContent = $("login").hidden ? `No answer from the appliance${since}` : "A token is needed";
+}
+
+// The menu is rebuilt only when the configuration has changed, since that would close it.
+function drawMenu() {
+  const menu = $("group");
+  const groups = view.overview.groups.map(groupOf);
+  if (String(groups) === String([...menu.options].map((option) => option.value))) return;
+  const chosen = menu.value;
+  menu.replaceChildren(...groups.map((group) => html("option", { value: group }, group)));
+  if (groups.includes(chosen)) menu.value = chosen;
 }
 
 function drawTop() {
   const { top, alerts } = view.overview;
-  const known = [...$("group").options].map((option) => option.value);
-  for (const group of new Set(top.map(groupOf))) {
-    if (!known.includes(group)) $("group").append(html("option", { value: group }, group));
-  }
-  $("group").hidden = !$("group").length;
   const rows = top.filter((row) => groupOf(row) === $("group").value);
   view.host ??= rows[0]?.host;
   showRows($("top"), rows.map((row) => {
@@ -114,10 +137,10 @@ function drawTop() {
     const points = row.trend.map((count, slice) => [x(slice), y(count)]);
     const isAlerted = alerts.some((alert) => alert.host === row.host);
     const line = tableRow(row.host, [
-      html("td", { class: isAlerted ? "bad" : "" }, row.host, isAlerted ? " ▲" : ""),
+      html("td", { class: isAlerted ? "host bad" : "host" }, row.host, isAlerted ? " ▲" : ""),
       html("td", { class: "number count" }, number(row.count)),
       html("td", { class: "number quiet" }, interval(row), row.partial ? ", partial" : ""),
-      html("td", {}, svg("svg", { viewBox: "0 0 110 20" }, svg("polyline", { class: "curve", points }))),
+      html("td", { class: "wide" }, svg("svg", { viewBox: "0 0 110 20" }, svg("polyline", { class: "curve", points }))),
     ]);
     line.classList.toggle("chosen", row.host === view.host);
     return line;
@@ -126,7 +149,7 @@ function drawTop() {
   const shown = alerts.toSorted((a, b) => b.count - a.count).slice(0, 10);
   const lines = shown.map((alert) => tableRow(alert.host, [
     html("td", { class: "bad" }, `▲ ${alert.alert}`),
-    html("td", {}, alert.host),
+    html("td", { class: "host" }, alert.host),
     html("td", { class: "number" }, number(alert.count)),
     html("td", {}, `${alert.time.slice(0, 10)} ${clock(alert.time)}`),
   ]));
@@ -141,8 +164,12 @@ function drawTop() {
 async function drawHistory() {
   const host = view.host;
   if (!host) return;
+  const { measure } = view.overview.groups[$("group").selectedIndex];
+  const uncounted = (await get(`ui/uncounted/${host}`)).find((reason) => reason.measure === measure);
+  if (host !== view.host) return;
+  if (uncounted) throw new Error(`This address is not counted: ${uncounted.why}.`);
   let rows = await get(`ui/history/${host}`);
-  const isInGroup = (row) => !$("group").value || groupOf(row) === $("group").value;
+  const isInGroup = (row) => groupOf(row) === $("group").value;
   if (rows.findLast(isInGroup)?.time < view.overview.time || !rows.some(isInGroup)) {
     const answer = await get(`api/v1/hosts/${host}`);
     if (host !== view.host) return;
@@ -152,7 +179,6 @@ async function drawHistory() {
   if (host !== view.host) return;
   rows = rows.filter(isInGroup);
   const last = rows.at(-1);
-  rows = rows.filter((row) => groupOf(row) === groupOf(last));
   $("chosen").textContent = last ? `${last.host} · ${groupOf(last)}` : host;
   $("caption").textContent = !last ? "This measure has no such host."
     : `Now ${number(last.count)}. The band is the 95 % interval: ${interval(last)}.`
@@ -224,12 +250,15 @@ async function refresh() {
   const pause = new Promise((resolve) => setTimeout(resolve, 1000));
   try {
     view.overview = await get("ui/overview");
+    view.answeredAt = Date.now();
+    clearTimeout(view.staleTimer);
+    view.staleTimer = setTimeout(drawNoAnswer, ANSWER_MILLIS);
     drawHeader();
+    drawMenu();
     drawLatency();
     await redraw();
-  } catch (error) {
-    $("status").className = "bad";
-    $("status").textContent = $("login").hidden ? "No answer from the appliance" : "A token is needed";
+  } catch {
+    drawNoAnswer();
   }
   pause.then(refresh);
 }

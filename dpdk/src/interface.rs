@@ -1,0 +1,127 @@
+//! The kernel's interface under a port of the af_packet driver.
+
+use std::ffi::{CString, c_int};
+use std::fs;
+
+use dpdk_sys as sys;
+
+use crate::{Error, Link, Losses, open_descriptors};
+
+/// Something of an interface that is on or off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Setting {
+    /// As `ip link set up` has it.
+    Enabled = sys::shim_setting_SHIM_ENABLED,
+    /// Frames for any address are received.
+    Promiscuous = sys::shim_setting_SHIM_PROMISCUOUS,
+    /// The kernel merges received frames.
+    Gro = sys::shim_setting_SHIM_GRO,
+    /// The NIC merges received frames.
+    Lro = sys::shim_setting_SHIM_LRO,
+}
+
+/// An interface of this network namespace. Dropping it undoes what [`Self::set`] has changed.
+pub struct Interface {
+    name: String,
+    c_name: CString,
+    original: Vec<(Setting, bool)>,
+    /// The driver's sockets, and the frames for which they have had no room.
+    sockets: Vec<c_int>,
+    drops: u64,
+    /// The interface's own counts are from before the port, so these are taken off.
+    losses_before: Losses,
+}
+
+impl Interface {
+    /// Fails if there is no such interface, or if its frames have no Ethernet header.
+    pub fn find(name: &str) -> Result<Self, Error> {
+        let refuse = |cause| Error::new(format!("use the interface {name}"), cause);
+        let c_name = CString::new(name).map_err(|_| refuse("its name contains a NUL"))?;
+        // SAFETY: the name is a C string.
+        match unsafe { sys::shim_interface_is_ethernet(c_name.as_ptr()) } {
+            ..0 => Err(refuse("there is none of that name; `ip link` lists them")),
+            0 => Err(refuse("it is not Ethernet; capture it with tcpdump, for `vate replay -`")),
+            1.. => Ok(Self {
+                name: name.into(),
+                c_name,
+                original: Vec::new(),
+                sockets: Vec::new(),
+                drops: 0,
+                losses_before: Losses::default(),
+            }),
+        }
+    }
+
+    /// False also if the interface has no such setting.
+    pub fn is(&self, setting: Setting) -> bool {
+        // SAFETY: the name is a C string, and the setting is one of the shim's.
+        unsafe { sys::shim_interface_get(self.c_name.as_ptr(), setting as u32) > 0 }
+    }
+
+    /// Has a setting restored on drop, for when the driver is about to change it.
+    pub fn remember(&mut self, setting: Setting) {
+        if self.original.iter().all(|(known, _)| *known != setting) {
+            self.original.push((setting, self.is(setting)));
+        }
+    }
+
+    /// Changes a setting until this is dropped.
+    pub fn set(&mut self, setting: Setting, on: bool) -> Result<(), Error> {
+        self.remember(setting);
+        // SAFETY: the name is a C string, and the setting is one of the shim's.
+        match unsafe { sys::shim_interface_set(self.c_name.as_ptr(), setting as u32, on) } {
+            0 => Ok(()),
+            code => Err(Error::from_code(format!("change the interface {}", self.name), code)),
+        }
+    }
+
+    /// Sets it up, and leaves it so when this is dropped.
+    pub fn enable_for_good(&mut self) -> Result<(), Error> {
+        self.original.push((Setting::Enabled, true));
+        self.set(Setting::Enabled, true)
+    }
+
+    /// An interface that is gone is down.
+    pub fn link(&self) -> Link {
+        // SAFETY: the name is a C string.
+        let is_up = unsafe { sys::shim_interface_has_link(self.c_name.as_ptr()) > 0 };
+        Link { is_up, megabits: self.read("speed").filter(|_| is_up) }
+    }
+
+    /// To be called once the port has started. Losses count from here.
+    pub fn begin_counting(&mut self) {
+        // SAFETY: the name is a C string, and the call only reads whatever the descriptor is.
+        let is_ours = |&fd: &c_int| unsafe { sys::shim_socket_is_on(fd, self.c_name.as_ptr()) };
+        self.sockets = open_descriptors().filter(is_ours).collect();
+        self.losses_before = self.losses();
+    }
+
+    /// What the NIC and the kernel have lost before the driver saw it.
+    pub fn losses(&mut self) -> Losses {
+        for &socket in &self.sockets {
+            // SAFETY: the call only reads a counter, and does nothing to any other descriptor.
+            self.drops += u64::from(unsafe { sys::shim_socket_drops(socket) });
+        }
+        let count = |name| self.read(&format!("statistics/{name}")).unwrap_or(0);
+        let missed = self.drops + count("rx_missed_errors");
+        Losses {
+            missed: missed.saturating_sub(self.losses_before.missed),
+            refused: count("rx_errors").saturating_sub(self.losses_before.refused),
+            ..Losses::default()
+        }
+    }
+
+    fn read<T: std::str::FromStr>(&self, file: &str) -> Option<T> {
+        let text = fs::read_to_string(format!("/sys/class/net/{}/{file}", self.name)).ok()?;
+        text.trim().parse().ok()
+    }
+}
+
+impl Drop for Interface {
+    fn drop(&mut self) {
+        for (setting, on) in self.original.clone() {
+            let _ = self.set(setting, on);
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Publishes one partition's messages in order, each until it is acknowledged.
+//!
+//! To a server nearby it sends one message at a time. Over a longer way that would leave the link
+//! idle, so several go out before their acknowledgements are awaited. After a failure, one of those
+//! can then be stored behind a later one. A collector takes that for a gap and a duplicate, so the
+//! message is sent again under a new number: its data counts, in windows that are `partial`.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use async_nats::jetstream::Context;
+use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
+use async_nats::jetstream::message::PublishMessage;
+
+use super::Connection;
+use super::message::{ENDS_INPUT, Message};
+use super::outbox::{Outbox, Queued};
+use super::stream::message_limit;
+use crate::stats::Stats;
+use crate::time::Time;
+
+/// NATS counts its own headers against the limits on a message.
+const HEADROOM: usize = 128;
+/// A limit must leave room for those, our own header and some data.
+pub const SMALLEST_LIMIT: usize = 256;
+/// One more message is in flight for each such time that the quickest acknowledgement has taken.
+const TIME_FOR_EACH_IN_FLIGHT: Duration = Duration::from_millis(2);
+const MOST_IN_FLIGHT: usize = 16;
+
+/// A message that has its number.
+struct Numbered {
+    message: Message,
+    /// Its place in the stream, once it is acknowledged.
+    stored_at: Option<u64>,
+}
+
+pub struct Publisher {
+    connection: Arc<Connection>,
+    context: Context,
+    subject: String,
+    stats: Arc<Stats>,
+    stream_limit: usize,
+    next_number: u64,
+    quickest_round_trip: Option<Duration>,
+}
+
+impl Publisher {
+    /// Publishes for ever.
+    pub async fn run(
+        outbox: Arc<Outbox>,
+        connection: Arc<Connection>,
+        subject: String,
+        stats: Arc<Stats>,
+    ) {
+        let (context, stream) = connection.stream().await;
+        let mut publisher = Self {
+            context: context.clone(),
+            connection: connection.clone(),
+            subject,
+            stats,
+            stream_limit: message_limit(&stream.cached_info().config),
+            next_number: 0,
+            quickest_round_trip: None,
+        };
+        loop {
+            let (messages, size) = outbox.take(publisher.in_flight()).await;
+            publisher.publish(messages).await;
+            outbox.acknowledge(size);
+        }
+    }
+
+    fn in_flight(&self) -> usize {
+        let round_trip = self.quickest_round_trip.unwrap_or_default();
+        let more = round_trip.div_duration_f64(TIME_FOR_EACH_IN_FLIGHT) as usize;
+        MOST_IN_FLIGHT.min(1 + more)
+    }
+
+    /// The limit can change with the server and the stream, so it is looked up each time.
+    fn payload_limit(&self) -> usize {
+        self.context.client().max_payload().min(self.stream_limit).saturating_sub(HEADROOM)
+    }
+
+    /// However long that takes.
+    async fn publish(&mut self, mut unsent: VecDeque<Queued>) {
+        while !unsent.is_empty() {
+            let mut round = self.next_round(&mut unsent);
+            while let Err(error) = self.connection.clone().attempt(self.send(&mut round)).await {
+                self.connection.recover(error).await;
+                let (_, stream) = self.connection.stream().await;
+                self.stream_limit = message_limit(&stream.cached_info().config);
+                if round.iter().any(|part| part.message.size() > self.payload_limit()) {
+                    break;
+                }
+            }
+            self.connection.note_success();
+
+            let in_order = stored_in_order(&round);
+            if round.iter().all(|part| part.stored_at.is_none()) {
+                // They no longer fit, and their parts can have their numbers.
+                self.next_number -= round.len() as u64;
+            }
+            for (part, is_done) in round.into_iter().zip(in_order).rev() {
+                if is_done {
+                    self.stats.count_message(part.message.size(), part.message.items.len());
+                } else {
+                    unsent.push_front(Queued { message: part.message, follows_gap: false });
+                }
+            }
+        }
+    }
+
+    /// Cuts and numbers the messages that go out together. The end of the input goes alone, since a
+    /// collector may read nothing after it. So does what follows a gap, to keep numbers in a row.
+    fn next_round(&mut self, unsent: &mut VecDeque<Queued>) -> Vec<Numbered> {
+        let mut round = Vec::new();
+        while round.len() < self.in_flight()
+            && let Some(next) = unsent.front_mut()
+        {
+            if !round.is_empty() && (next.follows_gap || next.message.header.has(ENDS_INPUT)) {
+                break;
+            }
+            self.next_number += u64::from(std::mem::take(&mut next.follows_gap));
+            // The flags that end things stay with the last part.
+            let part = next.message.split(self.payload_limit());
+            let Some(mut message) = part.or_else(|| Some(unsent.pop_front()?.message)) else {
+                break;
+            };
+            message.header.number = self.next_number;
+            self.next_number += 1;
+            round.push(Numbered { message, stored_at: None });
+        }
+        round
+    }
+
+    /// Sends those that are not yet acknowledged, and waits for them.
+    async fn send(&mut self, round: &mut [Numbered]) -> Result<()> {
+        let started = Instant::now();
+        let mut awaited = Vec::new();
+        for part in round.iter_mut().filter(|part| part.stored_at.is_none()) {
+            awaited.push((self.begin(&mut part.message).await?, part));
+        }
+        for (acknowledgement, part) in awaited {
+            part.stored_at = Some(acknowledgement.await.map_err(|e| self.explain(e))?.sequence);
+            let took = started.elapsed();
+            self.quickest_round_trip = Some(self.quickest_round_trip.unwrap_or(took).min(took));
+        }
+        Ok(())
+    }
+
+    async fn begin(&self, message: &mut Message) -> Result<PublishAckFuture> {
+        message.header.sent = Time::now().unix_millis;
+        // With this the server stores it once, even if its acknowledgement was lost.
+        let id = format!("{:x}-{:x}", message.header.series, message.header.number);
+        let payload = message.encode(self.connection.digest).into();
+        let publish = PublishMessage::build().payload(payload).message_id(id);
+        Ok(self.context.send_publish(self.subject.clone(), publish).await?)
+    }
+
+    fn explain(&self, error: PublishError) -> anyhow::Error {
+        match error.kind() {
+            PublishErrorKind::StreamNotFound => anyhow!(
+                "no stream takes {}; the stream's server is down, or its subjects have been changed",
+                self.subject
+            ),
+            _ => error.into(),
+        }
+    }
+}
+
+/// For each, whether it is stored, and before all with higher numbers.
+fn stored_in_order(round: &[Numbered]) -> Vec<bool> {
+    let is_in_order = |index: usize| {
+        let mut later = round[index + 1..].iter().filter_map(|later| later.stored_at);
+        round[index].stored_at.is_some_and(|own| later.all(|later| own < later))
+    };
+    (0..round.len()).map(is_in_order).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_that_was_stored_behind_a_later_one_is_not_done() {
+        let round = [Some(3), Some(9), Some(5), None, Some(7)]
+            .map(|stored_at| Numbered { message: Message::default(), stored_at });
+        assert_eq!(stored_in_order(&round), [true, false, true, false, true]);
+    }
+}

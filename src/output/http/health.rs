@@ -1,0 +1,147 @@
+//! Every part's state in words. `/healthz?verbose`, the page and `vate top` all show this one list,
+//! so none of them can look well when another does not.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Status;
+use crate::output::summary::mostly_skipped;
+use crate::output::table::{number, plural};
+use crate::report::Report;
+use crate::stats::{EngineState, Occurrence, Part, Stats, Totals};
+
+/// A report is overdue this long after the second slice without one.
+const REPORT_GRACE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct PartState {
+    pub part: String,
+    pub level: Level,
+    pub text: String,
+}
+
+impl PartState {
+    fn new(part: impl Into<String>, level: Level, text: impl Into<String>) -> Self {
+        Self { part: part.into(), level, text: text.into() }
+    }
+}
+
+impl std::fmt::Display for PartState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let level = match self.level {
+            Level::Ok => "ok",
+            Level::Warning => "warning",
+            Level::Failed => "failed",
+        };
+        write!(f, "{level:8}{}: {}", self.part, self.text)
+    }
+}
+
+/// Why `/healthz` gives 503, if it does. A probe may drive a bypass, so nothing else counts here.
+pub fn failure(stats: &Stats) -> Option<&'static str> {
+    if stats.health.stopped_lcore().is_some() {
+        Some("an lcore has stopped")
+    } else if stats.health.engine().has_stalled_or_failed() {
+        Some("the engine has stalled or failed")
+    } else {
+        None
+    }
+}
+
+pub fn parts(status: &Status) -> Vec<PartState> {
+    let stats = &status.stats;
+    let mut parts = vec![engine(stats.health.engine()), reports(status)];
+    for (cpu, polls) in stats.health.lcores() {
+        let (level, text) = match polls {
+            true => (Level::Ok, "polling"),
+            false => (Level::Failed, "it has stopped, and forwards nothing"),
+        };
+        parts.push(PartState::new(format!("lcore on CPU {cpu}"), level, text));
+    }
+    for (name, link) in stats.links() {
+        let level = if link.is_up() { Level::Ok } else { Level::Failed };
+        parts.push(PartState::new(format!("port {name}"), level, format!("the link is {link}")));
+    }
+    parts.extend(stats.health.parts().into_iter().map(|(part, why)| other(part, why, stats)));
+    parts.extend(in_doubt("packets", packets(&status.totals_of_last_minute())));
+    parts
+        .extend(status.latest().into_iter().flat_map(|report| in_doubt("counts", counts(&report))));
+    parts
+}
+
+fn engine(state: EngineState) -> PartState {
+    let (level, text) = match state {
+        EngineState::Starting => (Level::Warning, "it is starting".into()),
+        EngineState::Restoring(_) => (Level::Warning, "it is restoring the state".into()),
+        EngineState::AtWork(kind) => (Level::Ok, kind.into()),
+        EngineState::Stalled => (Level::Failed, "it has stalled".into()),
+        EngineState::Failed(why) => (Level::Failed, format!("it has failed: {why}")),
+    };
+    PartState::new("engine", level, text)
+}
+
+fn reports(status: &Status) -> PartState {
+    let overdue = 2 * status.parameters().slice_length.0 + REPORT_GRACE;
+    let (level, text) = match status.age_of_latest() {
+        None => (Level::Warning, "no slice has ended yet".into()),
+        Some(age) if age > overdue => {
+            (Level::Failed, format!("none for {} s, so the counts are old", age.as_secs()))
+        }
+        Some(_) => (Level::Ok, "on time".into()),
+    };
+    PartState::new("reports", level, text)
+}
+
+fn other(part: Part, why: Option<String>, stats: &Stats) -> PartState {
+    let failed_saves = stats.occurrences(Occurrence::FailedSave);
+    let level = if why.is_some() { Level::Failed } else { Level::Ok };
+    let mut text = why.unwrap_or_else(|| "working".into());
+    if part == Part::StateFile && failed_saves > 0 {
+        text = format!("{text} ({} so far)", plural(failed_saves, "failed save"));
+    }
+    PartState::new(part.name(), level, text)
+}
+
+/// A line for each doubt, or one that says that there is none.
+fn in_doubt(part: &str, doubts: Vec<String>) -> Vec<PartState> {
+    if doubts.is_empty() {
+        return vec![PartState::new(part, Level::Ok, "nothing is amiss")];
+    }
+    doubts.into_iter().map(|text| PartState::new(part, Level::Warning, text)).collect()
+}
+
+fn packets(recent: &Totals) -> Vec<String> {
+    let fates = [
+        (recent.unmeasured, "went unmeasured"),
+        (recent.missed, "were missed by a NIC"),
+        (recent.refused, "were refused by a NIC"),
+        (recent.dropped, "were dropped"),
+    ];
+    let lost = fates.into_iter().filter(|(count, _)| *count > 0);
+    let lost = lost.map(|(count, fate)| format!("{} {fate}", number(count)));
+    let doubts = mostly_skipped(recent).into_iter().chain(lost);
+    doubts.map(|doubt| format!("in the last minute {doubt}")).collect()
+}
+
+fn counts(report: &Report) -> Vec<String> {
+    let cut = number(report.cut as u64);
+    let doubts = [
+        (report.partial, "the window lacks packets, so they may be too low"),
+        (report.overfull, "small ones are lower bounds; raise sketch.pool_bits"),
+        (report.crowded, "hosts may be missing; raise sketch.candidates"),
+        (
+            report.cut > 0,
+            &format!("up to {cut} smaller hosts are left out; raise report.max_hosts"),
+        ),
+    ];
+    doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into()).collect()
+}

@@ -1,0 +1,109 @@
+//! What the control thread does while the lcores run.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::clock::SliceClock;
+use super::lcore::{LatencyReceiver, LcoreControl};
+use super::links::LinkWatch;
+use super::losses::LossWatch;
+use super::port::Port;
+use crate::source::{Progress, Running};
+use crate::stats::{LCORE_STOPPED_AFTER, Stats};
+
+/// Between looks at the links, the NICs' counters and the lcores, however long a slice is.
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// Between the control thread's rounds, once the worker no longer paces them.
+const IDLE_ROUND: Duration = Duration::from_millis(50);
+
+pub struct Control<'a> {
+    pub clock: SliceClock,
+    pub lcores: &'a LcoreControl,
+    pub latencies: Vec<LatencyReceiver>,
+    pub ports: &'a [Port<'a>],
+    pub links: LinkWatch,
+    pub losses: LossWatch,
+}
+
+impl Control<'_> {
+    /// Runs until the deadline, a signal or an lcore's crash, and then sees the run to its end. The
+    /// lcores forward throughout.
+    pub fn run(mut self, deadline: Option<Instant>, mut running: Running) -> Result<()> {
+        self.keep_time(deadline, &mut running);
+        // Only an lcore that crashes stops the others by itself.
+        let has_crashed = self.lcores.is_stopped();
+        let is_stuck = !self.stop_measuring(&running.stats);
+        running.stop_timing();
+        if is_stuck {
+            // Its channel will never end.
+            running.stop_worker();
+        }
+        running.check_at_end(move || {
+            ensure!(!has_crashed, "an lcore crashed");
+            Ok(())
+        });
+        let result = running.finish();
+        if is_stuck {
+            exit_without_lcores(result);
+        }
+        result
+    }
+
+    /// Announces slices and passes reports on.
+    fn keep_time(&mut self, deadline: Option<Instant>, running: &mut Running) {
+        self.losses.begin_slice(self.clock.slice);
+        let mut next_look = Instant::now();
+        let mut was_stopped = false;
+        while !self.lcores.is_stopped() && deadline.is_none_or(|end| Instant::now() < end) {
+            if self.clock.turn() {
+                self.lcores.announce(self.clock.slice);
+                self.losses.charge(self.ports);
+                self.losses.begin_slice(self.clock.slice);
+                self.latencies.iter().for_each(|lcore| lcore.collect(&running.stats.latencies));
+            }
+            if Instant::now() >= next_look {
+                next_look = Instant::now() + LOOK_EVERY;
+                self.links.look(self.ports);
+                self.losses.read_counters(self.ports);
+                let stopped = running.stats.health.stopped_lcore();
+                if let Some(cpu) = stopped.filter(|_| !was_stopped) {
+                    log::error!("the lcore on CPU {cpu} has stopped, and forwards nothing");
+                }
+                was_stopped = stopped.is_some();
+            }
+            let wake = deadline.map_or(self.clock.ends, |end| end.min(self.clock.ends));
+            match running.pass_on_report(Some(wake)) {
+                Progress::Reported | Progress::NothingYet => {}
+                Progress::Interrupted => return,
+                // Forwarding goes on without the worker.
+                Progress::WorkerEnded => {
+                    let left = wake.saturating_duration_since(Instant::now());
+                    std::thread::sleep(IDLE_ROUND.min(left));
+                }
+            }
+        }
+    }
+
+    /// Ends every channel. False if an lcore does not answer.
+    fn stop_measuring(mut self, stats: &Stats) -> bool {
+        self.lcores.stop_measuring();
+        let deadline = Instant::now() + LCORE_STOPPED_AFTER;
+        let mut all_answered = true;
+        for lcore in &self.latencies {
+            all_answered &= lcore.collect_last(&stats.latencies, deadline);
+        }
+        self.losses.charge(self.ports);
+        all_answered
+    }
+}
+
+/// DPDK cannot be shut down under an lcore, and to wait for that one would keep the link down.
+fn exit_without_lcores(result: Result<()>) -> ! {
+    if let Err(error) = result {
+        log::error!("{error:#}");
+    }
+    log::error!("an lcore is stuck, so the process ends without closing its ports");
+    log::logger().flush();
+    std::process::exit(1)
+}

@@ -1,0 +1,124 @@
+//! How many mbufs the ports need, and how large.
+
+use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PoolSetup};
+
+use super::{Dpdk, Mode, PortSpec};
+
+/// Holds a standard frame, and all the headers of a chained one.
+pub const SMALL_ROOM: u16 = 2048;
+/// ixgbe takes the size of a buffer in whole KiB, and Intel's other drivers in smaller steps.
+const ROOM_STEP: u32 = 1024;
+/// The mbuf's own fields, its headroom, and the pool's header and padding.
+const OVERHEAD: u64 = 512;
+/// Mbufs that can be in one lcore's cache, or on their way to it.
+const CACHED: u32 = 512;
+
+/// How a NIC holds a jumbo frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JumboFrames {
+    /// In one mbuf, which keeps drivers on their vector paths.
+    Whole,
+    /// In a chain of small mbufs. At the default MTU that takes a quarter of the memory.
+    Chained,
+}
+
+/// The ports, and the lcores that share their mbufs.
+#[derive(Clone, Copy)]
+pub struct Mbufs<'a> {
+    pub specs: &'a [PortSpec],
+    pub dpdk: &'a Dpdk,
+    pub lcores: usize,
+    pub jumbo_frames: JumboFrames,
+}
+
+impl<'a> Mbufs<'a> {
+    pub fn new(specs: &'a [PortSpec], dpdk: &'a Dpdk, lcores: usize) -> Self {
+        Self { specs, dpdk, lcores, jumbo_frames: JumboFrames::Whole }
+    }
+
+    pub fn chained(self) -> Self {
+        Self { jumbo_frames: JumboFrames::Chained, ..self }
+    }
+
+    /// Whether every port is of a driver that copies frames with the CPU.
+    pub fn are_software(&self) -> bool {
+        let copies = |spec: &PortSpec| ["pcap", "null", "af_packet"].iter().any(|d| spec.is(d));
+        self.specs.iter().all(copies)
+    }
+
+    fn longest_frame(&self) -> u32 {
+        u32::from(self.dpdk.mtu) + FRAME_OVERHEAD
+    }
+
+    fn data_room(&self, spec: &PortSpec) -> u16 {
+        let sizes = spec.values("framesz").chain(spec.values("size").filter(|_| spec.is("null")));
+        let ring_slot = sizes.filter_map(|size| size.parse::<usize>().ok()).next();
+        let room = if let Some(looped) = spec.looped {
+            // A looping port cannot chain, and needs an mbuf for each packet: so they just fit.
+            looped.longest.max(1).next_multiple_of(64)
+        } else if let Some(slot) = ring_slot {
+            slot.max(SMALL_ROOM.into())
+        } else if !spec.is_virtual && self.jumbo_frames == JumboFrames::Whole {
+            self.longest_frame().next_multiple_of(ROOM_STEP) as usize
+        } else {
+            SMALL_ROOM.into()
+        };
+        room.min((u16::MAX - HEADROOM).into()) as u16
+    }
+
+    /// Whether a port may deliver a frame as a chain. Virtual ports heed no MTU.
+    pub fn are_chained_on(&self, spec: &PortSpec) -> bool {
+        spec.is_virtual && !spec.is("af_packet")
+            || self.longest_frame() > self.data_room(spec).into()
+    }
+
+    pub fn pool(&self, spec: &PortSpec, rx_queues: u16) -> PoolSetup {
+        let data_room = self.data_room(spec);
+        // A frame waits in this port's receive ring and in its partner's transmit ring. Then come a
+        // burst of the longest chains, and each lcore's cache.
+        let rings = match self.dpdk.mode {
+            _ if spec.is("pcap") || spec.is("af_packet") => 0,
+            Mode::Inline => 2,
+            Mode::Tap => 1,
+        };
+        let in_rings = rings * u32::from(self.dpdk.descriptors);
+        let in_burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room.max(SMALL_ROOM)));
+        let mbufs = u32::from(rx_queues) * (in_rings + in_burst)
+            + CACHED * (self.lcores as u32 + 1)
+            + spec.looped.map_or(0, |looped| looped.packets);
+        PoolSetup { mbufs, data_room, is_software: self.are_software() }
+    }
+
+    /// Bytes of one port's mbufs.
+    pub fn memory_of(&self, spec: &PortSpec) -> u64 {
+        let pool = self.pool(spec, spec.rx_queues(self.dpdk, self.lcores));
+        let each = u64::from(pool.data_room) + OVERHEAD;
+        // In EAL's memory no mbuf may cross a page, and virtual ports alone have small pages.
+        let has_small_pages = !pool.is_software && self.specs.iter().all(|spec| spec.is_virtual);
+        u64::from(pool.mbufs) * if has_small_pages { each.next_power_of_two() } else { each }
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.specs.iter().map(|spec| self.memory_of(spec)).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn a_nic_chains_only_jumbo_frames_and_only_when_it_must() {
+        for (mtu, whole_room, may_chain) in [(9216, 10240, true), (1500, 2048, false)] {
+            let settings = ["dpdk.ports=['3b:00.0', '3b:00.1']", &format!("dpdk.mtu={mtu}")];
+            let dpdk = Config::with(&settings).unwrap().dpdk;
+            let specs = PortSpec::all(&dpdk).unwrap();
+            let mbufs = Mbufs::new(&specs, &dpdk, 2);
+            assert_eq!(mbufs.pool(&specs[0], 1).data_room, whole_room);
+            assert!(!mbufs.are_chained_on(&specs[0]));
+            assert_eq!(mbufs.chained().pool(&specs[0], 1).data_room, 2048);
+            assert_eq!(mbufs.chained().are_chained_on(&specs[0]), may_chain);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! One port, whether it is a NIC of DPDK's or an interface of the kernel's.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use anyhow::Result;
+use dpdk::{Interface, Link, Losses, Setting};
+
+use super::{Dpdk, Mode};
+use crate::output::table::plural;
+use crate::stats::PortCounters;
+
+pub struct Port<'eal> {
+    pub dpdk: dpdk::Port<'eal>,
+    /// Under net_af_packet, which knows neither the link nor the losses. It is dropped after the
+    /// port, and then undoes what the driver and we have changed.
+    pub interface: Option<RefCell<Interface>>,
+    pub is_virtual: bool,
+    pub counters: Arc<PortCounters>,
+}
+
+impl Port<'_> {
+    pub fn name(&self) -> &str {
+        &self.counters.name
+    }
+
+    pub fn start(&mut self, parameters: &Dpdk) -> Result<()> {
+        let mut attempts = Vec::new();
+        if !self.is_virtual {
+            attempts.push(self.dpdk.insist_on_mtu());
+            // Pause frames would slow the link down to what we can take, and hide the loss.
+            attempts.push(self.dpdk.turn_off_pause_frames());
+        }
+        if let Some(interface) = self.interface.as_mut().map(RefCell::get_mut) {
+            interface.remember(Setting::Promiscuous);
+            if parameters.mode == Mode::Inline {
+                // A merged frame is too long to be sent on.
+                attempts.push(interface.set(Setting::Gro, false));
+                attempts.push(interface.set(Setting::Lro, false));
+            }
+            if parameters.follows_link() {
+                // A run that was killed may have left it down. It stays up after this one.
+                attempts.push(interface.enable_for_good());
+            }
+        }
+        for error in attempts.into_iter().filter_map(Result::err) {
+            log::warn!("{error}");
+        }
+        self.dpdk.start()?;
+        if let Some(interface) = &mut self.interface {
+            interface.get_mut().begin_counting();
+        }
+        Ok(())
+    }
+
+    /// What the driver has made of it.
+    pub fn describe(&self) -> String {
+        let setup = self.dpdk.setup();
+        let driver = self.dpdk.device().driver();
+        let queues = plural(setup.rx_queues.into(), "receive queue");
+        let mtu = match self.interface {
+            Some(_) => "the interface's MTU".into(),
+            None => format!("MTU {}", setup.mtu),
+        };
+        let functions = match (self.dpdk.receives_by(), self.dpdk.sends_by()) {
+            (Some(rx), Some(tx)) => format!("burst functions {rx:?} to receive and {tx:?} to send"),
+            (Some(rx), None) => format!("burst function {rx:?} to receive"),
+            (None, _) => "burst functions not told by the driver".into(),
+        };
+        format!("driver {driver}, {queues} and {} to send, {mtu}, {functions}", setup.tx_queues)
+    }
+
+    /// A driver that cannot tell has no link to lose.
+    pub fn link(&self) -> Link {
+        match &self.interface {
+            Some(interface) => interface.borrow().link(),
+            None => self.dpdk.link().unwrap_or(Link { is_up: true, megabits: None }),
+        }
+    }
+
+    pub fn set_link(&self, up: bool) -> Result<()> {
+        match &self.interface {
+            Some(interface) => Ok(interface.borrow_mut().set(Setting::Enabled, up)?),
+            None => Ok(self.dpdk.set_link(up)?),
+        }
+    }
+
+    pub fn losses(&self) -> Losses {
+        let mut losses = self.dpdk.losses();
+        if let Some(interface) = &self.interface {
+            let of_kernel = interface.borrow_mut().losses();
+            losses.missed += of_kernel.missed;
+            losses.refused += of_kernel.refused;
+        }
+        losses
+    }
+}

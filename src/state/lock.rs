@@ -1,0 +1,61 @@
+//! The lock that gives a state file one owner. It is on `FILE.lock`, since each save replaces the
+//! state file itself. The kernel frees it however its owner ends.
+
+use std::fs::{self, File, TryLockError};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+/// A process that has just been told to end gets this long to do so.
+const WAIT: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(
+    "the state file {file} is in use by {owner}, so this process leaves it alone; give each its \
+     own state.file"
+)]
+pub struct InUse {
+    file: String,
+    owner: String,
+}
+
+/// Whether some process owns the state file.
+pub fn is_locked(state: &Path) -> bool {
+    let file = File::open(state.with_added_extension("lock"));
+    file.is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
+/// The lock lasts as long as the file that this gives.
+pub fn take(state: &Path) -> Result<File> {
+    let path = state.with_added_extension("lock");
+    let mut options = File::options();
+    let writable = options.write(true).create(true).truncate(false).mode(0o600).open(&path);
+    let mut file =
+        writable.or_else(|error| File::open(&path).map_err(|_| error)).with_context(|| {
+            format!("state.file is {}, but its folder cannot be written to", state.display())
+        })?;
+    let deadline = Instant::now() + WAIT;
+    loop {
+        match file.try_lock() {
+            Ok(()) => break,
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(POLL),
+            Err(TryLockError::WouldBlock) => {
+                let owner = match fs::read_to_string(&path).unwrap_or_default().trim() {
+                    "" => "another process".into(),
+                    id => format!("process {id}"),
+                };
+                return Err(InUse { file: state.display().to_string(), owner }.into());
+            }
+            Err(TryLockError::Error(error)) => {
+                return Err(error).with_context(|| format!("cannot lock {}", path.display()));
+            }
+        }
+    }
+    // Only for the message above, so a full disk does no harm here.
+    let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
+    Ok(file)
+}

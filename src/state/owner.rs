@@ -1,0 +1,188 @@
+//! One process's hold on its state file: reading it once, and replacing it from then on.
+//!
+//! A file is replaced only by the process that has its lock, and only once that process has
+//! restored it or set it aside.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Error, Result, anyhow};
+use crossbeam_channel::bounded;
+
+use super::file::{FileReader, FileWriter, create_private};
+use super::lock::{self, InUse};
+use super::restore::set_aside;
+use super::{Head, Parameters, RestoredState, SavedSection};
+use crate::alert::Event;
+use crate::engine::Section;
+use crate::stats::{Part, Stats};
+use crate::sync::lock;
+use crate::{sketch, threads};
+
+/// The longest that a slow disk can keep the ports waiting.
+const TIME_TO_PEEK: Duration = Duration::from_secs(1);
+
+pub struct StateFile {
+    pub parameters: Parameters,
+    sketch: sketch::Parameters,
+    stats: Arc<Stats>,
+    /// Held during a save too, since a periodic one may still be giving up when the last begins.
+    hold: Mutex<Hold>,
+}
+
+#[derive(Default)]
+struct Hold {
+    lock: Option<File>,
+    /// It is for good: if we took the file later, its owner might only be restarting.
+    refusal: Option<InUse>,
+    /// Whether all that the file had at our start is restored or set aside.
+    is_read: bool,
+}
+
+impl StateFile {
+    pub fn new(parameters: Parameters, sketch: sketch::Parameters, stats: Arc<Stats>) -> Self {
+        stats.health.works(Part::StateFile);
+        Self { parameters, sketch, stats, hold: Mutex::default() }
+    }
+
+    fn path(&self) -> &Path {
+        &self.parameters.file
+    }
+
+    /// The hash key of a file that seems to fit the settings. It reads only the head, and changes
+    /// nothing.
+    pub fn peek_at_key(&self, configured_key: Option<u64>) -> Option<u64> {
+        let Parameters { file, settings, .. } = self.parameters.clone();
+        let (reply, key) = bounded(1);
+        let peek = move || {
+            let (head, _) = file.is_file().then(|| FileReader::open(&file))?.ok()?;
+            reply.send(head.key_under(&settings, configured_key).ok()?).ok()
+        };
+        threads::spawn("peek", peek).ok()?;
+        key.recv_timeout(TIME_TO_PEEK).ok()
+    }
+
+    /// Takes the file and checks it. Fails if it could not be saved later, or cannot be read now.
+    pub fn open(&self, key: Option<u64>) -> Result<RestoredState> {
+        let mut hold = lock(&self.hold);
+        self.claim(&mut hold)?;
+        self.require_writable()?;
+        self.read(&mut hold, key)
+    }
+
+    /// The same, but it logs a failure and gives what it can. Each save tries again.
+    pub fn open_as_far_as_possible(&self, key: u64) -> RestoredState {
+        let mut hold = lock(&self.hold);
+        if let Err(error) = self.claim(&mut hold).and_then(|()| self.require_writable()) {
+            self.note_failure(&error);
+            if hold.refusal.is_some() {
+                return RestoredState::default();
+            }
+        }
+        self.read(&mut hold, Some(key)).unwrap_or_else(|error| {
+            self.note_failure(&error);
+            RestoredState::default()
+        })
+    }
+
+    fn claim(&self, hold: &mut Hold) -> Result<()> {
+        if let Some(refusal) = &hold.refusal {
+            return Err(refusal.clone().into());
+        }
+        if hold.lock.is_none() {
+            let taken = lock::take(self.path());
+            hold.refusal = taken.as_ref().err().and_then(Error::downcast_ref).cloned();
+            hold.lock = Some(taken?);
+        }
+        Ok(())
+    }
+
+    fn require_writable(&self) -> Result<()> {
+        let draft = self.draft();
+        create_private(&draft).and_then(|_| fs::remove_file(&draft)).with_context(|| {
+            format!("state.file is {}, but its folder cannot be written to", self.path().display())
+        })
+    }
+
+    fn read(&self, hold: &mut Hold, key: Option<u64>) -> Result<RestoredState> {
+        let restored = RestoredState::find(&self.parameters, &self.sketch, key)?;
+        // Without the lock its folder may be missing, and may come later with a file in it.
+        hold.is_read = hold.lock.is_some() || restored.window.is_some();
+        Ok(restored)
+    }
+
+    /// Whether another process has it.
+    pub fn is_anothers(&self) -> bool {
+        lock(&self.hold).refusal.is_some()
+    }
+
+    /// For a file that was whole, and still could not be restored.
+    pub fn give_up_restoring(&self, why: &Error) {
+        if let Err(error) = set_aside(self.path(), why) {
+            lock(&self.hold).is_read = false;
+            self.note_failure(&error);
+        }
+    }
+
+    /// To be called before a save. A file that could not be read at the start is set aside now, and
+    /// its open alerts are given.
+    pub fn make_way(&self) -> Result<Vec<Event>> {
+        let mut hold = lock(&self.hold);
+        self.claim(&mut hold)?;
+        if hold.is_read {
+            return Ok(Vec::new());
+        }
+        let late = self.read(&mut hold, None)?;
+        if late.window.is_some() {
+            let why = anyhow!("it could not be restored at the start");
+            set_aside(self.path(), &why).inspect_err(|_| hold.is_read = false)?;
+        }
+        Ok(late.alerts)
+    }
+
+    /// Writes a new file, a section at a time, and puts it in the place of the last only when it is
+    /// whole and on the disk.
+    pub fn save(
+        &self,
+        head: &Head,
+        mut copy: impl FnMut(Section) -> Result<SavedSection>,
+    ) -> Result<()> {
+        let _only_writer = lock(&self.hold);
+        let path = self.path();
+        let draft = self.draft();
+        let mut write = || {
+            let mut writer = FileWriter::create(&draft, head)?;
+            for section in Section::all(&self.sketch) {
+                let saved = copy(section)?;
+                if !saved.bytes.is_empty() {
+                    writer.add(&saved)?;
+                }
+            }
+            writer.finish()?;
+            fs::rename(&draft, path)?;
+            anyhow::Ok(File::open(self.parameters.folder())?.sync_all()?)
+        };
+        write()
+            .inspect_err(|_| drop(fs::remove_file(&draft)))
+            .with_context(|| format!("cannot save the state in {}", path.display()))?;
+        if self.stats.health.works(Part::StateFile) {
+            log::info!("the state is saved in {} again", path.display());
+        }
+        Ok(())
+    }
+
+    /// Shows it among the parts that do not work, and logs it unless it is the same as the last.
+    pub fn note_failure(&self, error: &Error) {
+        let why = format!("{error:#}");
+        if self.stats.health.fails(Part::StateFile, &why) {
+            log::error!("{why}");
+        }
+    }
+
+    /// Where a state file is written until it is whole.
+    fn draft(&self) -> PathBuf {
+        self.path().with_added_extension("new")
+    }
+}
