@@ -98,7 +98,9 @@ fn describe(measure: &Measure) -> String {
     let lengths = |lengths: Lengths| format!("/{} and /{}", lengths.v4, lengths.v6);
     let peers = lengths(measure.peer_prefix);
     let hosts = lengths(measure.host_prefix);
-    format!("{} by {peers} of {} hosts by {hosts}", measure.count, measure.hosts)
+    let matching = measure.matching.as_ref().map(|matching| format!(" matching {matching}"));
+    let matching = matching.unwrap_or_default();
+    format!("{} by {peers} of {} hosts by {hosts}{matching}", measure.count, measure.hosts)
 }
 
 /// The first 8 bytes of the SHA-256, as a little-endian number.

@@ -7,8 +7,10 @@ use std::time::Duration;
 use crate::cluster::message::Decoder;
 use crate::config::{Config, Override};
 use crate::time::SliceLength;
-use crate::wire::capture::CaptureReader;
-use crate::wire::packet::{Fields, LinkType, Parser, check_against_parser};
+use crate::wire::capture::{CaptureReader, Timeline};
+use crate::wire::packet::{
+    Fields, LinkType, Parser, check_against_parser, inner_link, last_ether_type,
+};
 use crate::{config, sketch};
 
 /// What an input's first byte, modulo `KINDS`, says that the rest is. The last kind is a cluster
@@ -20,7 +22,7 @@ const SETTING: u8 = 3;
 const KINDS: u8 = 5;
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
-    let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip']";
+    let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip','tzsp','mpls','vxlan:1']";
     Config::with(&[all]).expect("the setting is valid")
 });
 
@@ -47,13 +49,16 @@ fn decoder() -> Decoder {
 }
 
 fn packet(link: LinkType, frame: &[u8]) {
-    let _ = Parser::new(&TUNNELS.network.decapsulate, Fields::AddressesAndPorts).parse(link, frame);
+    let _ =
+        Parser::new(&TUNNELS.network.decapsulate, Fields::AddressesAndTransport).parse(link, frame);
+    let _ = Parser::new(&[], Fields::Addresses).unlisted_tunnel(link, frame);
+    let _ = (last_ether_type(link, frame), inner_link(link, frame));
     check_against_parser(frame);
 }
 
 fn capture(bytes: &[u8]) {
-    let Ok(mut reader) = CaptureReader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
-    let _ = reader.read(|frame| {
+    let Ok(reader) = CaptureReader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
+    let _ = Timeline::new(reader, 0).read(|frame| {
         packet(frame.link, frame.bytes);
         true
     });

@@ -57,9 +57,13 @@ mod throttle;
 #[cfg(feature = "appliance")]
 mod time;
 #[cfg(feature = "appliance")]
+mod traffic;
+#[cfg(feature = "appliance")]
 mod values;
 #[cfg(feature = "appliance")]
 mod wire;
+#[cfg(feature = "appliance")]
+mod words;
 
 #[cfg(all(feature = "appliance", any(test, fuzzing)))]
 #[doc(hidden)]

@@ -19,7 +19,7 @@ impl Loss {
     pub fn of(lost: u64, measured: u64) -> Self {
         match lost {
             0 => Self::None,
-            _ if lost * 10 < lost + measured => Self::Light,
+            _ if lost.saturating_mul(9) < measured => Self::Light,
             _ => Self::Heavy,
         }
     }

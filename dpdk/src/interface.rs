@@ -82,18 +82,23 @@ impl Interface {
         self.set(Setting::Enabled, true)
     }
 
-    /// An interface that is gone is down.
+    fn has_socket(&self, descriptor: c_int) -> bool {
+        // SAFETY: the name is a C string, and the call only reads whatever the descriptor is.
+        unsafe { sys::shim_socket_is_on(descriptor, self.c_name.as_ptr()) }
+    }
+
+    /// An interface that is gone stays down, since the port is not on a new one of the same name.
     pub fn link(&self) -> Link {
         // SAFETY: the name is a C string.
-        let is_up = unsafe { sys::shim_interface_has_link(self.c_name.as_ptr()) > 0 };
+        let has_link = unsafe { sys::shim_interface_has_link(self.c_name.as_ptr()) > 0 };
+        let is_up = has_link && self.sockets.iter().all(|&socket| self.has_socket(socket));
         Link { is_up, megabits: self.read("speed").filter(|_| is_up) }
     }
 
     /// To be called once the port has started. Losses count from here.
     pub fn begin_counting(&mut self) {
-        // SAFETY: the name is a C string, and the call only reads whatever the descriptor is.
-        let is_ours = |&fd: &c_int| unsafe { sys::shim_socket_is_on(fd, self.c_name.as_ptr()) };
-        self.sockets = open_descriptors().filter(is_ours).collect();
+        self.sockets =
+            open_descriptors().filter(|&descriptor| self.has_socket(descriptor)).collect();
         self.losses_before = self.losses();
     }
 

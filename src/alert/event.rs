@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Recipients;
 use crate::time::Time;
 use crate::values::HostName;
+use crate::words::plural;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -38,9 +39,7 @@ pub struct Event {
 impl std::fmt::Display for Event {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { time, alert, measure, window, state, host, count, .. } = self;
-        write!(
-            f,
-            "alert {alert}: {state} for {host} at {time}, with {count} {measure} in {window} slices"
-        )
+        let window = plural((*window).into(), "slice");
+        write!(f, "alert {alert}: {state} for {host} at {time}, with {count} {measure} in {window}")
     }
 }

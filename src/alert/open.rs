@@ -23,6 +23,8 @@ const CALM_SLICES_IN_DOUBT: u64 = 10;
 
 struct OpenAlert {
     start: Event,
+    /// Its host's, when that was last counted.
+    count: u64,
     /// `None` while its count is high.
     calm: Option<Calm>,
 }
@@ -53,14 +55,26 @@ impl Alerts {
         Self { rules, open: BTreeMap::new() }
     }
 
-    /// Takes over alerts that are open, from before a reload or a restart.
+    /// Goes on under other rules, with the same alerts open.
+    pub fn reload(&mut self, rules: Vec<Rule>) {
+        self.rules = rules;
+        self.update_recipients();
+    }
+
+    /// Takes over alerts that were open before a restart.
     pub fn take_over(&mut self, starts: impl IntoIterator<Item = Event>) {
-        for mut start in starts {
-            if let Some(rule) = rule_of(&self.rules, &start) {
+        for start in starts {
+            self.open.entry((start.alert.clone(), start.host)).or_insert(OpenAlert::new(start));
+        }
+        self.update_recipients();
+    }
+
+    /// An alert that is no longer configured keeps those that it had.
+    fn update_recipients(&mut self) {
+        for OpenAlert { start, .. } in self.open.values_mut() {
+            if let Some(rule) = rule_of(&self.rules, start) {
                 start.recipients = Some(rule.recipients.clone());
             }
-            let key = (start.alert.clone(), start.host);
-            self.open.entry(key).or_insert(OpenAlert { start, calm: None });
         }
     }
 
@@ -101,7 +115,7 @@ impl Alerts {
                 continue;
             }
             changes.events.push(start.clone());
-            self.open.insert(key, OpenAlert { start, calm: None });
+            self.open.insert(key, OpenAlert::new(start));
         }
         changes
     }
@@ -145,15 +159,16 @@ impl Alerts {
             let mut end = Event {
                 time: status.time,
                 state: EventState::End,
-                count: 0,
+                count: alert.count,
                 ..alert.start.clone()
             };
-            // An alert that is no longer configured ends at once.
+            // An alert that is no longer configured ends at once, with the last count that it had.
             let mut goes_on = false;
             if let Some(rule) = rule_of(&self.rules, &alert.start) {
                 let host = Host { measure: rule.measure, address: alert.start.host.0.addr() };
                 end.count = counts.get(&(host, rule.window)).copied().unwrap_or(0);
                 end.window = rule.window;
+                alert.count = end.count;
                 // A flood is what causes loss, so a count that falls then proves little.
                 let is_in_doubt = estimates.overfull || status.has_heavy_loss(rule.window);
                 let wait = if is_in_doubt {
@@ -175,6 +190,10 @@ impl Alerts {
 }
 
 impl OpenAlert {
+    fn new(start: Event) -> Self {
+        Self { count: start.count, start, calm: None }
+    }
+
     /// Notes this slice's count, and gives the slices in a row in which the count has been low.
     fn calm_slices(&mut self, count: u64, above: u64, status: SliceStatus) -> u64 {
         if count > above - above.div_ceil(4) {

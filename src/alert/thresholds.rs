@@ -1,12 +1,13 @@
 //! An alert's `above`: one number, or a number for each prefix.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
-use crate::values::Prefix;
+use crate::values::{Lengths, Prefix};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "BTreeMap<Prefix, u64>")]
@@ -19,7 +20,8 @@ pub struct Thresholds {
 impl Thresholds {
     /// Of the longest prefix that holds all of `host`.
     pub fn of(&self, host: IpNet) -> Option<u64> {
-        let mut lengths = self.lengths.iter().filter(|&&length| length <= host.prefix_len());
+        let possible = shortest_prefix_for(host)..=host.prefix_len();
+        let mut lengths = self.lengths.iter().filter(|length| possible.contains(length));
         lengths.find_map(|&length| {
             self.by_prefix.get(&Prefix(IpNet::new_assert(host.addr(), length).trunc())).copied()
         })
@@ -31,6 +33,23 @@ impl Thresholds {
 
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
         self.by_prefix.keys().map(|prefix| prefix.0)
+    }
+}
+
+/// What cannot be a host has a threshold only from a prefix within its own range, which is then of
+/// this length or more. For any other host it is 0.
+fn shortest_prefix_for(host: IpNet) -> u8 {
+    /// 224.0.0.0/4 and ff00::/8.
+    const MULTICAST: Lengths = Lengths { v4: 4, v6: 8 };
+    /// The /8 around the unspecified address and the limited broadcast is reserved too.
+    const RESERVED: u8 = 8;
+    let has_no_host = host.network().is_unspecified() || host.broadcast() == Ipv4Addr::BROADCAST;
+    if host.addr().is_multicast() {
+        MULTICAST.of(host.addr()).min(host.prefix_len())
+    } else if has_no_host && host.prefix_len() >= RESERVED {
+        host.prefix_len()
+    } else {
+        0
     }
 }
 

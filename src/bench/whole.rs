@@ -64,6 +64,12 @@ pub fn pipeline(resolved: Resolved) -> Result<Vec<Comparison>> {
     let against_plain = median_round(5, || {
         Ok([nanos_for_each_frame(&resolved, &mixed)?, nanos_for_each_frame(&resolved, &plain)?])
     })?;
+    // Every generated frame is a request, so the match spares the engine nothing.
+    let mut matching = resolved.clone();
+    matching.dataplane.measures = defaults(&["measure.0.match=requests"])?.dataplane.measures;
+    let with_match = median_round(5, || {
+        Ok([nanos_for_each_frame(&matching, &mixed)?, nanos_for_each_frame(&resolved, &plain)?])
+    })?;
 
     let line = |name, case: &str, baseline, costs| {
         Comparison::of_costs(name, case.into(), baseline, costs, "ns")
@@ -73,6 +79,7 @@ pub fn pipeline(resolved: Resolved) -> Result<Vec<Comparison>> {
     Ok(vec![
         line("pipeline", "the backbone as frames, on two cores", "random stores", against_stores),
         line("pipeline-mixed", "IPv4, tagged and IPv6 in thirds", "plain IPv4", against_plain),
+        line("pipeline-match", "the same, matching requests", "plain IPv4", with_match),
     ])
 }
 

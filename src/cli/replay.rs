@@ -56,7 +56,7 @@ impl Replay {
 
         let buffers = resolved.buffers.min(BUFFERS);
         MemoryNeeds::new(&resolved, buffers).require()?;
-        let mut captures = Captures::open(&self.captures, buffers)?;
+        let mut captures = Captures::open(&self.captures, resolved.report.slice_length, buffers)?;
         let bar = progress_bar(captures.bytes);
         let moved_bar = bar.clone();
         captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));
@@ -66,7 +66,7 @@ impl Replay {
             summary_file,
             printer: Printer::new(
                 stdout::buffered()?,
-                settings.style(Tables::Peaks),
+                settings.style(if self.reporting.last { Tables::LastSlice } else { Tables::Peaks }),
                 resolved.report,
             ),
             printed: Ok(()),

@@ -171,7 +171,13 @@ impl Connection {
                 });
                 Ok(value)
             }
-            Err(_) if denial.contains("Subscription") => Err(Denied(denial).into()),
+            Err(_) if denial.contains("Subscription") => {
+                // Only a new connection subscribes again, should the permission have come since.
+                if let Some(context) = self.context.get() {
+                    let _ = context.client().force_reconnect().await;
+                }
+                Err(Denied(denial).into())
+            }
             Err(error) => Err(error),
         }
     }

@@ -91,7 +91,7 @@ pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Co
     for setting in overrides {
         setting.apply(&mut root)?;
     }
-    build(&root).map_err(|Fault { key, message }| {
+    build(&root).map_err(|Fault { key, message, .. }| {
         let within =
             |inner: &str, outer: &str| format!("{inner}.").starts_with(&format!("{outer}."));
         let setting = overrides.iter().rfind(|o| within(&key, &o.key) || within(&o.key, &key));
@@ -105,7 +105,7 @@ pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Co
 }
 
 fn build(root: &Value) -> Result<Config, Fault> {
-    let mut config: Config = serde_path_to_error::deserialize(root.clone()).map_err(|error| {
+    let config = serde_path_to_error::deserialize(root.clone()).map_err(|error| {
         let mut key = Vec::new();
         let mut value = Some(root);
         for segment in error.path() {
@@ -118,15 +118,34 @@ fn build(root: &Value) -> Result<Config, Fault> {
             value = inner;
         }
         let key = key.join(".");
-        Fault { message: explain(&key, value, error.inner().message()), key }
+        Fault { message: explain(root, &key, value, error.inner().message()), key, range: None }
     })?;
+    completed(config)
+}
+
+fn completed(mut config: Config) -> Result<Config, Fault> {
     config.complete();
     validate(&config)?;
     Ok(config)
 }
 
+/// What a key of an integer type may be. Only validation knows its range, so this tries the `largest`
+/// value of the type, and reads the range from the refusal.
+fn whole_number(root: &Value, key: &str, largest: i64) -> String {
+    let range_in = |mut trial: Value| {
+        Override::new("", key, largest).apply(&mut trial).ok()?;
+        let fault = completed(trial.try_into().ok()?).err()?;
+        fault.range.filter(|_| key.starts_with(&fault.key))
+    };
+    // Another fault of the file may come first, and the defaults have none.
+    match range_in(root.clone()).or_else(|| range_in(Table::new().into())) {
+        Some((least, most)) => format!("it must be a whole number from {least} to {most}"),
+        None => "it must be a whole number, 0 or more".into(),
+    }
+}
+
 /// Turns serde's words into an operator's.
-fn explain(key: &str, value: Option<&Value>, message: &str) -> String {
+fn explain(root: &Value, key: &str, value: Option<&Value>, message: &str) -> String {
     if let Some(rest) = message.strip_prefix("unknown field `") {
         let (unknown, known) = rest.rsplit_once("`, expected").unwrap_or((rest, ""));
         let known: Vec<&str> = known.split('`').skip(1).step_by(2).collect();
@@ -142,10 +161,10 @@ fn explain(key: &str, value: Option<&Value>, message: &str) -> String {
         Some("a sequence") => "it must be a list, in [ ]",
         Some("a string") => "it must be a string, in quotes",
         Some("a boolean") => "it must be true or false",
-        Some("u8") => "it must be a whole number from 0 to 255",
-        Some("u16") => "it must be a whole number from 0 to 65535",
-        Some("u32") => "it must be a whole number from 0 to 4294967295",
-        Some("u64" | "usize") => "it must be a whole number, 0 or more",
+        Some("u8") => &whole_number(root, key, u8::MAX.into()),
+        Some("u16") => &whole_number(root, key, u16::MAX.into()),
+        Some("u32") => &whole_number(root, key, u32::MAX.into()),
+        Some("u64" | "usize") => &whole_number(root, key, i64::MAX),
         Some(expected) => &format!("it must be {expected}"),
         None => message,
     };

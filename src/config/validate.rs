@@ -19,12 +19,18 @@ const DAY: Span = Span(Duration::from_secs(86_400));
 pub struct Fault {
     pub key: String,
     pub message: String,
+    /// If the value is outside a range: the least and the most that it may be.
+    pub range: Option<(String, String)>,
 }
 
 type Checked = Result<(), Fault>;
 
 fn require(holds: bool, key: &str, message: impl Display) -> Checked {
-    if holds { Ok(()) } else { Err(Fault { key: key.into(), message: message.to_string() }) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Fault { key: key.into(), message: message.to_string(), range: None })
+    }
 }
 
 fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Checked {
@@ -32,6 +38,7 @@ fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>
     let high = range.end();
     let message = format_args!("is {value}; it must be from {low} to {high}");
     require(range.contains(&value), key, message)
+        .map_err(|fault| Fault { range: Some((low.to_string(), high.to_string())), ..fault })
 }
 
 fn distinct<T: PartialEq + Display>(key: &str, values: &[T]) -> Checked {
@@ -70,7 +77,8 @@ fn time(config: &Config) -> Checked {
     within("window.slices", slices, Parameters::SLICES)?;
     for &window in &config.report.windows {
         let message = format_args!("has {window}; each must be from 1 to window.slices, {slices}");
-        require((1..=slices).contains(&window), "report.windows", message)?;
+        within("report.windows", window, 1..=slices)
+            .map_err(|fault| Fault { message: message.to_string(), ..fault })?;
     }
     let message = format_args!("makes more than {MAX_WINDOWS} windows, the limit");
     require(config.windows().len() <= MAX_WINDOWS, "report.windows", message)

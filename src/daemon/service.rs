@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -18,13 +19,16 @@ use crate::cluster::EdgeMode;
 use crate::config::{Config, Resolved};
 use crate::output::http::{Server, Status};
 use crate::output::stdout::BackgroundPrinter;
-use crate::output::{Printer, Summary, SummaryFile, logging, stdout};
+use crate::output::{Printer, Summary, SummaryFile, hints, logging, stdout};
 use crate::pipeline::{Plan, Start};
 use crate::report::Report;
 use crate::sketch::cpu::ThreadPlan;
 use crate::source::{Consumer, Outcome, Source};
 use crate::state::{RestoredState, StateFile};
 use crate::{cluster, source};
+
+/// Time enough for a fair sample of the traffic.
+const HINTS_AFTER: Duration = Duration::from_secs(5);
 
 /// A daemon whose pipeline has yet to start.
 pub struct Daemon {
@@ -56,11 +60,11 @@ impl Daemon {
         }
         let hangups = Signals::new([SIGHUP])?;
         let mut summary_file = SummaryFile::new(options.summary);
-        let mut server = Server::new(&resolved.http)?;
+        let mut server = Server::new(&resolved.http);
         if priority == Priority::Measuring {
             summary_file.open()?;
-            server.iter_mut().try_for_each(Server::require_address)?;
-        } else if let Err(error) = summary_file.open() {
+            server.iter_mut().try_for_each(Server::require_open)?;
+        } else if let Err(error) = summary_file.open_unless_it_may_wait() {
             log::warn!("{error:#}; it is tried again at the end");
         }
         logging::detach()?;
@@ -99,6 +103,7 @@ impl Daemon {
                 summary_file,
                 interrupted,
                 watchdog: Watchdog::new(),
+                hints_due: Some(Instant::now() + HINTS_AFTER),
             })
         })
     }
@@ -106,16 +111,22 @@ impl Daemon {
 
 /// Gives the plan its state file, the way to start, and the hash key of the saved window.
 fn plan_start(plan: &mut Plan, resolved: &Resolved, priority: Priority) -> Result<()> {
-    let file_of =
-        |parameters| Arc::new(StateFile::new(parameters, plan.sketch, plan.stats.clone()));
+    let file_of = |parameters| {
+        Arc::new(StateFile::new(
+            parameters,
+            plan.sketch,
+            resolved.configured_key,
+            plan.stats.clone(),
+        ))
+    };
     plan.state = resolved.state.clone().map(file_of);
     let saved_key;
     if priority == Priority::Forwarding {
-        saved_key = plan.state.as_ref().and_then(|file| file.peek_at_key(resolved.configured_key));
+        saved_key = plan.state.as_ref().and_then(|file| file.peek_at_key());
         plan.start = Start::ForwardingFirst { expects_window: saved_key.is_some() };
     } else {
         let restored = match &plan.state {
-            Some(file) => file.open(resolved.configured_key)?,
+            Some(file) => file.open()?,
             None => RestoredState::default(),
         };
         saved_key = restored.window.as_ref().map(|saved| saved.key);
@@ -134,6 +145,8 @@ struct Outputs {
     summary_file: SummaryFile,
     interrupted: Arc<AtomicBool>,
     watchdog: Watchdog,
+    /// When to look whether the traffic counts as it should. That is said once.
+    hints_due: Option<Instant>,
 }
 
 impl Consumer for Outputs {
@@ -142,7 +155,13 @@ impl Consumer for Outputs {
     }
 
     fn tick(&mut self) {
-        self.watchdog.feed_if_well(&self.status.stats.health);
+        let stats = &self.status.stats;
+        self.watchdog.feed_if_well(&stats.health);
+        if self.hints_due.is_some_and(|due| Instant::now() >= due) {
+            let hints = hints::about_traffic(stats, &stats.totals());
+            hints.iter().for_each(|hint| log::warn!("{hint}"));
+            self.hints_due = hints.is_empty().then(|| Instant::now() + HINTS_AFTER);
+        }
     }
 
     fn take(&mut self, report: Report) {

@@ -44,7 +44,7 @@ pub enum Decoded<'a> {
 #[repr(C, align(64))]
 pub struct Chunk<A: Family> {
     pub wire: [A::Wire; CHUNK],
-    /// Filled in only if some measure wants ports.
+    /// Filled in only if some measure wants ports or has a match.
     pub transport: [Transport; CHUNK],
     /// `Zones::locate` fills in these two: the addresses by [`End`], and each packet's source's
     /// zone with its destination's one bit higher.

@@ -1,17 +1,18 @@
 //! Decides which packets of a chunk count, and has their pairs recorded.
 
-use super::chunk::{Chunk, Family};
+use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::measure::CompiledMeasure;
 use super::recorder::{Effort, Recorder};
-use super::zones::Zones;
+use super::zones::{IGNORED, Zones};
 use super::{Contents, Parameters};
 use crate::channel::Batch;
 use crate::sketch;
 use crate::sketch::hash::Hasher;
 use crate::sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
-use crate::vector::with_vectors;
-use crate::wire::packet::{Fields, Parser, Ports};
+use crate::traffic::{Columns, Filter, Selection};
+use crate::vector::{Vector, with_vectors};
+use crate::wire::packet::{Fields, Parser};
 
 /// What became of a chunk's packets, by the reasons of [`crate::wire::packet::Skip`].
 pub struct Admission {
@@ -30,29 +31,51 @@ enum Output {
     Items { usual: Effort, under_overload: Option<Effort> },
 }
 
-/// Everything that a source needs to turn packets into items. It never changes once built.
-pub struct Classifier {
-    pub parser: Parser,
-    zones: Zones,
+/// The measures that have one match, or none. They share the sorting of its packets.
+struct Group {
+    filter: Option<Filter>,
     measures: Vec<CompiledMeasure>,
-    /// For each [`Direction`], whether some measure counts a packet whose ports are unknown, absent
-    /// and known.
-    is_counted: [[bool; 3]; 3],
-    output: Output,
     /// Whether IPv4 packets are looked at one by one: for their ports, or for the exact engine.
     wants_v4_places: bool,
 }
 
+/// A chunk's packets between [`Classifier::admit`] and [`Classifier::record`].
+pub struct Sorted {
+    columns: Columns<CHUNK>,
+    /// For each group.
+    directions: Vec<Directions>,
+}
+
+/// Everything that a source needs to turn packets into items. It never changes once built.
+pub struct Classifier {
+    pub parser: Parser,
+    zones: Zones,
+    /// Unless some measure wants the transport, there is just one, without a filter.
+    groups: Vec<Group>,
+    wants_transport: bool,
+    output: Output,
+}
+
 impl Classifier {
     pub fn new(parameters: &Parameters, sketch: &sketch::Parameters) -> Self {
-        let tables = parameters.measures.iter().zip(Hasher::all(sketch)).zip(0..);
-        let measures: Vec<CompiledMeasure> = tables
-            .map(|((measure, hasher), index)| CompiledMeasure::new(index, measure, hasher))
-            .collect();
-        let is_counted = Direction::ALL.map(|direction| {
-            [Ports::Unknown, Ports::None, Ports::Known(0, 0)]
-                .map(|ports| measures.iter().any(|measure| measure.applies(direction, ports)))
-        });
+        let mut groups: Vec<Group> = Vec::new();
+        let mut wants_transport = false;
+        for ((table, hasher), number) in
+            parameters.measures.iter().zip(Hasher::all(sketch)).zip(0..)
+        {
+            let measure = CompiledMeasure::new(number, table, hasher);
+            let filter = table.matching.as_ref().map(Filter::new);
+            wants_transport |= measure.wants_ports() || filter.is_some();
+            let group = match groups.iter().position(|group| group.filter == filter) {
+                Some(index) => &mut groups[index],
+                None => {
+                    groups.push_mut(Group { filter, measures: Vec::new(), wants_v4_places: false })
+                }
+            };
+            group.wants_v4_places |=
+                measure.wants_ports() || parameters.contents == Contents::Pairs;
+            group.measures.push(measure);
+        }
 
         let effort =
             |sampled: u32, is_shed| Effort { sampled_from: sketch.slots - sampled, is_shed };
@@ -65,48 +88,67 @@ impl Classifier {
                 under_overload: (sketch.tiers > 1).then(|| effort(fewer, true)),
             },
         };
-        let wants_ports = measures.iter().any(CompiledMeasure::wants_ports);
-        let fields = if wants_ports { Fields::AddressesAndPorts } else { Fields::Addresses };
+        let fields =
+            if wants_transport { Fields::AddressesAndTransport } else { Fields::Addresses };
         Self {
             parser: Parser::new(&parameters.network.decapsulate, fields),
-            wants_v4_places: wants_ports || parameters.contents == Contents::Pairs,
             zones: Zones::new(&parameters.network),
-            measures,
-            is_counted,
+            groups,
+            wants_transport,
             output,
         }
     }
 
-    /// Sorts a chunk's packets into `directions`, and says how many of them count.
+    pub fn has_match(&self) -> bool {
+        self.groups.iter().any(|group| group.filter.is_some())
+    }
+
+    /// It serves after a reload too, since that cannot change the measures.
+    pub fn new_sorted(&self) -> Box<Sorted> {
+        let directions = self.groups.iter().map(|_| Directions::default()).collect();
+        Box::new(Sorted { columns: Columns::default(), directions })
+    }
+
+    /// Sorts a chunk's packets, and says how many of them count.
     #[inline]
-    pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, directions: &mut Directions) -> Admission {
+    pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, sorted: &mut Sorted) -> Admission {
         with_vectors!(|vector| {
             self.zones.locate(vector, chunk);
-            directions.sort(vector, chunk, self.wants_v4_places);
-        });
-        let mut listed = 0;
-        let mut admitted = 0;
-        for (direction, [unknown, absent, known]) in Direction::ALL.into_iter().zip(self.is_counted)
-        {
-            let list = directions.list(direction);
-            let is_counted = |&place: &usize| match chunk.transport[place].ports {
-                Ports::Unknown => unknown,
-                Ports::None => absent,
-                Ports::Known(..) => known,
+            // What is left from earlier packets goes nowhere.
+            chunk.zones[chunk.length.min(CHUNK)..].fill(0);
+            let admitted = match self.wants_transport {
+                true => self.sort_by_transport(vector, chunk, sorted),
+                false => self.groups[0].sort_all(vector, chunk, &mut sorted.directions[0]),
             };
-            listed += list.length;
-            admitted += match [unknown, absent, known] {
-                [true, true, true] => list.length,
-                [false, false, false] => 0,
-                _ => list.places().filter(is_counted).count(),
-            };
+            Admission::of(chunk, admitted)
+        })
+    }
+
+    /// Gives how many packets some measure counts.
+    #[inline(always)]
+    fn sort_by_transport<A: Family>(
+        &self,
+        vector: impl Vector,
+        chunk: &Chunk<A>,
+        sorted: &mut Sorted,
+    ) -> usize {
+        let columns = &mut sorted.columns;
+        columns.fill(&chunk.transport);
+        let mut is_counted: Selection<CHUNK> = [0; CHUNK];
+        for (group, directions) in self.groups.iter().zip(&mut sorted.directions) {
+            let mut zones = chunk.zones;
+            if let Some(filter) = &group.filter {
+                let selected = filter.select(columns);
+                for place in 0..CHUNK {
+                    zones[place] &= u32::from(selected[place]);
+                }
+            }
+            directions.sort(vector, chunk, &zones, group.wants_v4_places);
+            for measure in &group.measures {
+                mark_counted(measure, &zones, columns, &mut is_counted);
+            }
         }
-        Admission {
-            admitted,
-            ignored: directions.ignored,
-            not_inside: chunk.length - listed - directions.ignored,
-            no_measure: listed - admitted,
-        }
+        usize::from(is_counted.iter().fold(0u16, |sum, &one| sum.wrapping_add(one)))
     }
 
     /// Adds the admitted packets to a batch that has room for them. Under overload it sheds the work
@@ -114,24 +156,86 @@ impl Classifier {
     pub fn record<A: Family>(
         &self,
         chunk: &Chunk<A>,
-        directions: &Directions,
+        sorted: &Sorted,
         is_overloaded: bool,
         recorder: &mut Recorder,
         batch: &mut Batch,
     ) -> bool {
         let Output::Items { usual, under_overload } = self.output else {
-            for measure in &self.measures {
-                measure.for_each_pair(chunk, directions, |host, peer| {
-                    batch.pairs.push(measure.number, host, peer);
-                });
+            for (group, directions) in self.groups.iter().zip(&sorted.directions) {
+                for measure in &group.measures {
+                    measure.for_each_pair(chunk, directions, |host, peer| {
+                        batch.pairs.push(measure.number, host, peer);
+                    });
+                }
             }
             return false;
         };
         let effort = under_overload.filter(|_| is_overloaded).unwrap_or(usual);
-        with_vectors!(|vector| for measure in &self.measures {
-            recorder.record(vector, measure, chunk, directions, effort, batch);
-        });
+        with_vectors!(
+            |vector| for (group, directions) in self.groups.iter().zip(&sorted.directions) {
+                for measure in &group.measures {
+                    recorder.record(vector, measure, chunk, directions, effort, batch);
+                }
+            }
+        );
         batch.is_shed |= effort.is_shed;
         effort.is_shed
+    }
+}
+
+impl Group {
+    /// For measures that look only at a packet's direction. Gives how many packets they count.
+    #[inline(always)]
+    fn sort_all<A: Family>(
+        &self,
+        vector: impl Vector,
+        chunk: &Chunk<A>,
+        directions: &mut Directions,
+    ) -> usize {
+        directions.sort(vector, chunk, &chunk.zones, self.wants_v4_places);
+        let is_counted = |&direction: &_| self.measures.iter().any(|own| own.counts(direction));
+        let counted = Direction::ALL.into_iter().filter(is_counted);
+        counted.map(|direction| directions.list(direction).length).sum()
+    }
+}
+
+/// Sets `is_counted` to 1 for each packet that the measure counts.
+#[inline(always)]
+fn mark_counted(
+    measure: &CompiledMeasure,
+    zones: &[u32; CHUNK],
+    columns: &Columns<CHUNK>,
+    is_counted: &mut [u16; CHUNK],
+) {
+    // No packet has this for its zones.
+    const NOWHERE: u32 = u32::MAX;
+    let [first, second, third] = Direction::ALL
+        .map(|direction| if measure.counts(direction) { direction.zones() } else { NOWHERE });
+    let needs_nothing = measure.needed_marks().is_none();
+    let needed = u16::from(measure.needed_marks().unwrap_or(0));
+    for place in 0..CHUNK {
+        let has_host = (zones[place] == first) | (zones[place] == second) | (zones[place] == third);
+        let has_peer = needs_nothing | (columns.marks[place] & needed != 0);
+        is_counted[place] |= u16::from(has_host & has_peer);
+    }
+}
+
+impl Admission {
+    #[inline(always)]
+    fn of<A: Family>(chunk: &Chunk<A>, admitted: usize) -> Self {
+        let mut ignored = 0;
+        let mut has_inside = admitted;
+        if admitted < chunk.length {
+            let at_least = |least: u32| chunk.zones.iter().filter(|&&zones| zones >= least).count();
+            ignored = at_least(IGNORED.into());
+            has_inside = at_least(1) - ignored;
+        }
+        Self {
+            admitted,
+            ignored,
+            not_inside: chunk.length - has_inside - ignored,
+            no_measure: has_inside - admitted,
+        }
     }
 }

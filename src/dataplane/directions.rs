@@ -1,10 +1,9 @@
 //! A chunk's packets, sorted by which of their ends are inside.
 //!
-//! This is done once for all measures. Each then takes whole lists, and need not look at a packet
+//! This is done once for all measures with the same match. Each then takes whole lists, and need not look at a packet
 //! to know whether it counts.
 
 use super::chunk::{CHUNK, Chunk, End, Family};
-use super::zones::IGNORED;
 use crate::vector::{Vector, WIDTH};
 
 /// Room for a whole vector behind the last packet.
@@ -22,7 +21,7 @@ impl Direction {
     pub const ALL: [Self; 3] = [Self::Outbound, Self::Inbound, Self::Internal];
 
     /// Its value in [`Chunk::zones`].
-    fn zones(self) -> u32 {
+    pub fn zones(self) -> u32 {
         match self {
             Self::Outbound => 0b01,
             Self::Inbound => 0b10,
@@ -63,11 +62,17 @@ impl List {
     }
 
     #[inline(always)]
-    fn take_v4_addresses(&mut self, vector: impl Vector, chunk: &Chunk<u32>, direction: Direction) {
+    fn take_v4_addresses(
+        &mut self,
+        vector: impl Vector,
+        chunk: &Chunk<u32>,
+        zones: &[u32; CHUNK],
+        direction: Direction,
+    ) {
         let [sources, destinations] = &mut self.v4_addresses;
         let mut length = 0;
         for first in (0..CHUNK).step_by(WIDTH) {
-            let is_listed = vector.read(&chunk.zones, first).equals(direction.zones());
+            let is_listed = vector.read(zones, first).equals(direction.zones());
             vector.read(&chunk.addresses[0], first).append(is_listed, sources, length);
             length =
                 vector.read(&chunk.addresses[1], first).append(is_listed, destinations, length);
@@ -78,14 +83,12 @@ impl List {
 
 pub struct Directions {
     lists: [List; 3],
-    /// Packets that are in no list, because they are from or to an ignored prefix.
-    pub ignored: usize,
 }
 
 impl Default for Directions {
     fn default() -> Self {
         let list = |_| List { length: 0, places: [0; ROOM], v4_addresses: [[0; ROOM]; 2] };
-        Self { lists: Direction::ALL.map(list), ignored: 0 }
+        Self { lists: Direction::ALL.map(list) }
     }
 }
 
@@ -95,18 +98,16 @@ impl Directions {
         &self.lists[direction as usize]
     }
 
-    /// Sorts a chunk whose zones are known.
+    /// Sorts a chunk's packets by `zones`, which is [`Chunk::zones`] with some packets left out.
     #[inline(always)]
     pub fn sort<A: Family>(
         &mut self,
         vector: impl Vector,
-        chunk: &mut Chunk<A>,
+        chunk: &Chunk<A>,
+        zones: &[u32; CHUNK],
         wants_v4_places: bool,
     ) {
-        let length = chunk.length.min(CHUNK);
-        // What is left from earlier packets goes nowhere.
-        chunk.zones[length..].fill(0);
-        let mut unsorted = length;
+        let mut unsorted = chunk.length.min(CHUNK);
         for (direction, list) in Direction::ALL.into_iter().zip(&mut self.lists) {
             list.length = 0;
             // On most links the first two directions take every packet.
@@ -114,15 +115,12 @@ impl Directions {
                 continue;
             }
             if let Some(chunk) = A::as_v4(chunk) {
-                list.take_v4_addresses(vector, chunk, direction);
+                list.take_v4_addresses(vector, chunk, zones, direction);
             }
             if A::IS_V6 || wants_v4_places {
-                list.take_places(vector, &chunk.zones, direction);
+                list.take_places(vector, zones, direction);
             }
             unsorted -= list.length;
         }
-        let is_ignored = |zones: &&u32| **zones >= IGNORED.into();
-        self.ignored =
-            if unsorted == 0 { 0 } else { chunk.zones.iter().filter(is_ignored).count() };
     }
 }

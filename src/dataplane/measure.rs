@@ -6,7 +6,7 @@ use super::parameters::Counted;
 use super::{Measure, Side};
 use crate::sketch::hash::{Address, Hasher, Peer};
 use crate::values::Lengths;
-use crate::wire::packet::{Ports, Transport};
+use crate::wire::packet::{Transport, mark};
 
 pub struct CompiledMeasure {
     /// Its place among the `[[measure]]` tables.
@@ -43,16 +43,24 @@ impl CompiledMeasure {
     }
 
     pub fn wants_ports(&self) -> bool {
-        matches!(self.counted, Counted::Flows | Counted::Ports)
+        self.needed_marks().is_some()
     }
 
-    /// Whether it counts a packet at all.
-    pub fn applies(&self, direction: Direction, ports: Ports) -> bool {
-        let has_peer = self.peer(0u32, 0, End::Source, Transport { protocol: 0, ports }).is_some();
-        has_peer && self.hosts.iter().any(|&(own, _)| own == direction)
+    pub fn counts(&self, direction: Direction) -> bool {
+        self.hosts.iter().any(|&(own, _)| own == direction)
     }
 
-    /// The peer of the address `own`, which is at `end` of a packet.
+    /// A packet has a peer only with one of these marks. `None` if every packet has one.
+    #[inline(always)]
+    pub fn needed_marks(&self) -> Option<u8> {
+        match self.counted {
+            Counted::Peers | Counted::Sources | Counted::Destinations => None,
+            Counted::Ports => Some(mark::HAS_PORTS),
+            Counted::Flows => Some(mark::HAS_PORTS | mark::NEEDS_NO_PORTS),
+        }
+    }
+
+    /// For a measure that wants ports: the peer of the address `own`, which is at `end` of a packet.
     #[inline(always)]
     fn peer<A: Address>(
         &self,
@@ -61,15 +69,12 @@ impl CompiledMeasure {
         end: End,
         transport: Transport,
     ) -> Option<Peer<A>> {
-        let ports = match (self.counted, transport.ports) {
-            (Counted::Peers | Counted::Sources | Counted::Destinations, _) => {
-                return Some(Peer::Address(other));
-            }
-            (Counted::Ports, Ports::Known(_, destination)) => return Some(Peer::Port(destination)),
-            (Counted::Flows, Ports::Known(source, destination)) => [source, destination],
-            (Counted::Flows, Ports::None) => [0, 0],
-            _ => return None,
-        };
+        let ports = transport.ports;
+        if !transport.has(self.needed_marks()?) {
+            return None;
+        } else if self.counted == Counted::Ports {
+            return Some(Peer::Port(ports[End::Destination as usize]));
+        }
         let own = (own, ports[end as usize]);
         let other = (other, ports[end.other() as usize]);
         Some(Peer::Flow([own.min(other), own.max(other)], transport.protocol))

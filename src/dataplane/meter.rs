@@ -2,34 +2,41 @@
 
 use std::iter;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
 use super::ClassifierReceiver;
 use super::chunk::{CHUNK, Chunk, Family};
-use super::classifier::Classifier;
-use super::directions::Directions;
+use super::classifier::{Classifier, Sorted};
 use super::recorder::Recorder;
 use crate::channel::BatchSender;
 use crate::loss::Loss;
 use crate::stats::{PacketCounters, Stats};
 use crate::time::Slice;
-use crate::wire::packet::{FastPath, LinkType, Packet, Skip, parse_untagged_ipv4, parse_usual};
+use crate::wire::packet::{FastPath, LinkType, Packet, Skip};
+use crate::wire::packet::{inner_link, last_ether_type, parse_untagged_ipv4, parse_usual};
+
+/// Of the frames that a meter is shown, it looks for a tunnel in each of the first so many, and then
+/// in one of so many. It is a prime, so that traffic in a pattern cannot evade it.
+const GLANCE_EVERY: u64 = 509;
 
 pub struct Meter {
     v4: Box<Chunk<u32>>,
     v6: Box<Chunk<u128>>,
     sink: Sink,
+    /// Frames until the next that is looked at for a tunnel.
+    until_glance: u64,
 }
 
 /// Where full chunks go.
 struct Sink {
     classifier: Arc<Classifier>,
-    directions: Box<Directions>,
+    sorted: Box<Sorted>,
     recorder: Box<Recorder>,
     sender: BatchSender,
     counters: Arc<CachePadded<PacketCounters>>,
-    /// Packets measured and unmeasured in this slice.
+    /// Packets measured, and those unmeasured or missed, in this slice.
     measured: u64,
     lost: u64,
 }
@@ -44,16 +51,17 @@ enum Stop<'a> {
 
 impl Meter {
     pub(super) fn new(sender: BatchSender, classifier: Arc<Classifier>, stats: &Stats) -> Self {
+        stats.has_match.store(classifier.has_match(), Relaxed);
         let sink = Sink {
+            sorted: classifier.new_sorted(),
             classifier,
-            directions: Box::default(),
             recorder: Box::default(),
             sender,
             counters: stats.new_packet_counters(),
             measured: 0,
             lost: 0,
         };
-        Self { v4: Box::default(), v6: Box::default(), sink }
+        Self { v4: Box::default(), v6: Box::default(), sink, until_glance: 1 }
     }
 
     pub fn sender(&mut self) -> &mut BatchSender {
@@ -69,7 +77,7 @@ impl Meter {
             let stop = match path {
                 Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames),
                 Some(FastPath::Usual) => self.take_usual::<false>(&mut frames),
-                Some(FastPath::UsualWithPorts) => self.take_usual::<true>(&mut frames),
+                Some(FastPath::UsualWithTransport) => self.take_usual::<true>(&mut frames),
                 None => frames.next().map_or(Stop::NoMoreFrames, Stop::Unusual),
             };
             match stop {
@@ -112,7 +120,7 @@ impl Meter {
 
     /// Copies each packet to both chunks, and keeps it in the one of its family.
     #[inline(always)]
-    fn take_usual<'a, const WANTS_PORTS: bool>(
+    fn take_usual<'a, const WANTS_TRANSPORT: bool>(
         &mut self,
         frames: &mut impl Iterator<Item = &'a [u8]>,
     ) -> Stop<'a> {
@@ -125,10 +133,12 @@ impl Meter {
                 break Stop::ChunkIsFull;
             }
             let Some(frame) = frames.next() else { break Stop::NoMoreFrames };
-            let Some(ip) = parse_usual::<WANTS_PORTS>(frame) else { break Stop::Unusual(frame) };
+            let Some(ip) = parse_usual::<WANTS_TRANSPORT>(frame) else {
+                break Stop::Unusual(frame);
+            };
             v4.wire[v4_length % CHUNK] = *ip.v4_addresses;
             v6.wire[v6_length % CHUNK] = *ip.v6_addresses;
-            if WANTS_PORTS {
+            if WANTS_TRANSPORT {
                 v4.transport[v4_length % CHUNK] = ip.transport;
                 v6.transport[v6_length % CHUNK] = ip.transport;
             }
@@ -146,10 +156,47 @@ impl Meter {
             Ok(Packet::V4(header)) => self.v4.push(header),
             Ok(Packet::V6(header)) => self.v6.push(header),
             Err(skip) => {
-                self.sink.counters.packets.add(1);
-                self.sink.counters.skipped[skip as usize].add(1);
+                let counters = &self.sink.counters;
+                counters.packets.add(1);
+                counters.skipped[skip as usize].add(1);
+                if skip == Skip::UnknownLink {
+                    counters.unknown_links.add(inner_link(link, frame).0.into(), 1);
+                } else if skip == Skip::NotIp
+                    && let Some(number) = last_ether_type(link, frame)
+                {
+                    counters.other_ether_types.add(number.into(), 1);
+                }
             }
         }
+    }
+
+    /// For a source to show its frames, or a fair share of them. A few are looked at for a tunnel that
+    /// is not listed, which the fast path would never notice.
+    #[inline(always)]
+    pub fn glance(&mut self, link: LinkType, frame: &[u8]) {
+        self.until_glance -= 1;
+        if self.until_glance == 0 {
+            self.look_for_tunnel(link, frame);
+        }
+    }
+
+    #[cold]
+    fn look_for_tunnel(&mut self, link: LinkType, frame: &[u8]) {
+        let counters = &self.sink.counters;
+        let stands_for = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
+        counters.glanced.add(stands_for);
+        if let Some(tunnel) = self.sink.classifier.parser.unlisted_tunnel(link, frame) {
+            counters.unlisted_tunnels.add(tunnel.to_number(), stands_for);
+        }
+        self.until_glance = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
+    }
+
+    /// For packets that a capture says were lost before it.
+    #[cold]
+    pub fn note_missed(&mut self, packets: u64) {
+        let counted = &self.sink.counters.missed;
+        counted.raise_to(counted.get().saturating_add(packets));
+        self.sink.lost = self.sink.lost.saturating_add(packets);
     }
 
     /// Ends the slice being filled, and all others before `slice`.
@@ -189,8 +236,8 @@ impl Sink {
     /// Measures a chunk's packets, and empties it.
     #[inline(never)]
     fn flush<A: Family>(&mut self, chunk: &mut Chunk<A>) {
-        let Self { classifier, directions, recorder, sender, counters, .. } = self;
-        let admission = classifier.admit(chunk, directions);
+        let Self { classifier, sorted, recorder, sender, counters, .. } = self;
+        let admission = classifier.admit(chunk, sorted);
         counters.packets.add(chunk.length as u64);
         counters.skipped[Skip::Ignored as usize].add(admission.ignored as u64);
         counters.skipped[Skip::NotInside as usize].add(admission.not_inside as u64);
@@ -201,14 +248,14 @@ impl Sink {
             let is_overloaded = sender.is_running_out();
             let mut is_measured = false;
             sender.fill(|batch| {
-                let was_shed = classifier.record(chunk, directions, is_overloaded, recorder, batch);
+                let was_shed = classifier.record(chunk, sorted, is_overloaded, recorder, batch);
                 is_measured = !was_shed;
             });
             if is_measured {
                 self.measured += admitted;
                 counters.counted.add(admitted);
             } else {
-                self.lost += admitted;
+                self.lost = self.lost.saturating_add(admitted);
                 counters.unmeasured.add(admitted);
             }
         }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::chunk::CHUNK;
+use crate::traffic::Match;
 use crate::values::{Lengths, Prefix, choice, table};
 use crate::wire::packet::Tunnel;
 
@@ -49,6 +50,9 @@ table! {
         /// What rows call it. Unset, the value of `count`.
         name: String = String::new(),
         count: Counted = Counted::Peers,
+        /// Unset, every packet counts.
+        #[serde(rename = "match")]
+        matching: Option<Match> = None,
         /// The side whose addresses are the hosts.
         hosts: Side = Side::Inside,
         /// Addresses that share this many bits are one host.

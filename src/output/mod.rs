@@ -1,5 +1,6 @@
 //! The ways in which reports and counters reach people and programs.
 
+pub mod hints;
 pub mod http;
 pub mod logging;
 mod printer;

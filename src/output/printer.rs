@@ -37,6 +37,8 @@ pub enum Tables {
     EachSlice,
     /// One at the end, with each host's peak. Alerts are printed too.
     Peaks,
+    /// The same for a replay that reports only its last slice, which has counts and no peaks.
+    LastSlice,
 }
 
 /// A measure and a window.
@@ -69,7 +71,7 @@ impl<W: Write> Printer<W> {
     pub fn print(&mut self, report: &Report) -> io::Result<()> {
         self.parameters = report.parameters.clone();
         self.rows(&report.rows)?;
-        for event in report.events.iter().filter(|_| self.style.tables == Tables::Peaks) {
+        for event in report.events.iter().filter(|_| self.style.tables != Tables::EachSlice) {
             match self.style.format {
                 Format::Table => self.events.push(event.clone()),
                 Format::Jsonl => json_line(&mut self.out, event)?,
@@ -133,7 +135,7 @@ impl<W: Write> Printer<W> {
     }
 
     fn why_no_rows(&self) -> String {
-        let is_replay = self.style.tables == Tables::Peaks;
+        let is_replay = self.style.tables != Tables::EachSlice;
         if !self.has_slices && !is_replay {
             return "It ended before any slice was reported.".into();
         }
@@ -175,21 +177,22 @@ impl<W: Write> Printer<W> {
             );
             let cells =
                 |row: &Row| (row.host.to_string(), number(row.count), interval(row), partial(row));
+            let tells_of_more = is_cut && self.style.tables != Tables::EachSlice;
+            let more =
+                if tells_of_more { "(more hosts reached --min; --top 0 shows all)\n" } else { "" };
             if self.style.tables == Tables::Peaks {
                 let rows = rows.iter().map(|row| {
                     let (host, count, interval, partial) = cells(row);
                     [host, count, interval, row.time.to_string(), partial]
                 });
                 let table = columns(["HOST", ">PEAK", ">95 % INTERVAL", "AT", ""], rows);
-                let more =
-                    if is_cut { "(more hosts reached --min; --top 0 shows all)\n" } else { "" };
                 writeln!(self.out, "Peak {title}\n{table}{more}")?;
             } else {
                 let table = columns(
                     ["HOST", ">COUNT", ">95 % INTERVAL", ""],
                     rows.iter().map(|row| cells(row).into()),
                 );
-                writeln!(self.out, "{}  {title}\n{table}", rows[0].time)?;
+                writeln!(self.out, "{}  {title}\n{table}{more}", rows[0].time)?;
             }
         }
         Ok(())

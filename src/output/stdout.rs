@@ -57,6 +57,7 @@ pub struct BackgroundPrinter {
     when_full: WhenFull,
     dropped: u64,
     warning: Throttle,
+    stats: Arc<Stats>,
 }
 
 impl BackgroundPrinter {
@@ -68,16 +69,17 @@ impl BackgroundPrinter {
         let (queue, reports) = bounded::<Arc<Report>>(QUEUE);
         let (finished, done) = bounded(1);
         let waiting = reports.clone();
+        let thread_stats = stats.clone();
         threads::spawn("output", move || {
             let mut result = Ok(());
             let mut warning = Throttle::default();
             for report in reports {
                 // A full disk may be emptied, so each report is tried anew.
                 let Err(error) = printer.print(&report) else {
-                    stats.health.works(Part::Output);
+                    thread_stats.health.works(Part::Output);
                     continue;
                 };
-                stats.health.fails(Part::Output, &format!("cannot write the rows: {error}"));
+                thread_stats.health.fails(Part::Output, &format!("cannot write the rows: {error}"));
                 if warning.is_due()
                     && result.as_ref().err().map(io::Error::kind) != Some(ErrorKind::BrokenPipe)
                 {
@@ -87,7 +89,15 @@ impl BackgroundPrinter {
             }
             let _ = finished.send(result.and_then(|()| printer.finish()));
         })?;
-        Ok(Self { queue, waiting, done, when_full, dropped: 0, warning: Throttle::default() })
+        Ok(Self {
+            queue,
+            waiting,
+            done,
+            when_full,
+            dropped: 0,
+            warning: Throttle::default(),
+            stats,
+        })
     }
 
     pub fn print(&mut self, report: Arc<Report>) {
@@ -95,6 +105,7 @@ impl BackgroundPrinter {
             let _ = self.queue.send(report);
         } else if let Err(TrySendError::Full(_)) = self.queue.try_send(report) {
             self.dropped += 1;
+            self.stats.health.fails(Part::Output, "it is not being read, so reports are dropped");
             if self.warning.is_due() {
                 log::warn!(
                     "standard output is not being read; reports dropped so far: {}",

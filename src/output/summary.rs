@@ -11,10 +11,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::logging;
 use super::table::{columns, nanos, number};
+use super::{hints, logging};
 use crate::stats::{Occurrence, Percentiles, Stage, Stats, Totals};
-use crate::wire::packet::Skip;
+use crate::words::plural;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -26,6 +26,11 @@ pub struct Summary {
     /// Only on an edge or a collector that had traffic.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub cluster: BTreeMap<&'static str, u64>,
+    /// These two are only for people.
+    #[serde(skip)]
+    is_collector: bool,
+    #[serde(skip)]
+    hints: Vec<String>,
 }
 
 impl Summary {
@@ -39,23 +44,16 @@ impl Summary {
         if cluster.values().all(|&count| count == 0) {
             cluster.clear();
         }
-        Self { engine, seconds: time.as_secs_f64(), totals, latency, cluster }
+        Self {
+            engine,
+            seconds: time.as_secs_f64(),
+            hints: hints::about_traffic(stats, &totals),
+            totals,
+            latency,
+            cluster,
+            is_collector: !stats.has_meters(),
+        }
     }
-}
-
-/// Why most packets were skipped, if they were.
-pub fn mostly_skipped(totals: &Totals) -> Option<String> {
-    let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
-    (totals.all_skipped() > totals.packets / 2).then(|| {
-        format!(
-            "{} of {} packets were skipped: {} {} ({})",
-            number(totals.all_skipped()),
-            number(totals.packets),
-            number(totals.skipped(worst)),
-            worst.cause(),
-            worst.name()
-        )
-    })
 }
 
 impl fmt::Display for Summary {
@@ -69,25 +67,30 @@ impl fmt::Display for Summary {
             ("unmeasured", totals.unmeasured),
             ("forwarded", totals.forwarded),
             ("dropped", totals.dropped),
-            ("missed by the NIC", totals.missed),
-            ("refused by the NIC", totals.refused),
+            ("missed", totals.missed),
+            ("refused", totals.refused),
         ] {
             if count > 0 {
                 write!(fates, ", {} {fate}", number(count))?;
             }
         }
-        let packets = number(totals.packets);
-        let rate = totals.packets as f64 / self.seconds.max(1e-9) / 1e6;
-        writeln!(
-            f,
-            "{packets} packets in {:.2} s ({rate:.2} Mpps), engine {}: {fates}",
-            self.seconds, self.engine
-        )?;
+        let Self { seconds, engine, .. } = self;
+        let millions_a_second = |count: u64| count as f64 / seconds.max(1e-9) / 1e6;
+        if self.is_collector {
+            let items = self.cluster.get("items").copied().unwrap_or(0);
+            let rate = millions_a_second(items);
+            let items = plural(items, "item");
+            writeln!(f, "{items} in {seconds:.2} s ({rate:.2} million a second), engine {engine}")?;
+        } else {
+            let rate = millions_a_second(totals.packets);
+            let packets = plural(totals.packets, "packet");
+            writeln!(f, "{packets} in {seconds:.2} s ({rate:.2} Mpps), engine {engine}: {fates}")?;
+        }
         if !self.cluster.is_empty() {
             let counts: Vec<String> = self
                 .cluster
                 .iter()
-                .map(|(name, &count)| format!("{} {name}", number(count)))
+                .map(|(name, &count)| format!("{name} {}", number(count)))
                 .collect();
             writeln!(f, "cluster: {}", counts.join(", "))?;
         }
@@ -130,11 +133,15 @@ impl SummaryFile {
         Ok(())
     }
 
+    /// To open a pipe is to wait for its reader.
+    pub fn open_unless_it_may_wait(&mut self) -> Result<()> {
+        let is_special = self.path.as_ref().is_some_and(|path| path.exists() && !path.is_file());
+        if is_special { Ok(()) } else { self.open() }
+    }
+
     /// Shows the summary to people, and writes it to the file if there is one.
     pub fn write(mut self, summary: &Summary) -> Result<()> {
-        if let Some(why) = mostly_skipped(&summary.totals) {
-            log::warn!("{why}");
-        }
+        summary.hints.iter().for_each(|hint| log::warn!("{hint}"));
         logging::print(summary.to_string());
         self.open()?;
         let Some((path, mut file)) = self.path.zip(self.file) else { return Ok(()) };

@@ -23,11 +23,6 @@ pub fn number(value: u64) -> String {
     HumanCount(value).to_string()
 }
 
-/// A count with its noun, such as "1 port" or "2 ports".
-pub fn plural(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", number(count), if count == 1 { "" } else { "s" })
-}
-
 /// To three digits, in the unit that suits it.
 pub fn nanos(nanos: u64) -> String {
     let (value, unit) = match nanos {

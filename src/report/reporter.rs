@@ -26,8 +26,8 @@ impl Reporter {
 
     /// Goes on with other parameters, and with the same alerts open.
     pub fn reload(&mut self, parameters: Arc<Parameters>) {
-        let before = std::mem::replace(self, Self::new(parameters));
-        self.alerts.take_over(before.alerts.open().cloned());
+        self.alerts.reload(parameters.alerts.clone());
+        self.parameters = parameters;
     }
 
     /// The count from which a host is of interest.

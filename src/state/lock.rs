@@ -23,10 +23,11 @@ pub struct InUse {
     owner: String,
 }
 
-/// Whether some process owns the state file.
-pub fn is_locked(state: &Path) -> bool {
-    let file = File::open(state.with_added_extension("lock"));
-    file.is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+/// The ID of the process that owns the state file, if any does.
+pub fn owner_of(state: &Path) -> Option<String> {
+    let file = File::open(state.with_added_extension("lock")).ok()?;
+    let is_locked = matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
+    is_locked.then(|| std::io::read_to_string(file).unwrap_or_default().trim().into())
 }
 
 /// The lock lasts as long as the file that this gives.

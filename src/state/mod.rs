@@ -13,7 +13,7 @@ use crate::engine::Section;
 use crate::format_settings::FormatSettings;
 use crate::time::Slice;
 pub use head::{Head, WorkerProgress};
-pub use lock::is_locked;
+pub use lock::owner_of;
 pub use owner::StateFile;
 pub use restore::RestoredState;
 

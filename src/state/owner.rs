@@ -22,11 +22,12 @@ use crate::sync::lock;
 use crate::{sketch, threads};
 
 /// The longest that a slow disk can keep the ports waiting.
-const TIME_TO_PEEK: Duration = Duration::from_secs(1);
+const TIME_TO_PEEK: Duration = Duration::from_secs(3);
 
 pub struct StateFile {
     pub parameters: Parameters,
     sketch: sketch::Parameters,
+    configured_key: Option<u64>,
     stats: Arc<Stats>,
     /// Held during a save too, since a periodic one may still be giving up when the last begins.
     hold: Mutex<Hold>,
@@ -42,9 +43,14 @@ struct Hold {
 }
 
 impl StateFile {
-    pub fn new(parameters: Parameters, sketch: sketch::Parameters, stats: Arc<Stats>) -> Self {
+    pub fn new(
+        parameters: Parameters,
+        sketch: sketch::Parameters,
+        configured_key: Option<u64>,
+        stats: Arc<Stats>,
+    ) -> Self {
         stats.health.works(Part::StateFile);
-        Self { parameters, sketch, stats, hold: Mutex::default() }
+        Self { parameters, sketch, configured_key, stats, hold: Mutex::default() }
     }
 
     fn path(&self) -> &Path {
@@ -53,7 +59,8 @@ impl StateFile {
 
     /// The hash key of a file that seems to fit the settings. It reads only the head, and changes
     /// nothing.
-    pub fn peek_at_key(&self, configured_key: Option<u64>) -> Option<u64> {
+    pub fn peek_at_key(&self) -> Option<u64> {
+        let configured_key = self.configured_key;
         let Parameters { file, settings, .. } = self.parameters.clone();
         let (reply, key) = bounded(1);
         let peek = move || {
@@ -65,15 +72,16 @@ impl StateFile {
     }
 
     /// Takes the file and checks it. Fails if it could not be saved later, or cannot be read now.
-    pub fn open(&self, key: Option<u64>) -> Result<RestoredState> {
+    pub fn open(&self) -> Result<RestoredState> {
         let mut hold = lock(&self.hold);
         self.claim(&mut hold)?;
         self.require_writable()?;
-        self.read(&mut hold, key)
+        self.read(&mut hold, &|| {})
     }
 
-    /// The same, but it logs a failure and gives what it can. Each save tries again.
-    pub fn open_as_far_as_possible(&self, key: u64) -> RestoredState {
+    /// The same, but it logs a failure and gives what it can. Each save tries again. It calls
+    /// `on_progress` for each section that it has checked.
+    pub fn open_as_far_as_possible(&self, on_progress: &dyn Fn()) -> RestoredState {
         let mut hold = lock(&self.hold);
         if let Err(error) = self.claim(&mut hold).and_then(|()| self.require_writable()) {
             self.note_failure(&error);
@@ -81,7 +89,7 @@ impl StateFile {
                 return RestoredState::default();
             }
         }
-        self.read(&mut hold, Some(key)).unwrap_or_else(|error| {
+        self.read(&mut hold, on_progress).unwrap_or_else(|error| {
             self.note_failure(&error);
             RestoredState::default()
         })
@@ -106,8 +114,9 @@ impl StateFile {
         })
     }
 
-    fn read(&self, hold: &mut Hold, key: Option<u64>) -> Result<RestoredState> {
-        let restored = RestoredState::find(&self.parameters, &self.sketch, key)?;
+    fn read(&self, hold: &mut Hold, on_progress: &dyn Fn()) -> Result<RestoredState> {
+        let restored =
+            RestoredState::find(&self.parameters, &self.sketch, self.configured_key, on_progress)?;
         // Without the lock its folder may be missing, and may come later with a file in it.
         hold.is_read = hold.lock.is_some() || restored.window.is_some();
         Ok(restored)
@@ -134,7 +143,7 @@ impl StateFile {
         if hold.is_read {
             return Ok(Vec::new());
         }
-        let late = self.read(&mut hold, None)?;
+        let late = self.read(&mut hold, &|| {})?;
         if late.window.is_some() {
             let why = anyhow!("it could not be restored at the start");
             set_aside(self.path(), &why).inspect_err(|_| hold.is_read = false)?;

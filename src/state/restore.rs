@@ -12,6 +12,7 @@ use crate::alert::Event;
 use crate::engine::Engine;
 use crate::sketch;
 use crate::time::Slice;
+use crate::words::plural;
 
 /// What a start takes over from the last run.
 #[derive(Default)]
@@ -35,13 +36,14 @@ impl RestoredState {
         parameters: &Parameters,
         sketch: &sketch::Parameters,
         configured_key: Option<u64>,
+        on_progress: &dyn Fn(),
     ) -> Result<Self> {
         let path = &parameters.file;
         if !exists_and_is_readable(path)? {
             return Ok(Self::default());
         }
         let mut alerts = Vec::new();
-        let checked = read_through(path, sketch).and_then(|(head, sections_fit)| {
+        let checked = read_through(path, sketch, on_progress).and_then(|(head, sections_fit)| {
             alerts.extend(head.alerts());
             let key = head.key_under(&parameters.settings, configured_key)?;
             ensure!(sections_fit, "it is damaged: a part does not fit");
@@ -68,11 +70,16 @@ fn exists_and_is_readable(path: &Path) -> Result<bool> {
 }
 
 /// Reads to the checksum. Gives the head, and whether every section fits the sketch.
-fn read_through(path: &Path, sketch: &sketch::Parameters) -> Result<(Head, bool)> {
+fn read_through(
+    path: &Path,
+    sketch: &sketch::Parameters,
+    on_progress: &dyn Fn(),
+) -> Result<(Head, bool)> {
     let (head, mut reader) = FileReader::open(path)?;
     let mut sections_fit = true;
     while let Some(saved) = reader.next()? {
         sections_fit &= saved.section.can_hold(&saved.bytes, sketch);
+        on_progress();
     }
     Ok((head, sections_fit))
 }
@@ -92,7 +99,12 @@ pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
 
 impl SavedWindow {
     /// Fills an empty engine whose open slice is `slice`. Gives the slice of the newest section.
-    pub fn restore(&self, engine: &mut dyn Engine, slice: Slice) -> Result<Slice> {
+    pub fn restore(
+        &self,
+        engine: &mut dyn Engine,
+        slice: Slice,
+        on_progress: &dyn Fn(),
+    ) -> Result<Slice> {
         let name = self.path.display();
         let mut newest = self.head.progress.slice;
         let mut read = || {
@@ -100,13 +112,14 @@ impl SavedWindow {
             while let Some(saved) = reader.next()? {
                 engine.restore(saved.section, &saved.bytes, slice.signed_since(saved.slice))?;
                 newest = newest.max(saved.slice);
+                on_progress();
             }
             anyhow::Ok(())
         };
         read().with_context(|| format!("cannot restore {name}"))?;
-        let gap = slice.since(self.head.progress.slice);
-        let alerts = self.head.alerts().len();
-        log::info!("restored {name} from {gap} slices ago, with {alerts} open alerts");
+        let gap = plural(slice.since(self.head.progress.slice), "slice");
+        let alerts = plural(self.head.alerts().len() as u64, "open alert");
+        log::info!("restored {name} from {gap} ago, with {alerts}");
         Ok(newest)
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::Counter;
 use crate::sync::lock;
 
-/// A worker that has not gone round its loop for this long has stalled.
+/// A worker that has not gone round its loop, or restored a section, for this long has stalled.
 const ENGINE_STALLED_AFTER: Duration = Duration::from_secs(5);
 /// An lcore that has not polled for this long has stopped.
 pub const LCORE_STOPPED_AFTER: Duration = Duration::from_secs(2);
@@ -114,7 +114,9 @@ impl Health {
 
     pub fn engine(&self) -> EngineState {
         match lock(&self.engine).clone() {
-            Some((EngineState::AtWork(_), since)) if since.elapsed() > ENGINE_STALLED_AFTER => {
+            Some((EngineState::AtWork(_) | EngineState::Restoring(_), since))
+                if since.elapsed() > ENGINE_STALLED_AFTER =>
+            {
                 EngineState::Stalled
             }
             Some((state, _)) => state,

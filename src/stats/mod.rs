@@ -3,19 +3,21 @@
 mod health;
 mod latency;
 mod port;
+mod tally;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
 use crate::sync::lock;
-use crate::wire::packet::Skip;
+use crate::wire::packet::{Skip, Tunnel};
 pub use health::{EngineState, Health, LCORE_STOPPED_AFTER, Part, Pulse};
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
 pub use port::{LinkState, PortCounters, PortTotals, Traffic};
+use tally::Tally;
 
 /// A counter with one writer, which therefore needs no locked instruction.
 #[derive(Default)]
@@ -45,6 +47,14 @@ pub struct PacketCounters {
     pub counted: Counter,
     pub skipped: [Counter; Skip::ALL.len()],
     pub unmeasured: Counter,
+    /// As a capture records them.
+    pub missed: Counter,
+    /// Of the packets that were skipped as [`Skip::NotIp`] and as [`Skip::UnknownLink`].
+    pub other_ether_types: Tally,
+    pub unknown_links: Tally,
+    /// The frames that a sample stands for, and the tunnels in those, by [`Tunnel::to_number`].
+    pub glanced: Counter,
+    pub unlisted_tunnels: Tally,
 }
 
 /// Every counter of a run, shared by the threads that write and those that read them.
@@ -55,6 +65,8 @@ pub struct Stats {
     pub latencies: Latencies,
     occurrences: [AtomicU64; Occurrence::ALL.len()],
     pub health: Health,
+    /// Whether some measure has a match, and so is meant to pass over packets.
+    pub has_match: AtomicBool,
 }
 
 /// Something that happens now and then, on any thread.
@@ -105,6 +117,9 @@ pub struct Totals {
     pub dropped: u64,
     pub missed: u64,
     pub refused: u64,
+    /// The summary has these only by port.
+    #[serde(skip)]
+    pub send_errors: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<PortTotals>,
 }
@@ -132,6 +147,31 @@ impl Stats {
         lock(&self.ports).push(port);
     }
 
+    /// Whether any source has packets. A collector has only items.
+    pub fn has_meters(&self) -> bool {
+        !lock(&self.packet_counters).is_empty()
+    }
+
+    /// The EtherType or the link type that most packets with this reason have.
+    pub fn commonest_type(&self, skip: Skip) -> Option<u32> {
+        let meters = lock(&self.packet_counters);
+        let tallies = meters.iter().filter_map(|meter| match skip {
+            Skip::NotIp => Some(&meter.other_ether_types),
+            Skip::UnknownLink => Some(&meter.unknown_links),
+            _ => None,
+        });
+        Tally::commonest(tallies).map(|(number, _)| number)
+    }
+
+    /// A tunnel that is not listed, and that most frames have.
+    pub fn main_unlisted_tunnel(&self) -> Option<Tunnel> {
+        let meters = lock(&self.packet_counters);
+        let glanced: u64 = meters.iter().map(|meter| meter.glanced.get()).sum();
+        let (number, frames) =
+            Tally::commonest(meters.iter().map(|meter| &meter.unlisted_tunnels))?;
+        Tunnel::from_number(number).filter(|_| frames > glanced / 2)
+    }
+
     /// Each port's name, and its link.
     pub fn links(&self) -> Vec<(String, LinkState)> {
         lock(&self.ports).iter().map(|port| (port.name.clone(), port.link())).collect()
@@ -143,6 +183,7 @@ impl Stats {
             totals.packets += counters.packets.get();
             totals.counted += counters.counted.get();
             totals.unmeasured += counters.unmeasured.get();
+            totals.missed += counters.missed.get();
             for (skip, count) in
                 Skip::ALL.iter().zip(&counters.skipped).filter(|(_, n)| n.get() > 0)
             {
@@ -155,6 +196,7 @@ impl Stats {
             totals.dropped += port.dropped;
             totals.missed += port.missed;
             totals.refused += port.refused;
+            totals.send_errors += port.send_errors;
         }
         totals
     }
@@ -175,6 +217,7 @@ impl Totals {
             dropped: self.dropped - earlier.dropped,
             missed: self.missed - earlier.missed,
             refused: self.refused - earlier.refused,
+            send_errors: self.send_errors - earlier.send_errors,
             ports: Vec::new(),
         }
     }

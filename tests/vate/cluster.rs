@@ -183,7 +183,9 @@ fn a_missing_edge_is_named_and_its_data_counts_when_it_comes() {
     let mut collector = scratch.start(&format!("{COLLECT} --drain"));
     collector.until_row(|row| row.partial && error(row.count, 1000) < 0.05);
     scratch.vate(&format!("{REPLAY} b.pcap --set cluster.edge=b")).ok();
-    let last = collector.wait().ends(0, "edge b (partition 0) is missing").rows().pop().unwrap();
+    let outcome = collector.wait().ends(0, "edge b (partition 0) is missing").ends(0, " items in ");
+    assert!(!outcome.err.contains("0 packets"));
+    let last = outcome.rows().pop().unwrap();
     assert!(last.partial && error(last.count, 2000) < 0.05, "{last:?}");
 }
 

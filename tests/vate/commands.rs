@@ -27,6 +27,17 @@ fn wrong_arguments_and_configuration_exit_with_2() {
     scratch
         .vate("check -c box.toml")
         .ends(2, "box.toml:2: window.slices is 0; it must be from 1 to 32767");
+    for (setting, range) in [
+        ("window.slices=many", "from 1 to 32767"),
+        ("dpdk.mtu=70000", "from 1280 to 16000"),
+        ("measure.0.host_prefix.v4=-1", "from 0 to 32"),
+        ("report.windows=[1.5]", "from 1 to 300"),
+        ("engine.buffers=true", "from 2 to 16384"),
+    ] {
+        scratch
+            .vate(&format!("check --set {setting}"))
+            .ends(2, &format!("a whole number {range}\n"));
+    }
     scratch.vate("check -c none.toml").ends(2, "none.toml: cannot read it");
     scratch.vate("replay a.pcap --inside 10.0.0/8").ends(2, "--inside: network.inside.0");
     scratch.vate("run").ends(2, "dpdk.ports is empty");
@@ -58,6 +69,7 @@ fn the_manual_explains_every_key() {
     assert!(keys.len() > 50);
     for key in keys {
         let is_named = |form: String| manual.contains(&form);
+        let key = key.replace("matching", "match");
         let table = key.trim_end_matches('s');
         assert!(
             is_named(format!("`{key}`"))

@@ -120,7 +120,7 @@ fn what_is_no_capture_or_has_no_known_link_is_an_error() {
     scratch.vate("replay .").ends(1, "Is a directory");
     scratch
         .vate("replay usb.pcap")
-        .ends(1, "no packet is on a link type that vate knows; the first is on link type 189");
+        .ends(1, "no packet is on a link type that vate knows; most are on link type 189");
     scratch
         .vate("replay a.pcap --inside 192.0.2.0/24")
         .ends(0, "have neither end in network.inside");
@@ -187,6 +187,6 @@ fn a_name_stays_text_in_csv_and_on_a_terminal() {
             .ok()
     };
     assert!(out("csv").out.contains(r#"Z,"'=1+1,""\u{1b}[2J\n",300,"#), "{}", out("csv").out);
-    assert!(out("table").out.starts_with(r#"Peak =1+1,"\u{1b}[2J\n over 5m"#));
+    assert!(out("table").out.contains(r#"Z  =1+1,"\u{1b}[2J\n over 5m"#));
     assert_eq!(out("jsonl").rows()[0].measure, "=1+1,\"\u{1b}[2J\n");
 }

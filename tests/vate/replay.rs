@@ -130,3 +130,15 @@ fn a_summary_on_stdout_follows_the_rows_in_a_file() {
     assert!(rows.contains(HOST), "{out}");
     assert_eq!(serde_json::from_str::<serde_json::Value>(summary).unwrap()["counted"], 500);
 }
+
+#[test]
+fn the_last_slices_table_has_counts_and_no_peaks_and_one_packet_is_singular() {
+    let scratch = Scratch::new();
+    scratch.write("a.pcap", pcap(fan_in(0, HOST, "1.0.0.0", 1)));
+    let outcome = scratch.vate(&format!("replay a.pcap {SMALL} --last")).ends(0, "1 packet in ");
+    assert!(
+        outcome.out.starts_with("2026-01-01T00:00:01Z  peers over 5m\nHOST       COUNT"),
+        "{}",
+        outcome.out
+    );
+}

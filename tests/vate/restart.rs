@@ -55,11 +55,9 @@ fn a_reload_keeps_the_window_and_the_open_alerts_or_changes_nothing() {
 
     scratch.write("a.toml", wider);
     vate.signal(Signal::SIGHUP);
-    assert_eq!(
-        events_in(&scratch, "events", 2)[1]["state"],
-        "end",
-        "an alert that is removed is ended"
-    );
+    let end = events_in(&scratch, "events", 2).remove(1);
+    assert_eq!(end["state"], "end", "an alert that is removed is ended");
+    assert!(error(end["count"].as_u64().unwrap(), 500) < 0.1, "with the count that it had");
     let mut message = [0; 64];
     for expected in ["READY=1", "RELOADING=1", "READY=1"] {
         systemd.recv(&mut message).unwrap();
@@ -220,7 +218,7 @@ fn the_fixture_of_format_1_opens_whole() {
         format!("--set window.slice=1d --set sketch.pool_bits=16 --format jsonl {SILENT}");
     let outcome = scratch
         .vate(&format!("run -c a.toml --duration 100ms {options}"))
-        .ends(0, "with 1 open alerts");
+        .ends(0, "with 1 open alert\n");
     let counts: Vec<_> =
         outcome.rows().into_iter().take(2).map(|row| (row.host, row.count)).collect();
     assert_eq!(counts, [("10.0.0.1".into(), 505), ("2001:db8::1".into(), 195)]);

@@ -88,7 +88,14 @@ fn any_address_but_loopback_needs_a_token() {
     }
     scratch.vate(&format!("query 10.0.0.1 {}", http.option())).ends(1, "http.token_file");
     scratch.vate(&format!("query 10.0.0.1 {} --set http.token_file=token", http.option())).ok();
-    scratch.vate(&format!("{RUN_FILE} --set http.token_file=none")).ends(2, "cannot be read");
+
+    let late = format!("{RUN_FILE} --set http.token_file=late");
+    scratch.vate(&format!("{late} --set dpdk.mode=tap")).ends(2, "cannot be read");
+    let mut inline = scratch.start(&late);
+    inline.until_logged("cannot be read");
+    inline.until_row(|_| true);
+    scratch.write("late", "sesame");
+    assert_eq!(Http::of(&mut inline).get("/healthz").0, 401);
 }
 
 #[test]

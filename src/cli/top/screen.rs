@@ -14,6 +14,7 @@ use crate::output::http::views::{Group, Overview, Trending};
 use crate::output::latency_table;
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::values::Span;
+use crate::words::plural;
 
 /// Slices in the trend column, where there is room.
 const TREND: usize = 24;
@@ -108,7 +109,7 @@ impl Screen {
             loss("missed", totals.missed),
             loss("refused", totals.refused),
             loss("dropped", totals.dropped),
-            loss("open alerts", alerts.len() as u64),
+            red_if(!alerts.is_empty(), plural(alerts.len() as u64, "open alert")),
         ];
         let links = links.iter().map(|(port, state)| {
             red_if(!state.starts_with("up"), plain(&format!("{port} is {state}")).into())

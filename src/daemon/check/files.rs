@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use indicatif::HumanBytes;
 use rustix::fs::{Access, access, statvfs};
 
+use super::Subject;
 use super::unit::Unit;
-use super::{Subject, quoted};
 use crate::source::ports::PortSpec;
+use crate::words::quoted;
 use crate::{engine, state};
 
 impl Subject<'_> {
@@ -106,10 +107,10 @@ impl Subject<'_> {
         } else if free < needed {
             let needed = HumanBytes(needed);
             Some(format!("a save can take {needed}, and its disk has {} free", HumanBytes(free)))
-        } else if self.running.is_none() && state::is_locked(file) {
-            Some("another process has it; give each its own".into())
         } else {
-            None
+            let owner = state::owner_of(file)?;
+            let is_replaced = self.running.as_ref().is_some_and(|running| running.process == owner);
+            (!is_replaced).then(|| format!("process {owner} has it; give each its own"))
         }
     }
 }

@@ -179,11 +179,3 @@ impl<'a> Subject<'a> {
         Some(format!("{error:#}"))
     }
 }
-
-/// A word as a shell must be given it.
-fn quoted(word: &str) -> String {
-    if word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:=".contains(c)) {
-        return word.into();
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
-}

@@ -4,8 +4,9 @@ use dpdk::{Interface, Setting};
 use rustix::thread::CapabilitySet;
 
 use super::pci::{PciDevice, routed_over};
-use super::{Subject, processes, quoted};
+use super::{Subject, processes};
 use crate::source::ports::PortSpec;
+use crate::words::quoted;
 
 const VFIO: &str = "vfio-pci";
 /// They give a device physical addresses, as vfio does without an IOMMU.
@@ -165,7 +166,7 @@ fn unfit(device: &PciDevice) -> Option<String> {
         let interface = device.way_in()?;
         Some(format!(
             "carries this machine's own traffic, on {interface}, and may be your way in; name \
-             another port, or take the addresses off {interface}"
+             another port, or take it out of use"
         ))
     }
 }

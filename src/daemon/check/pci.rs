@@ -75,14 +75,12 @@ impl<'a> PciDevice<'a> {
     }
 }
 
-/// The interface, or a bond, bridge or VLAN above it, that has a route.
+/// The bond, bridge, VLAN or VRF above the interface, or else the interface itself if it has a route.
+/// Those may have their routes in other tables, so any of them is taken to be in use.
 pub fn routed_over(machine: &Machine, interface: &str) -> Option<String> {
-    if has_route(machine, interface) {
-        return Some(interface.into());
-    }
     let entries = machine.list(&format!("/sys/class/net/{interface}"));
-    let mut uppers = entries.iter().filter_map(|entry| entry.strip_prefix("upper_"));
-    uppers.find_map(|upper| routed_over(machine, upper))
+    let upper = entries.iter().find_map(|entry| entry.strip_prefix("upper_"));
+    upper.or(has_route(machine, interface).then_some(interface)).map(String::from)
 }
 
 fn has_route(machine: &Machine, interface: &str) -> bool {

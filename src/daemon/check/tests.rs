@@ -91,14 +91,15 @@ fn neither_a_disk_nor_the_way_in_is_ever_to_be_unbound() {
 
     add_device(&fake, PORT, "0x020000", "i40e");
     fake.put(&format!("{PORT}/net/eth0/address"), "");
-    fake.put("/sys/class/net/eth0/upper_bond0", "");
     fake.put("/proc/net/ipv6_route", "fe800000 40 eth0\nff000000 08 eth0");
     expect(&fake, &[], &["--bind=vfio-pci"]);
-    for (table, route) in [("route", "bond0\t00000000"), ("ipv6_route", "20010db8 40 bond0")] {
+    for (table, route) in [("route", "eth0\t00000000"), ("ipv6_route", "20010db8 40 eth0")] {
         fake.put(&format!("/proc/net/{table}"), route);
-        assert!(!expect(&fake, &[], &["own traffic, on bond0"]).contains("; run: "));
+        assert!(!expect(&fake, &[], &["own traffic, on eth0"]).contains("; run: "));
         fake.put(&format!("/proc/net/{table}"), "");
     }
+    fake.put("/sys/class/net/eth0/upper_bond0", "");
+    assert!(!expect(&fake, &[], &["own traffic, on bond0"]).contains("; run: "));
 }
 
 #[test]

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::quoted;
 use crate::daemon::Machine;
 use crate::daemon::machine::cpu_list;
+use crate::words::quoted;
 
 /// A configuration in here is taken to be the unit's.
 pub const CONFIGURATION_FOLDER: &str = "/etc/vate";

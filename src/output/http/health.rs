@@ -6,10 +6,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Status;
-use crate::output::summary::mostly_skipped;
-use crate::output::table::{number, plural};
+use crate::output::hints;
+use crate::output::table::number;
 use crate::report::Report;
 use crate::stats::{EngineState, Occurrence, Part, Stats, Totals};
+use crate::words::plural;
 
 /// A report is overdue this long after the second slice without one.
 const REPORT_GRACE: Duration = Duration::from_secs(3);
@@ -72,7 +73,7 @@ pub fn parts(status: &Status) -> Vec<PartState> {
         parts.push(PartState::new(format!("port {name}"), level, format!("the link is {link}")));
     }
     parts.extend(stats.health.parts().into_iter().map(|(part, why)| other(part, why, stats)));
-    parts.extend(in_doubt("packets", packets(&status.totals_of_last_minute())));
+    parts.extend(in_doubt("packets", packets(stats, &status.totals_of_last_minute())));
     parts
         .extend(status.latest().into_iter().flat_map(|report| in_doubt("counts", counts(&report))));
     parts
@@ -119,17 +120,17 @@ fn in_doubt(part: &str, doubts: Vec<String>) -> Vec<PartState> {
     doubts.into_iter().map(|text| PartState::new(part, Level::Warning, text)).collect()
 }
 
-fn packets(recent: &Totals) -> Vec<String> {
+fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
     let fates = [
-        (recent.unmeasured, "went unmeasured"),
-        (recent.missed, "were missed by a NIC"),
-        (recent.refused, "were refused by a NIC"),
-        (recent.dropped, "were dropped"),
+        (recent.unmeasured, "unmeasured"),
+        (recent.missed, "missed by a NIC"),
+        (recent.refused, "refused by a NIC"),
+        (recent.dropped, "dropped"),
+        (recent.send_errors, "not sent by a NIC"),
     ];
     let lost = fates.into_iter().filter(|(count, _)| *count > 0);
-    let lost = lost.map(|(count, fate)| format!("{} {fate}", number(count)));
-    let doubts = mostly_skipped(recent).into_iter().chain(lost);
-    doubts.map(|doubt| format!("in the last minute {doubt}")).collect()
+    let lost = lost.map(|(count, fate)| format!("{} {fate} in the last minute", number(count)));
+    hints::about_traffic(stats, recent).into_iter().chain(lost).collect()
 }
 
 fn counts(report: &Report) -> Vec<String> {

@@ -31,46 +31,70 @@ const MAX_HEAD: usize = 16 << 10;
 /// For a request's head to arrive, and for the whole exchange.
 const HEAD_TIME: Duration = Duration::from_secs(5);
 const EXCHANGE_TIME: Duration = Duration::from_secs(15);
-/// Between attempts at an address that is taken.
+/// Between attempts at an address that is taken, or a token that cannot be read.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A server that does not serve yet.
 pub struct Server {
-    listen: Listen,
+    parameters: Http,
     address: SocketAddr,
-    listener: Option<TcpListener>,
+    opened: Option<Opened>,
+}
+
+struct Opened {
+    listener: TcpListener,
     token: Option<String>,
 }
 
 impl Server {
     /// `None` if there is to be none.
-    pub fn new(parameters: &Http) -> Result<Option<Self>> {
-        let Some(address) = parameters.listen.0 else { return Ok(None) };
-        let token = read_token(parameters)?;
-        Ok(Some(Self { listen: parameters.listen, address, listener: None, token }))
+    pub fn new(parameters: &Http) -> Option<Self> {
+        Some(Self { address: parameters.listen.0?, parameters: parameters.clone(), opened: None })
     }
 
-    /// Fails if an address that the user chose cannot be had now.
-    pub fn require_address(&mut self) -> Result<()> {
-        if self.listen != Listen::DEFAULT {
-            self.listener = Some(bind(self.address)?);
+    /// Fails if the token, or an address that the user chose, cannot be had now.
+    pub fn require_open(&mut self) -> Result<()> {
+        read_token(&self.parameters)?;
+        if self.parameters.listen != Listen::DEFAULT {
+            self.opened = Some(self.open()?);
         }
         Ok(())
     }
 
-    /// Serves as soon as it has its address.
-    pub fn start(self, status: Arc<Status>) -> Result<()> {
-        let Self { address, listener, token, .. } = self;
-        let listener = listener.map_or_else(|| bind(address), Ok);
-        match &listener {
-            Ok(listener) => announce(listener),
-            Err(error) => log::warn!("running without HTTP, and trying again: {error:#}"),
+    fn open(&self) -> Result<Opened> {
+        let token = read_token(&self.parameters)?;
+        Ok(Opened { listener: bind(self.address)?, token })
+    }
+
+    fn open_at_last(&self) -> Opened {
+        let mut has_warned = false;
+        loop {
+            match self.open() {
+                Ok(opened) => return opened,
+                Err(error) if !std::mem::replace(&mut has_warned, true) => {
+                    log::warn!("running without HTTP, and trying again: {error:#}");
+                }
+                Err(_) => {}
+            }
+            std::thread::sleep(RETRY);
         }
+    }
+
+    /// Serves as soon as it has its token and its address.
+    pub fn start(mut self, status: Arc<Status>) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let router = routes::router(status.clone(), token);
+        let (tell_of_attempt, attempt) = crossbeam_channel::bounded::<()>(0);
         threads::spawn("http", move || {
+            let first = self.opened.take().or_else(|| self.open().ok());
+            first.iter().for_each(|opened| announce(&opened.listener));
+            drop(tell_of_attempt);
             threads::give_way();
-            let listener = listener.unwrap_or_else(|_| bind_at_last(address));
+            let Opened { listener, token } = first.unwrap_or_else(|| {
+                let opened = self.open_at_last();
+                announce(&opened.listener);
+                opened
+            });
+            let router = routes::router(status.clone(), token);
             runtime.spawn(async move { status.keep_time().await });
             runtime.block_on(async {
                 match tokio::net::TcpListener::from_std(listener) {
@@ -79,6 +103,8 @@ impl Server {
                 }
             });
         })?;
+        // Whoever is told that we are ready may ask at once. Only a disk that hangs takes this long.
+        let _ = attempt.recv_timeout(RETRY);
         Ok(())
     }
 }
@@ -88,16 +114,6 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener> {
         .with_context(|| format!("cannot listen on {address}; change http.listen"))?;
     listener.set_nonblocking(true)?;
     Ok(listener)
-}
-
-fn bind_at_last(address: SocketAddr) -> TcpListener {
-    loop {
-        std::thread::sleep(RETRY);
-        if let Ok(listener) = bind(address) {
-            announce(&listener);
-            return listener;
-        }
-    }
 }
 
 fn announce(listener: &TcpListener) {

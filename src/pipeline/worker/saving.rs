@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::Worker;
 use crate::loss::{Loss, Losses};
@@ -67,7 +67,12 @@ impl Worker {
             Restart::LosesInput => present,
             Restart::RereadsInput => progress.slice,
         };
-        let newest = saved.restore(&mut *self.engine.inner, slice)?;
+        ensure!(
+            saved.key == self.sketch.key,
+            "its hash key could not be read before the ports started; set sketch.seed to rule that out"
+        );
+        let beat = self.beat_of_restore();
+        let newest = saved.restore(&mut *self.engine.inner, slice, &beat)?;
         if self.source.restart == Restart::RereadsInput {
             // Sections are copied while slices go on. Until the slice of the newest, the pool already
             // holds a part of the future.
@@ -83,8 +88,9 @@ impl Worker {
     pub(super) fn begin(&mut self, first: Slice) -> Result<()> {
         let late = self.persistence.file.clone().filter(|_| self.persistence.is_restored_late);
         if let Some(file) = late {
-            self.stats.health.set_engine(EngineState::Restoring(self.engine.inner.name()));
-            let restored = file.open_as_far_as_possible(self.sketch.key);
+            let beat = self.beat_of_restore();
+            beat();
+            let restored = file.open_as_far_as_possible(&beat);
             if let Err(error) = self.restore_as_of(restored, first) {
                 file.give_up_restoring(&error);
                 // The pool may have a part of the old window.
@@ -92,6 +98,13 @@ impl Worker {
             }
         }
         self.age_restored_window(first)
+    }
+
+    /// What shows that a restore is getting on.
+    fn beat_of_restore(&self) -> impl Fn() + use<> {
+        let stats = self.stats.clone();
+        let kind = self.engine.inner.name();
+        move || stats.health.set_engine(EngineState::Restoring(kind))
     }
 
     fn age_restored_window(&mut self, first: Slice) -> Result<()> {

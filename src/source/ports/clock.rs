@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crate::stats::Counter;
 use crate::time::{Slice, SliceLength};
+use crate::words::plural;
 
 /// The two clocks are not read at the same instant, so a smaller difference means nothing.
 const TOLERANCE: i128 = 1_000_000;
@@ -51,7 +52,8 @@ impl SliceClock {
         let mut ahead = (wall + (self.ends - now)).as_nanos() as i128 - should_end;
         if ahead > length / 2 {
             let slices = (ahead + length / 2) / length;
-            log::warn!("the wall clock stepped forward; the next report is {slices} slices later");
+            let later = plural(slices as u64, "slice");
+            log::warn!("the wall clock stepped forward; the next report is {later} later");
             self.skew.add(slices as u64);
             ahead -= slices * length;
         } else if ahead < -length / 2 {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use super::clock::SliceClock;
 use super::lcore::{LatencyReceiver, LcoreControl};
@@ -11,11 +11,14 @@ use super::losses::LossWatch;
 use super::port::Port;
 use crate::source::{Progress, Running};
 use crate::stats::{LCORE_STOPPED_AFTER, Stats};
+use crate::threads;
 
 /// Between looks at the links, the NICs' counters and the lcores, however long a slice is.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// Between the control thread's rounds, once the worker no longer paces them.
 const IDLE_ROUND: Duration = Duration::from_millis(50);
+/// The longest that the end of a run may take while an lcore forwards nothing.
+const TIME_TO_END_BROKEN: Duration = Duration::from_secs(10);
 
 pub struct Control<'a> {
     pub clock: SliceClock,
@@ -38,6 +41,13 @@ impl Control<'_> {
         if is_stuck {
             // Its channel will never end.
             running.stop_worker();
+        }
+        if has_crashed || is_stuck {
+            // The link is down meanwhile, so a long save must not hold up the restart.
+            let _ = threads::spawn("exit", || {
+                std::thread::sleep(TIME_TO_END_BROKEN);
+                exit_without_lcores(Err(anyhow!("the last report and the save take too long")))
+            });
         }
         running.check_at_end(move || {
             ensure!(!has_crashed, "an lcore crashed");
@@ -103,7 +113,7 @@ fn exit_without_lcores(result: Result<()>) -> ! {
     if let Err(error) = result {
         log::error!("{error:#}");
     }
-    log::error!("an lcore is stuck, so the process ends without closing its ports");
+    log::error!("an lcore is stuck or has crashed, so the process ends without closing its ports");
     log::logger().flush();
     std::process::exit(1)
 }

@@ -162,6 +162,10 @@ impl Lcore<'_> {
                 let started = self.stopwatch.now();
                 let received = burst.len() as u64;
                 measuring.meter.feed(LinkType::ETHERNET, burst.frames());
+                burst
+                    .frames()
+                    .take(1)
+                    .for_each(|one| measuring.meter.glance(LinkType::ETHERNET, one));
                 traffic.received.add(received);
                 if let Some(tx) = tx {
                     let sent = tx.send(burst) as u64;

@@ -21,9 +21,9 @@ use dpdk::{Eal, Interface, Job};
 
 use super::{Source, Wiring};
 use crate::channel::WhenFull;
-use crate::output::table::plural;
 use crate::pipeline::{Restart, SourceProfile, Timeout};
 use crate::stats::Counter;
+use crate::words::plural;
 use arguments::eal_arguments;
 use clock::SliceClock;
 use control::Control;

@@ -7,8 +7,8 @@ use anyhow::Result;
 use dpdk::{Interface, Link, Losses, Setting};
 
 use super::{Dpdk, Mode};
-use crate::output::table::plural;
 use crate::stats::PortCounters;
+use crate::words::plural;
 
 pub struct Port<'eal> {
     pub dpdk: dpdk::Port<'eal>,

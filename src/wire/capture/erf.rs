@@ -12,6 +12,7 @@ const HEADER: usize = 16;
 const TIMESTAMP: usize = 0;
 const TYPE: usize = 8;
 const RECORD_LENGTH: usize = 10;
+const LOSS_COUNTER: usize = 12;
 const EXTENSION_HEADER: usize = 8;
 /// Set in the type, and in each extension header's first byte, if an extension header follows.
 const MORE: u8 = 0x80;
@@ -21,6 +22,8 @@ const ASSIGNED: RangeInclusive<u8> = 1..=31;
 /// Packet over SONET and Ethernet, each plain and in three "coloured" kinds.
 const PACKET_OVER_SONET: [u8; 4] = [1, 10, 15, 19];
 const ETHERNET: [u8; 4] = [2, 11, 16, 20];
+/// These have a colour in the place of the loss counter.
+const COLOURED: [u8; 7] = [10, 11, 15, 16, 17, 19, 20];
 const IPV4_AND_IPV6: [u8; 2] = [22, 23];
 const METADATA: u8 = 27;
 const PADDING: u8 = 48;
@@ -50,29 +53,38 @@ impl RecordHeader {
     }
 }
 
-/// Whether the first records chain up, with times that lie close together.
+/// Whether the first records chain up, with times that lie close together. If some time is far from
+/// the one before, that may be a stray, and it takes a longer chain to be sure.
 pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
     const ENOUGH: usize = 4;
+    const ENOUGH_WITH_STRAYS: usize = 16;
     const MONTH: u64 = (31 * 86_400) << 32;
     let mut offset = 0;
     let mut last_timestamp = None;
-    for headers_seen in 0..ENOUGH {
+    let mut has_far = false;
+    let mut has_close = false;
+    for headers_seen in 0..ENOUGH_WITH_STRAYS {
+        if headers_seen >= ENOUGH && !has_far {
+            return Ok(true);
+        }
+        let is_plausible = !has_far || has_close;
         let rest = match input.peek(offset + HEADER)?.get(offset..) {
             Some(rest) if rest.len() >= HEADER => rest,
             // One header alone proves little, unless its record ends right with the file.
-            Some([]) => return Ok(headers_seen >= 1),
-            _ => return Ok(headers_seen > 1),
+            Some([]) => return Ok(headers_seen >= 1 && is_plausible),
+            _ => return Ok(headers_seen > 1 && !has_far),
         };
         let Some(header) = RecordHeader::read(rest) else { return Ok(false) };
-        if header.kind != PADDING {
-            let before = last_timestamp.replace(header.timestamp);
-            if before.is_some_and(|before| before.abs_diff(header.timestamp) > MONTH) {
-                return Ok(false);
-            }
+        if header.kind != PADDING
+            && let Some(before) = last_timestamp.replace(header.timestamp)
+        {
+            let is_far = before.abs_diff(header.timestamp) > MONTH;
+            has_far |= is_far;
+            has_close |= !is_far;
         }
         offset += header.size;
     }
-    Ok(true)
+    Ok(has_close)
 }
 
 pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
@@ -93,6 +105,16 @@ pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
         input.consume(size);
     }
     Ok(None)
+}
+
+/// The records that were lost between the one before and this one.
+pub fn losses(record: &[u8]) -> u16 {
+    match record.first_chunk::<HEADER>() {
+        Some(header) if !COLOURED.contains(&(header[TYPE] & !MORE)) => {
+            ByteOrder::Big.u16(header, LOSS_COUNTER)
+        }
+        _ => 0,
+    }
 }
 
 /// The frame in a record. For a type that is not known, the link stays ERF.

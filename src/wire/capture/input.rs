@@ -39,6 +39,10 @@ impl Input {
                 let stream = Stream::new_stream_decoder(DECODER_MEMORY, CONCATENATED)?;
                 Box::new(liblzma::bufread::XzDecoder::new_stream(BufReader::new(whole), stream))
             }
+            // "BZh", and the size of its blocks.
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
+                Box::new(bzip2::read::MultiBzDecoder::new(whole))
+            }
             _ => Box::new(whole),
         };
         Ok(Self { source, buffer: vec![0; BUFFER], start: 0, end: 0, base: 0 })

@@ -1,16 +1,19 @@
 //! Reads one capture file: pcap, pcapng or ERF, compressed or not.
 
 mod erf;
+mod foreign;
 mod input;
 mod pcap;
 mod pcapng;
 #[cfg(test)]
 mod tests;
+mod timeline;
 
 use std::io::{self, Read};
 
 use super::packet::LinkType;
 use input::Input;
+pub use timeline::{Oddity, Timeline};
 
 /// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.
 const MAX_RECORD: usize = 16 << 20;
@@ -21,6 +24,9 @@ const SECOND: u64 = 1_000_000_000;
 pub enum Fault {
     #[error("not a capture: {0}")]
     NotACapture(&'static str),
+    /// In the command, FILE stands for the file.
+    #[error("it is {name}, which vate does not read")]
+    Foreign { name: &'static str, command: &'static str },
     #[error("it is cut short")]
     CutShort,
     #[error("a record claims {0} bytes, and the limit is 16 MiB")]
@@ -49,14 +55,32 @@ enum Format {
     Erf,
 }
 
+/// Packets that a capture says were lost.
+#[derive(Clone, Copy, Default)]
+pub struct Missed {
+    pub packets: u64,
+    /// Whether some are known only from a running total, and so may be from any earlier time.
+    pub is_from_total: bool,
+}
+
+impl Missed {
+    fn add(&mut self, packets: u64) {
+        self.packets = self.packets.saturating_add(packets);
+    }
+}
+
 /// One capture, being read.
 pub struct CaptureReader {
     input: Input,
     format: Format,
 }
 
+#[derive(Clone, Copy)]
 pub struct Frame<'a> {
+    /// Unix nanoseconds; 0 if the format has none.
     pub time: u64,
+    /// Since the frame before.
+    pub missed: Missed,
     pub link: LinkType,
     pub bytes: &'a [u8],
 }
@@ -70,7 +94,7 @@ impl CaptureReader {
             _ => match pcap::Pcap::open(&mut input)? {
                 Some(pcap) => Format::Pcap(pcap),
                 None if erf::is_next(&mut input)? => Format::Erf,
-                None => return Err(Fault::NotACapture("it is neither pcap, pcapng nor ERF")),
+                None => return Err(foreign::explain(&mut input)),
             },
         };
         Ok(Self { input, format })
@@ -81,28 +105,60 @@ impl CaptureReader {
         self.input.offset()
     }
 
+    /// The packets that the capture says were lost, and that no frame has told of. A capture may end
+    /// with such a count.
+    #[inline(always)]
+    pub fn untold_losses(&self) -> Missed {
+        match &self.format {
+            Format::Pcapng(pcapng) => pcapng.untold_losses,
+            Format::Pcap(_) | Format::Erf => Missed::default(),
+        }
+    }
+
     /// Gives frames to `take` until it refuses one, which then stays next. Gives that one's time,
     /// or `None` at the end of the capture.
     #[inline]
     pub fn read(&mut self, mut take: impl FnMut(Frame) -> bool) -> Result<Option<u64>, Fault> {
         loop {
-            let record = match &mut self.format {
-                Format::Pcap(pcap) => pcap.next(&mut self.input),
-                Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
-                Format::Erf => erf::next(&mut self.input),
-            };
-            let Some(Record { time, mut link, start, length, size }) = record? else {
+            let Some(Record { time, mut link, start, length, size }) = self.next_record()? else {
                 return Ok(None);
             };
             let mut bytes = &self.input.buffered()[start..start + length];
+            let mut missed = self.untold_losses();
             if link == LinkType::ERF {
+                missed.add(erf::losses(bytes).into());
                 (link, bytes) = erf::frame(bytes);
             }
-            if !take(Frame { time, link, bytes }) {
+            if !take(Frame { time, missed, link, bytes }) {
                 return Ok(Some(time));
             }
-            self.input.consume(size);
+            self.consume(size);
         }
+    }
+
+    /// Drops the frame that is next.
+    fn pass_over(&mut self) -> Result<(), Fault> {
+        if let Some(record) = self.next_record()? {
+            self.consume(record.size);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn next_record(&mut self) -> Result<Option<Record>, Fault> {
+        match &mut self.format {
+            Format::Pcap(pcap) => pcap.next(&mut self.input),
+            Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
+            Format::Erf => erf::next(&mut self.input),
+        }
+    }
+
+    #[inline(always)]
+    fn consume(&mut self, size: usize) {
+        if let Format::Pcapng(pcapng) = &mut self.format {
+            pcapng.untold_losses = Missed::default();
+        }
+        self.input.consume(size);
     }
 }
 

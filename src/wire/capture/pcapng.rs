@@ -2,7 +2,7 @@
 //! interfaces.
 
 use super::input::Input;
-use super::{ByteOrder, Fault, Record, SECOND};
+use super::{ByteOrder, Fault, Missed, Record, SECOND};
 use crate::wire::packet::LinkType;
 
 const MAX_INTERFACES: usize = 65_536;
@@ -23,12 +23,17 @@ const BYTE_ORDER_MAGIC: u32 = 0x1A2B_3C4D;
 const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
+const STATISTICS: u32 = 5;
 const ENHANCED_PACKET: u32 = 6;
 
 #[derive(Default)]
 pub struct Pcapng {
     order: ByteOrder,
     interfaces: Vec<Interface>,
+    /// Packets that blocks have said were lost. The reader clears it when it has passed that on.
+    pub untold_losses: Missed,
+    /// The offset of the last packet whose losses were added. A packet can be read more than once.
+    last_packet: Option<u64>,
 }
 
 struct Interface {
@@ -37,6 +42,8 @@ struct Interface {
     snap_length: usize,
     ticks_a_second: u128,
     offset_seconds: i64,
+    /// Its losses so far. Statistics give a running total, which includes what packets have told.
+    losses: u64,
 }
 
 impl Pcapng {
@@ -48,6 +55,7 @@ impl Pcapng {
             // Some writers leave the padding out of the length.
             let padded = |length: u32| (length as usize).next_multiple_of(4);
             let size = padded(self.order.u32(&header, BLOCK_LENGTH));
+            let offset = input.offset();
             let block = input.require(size)?;
             if size < SMALLEST_BLOCK || padded(self.order.u32(block, size - TRAILER)) != size {
                 return Err(Fault::Damaged("a block's two lengths do not agree"));
@@ -57,9 +65,10 @@ impl Pcapng {
             match self.order.u32(&header, BLOCK_TYPE) {
                 SIMPLE_PACKET => return self.simple_packet(body).ok_or(misfit).map(Some),
                 kind @ (ENHANCED_PACKET | OBSOLETE_PACKET) => {
-                    return self.packet(kind, body).ok_or(misfit).map(Some);
+                    return self.packet(kind, body, offset).ok_or(misfit).map(Some);
                 }
                 INTERFACE => self.add_interface(body)?,
+                STATISTICS => drop(self.read_statistics(body)),
                 _ => {}
             }
             input.consume(size);
@@ -104,21 +113,32 @@ impl Pcapng {
         })
     }
 
-    /// Section 4.3. The obsolete block differs only in its narrower number of the interface.
-    fn packet(&self, kind: u32, body: &[u8]) -> Option<Record> {
+    /// Section 4.3. The obsolete block has a narrower number of the interface, and then its drops.
+    fn packet(&mut self, kind: u32, body: &[u8], offset: u64) -> Option<Record> {
         const INTERFACE_ID: usize = 0;
+        const OBSOLETE_DROPS: usize = 2;
         const TIMESTAMP_HIGH: usize = 4;
         const TIMESTAMP_LOW: usize = 8;
         const CAPTURED_LENGTH: usize = 12;
         const DATA: usize = 20;
+        const EPB_DROPCOUNT: u16 = 4;
+        let order = self.order;
         let room = body.len().checked_sub(DATA)?;
-        let field = |at| u64::from(self.order.u32(body, at));
-        let interface = self.interfaces.get(match kind {
-            OBSOLETE_PACKET => self.order.u16(body, INTERFACE_ID).into(),
-            _ => field(INTERFACE_ID) as usize,
-        })?;
-        let length = field(CAPTURED_LENGTH) as usize;
-        (length <= room).then_some(Record {
+        let field = |at| u64::from(order.u32(body, at));
+        let length = Some(field(CAPTURED_LENGTH) as usize).filter(|&length| length <= room)?;
+        let (number, drops) = if kind == OBSOLETE_PACKET {
+            let drops = Some(order.u16(body, OBSOLETE_DROPS)).filter(|&drops| drops != u16::MAX);
+            (order.u16(body, INTERFACE_ID).into(), drops.unwrap_or(0).into())
+        } else {
+            let options = body.get(DATA + length.next_multiple_of(4)..).unwrap_or_default();
+            (field(INTERFACE_ID) as usize, sum_of_counts(order, options, &[EPB_DROPCOUNT]))
+        };
+        let interface = self.interfaces.get_mut(number)?;
+        if drops > 0 && self.last_packet.replace(offset) != Some(offset) {
+            interface.losses = interface.losses.saturating_add(drops);
+            self.untold_losses.add(drops);
+        }
+        Some(Record {
             time: interface.nanos(field(TIMESTAMP_HIGH) << 32 | field(TIMESTAMP_LOW)),
             link: interface.link,
             start: BODY + DATA,
@@ -126,43 +146,78 @@ impl Pcapng {
             size: body.len() + SMALLEST_BLOCK,
         })
     }
+
+    /// Section 4.6. A block that is not valid says nothing.
+    fn read_statistics(&mut self, body: &[u8]) -> Option<()> {
+        const INTERFACE_ID: usize = 0;
+        const OPTIONS: usize = 12;
+        const ISB_IFDROP: u16 = 5;
+        const ISB_OSDROP: u16 = 7;
+        let total = sum_of_counts(self.order, body.get(OPTIONS..)?, &[ISB_IFDROP, ISB_OSDROP]);
+        let interface = self.interfaces.get_mut(self.order.u32(body, INTERFACE_ID) as usize)?;
+        let new = total.saturating_sub(interface.losses);
+        interface.losses += new;
+        self.untold_losses.add(new);
+        self.untold_losses.is_from_total |= new > 0;
+        Some(())
+    }
+}
+
+/// Each option's code and value, or `None` for one that is cut short. An option is a code, a length
+/// and a padded value (section 3.5).
+fn options(order: ByteOrder, mut bytes: &[u8]) -> impl Iterator<Item = Option<(u16, &[u8])>> {
+    const HEADER: usize = 4;
+    const OPT_ENDOFOPT: u16 = 0;
+    std::iter::from_fn(move || {
+        let header = bytes.get(..HEADER)?;
+        let code = Some(order.u16(header, 0)).filter(|&code| code != OPT_ENDOFOPT)?;
+        let length = usize::from(order.u16(header, 2));
+        let value = bytes.get(HEADER..HEADER + length);
+        bytes = bytes.get(HEADER + length.next_multiple_of(4)..).unwrap_or_default();
+        Some(value.map(|value| (code, value)))
+    })
+}
+
+/// Of the options with these codes. A count of all ones means that it is not known.
+#[inline]
+fn sum_of_counts(order: ByteOrder, bytes: &[u8], codes: &[u16]) -> u64 {
+    let is_count =
+        |(code, value): &(u16, &[u8])| codes.contains(code) && value.len() == size_of::<u64>();
+    let counts =
+        options(order, bytes).flatten().filter(is_count).map(|(_, value)| order.u64(value, 0));
+    counts.filter(|&count| count != u64::MAX).fold(0, u64::saturating_add)
 }
 
 impl Interface {
-    /// Section 4.2. An option is a code, a length and a padded value (section 3.5).
+    /// Section 4.2.
     fn read(order: ByteOrder, body: &[u8]) -> Option<Self> {
         const LINK_TYPE: usize = 0;
         const SNAP_LENGTH: usize = 4;
         const OPTIONS: usize = 8;
-        const OPTION_HEADER: usize = 4;
-        const OPT_ENDOFOPT: u16 = 0;
         const IF_TSRESOL: u16 = 9;
         const IF_TSOFFSET: u16 = 14;
         /// Set in a resolution that is a power of 2, and not of 10.
         const BINARY: u8 = 0x80;
 
-        let mut options = body.get(OPTIONS..)?;
+        let options = options(order, body.get(OPTIONS..)?);
         let mut interface = Self {
             link: LinkType(order.u16(body, LINK_TYPE)),
             snap_length: order.u32(body, SNAP_LENGTH) as usize,
             ticks_a_second: 1_000_000,
             offset_seconds: 0,
+            losses: 0,
         };
-        while options.len() >= OPTION_HEADER {
-            let code = order.u16(options, 0);
-            let length = usize::from(order.u16(options, 2));
-            match (code, options.get(OPTION_HEADER..OPTION_HEADER + length)?) {
-                (OPT_ENDOFOPT, _) => break,
+        for option in options {
+            match option? {
                 (IF_TSRESOL, &[power @ ..BINARY]) => {
                     interface.ticks_a_second = 10u128.saturating_pow(power.into());
                 }
                 (IF_TSRESOL, &[power]) => interface.ticks_a_second = 1 << (power - BINARY),
-                (IF_TSOFFSET, value) if length == size_of::<i64>() => {
+                (IF_TSOFFSET, value) if value.len() == size_of::<i64>() => {
                     interface.offset_seconds = order.u64(value, 0) as i64;
                 }
                 _ => {}
             }
-            options = options.get(OPTION_HEADER + length.next_multiple_of(4)..)?;
         }
         Some(interface)
     }

@@ -97,6 +97,14 @@ fn erf_passes_metadata_and_extension_headers() {
 }
 
 #[test]
+fn erf_is_recognised_though_one_of_its_first_stamps_is_stray() {
+    let mut bytes = erf().repeat(10);
+    // The top byte of the second record's seconds.
+    bytes[20 + 7] = 1;
+    assert_eq!(read(&bytes).0.len(), 20);
+}
+
+#[test]
 fn a_record_that_claims_4_gb_is_refused_at_once() {
     let mut bytes = pcap(false, 0xA1B2_C3D4);
     bytes[24 + 19 + 8..][..4].fill(0xFF);

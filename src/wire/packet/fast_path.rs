@@ -7,15 +7,17 @@ use super::ip::{v4, v6};
 use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
-use super::{Fields, LinkType, Parser, Ports, Transport};
+use super::transport::TCP_FLAGS_AT;
+use super::{Fields, LinkType, Parser, Transport, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
 const TAG: usize = VLAN_TAG.length;
 /// From an EtherType to the IP header that it announces.
 const IP: usize = 2;
-/// TCP and UDP both start with their two ports.
+/// TCP and UDP both start with their two ports. This much of UDP is read, and of TCP up to its flags.
 const PORTS: usize = 4;
+const UP_TO_FLAGS: usize = TCP_FLAGS_AT + 1;
 
 /// An IP header of either version. It offers the addresses as both, so that the caller can copy
 /// both and keep one, where a branch on the version would go the wrong way at random.
@@ -75,18 +77,18 @@ impl Signature {
 pub enum FastPath {
     UntaggedIpv4,
     Usual,
-    UsualWithPorts,
+    UsualWithTransport,
 }
 
 impl Parser {
     /// The shortest way that frames of this link can take, if there is one.
-    pub fn fast_path(self, link: LinkType) -> Option<FastPath> {
-        let path = if self.fields == Fields::AddressesAndPorts {
-            FastPath::UsualWithPorts
+    pub fn fast_path(&self, link: LinkType) -> Option<FastPath> {
+        let path = if self.fields == Fields::AddressesAndTransport {
+            FastPath::UsualWithTransport
         } else {
             FastPath::UntaggedIpv4
         };
-        (link == LinkType::ETHERNET && self.tunnels == 0).then_some(path)
+        (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
     }
 }
 
@@ -98,10 +100,10 @@ pub fn parse_untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
         .then(|| bytes_at(typed, IP + v4::SOURCE))
 }
 
-/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags, with no branch on which it is. If ports
-/// are wanted, TCP or UDP must follow.
+/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags, with no branch on which it is. If the
+/// transport is wanted, it must be TCP or UDP, and no fragment.
 #[inline(always)]
-pub fn parse_usual<const WANTS_PORTS: bool>(frame: &[u8]) -> Option<EitherIp<'_>> {
+pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp<'_>> {
     let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
     let outer = u16_at(tags, ETHER_TYPE);
     let has_tag = (outer == C_TAG) | (outer == S_TAG);
@@ -122,24 +124,34 @@ pub fn parse_usual<const WANTS_PORTS: bool>(frame: &[u8]) -> Option<EitherIp<'_>
         is_v6,
         v4_addresses: bytes_at(typed, IP + v4::SOURCE),
         v6_addresses: bytes_at(typed, IP + v6::SOURCE),
-        transport: if WANTS_PORTS { tcp_or_udp(ip, is_v6)? } else { Transport::default() },
+        transport: if WANTS_TRANSPORT { tcp_or_udp(ip, is_v6)? } else { Transport::default() },
     })
 }
 
-/// The ports right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
+/// What is right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
 #[inline(always)]
 fn tcp_or_udp(ip: &[u8], is_v6: bool) -> Option<Transport> {
+    const FRAGMENT_BITS: u16 = v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS;
     let header: &[u8; v6::HEADER] = ip.first_chunk()?;
     let protocol = select_unpredictable(is_v6, header[v6::NEXT_HEADER], header[v4::PROTOCOL]);
-    let v6_has_ports = usize::from(u16_at(header, v6::PAYLOAD_LENGTH)) >= PORTS;
-    let v4_has_ports = (usize::from(u16_at(header, v4::TOTAL_LENGTH)) >= v4::HEADER + PORTS)
-        & (u16_at(header, v4::FLAGS_AND_OFFSET) & v4::FRAGMENT_OFFSET_BITS == 0);
-    let has_ports = select_unpredictable(is_v6, v6_has_ports, v4_has_ports)
-        & ((protocol == TCP) | (protocol == UDP));
-    let ports_at = select_unpredictable(is_v6, v6::HEADER, v4::HEADER);
-    let ports: &[u8; PORTS] = ip.get(ports_at..)?.first_chunk()?;
-    has_ports
-        .then(|| Transport { protocol, ports: Ports::Known(u16_at(ports, 0), u16_at(ports, 2)) })
+    let v6_length = usize::from(u16_at(header, v6::PAYLOAD_LENGTH)) + v6::HEADER;
+    let length = select_unpredictable(is_v6, v6_length, u16_at(header, v4::TOTAL_LENGTH).into());
+    let is_whole = is_v6 | (u16_at(header, v4::FLAGS_AND_OFFSET) & FRAGMENT_BITS == 0);
+
+    let is_tcp = protocol == TCP;
+    let start = select_unpredictable(is_v6, v6::HEADER, v4::HEADER);
+    let end = start + select_unpredictable(is_tcp, UP_TO_FLAGS, PORTS);
+    if !(is_whole & (is_tcp | (protocol == UDP)) & (end <= length)) {
+        return None;
+    }
+    let bytes = ip.get(start..end)?;
+    let flags = select_unpredictable(is_tcp, bytes.last()? & mark::FLAGS | mark::HAS_FLAGS, 0);
+    Some(Transport {
+        ports: [u16_at(bytes, 0), u16_at(bytes, 2)],
+        length: length.try_into().ok()?,
+        protocol,
+        marks: mark::HAS_PORTS | flags,
+    })
 }
 
 /// Panics if a short way disagrees with the whole parser. Gives how many of them took the frame.
@@ -164,7 +176,7 @@ pub fn check_against_parser(frame: &[u8]) -> usize {
             parse_untagged_ipv4(frame).map(|addresses| v4(addresses, Transport::default())),
         ),
         (Fields::Addresses, parse_usual::<false>(frame).map(either)),
-        (Fields::AddressesAndPorts, parse_usual::<true>(frame).map(either)),
+        (Fields::AddressesAndTransport, parse_usual::<true>(frame).map(either)),
     ];
     let mut taken = 0;
     for (fields, packet) in answers {
@@ -183,7 +195,7 @@ mod tests {
 
     use super::*;
 
-    /// UDP in both versions, behind no, one and two tags.
+    /// UDP or TCP in both versions, behind no, one and two tags.
     fn usual_frames() -> Vec<Vec<u8>> {
         let vlan = VlanId::try_new(7).unwrap();
         let mut frames = Vec::new();
@@ -203,7 +215,11 @@ mod tests {
                     1 => ip!(link.single_vlan(vlan)),
                     _ => ip!(link.double_vlan(vlan, vlan)),
                 };
-                packet.udp(1024, 53).write(frames.push_mut(Vec::new()), &[0; 18]).unwrap();
+                let frame = frames.push_mut(Vec::new());
+                match tags {
+                    1 => packet.tcp(1024, 80, 1, 1).syn().psh().write(frame, &[0; 6]).unwrap(),
+                    _ => packet.udp(1024, 53).write(frame, &[0; 18]).unwrap(),
+                }
             }
         }
         frames

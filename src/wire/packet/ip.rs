@@ -1,7 +1,7 @@
 //! IPv4 and IPv6 headers, and the way past their extensions to what they carry.
 
 use super::numbers::protocol::*;
-use super::{Header, Packet, Ports, Skip, Transport, after, be16, byte, field};
+use super::{Header, Packet, Skip, Transport, after, be16, byte, field, mark};
 
 /// The most extension headers to pass. Behind more, the addresses still count.
 const MAX_EXTENSIONS: usize = 16;
@@ -12,6 +12,7 @@ pub mod v4 {
     pub const HEADER: usize = 20;
     pub const TOTAL_LENGTH: usize = 2;
     pub const FLAGS_AND_OFFSET: usize = 6;
+    pub const MORE_FRAGMENTS: u16 = 0x2000;
     pub const FRAGMENT_OFFSET_BITS: u16 = 0x1FFF;
     pub const PROTOCOL: usize = 9;
     pub const SOURCE: usize = 12;
@@ -40,8 +41,10 @@ pub enum Ip<'a> {
 }
 
 /// What an IP packet carries.
+#[derive(Clone, Copy)]
 pub struct Payload<'a> {
     pub protocol: u8,
+    pub is_fragment: bool,
     /// `None` in a fragment other than the first.
     pub bytes: Option<&'a [u8]>,
 }
@@ -76,12 +79,14 @@ impl<'a> Ip<'a> {
         match self {
             Self::V4(header, rest) => {
                 let protocol = header[v4::PROTOCOL];
-                if be16(header, v4::FLAGS_AND_OFFSET)? & v4::FRAGMENT_OFFSET_BITS != 0 {
-                    return Ok(Payload { protocol, bytes: None });
+                let flags_and_offset = be16(header, v4::FLAGS_AND_OFFSET)?;
+                if flags_and_offset & v4::FRAGMENT_OFFSET_BITS != 0 {
+                    return Ok(Payload { protocol, is_fragment: true, bytes: None });
                 }
                 let rest = without_padding(rest, be16(header, v4::TOTAL_LENGTH)?, v4::HEADER);
                 let options = v4::header_length(header[0]) - v4::HEADER;
-                self.pass_extensions(protocol, after(rest, options)?)
+                let payload = self.pass_extensions(protocol, after(rest, options)?)?;
+                Ok(Payload { is_fragment: flags_and_offset & v4::MORE_FRAGMENTS != 0, ..payload })
             }
             Self::V6(header, rest) => {
                 let rest = without_padding(rest, be16(header, v6::PAYLOAD_LENGTH)?, 0);
@@ -96,6 +101,7 @@ impl<'a> Ip<'a> {
         const FRAGMENT_HEADER: usize = 8;
         const FRAGMENT_OFFSET_AT: usize = 2;
         let is_v6 = matches!(self, Self::V6(..));
+        let mut is_fragment = false;
         for _ in 0..=MAX_EXTENSIONS {
             let stated_length = || byte(bytes, 1).map(usize::from);
             let length = match protocol {
@@ -104,10 +110,17 @@ impl<'a> Ip<'a> {
                 // RFC 8200, section 4.3.
                 HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS if is_v6 => (stated_length()? + 1) * 8,
                 FRAGMENT if is_v6 && be16(bytes, FRAGMENT_OFFSET_AT)? >> 3 != 0 => {
-                    return Ok(Payload { protocol: byte(bytes, 0)?, bytes: None });
+                    return Ok(Payload {
+                        protocol: byte(bytes, 0)?,
+                        is_fragment: true,
+                        bytes: None,
+                    });
                 }
-                FRAGMENT if is_v6 => FRAGMENT_HEADER,
-                _ => return Ok(Payload { protocol, bytes: Some(bytes) }),
+                FRAGMENT if is_v6 => {
+                    is_fragment = true;
+                    FRAGMENT_HEADER
+                }
+                _ => return Ok(Payload { protocol, is_fragment, bytes: Some(bytes) }),
             };
             protocol = byte(bytes, 0)?;
             bytes = after(bytes, length)?;
@@ -137,19 +150,25 @@ impl<'a> Ip<'a> {
         }
     }
 
-    pub fn transport(self) -> Transport {
-        let Ok(Payload { protocol, bytes }) = self.payload() else { return Transport::default() };
-        // Each of these starts with a source port and a destination port.
-        let has_ports = matches!(protocol, TCP | UDP | DCCP | SCTP | UDP_LITE);
-        let ports = match bytes {
-            None => Ports::Unknown,
-            Some(_) if !has_ports => Ports::None,
-            Some(bytes) => match (be16(bytes, 0), be16(bytes, 2)) {
-                (Ok(source), Ok(destination)) => Ports::Known(source, destination),
-                _ => Ports::Unknown,
-            },
+    /// With its header. A packet that states no length has the one that it was captured with.
+    fn length(self) -> u16 {
+        let (stated, header, rest) = match self {
+            Self::V4(header, rest) => (be16(header, v4::TOTAL_LENGTH), 0, v4::HEADER + rest.len()),
+            Self::V6(header, rest) => (be16(header, v6::PAYLOAD_LENGTH), v6::HEADER, rest.len()),
         };
-        Transport { protocol, ports }
+        let length = stated.ok().filter(|&stated| stated > 0).map_or(rest, usize::from);
+        (header + length).try_into().unwrap_or(u16::MAX)
+    }
+
+    pub fn transport(self) -> Transport {
+        let mut transport = Transport { length: self.length(), ..Transport::default() };
+        let Ok(Payload { protocol, is_fragment, bytes }) = self.payload() else { return transport };
+        transport.protocol = protocol;
+        transport.marks = if is_fragment { mark::FRAGMENT } else { 0 };
+        if let Some(bytes) = bytes {
+            transport.read(bytes);
+        }
+        transport
     }
 }
 

@@ -1,8 +1,8 @@
-//! Everything below IP: link headers, VLAN tags, MPLS and PPPoE.
+//! What lies below IP on a wire: Ethernet, VLAN tags, MPLS and PPPoE.
 
 use super::ip::{Ip, v4, v6};
-use super::numbers::{ether_type, link_type};
-use super::{Layer, LinkType, Next, Skip, after, be16, byte, field};
+use super::numbers::ether_type;
+use super::{Layer, Next, Skip, after, be16, byte, field, switch};
 
 /// The most headers before an IP header. Each VLAN tag and each MPLS label is one.
 const MAX_LAYERS: usize = 32;
@@ -18,20 +18,19 @@ pub struct Typed {
 pub const ETHERNET_HEADER: Typed = Typed { type_at: 12, length: 14 };
 /// What follows a VLAN tag's own EtherType (IEEE 802.1Q, clause 9).
 pub const VLAN_TAG: Typed = Typed { type_at: 2, length: 4 };
-/// An address, a control byte and an EtherType (RFC 1547, section 4.3.1).
-const CISCO_HDLC: Typed = Typed { type_at: 2, length: 4 };
 /// LLC's three bytes, an OUI and an EtherType (RFC 1042).
 const LLC_SNAP: Typed = Typed { type_at: 6, length: 8 };
-/// Linux's "cooked" headers, as tcpdump.org describes them.
-const SLL_HEADER: Typed = Typed { type_at: 14, length: 16 };
-const SLL2_HEADER: Typed = Typed { type_at: 0, length: 20 };
 
 /// RFC 2516, section 4.
 const PPPOE_HEADER: usize = 6;
 /// The address and the control byte of PPP in HDLC-like framing (RFC 1662, section 3.1).
-const PPP_FRAMING: [u8; 2] = [0xFF, 0x03];
+pub const PPP_FRAMING: [u8; 2] = [0xFF, 0x03];
 
 impl Typed {
+    pub fn ending_with_type_at(type_at: usize) -> Self {
+        Self { type_at, length: type_at + size_of::<u16>() }
+    }
+
     /// Passes the header, which starts the bytes.
     #[inline]
     pub fn pass(self, bytes: &[u8]) -> Next<'_> {
@@ -39,49 +38,25 @@ impl Typed {
     }
 }
 
-/// Passes a capture's own link header.
-pub fn first_layer(link: LinkType, frame: &[u8]) -> Next<'_> {
-    use link_type::*;
-    match link.0 {
-        ETHERNET => Ok((Layer::Ethernet, frame)),
-        NULL | LOOP => loopback(frame),
-        PPP | PPP_HDLC => serial_line(frame, Ok((Layer::Ppp, frame))),
-        C_HDLC | DLT_HDLC_ON_NETBSD => serial_line(frame, CISCO_HDLC.pass(frame)),
-        PPP_ETHER => Ok((Layer::EtherType(ether_type::PPPOE_SESSION), frame)),
-        // One byte gives the direction.
-        PPP_WITH_DIR => Ok((Layer::Ppp, after(frame, 1)?)),
-        RAW | IPV4 | IPV6 | DLT_RAW | DLT_RAW_ON_OPENBSD => Ok((Layer::Ip, frame)),
-        ATM_RFC1483 | ATM_CLIP | DLT_ATM_RFC1483 => Ok((Layer::Llc, frame)),
-        LINUX_SLL => SLL_HEADER.pass(frame),
-        LINUX_SLL2 => SLL2_HEADER.pass(frame),
-        MPLS => Ok((Layer::Mpls, frame)),
-        NFLOG => nflog(frame),
-        _ => Err(Skip::UnknownLink),
-    }
-}
-
-/// A serial line may have PPP's or Cisco's framing, whatever its link type says. The first byte
-/// decides if it is an address of either; otherwise the frame is taken `as_labelled`.
-fn serial_line<'a>(frame: &'a [u8], as_labelled: Next<'a>) -> Next<'a> {
-    const CISCO_UNICAST: u8 = 0x0F;
-    const CISCO_BROADCAST: u8 = 0x8F;
-    match byte(frame, 0)? {
-        CISCO_UNICAST | CISCO_BROADCAST => CISCO_HDLC.pass(frame),
-        address if address == PPP_FRAMING[0] => Ok((Layer::Ppp, frame)),
-        _ => as_labelled,
-    }
-}
-
 /// Peels layers until one is IP.
 #[inline]
 pub fn find_ip(first: Next<'_>) -> Result<Ip<'_>, Skip> {
+    peel(first, |_| {})
+}
+
+/// The same, and it tells of each EtherType on the way.
+#[inline]
+pub fn peel(first: Next<'_>, mut passed: impl FnMut(u16)) -> Result<Ip<'_>, Skip> {
     let (mut layer, mut bytes) = first?;
     for _ in 0..MAX_LAYERS {
         (layer, bytes) = match layer {
             Layer::Ip | Layer::EtherType(ether_type::IPV4) => return Ip::either(bytes),
             Layer::Ipv6 | Layer::EtherType(ether_type::IPV6) => return Ip::v6(bytes),
             Layer::Ethernet => ETHERNET_HEADER.pass(bytes)?,
-            Layer::EtherType(number) => behind_ether_type(number, bytes)?,
+            Layer::EtherType(number) => {
+                passed(number);
+                behind_ether_type(number, bytes)?
+            }
             Layer::Llc => llc(bytes)?,
             Layer::Mpls => mpls(bytes)?,
             Layer::Ppp => ppp(bytes)?,
@@ -99,7 +74,7 @@ fn behind_ether_type(number: u16, bytes: &[u8]) -> Next<'_> {
         BRIDGED_ETHERNET => Ok((Layer::Ethernet, bytes)),
         PPP => Ok((Layer::Ppp, bytes)),
         ..=LONGEST_802_3 => Ok((Layer::Llc, bytes)),
-        _ => Err(Skip::NotIp),
+        _ => switch::pass(number, bytes),
     }
 }
 
@@ -185,52 +160,4 @@ fn is_ethernet(bytes: &[u8]) -> bool {
             | (Ok(ether_type::IPV6), Ok([0x60..=0x6F, _]))
             | (Ok(ether_type::PPPOE_SESSION), Ok(PPPOE_SESSION_DATA))
     )
-}
-
-/// BSD loopback: an address family, in the byte order of the machine that captured it.
-fn loopback(frame: &[u8]) -> Next<'_> {
-    const HEADER: usize = 4;
-    /// AF_INET; then AF_INET6 on Linux, Windows, NetBSD and OpenBSD, FreeBSD, and macOS.
-    const IP_FAMILIES: [u8; 6] = [2, 10, 23, 24, 28, 30];
-    /// EtherTypes start at 0x0600.
-    const LEAST_ETHER_TYPE: u8 = 0x06;
-    match field::<HEADER>(frame, 0)? {
-        [family, 0, 0, 0] | [0, 0, 0, family] if IP_FAMILIES.contains(&family) => {
-            Ok((Layer::Ip, after(frame, HEADER)?))
-        }
-        // Some systems put a serial line's header, or a bare EtherType, in its place.
-        header if header.starts_with(&PPP_FRAMING) => Ok((Layer::Ppp, frame)),
-        [_, _, LEAST_ETHER_TYPE..=u8::MAX, _] => CISCO_HDLC.pass(frame),
-        _ => Err(Skip::NotIp),
-    }
-}
-
-/// Netfilter's log, as tcpdump.org describes it: attributes in the capturing machine's byte order,
-/// one of which is the packet. Each starts with its length and its type, of two bytes each.
-fn nflog(frame: &[u8]) -> Next<'_> {
-    const HEADER: usize = 4;
-    const ATTRIBUTE_HEADER: usize = 4;
-    const TYPE_AT: usize = 2;
-    const NFULA_PACKET_HDR: u8 = 1;
-    const NFULA_PAYLOAD: u8 = 9;
-    let mut attributes = after(frame, HEADER)?;
-    let mut layer = Layer::Ip;
-    // Every attribute's type is below 256, so the first one shows the byte order.
-    let is_big_endian = byte(attributes, TYPE_AT)? == 0;
-    while !attributes.is_empty() {
-        let (length, kind) = match field::<ATTRIBUTE_HEADER>(attributes, 0)? {
-            [high, low, _, kind] if is_big_endian => (u16::from_be_bytes([high, low]), kind),
-            [low, high, kind, _] => (u16::from_le_bytes([low, high]), kind),
-        };
-        let length = usize::from(length);
-        let value = after(attributes, ATTRIBUTE_HEADER)?;
-        match kind {
-            NFULA_PAYLOAD => return Ok((layer, value)),
-            NFULA_PACKET_HDR if be16(value, 0)? != 0 => layer = Layer::EtherType(be16(value, 0)?),
-            _ if length < ATTRIBUTE_HEADER => return Err(Skip::Malformed),
-            _ => {}
-        }
-        attributes = after(attributes, length.max(ATTRIBUTE_HEADER).next_multiple_of(4))?;
-    }
-    Err(Skip::NotIp)
 }

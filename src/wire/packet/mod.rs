@@ -1,21 +1,28 @@
 //! Bytes in, addresses out. Nothing here allocates or can panic.
 //!
-//! A frame is peeled one [`Layer`] at a time: `link` passes what lies below IP, `ip` reads an IP
-//! header, and `tunnel` looks behind it for another. `fast_path` reads the usual frames at once.
+//! A frame is peeled one [`Layer`] at a time. `captured` passes a capture's own header, `link` and
+//! `switch` pass what lies below IP, `ip` reads an IP header, and `tunnel` looks behind it for
+//! another. `fast_path` reads the usual frames at once.
 
+mod captured;
 mod fast_path;
 mod ip;
 mod link;
 mod numbers;
+mod switch;
 #[cfg(test)]
 mod tests;
+mod transport;
 mod tunnel;
+mod tunnel_name;
 
 #[cfg(any(test, fuzzing))]
 pub use fast_path::check_against_parser;
 pub use fast_path::{FastPath, parse_untagged_ipv4, parse_usual};
-use numbers::link_type;
-pub use tunnel::Tunnel;
+pub use numbers::protocol;
+use numbers::{ether_type, link_type};
+pub use transport::{Transport, mark};
+pub use tunnel_name::{Tunnel, TunnelKind};
 
 /// Why a packet did not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +71,9 @@ impl Skip {
             Self::TooDeep => ("too_deep", "have more nested headers than the limit"),
             Self::Ignored => ("ignored", "are from or to a prefix of network.ignore"),
             Self::NotInside => ("not_inside", "have neither end in network.inside"),
-            Self::NoMeasure => ("no_measure", "go the wrong way, or lack ports, for every measure"),
+            Self::NoMeasure => {
+                ("no_measure", "go the wrong way, lack ports or do not match, for every measure")
+            }
         }
     }
 }
@@ -79,24 +88,6 @@ impl LinkType {
     pub const RAW_IP: Self = Self(link_type::RAW);
     /// Frames inside ERF records.
     pub const ERF: Self = Self(link_type::ERF);
-}
-
-/// What follows the IP header that counts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Transport {
-    pub protocol: u8,
-    pub ports: Ports,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Ports {
-    /// Not asked for, or not in these bytes: a later fragment, or a frame cut short.
-    #[default]
-    Unknown,
-    /// The protocol has none.
-    None,
-    /// Source and destination.
-    Known(u16, u16),
 }
 
 /// The header that counts, with addresses of type `A`.
@@ -154,34 +145,50 @@ fn after(bytes: &[u8], offset: usize) -> Result<&[u8], Skip> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fields {
     Addresses,
-    AddressesAndPorts,
+    AddressesAndTransport,
 }
 
-#[derive(Clone, Copy)]
 pub struct Parser {
-    /// One bit for each [`Tunnel`] to open.
-    tunnels: u8,
+    tunnels: Vec<Tunnel>,
     fields: Fields,
 }
 
 impl Parser {
     pub fn new(decapsulate: &[Tunnel], fields: Fields) -> Self {
-        let tunnels = decapsulate.iter().fold(0, |bits, &tunnel| bits | 1 << tunnel as u8);
-        Self { tunnels, fields }
+        Self { tunnels: decapsulate.into(), fields }
     }
 
-    fn opens(self, tunnel: Tunnel) -> bool {
-        self.tunnels & 1 << tunnel as u8 != 0
-    }
-
-    pub fn parse(self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
-        let mut ip = link::find_ip(link::first_layer(link, frame))?;
-        if self.tunnels != 0 {
-            ip = tunnel::innermost(self, ip)?;
-        }
+    pub fn parse(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
+        let ip = self.header_that_counts(link, frame)?;
         Ok(ip.packet(match self.fields {
             Fields::Addresses => Transport::default(),
-            Fields::AddressesAndPorts => ip.transport(),
+            Fields::AddressesAndTransport => ip.transport(),
         }))
     }
+
+    #[inline]
+    fn header_that_counts<'a>(&self, link: LinkType, frame: &'a [u8]) -> Result<ip::Ip<'a>, Skip> {
+        let ip = link::find_ip(captured::first_layer(link, frame))?;
+        if self.tunnels.is_empty() { Ok(ip) } else { tunnel::innermost(&self.tunnels, ip) }
+    }
+
+    /// A tunnel that the frame has inside the header that counts.
+    pub fn unlisted_tunnel(&self, link: LinkType, frame: &[u8]) -> Option<Tunnel> {
+        tunnel::recognise(self.header_that_counts(link, frame).ok()?)
+    }
+}
+
+/// It stands for the EtherType of frames that have none.
+pub const LLC: u16 = 0;
+
+/// For a frame that is skipped: its last EtherType, or [`LLC`] if that is a length.
+pub fn last_ether_type(link: LinkType, frame: &[u8]) -> Option<u16> {
+    let mut last = None;
+    let _ = link::peel(captured::first_layer(link, frame), |number| last = Some(number));
+    last.map(|number| if number > ether_type::LONGEST_802_3 { number } else { LLC })
+}
+
+/// For a frame that is skipped: its link type, or the one that a wrapper such as PPI names.
+pub fn inner_link(link: LinkType, frame: &[u8]) -> LinkType {
+    captured::unwrapped(link, frame).map_or(link, |(inner, _)| inner)
 }

@@ -13,12 +13,22 @@ pub mod link_type {
     pub const ATM_CLIP: u16 = 106;
     pub const LOOP: u16 = 108;
     pub const LINUX_SLL: u16 = 113;
+    pub const PFLOG: u16 = 117;
+    pub const JUNIPER_PPPOE: u16 = 167;
+    pub const JUNIPER_ETHER: u16 = 178;
+    pub const JUNIPER_PPP: u16 = 179;
+    pub const JUNIPER_CHDLC: u16 = 181;
+    /// The rest of Juniper's, whose own link headers are not read.
+    pub const OTHER_JUNIPER: [u16; 13] =
+        [130, 131, 132, 133, 134, 135, 136, 137, 164, 168, 180, 183, 200];
+    pub const PPI: u16 = 192;
     pub const ERF: u16 = 197;
     pub const PPP_WITH_DIR: u16 = 204;
     pub const MPLS: u16 = 219;
     pub const IPV4: u16 = 228;
     pub const IPV6: u16 = 229;
     pub const NFLOG: u16 = 239;
+    pub const PKTAP: u16 = 258;
     pub const LINUX_SLL2: u16 = 276;
 
     // Some writers store their own system's `DLT_` value, where that differs from the link type.
@@ -26,6 +36,8 @@ pub mod link_type {
     pub const DLT_RAW: u16 = 12;
     pub const DLT_RAW_ON_OPENBSD: u16 = 14;
     pub const DLT_HDLC_ON_NETBSD: u16 = 112;
+    /// Elsewhere this one is for private use.
+    pub const DLT_PKTAP_ON_MACOS: u16 = 149;
 }
 
 /// EtherTypes, from the IEEE's registry.
@@ -47,11 +59,22 @@ pub mod ether_type {
     pub const PPP: u16 = 0x880B;
     pub const ERSPAN_1_AND_2: u16 = 0x88BE;
     pub const ERSPAN_3: u16 = 0x22EB;
+
+    // What switches add.
+    pub const MACSEC: u16 = 0x88E5;
+    pub const PBB: u16 = 0x88E7;
+    pub const FABRICPATH: u16 = 0x8903;
+    pub const CISCO_METADATA: u16 = 0x8909;
+    pub const VN_TAG: u16 = 0x8926;
+    pub const E_TAG: u16 = 0x893F;
+    pub const NSH: u16 = 0x894F;
+    pub const ARISTA: u16 = 0xD28B;
 }
 
 /// IP protocol numbers, from IANA's registry.
 pub mod protocol {
     pub const HOP_BY_HOP: u8 = 0;
+    pub const ICMP: u8 = 1;
     pub const IPV4: u8 = 4;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
@@ -60,12 +83,17 @@ pub mod protocol {
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
     pub const GRE: u8 = 47;
+    pub const ESP: u8 = 50;
     pub const AUTHENTICATION: u8 = 51;
+    pub const ICMPV6: u8 = 58;
     pub const DESTINATION_OPTIONS: u8 = 60;
     pub const SCTP: u8 = 132;
     pub const UDP_LITE: u8 = 136;
     /// What SRv6 calls an Ethernet frame (RFC 8986).
     pub const ETHERNET: u8 = 143;
+
+    /// Each of these starts with a source port and a destination port.
+    pub const WITH_PORTS: [u8; 5] = [TCP, UDP, DCCP, SCTP, UDP_LITE];
 }
 
 /// UDP ports of tunnels, from IANA's registry.
@@ -75,6 +103,9 @@ pub mod port {
     pub const VXLAN: u16 = 4789;
     pub const VXLAN_GPE: u16 = 4790;
     pub const GENEVE: u16 = 6081;
+    pub const MPLS_IN_UDP: u16 = 6635;
+    /// Not assigned, but what MikroTik and others use.
+    pub const TZSP: u16 = 37008;
     /// Linux took this port before IANA assigned one, and still does by default.
     pub const VXLAN_ON_LINUX: u16 = 8472;
 }

@@ -1,24 +1,24 @@
 //! The tunnels of `network.decapsulate`.
 
-use serde::{Deserialize, Serialize};
-
 use super::ip::{Ip, Payload};
 use super::link::{Typed, find_ip};
 use super::numbers::{ether_type, port, protocol};
-use super::{Layer, Next, Parser, Skip, after, be16, byte};
-use crate::values::choice;
+use super::{Layer, Next, Skip, Tunnel, TunnelKind, after, be16, byte, field, switch};
 
 /// The most tunnels around a packet that counts.
 const MAX_TUNNELS: usize = 8;
 
-choice!(Tunnel { Gre = "gre", Erspan = "erspan", Vxlan = "vxlan", Geneve = "geneve", Gtp = "gtp", IpIp = "ipip" });
+// RFC 768.
+const SOURCE_PORT: usize = 0;
+const DESTINATION_PORT: usize = 2;
+const UDP_HEADER: usize = 8;
 
 /// Follows the listed tunnels inward. Where one shows no IP header, the header around it counts,
 /// so that a flood cannot hide by aiming at a tunnel's port.
-pub fn innermost<'a>(parser: Parser, mut ip: Ip<'a>) -> Result<Ip<'a>, Skip> {
+pub fn innermost<'a>(listed: &[Tunnel], mut ip: Ip<'a>) -> Result<Ip<'a>, Skip> {
     for _ in 0..=MAX_TUNNELS {
         let Ok(payload) = ip.payload() else { return Ok(ip) };
-        ip = match find_ip(open(parser, payload)) {
+        ip = match find_ip(open(listed, payload)) {
             Ok(inner) => inner,
             Err(skip @ (Skip::TunnelFragment | Skip::TooDeep)) => return Err(skip),
             Err(_) => return Ok(ip),
@@ -27,48 +27,95 @@ pub fn innermost<'a>(parser: Parser, mut ip: Ip<'a>) -> Result<Ip<'a>, Skip> {
     Err(Skip::TooDeep)
 }
 
-fn open(parser: Parser, payload: Payload<'_>) -> Next<'_> {
+/// The entry that would lead to an IP header inside this packet, if any would.
+pub fn recognise(ip: Ip<'_>) -> Option<Tunnel> {
+    let payload = ip.payload().ok()?;
+    let udp = payload.bytes.filter(|_| payload.protocol == protocol::UDP).unwrap_or_default();
+    let port = be16(udp, DESTINATION_PORT).ok().filter(|&port| port != 0);
+    // On a port of its own, only a tunnel whose header proves something is recognised.
+    let starts_as_vxlan = field(udp, UDP_HEADER) == Ok(VXLAN_FLAGS);
+    let elsewhere = [TunnelKind::Tzsp, TunnelKind::Geneve, TunnelKind::Gtp, TunnelKind::Gre]
+        .into_iter()
+        .chain(starts_as_vxlan.then_some(TunnelKind::Vxlan))
+        .filter_map(|kind| Some(Tunnel { kind, port: Some(port?) }));
+    let mut candidates = TunnelKind::ALL.map(Tunnel::usual).into_iter().chain(elsewhere);
+    candidates.find(|&tunnel| find_ip(open(&[tunnel], payload)).is_ok())
+}
+
+fn open<'a>(listed: &[Tunnel], payload: Payload<'a>) -> Next<'a> {
+    let opens = |kind| listed.contains(&Tunnel::usual(kind));
     let first_fragment = payload.bytes.ok_or(Skip::TunnelFragment);
     match payload.protocol {
         // RFC 2003, RFC 2473 and RFC 4213.
-        protocol::IPV4 | protocol::IPV6 if parser.opens(Tunnel::IpIp) => {
+        protocol::IPV4 | protocol::IPV6 if opens(TunnelKind::IpIp) => {
             Ok((Layer::Ip, first_fragment?))
         }
-        protocol::ETHERNET if parser.opens(Tunnel::IpIp) => Ok((Layer::Ethernet, first_fragment?)),
-        protocol::GRE if parser.opens(Tunnel::Gre) || parser.opens(Tunnel::Erspan) => {
-            gre(parser, first_fragment?)
+        protocol::ETHERNET if opens(TunnelKind::IpIp) => Ok((Layer::Ethernet, first_fragment?)),
+        protocol::GRE if opens(TunnelKind::Gre) || opens(TunnelKind::Erspan) => {
+            gre(opens, first_fragment?)
         }
         // A later fragment has no ports, so nothing tells it from other UDP.
-        protocol::UDP => udp(parser, payload.bytes.ok_or(Skip::NotIp)?),
+        protocol::UDP => udp(listed, payload.bytes.ok_or(Skip::NotIp)?),
         _ => Err(Skip::NotIp),
     }
 }
 
-/// RFC 768.
-fn udp(parser: Parser, bytes: &[u8]) -> Next<'_> {
-    const SOURCE_PORT: usize = 0;
-    const DESTINATION_PORT: usize = 2;
-    const HEADER: usize = 8;
-    let payload = after(bytes, HEADER);
-    match be16(bytes, DESTINATION_PORT).map_err(|_| Skip::NotIp)? {
-        port::VXLAN | port::VXLAN_ON_LINUX if parser.opens(Tunnel::Vxlan) => {
-            Ok((Layer::Ethernet, after(payload?, VXLAN_HEADER)?))
-        }
-        port::VXLAN_GPE if parser.opens(Tunnel::Vxlan) => vxlan_gpe(payload?),
-        port::GENEVE if parser.opens(Tunnel::Geneve) => geneve(payload?),
-        port::GTP_U if parser.opens(Tunnel::Gtp) => gtp(payload?),
+fn udp<'a>(listed: &[Tunnel], bytes: &'a [u8]) -> Next<'a> {
+    let destination = be16(bytes, DESTINATION_PORT).map_err(|_| Skip::NotIp)?;
+    let source = be16(bytes, SOURCE_PORT)?;
+    let has_port = |tunnel: &Tunnel, port: u16| match tunnel.port {
+        Some(own) => own == port,
+        None => tunnel.kind.usual_ports().contains(&port),
+    };
+    let named = listed.iter().find(|tunnel| tunnel.port == Some(destination));
+    let usual = || listed.iter().find(|tunnel| has_port(tunnel, destination));
+    // Towards a station behind NAT, only the source port is GTP's.
+    let behind_nat = || listed.iter().find(|t| t.kind == TunnelKind::Gtp && has_port(t, source));
+    let tunnel = named.or_else(usual).or_else(behind_nat).ok_or(Skip::NotIp)?;
+
+    let payload = after(bytes, UDP_HEADER)?;
+    match tunnel.kind {
+        TunnelKind::Vxlan if destination == port::VXLAN_GPE => vxlan_gpe(payload),
+        TunnelKind::Vxlan => Ok((Layer::Ethernet, after(payload, VXLAN_HEADER)?)),
+        TunnelKind::Geneve => geneve(payload),
+        TunnelKind::Gtp => gtp(payload),
+        TunnelKind::Tzsp => tzsp(payload),
+        // RFC 7510.
+        TunnelKind::Mpls => Ok((Layer::Mpls, payload)),
         // RFC 8086.
-        port::GRE_IN_UDP if parser.opens(Tunnel::Gre) => gre(parser, payload?),
-        // Towards a station behind NAT, only the source port is GTP's.
-        _ if parser.opens(Tunnel::Gtp) && be16(bytes, SOURCE_PORT) == Ok(port::GTP_U) => {
-            gtp(payload?)
+        TunnelKind::Gre => {
+            gre(|kind| kind == TunnelKind::Gre || listed.contains(&Tunnel::usual(kind)), payload)
         }
-        _ => Err(Skip::NotIp),
+        TunnelKind::Erspan | TunnelKind::IpIp => Err(Skip::NotIp),
     }
+}
+
+/// A version, a type, an encapsulation, and tags up to one that ends them.
+fn tzsp(bytes: &[u8]) -> Next<'_> {
+    const MAX_TAGS: usize = 32;
+    const VERSION: u8 = 1;
+    const RECEIVED: u8 = 0;
+    const TO_BE_SENT: u8 = 1;
+    const ETHERNET: u8 = 1;
+    const PADDING: u8 = 0;
+    const END: u8 = 1;
+    let [VERSION, RECEIVED | TO_BE_SENT, 0, ETHERNET, ref tags @ ..] = *bytes else {
+        return Err(Skip::NotIp);
+    };
+    let mut tags = tags;
+    for _ in 0..MAX_TAGS {
+        tags = match tags {
+            [END, frame @ ..] => return Ok((Layer::Ethernet, frame)),
+            [PADDING, rest @ ..] => rest,
+            [_, length, rest @ ..] => after(rest, usize::from(*length))?,
+            _ => return Err(Skip::Truncated),
+        };
+    }
+    Err(Skip::NotIp)
 }
 
 /// RFC 2784 and RFC 2890, and PPTP's version 1 of RFC 2637. Each flag adds a word to the header.
-fn gre(parser: Parser, bytes: &[u8]) -> Next<'_> {
+fn gre(opens: impl Fn(TunnelKind) -> bool, bytes: &[u8]) -> Next<'_> {
     const FLAGS_AT: usize = 0;
     const PROTOCOL_AT: usize = 2;
     const WORD: usize = 4;
@@ -90,14 +137,14 @@ fn gre(parser: Parser, bytes: &[u8]) -> Next<'_> {
     };
     let payload = after(bytes, WORD * (1 + (flags & optional_words).count_ones() as usize));
     match inner_protocol {
-        ether_type::ERSPAN_1_AND_2 | ether_type::ERSPAN_3 if !parser.opens(Tunnel::Erspan) => {
+        ether_type::ERSPAN_1_AND_2 | ether_type::ERSPAN_3 if !opens(TunnelKind::Erspan) => {
             Err(Skip::NotIp)
         }
         // ERSPAN type I has no header, and is known by its lack of a sequence number.
         ether_type::ERSPAN_1_AND_2 if flags & SEQUENCE == 0 => Ok((Layer::Ethernet, payload?)),
         ether_type::ERSPAN_1_AND_2 => Ok((Layer::Ethernet, after(payload?, ERSPAN_2_HEADER)?)),
         ether_type::ERSPAN_3 => erspan_3(payload?),
-        _ if parser.opens(Tunnel::Gre) => Ok((Layer::EtherType(inner_protocol), payload?)),
+        _ if opens(TunnelKind::Gre) => Ok((Layer::EtherType(inner_protocol), payload?)),
         _ => Err(Skip::NotIp),
     }
 }
@@ -124,20 +171,15 @@ fn erspan_3(bytes: &[u8]) -> Next<'_> {
 
 /// RFC 7348, section 5.
 const VXLAN_HEADER: usize = 8;
+const VXLAN_FLAGS: [u8; 4] = [0x08, 0, 0, 0];
 
 /// draft-ietf-nvo3-vxlan-gpe: VXLAN's header, with a byte that names what follows.
 fn vxlan_gpe(bytes: &[u8]) -> Next<'_> {
     const NEXT_PROTOCOL_AT: usize = 3;
     const UNSTATED: u8 = 0;
-    const IPV4: u8 = 1;
-    const IPV6: u8 = 2;
-    const ETHERNET: u8 = 3;
-    const MPLS: u8 = 5;
     let layer = match byte(bytes, NEXT_PROTOCOL_AT)? {
-        IPV4 | IPV6 => Layer::Ip,
-        UNSTATED | ETHERNET => Layer::Ethernet,
-        MPLS => Layer::Mpls,
-        _ => return Err(Skip::NotIp),
+        UNSTATED => Layer::Ethernet,
+        number => switch::next_protocol(number)?,
     };
     Ok((layer, after(bytes, VXLAN_HEADER)?))
 }

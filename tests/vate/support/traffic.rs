@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use etherparse::PacketBuilder;
+use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
 
 /// 2026-01-01T00:00:00Z.
 pub const START: u64 = 1_767_225_600;
@@ -19,15 +19,31 @@ pub fn nth(first: &str, n: u32) -> IpAddr {
     }
 }
 
-pub fn udp_between(from: (IpAddr, u16), to: (IpAddr, u16), payload: &[u8]) -> Vec<u8> {
+/// Ethernet and IP of either version, for the caller to add a transport to.
+pub fn between(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
     let link = PacketBuilder::ethernet2([2; 6], [4; 6]);
-    let packet = match (from.0, to.0) {
+    match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => link.ipv4(from.octets(), to.octets(), 64),
         (IpAddr::V6(from), IpAddr::V6(to)) => link.ipv6(from.octets(), to.octets(), 64),
         _ => panic!("two families"),
-    };
+    }
+}
+
+pub fn udp_between(from: (IpAddr, u16), to: (IpAddr, u16), payload: &[u8]) -> Vec<u8> {
     let mut frame = Vec::new();
-    packet.udp(from.1, to.1).write(&mut frame, payload).unwrap();
+    between(from.0, to.0).udp(from.1, to.1).write(&mut frame, payload).unwrap();
+    frame
+}
+
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
+pub fn tcp(from: (IpAddr, u16), to: (IpAddr, u16), flags: u8) -> Vec<u8> {
+    let mut frame = Vec::new();
+    between(from.0, to.0).tcp(from.1, to.1, 1, 1024).write(&mut frame, b"").unwrap();
+    let flags_at = frame.len() - 7;
+    frame[flags_at] = flags;
     frame
 }
 
@@ -42,7 +58,11 @@ pub fn fan_in(second: u64, host: &str, first: &str, peers: u32) -> Vec<(u64, Vec
 
 /// Ethernet frames, each with its second after [`START`].
 pub fn pcap(frames: impl IntoIterator<Item = (u64, Vec<u8>)>) -> Vec<u8> {
-    let mut file = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).concat();
+    pcap_on_link(1, frames)
+}
+
+pub fn pcap_on_link(link: u32, frames: impl IntoIterator<Item = (u64, Vec<u8>)>) -> Vec<u8> {
+    let mut file = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, link].map(u32::to_le_bytes).concat();
     for (second, frame) in frames {
         file.extend(record(second, &frame));
     }
@@ -64,4 +84,28 @@ pub fn frames_of(file: &[u8]) -> Vec<Vec<u8>> {
         rest = &rest[16 + length..];
     }
     frames
+}
+
+/// A block of a little-endian pcapng file.
+pub fn pcapng_block(kind: u32, words: &[u32], rest: &[u8]) -> Vec<u8> {
+    let length = (12 + 4 * words.len() + rest.len()) as u32;
+    let words = [&[kind, length], words].concat().into_iter().flat_map(u32::to_le_bytes);
+    words.chain(rest.iter().copied()).chain(length.to_le_bytes()).collect()
+}
+
+/// One section, of Ethernet frames. Each comes with its second, and the drops before it.
+pub fn pcapng(frames: impl IntoIterator<Item = (u64, Vec<u8>, u32)>) -> Vec<u8> {
+    let mut file = pcapng_block(0x0A0D_0D0A, &[0x1A2B_3C4D, 1, u32::MAX, u32::MAX], b"");
+    file.extend(pcapng_block(1, &[1, 65535], b""));
+    for (second, mut frame, drops) in frames {
+        let (micros, length) = ((START + second) * 1_000_000, frame.len() as u32);
+        frame.resize(frame.len().next_multiple_of(4), 0);
+        frame.extend([0x0008_0004, drops, 0, 0].map(u32::to_le_bytes).as_flattened());
+        file.extend(pcapng_block(
+            6,
+            &[0, (micros >> 32) as u32, micros as u32, length, length],
+            &frame,
+        ));
+    }
+    file
 }

@@ -1,0 +1,141 @@
+//! Capture files as a source: several are replayed as one, by time, on their own clock.
+
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, bail};
+
+use super::{Progress, Source, Wiring};
+use crate::channel::WhenFull;
+use crate::dataplane::Meter;
+use crate::loss::Loss;
+use crate::pipeline::SourceProfile;
+use crate::stats::Stats;
+use crate::threads;
+use crate::time::{Slice, SliceLength};
+use crate::wire::packet::Skip;
+use file::{BytesRead, Capture, Start};
+
+/// A packet may be from so many slices before the current one, and its windows still be whole.
+const LATE_SLICES: u64 = 2;
+
+pub struct Captures {
+    captures: Vec<Capture>,
+    /// By the time of each one's next packet, and then by the order given.
+    due: BinaryHeap<Reverse<(u64, usize)>>,
+    /// Of all the files; `None` if one is a stream.
+    pub bytes: Option<u64>,
+    /// Whether a file was damaged before its first packet.
+    is_damaged: bool,
+    bytes_read: Option<BytesRead>,
+    batches: usize,
+    slice_length: SliceLength,
+}
+
+impl Captures {
+    /// Looks at the start of each, so that a wrong file is refused before any is replayed.
+    pub fn open(paths: &[PathBuf], slice_length: SliceLength, batches: usize) -> Result<Self> {
+        let mut all = Self {
+            captures: Vec::new(),
+            due: BinaryHeap::new(),
+            bytes: Some(0),
+            is_damaged: false,
+            bytes_read: None,
+            batches,
+            slice_length,
+        };
+        for path in paths {
+            let mut capture = Capture::new(path, LATE_SLICES * slice_length.nanos());
+            let size = capture.size();
+            all.bytes = all.bytes.zip(size).map(|(sum, size)| sum + size);
+            if size == Some(0) && paths.len() > 1 {
+                // As a rotation leaves one that it has only just begun.
+                log::warn!("{}: it is empty", capture.name());
+                continue;
+            }
+            match capture.look_at_start()? {
+                Start::Packet(time) => {
+                    all.due.push(Reverse((time, all.captures.len())));
+                    all.captures.push(capture);
+                }
+                Start::Nothing => log::warn!("{}: it holds no packets", capture.name()),
+                Start::Damage => all.is_damaged = true,
+            }
+        }
+        Ok(all)
+    }
+
+    pub fn show_progress(&mut self, bytes_read: BytesRead) {
+        self.bytes_read = Some(bytes_read);
+    }
+
+    /// Feeds every packet, or as many as the worker takes.
+    fn replay(mut self, meter: &mut Meter) -> Result<()> {
+        let length = self.slice_length.nanos();
+        let mut slice = None;
+        while let Some(Reverse((time, index))) =
+            self.due.pop().filter(|_| meter.sender().is_connected())
+        {
+            if slice < Some(time / length) {
+                slice = Some(time / length);
+                meter.begin_slice(Slice(time / length));
+            }
+            if std::mem::take(&mut self.is_damaged) {
+                meter.sender().note_loss(Loss::Heavy);
+            }
+            // Within a slice the order does not matter, so a capture is read to the slice's end.
+            let start = slice.unwrap_or(0) * length;
+            let span = start..=start.saturating_add(length - 1);
+            let next = self.captures[index].feed(meter, span, &self.bytes_read)?;
+            self.due.extend(next.map(|time| Reverse((time, index))));
+        }
+        Ok(())
+    }
+}
+
+impl Source for Captures {
+    fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
+        let mut meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
+        let mut running = wiring.start(SourceProfile::default())?;
+        running.announce_ready();
+        let reader = threads::spawn("reader", move || {
+            let result = self.replay(&mut meter);
+            if result.is_err() {
+                meter.sender().note_loss(Loss::Heavy);
+            }
+            result
+        })?;
+        loop {
+            match running.pass_on_report(None) {
+                Progress::Reported | Progress::NothingYet => {}
+                Progress::WorkerEnded => break,
+                Progress::Interrupted => {
+                    running.stop_worker();
+                    return running.finish();
+                }
+            }
+        }
+        // This is asked only if the worker has not failed: the reader might still wait for a pipe.
+        let stats = running.stats.clone();
+        running.check_at_end(move || {
+            reader.join().map_err(|_| anyhow!("the reader crashed"))??;
+            require_known_link(&stats)
+        });
+        running.finish()
+    }
+}
+
+fn require_known_link(stats: &Stats) -> Result<()> {
+    let totals = stats.totals();
+    match stats.commonest_type(Skip::UnknownLink) {
+        Some(number) if totals.skipped(Skip::UnknownLink) == totals.packets => {
+            bail!("no packet is on a link type that vate knows; most are on link type {number}")
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,47 @@
+use super::*;
+
+fn parsed(text: &str) -> Result<Match, String> {
+    Match::try_from(text.parse::<Value>().unwrap())
+}
+
+#[test]
+fn however_a_match_is_written_it_has_one_text_which_is_part_of_a_format() {
+    let spellings = [
+        r#"["replies", { protocol = "udp", source_port = [53, 123, "1024-2047"] }, { flags = "syn,ack", fragment = false, length = 40 }]"#,
+        r#"[{ length = "40", flags = ["ACK, SYN"], fragment = false }, " Replies", "replies", { source_port = ["1500-2047", 123, "1024 - 1499", 53], protocol = 17 }]"#,
+    ];
+    for spelling in spellings {
+        let matching = parsed(spelling).unwrap();
+        assert_eq!(
+            matching.to_string(),
+            "replies or flags 18 and fragment 0 and length 40 or protocol 17 and source_port 53,123,1024-2047"
+        );
+        assert_eq!(Match::try_from(Value::from(matching.clone())), Ok(matching));
+    }
+}
+
+#[test]
+fn a_match_that_cannot_be_meant_says_why() {
+    for (text, why) in [
+        ("'syn'", "\"requests\", \"replies\", a table"),
+        ("[]", "from 1 to 64 entries"),
+        ("{}", "an empty table"),
+        ("{ port = 53 }", "its keys are protocol, source_port"),
+        ("{ protocol = 256 }", "a number up to 255"),
+        ("{ source_port = '90-80' }", "its source_port must be"),
+        ("{ length = -1 }", "its length must be"),
+        ("{ flags = 'psh' }", "some of syn, ack, rst and fin"),
+        ("{ flags = 'syn', protocol = 'udp' }", "only TCP"),
+        ("{ source_port = 1, protocol = 'icmp' }", "its protocol has none"),
+        ("{ fragment = 'yes' }", "true or false"),
+    ] {
+        let error = parsed(text).unwrap_err();
+        assert!(error.contains(why), "{text}: {error}");
+    }
+}
+
+#[test]
+fn the_manual_names_every_port_of_a_service() {
+    let manual = include_str!("../../docs/counting.md");
+    assert!(HIGH_SERVICE_PORTS.iter().all(|port| manual.contains(&format!("{port} ("))));
+}
