@@ -36,21 +36,25 @@ impl Consumer for Stopwatch<'_> {
 
 /// Nanoseconds for each frame, over a few seconds of line rate through the whole pipeline.
 fn nanos_for_each_frame(resolved: &Resolved, frames: &FramesInMemory) -> Result<f64> {
+    nanos_at_rate(resolved, frames, LINE_RATE)
+}
+
+fn nanos_at_rate(
+    resolved: &Resolved,
+    frames: &FramesInMemory,
+    frames_a_slice: usize,
+) -> Result<f64> {
     const SLICES: u64 = 3;
     // Two cores on any machine: this thread's, which the engine shares while it waits, and one more.
     let setup = resolved.setup(ThreadPlan { threads: 2, scanners: 1, cores: Vec::new() });
     let stats = setup.plan.stats.clone();
-    let source = LoopedFrames {
-        frames,
-        frames_a_slice: LINE_RATE,
-        timed_slices: SLICES,
-        batches: resolved.buffers,
-    };
+    let source =
+        LoopedFrames { frames, frames_a_slice, timed_slices: SLICES, batches: resolved.buffers };
     let mut time = Duration::ZERO;
     let stopwatch = Stopwatch(&mut time);
     source::run(source, setup, |_, _| Ok(stopwatch))?;
     ensure!(stats.totals().unmeasured == 0, "some frames went unmeasured");
-    Ok(time.as_nanos() as f64 / (SLICES as f64 * LINE_RATE as f64))
+    Ok(time.as_nanos() as f64 / (SLICES as f64 * frames_a_slice as f64))
 }
 
 pub fn pipeline(resolved: Resolved) -> Result<Vec<Comparison>> {
@@ -161,4 +165,23 @@ pub fn load() -> Result<Vec<Comparison>> {
     let costs = [nanos_each(&tenfold)?, nanos_each(&usual)?];
     let case = "the engine's time for each packet, at ten times the hosts and floods".into();
     Ok(vec![Comparison::of_costs("load", case, "the backbone", costs, "ns")])
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[test]
+    fn a_timed_run_of_the_pipeline_comes_to_an_end() {
+        let (done, result) = mpsc::channel();
+        std::thread::spawn(move || {
+            let resolved = defaults(&["sketch.pool_bits=20"]).unwrap();
+            let pairs = Workload::backbone(1).pairs().take(1000);
+            let frames = FramesInMemory::new(pairs, Mix::Thirds).unwrap();
+            done.send(nanos_at_rate(&resolved, &frames, 5000).unwrap())
+        });
+        assert!(result.recv_timeout(Duration::from_secs(120)).unwrap() > 0.0);
+    }
 }

@@ -71,6 +71,8 @@ impl Source for LoopedFrames<'_> {
         }
         wait_for_report(&mut running)?;
         running.stop_timing();
+        // The worker ends once its last sender is gone.
+        drop(meter);
         running.finish()
     }
 }
