@@ -144,9 +144,25 @@ pub fn prefetch_far<T>(array: &[T], index: usize) {
 }
 
 /// The same, for data that is read once and should push nothing else out of the caches.
+///
+/// Only AMD's CPUs are told so. Intel's would keep the line in the first cache alone, and a scan's
+/// cells push it out of there before it is read.
 #[inline(always)]
 pub fn prefetch_once<T>(array: &[T], index: usize) {
-    prefetch_as::<NON_TEMPORAL, T>(array, index);
+    if is_amd() {
+        prefetch_as::<NON_TEMPORAL, T>(array, index);
+    } else {
+        prefetch(array, index);
+    }
+}
+
+#[inline(always)]
+fn is_amd() -> bool {
+    // No other maker has this extension, and the standard library keeps the answer at hand.
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("sse4a");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
 }
 
 // The hints of x86-64's prefetch: T0, T2 and NTA.
