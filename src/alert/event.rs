@@ -40,6 +40,11 @@ impl std::fmt::Display for Event {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { time, alert, measure, window, state, host, count, .. } = self;
         let window = plural((*window).into(), "slice");
-        write!(f, "alert {alert}: {state} for {host} at {time}, with {count} {measure} in {window}")
+        // A measure's name is the user's word, whose singular we cannot know.
+        let count = match count {
+            1 => "a count of 1".into(),
+            _ => format!("{count} {measure}"),
+        };
+        write!(f, "alert {alert}: {state} for {host} at {time}, with {count} in {window}")
     }
 }
