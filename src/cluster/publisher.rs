@@ -23,8 +23,6 @@ use crate::time::Time;
 
 /// NATS counts its own headers against the limits on a message.
 const HEADROOM: usize = 128;
-/// A limit must leave room for those, our own header and some data.
-pub const SMALLEST_LIMIT: usize = 256;
 /// One more message is in flight for each such time that the quickest acknowledgement has taken.
 const TIME_FOR_EACH_IN_FLIGHT: Duration = Duration::from_millis(2);
 const MOST_IN_FLIGHT: usize = 16;

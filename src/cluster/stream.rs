@@ -9,12 +9,13 @@ use async_nats::jetstream::stream::{Config, RetentionPolicy, Stream};
 use async_nats::jetstream::{Context, ErrorCode};
 use serde_json::Value;
 
-use super::publisher::SMALLEST_LIMIT;
 use crate::format_settings::FormatSettings;
 use crate::values::ConfigError;
 
 /// With fewer servers than this, a stream cannot outlive one of them.
 const REPLICAS: usize = 3;
+/// A limit on a message must leave room for NATS's headers, our own header and some data.
+pub const SMALLEST_LIMIT: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {

@@ -1,8 +1,9 @@
 //! The headers that a capture puts before a frame, by its link type. tcpdump.org's list of link types
 //! describes most of them.
 
-use super::link::{PPP_FRAMING, Typed};
+use super::link::PPP_FRAMING;
 use super::numbers::{ether_type, link_type};
+use super::typed::Typed;
 use super::{Layer, LinkType, Next, Skip, after, be16, byte, field};
 
 /// An address, a control byte and an EtherType (RFC 1547, section 4.3.1).

@@ -2,17 +2,11 @@
 
 use super::ip::{Ip, v4, v6};
 use super::numbers::ether_type;
+use super::typed::Typed;
 use super::{Layer, Next, Skip, after, be16, byte, field, switch};
 
 /// The most headers before an IP header. Each VLAN tag and each MPLS label is one.
 const MAX_LAYERS: usize = 32;
-
-/// A header of fixed length that names what follows it by an EtherType.
-#[derive(Clone, Copy)]
-pub struct Typed {
-    pub type_at: usize,
-    pub length: usize,
-}
 
 /// IEEE 802.3, clause 3.1.1.
 pub const ETHERNET_HEADER: Typed = Typed { type_at: 12, length: 14 };
@@ -25,18 +19,6 @@ const LLC_SNAP: Typed = Typed { type_at: 6, length: 8 };
 const PPPOE_HEADER: usize = 6;
 /// The address and the control byte of PPP in HDLC-like framing (RFC 1662, section 3.1).
 pub const PPP_FRAMING: [u8; 2] = [0xFF, 0x03];
-
-impl Typed {
-    pub fn ending_with_type_at(type_at: usize) -> Self {
-        Self { type_at, length: type_at + size_of::<u16>() }
-    }
-
-    /// Passes the header, which starts the bytes.
-    #[inline]
-    pub fn pass(self, bytes: &[u8]) -> Next<'_> {
-        Ok((Layer::EtherType(be16(bytes, self.type_at)?), after(bytes, self.length)?))
-    }
-}
 
 /// Peels layers until one is IP.
 #[inline]

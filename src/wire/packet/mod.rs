@@ -15,6 +15,7 @@ mod tests;
 mod transport;
 mod tunnel;
 mod tunnel_name;
+mod typed;
 
 #[cfg(any(test, fuzzing))]
 pub use fast_path::check_against_parser;

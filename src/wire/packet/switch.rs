@@ -1,8 +1,8 @@
 //! The headers that switches put between Ethernet's addresses and IP. Each starts just behind its
 //! own EtherType.
 
-use super::link::Typed;
 use super::numbers::ether_type::*;
+use super::typed::Typed;
 use super::{Layer, Next, Skip, after, be16, byte};
 
 /// Cisco's tag for fabric extenders: four bytes that name virtual interfaces.

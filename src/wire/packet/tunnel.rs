@@ -1,8 +1,9 @@
 //! The tunnels of `network.decapsulate`.
 
 use super::ip::{Ip, Payload};
-use super::link::{Typed, find_ip};
+use super::link::find_ip;
 use super::numbers::{ether_type, port, protocol};
+use super::typed::Typed;
 use super::{Layer, Next, Skip, Tunnel, TunnelKind, after, be16, byte, field, switch};
 
 /// The most tunnels around a packet that counts.
