@@ -1,7 +1,7 @@
 //! A chunk's packets, sorted by which of their ends are inside.
 //!
-//! This is done once for all measures with the same match. Each then takes whole lists, and need not look at a packet
-//! to know whether it counts.
+//! This is done once for all measures with the same match. Each then takes whole lists, and need not
+//! look at a packet to know whether it counts.
 
 use super::chunk::{CHUNK, Chunk, End, Family};
 use crate::vector::{Vector, WIDTH};

@@ -27,6 +27,7 @@ pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 /// Probes that a thread takes at a time.
 const PROBES_AT_ONCE: usize = 64;
 
+/// Batches that the threads scan in one go.
 /// To start the threads and wait for the slowest costs a tenth of one batch's scan.
 const SHARED_BATCHES: usize = 8;
 
