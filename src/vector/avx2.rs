@@ -145,6 +145,11 @@ impl Vector for Avx2 {
     }
 
     #[inline(always)]
+    fn as_shorts(self) -> Avx2Shorts {
+        Avx2Shorts(self.0)
+    }
+
+    #[inline(always)]
     fn load(self, values: [u32; WIDTH]) -> Self {
         Self(cast(values))
     }
@@ -226,6 +231,7 @@ impl Shorts for Avx2Shorts {
         or: _mm256_or_si256,
         xor: _mm256_xor_si256,
         min: _mm256_min_epu16,
+        saturating_add: _mm256_adds_epu16,
         saturating_sub: _mm256_subs_epu16,
         equals: _mm256_cmpeq_epi16,
     }
@@ -257,9 +263,9 @@ impl Shorts for Avx2Shorts {
     }
 
     #[inline(always)]
-    fn shr(self, bits: u32) -> Self {
+    fn signed_below(self, other: Self) -> Self {
         // SAFETY: `self` proves that the CPU has AVX2.
-        Self(unsafe { _mm256_srl_epi16(self.0, _mm_cvtsi32_si128(bits as i32)) })
+        Self(unsafe { _mm256_cmpgt_epi16(other.0, self.0) })
     }
 
     /// A byte shuffle cannot cross the middle of the register, so each half is packed on its own.

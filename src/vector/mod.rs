@@ -78,6 +78,8 @@ pub trait Vector: Lanes {
     type Shorts: Shorts;
 
     fn shorts(self, values: [u16; SHORTS]) -> Self::Shorts;
+    /// The same bytes.
+    fn as_shorts(self) -> Self::Shorts;
     fn load(self, values: [u32; WIDTH]) -> Self;
     fn to_array(self) -> [u32; WIDTH];
     /// The low and the high halves of the words.

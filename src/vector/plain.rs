@@ -87,6 +87,10 @@ impl Vector for Plain<WIDTH> {
         values
     }
 
+    fn as_shorts(self) -> Self::Shorts {
+        bytemuck::cast(self.0)
+    }
+
     fn load(self, values: [u32; WIDTH]) -> Self {
         Self(values)
     }

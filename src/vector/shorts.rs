@@ -16,7 +16,10 @@ pub trait Shorts: Copy {
     fn xor(self, other: Self) -> Self;
     fn min(self, other: Self) -> Self;
     fn equals(self, other: Self) -> Self;
-    fn shr(self, bits: u32) -> Self;
+    /// With both taken as signed numbers.
+    fn signed_below(self, other: Self) -> Self;
+    /// Stops at the largest number.
+    fn saturating_add(self, other: Self) -> Self;
     /// Stops at 0.
     fn saturating_sub(self, other: Self) -> Self;
     /// Writes the lanes where `keep` holds to the start of `room`, and says how many they are.
@@ -48,16 +51,14 @@ impl Shorts for [u16; SHORTS] {
         or: std::ops::BitOr::bitor,
         xor: std::ops::BitXor::bitxor,
         min: Ord::min,
+        saturating_add: u16::saturating_add,
         saturating_sub: u16::saturating_sub,
+        signed_below: |a, b| u16::from((a as i16) < b as i16).wrapping_neg(),
         equals: |a, b| u16::from(a == b).wrapping_neg(),
     }
 
     fn to_array(self) -> [u16; SHORTS] {
         self
-    }
-
-    fn shr(self, bits: u32) -> Self {
-        self.map(|lane| lane >> bits)
     }
 
     fn compress(self, keep: Self, room: &mut [u16; SHORTS]) -> usize {
@@ -77,9 +78,11 @@ mod tests {
     use super::*;
     use crate::vector::{Vector, with_vectors};
 
-    fn every_operation<S: Shorts>(a: S, b: S, bits: u32) -> Vec<Vec<u16>> {
-        let arithmetic = [a.add(b), a.sub(b), a.mul(b), a.mul_high(b), a.min(b), a.shr(bits)];
-        let logic = [a.and(b), a.or(b), a.xor(b), a.at_most(b), a.saturating_sub(b)];
+    fn every_operation<S: Shorts>(a: S, b: S) -> Vec<Vec<u16>> {
+        let arithmetic =
+            [a.add(b), a.sub(b), a.mul(b), a.mul_high(b), a.min(b), a.saturating_add(b)];
+        let logic =
+            [a.and(b), a.or(b), a.xor(b), a.at_most(b), a.signed_below(b), a.saturating_sub(b)];
         let mut results: Vec<Vec<u16>> =
             arithmetic.into_iter().chain(logic).map(|lanes| lanes.to_array().into()).collect();
         let mut room = [0; SHORTS];
@@ -92,9 +95,9 @@ mod tests {
         #![proptest_config(crate::testing::seeded(2000))]
 
         #[test]
-        fn the_widest_shorts_agree_with_plain_ones(a: [u16; SHORTS], b: [u16; SHORTS], bits in 0..16u32) {
-            let widest = with_vectors!(|vector| every_operation(vector.shorts(a), vector.shorts(b), bits));
-            prop_assert_eq!(widest, every_operation(a, b, bits));
+        fn the_widest_shorts_agree_with_plain_ones(a: [u16; SHORTS], b: [u16; SHORTS]) {
+            let widest = with_vectors!(|vector| every_operation(vector.shorts(a), vector.shorts(b)));
+            prop_assert_eq!(widest, every_operation(a, b));
         }
     }
 }

@@ -9,7 +9,7 @@ use super::stream::stream;
 use crate::sketch::layout::{EMPTY, Layout};
 use crate::sketch::placement::{Arrangement, LINE, POSITION_MIXER};
 use crate::sketch::survey::{Cohort, Probe, Reading, read_cohorts};
-use crate::vector::{SHORTS, Shorts, Vector, WIDTH, prefetch, with_vectors};
+use crate::vector::{SHORTS, Shorts, Vector, WIDTH, prefetch, prefetch_far, with_vectors};
 
 /// A tally index is `age · KINDS + kind`, where the kind numbers a field of [`Cohort`].
 const KINDS: u32 = 3;
@@ -20,7 +20,10 @@ const PASSED: u32 = 2;
 #[derive(Default)]
 struct Lines {
     first_cell: Vec<u32>,
-    rank_key: Vec<u32>,
+    /// These have a number of 16 bits in both halves, so that one load fills a vector with it. The
+    /// first two are the halves of the line's rank key.
+    key: Vec<u32>,
+    odd_factor: Vec<u32>,
     newest: Vec<u32>,
     /// The probe's slots among the cells of these lines. Its ends need not be those of a line.
     slots: Range<usize>,
@@ -35,15 +38,81 @@ impl Lines {
         let before = low as usize % LINE;
         self.slots = before..before + probe.slots as usize;
         let room = self.slots.end.div_ceil(LINE).next_multiple_of(WIDTH);
-        for list in [&mut self.first_cell, &mut self.rank_key, &mut self.newest] {
+        for list in [&mut self.first_cell, &mut self.key, &mut self.odd_factor, &mut self.newest] {
             list.resize(room, 0);
         }
         for first in (0..room).step_by(WIDTH) {
             let offset = vector.numbered().add(first as u32).shl(LINE.ilog2());
             let lines = layout.placement.lines(tier, offset.add(low - before as u32), high);
             lines.first_cell.write(&mut self.first_cell, first);
-            lines.rank_key.write(&mut self.rank_key, first);
-            layout.newests(layout.blocks(lines.first_cell)).write(&mut self.newest, first);
+            twice(lines.rank_key.and(0xFFFF)).write(&mut self.key, first);
+            twice(lines.rank_key.shr(16).or(1)).write(&mut self.odd_factor, first);
+            twice(layout.newests(layout.blocks(lines.first_cell))).write(&mut self.newest, first);
+        }
+    }
+}
+
+#[inline(always)]
+fn twice<V: Vector>(shorts: V) -> V {
+    shorts.or(shorts.shl(16))
+}
+
+/// Gives cells their tally indexes, and counts the hits and the active cells. This is
+/// `Layout::ranks` and the rank of `Placement::places`, on 16-bit lanes.
+struct Indexer<V: Vector> {
+    vector: V,
+    tags: V::Shorts,
+    full_turn: V::Shorts,
+    ages: V::Shorts,
+    /// A rank times both, each as a fraction of 2^16, is its age.
+    divider: [V::Shorts; 2],
+    positions: [V::Shorts; LINE / SHORTS],
+    hits: V::Shorts,
+    active: V::Shorts,
+}
+
+impl<V: Vector> Indexer<V> {
+    #[inline(always)]
+    fn new(vector: V, layout: Layout, ages: u32) -> Self {
+        let splat = |value: u32| vector.shorts([value as u16; SHORTS]);
+        let divider = layout.age_divider();
+        Self {
+            vector,
+            tags: splat(layout.tags()),
+            full_turn: splat(layout.depth(2 * layout.slices)),
+            ages: splat(ages),
+            divider: [splat(divider.multiplier), splat(1 << (32 - divider.shift))],
+            positions: std::array::from_fn(|half| {
+                let position = |lane| ((half * SHORTS + lane) as u16).wrapping_mul(POSITION_MIXER);
+                vector.shorts(std::array::from_fn(position))
+            }),
+            hits: splat(0),
+            active: splat(0),
+        }
+    }
+
+    /// The last argument has the line's entries of [`Lines`].
+    #[inline(always)]
+    fn index(&mut self, line: &[u16; LINE], indexes: &mut [u16; LINE], of_line: [u32; 3]) {
+        let splat = |value: u32| self.vector.shorts([value as u16; SHORTS]);
+        let key = self.vector.splat(of_line[0]).as_shorts();
+        let odd_factor = self.vector.splat(of_line[1]).as_shorts();
+        let newest = self.vector.splat(of_line[2]).as_shorts();
+        for (half, position) in self.positions.into_iter().enumerate() {
+            let value = self.vector.shorts(line.as_chunks().0[half]);
+            let if_wrapped = self.full_turn.sub(value).saturating_add(newest);
+            let rank = newest.sub(value).min(if_wrapped).or(value.equals(splat(EMPTY.into())));
+            // Beyond the longest window this can be a little high, which does no harm.
+            let age = rank.mul_high(self.divider[0]).mul_high(self.divider[1]);
+            let own_rank = position.xor(key).mul(odd_factor).mul_high(self.tags);
+            let rank_in_slice = rank.sub(age.mul(self.tags));
+            let kind = rank_in_slice.add(splat(HIT)).saturating_sub(own_rank).min(splat(PASSED));
+            indexes.as_chunks_mut().0[half] = age.mul(splat(KINDS)).add(kind).to_array();
+
+            // A comparison that holds is −1. With four tags or more, an age has at most 15 bits.
+            let is_active = age.signed_below(self.ages);
+            self.active = self.active.sub(is_active);
+            self.hits = self.hits.sub(rank_in_slice.equals(own_rank).and(is_active));
         }
     }
 }
@@ -123,75 +192,43 @@ impl<'a> Surveyor<'a> {
         }
     }
 
-    /// Gives each slot its tally index, and counts the hits and the vacant slots. This is
-    /// `Layout::ranks` and the rank of `Placement::places`, on 16-bit lanes.
+    /// Gives each slot its tally index, and counts the hits and the vacant slots.
     #[inline(always)]
     fn index_lines<V: Vector>(&mut self, vector: V) -> (u32, u32) {
-        let splat = |value: u32| vector.shorts([value as u16; SHORTS]);
-        let tags = splat(self.layout.tags());
-        let full_turn = splat(self.layout.depth(2 * self.layout.slices));
-        let oldest_age = splat(self.by_age.len() as u32 - 1);
-        let divider = self.layout.age_divider();
-        let positions: [V::Shorts; LINE / SHORTS] = std::array::from_fn(|half| {
-            let position = |lane| (half * SHORTS + lane) as u16;
-            vector.shorts(std::array::from_fn(position)).mul(splat(POSITION_MIXER.into()))
-        });
-
         let slots = self.lines.slots.clone();
         let count = slots.end.div_ceil(LINE);
         self.indexes.resize(count, [0; LINE]);
         let cells = self.cells;
-        let first_cells = &self.lines.first_cell[..count];
-        let rank_keys = &self.lines.rank_key[..count];
-        let newests = &self.lines.newest[..count];
+        let Lines { first_cell, key, odd_factor, newest, .. } = &self.lines;
+        let line_at = |first_cell: u32| &cells.as_chunks::<LINE>().0[first_cell as usize / LINE];
         let upcoming = &self.next_lines.first_cell[..count];
         // The TLB has only a few misses under way at a time, and each holds up all behind it. So the
         // next probe's pages are asked for together, before the arithmetic comes between them.
         for &cell in upcoming.iter().step_by((1 << self.layout.placement.run_bits) / LINE) {
-            prefetch(cells, cell as usize);
+            prefetch_far(cells, cell as usize);
         }
-        let mut hits = splat(0);
-        let mut active = splat(0);
-        let all_indexes = &mut self.indexes[..count];
-        let mut indexed = 0;
-        for number in 0..count {
-            prefetch(cells, upcoming[number] as usize);
-            let mut line = &cells.as_chunks::<LINE>().0[first_cells[number] as usize / LINE];
-            if line.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
-                continue;
-            }
-            let indexes = &mut all_indexes[indexed];
-            indexed += 1;
-            let cut_line;
-            if number * LINE < slots.start || (number + 1) * LINE > slots.end {
-                cut_line = only_slots(line, number * LINE, &slots);
-                line = &cut_line;
-            }
-            let newest = splat(newests[number]);
-            let key = splat(rank_keys[number]);
-            let odd_factor = splat(rank_keys[number] >> 16 | 1);
-            for (half, position) in positions.into_iter().enumerate() {
-                let value = vector.shorts(line.as_chunks().0[half]);
-                let has_wrapped = value.at_most(newest).equals(splat(0));
-                let rank = newest.sub(value).add(has_wrapped.and(full_turn));
-                let rank = rank.or(value.equals(splat(EMPTY.into())));
-                // Beyond the longest window this can be a little high, which does no harm.
-                let age = rank.mul_high(splat(divider.multiplier)).shr(divider.shift - 16);
-                let own_rank = position.xor(key).mul(odd_factor).mul_high(tags);
-                let rank_in_slice = rank.sub(age.mul(tags));
-                let kind =
-                    rank_in_slice.add(splat(HIT)).saturating_sub(own_rank).min(splat(PASSED));
-                indexes.as_chunks_mut().0[half] = age.mul(splat(KINDS)).add(kind).to_array();
 
-                // A comparison that holds is −1.
-                let is_active = age.at_most(oldest_age);
-                active = active.sub(is_active);
-                hits = hits.sub(kind.equals(splat(HIT)).and(is_active));
+        let mut indexer = Indexer::new(vector, self.layout, self.by_age.len() as u32);
+        let mut unused = self.indexes.iter_mut();
+        let whole = slots.start.div_ceil(LINE)..slots.end / LINE;
+        for number in [0, count - 1].into_iter().take(count).filter(|end| !whole.contains(end)) {
+            let line = only_slots(line_at(first_cell[number]), number * LINE, &slots);
+            let indexes = unused.next().expect("there is room for every line");
+            indexer.index(&line, indexes, [key[number], odd_factor[number], newest[number]]);
+        }
+        let [first_cell, key, odd_factor, newest] =
+            [first_cell, key, odd_factor, newest].map(|list| &list[..count]);
+        for number in whole.start..whole.end.min(count) {
+            prefetch_far(cells, upcoming[number] as usize);
+            let line = line_at(first_cell[number]);
+            if line.iter().fold(EMPTY, |all, cell| all & cell) != EMPTY {
+                let indexes = unused.next().expect("there is room for every line");
+                indexer.index(line, indexes, [key[number], odd_factor[number], newest[number]]);
             }
         }
-        self.indexed_lines = indexed;
+        self.indexed_lines = count - unused.len();
         let sum = |lanes: V::Shorts| lanes.to_array().into_iter().map(u32::from).sum::<u32>();
-        (sum(hits), slots.len() as u32 - sum(active))
+        (sum(indexer.hits), slots.len() as u32 - sum(indexer.active))
     }
 
     #[inline(always)]
