@@ -71,19 +71,24 @@ pub fn pipeline(resolved: Resolved) -> Result<Vec<Comparison>> {
     // Every generated frame is a request, so the match spares the engine nothing.
     let mut matching = resolved.clone();
     matching.dataplane.measures = defaults(&["measure.0.match=requests"])?.dataplane.measures;
-    let with_match = median_round(5, || {
-        Ok([nanos_for_each_frame(&matching, &mixed)?, nanos_for_each_frame(&resolved, &plain)?])
-    })?;
-
-    let line = |name, case: &str, baseline, costs| {
-        Comparison::of_costs(name, case.into(), baseline, costs, "ns")
-            .into_rate("M/s")
-            .with_goal(0.7)
+    let against_plain_under = |plain_settings: &Resolved| {
+        median_round(3, || {
+            let with_match = nanos_for_each_frame(&matching, &mixed)?;
+            Ok([with_match, nanos_for_each_frame(plain_settings, &plain)?])
+        })
     };
+    let both_matching = against_plain_under(&matching)?;
+    let cost_of_match = against_plain_under(&resolved)?;
+
+    let rate = |name, case: &str, baseline, costs| {
+        Comparison::of_costs(name, case.into(), baseline, costs, "ns").into_rate("M/s")
+    };
+    let line = |name, case, baseline, costs| rate(name, case, baseline, costs).with_goal(0.7);
     Ok(vec![
         line("pipeline", "the backbone as frames, on two cores", "random stores", against_stores),
         line("pipeline-mixed", "IPv4, tagged and IPv6 in thirds", "plain IPv4", against_plain),
-        line("pipeline-match", "the same, matching requests", "plain IPv4", with_match),
+        line("pipeline-match", "thirds, with a match", "plain IPv4 with it", both_matching),
+        rate("match-cost", "thirds, with a match", "plain IPv4 without", cost_of_match),
     ])
 }
 

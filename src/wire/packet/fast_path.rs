@@ -1,8 +1,6 @@
 //! The short ways through the frames that make up nearly all traffic. Wherever one of them gives an
 //! answer, [`Parser::parse`] gives the same.
 
-use std::hint::select_unpredictable;
-
 use super::ip::{v4, v6};
 use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
@@ -15,9 +13,8 @@ const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
 const TAG: usize = VLAN_TAG.length;
 /// From an EtherType to the IP header that it announces.
 const IP: usize = 2;
-/// TCP and UDP both start with their two ports. This much of UDP is read, and of TCP up to its flags.
+/// TCP and UDP both start with their two ports.
 const PORTS: usize = 4;
-const UP_TO_FLAGS: usize = TCP_FLAGS_AT + 1;
 
 /// An IP header of either version. It offers the addresses as both, so that the caller can copy
 /// both and keep one, where a branch on the version would go the wrong way at random.
@@ -40,37 +37,82 @@ fn u16_at(bytes: &[u8], offset: usize) -> u16 {
     u16::from_be_bytes(*bytes_at(bytes, offset))
 }
 
-/// What the four bytes from an EtherType on must be, for one version of IP.
-struct Signature {
-    bytes: [u8; 4],
+/// All that differs between the versions of IP. To look it up takes no branch, where an `if` on the
+/// version would go the wrong way at random.
+#[repr(C, align(16))]
+struct Version {
+    /// What the four bytes from the EtherType on must be, in the bits of the mask.
+    signature: [u8; 4],
     mask: [u8; 4],
-    /// The least that IPv4's total length may be.
-    least_length: u16,
+    /// Of the field that marks an IPv4 fragment. They are in the order of the wire.
+    fragment_bits: [u8; 2],
+    header: u8,
+    protocol_at: u8,
+    length_at: u8,
+    /// How much of the header the stated length includes.
+    header_in_length: u8,
+    header_beside_length: u8,
 }
 
-/// The EtherType of IPv4, then version 4 with a header that has no options (RFC 791).
-const PLAIN_IPV4: Signature = Signature {
-    bytes: [0x08, 0x00, 0x45, 0],
+/// Version 4 with a header that has no options (RFC 791).
+const PLAIN_IPV4: Version = Version {
+    signature: [0x08, 0x00, 0x45, 0],
     mask: [0xFF, 0xFF, 0xFF, 0],
-    least_length: v4::HEADER as u16,
+    fragment_bits: (v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS).to_be_bytes(),
+    header: v4::HEADER as u8,
+    protocol_at: v4::PROTOCOL as u8,
+    length_at: v4::TOTAL_LENGTH as u8,
+    header_in_length: v4::HEADER as u8,
+    header_beside_length: 0,
 };
-/// The EtherType of IPv6, then version 6 (RFC 8200).
-const ANY_IPV6: Signature =
-    Signature { bytes: [0x86, 0xDD, 0x60, 0], mask: [0xFF, 0xFF, 0xF0, 0], least_length: 0 };
-static SIGNATURES: [Signature; 2] = [PLAIN_IPV4, ANY_IPV6];
+/// RFC 8200.
+const ANY_IPV6: Version = Version {
+    signature: [0x86, 0xDD, 0x60, 0],
+    mask: [0xFF, 0xFF, 0xF0, 0],
+    fragment_bits: [0; 2],
+    header: v6::HEADER as u8,
+    protocol_at: v6::NEXT_HEADER as u8,
+    length_at: v6::PAYLOAD_LENGTH as u8,
+    header_in_length: 0,
+    header_beside_length: v6::HEADER as u8,
+};
+static VERSIONS: [Version; 2] = [PLAIN_IPV4, ANY_IPV6];
 
-impl Signature {
+impl Version {
     #[inline(always)]
     fn matches(&self, typed: &[u8]) -> bool {
         let found = u32::from_ne_bytes(*bytes_at(typed, 0));
-        found & u32::from_ne_bytes(self.mask) == u32::from_ne_bytes(self.bytes)
+        found & u32::from_ne_bytes(self.mask) == u32::from_ne_bytes(self.signature)
     }
 
+    /// IPv6 has no such field, and any value passes.
     #[inline(always)]
     fn has_valid_length(&self, typed: &[u8]) -> bool {
-        u16_at(typed, IP + v4::TOTAL_LENGTH) >= self.least_length
+        u16_at(typed, IP + v4::TOTAL_LENGTH) >= self.header_in_length.into()
     }
 }
+
+/// All that differs between the protocols behind IP.
+#[derive(Clone, Copy)]
+#[repr(C, align(4))]
+struct Protocol {
+    /// How many bytes are read behind the ports. For all but TCP and UDP, more than any packet has.
+    behind_ports: u16,
+    /// The bits of the last of those bytes that are marks, and the marks that all its packets have.
+    flags: u8,
+    marks: u8,
+}
+
+static PROTOCOLS: [Protocol; 256] = {
+    let mut all = [Protocol { behind_ports: u16::MAX, flags: 0, marks: 0 }; 256];
+    all[UDP as usize] = Protocol { behind_ports: 0, flags: 0, marks: mark::HAS_PORTS };
+    all[TCP as usize] = Protocol {
+        behind_ports: (TCP_FLAGS_AT + 1 - PORTS) as u16,
+        flags: mark::FLAGS,
+        marks: mark::HAS_PORTS | mark::HAS_FLAGS,
+    };
+    all
+};
 
 /// Which of this module's parsers to try.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,57 +142,64 @@ pub fn parse_untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
         .then(|| bytes_at(typed, IP + v4::SOURCE))
 }
 
-/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags, with no branch on which it is. If the
-/// transport is wanted, it must be TCP or UDP, and no fragment.
+/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags. If the transport is wanted, it must be TCP or
+/// UDP, and no fragment.
 #[inline(always)]
 pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp<'_>> {
     let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
     let outer = u16_at(tags, ETHER_TYPE);
-    let has_tag = (outer == C_TAG) | (outer == S_TAG);
-    let has_second_tag = has_tag & (u16_at(tags, ETHER_TYPE + TAG) == C_TAG);
-    let type_at = ETHER_TYPE + TAG * (usize::from(has_tag) + usize::from(has_second_tag));
+    // Tagged and untagged frames come mixed, so that takes no branch. Where a link stacks its tags,
+    // it does so for nearly all frames.
+    let mut type_at = ETHER_TYPE + TAG * usize::from(outer == C_TAG);
+    if outer == S_TAG || u16_at(tags, type_at) == C_TAG {
+        std::hint::cold_path();
+        type_at = ETHER_TYPE + TAG * (1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG));
+    }
 
     // Padding makes even the shortest IPv4 frame on a wire as long as this.
     let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
-    // The top bit of the EtherType tells the two apart. A table, unlike an `if`, stays no branch.
-    let version = usize::from(typed[0] >> 7);
-    let signature = &SIGNATURES[version];
-    if !(signature.matches(typed) && signature.has_valid_length(typed)) {
+    // The top bit of the EtherType tells the two apart.
+    let number = usize::from(typed[0] >> 7);
+    let version = &VERSIONS[number];
+    if !version.matches(typed) {
         return None;
     }
-    let is_v6 = version == 1;
-    let ip = &frame[type_at + IP..];
+    let transport = match WANTS_TRANSPORT {
+        true => tcp_or_udp(&frame[type_at + IP..], version)?,
+        false => version.has_valid_length(typed).then(Transport::default)?,
+    };
     Some(EitherIp {
-        is_v6,
+        is_v6: number == 1,
         v4_addresses: bytes_at(typed, IP + v4::SOURCE),
         v6_addresses: bytes_at(typed, IP + v6::SOURCE),
-        transport: if WANTS_TRANSPORT { tcp_or_udp(ip, is_v6)? } else { Transport::default() },
+        transport,
     })
 }
 
 /// What is right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
 #[inline(always)]
-fn tcp_or_udp(ip: &[u8], is_v6: bool) -> Option<Transport> {
-    const FRAGMENT_BITS: u16 = v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS;
+fn tcp_or_udp(ip: &[u8], version: &Version) -> Option<Transport> {
     let header: &[u8; v6::HEADER] = ip.first_chunk()?;
-    let protocol = select_unpredictable(is_v6, header[v6::NEXT_HEADER], header[v4::PROTOCOL]);
-    let v6_length = usize::from(u16_at(header, v6::PAYLOAD_LENGTH)) + v6::HEADER;
-    let length = select_unpredictable(is_v6, v6_length, u16_at(header, v4::TOTAL_LENGTH).into());
-    let is_whole = is_v6 | (u16_at(header, v4::FLAGS_AND_OFFSET) & FRAGMENT_BITS == 0);
+    // The remainder changes nothing, and spares a check of the bounds.
+    let within = |offset: u8| usize::from(offset) % 32;
+    let number = header[within(version.protocol_at)];
+    let protocol = &PROTOCOLS[usize::from(number)];
+    let stated_length = u16_at(header, within(version.length_at));
+    // A length that wraps round is less than the header's, and so is refused below.
+    let length = stated_length.wrapping_add(version.header_beside_length.into());
+    let fragment = u16::from_ne_bytes(*bytes_at(header, v4::FLAGS_AND_OFFSET));
 
-    let is_tcp = protocol == TCP;
-    let start = select_unpredictable(is_v6, v6::HEADER, v4::HEADER);
-    let end = start + select_unpredictable(is_tcp, UP_TO_FLAGS, PORTS);
-    if !(is_whole & (is_tcp | (protocol == UDP)) & (end <= length)) {
+    let start = usize::from(version.header);
+    let end = start + PORTS + usize::from(protocol.behind_ports);
+    if end > length.into() || fragment & u16::from_ne_bytes(version.fragment_bits) != 0 {
         return None;
     }
     let bytes = ip.get(start..end)?;
-    let flags = select_unpredictable(is_tcp, bytes.last()? & mark::FLAGS | mark::HAS_FLAGS, 0);
     Some(Transport {
         ports: [u16_at(bytes, 0), u16_at(bytes, 2)],
-        length: length.try_into().ok()?,
-        protocol,
-        marks: mark::HAS_PORTS | flags,
+        length,
+        protocol: number,
+        marks: bytes.last()? & protocol.flags | protocol.marks,
     })
 }
 
