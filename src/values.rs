@@ -33,7 +33,7 @@ pub(crate) use table;
 /// Declares an enum whose variants are written as words, in any letter case.
 macro_rules! choice {
     ($name:ident { $($variant:ident = $word:literal),* }) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
         #[serde(try_from = "String")]
         pub enum $name { $(#[serde(rename = $word)] $variant),* }
 

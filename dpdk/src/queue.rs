@@ -61,9 +61,25 @@ impl Burst<'_> {
 
     /// Each frame's first segment: all of it, or the headers and more of a chained one.
     #[inline]
-    pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn frames(&self) -> impl Iterator<Item = &[u8]> + Clone {
         // SAFETY: a head describes the data of an mbuf that this burst owns.
         self.heads.iter().map(|head| unsafe { slice::from_raw_parts(head.data, head.length) })
+    }
+
+    /// Frees the frames whose bits are set. The others keep their order, and can then only be sent.
+    #[inline]
+    pub fn discard(&mut self, places: u32) {
+        let mbufs = std::mem::take(&mut self.mbufs);
+        let mut discarded = [ptr::null_mut(); BURST];
+        let mut kept = 0;
+        for place in 0..mbufs.len() {
+            discarded[place - kept] = mbufs[place];
+            mbufs[kept] = mbufs[place];
+            kept += usize::from(places >> place & 1 == 0);
+        }
+        drop(Burst { mbufs: &mut discarded[..mbufs.len() - kept], heads: &[] });
+        self.mbufs = &mut mbufs[..kept];
+        self.heads = &[];
     }
 }
 

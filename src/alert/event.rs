@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Recipients;
+use super::evidence::Evidence;
 use crate::time::Time;
 use crate::values::HostName;
 use crate::words::plural;
@@ -32,8 +33,30 @@ pub struct Event {
     pub state: EventState,
     pub host: HostName,
     pub count: u64,
+    /// A start and its end have the same. A state file of format 1 lacks this and the next.
+    #[serde(default)]
+    pub id: Arc<str>,
+    /// What the count had to pass for the start.
+    #[serde(default)]
+    pub threshold: u64,
+    /// That of the start. A collector has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<Arc<Evidence>>,
     #[serde(skip)]
     pub recipients: Option<Arc<Recipients>>,
+}
+
+impl Event {
+    /// Gives a start its ID. The same start always gets the same, also when a slice is read again.
+    pub fn identify(&mut self) {
+        let text = format!("{:?} {:?} {} {}", self.alert, self.measure, self.host, self.time);
+        let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+        self.id = digest.as_ref()[..8]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect::<String>()
+            .into();
+    }
 }
 
 impl std::fmt::Display for Event {
@@ -45,6 +68,10 @@ impl std::fmt::Display for Event {
             1 => "a count of 1".into(),
             _ => format!("{count} {measure}"),
         };
-        write!(f, "alert {alert}: {state} for {host} at {time}, with {count} in {window}")
+        write!(f, "alert {alert}: {state} for {host} at {time}, with {count} in {window}")?;
+        match &self.evidence {
+            Some(evidence) if *state == EventState::Start => write!(f, ": {evidence}"),
+            _ => Ok(()),
+        }
     }
 }

@@ -1,13 +1,17 @@
-//! Alerts: their thresholds, which are open, and the delivery of their events.
+//! Alerts: their thresholds, which are open, their evidence, and the delivery of their events.
 
+mod alerts;
+pub mod delivery;
 mod event;
-mod notifier;
+pub mod evidence;
 mod open;
 mod rule;
 mod thresholds;
+mod usual;
 
-pub use event::Event;
-pub use notifier::Notifier;
-pub use open::{AlertChanges, Alerts, MAX_OPEN};
-pub use rule::{Recipients, Rule};
+pub use alerts::{AlertChanges, Alerts, MAX_OPEN, Reach, SavedAlerts};
+pub use event::{Event, EventState};
+pub use open::{AlertView, SavedAlert};
+pub use rule::{Parameters, Recipients, Rule, TimesUsual, WebhookFormat};
 pub use thresholds::Thresholds;
+pub use usual::UsualCounts;

@@ -47,7 +47,7 @@ pub fn scan(resolved: Resolved) -> Result<Vec<Comparison>> {
 
 pub fn estimate(resolved: Resolved) -> Result<Vec<Comparison>> {
     let mut reads = RandomAccess::reads(1 << resolved.sketch.pool_bits)?;
-    let reporter = Reporter::new(resolved.report.clone());
+    let reporter = Reporter::new(resolved.report.clone(), Default::default());
     let mut harness = Harness::new(resolved.clone())?;
     harness.play(Workload::backbone(1).pairs(), resolved.sketch.slices as usize)?;
     let status = SliceStatus { slice: Slice(0), time: Time::now(), losses: Default::default() };

@@ -6,6 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 use bytemuck::Pod;
 
+use super::Sightings;
 use crate::memory::HugeArray;
 use crate::sketch::Host;
 use crate::sketch::candidates::Sample;
@@ -141,6 +142,7 @@ pub struct Batch {
     pub items: BoundedVec<Item>,
     pub samples: BoundedVec<Sample>,
     pub pairs: Pairs,
+    pub sightings: Sightings,
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
     pub is_shed: bool,
     /// When its source last handed it over.
@@ -153,6 +155,7 @@ impl Batch {
             items: BoundedVec::new(size.items, size.most_items())?,
             samples: BoundedVec::new(size.samples(), size.samples() + size.pairs_at_once)?,
             pairs: Pairs::default(),
+            sightings: Sightings::new(),
             is_shed: false,
             sealed: Instant::now(),
         })
@@ -168,12 +171,17 @@ impl Batch {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.items.length + self.samples.length + self.pairs.len() == 0 && !self.is_shed
+        self.items.length + self.samples.length + self.pairs.len() == 0
+            && self.sightings.is_empty()
+            && !self.is_shed
     }
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.items.is_full() || self.samples.is_full() || self.pairs.len() >= self.items.full_at
+        self.items.is_full()
+            || self.samples.is_full()
+            || self.pairs.len() >= self.items.full_at
+            || self.sightings.room() == 0
     }
 
     pub fn clear(&mut self) {
@@ -182,5 +190,6 @@ impl Batch {
         self.is_shed = false;
         self.pairs.narrow.clear();
         self.pairs.wide.clear();
+        self.sightings.clear();
     }
 }

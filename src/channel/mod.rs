@@ -7,6 +7,7 @@ mod backoff;
 mod batch;
 mod receiver;
 mod sender;
+mod sightings;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -21,6 +22,7 @@ pub use backoff::Backoff;
 pub use batch::{Batch, BatchSize, ItemMemory};
 pub use receiver::{BatchGuard, BatchReceiver, Received};
 pub use sender::BatchSender;
+pub use sightings::{PEER_BUCKETS, Sighting, Sightings, Volume, peer_bucket};
 
 /// Marks that can wait in a channel beside its batches.
 const MARKS: usize = 1024;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
-use super::{Backoff, Batch, InputState, Mark, Message, WhenFull};
+use super::{Backoff, Batch, InputState, Mark, Message, Sightings, WhenFull};
 use crate::loss::Loss;
 use crate::time::Slice;
 
@@ -86,6 +86,17 @@ impl BatchSender {
         if batch.is_full() {
             self.send_batch();
         }
+    }
+
+    /// Lets `add` add one entry. Once half of the batches are away, it may not be the entry that fills
+    /// a batch: counts come before evidence.
+    pub fn add_sighting(&mut self, add: impl FnOnce(&mut Sightings)) {
+        let has_plenty = self.reserve == 0 || self.at_hand.len() > 2 * self.reserve;
+        self.fill(|batch| {
+            if has_plenty || batch.sightings.room() > 1 {
+                add(&mut batch.sightings);
+            }
+        });
     }
 
     /// Notes that packets of this slice are missing.

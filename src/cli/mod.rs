@@ -4,6 +4,7 @@ mod bench;
 mod check;
 mod client;
 mod collect;
+mod demo;
 mod generate;
 mod latency;
 mod manual;
@@ -11,6 +12,7 @@ mod options;
 mod query;
 mod replay;
 mod run;
+mod test_alert;
 mod top;
 
 use std::io::ErrorKind;
@@ -50,12 +52,16 @@ enum Command {
     Query(query::Query),
     /// Query a running appliance for its latencies
     Latency(latency::Latency),
+    /// Send a made-up start and its end to an alert's program and webhook
+    TestAlert(test_alert::TestAlert),
     /// Combine what several edges publish through NATS into one count
     Collect(collect::Collect),
     /// Write synthetic traffic as a pcap file
     Gen(generate::Generate),
     /// Measure this machine, against baselines in the same run
     Bench(bench::Bench),
+    #[command(hide = true)]
+    Demo(demo::Demo),
     #[command(hide = true)]
     Manual(manual::Manual),
     /// For the systemd unit: have its main process reload, and fail if that refuses
@@ -74,6 +80,8 @@ pub fn main() -> ExitCode {
         Command::Top => top::run(&settings),
         Command::Query(query) => query.run(&settings),
         Command::Latency(latency) => latency.run(&settings),
+        Command::TestAlert(test) => test.run(&settings),
+        Command::Demo(demo) => demo.run(),
         Command::Manual(manual) => manual.run(),
         Command::Collect(collect) => collect.run(&settings),
         Command::Check(check) => check.run(&settings),

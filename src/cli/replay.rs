@@ -10,6 +10,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::options::{Reporting, Settings};
+use crate::alert::evidence::EvidenceFolder;
 use crate::cluster::EdgeMode;
 use crate::daemon::{Cores, MemoryNeeds};
 use crate::output::stdout::Unwritten;
@@ -70,6 +71,7 @@ impl Replay {
                 resolved.report,
             ),
             printed: Ok(()),
+            evidence: EvidenceFolder::default(),
             bar,
             is_edge: setup.edge.is_some(),
             stats: setup.plan.stats.clone(),
@@ -83,6 +85,7 @@ struct ReplayOutput {
     printer: Printer<BufWriter<File>>,
     /// After the first failure nothing more is printed.
     printed: io::Result<()>,
+    evidence: EvidenceFolder,
     bar: ProgressBar,
     is_edge: bool,
     summary_file: SummaryFile,
@@ -94,7 +97,10 @@ impl Consumer for ReplayOutput {
         if self.printed.is_err() {
             return;
         }
-        self.printed = if report.rows.is_empty() && report.events.is_empty() {
+        for (path, capture) in &report.alerts.captures {
+            self.evidence.keep(path, capture, &report.parameters.alerts.evidence);
+        }
+        self.printed = if report.rows.is_empty() && report.alerts.events.is_empty() {
             self.printer.print(&report)
         } else {
             self.bar.suspend(|| self.printer.print(&report))

@@ -11,6 +11,7 @@ impl Config {
             network: self.network.clone(),
             report: self.report.clone(),
             alerts: self.alerts.clone(),
+            evidence: self.evidence.clone(),
             ..new.clone()
         };
         let [old, new] = [self, &new].map(|config| Table::try_from(config).unwrap_or_default());

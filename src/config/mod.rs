@@ -18,7 +18,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::alert::Thresholds;
+use crate::alert::evidence::EvidenceTable;
+use crate::alert::{Thresholds, WebhookFormat};
 use crate::cluster::Cluster;
 use crate::dataplane::{Measure, Network};
 use crate::engine::{Blocks, CounterKind, EngineKind};
@@ -44,6 +45,7 @@ table! {
         dpdk: Dpdk = Dpdk::default(),
         #[serde(rename = "alert", skip_serializing_if = "Vec::is_empty")]
         alerts: Vec<Alert> = Vec::new(),
+        evidence: EvidenceTable = EvidenceTable::default(),
         http: Http = Http::default(),
         state: State = State::default(),
         cluster: Option<Cluster> = None,
@@ -122,10 +124,20 @@ table! {
         window: Option<u32> = None,
         /// An alert starts on a count above this.
         above: Thresholds = Thresholds::default(),
+        /// The count must also be above so many times the host's usual count.
+        times_usual: Option<f64> = None,
+        /// With `times_usual`: how long to learn before the first alert. Unset, an hour.
+        warm_up: Option<Span> = None,
+        /// The alert ends only once the count has been low for this long.
+        hold: Option<Span> = None,
+        /// Packets a second that pass, of those that the evidence matches. Unset, all do.
+        limit: Option<u64> = None,
         /// A program and its arguments. The event arrives as JSON on standard input.
         exec: Vec<String> = Vec::new(),
         /// A URL to post the event to.
         webhook: Option<String> = None,
+        /// Unset, "json".
+        webhook_format: Option<WebhookFormat> = None,
     }
 }
 

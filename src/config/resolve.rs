@@ -1,11 +1,13 @@
 //! Works out each module's parameters from the configuration, once.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Alert, Config};
-use crate::alert::Recipients;
+use crate::alert::evidence::most_sighted_draw;
+use crate::alert::{Recipients, TimesUsual, WebhookFormat};
 use crate::channel::BatchSize;
-use crate::dataplane::{Contents, Measure};
+use crate::dataplane::{Contents, Counted, Measure};
 use crate::engine::{CounterKind, Method};
 use crate::format_settings::FormatSettings;
 use crate::output::http::Http;
@@ -17,6 +19,8 @@ use crate::source::ports::Dpdk;
 use crate::state::RestoredState;
 use crate::time::SliceLength;
 use crate::{alert, cluster, dataplane, engine, report, sketch, source, state};
+
+const USUAL_WARM_UP: Duration = Duration::from_secs(3600);
 
 /// The configuration as the modules take it.
 #[derive(Clone)]
@@ -75,6 +79,11 @@ impl Config {
             measures: self.measures.clone(),
             sampled_slots: sampled_slots(sketch.slots, report.lowest_threshold),
             contents: Contents::Items,
+            most_sighted_draws: self
+                .measures
+                .iter()
+                .map(|own| self.most_sighted_draw(&own.name))
+                .collect(),
         };
         let engine = engine::Parameters {
             method: match self.sketch.counter {
@@ -124,15 +133,18 @@ impl Config {
 
     fn report_parameters(&self) -> report::Parameters {
         let min = self.report.min.max(1);
-        // An alert starts on a count above its threshold.
-        let of_alerts = self.alerts.iter().filter_map(|alert| Some(alert.above.lowest()? + 1));
+        let slice_length = SliceLength(self.window.slice.0);
+        let rules: Vec<alert::Rule> =
+            self.alerts.iter().map(|alert| self.alert_rule(alert)).collect();
+        let of_alerts =
+            rules.iter().filter_map(|rule| Some(rule.least_of_interest(rule.above.lowest()?)));
         let name = |measure: &Measure| MeasureName {
             name: measure.name.as_str().into(),
             host_prefix: measure.host_prefix,
             side: measure.hosts,
         };
         report::Parameters {
-            slice_length: SliceLength(self.window.slice.0),
+            slice_length,
             slices: self.window.slices,
             measures: self.measures.iter().map(name).collect(),
             network: self.network.clone(),
@@ -142,22 +154,43 @@ impl Config {
             lowest_threshold: of_alerts.fold(min, u64::min),
             top: self.report.top,
             max_hosts: self.report.max_hosts,
-            alerts: self.alerts.iter().map(|alert| self.alert_rule(alert)).collect(),
+            alerts: Arc::new(alert::Parameters {
+                rules,
+                evidence: self.evidence.clone(),
+                slice_length,
+            }),
         }
     }
 
+    /// `None` if no alert is on the measure of this name.
+    fn most_sighted_draw(&self, measure: &str) -> Option<u32> {
+        let alerts = self.alerts.iter().filter(|alert| alert.measure == measure);
+        alerts.filter_map(|alert| alert.above.lowest()).min().map(most_sighted_draw)
+    }
+
     fn alert_rule(&self, alert: &Alert) -> alert::Rule {
-        let measure = self.measure_named(&alert.measure).expect("validation has found the measure");
+        let number = self.measure_named(&alert.measure).expect("validation has found the measure");
+        let measure = &self.measures[usize::from(number)];
+        let warm_up = alert.warm_up.map_or(USUAL_WARM_UP, |span| span.0);
+        let hold =
+            alert.hold.map_or(0, |span| span.0.as_nanos().div_ceil(self.window.slice.0.as_nanos()));
         alert::Rule {
             name: alert.name.as_str().into(),
-            measure,
+            measure: number,
             measure_name: alert.measure.as_str().into(),
-            host_prefix: self.measures[usize::from(measure)].host_prefix,
+            host_prefix: measure.host_prefix,
+            matching: measure.matching.clone(),
+            counts_ports: measure.count == Counted::Ports,
+            most_sighted_draw: self.most_sighted_draw(&alert.measure).unwrap_or(0),
             window: alert.window.unwrap_or(self.window.slices),
             above: alert.above.clone(),
+            times_usual: alert.times_usual.map(|times| TimesUsual { times, warm_up }),
+            hold: hold as u64,
+            limit: alert.limit,
             recipients: Arc::new(Recipients {
                 exec: alert.exec.clone(),
                 webhook: alert.webhook.clone(),
+                webhook_format: alert.webhook_format.unwrap_or(WebhookFormat::Json),
             }),
         }
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::Config;
+use super::{Alert, Config};
 use crate::cluster::Cluster;
 use crate::engine::{CounterKind, EngineKind};
 use crate::sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
@@ -190,6 +190,7 @@ fn alerts(config: &Config) -> Checked {
             );
             require(prefix.prefix_len() <= length, &key("above"), message)?;
         }
+        alert_course(alert, &key)?;
         require(
             alert.exec.first().is_none_or(|program| !program.is_empty()),
             &key("exec"),
@@ -205,8 +206,28 @@ fn alerts(config: &Config) -> Checked {
             &key("webhook"),
             "must be a URL that starts with http:// or https://",
         )?;
+        let has_use = alert.webhook_format.is_none() || alert.webhook.is_some();
+        require(has_use, &key("webhook_format"), "is set without a webhook; give its URL too")?;
     }
-    Ok(())
+    let is_named = config.evidence.folder.as_ref().is_none_or(|folder| *folder != *"");
+    require(is_named, "evidence.folder", "must name a folder; leave the key out for none")?;
+    within("evidence.budget_mib", config.evidence.budget_mib, 1..=1 << 20)
+}
+
+/// The keys that say when an alert starts, when it ends, and what it does meanwhile.
+fn alert_course(alert: &Alert, key: &dyn Fn(&str) -> String) -> Checked {
+    let nothing = Span(Duration::ZERO);
+    let up_to_a_month = nothing..=Span(30 * DAY.0);
+    within(&key("times_usual"), alert.times_usual.unwrap_or(2.0), 1.1..=1000.0)?;
+    within(&key("warm_up"), alert.warm_up.unwrap_or(nothing), up_to_a_month.clone())?;
+    let has_use = alert.warm_up.is_none() || alert.times_usual.is_some();
+    require(
+        has_use,
+        &key("warm_up"),
+        "is set without times_usual, so there is nothing to learn; set that too",
+    )?;
+    within(&key("hold"), alert.hold.unwrap_or(nothing), up_to_a_month)?;
+    within(&key("limit"), alert.limit.unwrap_or(0), 0..=100_000_000)
 }
 
 fn services(config: &Config) -> Checked {

@@ -3,6 +3,9 @@
 use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 
+use crate::alert::UsualCounts;
+use crate::alert::evidence::PeerStore;
+use crate::channel::Sightings;
 use crate::config::Resolved;
 use crate::engine::{EngineKind, Method};
 use crate::sketch::candidates::Candidates;
@@ -37,6 +40,14 @@ impl MemoryNeeds {
         }
         let bytes = engine.batch.memory() * buffers as u64;
         needs.push(Need { bytes, purpose: "buffers", key: "engine.buffers or engine.batch" });
+        let rules = &resolved.report.alerts.rules;
+        if !rules.is_empty() {
+            let learns = rules.iter().any(|rule| rule.times_usual.is_some());
+            let bytes = PeerStore::MEMORY
+                + (Sightings::MEMORY * buffers) as u64
+                + if learns { UsualCounts::MEMORY } else { 0 };
+            needs.push(Need { bytes, purpose: "alerts", key: "engine.buffers" });
+        }
         Self(needs)
     }
 

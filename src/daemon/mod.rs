@@ -105,6 +105,11 @@ pub fn collect(options: Options, until: Until) -> Result<()> {
             "one collector reads at most 1,024 partitions of edges; shorten cluster.owns".into()
         ));
     }
+    if resolved.report.alerts.has_limits() {
+        log::warn!(
+            "a collector sees no packets, so an alert's limit does nothing here; set it on the edges"
+        );
+    }
     let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
     MemoryNeeds::new(&resolved, collector.batches()).require()?;
     // A collector that only drains can wait, so a slow reader of its output loses no report.

@@ -42,7 +42,7 @@ impl Saver {
         Ok(Self { early_saves, thread })
     }
 
-    /// For when an alert has started or ended. Were that lost in a crash, its end might never be sent.
+    /// For when an alert has started or ended. After a crash, the window then still bears the alert out.
     pub fn save_soon(&self) {
         let _ = self.early_saves.try_send(());
     }
@@ -57,7 +57,7 @@ fn save(file: &StateFile, worker: &WorkerHandle) -> Result<()> {
     // The worker answers only once it has had its chance to restore the file.
     let mut head = worker.ask(Request::CopyHead)?;
     let alerts = file.make_way()?;
-    if !alerts.is_empty() {
+    if !alerts.open.is_empty() || !alerts.usual.is_empty() {
         worker.send(Request::TakeOver(alerts))?;
         head = worker.ask(Request::CopyHead)?;
     }

@@ -13,7 +13,7 @@ use super::reload::Reloader;
 use super::saver::Saver;
 use super::systemd::Watchdog;
 use super::{Options, systemd};
-use crate::alert::Notifier;
+use crate::alert::delivery::{Journal, Notifier};
 use crate::channel::WhenFull;
 use crate::cluster::EdgeMode;
 use crate::config::{Config, Resolved};
@@ -77,8 +77,12 @@ impl Daemon {
         let state_file = setup.plan.state.clone();
 
         source::run(source, setup, |worker, classifiers| {
-            let status =
-                Arc::new(Status::new(stats.clone(), worker.clone(), resolved.report.clone()));
+            let status = Arc::new(Status::new(
+                stats.clone(),
+                worker.clone(),
+                resolved.report.clone(),
+                resolved.http.host_metrics,
+            ));
             if let Some(server) = server {
                 server.start(status.clone())?;
             }
@@ -95,9 +99,10 @@ impl Daemon {
             };
             reloader.start(hangups)?;
             let printer = Printer::new(stdout::buffered()?, options.style, resolved.report.clone());
+            let journal = state_file.as_ref().map(|file| file.journal.clone() as Arc<dyn Journal>);
             Ok(Outputs {
                 printer: BackgroundPrinter::new(printer, when_output_is_full, stats.clone())?,
-                notifier: Notifier::new(stats.clone()),
+                notifier: Notifier::start(resolved.report.alerts.clone(), journal, stats.clone())?,
                 status,
                 saver: state_file.map(start_saver).transpose()?,
                 summary_file,
@@ -165,9 +170,9 @@ impl Consumer for Outputs {
     }
 
     fn take(&mut self, report: Report) {
-        for event in &report.events {
+        self.notifier.send(&report.alerts, &report.parameters.alerts);
+        for event in &report.alerts.events {
             log::warn!("{event}");
-            self.notifier.send(event);
             if let Some(saver) = &self.saver {
                 saver.save_soon();
             }

@@ -7,22 +7,6 @@ use crate::wire::packet::{Header, Transport};
 /// Packets in a full chunk: a power of two.
 pub const CHUNK: usize = 256;
 
-/// One end of a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
-    Source = 0,
-    Destination = 1,
-}
-
-impl End {
-    pub fn other(self) -> Self {
-        match self {
-            Self::Source => Self::Destination,
-            Self::Destination => Self::Source,
-        }
-    }
-}
-
 /// An address family, as a chunk holds it.
 pub trait Family: Address {
     /// A source and a destination, as they are on the wire.
@@ -46,7 +30,7 @@ pub struct Chunk<A: Family> {
     pub wire: [A::Wire; CHUNK],
     /// Filled in only if some measure wants ports or has a match.
     pub transport: [Transport; CHUNK],
-    /// `Zones::locate` fills in these two: the addresses by [`End`], and each packet's source's
+    /// `Zones::locate` fills in these two: the addresses by end, and each packet's source's
     /// zone with its destination's one bit higher.
     pub addresses: [[A; CHUNK]; 2],
     pub zones: [u32; CHUNK],

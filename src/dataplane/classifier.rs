@@ -44,6 +44,8 @@ pub struct Sorted {
     columns: Columns<CHUNK>,
     /// For each group.
     directions: Vec<Directions>,
+    /// Whether every list is to have its packets' places.
+    pub wants_places: bool,
 }
 
 /// Everything that a source needs to turn packets into items. It never changes once built.
@@ -53,6 +55,7 @@ pub struct Classifier {
     /// Unless some measure wants the transport, there is just one, without a filter.
     groups: Vec<Group>,
     wants_transport: bool,
+    wants_sightings: bool,
     output: Output,
 }
 
@@ -63,7 +66,12 @@ impl Classifier {
         for ((table, hasher), number) in
             parameters.measures.iter().zip(Hasher::all(sketch)).zip(0..)
         {
-            let measure = CompiledMeasure::new(number, table, hasher);
+            let measure = CompiledMeasure::new(
+                number,
+                table,
+                hasher,
+                parameters.most_sighted_draws[usize::from(number)],
+            );
             let filter = table.matching.as_ref().map(Filter::new);
             wants_transport |= measure.wants_ports() || filter.is_some();
             let group = match groups.iter().position(|group| group.filter == filter) {
@@ -95,6 +103,7 @@ impl Classifier {
             zones: Zones::new(&parameters.network),
             groups,
             wants_transport,
+            wants_sightings: parameters.most_sighted_draws.iter().any(Option::is_some),
             output,
         }
     }
@@ -106,7 +115,21 @@ impl Classifier {
     /// It serves after a reload too, since that cannot change the measures.
     pub fn new_sorted(&self) -> Box<Sorted> {
         let directions = self.groups.iter().map(|_| Directions::default()).collect();
-        Box::new(Sorted { columns: Columns::default(), directions })
+        Box::new(Sorted { columns: Columns::default(), directions, wants_places: false })
+    }
+
+    pub fn wants_sightings(&self) -> bool {
+        self.wants_sightings
+    }
+
+    /// Each measure, with the packets that were sorted for it.
+    pub fn measures<'a>(
+        &'a self,
+        sorted: &'a Sorted,
+    ) -> impl Iterator<Item = (&'a CompiledMeasure, &'a Directions)> {
+        let groups = self.groups.iter().zip(&sorted.directions);
+        groups
+            .flat_map(|(group, directions)| group.measures.iter().map(move |own| (own, directions)))
     }
 
     /// Sorts a chunk's packets, and says how many of them count.
@@ -118,7 +141,7 @@ impl Classifier {
             chunk.zones[chunk.length.min(CHUNK)..].fill(0);
             let admitted = match self.wants_transport {
                 true => self.sort_by_transport(vector, chunk, sorted),
-                false => self.groups[0].sort_all(vector, chunk, &mut sorted.directions[0]),
+                false => self.groups[0].sort_all(vector, chunk, sorted),
             };
             Admission::of(chunk, admitted)
         })
@@ -143,7 +166,7 @@ impl Classifier {
                     zones[place] &= u32::from(selected[place]);
                 }
             }
-            directions.sort(vector, chunk, &zones, group.wants_v4_places);
+            directions.sort(vector, chunk, &zones, group.wants_v4_places || sorted.wants_places);
             for measure in &group.measures {
                 mark_counted(measure, &zones, columns, &mut is_counted);
             }
@@ -162,12 +185,10 @@ impl Classifier {
         batch: &mut Batch,
     ) -> bool {
         let Output::Items { usual, under_overload } = self.output else {
-            for (group, directions) in self.groups.iter().zip(&sorted.directions) {
-                for measure in &group.measures {
-                    measure.for_each_pair(chunk, directions, |host, peer| {
-                        batch.pairs.push(measure.number, host, peer);
-                    });
-                }
+            for (measure, directions) in self.measures(sorted) {
+                measure.for_each_pair(chunk, directions, |host, peer| {
+                    batch.pairs.push(measure.number, host, peer);
+                });
             }
             return false;
         };
@@ -191,9 +212,10 @@ impl Group {
         &self,
         vector: impl Vector,
         chunk: &Chunk<A>,
-        directions: &mut Directions,
+        sorted: &mut Sorted,
     ) -> usize {
-        directions.sort(vector, chunk, &chunk.zones, self.wants_v4_places);
+        let directions = &mut sorted.directions[0];
+        directions.sort(vector, chunk, &chunk.zones, self.wants_v4_places || sorted.wants_places);
         let is_counted = |&direction: &_| self.measures.iter().any(|own| own.counts(direction));
         let counted = Direction::ALL.into_iter().filter(is_counted);
         counted.map(|direction| directions.list(direction).length).sum()

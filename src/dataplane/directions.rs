@@ -3,8 +3,9 @@
 //! This is done once for all measures with the same match. Each then takes whole lists, and need not
 //! look at a packet to know whether it counts.
 
-use super::chunk::{CHUNK, Chunk, End, Family};
+use super::chunk::{CHUNK, Chunk, Family};
 use crate::vector::{Vector, WIDTH};
+use crate::wire::packet::End;
 
 /// Room for a whole vector behind the last packet.
 const ROOM: usize = CHUNK + WIDTH;

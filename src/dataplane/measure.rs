@@ -1,12 +1,12 @@
 //! One measure: which ends of a packet are its hosts, and what their peers are.
 
-use super::chunk::{Chunk, End, Family};
+use super::chunk::{Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::parameters::Counted;
 use super::{Measure, Side};
 use crate::sketch::hash::{Address, Hasher, Peer};
 use crate::values::Lengths;
-use crate::wire::packet::{Transport, mark};
+use crate::wire::packet::{End, Transport, mark};
 
 pub struct CompiledMeasure {
     /// Its place among the `[[measure]]` tables.
@@ -17,10 +17,17 @@ pub struct CompiledMeasure {
     pub hosts: Vec<(Direction, End)>,
     pub host_mask: Mask,
     pub peer_mask: Mask,
+    /// Pairs up to this draw are sampled for evidence. `None` if no alert is on this measure.
+    pub most_sighted_draw: Option<u32>,
 }
 
 impl CompiledMeasure {
-    pub fn new(number: u8, table: &Measure, hasher: Hasher) -> Self {
+    pub fn new(
+        number: u8,
+        table: &Measure,
+        hasher: Hasher,
+        most_sighted_draw: Option<u32>,
+    ) -> Self {
         let ends: &[End] = match table.count {
             Counted::Peers | Counted::Flows => &[End::Source, End::Destination],
             Counted::Sources => &[End::Destination],
@@ -39,6 +46,7 @@ impl CompiledMeasure {
             hosts,
             host_mask: Mask::new(table.host_prefix),
             peer_mask: Mask::new(table.peer_prefix),
+            most_sighted_draw,
         }
     }
 
@@ -88,6 +96,22 @@ impl CompiledMeasure {
         directions: &Directions,
         mut each: impl FnMut(A, Peer<A>),
     ) {
+        self.for_each_end(
+            chunk,
+            directions,
+            #[inline(always)]
+            |host, peer, _, _| each(host, peer),
+        );
+    }
+
+    /// The same, with the packet's place in the chunk and the host's end too.
+    #[inline(always)]
+    pub fn for_each_end<A: Family>(
+        &self,
+        chunk: &Chunk<A>,
+        directions: &Directions,
+        mut each: impl FnMut(A, Peer<A>, usize, End),
+    ) {
         let host_mask: A = self.host_mask.of();
         let peer_mask: A = self.peer_mask.of();
         for &(direction, end) in &self.hosts {
@@ -103,12 +127,17 @@ impl CompiledMeasure {
                         chunk.transport[place],
                     );
                     if let Some(peer) = peer {
-                        each(own[place] & host_mask, peer);
+                        each(own[place] & host_mask, peer, place, end);
                     }
                 }
             } else {
                 for place in places {
-                    each(own[place] & host_mask, Peer::Address(other[place] & peer_mask));
+                    each(
+                        own[place] & host_mask,
+                        Peer::Address(other[place] & peer_mask),
+                        place,
+                        end,
+                    );
                 }
             }
         }
@@ -123,7 +152,7 @@ pub struct Mask {
 }
 
 impl Mask {
-    fn new(lengths: Lengths) -> Self {
+    pub fn new(lengths: Lengths) -> Self {
         Self {
             v4: !u32::MAX.unbounded_shr(lengths.v4.into()),
             v6: !u128::MAX.unbounded_shr(lengths.v6.into()),

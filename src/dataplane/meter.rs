@@ -10,7 +10,8 @@ use super::ClassifierReceiver;
 use super::chunk::{CHUNK, Chunk, Family};
 use super::classifier::{Classifier, Sorted};
 use super::recorder::Recorder;
-use crate::channel::BatchSender;
+use super::sighter::{Details, Sighter};
+use crate::channel::{BatchSender, Volume};
 use crate::loss::Loss;
 use crate::stats::{PacketCounters, Stats};
 use crate::time::Slice;
@@ -25,6 +26,7 @@ pub struct Meter {
     v4: Box<Chunk<u32>>,
     v6: Box<Chunk<u128>>,
     sink: Sink,
+    sighter: Sighter,
     /// Frames until the next that is looked at for a tunnel.
     until_glance: u64,
 }
@@ -52,6 +54,7 @@ enum Stop<'a> {
 impl Meter {
     pub(super) fn new(sender: BatchSender, classifier: Arc<Classifier>, stats: &Stats) -> Self {
         stats.has_match.store(classifier.has_match(), Relaxed);
+        let sighter = Sighter::new(&classifier);
         let sink = Sink {
             sorted: classifier.new_sorted(),
             classifier,
@@ -61,7 +64,7 @@ impl Meter {
             measured: 0,
             lost: 0,
         };
-        Self { v4: Box::default(), v6: Box::default(), sink, until_glance: 1 }
+        Self { v4: Box::default(), v6: Box::default(), sink, sighter, until_glance: 1 }
     }
 
     pub fn sender(&mut self) -> &mut BatchSender {
@@ -191,6 +194,23 @@ impl Meter {
         self.until_glance = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
     }
 
+    /// Whether there are alerts, for which [`Self::sight`] is to be called.
+    #[inline(always)]
+    pub fn wants_sightings(&self) -> bool {
+        self.sink.classifier.wants_sightings()
+    }
+
+    /// Looks closely at a frame that has been fed. It costs several times as much, so a source may show
+    /// only one frame in so many.
+    #[inline(never)]
+    pub fn sight(&mut self, link: LinkType, frame: &[u8], one_in: u32) {
+        let Sink { classifier, sender, .. } = &mut self.sink;
+        let Ok((packet, bytes)) = classifier.parser.parse_all(link, frame) else { return };
+        let packets = u64::from(one_in);
+        let volume = Volume { packets, bytes: packets * u64::from(packet.transport().length) };
+        self.sighter.take(packet, Details { bytes, volume, one_in }, classifier, sender);
+    }
+
     /// For packets that a capture says were lost before it.
     #[cold]
     pub fn note_missed(&mut self, packets: u64) {
@@ -221,6 +241,7 @@ impl Meter {
     fn flush(&mut self) {
         self.sink.flush(&mut self.v4);
         self.sink.flush(&mut self.v6);
+        self.sighter.end_slice(&self.sink.classifier, &mut self.sink.sender);
         let Sink { sender, measured, lost, .. } = &mut self.sink;
         sender.note_loss(Loss::of(std::mem::take(lost), std::mem::take(measured)));
     }

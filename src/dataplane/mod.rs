@@ -1,5 +1,6 @@
 //! What a source does with each frame: parse it, decide whether it counts, measure it, and send
-//! the result to the worker. [`Meter`] is the way in.
+//! the result to the worker. [`Meter`] is the way in. A [`Limiter`] says which frames an alert's
+//! limit holds back.
 //!
 //! Packets wait in a chunk, and then pass together through a few short loops. One finds their
 //! zones and one sorts them by direction, for all measures at once; then each measure hashes the
@@ -9,13 +10,19 @@
 mod chunk;
 mod classifier;
 mod directions;
+mod limiter;
+mod limits;
 mod measure;
 mod meter;
 mod parameters;
 mod recorder;
+mod sighter;
 mod updates;
 mod zones;
 
+pub use limiter::{LimitLeases, Limiter};
+use limits::LimitTable;
+pub use limits::{Allowance, Limit};
 pub use meter::Meter;
-pub use parameters::{Contents, Measure, Network, Parameters, Side};
+pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
 pub use updates::{ClassifierReceiver, ClassifierUpdates};

@@ -14,6 +14,8 @@ pub struct Parameters {
     /// How many of tier 0's slots are sampled. It follows from the lowest threshold.
     pub sampled_slots: u32,
     pub contents: Contents,
+    /// For each measure that has an alert: up to which draw its pairs are sampled for evidence.
+    pub most_sighted_draws: Vec<Option<u32>>,
 }
 
 /// What goes into a batch.
@@ -41,6 +43,8 @@ table! {
         ignore: Vec<Prefix> = Vec::new(),
         /// Tunnels whose inner header counts in place of the outer one.
         decapsulate: Vec<Tunnel> = Vec::new(),
+        /// No limit holds back a packet from or to one of these.
+        protect: Vec<Prefix> = Vec::new(),
     }
 }
 

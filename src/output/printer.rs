@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::table::{columns, for_spreadsheet, interval, number, partial, plain};
-use crate::alert::Event;
+use crate::alert::{Event, EventState};
 use crate::report;
 use crate::report::{Report, Row};
 use crate::values::{HostName, Span};
@@ -71,7 +71,8 @@ impl<W: Write> Printer<W> {
     pub fn print(&mut self, report: &Report) -> io::Result<()> {
         self.parameters = report.parameters.clone();
         self.rows(&report.rows)?;
-        for event in report.events.iter().filter(|_| self.style.tables != Tables::EachSlice) {
+        for event in report.alerts.events.iter().filter(|_| self.style.tables != Tables::EachSlice)
+        {
             match self.style.format {
                 Format::Table => self.events.push(event.clone()),
                 Format::Jsonl => json_line(&mut self.out, event)?,
@@ -113,12 +114,18 @@ impl<W: Write> Printer<W> {
                     event.state.to_string(),
                     event.host.to_string(),
                     number(event.count),
+                    event
+                        .evidence
+                        .as_ref()
+                        .filter(|_| event.state == EventState::Start)
+                        .map(|evidence| evidence.to_string())
+                        .unwrap_or_default(),
                 ]
             });
             writeln!(
                 self.out,
                 "Alerts\n{}",
-                columns(["TIME", "ALERT", "STATE", "HOST", ">COUNT"], rows)
+                columns(["TIME", "ALERT", "STATE", "HOST", ">COUNT", "EVIDENCE"], rows)
             )?;
         }
         if !self.has_rows {

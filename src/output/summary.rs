@@ -67,6 +67,7 @@ impl fmt::Display for Summary {
             ("unmeasured", totals.unmeasured),
             ("forwarded", totals.forwarded),
             ("dropped", totals.dropped),
+            ("limited", totals.limited),
             ("missed", totals.missed),
             ("refused", totals.refused),
         ] {

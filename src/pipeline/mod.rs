@@ -23,6 +23,7 @@ use anyhow::{Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
 use crate::channel::{Batch, BatchReceiver, InputState};
+use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
 use crate::loss::Loss;
 use crate::report::Report;
@@ -58,6 +59,7 @@ pub struct Plan {
 /// Where the worker's batches come from.
 pub struct WorkerInput {
     pub receivers: Vec<BatchReceiver>,
+    pub limits: LimitLeases,
     pub profile: SourceProfile,
     pub observer: Option<Box<dyn BatchObserver>>,
 }

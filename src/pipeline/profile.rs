@@ -23,6 +23,8 @@ pub struct SourceProfile {
     pub restart: Restart,
     /// Whether the source sees a host's packets at all. Nothing is said of other hosts.
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
+    /// Whether it has packets, and not only their items.
+    pub sees_packets: bool,
     /// For a source that goes on when the engine has failed: what the log should say of that.
     pub engine_failure_note: Option<&'static str>,
 }
@@ -52,6 +54,7 @@ impl Default for SourceProfile {
             alerts_from: Slice(0),
             restart: Restart::RereadsInput,
             covers: Box::new(|_| true),
+            sees_packets: true,
             engine_failure_note: None,
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
-use crate::alert::Event;
+use crate::alert::SavedAlerts;
 use crate::engine::Section;
 use crate::report;
 use crate::report::Row;
@@ -22,7 +22,7 @@ pub enum Request {
     /// One address's rows, under every measure and in every window.
     CountAddress(IpAddr, Reply<Vec<Row>>),
     /// Alerts that were open in a state file which could not be read at the start.
-    TakeOver(Vec<Event>),
+    TakeOver(SavedAlerts),
     /// For the state file. Until there is a slice, these two go unanswered.
     CopyHead(Reply<Head>),
     CopySection(Section, Reply<SavedSection>),

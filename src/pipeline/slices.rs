@@ -11,6 +11,7 @@ use crate::loss::Loss;
 use crate::time::Slice;
 
 /// What the worker should do next.
+#[expect(clippy::large_enum_variant, reason = "to box a batch would allocate for each")]
 pub enum Step {
     /// The channels have named the first slice.
     Begin(Slice),

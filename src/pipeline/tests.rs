@@ -63,7 +63,12 @@ fn start<const N: usize>(more: &str, delay: u64) -> ([Meter; N], Pipeline) {
     };
     (
         meters,
-        Pipeline::start(plan, WorkerInput { receivers, profile, observer: None }, engine).unwrap(),
+        Pipeline::start(
+            plan,
+            WorkerInput { receivers, limits: Default::default(), profile, observer: None },
+            engine,
+        )
+        .unwrap(),
     )
 }
 
@@ -137,7 +142,9 @@ fn a_backlog_that_falls_into_one_slice_starts_no_alert() {
     }
     drop((stuck, moving));
     let report = pipeline.last_reports().next().unwrap();
-    assert!(report.rows[0].count == 50 && report.rows[0].partial && report.events.is_empty());
+    assert!(
+        report.rows[0].count == 50 && report.rows[0].partial && report.alerts.events.is_empty()
+    );
 }
 
 #[test]

@@ -40,8 +40,8 @@ impl Warnings {
                 HumanCount(report.cut as u64)
             );
         }
-        if report.unstarted > 0 && self.unstarted.is_due() {
-            let unstarted = report.unstarted;
+        if report.alerts.unstarted > 0 && self.unstarted.is_due() {
+            let unstarted = report.alerts.unstarted;
             log::warn!(
                 "at {time} {MAX_OPEN} alerts are open, the limit, so {unstarted} more do not start"
             );

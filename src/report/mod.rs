@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::alert::Event;
+use crate::alert::{AlertChanges, AlertView};
 use crate::time::Time;
 use crate::values::HostName;
 pub use parameters::{MeasureName, Parameters};
@@ -43,15 +43,13 @@ pub struct Report {
     pub time: Time,
     /// By falling count.
     pub rows: Vec<Row>,
-    pub events: Vec<Event>,
-    /// The alerts that are open, as their starts.
-    pub open: Vec<Event>,
+    pub alerts: Arc<AlertChanges>,
+    pub open: Vec<AlertView>,
     /// These four are of the longest window.
     pub partial: bool,
     pub pool_load: f64,
     pub overfull: bool,
     pub crowded: bool,
-    /// Candidates that `report.max_hosts` left out, and alerts for which there was no room.
+    /// Candidates that `report.max_hosts` left out.
     pub cut: usize,
-    pub unstarted: usize,
 }

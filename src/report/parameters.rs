@@ -28,7 +28,7 @@ pub struct Parameters {
     pub top: usize,
     /// The most hosts to count in a slice. `None` is as many as there is time for.
     pub max_hosts: Option<usize>,
-    pub alerts: Vec<alert::Rule>,
+    pub alerts: Arc<alert::Parameters>,
 }
 
 /// How rows write a measure, and its hosts.

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::{Parameters, Report, Row, largest};
-use crate::alert::{AlertChanges, Alerts};
+use crate::alert::{AlertChanges, Alerts, Reach};
 use crate::engine::{Estimate, Estimates};
 use crate::loss::SliceStatus;
 use crate::sketch::Host;
@@ -16,8 +16,8 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(parameters: Arc<Parameters>) -> Self {
-        Self { alerts: Alerts::new(parameters.alerts.clone()), parameters }
+    pub fn new(parameters: Arc<Parameters>, reach: Reach) -> Self {
+        Self { alerts: Alerts::new(parameters.alerts.clone(), reach), parameters }
     }
 
     pub fn parameters(&self) -> &Parameters {
@@ -32,7 +32,7 @@ impl Reporter {
 
     /// The count from which a host is of interest.
     pub fn threshold(&self, host: Host) -> u64 {
-        self.parameters.min.min(self.alerts.threshold(host).unwrap_or(u64::MAX))
+        self.parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX))
     }
 
     /// By falling count.
@@ -72,14 +72,13 @@ impl Reporter {
             parameters: self.parameters.clone(),
             time: status.time,
             rows,
-            events: changes.events,
-            open: self.alerts.open().cloned().collect(),
+            alerts: Arc::new(changes),
+            open: self.alerts.views(),
             partial: status.is_partial(*slices),
             pool_load: estimates.pool_load,
             overfull: estimates.overfull,
             crowded: estimates.crowded,
             cut: estimates.cut,
-            unstarted: changes.unstarted,
         }
     }
 }

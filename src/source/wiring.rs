@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{Consumer, Outcome, Source};
 use crate::channel::{BatchReceiver, BatchSender, WhenFull};
 use crate::cluster::{Connection, Edge, EdgeMode, Role};
-use crate::dataplane::{ClassifierReceiver, ClassifierUpdates, Meter};
+use crate::dataplane::{ClassifierReceiver, ClassifierUpdates, LimitLeases, Limiter, Meter};
 use crate::pipeline::{
     BatchObserver, NextReport, Pipeline, Plan, Request, SourceProfile, WorkerHandle, WorkerInput,
 };
@@ -51,6 +51,7 @@ pub fn run<'a, C: Consumer + 'a>(
         plan,
         engine,
         receivers: Vec::new(),
+        limits: LimitLeases::default(),
         edge,
         observer,
         start_consumer: Box::new(|worker, updates| Ok(Box::new(start_consumer(worker, updates)?))),
@@ -65,6 +66,7 @@ pub struct Wiring<'a> {
     engine: engine::Parameters,
     classifiers: ClassifierUpdates,
     receivers: Vec<BatchReceiver>,
+    limits: LimitLeases,
     edge: Option<Edge>,
     observer: Option<Box<dyn BatchObserver>>,
     start_consumer: StartConsumer<'a>,
@@ -96,10 +98,20 @@ impl<'a> Wiring<'a> {
         self.classifiers.subscribe()
     }
 
+    /// For a thread that is to apply the limits of alerts.
+    pub fn limiter(&mut self) -> Limiter {
+        self.limits.limiter(self.plan.report.slice_length, &self.plan.stats)
+    }
+
     /// Starts the worker. Unless the plan puts forwarding first, it is then ready for batches.
     pub fn start(self, profile: SourceProfile) -> Result<Running<'a>> {
         let stats = self.plan.stats.clone();
-        let input = WorkerInput { receivers: self.receivers, profile, observer: self.observer };
+        let input = WorkerInput {
+            receivers: self.receivers,
+            limits: self.limits,
+            profile,
+            observer: self.observer,
+        };
         let build = move |plan: &Plan| engine::build(&self.engine, &plan.sketch, &plan.thread_plan);
         let pipeline = Pipeline::start(self.plan, input, build)?;
         Ok(Running {

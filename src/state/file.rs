@@ -26,6 +26,7 @@ const CANDIDATES: u32 = 3;
 const END: u32 = 4;
 const CELLS_IN_RUNS: u32 = 5;
 const AGES: u32 = 6;
+const USUAL_COUNTS: u32 = 7;
 /// Set in a kind without which the rest of the file would be misread. A reader passes over any
 /// other kind that it does not know, so a new kind needs no new format.
 const ESSENTIAL: u32 = 1 << 31;
@@ -63,6 +64,9 @@ impl FileWriter {
             RecordHeader { kind: HEAD, ..Default::default() },
             &serde_json::to_vec(head)?,
         )?;
+        for usual in &head.usual {
+            writer.record(RecordHeader { kind: USUAL_COUNTS, ..Default::default() }, usual)?;
+        }
         Ok(writer)
     }
 
@@ -95,6 +99,7 @@ pub struct FileReader {
     frame: zstd::Decoder<'static, BufReader<File>>,
     /// Of the records so far.
     checksum: crc32fast::Hasher,
+    pub usual: Vec<Vec<u8>>,
 }
 
 impl FileReader {
@@ -111,8 +116,11 @@ impl FileReader {
             (OLDEST_VERSION..=VERSION).contains(&version),
             "it has format {version}, and this vate reads formats {OLDEST_VERSION} to {VERSION}"
         );
-        let mut reader =
-            Self { frame: zstd::Decoder::new(file)?, checksum: crc32fast::Hasher::new() };
+        let mut reader = Self {
+            frame: zstd::Decoder::new(file)?,
+            checksum: crc32fast::Hasher::new(),
+            usual: Vec::new(),
+        };
         let (_, head) = reader.record().context("it is damaged")?;
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
     }
@@ -143,6 +151,10 @@ impl FileReader {
                 CELLS_IN_RUNS => Section::Cells(Arrangement::Runs, first),
                 CANDIDATES => Section::Candidates(first),
                 AGES => Section::Ages,
+                USUAL_COUNTS => {
+                    self.usual.push(bytes);
+                    continue;
+                }
                 END => return Ok(None),
                 kind if kind & ESSENTIAL == 0 => continue,
                 kind => bail!("it has a record of kind {kind:#x}, which needs a later vate"),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::alert::{Event, Recipients};
+use crate::alert::{Event, Recipients, SavedAlert, SavedAlerts, WebhookFormat};
 use crate::format_settings::FormatSettings;
 use crate::loss::Losses;
 use crate::time::Slice;
@@ -25,6 +25,11 @@ pub struct Head {
     /// The program and the webhook of each, so that an alert which is no longer configured can end.
     #[serde(rename = "targets")]
     recipients: BTreeMap<Arc<str>, (Vec<String>, Option<String>)>,
+    #[serde(default)]
+    webhook_formats: BTreeMap<Arc<str>, WebhookFormat>,
+    /// These follow the head as records of their own.
+    #[serde(skip)]
+    pub(super) usual: Vec<Vec<u8>>,
 }
 
 /// How far the worker had come.
@@ -44,15 +49,26 @@ impl Head {
         settings: FormatSettings,
         key: u64,
         progress: WorkerProgress,
-        alerts: Vec<Event>,
+        saved: SavedAlerts,
     ) -> Self {
         let mut recipients = BTreeMap::new();
-        for start in &alerts {
-            if let Some(Recipients { exec, webhook }) = start.recipients.as_deref() {
+        let mut webhook_formats = BTreeMap::new();
+        for SavedAlert { start, recipients: own, .. } in &saved.open {
+            if let Some(Recipients { exec, webhook, webhook_format }) = own.as_deref() {
                 recipients.insert(start.alert.clone(), (exec.clone(), webhook.clone()));
+                webhook_formats.insert(start.alert.clone(), *webhook_format);
             }
         }
-        Self { settings, seed: key.to_string(), progress, alerts, recipients }
+        let alerts = saved.open.into_iter().map(|alert| alert.start).collect();
+        Self {
+            settings,
+            seed: key.to_string(),
+            progress,
+            alerts,
+            recipients,
+            webhook_formats,
+            usual: saved.usual,
+        }
     }
 
     /// The hash key, if the cells mean the same under these settings.
@@ -70,11 +86,14 @@ impl Head {
         Ok(key)
     }
 
-    pub(super) fn alerts(&self) -> impl ExactSizeIterator<Item = Event> {
+    pub(super) fn alerts(&self) -> impl ExactSizeIterator<Item = SavedAlert> {
         self.alerts.iter().map(|start| {
+            let webhook_format =
+                self.webhook_formats.get(&start.alert).copied().unwrap_or(WebhookFormat::Json);
             let saved = self.recipients.get(&start.alert).cloned();
-            let recipients = saved.map(|(exec, webhook)| Arc::new(Recipients { exec, webhook }));
-            Event { recipients, ..start.clone() }
+            let recipients =
+                saved.map(|(exec, webhook)| Arc::new(Recipients { exec, webhook, webhook_format }));
+            SavedAlert { start: start.clone(), evidence: None, recipients }
         })
     }
 }

@@ -30,15 +30,18 @@ pub fn owner_of(state: &Path) -> Option<String> {
     is_locked.then(|| std::io::read_to_string(file).unwrap_or_default().trim().into())
 }
 
+pub fn unwritable(state: &Path) -> String {
+    format!("state.file is {}, but its folder cannot be written to", state.display())
+}
+
 /// The lock lasts as long as the file that this gives.
 pub fn take(state: &Path) -> Result<File> {
     let path = state.with_added_extension("lock");
     let mut options = File::options();
     let writable = options.write(true).create(true).truncate(false).mode(0o600).open(&path);
-    let mut file =
-        writable.or_else(|error| File::open(&path).map_err(|_| error)).with_context(|| {
-            format!("state.file is {}, but its folder cannot be written to", state.display())
-        })?;
+    let mut file = writable
+        .or_else(|error| File::open(&path).map_err(|_| error))
+        .with_context(|| unwritable(state))?;
     let deadline = Instant::now() + WAIT;
     loop {
         match file.try_lock() {

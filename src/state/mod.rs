@@ -2,6 +2,7 @@
 
 mod file;
 mod head;
+mod journal;
 mod lock;
 mod owner;
 mod restore;

@@ -12,10 +12,11 @@ use anyhow::{Context, Error, Result, anyhow};
 use crossbeam_channel::bounded;
 
 use super::file::{FileReader, FileWriter, create_private};
+use super::journal::JournalFile;
 use super::lock::{self, InUse};
 use super::restore::set_aside;
 use super::{Head, Parameters, RestoredState, SavedSection};
-use crate::alert::Event;
+use crate::alert::SavedAlerts;
 use crate::engine::Section;
 use crate::stats::{Part, Stats};
 use crate::sync::lock;
@@ -26,6 +27,7 @@ const TIME_TO_PEEK: Duration = Duration::from_secs(3);
 
 pub struct StateFile {
     pub parameters: Parameters,
+    pub journal: Arc<JournalFile>,
     sketch: sketch::Parameters,
     configured_key: Option<u64>,
     stats: Arc<Stats>,
@@ -50,7 +52,8 @@ impl StateFile {
         stats: Arc<Stats>,
     ) -> Self {
         stats.health.works(Part::StateFile);
-        Self { parameters, sketch, configured_key, stats, hold: Mutex::default() }
+        let journal = Arc::new(JournalFile::new(&parameters));
+        Self { parameters, journal, sketch, configured_key, stats, hold: Mutex::default() }
     }
 
     fn path(&self) -> &Path {
@@ -109,14 +112,19 @@ impl StateFile {
 
     fn require_writable(&self) -> Result<()> {
         let draft = self.draft();
-        create_private(&draft).and_then(|_| fs::remove_file(&draft)).with_context(|| {
-            format!("state.file is {}, but its folder cannot be written to", self.path().display())
-        })
+        create_private(&draft)
+            .and_then(|_| fs::remove_file(&draft))
+            .with_context(|| lock::unwritable(self.path()))
     }
 
     fn read(&self, hold: &mut Hold, on_progress: &dyn Fn()) -> Result<RestoredState> {
-        let restored =
+        let mut restored =
             RestoredState::find(&self.parameters, &self.sketch, self.configured_key, on_progress)?;
+        if (hold.lock.is_some() || restored.window.is_some())
+            && let Some(open) = self.journal.read()?
+        {
+            restored.alerts.open = open;
+        }
         // Without the lock its folder may be missing, and may come later with a file in it.
         hold.is_read = hold.lock.is_some() || restored.window.is_some();
         Ok(restored)
@@ -137,11 +145,11 @@ impl StateFile {
 
     /// To be called before a save. A file that could not be read at the start is set aside now, and
     /// its open alerts are given.
-    pub fn make_way(&self) -> Result<Vec<Event>> {
+    pub fn make_way(&self) -> Result<SavedAlerts> {
         let mut hold = lock(&self.hold);
         self.claim(&mut hold)?;
         if hold.is_read {
-            return Ok(Vec::new());
+            return Ok(SavedAlerts::default());
         }
         let late = self.read(&mut hold, &|| {})?;
         if late.window.is_some() {

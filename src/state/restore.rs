@@ -8,7 +8,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 
 use super::file::FileReader;
 use super::{Head, Parameters};
-use crate::alert::Event;
+use crate::alert::SavedAlerts;
 use crate::engine::Engine;
 use crate::sketch;
 use crate::time::Slice;
@@ -18,8 +18,7 @@ use crate::words::plural;
 #[derive(Default)]
 pub struct RestoredState {
     pub window: Option<SavedWindow>,
-    /// They outlive a change of settings, since whoever heard of a start waits for its end.
-    pub alerts: Vec<Event>,
+    pub alerts: SavedAlerts,
 }
 
 /// A state file that is whole, and fits the configuration.
@@ -42,13 +41,17 @@ impl RestoredState {
         if !exists_and_is_readable(path)? {
             return Ok(Self::default());
         }
-        let mut alerts = Vec::new();
-        let checked = read_through(path, sketch, on_progress).and_then(|(head, sections_fit)| {
-            alerts.extend(head.alerts());
-            let key = head.key_under(&parameters.settings, configured_key)?;
-            ensure!(sections_fit, "it is damaged: a part does not fit");
-            Ok(SavedWindow { path: path.clone(), head, key })
-        });
+        let mut alerts = SavedAlerts::default();
+        let checked =
+            read_through(path, sketch, on_progress).and_then(|(mut head, sections_fit)| {
+                alerts = SavedAlerts {
+                    open: head.alerts().collect(),
+                    usual: std::mem::take(&mut head.usual),
+                };
+                let key = head.key_under(&parameters.settings, configured_key)?;
+                ensure!(sections_fit, "it is damaged: a part does not fit");
+                Ok(SavedWindow { path: path.clone(), head, key })
+            });
         if let Err(why) = &checked {
             set_aside(path, why)?;
         }
@@ -75,20 +78,26 @@ fn read_through(
     sketch: &sketch::Parameters,
     on_progress: &dyn Fn(),
 ) -> Result<(Head, bool)> {
-    let (head, mut reader) = FileReader::open(path)?;
+    let (mut head, mut reader) = FileReader::open(path)?;
     let mut sections_fit = true;
     while let Some(saved) = reader.next()? {
         sections_fit &= saved.section.can_hold(&saved.bytes, sketch);
         on_progress();
     }
+    head.usual = reader.usual;
     Ok((head, sections_fit))
 }
 
 /// Gives the file the first free name of its kind.
-pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
+pub(super) fn rename_aside(path: &Path) -> Result<PathBuf> {
     let mut names = (1..).map(|number| path.with_added_extension(format!("aside-{number}")));
     let aside = names.find(|aside| aside.symlink_metadata().is_err()).unwrap_or_default();
     fs::rename(path, &aside).with_context(|| format!("cannot set {} aside", path.display()))?;
+    Ok(aside)
+}
+
+pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
+    let aside = rename_aside(path)?;
     log::warn!(
         "{} is set aside as {}, and the window starts empty: {why:#}",
         path.display(),

@@ -52,6 +52,8 @@ impl Pulse {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     StateFile,
+    Journal,
+    Events,
     Cluster,
     Output,
 }
@@ -60,6 +62,8 @@ impl Part {
     pub fn name(self) -> &'static str {
         match self {
             Self::StateFile => "state",
+            Self::Journal => "journal",
+            Self::Events => "events",
             Self::Cluster => "cluster",
             Self::Output => "output",
         }

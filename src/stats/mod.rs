@@ -29,6 +29,11 @@ impl Counter {
         self.0.store(self.get() + amount, Relaxed);
     }
 
+    /// For one that is a gauge.
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
     /// For a copy of another counter, which may fail to be read.
     pub fn raise_to(&self, value: u64) {
         self.0.fetch_max(value, Relaxed);
@@ -40,13 +45,14 @@ impl Counter {
     }
 }
 
-/// What became of the packets of one meter.
+/// What became of the packets of one meter, or of one limiter.
 #[derive(Default)]
 pub struct PacketCounters {
     pub packets: Counter,
     pub counted: Counter,
     pub skipped: [Counter; Skip::ALL.len()],
     pub unmeasured: Counter,
+    pub limited: Counter,
     /// As a capture records them.
     pub missed: Counter,
     /// Of the packets that were skipped as [`Skip::NotIp`] and as [`Skip::UnknownLink`].
@@ -57,6 +63,15 @@ pub struct PacketCounters {
     pub unlisted_tunnels: Tally,
 }
 
+/// What a collector has read of one edge, in all its partitions.
+#[derive(Default)]
+pub struct EdgeCounters {
+    pub messages: AtomicU64,
+    pub items: AtomicU64,
+    /// When the server took the latest message, in milliseconds since 1970.
+    pub last_stored: Counter,
+}
+
 /// Every counter of a run, shared by the threads that write and those that read them.
 #[derive(Default)]
 pub struct Stats {
@@ -65,6 +80,9 @@ pub struct Stats {
     pub latencies: Latencies,
     occurrences: [AtomicU64; Occurrence::ALL.len()],
     pub health: Health,
+    /// For programs and webhooks, once for each.
+    pub waiting_events: Counter,
+    edges: Mutex<BTreeMap<String, Arc<EdgeCounters>>>,
     /// Whether some measure has a match, and so is meant to pass over packets.
     pub has_match: AtomicBool,
 }
@@ -117,6 +135,8 @@ pub struct Totals {
     pub dropped: u64,
     pub missed: u64,
     pub refused: u64,
+    /// Inline, these are among the dropped.
+    pub limited: u64,
     /// The summary has these only by port.
     #[serde(skip)]
     pub send_errors: u64,
@@ -141,6 +161,14 @@ impl Stats {
 
     pub fn occurrences(&self, occurrence: Occurrence) -> u64 {
         self.occurrences[occurrence as usize].load(Relaxed)
+    }
+
+    pub fn edge(&self, name: &str) -> Arc<EdgeCounters> {
+        lock(&self.edges).entry(name.into()).or_default().clone()
+    }
+
+    pub fn edges(&self) -> BTreeMap<String, Arc<EdgeCounters>> {
+        lock(&self.edges).clone()
     }
 
     pub fn add_port(&self, port: Arc<PortCounters>) {
@@ -184,6 +212,7 @@ impl Stats {
             totals.counted += counters.counted.get();
             totals.unmeasured += counters.unmeasured.get();
             totals.missed += counters.missed.get();
+            totals.limited += counters.limited.get();
             for (skip, count) in
                 Skip::ALL.iter().zip(&counters.skipped).filter(|(_, n)| n.get() > 0)
             {
@@ -217,9 +246,17 @@ impl Totals {
             dropped: self.dropped - earlier.dropped,
             missed: self.missed - earlier.missed,
             refused: self.refused - earlier.refused,
+            limited: self.limited - earlier.limited,
             send_errors: self.send_errors - earlier.send_errors,
             ports: Vec::new(),
         }
+    }
+
+    /// The dropped packets that no limit held back. The two counters are read a moment apart, so a few
+    /// among very many are taken for none.
+    pub fn dropped_unwanted(&self) -> u64 {
+        let others = self.dropped.saturating_sub(self.limited);
+        if others > self.limited / 100 { others } else { 0 }
     }
 
     pub fn all_skipped(&self) -> u64 {

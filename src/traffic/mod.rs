@@ -1,10 +1,13 @@
 //! One description of traffic: protocol, ports, TCP flags, fragment and length.
 //!
 //! A [`Match`] is what the configuration says, and a [`Filter`] is that, made ready to be run on many
-//! packets at once.
+//! packets at once. [`Fields`] is one table of a match: also an attack's vector, and what a limit holds
+//! back.
 
+mod fields;
 mod filter;
 mod numbers;
+mod pcap_filter;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -12,8 +15,12 @@ mod text;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
+use crate::wire::packet::protocol::UDP;
+use crate::wire::packet::{Transport, mark};
+pub use fields::Fields;
 pub use filter::{Columns, Filter, Selection};
 pub use numbers::Numbers;
+pub use pcap_filter::pcap_filter;
 
 /// A packet matches if one of these holds. They are in order, and none is there twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,18 +36,6 @@ enum Alternative {
     Fields(Fields),
 }
 
-/// A packet matches if all that is set holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Fields {
-    protocol: Option<Numbers>,
-    source_port: Option<Numbers>,
-    destination_port: Option<Numbers>,
-    /// Each is a set of [`crate::wire::packet::mark::FLAGS`], which a packet must have exactly.
-    flags: Option<Numbers>,
-    fragment: Option<bool>,
-    length: Option<Numbers>,
-}
-
 /// The UDP ports from 1024 on from which services answer, and are used as reflectors. All ports
 /// below 1024 are services' too. docs/counting.md names these, and saved counts depend on the list.
 const HIGH_SERVICE_PORTS: [u16; 16] = [
@@ -50,4 +45,35 @@ const HIGH_SERVICE_PORTS: [u16; 16] = [
 
 fn service_ports() -> Numbers {
     Numbers::of([0..=1023].into_iter().chain(HIGH_SERVICE_PORTS.map(|port| port..=port)))
+}
+
+pub fn is_service_port(port: u16) -> bool {
+    port < 1024 || HIGH_SERVICE_PORTS.contains(&port)
+}
+
+/// Whether `"requests"` matches the packet.
+pub fn is_request(packet: Transport) -> bool {
+    let is_udp = packet.protocol == UDP && packet.has(mark::HAS_PORTS);
+    packet.marks & (mark::SYN | mark::ACK) == mark::SYN
+        || is_udp && !is_service_port(packet.ports[0])
+}
+
+impl Match {
+    /// Makes `fields` match little more than this does. Both match `packets`, and the alternative
+    /// that takes most of those is the one that counts.
+    pub fn narrow(&self, fields: &mut Fields, packets: &[Transport]) {
+        let is_udp = fields.protocol == Some(Numbers::one(UDP));
+        // Packets of other protocols are requests or replies by their flags, which a vector has.
+        let if_udp_from =
+            |ports| Fields { source_port: is_udp.then_some(ports), ..Fields::default() };
+        let tables = self.0.iter().map(|alternative| match alternative {
+            Alternative::Requests => if_udp_from(Numbers::of([1024..=u16::MAX])),
+            Alternative::Replies => if_udp_from(service_ports()),
+            Alternative::Fields(table) => table.clone(),
+        });
+        let taken = |table: &Fields| packets.iter().filter(|&&packet| table.holds(packet)).count();
+        if let Some(table) = tables.max_by_key(taken) {
+            fields.intersect(&table);
+        }
+    }
 }

@@ -35,6 +35,24 @@ impl Numbers {
         self.0.iter().flat_map(|&(first, last)| first..=last)
     }
 
+    /// The number, if it is just one.
+    pub fn only(&self) -> Option<u16> {
+        match self.0[..] {
+            [(first, last)] if first == last => Some(first),
+            _ => None,
+        }
+    }
+
+    /// `None` if that is nothing.
+    pub fn in_common(&self, other: &Self) -> Option<Self> {
+        let overlaps = self.0.iter().flat_map(|&(first, last)| {
+            other.0.iter().map(move |&(from, to)| first.max(from)..=last.min(to))
+        });
+        let common = Self::of(overlaps.filter(|range| !range.is_empty()));
+        (!common.0.is_empty()).then_some(common)
+    }
+
+    #[inline]
     pub fn contains(&self, number: u16) -> bool {
         self.0.iter().any(|&(first, last)| (first..=last).contains(&number))
     }

@@ -45,3 +45,29 @@ fn the_manual_names_every_port_of_a_service() {
     let manual = include_str!("../../docs/counting.md");
     assert!(HIGH_SERVICE_PORTS.iter().all(|port| manual.contains(&format!("{port} ("))));
 }
+
+#[test]
+fn one_packet_at_a_time_is_matched_as_a_filter_matches_many() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let packets: [Transport; 4096] = std::array::from_fn(|_| Transport {
+        ports: [[53, 1900, 5000][rng.usize(..3)], rng.u16(79..82)],
+        length: rng.u16(39..43),
+        protocol: [6, 17][rng.usize(..2)],
+        marks: rng.u8(..),
+    });
+    let mut columns = Columns::default();
+    columns.fill(&packets);
+    let selected =
+        |text: &str| Filter::new(&parsed(text).unwrap()).select(&columns).map(|all| all != 0);
+    assert_eq!(selected("'requests'"), packets.map(is_request));
+    for text in [
+        "{ protocol = 'udp', source_port = 53, length = '40-41' }",
+        "{ flags = ['syn', 'none'], destination_port = 80 }",
+        "{ fragment = true }",
+        "{ fragment = false, protocol = 6 }",
+    ] {
+        let fields = Fields::try_from(text.parse::<Value>().unwrap()).unwrap();
+        assert!(selected(text).contains(&true));
+        assert_eq!(selected(text), packets.map(|packet| fields.holds(packet)), "{text}");
+    }
+}

@@ -139,12 +139,39 @@ impl From<Match> for Value {
         let value = |alternative: &Alternative| match alternative {
             Alternative::Requests => "requests".into(),
             Alternative::Replies => "replies".into(),
-            Alternative::Fields(fields) => {
-                let entries = fields.entries().map(|(key, value)| (key.to_string(), value));
-                Value::Table(entries.collect())
-            }
+            Alternative::Fields(fields) => fields.clone().into(),
         };
         one_or_list(matching.0.iter().map(value).collect())
+    }
+}
+
+impl TryFrom<Value> for Fields {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        fields(value.as_table().ok_or("it must be a table")?)
+    }
+}
+
+impl From<Fields> for Value {
+    fn from(fields: Fields) -> Self {
+        Value::Table(fields.entries().map(|(key, value)| (key.to_string(), value)).collect())
+    }
+}
+
+/// For people, as in "udp, source port 123".
+impl fmt::Display for Fields {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words = |(key, value): (&str, Value)| {
+            let text = value.to_string().replace('"', "");
+            match (key, value) {
+                ("protocol", Value::String(name)) => name,
+                ("fragment", Value::Boolean(true)) => "fragments".into(),
+                ("fragment", _) => "no fragments".into(),
+                _ => format!("{} {text}", key.replace('_', " ")),
+            }
+        };
+        f.write_str(&self.entries().map(words).collect::<Vec<_>>().join(", "))
     }
 }
 

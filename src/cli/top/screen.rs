@@ -9,8 +9,9 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span as Styled, Text};
 
+use crate::output::http::courses::ShownAlert;
 use crate::output::http::health::Level;
-use crate::output::http::views::{Group, Overview, Trending};
+use crate::output::http::views::{Group, Link, Overview, Trending};
 use crate::output::latency_table;
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::values::Span;
@@ -18,6 +19,8 @@ use crate::words::plural;
 
 /// Slices in the trend column, where there is room.
 const TREND: usize = 24;
+/// Open alerts that are described.
+const ALERTS: usize = 3;
 /// A frozen appliance takes the connection, and so gives no error for a long time.
 const STALE_AFTER: Duration = Duration::from_secs(3);
 /// The latencies make way for the hosts on a screen that would show fewer lines of those.
@@ -87,8 +90,18 @@ impl Screen {
     }
 
     fn header(&self, width: usize) -> Text<'static> {
-        let Overview { engine, time, parts, links, totals, rates, pool_load, alerts, .. } =
-            &self.overview;
+        let Overview {
+            engine,
+            time,
+            parts,
+            links,
+            totals,
+            rates,
+            pool_load,
+            dropped,
+            open_alerts,
+            ..
+        } = &self.overview;
         let title = [
             format!("vate at {}", self.address),
             time.map_or("no slice yet".into(), |time| time.to_string()),
@@ -108,11 +121,12 @@ impl Screen {
             loss("unmeasured", totals.unmeasured),
             loss("missed", totals.missed),
             loss("refused", totals.refused),
-            loss("dropped", totals.dropped),
-            red_if(!alerts.is_empty(), plural(alerts.len() as u64, "open alert")),
+            loss("dropped", *dropped),
+            loss("limited", totals.limited),
+            red_if(*open_alerts > 0, plural(*open_alerts as u64, "open alert")),
         ];
-        let links = links.iter().map(|(port, state)| {
-            red_if(!state.starts_with("up"), plain(&format!("{port} is {state}")).into())
+        let links = links.iter().map(|Link { port, is_up, text }| {
+            red_if(!is_up, plain(&format!("{port} is {text}")).into())
         });
 
         const GAP: &str = "   ";
@@ -128,18 +142,20 @@ impl Screen {
             };
             lines.extend(sentence(&format!("{}: {}", part.part, part.text), style, width));
         }
+        let open = self.overview.alerts.iter().filter(|alert| alert.ended.is_none());
+        for alert in open.take(ALERTS) {
+            lines.extend(sentence(&describe(alert), Style::new().red(), width));
+        }
         lines.into()
     }
 
     fn hosts(&self, width: usize) -> Text<'static> {
-        let Overview { groups, top, alerts, slice_millis, .. } = &self.overview;
+        let Overview { groups, top, slice_millis, .. } = &self.overview;
         let page = self.page.rem_euclid(groups.len().max(1) as isize) as usize;
         let Some(Group { measure, window }) = groups.get(page) else { return Text::default() };
         let is_shown =
             |host: &&Trending| host.row.measure == *measure && host.row.window == *window;
-        let is_alerted = |host: &Trending| alerts.iter().any(|alert| alert.host == host.row.host);
-        let hosts: Vec<_> =
-            top.iter().filter(is_shown).map(|host| (host, is_alerted(host))).collect();
+        let hosts: Vec<&Trending> = top.iter().filter(is_shown).collect();
 
         let mut text = match hosts.is_empty() {
             true => "No host has reached report.min.".into(),
@@ -155,17 +171,34 @@ impl Screen {
     }
 }
 
-/// Each host comes with whether it has an alert. Where the width is short, as beside an IPv6 address,
-/// the trend shrinks and then the interval goes.
-fn table_of_hosts(hosts: &[(&Trending, bool)], width: usize) -> Text<'static> {
+fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String {
+    let start = &view.start;
+    let mut text = format!(
+        "{} on {}: {} against {}",
+        start.alert,
+        start.host,
+        number(view.now.count),
+        number(view.now.threshold)
+    );
+    if let Some(evidence) = &start.evidence {
+        text += &format!("; {} packets/s; {evidence}", number(evidence.packets_per_second));
+    }
+    if view.now.limit.is_some() {
+        text += &format!("; {} limited/s", number(*limited_per_second));
+    }
+    text
+}
+
+/// Where the width is short, as beside an IPv6 address, the trend shrinks and then the interval goes.
+fn table_of_hosts(hosts: &[&Trending], width: usize) -> Text<'static> {
     let table = |trend: usize, has_interval: bool| {
-        let rows = hosts.iter().map(|&(host, is_alerted)| {
+        let rows = hosts.iter().map(|host| {
             [
                 host.row.host.to_string(),
                 number(host.row.count),
                 if has_interval { interval(&host.row) } else { String::new() },
                 sparkline(&host.trend, trend),
-                format!("{}{}", if is_alerted { "alert " } else { "" }, partial(&host.row)),
+                format!("{}{}", if host.is_alerted { "alert " } else { "" }, partial(&host.row)),
             ]
         });
         let interval = if has_interval { ">95 % INTERVAL" } else { "" };
@@ -175,9 +208,7 @@ fn table_of_hosts(hosts: &[(&Trending, bool)], width: usize) -> Text<'static> {
     let shapes = [(TREND, true), (TREND / 2, true), (0, true)];
     let mut tables = shapes.into_iter().map(|(trend, has_interval)| table(trend, has_interval));
     let mut text = tables.find(|text| text.width() <= width).unwrap_or_else(|| table(0, false));
-    for (line, _) in
-        text.lines[1..].iter_mut().zip(hosts).filter(|(_, (_, is_alerted))| *is_alerted)
-    {
+    for (line, _) in text.lines[1..].iter_mut().zip(hosts).filter(|(_, host)| host.is_alerted) {
         line.style = Style::new().red();
     }
     text

@@ -18,6 +18,7 @@ impl Subject<'_> {
         if let Some(state) = &self.resolved.state {
             lacks.extend(self.lacks_of_state(state));
         }
+        lacks.extend(self.lack_of_evidence_folder());
         for (key, path) in self.files_to_read() {
             let why = match File::open(&path) {
                 Ok(_) => self.unit.as_ref().and_then(|unit| unit.cannot_see(&path)),
@@ -25,7 +26,7 @@ impl Subject<'_> {
             };
             lacks.extend(why.map(|why| format!("{key} names {}, but {why}", path.display())));
         }
-        for rule in &self.resolved.report.alerts {
+        for rule in &self.resolved.report.alerts.rules {
             let Some(program) = rule.recipients.exec.first() else { continue };
             let why = self.cannot_run(program);
             lacks.extend(why.map(|why| format!("alert {:?} runs {program}, but {why}", rule.name)));
@@ -71,6 +72,20 @@ impl Subject<'_> {
         } else {
             self.unit.as_ref()?.cannot_see(&path)
         }
+    }
+
+    fn lack_of_evidence_folder(&self) -> Option<String> {
+        let folder = self.resolved.report.alerts.evidence.folder.as_ref()?;
+        let why = match (&self.unit, folder.ancestors().find(|place| place.exists())) {
+            (_, Some(nearest)) if !nearest.is_dir() => {
+                format!("{} is no folder", nearest.display())
+            }
+            (Some(unit), _) => unit.cannot_see(folder).or_else(|| unit.cannot_write(folder))?,
+            (None, nearest) => {
+                format!("it cannot be written to: {}", access(nearest?, Access::WRITE_OK).err()?)
+            }
+        };
+        Some(format!("evidence.folder is {}, but {why}", folder.display()))
     }
 
     fn lacks_of_state(&self, state: &state::Parameters) -> Vec<String> {

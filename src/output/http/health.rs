@@ -125,7 +125,7 @@ fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
         (recent.unmeasured, "unmeasured"),
         (recent.missed, "missed by a NIC"),
         (recent.refused, "refused by a NIC"),
-        (recent.dropped, "dropped"),
+        (recent.dropped_unwanted(), "dropped"),
         (recent.send_errors, "not sent by a NIC"),
     ];
     let lost = fates.into_iter().filter(|(count, _)| *count > 0);

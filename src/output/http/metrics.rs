@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
@@ -11,7 +12,7 @@ use prometheus_client::registry::Registry;
 use super::Status;
 use super::status::{Period, SHOWN};
 use crate::report::largest;
-use crate::stats::{Occurrence, PortTotals, Stage};
+use crate::stats::{EdgeCounters, Occurrence, PortTotals, Stage};
 use crate::wire::packet::Skip;
 
 type Labels = Vec<(&'static str, String)>;
@@ -62,6 +63,7 @@ impl Collector for Metrics {
         let mut writer = Writer(encoder);
         self.packets(&mut writer)?;
         self.links(&mut writer)?;
+        self.edges(&mut writer)?;
         self.report(&mut writer)?;
         self.latencies(&mut writer)
     }
@@ -78,6 +80,23 @@ impl Metrics {
             "engine",
             "The engine at work; absent if it has stalled or failed",
             engine,
+        )?;
+        let is_up = stats.health.engine().kind().is_some();
+        writer.one(Gauge, "engine_up", "1 if an engine is at work", is_up.into())?;
+        let version = vec![("version", env!("CARGO_PKG_VERSION").into())];
+        writer.family(Gauge, "build_info", "Always 1", [(version, 1.0)])?;
+        let waiting = stats.waiting_events.get() as f64;
+        writer.one(
+            Gauge,
+            "events_waiting",
+            "Events that a program or webhook has yet to take",
+            waiting,
+        )?;
+        writer.one(
+            Counter,
+            "packets_limited",
+            "Packets that a limit held back, or would have",
+            totals.limited as f64,
         )?;
         writer.one(Counter, "packets", "Packets received", totals.packets as f64)?;
         writer.one(Counter, "packets_counted", "Packets that counted", totals.counted as f64)?;
@@ -104,9 +123,11 @@ impl Metrics {
         };
         of_ports("port_received", "Frames that arrived at the port", |port| port.received)?;
         of_ports("port_forwarded", "Of those, frames sent on", |port| port.forwarded)?;
-        of_ports("port_dropped", "Of those, frames that its partner had no room for", |port| {
-            port.dropped
-        })?;
+        of_ports(
+            "port_dropped",
+            "Of those, frames that were held back, or that its partner had no room for",
+            |port| port.dropped,
+        )?;
         of_ports("port_missed", "Frames that the NIC lost", |port| port.missed)?;
         of_ports("port_refused", "Frames that were damaged or too long", |port| port.refused)?;
         of_ports("port_mbufs_lacking", "Mbufs that the driver did not get", |port| {
@@ -133,6 +154,28 @@ impl Metrics {
         writer.family(Gauge, "port_speed_bytes", help, speeds)
     }
 
+    /// Only a collector has these.
+    fn edges(&self, writer: &mut Writer) -> fmt::Result {
+        let edges = self.0.stats.edges();
+        if edges.is_empty() {
+            return Ok(());
+        }
+        let mut of_edges = |kind, name, help, value: fn(&EdgeCounters) -> f64| {
+            let series = edges
+                .iter()
+                .map(|(edge, counters)| (vec![("edge", edge.clone())], value(counters)));
+            writer.family(kind, name, help, series)
+        };
+        of_edges(Counter, "edge_messages", "Messages read of the edge", |edge| {
+            edge.messages.load(Relaxed) as f64
+        })?;
+        of_edges(Counter, "edge_items", "Items in those", |edge| edge.items.load(Relaxed) as f64)?;
+        let help = "When the server took the edge's latest message; 0 before the first";
+        of_edges(Gauge, "edge_last_message_timestamp_seconds", help, |edge| {
+            edge.last_stored.get() as f64 / 1e3
+        })
+    }
+
     fn report(&self, writer: &mut Writer) -> fmt::Result {
         let Some(report) = self.0.latest() else { return Ok(()) };
         for (name, help, value) in [
@@ -157,6 +200,9 @@ impl Metrics {
             ("alerts_open", "Alerts that have started and not ended", report.open.len() as f64),
         ] {
             writer.one(Gauge, name, help, value)?;
+        }
+        if !self.0.has_host_metrics {
+            return Ok(());
         }
         let hosts = largest(&report.rows, SHOWN).map(|row| {
             let labels = vec![

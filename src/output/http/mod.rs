@@ -1,5 +1,6 @@
 //! HTTP, read-only: the API, the metrics and the page. It runs on one thread of low priority.
 
+pub mod courses;
 mod guard;
 pub mod health;
 mod metrics;

@@ -13,6 +13,8 @@ table! {
         listen: Listen = Listen::DEFAULT,
         /// Holds the bearer token, which any address but loopback needs.
         token_file: Option<PathBuf> = None,
+        /// Whether the metrics have a series for each of the top hosts.
+        host_metrics: bool = true,
     }
 }
 

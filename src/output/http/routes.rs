@@ -35,6 +35,7 @@ pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
         .route("/api/v1/alerts", get(alerts))
         .route("/ui/overview", get(async |State(status): Shared| Json(Overview::of(&status))))
         .route("/ui/history/{*address}", get(history))
+        .route("/ui/course/{id}", get(course))
         .route("/ui/uncounted/{*address}", get(uncounted))
         .with_state(status)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
@@ -71,6 +72,11 @@ async fn top(State(status): Shared) -> Response {
 
 async fn alerts(State(status): Shared) -> Response {
     Json(status.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
+}
+
+async fn course(State(status): Shared, Path(id): Path<String>) -> Response {
+    let points = status.courses().points_of(&id);
+    Json(points).into_response()
 }
 
 #[derive(Deserialize)]

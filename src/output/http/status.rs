@@ -1,12 +1,13 @@
 //! What the server shows: the latest report, and a little of the past.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::courses::Courses;
 use crate::pipeline::WorkerHandle;
 use crate::report;
 use crate::report::{Report, Row, largest};
@@ -44,12 +45,14 @@ struct Snapshot {
 pub struct Status {
     pub stats: Arc<Stats>,
     pub worker: WorkerHandle,
+    pub has_host_metrics: bool,
     /// Until a report brings its own.
     first_parameters: Arc<report::Parameters>,
     /// With when it came. Held only to swap or to clone an `Arc`, so that the control thread never
     /// waits for long.
     latest: Mutex<Option<(Arc<Report>, Instant)>>,
     history: Mutex<VecDeque<Arc<[Row]>>>,
+    courses: Mutex<Courses>,
     rates: Mutex<Rates>,
     /// Newest first.
     snapshots: Mutex<VecDeque<Snapshot>>,
@@ -60,13 +63,16 @@ impl Status {
         stats: Arc<Stats>,
         worker: WorkerHandle,
         parameters: Arc<report::Parameters>,
+        has_host_metrics: bool,
     ) -> Self {
         Self {
             stats,
             worker,
+            has_host_metrics,
             first_parameters: parameters,
             latest: Mutex::default(),
             history: Mutex::default(),
+            courses: Mutex::default(),
             rates: Mutex::default(),
             snapshots: Mutex::default(),
         }
@@ -74,6 +80,7 @@ impl Status {
 
     pub fn publish(&self, report: Arc<Report>) {
         let shown = largest(&report.rows, SHOWN).cloned().collect();
+        lock(&self.courses).follow(&report);
         let _older = lock(&self.latest).replace((report, Instant::now()));
         let mut history = lock(&self.history);
         history.truncate(HISTORY - 1);
@@ -82,6 +89,11 @@ impl Status {
 
     pub fn latest(&self) -> Option<Arc<Report>> {
         lock(&self.latest).as_ref().map(|(report, _)| report.clone())
+    }
+
+    /// The control thread waits for as long as this is held.
+    pub fn courses(&self) -> MutexGuard<'_, Courses> {
+        lock(&self.courses)
     }
 
     /// Since the latest report came.
@@ -152,7 +164,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_last_minute_forgets_what_is_older() {
         let parameters = crate::config::Config::with(&[]).unwrap().resolve().report;
-        let status = Arc::new(Status::new(Arc::default(), WorkerHandle::open().0, parameters));
+        let status =
+            Arc::new(Status::new(Arc::default(), WorkerHandle::open().0, parameters, true));
         let keeper = status.clone();
         tokio::spawn(async move { keeper.keep_time().await });
         for (millis, wait) in [(900, 40), (7, 30)] {

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Status;
+use super::courses::ShownAlert;
 use super::health::{self, PartState};
 use super::status::{Period, Rates};
-use crate::alert::Event;
 use crate::report;
 use crate::report::Row;
 use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
@@ -56,6 +56,7 @@ pub struct Trending {
     pub row: Row,
     /// Its counts in the last slices, oldest first; 0 where it was not among the top.
     pub trend: Vec<u64>,
+    pub is_alerted: bool,
 }
 
 /// A measure under which an address reads as 0, whatever its traffic.
@@ -75,6 +76,13 @@ impl Uncounted {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct Link {
+    pub port: String,
+    pub is_up: bool,
+    pub text: String,
+}
+
 /// A measure in one window.
 #[derive(Serialize, Deserialize)]
 pub struct Group {
@@ -89,18 +97,20 @@ pub struct Overview {
     /// `None` unless it is at work.
     pub engine: Option<String>,
     pub parts: Vec<PartState>,
-    /// Each port's name, and its link in words.
-    pub links: Vec<(String, String)>,
+    pub links: Vec<Link>,
     pub time: Option<Time>,
     pub slice_millis: u64,
     pub totals: Totals,
+    /// Those that no limit held back.
+    pub dropped: u64,
     pub rates: Rates,
     pub pool_load: f64,
     pub overfull: bool,
     /// All that the configuration has, with rows or without.
     pub groups: Vec<Group>,
     pub top: Vec<Trending>,
-    pub alerts: Vec<Event>,
+    pub open_alerts: usize,
+    pub alerts: Vec<ShownAlert>,
     pub latency: BTreeMap<Stage, Latency>,
 }
 
@@ -112,13 +122,19 @@ impl Overview {
             let group = |&window| Group { measure: measure.name.clone(), window };
             groups.extend(parameters.reported_windows.iter().map(group));
         }
-        let links = status.stats.links().into_iter().map(|(name, link)| (name, link.to_string()));
+        let links = status.stats.links().into_iter().map(|(port, link)| Link {
+            port,
+            is_up: link.is_up(),
+            text: link.to_string(),
+        });
+        let totals = status.stats.totals();
         let blank = Self {
             engine: status.stats.health.engine().kind().map(String::from),
             parts: health::parts(status),
             links: links.collect(),
             slice_millis: parameters.slice_length.millis(),
-            totals: status.stats.totals(),
+            dropped: totals.dropped_unwanted(),
+            totals,
             rates: status.rates(),
             groups,
             latency: Latency::all(status, Period::LastMinute),
@@ -134,16 +150,20 @@ impl Overview {
                     .or_insert_with(|| vec![0; recent.len()])[slice] = row.count;
             }
         }
+        let alerted: foldhash::HashSet<_> =
+            report.open.iter().map(|alert| alert.start.host).collect();
         let top = recent.last().into_iter().flat_map(|rows| rows.iter()).map(|row| Trending {
             row: row.clone(),
             trend: trends.remove(&(&row.measure, row.window, row.host)).unwrap_or_default(),
+            is_alerted: alerted.contains(&row.host),
         });
         Self {
             time: Some(report.time),
             pool_load: report.pool_load,
             overfull: report.overfull,
             top: top.collect(),
-            alerts: report.open.clone(),
+            open_alerts: report.open.len(),
+            alerts: status.courses().shown(),
             ..blank
         }
     }

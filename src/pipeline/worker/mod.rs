@@ -52,7 +52,12 @@ impl Worker {
             engine: RecoveringEngine::new(engine, plan.stats.clone()),
             slices: Slices::new(input.receivers, plan.sketch.slices, input.profile.timeout),
             schedule: Schedule::new(plan.reported, plan.report.slice_length),
-            reporting: Reporting::new(plan.report, reports),
+            reporting: Reporting::new(
+                plan.report,
+                reports,
+                input.limits,
+                input.profile.sees_packets,
+            ),
             requests: Requests::new(requests),
             persistence: Persistence::new(plan.state, &plan.start),
             source: input.profile,
@@ -90,7 +95,10 @@ impl Worker {
                 backoff = Backoff::default();
             }
             match step {
-                Step::Begin(slice) => self.begin(slice)?,
+                Step::Begin(slice) => {
+                    self.begin(slice)?;
+                    self.reporting.renew_limits(slice);
+                }
                 Step::Scan(slice, batch) => self.scan(slice, batch)?,
                 Step::Close(end) => self.close_slice(&end)?,
                 Step::AskAgain => {}
@@ -113,6 +121,7 @@ impl Worker {
         if let Some(observer) = &mut self.observer {
             observer.batch(self.source.unix_slice(slice), &batch)?;
         }
+        self.reporting.reporter.alerts.take_sightings(&batch.sightings, slice);
         self.engine.scan(batch)
     }
 
@@ -132,11 +141,13 @@ impl Worker {
             Decision::SkipToCatchUp => self.note_skipped_report(),
             Decision::NotWanted => {}
         }
+        self.reporting.reporter.alerts.close_slice(end.slice);
+        self.reporting.renew_limits(end.slice.next());
         self.answer_queries(end.slice)?;
         self.engine.preserve()?;
 
         self.note_engine_failure(end.slice);
-        if self.schedule.may_skip_empty_slices(self.reporting.reporter.alerts.open().len()) {
+        if self.schedule.may_skip_empty_slices(self.reporting.reporter.alerts.count_open()) {
             self.slices.skip_empty_slices();
         }
         Ok(())

@@ -7,7 +7,8 @@ use anyhow::{Result, anyhow};
 use crossbeam_channel::Sender;
 
 use super::Worker;
-use crate::alert::AlertChanges;
+use crate::alert::{AlertChanges, Reach};
+use crate::dataplane::LimitLeases;
 use crate::engine::Query;
 use crate::loss::SliceStatus;
 use crate::pipeline::slices::SliceEnd;
@@ -23,6 +24,7 @@ const FEWEST_HOSTS: usize = 256;
 pub struct Reporting {
     pub reporter: Reporter,
     reports: Sender<Report>,
+    limits: LimitLeases,
     warnings: Warnings,
     earlier_sampling: Option<EarlierSampling>,
 }
@@ -35,9 +37,18 @@ struct EarlierSampling {
 }
 
 impl Reporting {
-    pub fn new(parameters: Arc<report::Parameters>, reports: Sender<Report>) -> Self {
+    pub fn new(
+        parameters: Arc<report::Parameters>,
+        reports: Sender<Report>,
+        limits: LimitLeases,
+        sees_packets: bool,
+    ) -> Self {
         Self {
-            reporter: Reporter::new(parameters),
+            reporter: Reporter::new(
+                parameters,
+                Reach { sees_packets, limiters: limits.limiters() },
+            ),
+            limits,
             reports,
             warnings: Warnings::default(),
             earlier_sampling: None,
@@ -52,6 +63,14 @@ impl Reporting {
             .parameters()
             .lowest_threshold
             .max(earlier.map_or(0, |earlier| earlier.threshold))
+    }
+
+    /// Tells the limiters what to hold back in this slice.
+    pub fn renew_limits(&mut self, slice: Slice) {
+        if let Some(limits) = self.reporter.alerts.take_new_limits() {
+            self.limits.replace(limits, &self.reporter.parameters().network);
+        }
+        self.limits.renew(slice);
     }
 
     /// Notes that up to and including `slice`, pairs were sampled for this threshold.
@@ -84,7 +103,9 @@ impl Worker {
             true => reporter.alerts.update(&estimates, status),
             false => AlertChanges::default(),
         };
-        let report = reporter.report(estimates, changes, status);
+        // Before the report, which may have to wait for the control thread.
+        self.reporting.renew_limits(end.slice.next());
+        let report = self.reporting.reporter.report(estimates, changes, status);
         self.stats.latencies.record(Stage::Report, end.ended_at.elapsed());
         self.reporting.warnings.about(&report, end.loss, limit);
         self.reporting.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))

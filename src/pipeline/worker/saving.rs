@@ -36,7 +36,7 @@ impl Worker {
             sampled_for: self.reporting.sampled_for(slice),
             was_live: self.source.is_live(),
         };
-        let alerts = self.reporting.reporter.alerts.open().cloned().collect();
+        let alerts = self.reporting.reporter.alerts.saved();
         Some(Head::new(settings, self.sketch.key, progress, alerts))
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use crate::dataplane::Meter;
+use crate::dataplane::{Limiter, Meter};
 use crate::loss::Loss;
 use crate::wire::capture::{CaptureReader, Fault, Oddity, Timeline};
 use crate::words::quoted;
@@ -100,6 +100,7 @@ impl Capture {
     pub fn feed(
         &mut self,
         meter: &mut Meter,
+        limiter: Option<&Limiter>,
         slice: RangeInclusive<u64>,
         bytes_read: &Option<BytesRead>,
     ) -> Result<Option<u64>> {
@@ -125,6 +126,13 @@ impl Capture {
                     if is_due {
                         meter.feed(frame.link, [frame.bytes]);
                         meter.glance(frame.link, frame.bytes);
+                        if meter.wants_sightings() {
+                            meter.sight(frame.link, frame.bytes, 1);
+                            if let Some(limiter) = limiter {
+                                let now = frame.time.max(*slice.start());
+                                limiter.held_back(frame.link, std::iter::once(frame.bytes), now);
+                            }
+                        }
                     }
                     is_due
                 },

@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
-use crate::dataplane::Meter;
+use crate::dataplane::{Limiter, Meter};
 use crate::loss::Loss;
 use crate::pipeline::SourceProfile;
 use crate::stats::Stats;
@@ -75,7 +75,7 @@ impl Captures {
     }
 
     /// Feeds every packet, or as many as the worker takes.
-    fn replay(mut self, meter: &mut Meter) -> Result<()> {
+    fn replay(mut self, meter: &mut Meter, mut limiter: Option<Limiter>) -> Result<()> {
         let length = self.slice_length.nanos();
         let mut slice = None;
         while let Some(Reverse((time, index))) =
@@ -84,6 +84,7 @@ impl Captures {
             if slice < Some(time / length) {
                 slice = Some(time / length);
                 meter.begin_slice(Slice(time / length));
+                limiter.iter_mut().for_each(|limiter| limiter.wait_for(Slice(time / length)));
             }
             if std::mem::take(&mut self.is_damaged) {
                 meter.sender().note_loss(Loss::Heavy);
@@ -91,7 +92,8 @@ impl Captures {
             // Within a slice the order does not matter, so a capture is read to the slice's end.
             let start = slice.unwrap_or(0) * length;
             let span = start..=start.saturating_add(length - 1);
-            let next = self.captures[index].feed(meter, span, &self.bytes_read)?;
+            let next =
+                self.captures[index].feed(meter, limiter.as_ref(), span, &self.bytes_read)?;
             self.due.extend(next.map(|time| Reverse((time, index))));
         }
         Ok(())
@@ -101,10 +103,12 @@ impl Captures {
 impl Source for Captures {
     fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
         let mut meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
+        // With limits the reader waits for the worker at every slice, so it has them only if it must.
+        let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
         let mut running = wiring.start(SourceProfile::default())?;
         running.announce_ready();
         let reader = threads::spawn("reader", move || {
-            let result = self.replay(&mut meter);
+            let result = self.replay(&mut meter, limiter);
             if result.is_err() {
                 meter.sender().note_loss(Loss::Heavy);
             }

@@ -15,7 +15,7 @@ use super::sequencer::Sequencer;
 use super::series::Arrival;
 use crate::cluster::Connection;
 use crate::cluster::message::{Decoder, ENDS_INPUT, LIVE, Message};
-use crate::stats::{Occurrence, Stats};
+use crate::stats::{EdgeCounters, Occurrence, Stats};
 use crate::throttle::Throttle;
 use crate::time::{SliceLength, Time};
 
@@ -31,6 +31,7 @@ pub struct Follower {
     pub sequencer: Sequencer,
     pub connection: Arc<Connection>,
     pub stats: Arc<Stats>,
+    pub edge: Arc<EdgeCounters>,
     /// Whether any edge of the cluster keeps the wall clock. All followers share it.
     pub live: Arc<AtomicBool>,
     pub slice_length: SliceLength,
@@ -78,7 +79,10 @@ impl Follower {
             let is_live = header.has(LIVE) && self.until == Until::Interrupted;
             self.live.fetch_or(is_live, Relaxed);
             self.stats.count_message(message.size(), message.items.len());
-            let stored_at = SystemTime::from(stored.time).into();
+            let stored_at: Time = SystemTime::from(stored.time).into();
+            self.edge.messages.fetch_add(1, Relaxed);
+            self.edge.items.fetch_add(message.items.len() as u64, Relaxed);
+            self.edge.last_stored.raise_to(stored_at.unix_millis);
             if self.sequencer.take(message, stored_at, Time::now()) == Arrival::Duplicate {
                 continue;
             }

@@ -61,6 +61,7 @@ impl Collector {
             // Earlier slices were closed before this process began.
             alerts_from: slice_length.slice_now().minus(wait_in_slices + 1),
             restart: Restart::RereadsInput,
+            sees_packets: false,
             covers: Box::new(move |host| {
                 let partition = Hasher::key_of(&hashers, host).partition(table.partitions);
                 table.owned().any(|own| own == partition)
@@ -104,6 +105,7 @@ impl Source for Collector {
                     sequencer: Sequencer::new(name, sender, limits),
                     connection: connection.clone(),
                     stats: wiring.plan.stats.clone(),
+                    edge: wiring.plan.stats.edge(edge),
                     live: live.clone(),
                     slice_length: *slice_length,
                     until: self.until,

@@ -6,7 +6,7 @@ use super::TrafficPair;
 
 /// A frame of 64 bytes, less its checksum.
 const FRAME: usize = 60;
-const MAC_ADDRESSES: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
+pub(super) const MAC_ADDRESSES: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
 
 /// What the frames are made of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,7 +113,7 @@ impl TrafficPair {
 }
 
 /// The Internet checksum (RFC 1071).
-fn checksum(bytes: &[u8], start: u32) -> [u8; 2] {
+pub(super) fn checksum(bytes: &[u8], start: u32) -> [u8; 2] {
     let words = bytes.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
     let fold = |sum: u32| (sum & 0xFFFF) + (sum >> 16);
     (!fold(fold(start + words.sum::<u32>())) as u16).to_be_bytes()

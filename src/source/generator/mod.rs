@@ -3,6 +3,7 @@
 //! Hosts are in 10.0.0.0/8 and peers in 128.0.0.0/2. Each pair is one packet, and the packets of
 //! all hosts are mixed evenly over time.
 
+pub mod demo;
 mod frames;
 mod looped;
 
@@ -11,6 +12,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::wire::capture::{pcap_header, pcap_record_header};
+use crate::wire::packet::LinkType;
 pub use frames::Mix;
 pub use looped::{FramesInMemory, LoopedFrames};
 
@@ -93,19 +96,14 @@ impl Workload {
 
     /// Writes it as a pcap file that spans `length`.
     pub fn write_pcap(&self, length: Duration, mix: Mix, mut out: impl Write) -> io::Result<()> {
-        // Microseconds, version 2.4, no zone, a snap length of 65535, Ethernet.
-        out.write_all(
-            [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).as_flattened(),
-        )?;
+        out.write_all(&pcap_header(LinkType::ETHERNET))?;
         let pairs = self.pairs();
         let total = pairs.len() as u128;
         for (index, pair) in pairs.enumerate() {
             let time =
                 START + Duration::from_micros((length.as_micros() * index as u128 / total) as u64);
             let frame = pair.frame_in(mix);
-            let size = frame.len() as u32;
-            let header = [time.as_secs() as u32, time.subsec_micros(), size, size];
-            out.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+            out.write_all(&pcap_record_header(time, frame.len(), frame.len()))?;
             out.write_all(&frame)?;
         }
         out.flush()

@@ -1,4 +1,5 @@
-//! The loop that every lcore runs: receive a burst, read its addresses, send it on.
+//! The loop that every lcore runs: receive a burst, read its addresses, and send on all that no limit
+//! holds back.
 //!
 //! It takes no lock, allocates nothing, logs nothing and makes no system call of its own.
 
@@ -10,15 +11,18 @@ use std::sync::atomic::{
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use dpdk::Stopwatch;
+use dpdk::{Burst, Stopwatch};
 
 use super::queues::Route;
-use crate::dataplane::{ClassifierReceiver, Meter};
+use super::sighting_budget::SightingBudget;
+use crate::dataplane::{ClassifierReceiver, Limiter, Meter};
 use crate::stats::{Histogram, Latencies, Pulse, Stage, histogram};
 use crate::time::Slice;
 use crate::wire::packet::LinkType;
 
 const NANOS_BETWEEN_BEATS: u64 = 10_000_000;
+
+const _: () = assert!(dpdk::BURST <= u32::BITS as usize, "a limiter has a bit for each frame");
 
 /// What the control thread tells all lcores. They only read it, so it stays in their caches.
 #[repr(align(128))]
@@ -84,6 +88,7 @@ impl LatencyReceiver {
 pub struct Measuring {
     meter: Meter,
     classifiers: ClassifierReceiver,
+    budget: SightingBudget,
     latency: Histogram,
     filled: Sender<Histogram>,
     blank: Receiver<Histogram>,
@@ -95,7 +100,8 @@ impl Measuring {
         let (filled, control_filled) = bounded(2);
         let (control_blank, blank) = bounded(2);
         let _ = control_blank.try_send(histogram());
-        let measuring = Self { meter, classifiers, latency: histogram(), filled, blank };
+        let budget = SightingBudget::default();
+        let measuring = Self { meter, classifiers, budget, latency: histogram(), filled, blank };
         (measuring, LatencyReceiver { filled: control_filled, blank: control_blank })
     }
 
@@ -107,6 +113,17 @@ impl Measuring {
         }
     }
 
+    #[inline(always)]
+    fn measure(&mut self, burst: &Burst, now: u64) {
+        self.meter.feed(LinkType::ETHERNET, burst.frames());
+        burst.frames().take(1).for_each(|first| self.meter.glance(LinkType::ETHERNET, first));
+        if self.meter.wants_sightings()
+            && let Some(one_in) = self.budget.allows(burst.len() as u64, now)
+        {
+            burst.frames().for_each(|frame| self.meter.sight(LinkType::ETHERNET, frame, one_in));
+        }
+    }
+
     fn end(self) {
         drop(self.meter);
         let _ = self.filled.try_send(self.latency);
@@ -115,6 +132,7 @@ impl Measuring {
 
 pub struct Lcore<'a> {
     pub routes: Vec<Route<'a>>,
+    pub limiter: Limiter,
     pub control: &'a LcoreControl,
     pub pulse: Arc<Pulse>,
     pub stopwatch: Stopwatch,
@@ -133,8 +151,10 @@ impl Lcore<'_> {
     fn forward_and_measure(&mut self, measuring: &mut Measuring) {
         let mut last_beat = 0;
         loop {
-            if self.stopwatch.nanos_since(last_beat) > NANOS_BETWEEN_BEATS {
-                last_beat = self.stopwatch.now();
+            // All lcores have the same time.
+            let now = self.stopwatch.nanos_since(0);
+            if now.saturating_sub(last_beat) > NANOS_BETWEEN_BEATS {
+                last_beat = now;
                 self.pulse.beat();
             }
             // In this order, an lcore that stops measuring has seen the last slice.
@@ -147,27 +167,28 @@ impl Lcore<'_> {
                 return;
             }
             measuring.meter.update(&measuring.classifiers);
-            self.poll(measuring);
+            self.limiter.poll(now);
+            self.poll(measuring, now);
         }
     }
 
     #[inline]
-    fn poll(&mut self, measuring: &mut Measuring) {
+    fn poll(&mut self, measuring: &mut Measuring, now: u64) {
         for Route { rx, tx, traffic } in &mut self.routes {
             for queue in rx {
-                let burst = queue.receive();
+                let mut burst = queue.receive();
                 if burst.is_empty() {
                     continue;
                 }
                 let started = self.stopwatch.now();
                 let received = burst.len() as u64;
-                measuring.meter.feed(LinkType::ETHERNET, burst.frames());
-                burst
-                    .frames()
-                    .take(1)
-                    .for_each(|one| measuring.meter.glance(LinkType::ETHERNET, one));
+                measuring.measure(&burst, now);
                 traffic.received.add(received);
+                let held_back = self.limiter.held_back(LinkType::ETHERNET, burst.frames(), now);
                 if let Some(tx) = tx {
+                    if held_back != 0 {
+                        burst.discard(held_back);
+                    }
                     let sent = tx.send(burst) as u64;
                     traffic.forwarded.add(sent);
                     traffic.dropped.add(received - sent);

@@ -11,6 +11,7 @@ mod mbufs;
 mod parameters;
 mod port;
 mod queues;
+mod sighting_budget;
 mod spec;
 
 use std::sync::Arc;
@@ -66,7 +67,7 @@ impl Source for PortSource {
             let name = format!("the lcore on CPU {cpu}");
             let meter = wiring.meter(&name, self.batches, WhenFull::Lose)?;
             let (measuring, receiver) = Measuring::new(meter, wiring.classifier_updates());
-            measurings.push(measuring);
+            measurings.push((measuring, wiring.limiter()));
             latencies.push(receiver);
         }
         let slice_length = wiring.plan.report.slice_length;
@@ -90,8 +91,9 @@ impl Source for PortSource {
         let pulses: Vec<_> = cpus.iter().map(|&cpu| running.stats.health.add_lcore(cpu)).collect();
         let mut jobs = Vec::<Job>::new();
         let shares = ports.share_out(cpus.len()).into_iter().zip(pulses.iter().cloned());
-        for ((routes, pulse), measuring) in shares.zip(measurings) {
-            let lcore = Lcore { routes, control: &lcores, pulse, stopwatch: eal.stopwatch() };
+        for ((routes, pulse), (measuring, limiter)) in shares.zip(measurings) {
+            let lcore =
+                Lcore { routes, limiter, control: &lcores, pulse, stopwatch: eal.stopwatch() };
             jobs.push(Box::new(move || lcore.run(measuring)));
         }
         let control = Control {

@@ -13,6 +13,7 @@ use std::io::{self, Read};
 
 use super::packet::LinkType;
 use input::Input;
+pub use pcap::{pcap_header, pcap_record_header};
 pub use timeline::{Oddity, Timeline};
 
 /// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.

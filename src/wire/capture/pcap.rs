@@ -1,5 +1,7 @@
 //! The classic pcap format (draft-ietf-opsawg-pcap), in either byte order and resolution.
 
+use std::time::Duration;
+
 use super::input::Input;
 use super::{ByteOrder, Fault, Record, SECOND};
 use crate::wire::packet::LinkType;
@@ -22,6 +24,19 @@ const SECONDS: usize = 0;
 const FRACTION: usize = 4;
 const CAPTURED_LENGTH: usize = 8;
 const ORIGINAL_LENGTH: usize = 12;
+
+/// For a file to be written: microseconds, version 2.4, no zone, and a snap length of 65535.
+pub fn pcap_header(link: LinkType) -> [u8; FILE_HEADER] {
+    bytemuck::cast(
+        [MAGIC_OF_MICROSECONDS, 0x0004_0002, 0, 0, 65535, link.0.into()].map(u32::to_le_bytes),
+    )
+}
+
+/// What comes before a packet in such a file. The time is since 1970.
+pub fn pcap_record_header(time: Duration, captured: usize, original: usize) -> [u8; RECORD_HEADER] {
+    let fields = [time.as_secs() as u32, time.subsec_micros(), captured as u32, original as u32];
+    bytemuck::cast(fields.map(u32::to_le_bytes))
+}
 
 pub struct Pcap {
     order: ByteOrder,

@@ -6,7 +6,7 @@ use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::{Fields, LinkType, Parser, Transport, mark};
+use super::{Fields, Header, LinkType, Packet, Parser, Skip, Transport, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -24,6 +24,20 @@ pub struct EitherIp<'a> {
     pub v4_addresses: &'a [u8; 8],
     pub v6_addresses: &'a [u8; 32],
     pub transport: Transport,
+}
+
+impl EitherIp<'_> {
+    #[inline(always)]
+    fn packet(self) -> Packet {
+        let transport = self.transport;
+        if self.is_v6 {
+            let address = |at| u128::from_be_bytes(*bytes_at(self.v6_addresses, at));
+            Packet::V6(Header { source: address(0), destination: address(16), transport })
+        } else {
+            let address = |at| u32::from_be_bytes(*bytes_at(self.v4_addresses, at));
+            Packet::V4(Header { source: address(0), destination: address(4), transport })
+        }
+    }
 }
 
 /// The `N` bytes at an offset that is known to lie within `bytes`.
@@ -132,6 +146,15 @@ impl Parser {
         };
         (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
     }
+
+    /// The same as [`Self::parse`], for a parser that reads the transport.
+    #[inline(always)]
+    pub fn parse_quickly(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
+        match self.fast_path(link).and_then(|_| parse_usual::<true>(frame)) {
+            Some(ip) => Ok(ip.packet()),
+            None => self.parse(link, frame),
+        }
+    }
 }
 
 /// The addresses of IPv4 right behind Ethernet.
@@ -206,30 +229,20 @@ fn tcp_or_udp(ip: &[u8], version: &Version) -> Option<Transport> {
 /// Panics if a short way disagrees with the whole parser. Gives how many of them took the frame.
 #[cfg(any(test, fuzzing))]
 pub fn check_against_parser(frame: &[u8]) -> usize {
-    use super::{Header, Packet};
-    let v4 = |addresses: &[u8; 8], transport| {
-        let [source, destination] = [0, 4].map(|at| u32::from_be_bytes(*bytes_at(addresses, at)));
-        Packet::V4(Header { source, destination, transport })
-    };
-    let v6 = |addresses: &[u8; 32], transport| {
-        let [source, destination] = [0, 16].map(|at| u128::from_be_bytes(*bytes_at(addresses, at)));
-        Packet::V6(Header { source, destination, transport })
-    };
-    let either = |ip: EitherIp| match ip.is_v6 {
-        true => v6(ip.v6_addresses, ip.transport),
-        false => v4(ip.v4_addresses, ip.transport),
+    let untagged = |v4_addresses| EitherIp {
+        is_v6: false,
+        v4_addresses,
+        v6_addresses: &[0; 32],
+        transport: Transport::default(),
     };
     let answers = [
-        (
-            Fields::Addresses,
-            parse_untagged_ipv4(frame).map(|addresses| v4(addresses, Transport::default())),
-        ),
-        (Fields::Addresses, parse_usual::<false>(frame).map(either)),
-        (Fields::AddressesAndTransport, parse_usual::<true>(frame).map(either)),
+        (Fields::Addresses, parse_untagged_ipv4(frame).map(untagged)),
+        (Fields::Addresses, parse_usual::<false>(frame)),
+        (Fields::AddressesAndTransport, parse_usual::<true>(frame)),
     ];
     let mut taken = 0;
-    for (fields, packet) in answers {
-        if let Some(packet) = packet {
+    for (fields, ip) in answers {
+        if let Some(packet) = ip.map(EitherIp::packet) {
             assert_eq!(Parser::new(&[], fields).parse(LinkType::ETHERNET, frame), Ok(packet));
             taken += 1;
         }

@@ -40,6 +40,22 @@ pub enum Ip<'a> {
     V6(&'a [u8; v6::HEADER], &'a [u8]),
 }
 
+/// The start of an IP packet: its headers, and a little more.
+#[derive(Clone, Copy)]
+pub struct FirstBytes {
+    bytes: [u8; Self::MOST],
+    length: u8,
+}
+
+impl FirstBytes {
+    pub const MOST: usize = 96;
+    pub const NONE: Self = Self { bytes: [0; Self::MOST], length: 0 };
+
+    pub fn get(&self) -> &[u8] {
+        &self.bytes[..self.length.into()]
+    }
+}
+
 /// What an IP packet carries.
 #[derive(Clone, Copy)]
 pub struct Payload<'a> {
@@ -158,6 +174,19 @@ impl<'a> Ip<'a> {
         };
         let length = stated.ok().filter(|&stated| stated > 0).map_or(rest, usize::from);
         (header + length).try_into().unwrap_or(u16::MAX)
+    }
+
+    pub fn first_bytes(self) -> FirstBytes {
+        let (header, rest): (&[u8], _) = match self {
+            Self::V4(header, rest) => (header, rest),
+            Self::V6(header, rest) => (header, rest),
+        };
+        let whole = (header.len() + rest.len()).min(self.length().into());
+        let length = whole.clamp(header.len(), FirstBytes::MOST);
+        let mut first = FirstBytes { length: length as u8, ..FirstBytes::NONE };
+        first.bytes[..header.len()].copy_from_slice(header);
+        first.bytes[header.len()..length].copy_from_slice(&rest[..length - header.len()]);
+        first
     }
 
     pub fn transport(self) -> Transport {

@@ -17,9 +17,12 @@ mod tunnel;
 mod tunnel_name;
 mod typed;
 
+use serde::{Deserialize, Serialize};
+
 #[cfg(any(test, fuzzing))]
 pub use fast_path::check_against_parser;
 pub use fast_path::{FastPath, parse_untagged_ipv4, parse_usual};
+pub use ip::FirstBytes;
 pub use numbers::protocol;
 use numbers::{ether_type, link_type};
 pub use transport::{Transport, mark};
@@ -105,6 +108,34 @@ pub enum Packet {
     V6(Header<u128>),
 }
 
+impl Packet {
+    pub fn transport(&self) -> Transport {
+        match self {
+            Self::V4(header) => header.transport,
+            Self::V6(header) => header.transport,
+        }
+    }
+}
+
+/// One end of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum End {
+    Source = 0,
+    Destination = 1,
+}
+
+impl End {
+    pub const BOTH: [Self; 2] = [Self::Source, Self::Destination];
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::Source => Self::Destination,
+            Self::Destination => Self::Source,
+        }
+    }
+}
+
 /// What the next bytes are.
 #[derive(Clone, Copy)]
 enum Layer {
@@ -165,6 +196,12 @@ impl Parser {
             Fields::Addresses => Transport::default(),
             Fields::AddressesAndTransport => ip.transport(),
         }))
+    }
+
+    /// With the transport, whatever the parser's fields are.
+    pub fn parse_all(&self, link: LinkType, frame: &[u8]) -> Result<(Packet, FirstBytes), Skip> {
+        let ip = self.header_that_counts(link, frame)?;
+        Ok((ip.packet(ip.transport()), ip.first_bytes()))
     }
 
     #[inline]

@@ -8,6 +8,7 @@ const PAGE: &str = concat!(
     "<style>\n",
     include_str!("page.css"),
     "</style>\n<script>\n",
+    include_str!("alerts.js"),
     include_str!("page.js"),
     "</script>\n"
 );

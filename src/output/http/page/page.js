@@ -1,4 +1,4 @@
-"use strict";
+// The header, the top hosts, a host's history and the latencies.
 
 const STAGES = {
   forward: "#2f81f7", queue: "#8b96a5", scan: "#1fa971",
@@ -9,7 +9,7 @@ const $ = (id) => document.getElementById(id);
 const LEVELS = ["ok", "warning", "failed"];
 // A frozen appliance takes the connection and never answers. A query may wait 1.5 s for its slice.
 const ANSWER_MILLIS = 3000;
-const view = { host: null, overview: null, answeredAt: null, staleTimer: null, queried: [] };
+const view = { host: null, alert: null, overview: null, answeredAt: null, staleTimer: null, queried: [] };
 
 // All text goes in as text nodes, so a name from the configuration is never markup.
 function fill(node, attributes, children) {
@@ -61,22 +61,46 @@ function axes(across, up) {
   ];
 }
 
-function tableRow(host, cells) {
+// Axes for rows in the order of their times. `trace` gives the points of one of their values.
+function countPlot(rows, highestOf) {
+  const [first, end] = [rows[0], rows.at(-1)].map((row) => Date.parse(row.time));
+  const highest = Math.max(4, ...rows.map(highestOf));
+  const power = 10 ** Math.floor(Math.log10(highest / 4));
+  const step = power * [1, 2, 5, 10].find((factor) => 4 * factor * power >= highest);
+  const levels = Array.from({ length: Math.ceil(highest / step) + 1 }, (_, level) => level * step);
+  const x = scale(first, end, PLOT.left, PLOT.right);
+  const y = scale(0, levels.at(-1), PLOT.bottom, PLOT.top);
+  const times = [0, 1, 2, 3, 4].map((quarter) => first + (quarter * (end - first)) / 4);
+  return {
+    frame: axes(times.map((time) => [x(time), clock(time)]), levels.map((count) => [y(count), short(count)])),
+    trace: (value) => rows.map((row) => [x(Date.parse(row.time)), y(value(row))]),
+  };
+}
+
+const countCurve = (points) => [
+  svg("polyline", { class: "curve", points }),
+  svg("circle", { cx: points.at(-1)[0], cy: points.at(-1)[1], r: 3, fill: "var(--accent)" }),
+];
+
+const figure = ([name, value, isBad]) =>
+  html("div", {}, html("dt", {}, name), html("dd", { class: isBad ? "bad" : "" }, value));
+
+function tableRow(onChoice, cells) {
   const row = html("tr", { tabindex: 0 }, ...cells);
-  row.onpointerdown = () => choose(host);
-  row.onkeydown = (event) => event.key === "Enter" && choose(host);
+  row.onpointerdown = onChoice;
+  row.onkeydown = (event) => event.key === "Enter" && onChoice();
   return row;
 }
 
 function showRows(body, rows, otherwise) {
   const focused = [...body.children].indexOf(document.activeElement);
-  const none = html("tr", {}, html("td", { colspan: 4, class: "quiet" }, otherwise));
+  const none = html("tr", {}, html("td", { colspan: 5, class: "quiet" }, otherwise));
   body.replaceChildren(...(rows.length ? rows : [none]));
   body.children[focused]?.focus();
 }
 
 function drawHeader() {
-  const { engine, time, parts, links, totals, rates, pool_load, overfull } = view.overview;
+  const { engine, time, parts, links, totals, dropped, rates, pool_load, overfull } = view.overview;
   const worst = LEVELS.findLast((level) => parts.some((part) => part.level === level));
   document.body.classList.remove("stale");
   $("status").className = worst;
@@ -93,13 +117,13 @@ function drawHeader() {
     ["Unmeasured", short(totals.unmeasured), totals.unmeasured],
     ["Missed", short(totals.missed), totals.missed],
     ["Refused", short(totals.refused), totals.refused],
-    ["Dropped", short(totals.dropped), totals.dropped],
+    ["Dropped", short(dropped), dropped],
+    ["Limited", short(totals.limited), totals.limited],
   ];
-  $("figures").replaceChildren(...figures.map(([name, value, isBad]) =>
-    html("div", {}, html("dt", {}, name), html("dd", { class: isBad ? "bad" : "" }, value))));
+  $("figures").replaceChildren(...figures.map(figure));
 
-  $("links").replaceChildren(...links.map(([port, state]) =>
-    html("span", { class: state.startsWith("up") ? "" : "bad" }, `${port} is ${state}`)));
+  $("links").replaceChildren(...links.map(({ port, is_up, text }) =>
+    html("span", { class: is_up ? "" : "bad" }, `${port} is ${text}`)));
   $("links").hidden = !links.length;
 
   const problems = parts.filter((part) => part.level !== "ok");
@@ -126,8 +150,7 @@ function drawMenu() {
 }
 
 function drawTop() {
-  const { top, alerts } = view.overview;
-  const rows = top.filter((row) => groupOf(row) === $("group").value);
+  const rows = view.overview.top.filter((row) => groupOf(row) === $("group").value);
   view.host ??= rows[0]?.host;
   showRows($("top"), rows.map((row) => {
     // A steady count lies flat in the middle, and its noise stays small.
@@ -135,9 +158,8 @@ function drawTop() {
     const [middle, reach] = [(least + most) / 2, Math.max((most - least) / 2, most / 5)];
     const [x, y] = [scale(0, row.trend.length - 1, 0, 110), scale(middle - reach, middle + reach, 19, 1)];
     const points = row.trend.map((count, slice) => [x(slice), y(count)]);
-    const isAlerted = alerts.some((alert) => alert.host === row.host);
-    const line = tableRow(row.host, [
-      html("td", { class: isAlerted ? "host bad" : "host" }, row.host, isAlerted ? " ▲" : ""),
+    const line = tableRow(() => choose(row.host), [
+      html("td", { class: row.is_alerted ? "host bad" : "host" }, row.host, row.is_alerted ? " ▲" : ""),
       html("td", { class: "number count" }, number(row.count)),
       html("td", { class: "number quiet" }, interval(row), row.partial ? ", partial" : ""),
       html("td", { class: "wide" }, svg("svg", { viewBox: "0 0 110 20" }, svg("polyline", { class: "curve", points }))),
@@ -145,19 +167,6 @@ function drawTop() {
     line.classList.toggle("chosen", row.host === view.host);
     return line;
   }), "No host has reached report.min.");
-
-  const shown = alerts.toSorted((a, b) => b.count - a.count).slice(0, 10);
-  const lines = shown.map((alert) => tableRow(alert.host, [
-    html("td", { class: "bad" }, `▲ ${alert.alert}`),
-    html("td", { class: "host" }, alert.host),
-    html("td", { class: "number" }, number(alert.count)),
-    html("td", {}, `${alert.time.slice(0, 10)} ${clock(alert.time)}`),
-  ]));
-  if (alerts.length > shown.length) {
-    const more = `and ${number(alerts.length - shown.length)} more`;
-    lines.push(html("tr", {}, html("td", { colspan: 4, class: "quiet" }, more)));
-  }
-  showRows($("alerts"), lines, "None.");
 }
 
 // The server remembers the top hosts. Any other is asked about for as long as it is chosen.
@@ -185,28 +194,14 @@ async function drawHistory() {
       + (rows.some((row) => row.partial) ? " Shaded windows are partial." : "");
   if (!last) return $("history").replaceChildren();
 
-  const [first, end] = [rows[0], last].map((row) => Date.parse(row.time));
-  const highest = Math.max(4, ...rows.map((row) => row.high ?? row.count));
-  const power = 10 ** Math.floor(Math.log10(highest / 4));
-  const step = power * [1, 2, 5, 10].find((factor) => 4 * factor * power >= highest);
-  const levels = Array.from({ length: Math.ceil(highest / step) + 1 }, (_, level) => level * step);
-  const x = scale(first, end, PLOT.left, PLOT.right);
-  const y = scale(0, levels.at(-1), PLOT.bottom, PLOT.top);
-  const trace = (value) => rows.map((row) => [x(Date.parse(row.time)), y(value(row))]);
+  const { frame, trace } = countPlot(rows, (row) => row.high ?? row.count);
   const counts = trace((row) => row.count);
   const shades = rows.flatMap((row, index) => !row.partial || index === 0 ? [] : svg("rect", {
     class: "partial", x: counts[index - 1][0], width: counts[index][0] - counts[index - 1][0],
     y: PLOT.top, height: PLOT.bottom - PLOT.top,
   }));
-  const times = [0, 1, 2, 3, 4].map((quarter) => first + (quarter * (end - first)) / 4);
   const band = [...trace((row) => row.high ?? row.count), ...trace((row) => row.low).reverse()];
-  $("history").replaceChildren(
-    ...axes(times.map((time) => [x(time), clock(time)]), levels.map((count) => [y(count), short(count)])),
-    ...shades,
-    svg("polygon", { class: "band", points: band }),
-    svg("polyline", { class: "curve", points: counts }),
-    svg("circle", { cx: counts.at(-1)[0], cy: counts.at(-1)[1], r: 3, fill: "var(--accent)" }),
-  );
+  $("history").replaceChildren(...frame, ...shades, svg("polygon", { class: "band", points: band }), ...countCurve(counts));
 }
 
 // Each step to the right adds a nine, and each step up is a power of ten.
@@ -234,6 +229,8 @@ function drawLatency() {
 
 function redraw() {
   drawTop();
+  drawAlerts();
+  drawCourse().catch(() => $("course-plot").replaceChildren());
   return drawHistory().catch((error) => {
     $("chosen").textContent = view.host;
     $("caption").textContent = error.message;
@@ -241,8 +238,8 @@ function redraw() {
   });
 }
 
-function choose(host) {
-  Object.assign(view, { host, queried: [] });
+function choose(host, alert = view.alert) {
+  Object.assign(view, { host, alert, queried: [] });
   if (view.overview) redraw();
 }
 

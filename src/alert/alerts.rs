@@ -1,0 +1,357 @@
+//! Starts and ends alerts by each slice's counts.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::evidence::{Capture, Case, PeerStore, Subject};
+use super::open::OpenAlert;
+use super::{AlertView, Event, EventState, Parameters, Rule, SavedAlert, UsualCounts};
+use crate::channel::Sightings;
+use crate::dataplane::Limit;
+use crate::engine::Estimates;
+use crate::loss::SliceStatus;
+use crate::sketch::Host;
+use crate::time::Slice;
+use crate::values::HostName;
+
+/// Each open alert's host is counted in every slice, so there must be an end to them.
+pub const MAX_OPEN: usize = 4096;
+
+/// What the source can do for alerts.
+#[derive(Clone, Copy, Default)]
+pub struct Reach {
+    /// Whether it sees packets, of which evidence is made.
+    pub sees_packets: bool,
+    /// Its threads that can hold packets back.
+    pub limiters: usize,
+}
+
+/// What one slice has changed.
+#[derive(Default)]
+pub struct AlertChanges {
+    pub events: Vec<Event>,
+    /// The pcaps of the starts, and where they are to go.
+    pub captures: Vec<(PathBuf, Capture)>,
+    /// The open alerts, unless they and their vectors are as they were after the slice before.
+    pub to_save: Option<Vec<SavedAlert>>,
+    /// Alerts that did not start, because [`MAX_OPEN`] are open.
+    pub unstarted: usize,
+}
+
+/// What a restart keeps of the alerts. It outlives a change of settings, since whoever heard of a start
+/// waits for its end.
+#[derive(Default)]
+pub struct SavedAlerts {
+    pub open: Vec<SavedAlert>,
+    /// As [`UsualCounts::save`] gives them.
+    pub usual: Vec<Vec<u8>>,
+}
+
+pub struct Alerts {
+    parameters: Arc<Parameters>,
+    reach: Reach,
+    /// By the rule's name and the host.
+    open: BTreeMap<(Arc<str>, HostName), OpenAlert>,
+    usual: UsualCounts,
+    peers: PeerStore,
+    /// Whether the open alerts or their vectors have changed since they were last given out to be saved,
+    /// and as limits.
+    is_unsaved: bool,
+    has_new_limits: bool,
+}
+
+impl Alerts {
+    pub fn new(parameters: Arc<Parameters>, reach: Reach) -> Self {
+        let mut alerts = Self {
+            parameters: parameters.clone(),
+            reach,
+            open: BTreeMap::new(),
+            usual: UsualCounts::default(),
+            peers: PeerStore::default(),
+            is_unsaved: false,
+            has_new_limits: false,
+        };
+        alerts.reload(parameters);
+        alerts
+    }
+
+    /// Goes on under other rules, with the same alerts open.
+    pub fn reload(&mut self, parameters: Arc<Parameters>) {
+        self.usual.follow(&parameters.rules);
+        self.peers.follow(&parameters.rules, parameters.evidence.folder.is_some());
+        self.parameters = parameters;
+        self.apply_rules();
+    }
+
+    /// Takes over from the time before a restart.
+    pub fn take_over(&mut self, saved: SavedAlerts) {
+        for alert in saved.open {
+            let key = (alert.start.alert.clone(), alert.start.host);
+            self.open.entry(key).or_insert_with(|| OpenAlert::restored(alert));
+        }
+        saved.usual.iter().for_each(|record| self.usual.restore(record));
+        self.apply_rules();
+    }
+
+    /// An alert that is no longer configured keeps the recipients that it had.
+    fn apply_rules(&mut self) {
+        for OpenAlert { start, .. } in self.open.values_mut() {
+            if let Some(rule) = self.parameters.rule_of(start) {
+                start.recipients = Some(rule.recipients.clone());
+                if start.threshold == 0 {
+                    start.threshold = rule.above.of(start.host.0).unwrap_or(0);
+                }
+            }
+        }
+        self.note_change();
+    }
+
+    fn note_change(&mut self) {
+        self.is_unsaved = true;
+        self.has_new_limits = true;
+    }
+
+    pub fn count_open(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn views(&self) -> Vec<AlertView> {
+        self.open.values().map(OpenAlert::view).collect()
+    }
+
+    pub fn saved(&self) -> SavedAlerts {
+        SavedAlerts {
+            open: self.open.values().map(OpenAlert::saved).collect(),
+            usual: self.usual.save(),
+        }
+    }
+
+    /// All limits, if they may have changed since the last call.
+    pub fn take_new_limits(&mut self) -> Option<Vec<Limit>> {
+        let limit = |alert: &mut OpenAlert| {
+            alert.limit(self.parameters.rule_of(&alert.start), self.reach.limiters)
+        };
+        std::mem::take(&mut self.has_new_limits)
+            .then(|| self.open.values_mut().filter_map(limit).collect())
+    }
+
+    /// The hosts whose counts are needed however low they fall.
+    pub fn watched(&self) -> Vec<Host> {
+        hosts_of(&self.open, &self.parameters)
+    }
+
+    /// The least count of this host that matters to an alert.
+    pub fn least_of_interest(&self, host: Host) -> Option<u64> {
+        let rules = self.parameters.rules.iter().filter(|rule| rule.measure == host.measure);
+        let least =
+            |rule: &Rule| {
+                Some(rule.least_of_interest(
+                    rule.above.of(HostName::of(host.address, rule.host_prefix).0)?,
+                ))
+            };
+        rules.filter_map(least).min()
+    }
+
+    pub fn take_sightings(&mut self, sightings: &Sightings, slice: Slice) {
+        self.peers.take(sightings, slice, || hosts_of(&self.open, &self.parameters));
+    }
+
+    /// For every slice, reported or not.
+    pub fn close_slice(&mut self, slice: Slice) {
+        self.peers.close_slice(slice);
+    }
+
+    /// Ends and starts alerts by one slice's counts.
+    pub fn update(&mut self, estimates: &Estimates, status: SliceStatus) -> AlertChanges {
+        let parameters = self.parameters.clone();
+        for rule in &parameters.rules {
+            self.usual.pass_time(rule, status.time, parameters.slice_length);
+        }
+        let mut changes =
+            AlertChanges { events: self.follow_open(estimates, status), ..Default::default() };
+        let mut starts = Vec::new();
+        for rule in parameters.rules.iter().filter(|rule| !status.is_inflated(rule.window)) {
+            starts
+                .extend(self.judge(rule, estimates, status).into_iter().map(|start| (rule, start)));
+        }
+        starts.sort_by_key(|(_, start)| (Reverse(start.count), start.host));
+        let room = MAX_OPEN.saturating_sub(self.open.len());
+        changes.unstarted = starts.len().saturating_sub(room);
+        for (rule, start) in starts.into_iter().take(room) {
+            self.begin(rule, start, status.slice, &mut changes);
+        }
+
+        if !changes.events.is_empty() {
+            self.note_change();
+        }
+        let saved = || self.open.values().map(OpenAlert::saved).collect();
+        changes.to_save = std::mem::take(&mut self.is_unsaved).then(saved);
+        changes
+    }
+
+    /// Learns from a rule's counts, and gives a start for each that is over its threshold and has no
+    /// open alert.
+    fn judge(&mut self, rule: &Rule, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
+        let mut starts = Vec::new();
+        for estimate in &estimates.counts {
+            if estimate.host.measure != rule.measure || estimate.window != rule.window {
+                continue;
+            }
+            let host = HostName::of(estimate.host.address, rule.host_prefix);
+            let count = estimate.count.count;
+            let Some(threshold) = self.usual.threshold(rule, host) else { continue };
+            let is_over = count > threshold && self.usual.is_warm(rule);
+            if !is_over && rule.times_usual.is_none() {
+                continue;
+            }
+            let since = self.open.get(&(rule.name.clone(), host)).map(|alert| alert.start.time);
+            let alerted_for =
+                since.or(is_over.then_some(status.time)).map(|since| status.time.since(since));
+            self.usual.learn(rule, host, count, alerted_for);
+            if is_over && since.is_none() {
+                starts.push(Event {
+                    time: status.time,
+                    alert: rule.name.clone(),
+                    measure: rule.measure_name.clone(),
+                    window: rule.window,
+                    state: EventState::Start,
+                    host,
+                    count,
+                    id: Arc::default(),
+                    threshold,
+                    evidence: None,
+                    recipients: Some(rule.recipients.clone()),
+                });
+            }
+        }
+        starts
+    }
+
+    fn begin(&mut self, rule: &Rule, mut start: Event, slice: Slice, changes: &mut AlertChanges) {
+        start.identify();
+        let case = self.reach.sees_packets.then(|| {
+            let Parameters { rules, evidence, slice_length } = &*self.parameters;
+            let subject = Subject {
+                rule,
+                host: start.host,
+                threshold: start.threshold,
+                slice,
+                slice_length: *slice_length,
+            };
+            let mut alike = rules.iter().filter(|other| other.measure == rule.measure);
+            let ongoing = alike
+                .find_map(|other| self.open.get(&(other.name.clone(), start.host))?.case.as_ref());
+            let (mut case, capture) = Case::open(&mut self.peers, &subject, ongoing);
+            if let Some(path) =
+                evidence.path_of(start.time, &start.id).filter(|_| capture.has_packets())
+            {
+                Arc::make_mut(&mut case.evidence).pcap = Some(path.clone());
+                changes.captures.push((path, capture));
+            }
+            case
+        });
+        start.evidence = case.as_ref().map(|case| case.evidence.clone());
+        changes.events.push(start.clone());
+        self.open.insert((start.alert.clone(), start.host), OpenAlert::new(start, case));
+    }
+
+    /// Brings the open alerts up to date, and gives the ends of those that are over.
+    fn follow_open(&mut self, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
+        if self.open.is_empty() {
+            return Vec::new();
+        }
+        let by_host = estimates.counts.iter().map(|e| ((e.host, e.window), e.count.count));
+        let counts: HashMap<(Host, u32), u64> = by_host.collect();
+        let mut ends = Vec::new();
+        let mut has_new_vectors = false;
+        self.open.retain(|_, alert| {
+            // An alert that is no longer configured ends at once, with the last count that it had.
+            let Some(rule) = self.parameters.rule_of(&alert.start) else {
+                ends.push(alert.end(status.time));
+                return false;
+            };
+            let host = alert.host(rule);
+            let threshold = self.usual.threshold(rule, alert.start.host);
+            alert.now.count = counts.get(&(host, rule.window)).copied().unwrap_or(0);
+            alert.now.threshold = threshold.unwrap_or(alert.now.threshold);
+            if threshold.is_none() || !alert.goes_on(rule, status, estimates.overfull) {
+                alert.case.iter().for_each(|case| case.close(&mut self.peers, host));
+                ends.push(Event { window: rule.window, ..alert.end(status.time) });
+                return false;
+            }
+            let subject = Subject {
+                rule,
+                host: alert.start.host,
+                threshold: alert.now.threshold,
+                slice: status.slice,
+                slice_length: self.parameters.slice_length,
+            };
+            if let Some(case) = &mut alert.case
+                && case.follow(&mut self.peers, &subject)
+            {
+                let Event { alert, host, .. } = &alert.start;
+                log::info!(
+                    "alert {alert} on {host} has changed at {}: {}",
+                    status.time,
+                    case.evidence
+                );
+                has_new_vectors = true;
+            }
+            true
+        });
+        if has_new_vectors {
+            self.note_change();
+        }
+        ends
+    }
+}
+
+fn hosts_of(
+    open: &BTreeMap<(Arc<str>, HostName), OpenAlert>,
+    parameters: &Parameters,
+) -> Vec<Host> {
+    let host = |alert: &OpenAlert| Some(alert.host(parameters.rule_of(&alert.start)?));
+    let distinct: BTreeSet<Host> = open.values().filter_map(host).collect();
+    distinct.into_iter().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::engine::Estimate;
+    use crate::loss::{Loss, Losses};
+    use crate::sketch::Count;
+
+    /// The slices in which the alert starts and ends.
+    fn events(counts: &[u64], loss: Loss) -> Vec<u64> {
+        let report =
+            Config::with(&["alert=[{name='a',above=100,window=20}]"]).unwrap().resolve().report;
+        let mut alerts = Alerts::new(report.alerts.clone(), Reach::default());
+        let host = Host { measure: 0, address: [10, 0, 0, 1].into() };
+        let has_event = |&(slice, &count): &(u64, &u64)| {
+            let slice = Slice(slice);
+            let counts = vec![Estimate { host, window: 20, count: Count::exact(count) }];
+            let mut losses = Losses::default();
+            losses.note(loss, slice);
+            let status = SliceStatus { slice, time: report.slice_length.end_of(slice), losses };
+            !alerts.update(&Estimates { counts, ..Default::default() }, status).events.is_empty()
+        };
+        (0..).zip(counts).filter(has_event).map(|(slice, _)| slice).collect()
+    }
+
+    #[test]
+    fn a_hovering_count_gives_one_start_and_one_end() {
+        let counts = [100, 101, 90, 110, 76, 80, 85, 99, 120, 0, 0, 101, 75, 70, 10, 99];
+        assert_eq!(events(&counts, Loss::Light), [1, 14]);
+    }
+
+    #[test]
+    fn heavy_loss_holds_an_alert_open_for_one_window_at_most() {
+        assert_eq!(events(&[[500].as_slice(), &[0; 100]].concat(), Loss::Heavy), [0, 20]);
+    }
+}

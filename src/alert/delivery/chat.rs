@@ -1,0 +1,84 @@
+//! Events as one message for Slack, Discord or Teams.
+
+use std::fmt::Write;
+
+use serde_json::{Value, json};
+
+use crate::alert::{Event, EventState};
+use crate::words::plural;
+
+/// In bytes. Slack cuts a text at 4,000 characters, Discord refuses more than 2,000, and Teams a body
+/// of more than 28 KB, which holds the text twice.
+const SLACK_ROOM: usize = 3900;
+const DISCORD_ROOM: usize = 1900;
+const TEAMS_ROOM: usize = 6000;
+/// With more events, each gets only its host.
+const MOST_IN_FULL: usize = 5;
+
+pub fn for_slack(events: &[Event]) -> Value {
+    // These three would make links and mentions.
+    let escape = |name: &str| name.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    json!({ "text": lines(events, SLACK_ROOM, escape).join("\n") })
+}
+
+pub fn for_discord(events: &[Event]) -> Value {
+    let content = lines(events, DISCORD_ROOM, str::to_string).join("\n");
+    json!({ "content": content, "allowed_mentions": { "parse": [] } })
+}
+
+/// A workflow takes the Adaptive Card, and the older connector the text.
+pub fn for_teams(events: &[Event]) -> Value {
+    let text = lines(events, TEAMS_ROOM, str::to_string).join("\n\n");
+    let card = json!({
+        "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
+        "type": "AdaptiveCard",
+        "version": "1.2",
+        "body": [{ "type": "TextBlock", "text": text, "wrap": true }],
+    });
+    let attachment = json!({
+        "contentType": "application/vnd.microsoft.card.adaptive",
+        "contentUrl": null,
+        "content": card,
+    });
+    json!({ "type": "message", "text": text, "attachments": [attachment] })
+}
+
+/// They take about `room` bytes at most.
+fn lines(events: &[Event], room: usize, escape: impl Fn(&str) -> String) -> Vec<String> {
+    if events.len() <= MOST_IN_FULL {
+        let in_full: Vec<String> =
+            events.iter().map(|event| escape(&format!("vate {event}"))).collect();
+        if in_full.iter().map(String::len).sum::<usize>() <= room {
+            return in_full;
+        }
+    }
+    let starts = events.iter().filter(|event| event.state == EventState::Start).count();
+    let ends = events.len() - starts;
+    let mut lines = vec![format!(
+        "vate: {} and {}",
+        plural(starts as u64, "start"),
+        plural(ends as u64, "end")
+    )];
+    let mut used = lines[0].len();
+    for (told, event) in events.iter().enumerate() {
+        let is_like_last = told > 0
+            && events[told - 1].alert == event.alert
+            && events[told - 1].state == event.state;
+        let mut text = if is_like_last {
+            ", ".into()
+        } else {
+            escape(&format!("alert {}: {} for ", event.alert, event.state))
+        };
+        let _ = write!(text, "{}", event.host);
+        used += text.len() + "\n\n".len();
+        match lines.last_mut() {
+            _ if used > room => {
+                lines.push(format!("and {} more; the log has them all", events.len() - told));
+                break;
+            }
+            Some(line) if is_like_last => line.push_str(&text),
+            _ => lines.push(text),
+        }
+    }
+    lines
+}

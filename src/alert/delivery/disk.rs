@@ -1,0 +1,71 @@
+//! Writes the journal and the pcaps, on a thread of its own. A disk that hangs then delays an event by a
+//! second or two, and no longer.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_channel::{Sender, bounded};
+
+use super::{Journal, Ledger};
+use crate::alert::evidence::EvidenceFolder;
+use crate::alert::{AlertChanges, Parameters};
+use crate::stats::{Occurrence, Part, Stats};
+use crate::threads;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+
+struct Job {
+    ledger: Option<Ledger>,
+    /// For their pcaps.
+    changes: Vec<Arc<AlertChanges>>,
+    parameters: Arc<Parameters>,
+    /// Is told whether the ledger is on the disk.
+    done: Sender<bool>,
+}
+
+pub struct Disk {
+    jobs: Sender<Job>,
+}
+
+impl Disk {
+    pub fn start(journal: Option<Arc<dyn Journal>>, stats: Arc<Stats>) -> Result<Self> {
+        let (jobs, waiting) = bounded::<Job>(1);
+        threads::spawn("journal", move || {
+            let mut folder = EvidenceFolder::default();
+            for Job { ledger, changes, parameters, done } in waiting {
+                let written =
+                    ledger.zip(journal.as_ref()).map(|(ledger, journal)| journal.write(ledger));
+                match &written {
+                    Some(Ok(())) => _ = stats.health.works(Part::Journal),
+                    Some(Err(error))
+                        if stats.health.fails(Part::Journal, &format!("{error:#}")) =>
+                    {
+                        stats.count(Occurrence::FailedSave, 1);
+                        log::error!("{error:#}");
+                    }
+                    _ => {}
+                }
+                for (path, capture) in changes.iter().flat_map(|changes| &changes.captures) {
+                    folder.keep(path, capture, &parameters.evidence);
+                }
+                let _ = done.send(written.is_some_and(|result| result.is_ok()));
+            }
+        })?;
+        Ok(Self { jobs })
+    }
+
+    /// Gives whether the ledger is known to be on the disk.
+    pub fn write(
+        &self,
+        ledger: Option<Ledger>,
+        changes: Vec<Arc<AlertChanges>>,
+        parameters: Arc<Parameters>,
+    ) -> bool {
+        let (done, answer) = bounded(1);
+        let deadline = Instant::now() + PATIENCE;
+        // With a job still waiting, the disk has hung for a while, and nothing waits for it again.
+        self.jobs.try_send(Job { ledger, changes, parameters, done }).is_ok()
+            && answer.recv_deadline(deadline) == Ok(true)
+    }
+}

@@ -1,0 +1,203 @@
+//! The thread that keeps the outbox and the journal in step, and starts the attempts.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender};
+use foldhash::HashMap;
+
+use super::alertmanager::REPEAT_EVERY;
+use super::destination::{Batching, Destination, Failure};
+use super::disk::Disk;
+use super::outbox::{Attempt, Outbox};
+use super::{Journal, Ledger};
+use crate::alert::{AlertChanges, Event, Parameters, SavedAlert};
+use crate::stats::{Part, Stats};
+use crate::threads;
+
+/// Between looks at what is due, if nothing happens.
+const ROUND: Duration = Duration::from_millis(50);
+/// The journal forgets delivered events at most this often. After a crash the others are sent again.
+const BETWEEN_LAZY_WRITES: Duration = Duration::from_millis(500);
+/// How long an exit waits for the events that are left.
+const GRACE: Duration = Duration::from_secs(5);
+
+pub enum Message {
+    Changes(Arc<AlertChanges>, Arc<Parameters>),
+    Concluded(Arc<Attempt>, Result<(), Failure>),
+    Finish,
+}
+
+pub struct Dispatcher {
+    outbox: Outbox,
+    open: Vec<SavedAlert>,
+    parameters: Arc<Parameters>,
+    journal: Option<Arc<dyn Journal>>,
+    disk: Disk,
+    may_write: bool,
+    /// Whether the journal is out of date, and when it was last written.
+    is_stale: bool,
+    written_at: Instant,
+    repeat_at: Instant,
+    finish_by: Option<Instant>,
+    /// For the attempts to answer on.
+    messages: Sender<Message>,
+    stats: Arc<Stats>,
+}
+
+impl Dispatcher {
+    pub fn new(
+        parameters: Arc<Parameters>,
+        journal: Option<Arc<dyn Journal>>,
+        messages: Sender<Message>,
+        stats: Arc<Stats>,
+    ) -> Result<Self> {
+        Ok(Self {
+            outbox: Outbox::new(stats.clone()),
+            open: Vec::new(),
+            parameters,
+            disk: Disk::start(journal.clone(), stats.clone())?,
+            journal,
+            may_write: false,
+            is_stale: false,
+            written_at: Instant::now(),
+            repeat_at: Instant::now(),
+            finish_by: None,
+            messages,
+            stats,
+        })
+    }
+
+    pub fn run(mut self, inbox: Receiver<Message>) {
+        while self
+            .finish_by
+            .is_none_or(|deadline| self.outbox.len() > 0 && Instant::now() < deadline)
+        {
+            let messages: Vec<Message> =
+                inbox.recv_timeout(ROUND).into_iter().chain(inbox.try_iter()).collect();
+            self.take_over();
+            let news: Vec<Arc<AlertChanges>> =
+                messages.into_iter().filter_map(|message| self.handle(message)).collect();
+            if !news.is_empty() || self.is_stale && self.written_at.elapsed() > BETWEEN_LAZY_WRITES
+            {
+                self.write(news);
+            }
+            self.outbox
+                .due_attempts(Instant::now())
+                .into_iter()
+                .for_each(|attempt| self.begin(attempt));
+            self.repeat_to_alertmanagers();
+            self.show_health();
+        }
+        if self.is_stale {
+            self.write(Vec::new());
+        }
+        let kept = if self.may_write && !self.is_stale {
+            "; it gets them after the next start"
+        } else {
+            ""
+        };
+        for (destination, _) in self.outbox.behind() {
+            log::warn!("{destination} has not had all its events{kept}");
+        }
+    }
+
+    fn take_over(&mut self) {
+        let Some(ledger) = self.journal.as_ref().and_then(|journal| journal.take_over()) else {
+            return;
+        };
+        self.may_write = true;
+        self.is_stale = self.outbox.len() + self.open.len() > 0;
+        self.open.extend(ledger.open);
+        self.outbox.take_over(ledger.undelivered, Instant::now());
+        self.outbox.readdress(&self.parameters, Instant::now());
+    }
+
+    /// Gives the changes, if they must be on the disk before any further attempt.
+    fn handle(&mut self, message: Message) -> Option<Arc<AlertChanges>> {
+        let now = Instant::now();
+        match message {
+            Message::Changes(changes, parameters) => {
+                if !Arc::ptr_eq(&parameters, &self.parameters) {
+                    self.outbox.readdress(&parameters, now);
+                    self.parameters = parameters;
+                }
+                self.outbox.hurry_for(&changes.events, now);
+                changes.events.iter().for_each(|event| self.outbox.add(event, now));
+                let had_alerts = !self.open.is_empty();
+                self.open = changes.to_save.clone().unwrap_or_default();
+                // An appliance without alerts has no need of a journal.
+                let has_alerts =
+                    had_alerts || !changes.events.is_empty() || !self.parameters.rules.is_empty();
+                return has_alerts.then_some(changes);
+            }
+            Message::Concluded(attempt, result) => {
+                let before = self.outbox.len();
+                self.outbox.conclude(&attempt, result, now);
+                self.is_stale |= self.outbox.len() < before;
+            }
+            Message::Finish => {
+                self.outbox.stop_gathering();
+                self.finish_by = Some(now + GRACE);
+            }
+        }
+        None
+    }
+
+    fn write(&mut self, news: Vec<Arc<AlertChanges>>) {
+        let ledger = || Ledger { open: self.open.clone(), undelivered: self.outbox.undelivered() };
+        let is_written =
+            self.disk.write(self.may_write.then(ledger), news, self.parameters.clone());
+        self.is_stale = self.may_write && !is_written;
+        self.written_at = Instant::now();
+    }
+
+    fn begin(&self, attempt: Attempt) {
+        let attempt = Arc::new(attempt);
+        let own = attempt.clone();
+        let messages = self.messages.clone();
+        let started = threads::spawn("alert", move || {
+            let result = own.destination.send(&own.events);
+            let _ = messages.send(Message::Concluded(own, result));
+        });
+        if let Err(error) = started {
+            let _ = self.messages.send(Message::Concluded(attempt, Err(error.into())));
+        }
+    }
+
+    fn repeat_to_alertmanagers(&mut self) {
+        let now = Instant::now();
+        if now < self.repeat_at || self.open.is_empty() {
+            return;
+        }
+        self.repeat_at = now + REPEAT_EVERY;
+        let mut starts = HashMap::<Destination, Vec<Event>>::default();
+        for SavedAlert { start, evidence, recipients } in &self.open {
+            let destinations = recipients.iter().flat_map(|own| Destination::all_of(own));
+            for destination in destinations.filter(|own| own.batching() == Batching::Alertmanager) {
+                starts
+                    .entry(destination)
+                    .or_default()
+                    .push(Event { evidence: evidence.clone(), ..start.clone() });
+            }
+        }
+        for (destination, starts) in starts {
+            if let Some(attempt) = self.outbox.repetition(destination, starts, now) {
+                self.begin(attempt);
+            }
+        }
+    }
+
+    fn show_health(&self) {
+        self.stats.waiting_events.set(self.outbox.len() as u64);
+        let health = &self.stats.health;
+        match self.outbox.behind().find(|(_, why)| !why.is_empty()) {
+            Some((destination, why)) => {
+                _ = health.fails(Part::Events, &format!("{destination} fails: {why}"))
+            }
+            None if health.is_failing(Part::Events) => _ = health.works(Part::Events),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Gets events to programs and webhooks, over failures and restarts.
+//!
+//! One thread keeps the `outbox`. It has new events written to the [`Journal`] before anyone hears of
+//! them, and starts a short thread for each attempt. So a start that was sent always gets its end, and
+//! an event may arrive twice.
+
+mod alertmanager;
+mod chat;
+mod destination;
+mod disk;
+mod dispatcher;
+mod outbox;
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::Result;
+use crossbeam_channel::{Sender, unbounded};
+use serde::{Deserialize, Serialize};
+
+use super::evidence::{Evidence, Vector};
+use super::{AlertChanges, Event, EventState, Parameters, Rule, SavedAlert};
+use crate::stats::Stats;
+use crate::threads;
+use crate::time::Time;
+use crate::traffic::{Fields, Numbers, pcap_filter};
+use crate::values::HostName;
+use crate::wire::packet::End;
+use crate::wire::packet::protocol::UDP;
+pub use destination::{Batching, Destination};
+use dispatcher::{Dispatcher, Message};
+use outbox::Undelivered;
+
+/// What must outlast a crash for every start to get its end.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub open: Vec<SavedAlert>,
+    undelivered: Vec<Undelivered>,
+}
+
+/// Where the ledger is kept.
+pub trait Journal: Send + Sync {
+    /// Gives the ledger from before the start, once, as soon as that has been read. Until then nothing
+    /// may be written.
+    fn take_over(&self) -> Option<Ledger>;
+    fn write(&self, ledger: Ledger) -> Result<()>;
+}
+
+/// The control thread's end. It never waits.
+pub struct Notifier {
+    messages: Sender<Message>,
+    thread: JoinHandle<()>,
+}
+
+impl Notifier {
+    pub fn start(
+        parameters: Arc<Parameters>,
+        journal: Option<Arc<dyn Journal>>,
+        stats: Arc<Stats>,
+    ) -> Result<Self> {
+        let (messages, inbox) = unbounded();
+        let dispatcher = Dispatcher::new(parameters, journal, messages.clone(), stats)?;
+        Ok(Self { messages, thread: threads::spawn("alerts", move || dispatcher.run(inbox))? })
+    }
+
+    /// For each report.
+    pub fn send(&self, changes: &Arc<AlertChanges>, parameters: &Arc<Parameters>) {
+        if changes.to_save.is_some() {
+            let _ = self.messages.send(Message::Changes(changes.clone(), parameters.clone()));
+        }
+    }
+
+    /// Waits a few seconds for the events that are left.
+    pub fn finish(self) {
+        let _ = self.messages.send(Message::Finish);
+        let _ = self.thread.join();
+    }
+}
+
+/// A start and its end, as this alert would have them for an attack on an address that nobody has.
+pub fn trial_events(rule: &Rule) -> [Event; 2] {
+    // Both are set aside for documentation (RFC 5737).
+    const HOST: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+    const PEER: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));
+    const NTP: u16 = 123;
+    let host = HostName(HOST.into());
+    let threshold = rule.above.lowest().unwrap_or(0);
+    let matching = Fields {
+        protocol: Some(Numbers::one(UDP)),
+        source_port: Some(Numbers::one(NTP)),
+        ..Fields::default()
+    };
+    let evidence = Evidence {
+        packets_per_second: 0,
+        bits_per_second: 0,
+        peers: vec![PEER],
+        filter: Some(pcap_filter(host, End::Destination, std::iter::once(&matching))),
+        vectors: vec![Vector { name: Some("a test".into()), share: 1.0, matching }],
+        host_is: End::Destination,
+        pcap: None,
+    };
+    let start = Event {
+        time: Time::now(),
+        alert: rule.name.clone(),
+        measure: rule.measure_name.clone(),
+        window: rule.window,
+        state: EventState::Start,
+        host,
+        count: threshold + 1,
+        id: "test".into(),
+        threshold,
+        evidence: Some(Arc::new(evidence)),
+        recipients: Some(rule.recipients.clone()),
+    };
+    let time = start.time.plus(std::time::Duration::from_millis(1));
+    let end = Event { time, state: EventState::End, count: 0, ..start.clone() };
+    [start, end]
+}

@@ -1,0 +1,400 @@
+//! The events that are yet to be delivered, and which of them to try when.
+//!
+//! An event waits only for earlier ones of its own alert and host. A destination that works gets the
+//! events one after another, in order. Repeated attempts go beside those, and so does any attempt that
+//! takes long.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+
+use super::destination::{Batching, Destination, Failure};
+use crate::alert::{Event, EventState, MAX_OPEN, Parameters};
+use crate::stats::{Occurrence, Stats};
+use crate::throttle::Throttle;
+use crate::time::Time;
+use crate::values::HostName;
+
+/// After each failure. The last is repeated.
+const PAUSES: [Duration; 5] = [
+    Duration::from_millis(500),
+    Duration::from_secs(2),
+    Duration::from_secs(8),
+    Duration::from_secs(15),
+    Duration::from_secs(30),
+];
+const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// A program acts on a start, and that would do harm if it came late.
+const ATTEMPTS_OF_A_PROGRAMS_START: u32 = 4;
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// With so many events waiting, a destination gets no more starts. An end is always taken.
+const MOST_WAITING: usize = 2 * MAX_OPEN;
+/// After this long an attempt no longer holds up the next.
+const SLOW: Duration = Duration::from_secs(1);
+const MOST_AT_ONCE: usize = 16;
+/// Between chat messages. The first suits every service's rate limit, and the time doubles while events
+/// keep coming.
+const SHORTEST_CHAT_GAP: Duration = Duration::from_secs(2);
+const LONGEST_CHAT_GAP: Duration = Duration::from_secs(16);
+
+/// Its JSON is part of the state.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Undelivered {
+    event: Event,
+    destination: Arc<Destination>,
+    since: Time,
+    failures: u32,
+}
+
+struct Entry {
+    undelivered: Undelivered,
+    due: Instant,
+    is_under_way: bool,
+}
+
+pub struct Attempt {
+    pub destination: Arc<Destination>,
+    pub events: Vec<Event>,
+    /// The numbers of its entries. It has none if it only repeats what has been delivered.
+    entries: Vec<u64>,
+    flight: Flight,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Flight {
+    began: Instant,
+    is_retry: bool,
+}
+
+/// What is known of one destination.
+#[derive(Default)]
+struct Receiver {
+    waiting: usize,
+    flights: Vec<Flight>,
+    /// As it has asked with `Retry-After`.
+    not_before: Option<Instant>,
+    /// When the last chat message was answered, and how long the next must wait.
+    chat_gap: Option<(Instant, Duration)>,
+    /// The IDs of the starts for which there was no room. Their ends are not sent either.
+    refused: HashSet<Arc<str>>,
+    last_failure: String,
+    warning: Throttle,
+}
+
+impl Receiver {
+    fn can_take(&self, batching: Batching, is_retry: bool, now: Instant) -> bool {
+        let holds_up = |flight: &Flight| {
+            batching != Batching::One || flight.is_retry == is_retry && now < flight.began + SLOW
+        };
+        let alike = self.flights.iter().filter(|flight| flight.is_retry == is_retry).count();
+        self.not_before.is_none_or(|time| now >= time)
+            && self.chat_gap.is_none_or(|(last, gap)| now >= last + gap)
+            && alike < MOST_AT_ONCE
+            && !self.flights.iter().any(holds_up)
+    }
+}
+
+pub struct Outbox {
+    /// In the order in which they came.
+    entries: BTreeMap<u64, Entry>,
+    receivers: HashMap<Arc<Destination>, Receiver>,
+    next_number: u64,
+    stats: Arc<Stats>,
+}
+
+impl Outbox {
+    pub fn new(stats: Arc<Stats>) -> Self {
+        // Events from before a restart get the numbers below.
+        Self {
+            entries: BTreeMap::new(),
+            receivers: HashMap::default(),
+            next_number: 1 << 32,
+            stats,
+        }
+    }
+
+    pub fn add(&mut self, event: &Event, now: Instant) {
+        for destination in
+            event.recipients.iter().flat_map(|own| Destination::all_of(own)).map(Arc::new)
+        {
+            let receiver = self.receivers.entry(destination.clone()).or_default();
+            if event.state == EventState::Start && receiver.waiting >= MOST_WAITING {
+                receiver.refused.insert(event.id.clone());
+            }
+            if receiver.refused.contains(&event.id) {
+                give_up(
+                    &destination,
+                    event,
+                    &format!("{MOST_WAITING} events are waiting for it"),
+                    &self.stats,
+                );
+                if event.state == EventState::End {
+                    receiver.refused.remove(&event.id);
+                }
+                continue;
+            }
+            let undelivered =
+                Undelivered { event: event.clone(), destination, since: Time::now(), failures: 0 };
+            self.insert(self.next_number, undelivered, now);
+            self.next_number += 1;
+        }
+    }
+
+    /// What new events wait behind is tried again at once.
+    pub fn hurry_for(&mut self, events: &[Event], now: Instant) {
+        let keys: HashSet<_> = events.iter().map(key_of).collect();
+        for entry in self.entries.values_mut() {
+            let Undelivered { event, destination, .. } = &entry.undelivered;
+            if keys.contains(&key_of(event)) && !is_programs_start(destination, event) {
+                entry.due = entry.due.min(now);
+            }
+        }
+    }
+
+    /// They are older than all others, and are due at once.
+    pub fn take_over(&mut self, undelivered: Vec<Undelivered>, now: Instant) {
+        (0..).zip(undelivered).for_each(|(number, one)| self.insert(number, one, now));
+    }
+
+    fn insert(&mut self, number: u64, undelivered: Undelivered, due: Instant) {
+        self.receivers.entry(undelivered.destination.clone()).or_default().waiting += 1;
+        self.entries.insert(number, Entry { undelivered, due, is_under_way: false });
+    }
+
+    fn remove(&mut self, number: u64) -> Option<Undelivered> {
+        let undelivered = self.entries.remove(&number)?.undelivered;
+        self.receivers.get_mut(&undelivered.destination)?.waiting -= 1;
+        Some(undelivered)
+    }
+
+    /// Events follow their alert to its present program or webhook, which may be the mended one.
+    pub fn readdress(&mut self, parameters: &Parameters, now: Instant) {
+        let new_destination = |(&number, entry): (&u64, &Entry)| {
+            let Undelivered { event, destination, .. } = &entry.undelivered;
+            let mut present = Destination::all_of(&parameters.rule_of(event)?.recipients);
+            let alike = present.find(|other| other.is_program() == destination.is_program())?;
+            (alike != **destination).then(|| (number, Arc::new(alike)))
+        };
+        for (number, destination) in
+            self.entries.iter().filter_map(new_destination).collect::<Vec<_>>()
+        {
+            if let Some(undelivered) = self.remove(number) {
+                self.insert(number, Undelivered { destination, ..undelivered }, now);
+            }
+        }
+    }
+
+    pub fn undelivered(&self) -> Vec<Undelivered> {
+        self.entries.values().map(|entry| entry.undelivered.clone()).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The destinations that have events waiting, each with its last failure, if that was not made good.
+    pub fn behind(&self) -> impl Iterator<Item = (&Destination, &str)> {
+        let behind = self.receivers.iter().filter(|(_, receiver)| receiver.waiting > 0);
+        behind.map(|(destination, receiver)| (&**destination, receiver.last_failure.as_str()))
+    }
+
+    /// For the end of the process, when there is nothing more to gather.
+    pub fn stop_gathering(&mut self) {
+        for (_, gap) in
+            self.receivers.values_mut().filter_map(|receiver| receiver.chat_gap.as_mut())
+        {
+            *gap = SHORTEST_CHAT_GAP;
+        }
+    }
+
+    /// The attempts to begin now. Each must come back to [`Self::conclude`].
+    pub fn due_attempts(&mut self, now: Instant) -> Vec<Attempt> {
+        let mut attempts: Vec<Attempt> = Vec::new();
+        let mut blocked = HashSet::default();
+        for (&number, entry) in &mut self.entries {
+            let Undelivered { event, destination, failures, .. } = &entry.undelivered;
+            let key = (&**destination, key_of(event));
+            if !blocked.insert(key) || entry.is_under_way {
+                continue;
+            }
+            let batching = destination.batching();
+            let is_begun = |attempt: &&mut Attempt| {
+                batching != Batching::One && attempt.destination == *destination
+            };
+            let attempt = match attempts.iter_mut().find(is_begun) {
+                Some(begun) => begun,
+                None => {
+                    let flight = Flight { began: now, is_retry: *failures > 0 };
+                    let receiver = self.receivers.entry(destination.clone()).or_default();
+                    if now < entry.due || !receiver.can_take(batching, flight.is_retry, now) {
+                        continue;
+                    }
+                    receiver.flights.push(flight);
+                    attempts.push_mut(Attempt {
+                        destination: destination.clone(),
+                        events: Vec::new(),
+                        entries: Vec::new(),
+                        flight,
+                    })
+                }
+            };
+            attempt.events.push(event.clone());
+            attempt.entries.push(number);
+            entry.is_under_way = true;
+            if batching == Batching::Chat {
+                // A message can tell of a start and then of its end.
+                blocked.remove(&key);
+            }
+        }
+        attempts
+    }
+
+    /// An attempt that tells Alertmanager of open alerts again. `None` while it has other events to come.
+    pub fn repetition(
+        &mut self,
+        destination: Destination,
+        starts: Vec<Event>,
+        now: Instant,
+    ) -> Option<Attempt> {
+        let destination = Arc::new(destination);
+        let receiver = self.receivers.entry(destination.clone()).or_default();
+        if receiver.waiting > 0 || !receiver.can_take(Batching::Alertmanager, false, now) {
+            return None;
+        }
+        let flight = *receiver.flights.push_mut(Flight { began: now, is_retry: false });
+        Some(Attempt { destination, events: starts, entries: Vec::new(), flight })
+    }
+
+    pub fn conclude(&mut self, attempt: &Attempt, result: Result<(), Failure>, now: Instant) {
+        let Attempt { destination, flight, .. } = attempt;
+        let receiver = self.receivers.entry(destination.clone()).or_default();
+        receiver.flights.retain(|other| other != flight);
+        if destination.batching() == Batching::Chat {
+            let was_awaited = |&(last, gap): &(Instant, Duration)| {
+                result.is_ok() && flight.began < last + gap + SLOW
+            };
+            let longer =
+                receiver.chat_gap.filter(was_awaited).map(|(_, gap)| LONGEST_CHAT_GAP.min(2 * gap));
+            receiver.chat_gap = Some((now, longer.unwrap_or(SHORTEST_CHAT_GAP)));
+        }
+        let Err(failure) = result else {
+            if flight.is_retry && !std::mem::take(&mut receiver.last_failure).is_empty() {
+                log::info!("{destination} takes events again");
+            }
+            attempt.entries.iter().for_each(|&number| drop(self.remove(number)));
+            return;
+        };
+        if let Some(wait) = failure.retry_after {
+            receiver.not_before = Some(now + wait.min(LONGEST_RETRY_AFTER));
+        }
+        if !failure.is_final && (receiver.warning.is_due() || receiver.last_failure != failure.why)
+        {
+            log::warn!("{destination} failed, and will be tried again: {}", failure.why);
+            receiver.last_failure = failure.why.clone();
+        }
+        for &number in &attempt.entries {
+            self.note_failure(number, attempt, &failure, now);
+        }
+    }
+
+    fn note_failure(&mut self, number: u64, attempt: &Attempt, failure: &Failure, now: Instant) {
+        // It may have been given another destination meanwhile.
+        let is_same = |entry: &&mut Entry| entry.undelivered.destination == attempt.destination;
+        let Some(entry) = self.entries.get_mut(&number).filter(is_same) else { return };
+        let Undelivered { event, destination, since, failures } = &mut entry.undelivered;
+        entry.due = now + PAUSES[(*failures as usize).min(PAUSES.len() - 1)];
+        entry.is_under_way = false;
+        *failures += 1;
+        let has_had_enough =
+            is_programs_start(destination, event) && *failures >= ATTEMPTS_OF_A_PROGRAMS_START;
+        if failure.is_final || has_had_enough || Time::now().since(*since) >= GIVE_UP_AFTER {
+            give_up(destination, event, &failure.why, &self.stats);
+            self.remove(number);
+        }
+    }
+}
+
+fn key_of(event: &Event) -> (&str, HostName) {
+    (&event.alert, event.host)
+}
+
+fn is_programs_start(destination: &Destination, event: &Event) -> bool {
+    destination.is_program() && event.state == EventState::Start
+}
+
+fn give_up(destination: &Destination, event: &Event, why: &str, stats: &Stats) {
+    stats.count(Occurrence::UndeliveredEvent, 1);
+    log::error!(
+        "{destination} did not get the event of alert {} for {}: {why}",
+        event.alert,
+        event.host
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::alert::delivery::trial_events;
+    use crate::config::Config;
+
+    /// Gives the outbox a start and an end for each of two hosts, and runs it for two minutes. Lists each
+    /// attempt as its millisecond, and its event's host and state.
+    fn attempts(
+        recipient: &str,
+        answer: impl Fn(u64, &Event) -> Option<Result<(), Failure>>,
+    ) -> Vec<String> {
+        let setting = format!("alert=[{{name='a',above=1,{recipient}}}]");
+        let alerts = Config::with(&[&setting]).unwrap().resolve().report.alerts.clone();
+        let mut outbox = Outbox::new(Arc::default());
+        let origin = Instant::now();
+        for event in trial_events(&alerts.rules[0]) {
+            for host in [1, 2] {
+                let host = HostName(std::net::IpAddr::from([10, 0, 0, host]).into());
+                outbox.add(&Event { host, ..event.clone() }, origin);
+            }
+        }
+        let mut all = Vec::new();
+        for millis in (0..120_000).step_by(100) {
+            let now = origin + Duration::from_millis(millis);
+            for attempt in outbox.due_attempts(now) {
+                let event = &attempt.events[0];
+                all.push(format!(
+                    "{millis} {} {}",
+                    event.host.to_string().replace("10.0.0.", ""),
+                    event.state
+                ));
+                if let Some(result) = answer(millis, event) {
+                    outbox.conclude(&attempt, result, now);
+                }
+            }
+        }
+        all
+    }
+
+    fn fails_if(fails: bool) -> Option<Result<(), Failure>> {
+        Some(if fails { Err(anyhow::anyhow!("no").into()) } else { Ok(()) })
+    }
+
+    fn is_first(event: &Event) -> bool {
+        event.host.to_string() == "10.0.0.1"
+    }
+
+    #[test]
+    fn a_program_gets_four_attempts_at_a_start_and_more_at_an_end_and_others_do_not_wait() {
+        let all =
+            attempts("exec=['x']", |millis, event| fails_if(is_first(event) && millis < 60_000));
+        let expected = "0 1 start, 100 2 start, 200 2 end, 500 1 start, 2500 1 start, 10500 1 start, \
+            10600 1 end, 11100 1 end, 13100 1 end, 21100 1 end, 36100 1 end, 66100 1 end";
+        assert_eq!(all.join(", "), expected);
+    }
+
+    #[test]
+    fn an_attempt_that_hangs_holds_up_other_hosts_for_a_second_and_its_own_end_for_good() {
+        let all =
+            attempts("webhook='http://localhost'", |_, event| (!is_first(event)).then_some(Ok(())));
+        assert_eq!(all, ["0 1 start", "1000 2 start", "1100 2 end"]);
+    }
+}

@@ -1,0 +1,330 @@
+//! The evidence of one alert, from its start to its end.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::folder::Capture;
+use super::names::name_of;
+use super::peers::{HostPeers, Peer};
+use super::vectors::{Sample, Search};
+use super::{Evidence, PeerStore, Vector};
+use crate::alert::Rule;
+use crate::channel::Volume;
+use crate::sketch::Host;
+use crate::time::{Slice, SliceLength};
+use crate::traffic::{Fields, is_request, pcap_filter};
+use crate::values::HostName;
+use crate::wire::packet::{End, Transport};
+
+const PEERS_NAMED: usize = 8;
+/// A host that was first seen so many slices after the sampling began had nothing before.
+const SLICES_OF_QUIET: u64 = 10;
+/// What is going on now is what the last so many slices had.
+const RECENT_SLICES: u64 = 3;
+/// A vector goes when it has been absent for this long, while another is present.
+const ABSENT_FOR: Duration = Duration::from_secs(10);
+/// A vector that comes after the start needs this share of the threshold in peers.
+const LATER_VECTOR_SHARE: f64 = 0.125;
+
+/// An alert on a host, at the end of a slice.
+pub struct Subject<'a> {
+    pub rule: &'a Rule,
+    pub host: HostName,
+    pub threshold: u64,
+    pub slice: Slice,
+    pub slice_length: SliceLength,
+}
+
+impl Subject<'_> {
+    fn counted_host(&self) -> Host {
+        Host { measure: self.rule.measure, address: self.host.0.addr() }
+    }
+
+    fn first_of_window(&self) -> Slice {
+        self.slice.next().minus(self.rule.window.into())
+    }
+
+    /// The window's peers that came from `onset` on.
+    fn new_peers<'a>(
+        &self,
+        peers: &'a HostPeers,
+        onset: Slice,
+    ) -> impl Iterator<Item = &'a Peer> + use<'a> {
+        let first_of_window = self.first_of_window();
+        peers.least.iter().filter(move |peer| peer.first >= onset && peer.last >= first_of_window)
+    }
+}
+
+/// A host's past, cut off where an attack may have begun.
+struct Past {
+    onset: Slice,
+    /// The peers from before that, by the host's end. `None` if they are not known.
+    earlier: Option<[Sample; 2]>,
+}
+
+impl Past {
+    fn before(onset: Slice, peers: &HostPeers) -> Self {
+        let of_end = |end| {
+            Sample::of(peers.all().filter(|peer| peer.first < onset), end, |packet| {
+                packet.first < onset
+            })
+        };
+        Self { onset, earlier: Some(End::BOTH.map(of_end)) }
+    }
+}
+
+pub struct Case {
+    pub evidence: Arc<Evidence>,
+    /// `None` after a restart. No vector is added then, since it might be what the host had before.
+    past: Option<Arc<Past>>,
+    /// For each vector, the last slice that had it.
+    seen_at: Vec<Slice>,
+    looked_at: Slice,
+}
+
+impl Case {
+    /// At an alert's start. `ongoing` is of another alert on the same count, which knows when the attack
+    /// began. The capture has packets if the store keeps them.
+    pub fn open(
+        store: &mut PeerStore,
+        subject: &Subject,
+        ongoing: Option<&Self>,
+    ) -> (Self, Capture) {
+        let watched_from = store.watched_from(subject.counted_host()).unwrap_or(subject.slice);
+        let mut none = HostPeers::new(subject.slice);
+        let peers = store.peers_of(subject.counted_host()).unwrap_or(&mut none);
+
+        let mut pasts: Vec<Arc<Past>> =
+            ongoing.and_then(|case| case.past.clone()).into_iter().collect();
+        pasts.extend(possible_pasts(peers, subject, watched_from).into_iter().map(Arc::new));
+        let mut finds = pasts
+            .iter()
+            .enumerate()
+            .filter_map(|(place, past)| Some((place, search_both_ways(peers, past, subject, 0)?)));
+        let (place, (host_end, found)) =
+            finds.next().unwrap_or((0, (End::Destination, Vec::new())));
+        let past = pasts.swap_remove(place);
+
+        let new: Vec<&Peer> = subject.new_peers(peers, past.onset).collect();
+        let sample = Sample::of(new.iter().copied(), host_end, |_| true);
+        let mut vectors: Vec<Vector> =
+            found.into_iter().map(|fields| vector_of(fields, host_end, subject)).collect();
+        vectors.iter_mut().for_each(|vector| vector.share = share_of(&vector.matching, &sample));
+        vectors.sort_by(|one, other| other.share.total_cmp(&one.share));
+        let volume = peers.highest_volume(past.onset.max(subject.first_of_window()));
+        let evidence = evidence_of(subject, host_end, vectors, &new, volume);
+        let seen_at = vec![subject.slice; evidence.vectors.len()];
+        let case = Self {
+            evidence: Arc::new(evidence),
+            past: Some(past),
+            seen_at,
+            looked_at: subject.slice,
+        };
+        (case, Capture::of(&new, subject.slice_length))
+    }
+
+    pub fn restored(evidence: Arc<Evidence>) -> Self {
+        Self {
+            seen_at: vec![Slice(u64::MAX); evidence.vectors.len()],
+            evidence,
+            past: None,
+            looked_at: Slice(0),
+        }
+    }
+
+    /// Brings the evidence up to date, at most once a second. Gives whether a vector has come or gone.
+    pub fn follow(&mut self, store: &mut PeerStore, subject: &Subject) -> bool {
+        let Subject { slice, slice_length, .. } = *subject;
+        if slice.since(self.looked_at) < slice_length.slices_in(Duration::from_secs(1)) {
+            return false;
+        }
+        let recent_from = self.looked_at.next().min(slice.next().minus(RECENT_SLICES));
+        self.looked_at = slice;
+        let mut none = HostPeers::new(slice);
+        let peers = store.peers_of(subject.counted_host()).unwrap_or(&mut none);
+        // A wave that is over must make room in the sample for the next, which may be far smaller.
+        peers.forget(|peer| peer.last < recent_from && self.is_attacker(peer));
+
+        let (host_end, found) = self.search_further(peers, subject);
+        let mut has_changed = !found.is_empty();
+        let mut vectors: Vec<(Vector, Slice)> =
+            self.evidence.vectors.iter().cloned().zip(self.seen_at.drain(..)).collect();
+        vectors
+            .extend(found.into_iter().map(|fields| (vector_of(fields, host_end, subject), slice)));
+
+        let onset = self.past.as_ref().map_or(Slice(0), |past| past.onset);
+        let recent: Vec<&Peer> =
+            subject.new_peers(peers, onset).filter(|peer| peer.last >= recent_from).collect();
+        let sample =
+            Sample::of(recent.iter().copied(), host_end, |packet| packet.last >= recent_from);
+        let is_present = |vector: &Vector| share_of(&vector.matching, &sample) >= 0.05;
+        // In a lull the vectors stay as they were, ready for the next pulse.
+        if vectors.iter().any(|(vector, _)| is_present(vector)) {
+            for (vector, seen_at) in &mut vectors {
+                *seen_at = if is_present(vector) { slice } else { slice.min(*seen_at) };
+                vector.share = share_of(&vector.matching, &sample);
+            }
+            let before = vectors.len();
+            vectors
+                .retain(|(_, seen_at)| slice.since(*seen_at) <= slice_length.slices_in(ABSENT_FOR));
+            has_changed |= vectors.len() < before;
+            vectors.sort_by(|(one, _), (other, _)| other.share.total_cmp(&one.share));
+        }
+
+        let (vectors, seen_at) = vectors.into_iter().unzip();
+        let mut evidence = evidence_of(subject, host_end, vectors, &recent, peers.volume_in(slice));
+        if evidence.peers.is_empty() {
+            evidence.peers = self.evidence.peers.clone();
+        }
+        evidence.pcap = self.evidence.pcap.clone();
+        self.evidence = Arc::new(evidence);
+        self.seen_at = seen_at;
+        has_changed
+    }
+
+    /// The host's end, and vectors that are not yet known.
+    fn search_further(&self, peers: &HostPeers, subject: &Subject) -> (End, Vec<Fields>) {
+        let host_end = self.evidence.host_is;
+        let Some(past) = &self.past else { return (host_end, Vec::new()) };
+        let each = peers.weight_of_each(subject.rule.most_sighted_draw);
+        let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold as f64 / each) as usize;
+        let known: Vec<&Fields> =
+            self.evidence.vectors.iter().map(|vector| &vector.matching).collect();
+        if known.is_empty() {
+            return search_both_ways(peers, past, subject, fewest_peers)
+                .unwrap_or((host_end, Vec::new()));
+        }
+        let recent_from = subject.slice.minus(subject.slice_length.slices_in(ABSENT_FOR));
+        let new = Sample::of(subject.new_peers(peers, past.onset), host_end, |packet| {
+            packet.last >= recent_from
+        });
+        (host_end, search(&new, host_end, past, subject, fewest_peers).run(&known))
+    }
+
+    fn is_attacker(&self, peer: &Peer) -> bool {
+        let is_new = self.past.as_ref().is_none_or(|past| peer.first >= past.onset);
+        is_new && sent_any_of(peer, self.evidence.host_is, &self.evidence.vectors)
+    }
+
+    /// At the alert's end. To the next alert, this attack must not be what the host had before.
+    pub fn close(&self, store: &mut PeerStore, host: Host) {
+        if let Some(peers) = store.peers_of(host) {
+            peers.forget(|peer| self.is_attacker(peer));
+        }
+    }
+}
+
+/// The ways in which a host's peers may divide into earlier and new ones, most trusted first. There
+/// is at least one.
+///
+/// For a host that has been known for long, the window's peers are new. Otherwise the first quarter of
+/// its time is its past. If an attack had begun by then, nothing stands out, and other cuts are tried.
+fn possible_pasts(peers: &HostPeers, subject: &Subject, watched_from: Slice) -> Vec<Past> {
+    let known_for = subject.slice.since(peers.first);
+    let first_cut = peers.first.plus((known_for / 4).max(1)).max(subject.first_of_window());
+    let mut cuts = Vec::new();
+    let mut slices_left = subject.slice.next().since(first_cut);
+    while slices_left > 0 {
+        cuts.push(subject.slice.next().minus(slices_left));
+        slices_left /= 2;
+    }
+    let came_in_window = peers.first.plus(RECENT_SLICES) >= subject.first_of_window();
+    if came_in_window && peers.first.plus(2) < first_cut {
+        cuts.push(peers.first.plus(2));
+    }
+    let mut pasts: Vec<Past> = cuts.into_iter().map(|onset| Past::before(onset, peers)).collect();
+    if pasts.is_empty() || came_in_window && !had_steady_peers(peers, first_cut, subject.slice) {
+        let was_quiet = peers.first.since(watched_from) >= SLICES_OF_QUIET;
+        pasts.push(Past { onset: peers.first, earlier: was_quiet.then(Default::default) });
+    }
+    pasts
+}
+
+/// Whether the host had peers that stayed, and then few new ones for a while. If not, all its peers may
+/// be one attack.
+fn had_steady_peers(peers: &HostPeers, first_cut: Slice, now: Slice) -> bool {
+    let known_for = now.since(peers.first);
+    let middle = first_cut..now.minus(known_for / 4);
+    let came_meanwhile = peers.least.iter().filter(|peer| middle.contains(&peer.first)).count();
+    let early: Vec<&Peer> = peers.all().filter(|peer| peer.first < first_cut).collect();
+    let stayed = early.iter().filter(|peer| peer.last > peer.first).count();
+    known_for > RECENT_SLICES && 4 * came_meanwhile < peers.least.len() && 2 * stayed > early.len()
+}
+
+fn search<'a>(
+    new: &'a Sample,
+    host_end: End,
+    past: &'a Past,
+    subject: &'a Subject,
+    fewest_peers: usize,
+) -> Search<'a> {
+    let earlier = past.earlier.as_ref().map(|by_end| &by_end[host_end as usize]);
+    Search { host_end, new, earlier, matching: subject.rule.matching.as_ref(), fewest_peers }
+}
+
+/// The direction whose vectors explain more of the new peers. An attack's packets often get answers,
+/// so requests count double, and a tie goes to the packets that come to the host.
+fn search_both_ways(
+    peers: &HostPeers,
+    past: &Past,
+    subject: &Subject,
+    fewest_peers: usize,
+) -> Option<(End, Vec<Fields>)> {
+    let find = |host_end| {
+        let new = Sample::of(subject.new_peers(peers, past.onset), host_end, |_| true);
+        let found = search(&new, host_end, past, subject, fewest_peers).run(&[]);
+        let is_found = |packet: Transport| found.iter().any(|fields| fields.holds(packet));
+        let score = new.share_with(is_found)
+            + new.share_with(|packet| is_found(packet) && is_request(packet));
+        (!found.is_empty()).then_some((score, host_end, found))
+    };
+    let finds = End::BOTH.into_iter().filter_map(find);
+    finds
+        .max_by(|one, other| one.0.total_cmp(&other.0))
+        .map(|(_, host_end, found)| (host_end, found))
+}
+
+fn vector_of(matching: Fields, host_end: End, subject: &Subject) -> Vector {
+    Vector { name: name_of(&matching, host_end, subject.rule.counts_ports), share: 0.0, matching }
+}
+
+/// To a hundredth.
+fn share_of(fields: &Fields, sample: &Sample) -> f64 {
+    (100.0 * sample.share_with(|packet| fields.holds(packet))).round() / 100.0
+}
+
+fn sent_any_of(peer: &Peer, host_end: End, vectors: &[Vector]) -> bool {
+    let mut packets = peer.packets.iter().filter(|packet| packet.host_end == host_end);
+    packets.any(|packet| vectors.iter().any(|vector| vector.matching.holds(packet.transport)))
+}
+
+/// `volume` is of one slice.
+fn evidence_of(
+    subject: &Subject,
+    host_end: End,
+    vectors: Vec<Vector>,
+    peers: &[&Peer],
+    volume: Volume,
+) -> Evidence {
+    let mut named: Vec<IpAddr> = Vec::new();
+    for peer in
+        peers.iter().filter(|peer| vectors.is_empty() || sent_any_of(peer, host_end, &vectors))
+    {
+        if named.len() < PEERS_NAMED && !named.contains(&peer.address) {
+            named.push(peer.address);
+        }
+    }
+    let a_second =
+        |amount: u64| (amount as f64 / subject.slice_length.0.as_secs_f64()).round() as u64;
+    let tables = vectors.iter().map(|vector| &vector.matching);
+    Evidence {
+        packets_per_second: a_second(volume.packets),
+        bits_per_second: a_second(volume.bytes.saturating_mul(8)),
+        peers: named,
+        filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host, host_end, tables)),
+        vectors,
+        host_is: host_end,
+        pcap: None,
+    }
+}

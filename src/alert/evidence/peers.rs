@@ -1,0 +1,184 @@
+//! The sample of one host's peers.
+
+use std::net::IpAddr;
+
+use crate::channel::{PEER_BUCKETS, Sighting, Volume, peer_bucket};
+use crate::time::Slice;
+use crate::traffic::is_service_port;
+use crate::wire::packet::{End, Transport};
+
+/// Enough for the opening, the middle and the end of a conversation, in both directions.
+const KINDS_OF_PACKET: usize = 6;
+
+/// The first of one kind of packet.
+pub struct PeerPacket {
+    pub host_end: End,
+    pub transport: Transport,
+    /// When that kind was seen first, and last.
+    pub first: Slice,
+    pub last: Slice,
+    /// Empty unless a pcap is wanted.
+    pub bytes: Box<[u8]>,
+}
+
+pub struct Peer {
+    draw: u32,
+    pub address: IpAddr,
+    pub first: Slice,
+    pub last: Slice,
+    pub packets: Vec<PeerPacket>,
+}
+
+/// How long a host's peers matter, in slices, and what is kept of them.
+#[derive(Clone, Copy)]
+pub struct Retention {
+    /// The longest window of an alert on the measure.
+    pub window: u64,
+    pub keeps_bytes: bool,
+}
+
+impl Retention {
+    /// A peer that has been silent for longer no longer says what the host had.
+    pub fn memory(self) -> u64 {
+        2 * self.window + 60
+    }
+}
+
+pub struct HostPeers {
+    /// For each bucket that has any, in order, the window's peer with the least draw: a fair sample of
+    /// what the count counts.
+    pub least: Vec<Peer>,
+    /// For each bucket, the earliest peer that has had to make way. A flood cannot push these out.
+    displaced: Vec<Peer>,
+    /// When the host was seen first, and last.
+    pub first: Slice,
+    pub last: Slice,
+    /// Its traffic in the latest slice that had any, and in the window's busiest.
+    latest: (Slice, Volume),
+    busiest: (Slice, Volume),
+}
+
+impl HostPeers {
+    pub fn new(slice: Slice) -> Self {
+        let nothing = (slice, Volume::default());
+        Self {
+            least: Vec::new(),
+            displaced: Vec::new(),
+            first: slice,
+            last: slice,
+            latest: nothing,
+            busiest: nothing,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.least.len() + self.displaced.len()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Peer> {
+        self.least.iter().chain(&self.displaced)
+    }
+
+    pub fn note(&mut self, sighting: &Sighting, slice: Slice, retention: Retention) {
+        self.last = slice;
+        let place = match place_of(&self.least, sighting.draw) {
+            Ok(place) => place,
+            Err(place) => {
+                self.least.insert(place, Peer::new(sighting, slice));
+                place
+            }
+        };
+        let present = &mut self.least[place];
+        let has_left = slice.since(present.last) >= retention.window;
+        if sighting.draw < present.draw || has_left && sighting.draw != present.draw {
+            let old = std::mem::replace(present, Peer::new(sighting, slice));
+            self.displace(old, slice, retention);
+        }
+        if self.least[place].draw == sighting.draw {
+            self.least[place].note(sighting, slice, retention.keeps_bytes);
+        }
+    }
+
+    fn displace(&mut self, peer: Peer, slice: Slice, retention: Retention) {
+        match place_of(&self.displaced, peer.draw) {
+            Err(place) => self.displaced.insert(place, peer),
+            Ok(place) => {
+                let kept = &mut self.displaced[place];
+                if peer.first < kept.first || slice.since(kept.last) > retention.memory() {
+                    *kept = peer;
+                }
+            }
+        }
+    }
+
+    pub fn forget(&mut self, is_forgotten: impl Fn(&Peer) -> bool) {
+        self.least.retain(|peer| !is_forgotten(peer));
+        self.displaced.retain(|peer| !is_forgotten(peer));
+    }
+
+    /// How many peers each of `least` stands for, where pairs are sampled up to `most_draw`.
+    ///
+    /// The least of n draws is near to exponential with a mean of 1 / n, and an empty bucket says only
+    /// that its least is above `most_draw`. This is the estimate of n of most likelihood.
+    pub fn weight_of_each(&self, most_draw: u32) -> f64 {
+        let empty = (PEER_BUCKETS - self.least.len()) as u64;
+        let draws: u64 = self.least.iter().map(|peer| u64::from(peer.draw.min(most_draw))).sum();
+        PEER_BUCKETS as f64 * f64::from(u32::MAX)
+            / (draws + empty * u64::from(most_draw)).max(1) as f64
+    }
+
+    pub fn add_volume(&mut self, volume: Volume, slice: Slice, window: u64) {
+        if self.latest.0 != slice {
+            self.latest = (slice, Volume::default());
+        }
+        self.latest.1.add(volume);
+        if self.latest.1.packets >= self.busiest.1.packets || slice.since(self.busiest.0) >= window
+        {
+            self.busiest = self.latest;
+        }
+    }
+
+    pub fn volume_in(&self, slice: Slice) -> Volume {
+        if self.latest.0 == slice { self.latest.1 } else { Volume::default() }
+    }
+
+    /// Of the busiest slice from `first` on, as far as that is known.
+    pub fn highest_volume(&self, first: Slice) -> Volume {
+        if self.busiest.0 >= first { self.busiest.1 } else { self.latest.1 }
+    }
+}
+
+fn place_of(peers: &[Peer], draw: u32) -> Result<usize, usize> {
+    peers.binary_search_by_key(&peer_bucket(draw), |peer| peer_bucket(peer.draw))
+}
+
+impl Peer {
+    fn new(sighting: &Sighting, slice: Slice) -> Self {
+        let packets = Vec::with_capacity(1);
+        Self { draw: sighting.draw, address: sighting.peer, first: slice, last: slice, packets }
+    }
+
+    fn note(&mut self, sighting: &Sighting, slice: Slice, keeps_bytes: bool) {
+        self.last = slice;
+        let Sighting { host_end, transport, .. } = *sighting;
+        let is_alike = |known: &&mut PeerPacket| {
+            known.host_end == host_end && kind_of(known.transport) == kind_of(transport)
+        };
+        if let Some(known) = self.packets.iter_mut().find(is_alike) {
+            known.last = slice;
+            return;
+        }
+        if self.packets.len() == KINDS_OF_PACKET {
+            self.packets.sort_by_key(|packet| packet.last);
+            self.packets.remove(0);
+        }
+        let bytes = if keeps_bytes { sighting.bytes.get().into() } else { Box::default() };
+        self.packets.push(PeerPacket { host_end, transport, first: slice, last: slice, bytes });
+    }
+}
+
+/// The protocol, the marks, and the port that is more likely a service's.
+fn kind_of(packet: Transport) -> (u8, u8, u16) {
+    let [source, destination] = packet.ports;
+    (packet.protocol, packet.marks, if is_service_port(source) { source } else { destination })
+}

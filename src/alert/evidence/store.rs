@@ -1,0 +1,106 @@
+//! The sampled peers of all hosts, in bounded memory.
+
+use foldhash::{HashMap, HashSet};
+
+use super::peers::{HostPeers, Retention};
+use crate::alert::Rule;
+use crate::channel::Sightings;
+use crate::sketch::{Host, MAX_MEASURES};
+use crate::time::Slice;
+
+/// Beside those of hosts with an open alert. With more, the hosts that have the fewest are dropped.
+const MOST_PEERS: usize = 1 << 18;
+/// Between sweeps for peers that have long been silent.
+const SLICES_BETWEEN_SWEEPS: u64 = 64;
+
+#[derive(Default)]
+pub struct PeerStore {
+    hosts: HashMap<Host, HostPeers>,
+    /// Those that have been added since they were last counted, and those that were counted then.
+    peers: usize,
+    /// For each measure that has an alert.
+    retentions: [Option<Retention>; MAX_MEASURES],
+    watched_from: [Option<Slice>; MAX_MEASURES],
+    swept_at: Slice,
+}
+
+impl PeerStore {
+    /// The most that it takes without open alerts, if each peer is a host's only one.
+    pub const MEMORY: u64 = MOST_PEERS as u64 * 512;
+
+    pub fn follow(&mut self, rules: &[Rule], keeps_bytes: bool) {
+        for (measure, retention) in (0..).zip(&mut self.retentions) {
+            let windows =
+                rules.iter().filter(|rule| rule.measure == measure).map(|rule| rule.window);
+            *retention =
+                windows.max().map(|window| Retention { window: window.into(), keeps_bytes });
+            if retention.is_none() {
+                self.watched_from[usize::from(measure)] = None;
+            }
+        }
+    }
+
+    /// `open` gives the hosts that have an alert.
+    pub fn take(&mut self, sightings: &Sightings, slice: Slice, open: impl FnOnce() -> Vec<Host>) {
+        for sighting in &sightings.packets {
+            let Some(retention) = self.retentions[usize::from(sighting.host.measure)] else {
+                continue;
+            };
+            let peers = self.hosts.entry(sighting.host).or_insert_with(|| HostPeers::new(slice));
+            self.peers -= peers.len().min(self.peers);
+            peers.note(sighting, slice, retention);
+            self.peers += peers.len();
+        }
+        for (host, volume) in &sightings.volumes {
+            let retention = self.retentions[usize::from(host.measure)];
+            if let Some((peers, retention)) = self.hosts.get_mut(host).zip(retention) {
+                peers.add_volume(*volume, slice, retention.window);
+            }
+        }
+        if self.peers > MOST_PEERS {
+            self.make_room(open().into_iter().collect());
+        }
+    }
+
+    /// Keeps the hosts with the most peers, up to half of the room.
+    fn make_room(&mut self, open: HashSet<Host>) {
+        let others = self.hosts.iter().filter(|(host, _)| !open.contains(host));
+        let mut sizes: Vec<(usize, Host)> =
+            others.map(|(&host, peers)| (peers.len(), host)).collect();
+        sizes.sort_unstable();
+        self.peers = sizes.iter().map(|(size, _)| size).sum();
+        for (size, host) in sizes {
+            if self.peers <= MOST_PEERS / 2 {
+                break;
+            }
+            self.hosts.remove(&host);
+            self.peers -= size;
+        }
+    }
+
+    /// To be called at the end of each slice.
+    pub fn close_slice(&mut self, slice: Slice) {
+        for (watched_from, retention) in self.watched_from.iter_mut().zip(self.retentions) {
+            *watched_from = retention.and(watched_from.or(Some(slice)));
+        }
+        if slice.since(self.swept_at) < SLICES_BETWEEN_SWEEPS {
+            return;
+        }
+        self.swept_at = slice;
+        self.hosts.retain(|host, peers| {
+            let memory = self.retentions[usize::from(host.measure)].map_or(0, Retention::memory);
+            peers.forget(|peer| slice.since(peer.last) >= memory);
+            peers.len() > 0
+        });
+        self.peers = self.hosts.values().map(HostPeers::len).sum();
+    }
+
+    /// The first slice of which the measure's hosts have been sampled.
+    pub(super) fn watched_from(&self, host: Host) -> Option<Slice> {
+        self.watched_from[usize::from(host.measure)]
+    }
+
+    pub(super) fn peers_of(&mut self, host: Host) -> Option<&mut HostPeers> {
+        self.hosts.get_mut(&host)
+    }
+}

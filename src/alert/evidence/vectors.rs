@@ -1,0 +1,351 @@
+//! Finds what a host's new peers have in common, and its earlier ones lack.
+//!
+//! The commonest kind of packet is taken first, with the port that most of those share. If the earlier
+//! peers sent such packets too, a port or a length must tell the two apart, or it is no vector. Then
+//! the same is done with the packets that are left.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::peers::{Peer, PeerPacket};
+use crate::traffic::{Fields, Match, Numbers, is_service_port};
+use crate::wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
+use crate::wire::packet::{End, Transport, mark};
+
+pub const MOST_VECTORS: usize = 8;
+/// Fewer sampled peers prove nothing.
+const FEWEST_PEERS: usize = 3;
+/// Of the new peers: what a vector must have, and what it must have if it names no port.
+const LEAST_SHARE: f64 = 0.05;
+const LEAST_SHARE_WITHOUT_PORT: f64 = 0.15;
+/// Of the earlier peers: with so many, the host had such packets before. Scanners send lone SYNs to
+/// every host, so of those it must have had more.
+const USUAL_SHARE: f64 = 0.04;
+const USUAL_SHARE_OF_SYNS: f64 = 0.25;
+/// A vector's share of the new peers is at least so many times its share of the earlier ones.
+const LEAST_GROWTH: f64 = 3.0;
+/// The most that it may be by chance, when a port or a length tells new peers from earlier ones.
+const MOST_CHANCE: f64 = 0.01;
+
+#[derive(Clone, Copy)]
+struct Sampled {
+    /// The number of its peer.
+    peer: usize,
+    transport: Transport,
+    /// Whether its peer went on from a SYN. A forged address cannot.
+    is_in_conversation: bool,
+}
+
+/// Some peers, with their packets of one direction.
+#[derive(Clone, Default)]
+pub struct Sample {
+    /// In the order of their peers.
+    packets: Vec<Sampled>,
+    pub peers: usize,
+}
+
+impl Sample {
+    pub fn of<'a>(
+        peers: impl Iterator<Item = &'a Peer>,
+        host_end: End,
+        counts: impl Fn(&PeerPacket) -> bool,
+    ) -> Self {
+        let mut sample = Self::default();
+        for peer in peers {
+            let packets = || peer.packets.iter().filter(|packet| packet.host_end == host_end);
+            let has_tcp_with = |flag: u8| {
+                let is_tcp = |packet: &Transport| packet.has(mark::HAS_FLAGS);
+                let mut tcp = packets().map(|packet| packet.transport).filter(is_tcp);
+                tcp.any(|packet| packet.marks & (mark::SYN | mark::ACK | mark::RST) == flag)
+            };
+            let goes_on = has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
+            sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
+                Sampled {
+                    peer: sample.peers,
+                    transport: packet.transport,
+                    is_in_conversation: goes_on && packet.transport.has(mark::HAS_FLAGS),
+                }
+            }));
+            sample.peers += 1;
+        }
+        sample
+    }
+
+    /// The share of its peers that sent such a packet.
+    pub fn share_with(&self, holds: impl Fn(Transport) -> bool) -> f64 {
+        let peers = count_peers(self.packets.iter().filter(|packet| holds(packet.transport)));
+        peers as f64 / self.peers.max(1) as f64
+    }
+}
+
+fn count_peers<'a>(packets: impl IntoIterator<Item = &'a Sampled>) -> usize {
+    let mut last = None;
+    packets.into_iter().filter(|packet| last.replace(packet.peer) != Some(packet.peer)).count()
+}
+
+/// What the packets of one vector always have in common.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Kind {
+    is_later_fragment: bool,
+    protocol: u8,
+    /// `None` in a conversation, which has all flags.
+    flags: Option<u8>,
+}
+
+impl Kind {
+    /// `None` if too little of the packet could be read.
+    fn of(packet: &Sampled) -> Option<Self> {
+        let Transport { protocol, marks, .. } = packet.transport;
+        let has_header = marks & (mark::HAS_PORTS | mark::NEEDS_NO_PORTS) != 0;
+        let has_own_flags = marks & mark::HAS_FLAGS != 0 && !packet.is_in_conversation;
+        let flags = has_own_flags.then_some(marks & mark::FLAGS);
+        (has_header || marks & mark::FRAGMENT != 0).then_some(Self {
+            is_later_fragment: !has_header,
+            protocol,
+            flags,
+        })
+    }
+
+    fn is_syn(self) -> bool {
+        self.flags == Some(mark::SYN)
+    }
+
+    fn is_icmp(self) -> bool {
+        matches!(self.protocol, ICMP | ICMPV6)
+    }
+
+    fn is_established(self) -> bool {
+        let is_amid = |flags: u8| flags & (mark::SYN | mark::ACK | mark::RST) == mark::ACK;
+        self.protocol == TCP && !self.is_later_fragment && self.flags.is_none_or(is_amid)
+    }
+
+    fn fields(self) -> Fields {
+        let icmp = || Numbers::of([ICMP, ICMPV6].map(|one| one.into()..=one.into()));
+        Fields {
+            protocol: Some(if self.is_icmp() { icmp() } else { Numbers::one(self.protocol) }),
+            flags: self.flags.map(Numbers::one),
+            fragment: self.is_later_fragment.then_some(true),
+            ..Fields::default()
+        }
+    }
+}
+
+/// One search for vectors.
+pub struct Search<'a> {
+    pub host_end: End,
+    pub new: &'a Sample,
+    /// `None` if the host has not been watched for long enough to say.
+    pub earlier: Option<&'a Sample>,
+    /// The measure's. The samples have only packets that it takes, and so must a vector.
+    pub matching: Option<&'a Match>,
+    /// Of the sample's peers, the fewest that are worth a vector.
+    pub fewest_peers: usize,
+}
+
+impl Search<'_> {
+    /// Finds the vectors of the packets that `known` leaves.
+    pub fn run(&self, known: &[&Fields]) -> Vec<Fields> {
+        let mut left = self.new.packets.clone();
+        left.retain(|packet| !known.iter().any(|fields| fields.holds(packet.transport)));
+        let mut found = Vec::new();
+        while let Some(kind) =
+            commonest_kind(&left).filter(|_| known.len() + found.len() < MOST_VECTORS)
+        {
+            let is_of_kind = |packet: &Sampled| Kind::of(packet) == Some(kind);
+            let Some(group) =
+                self.group_among(kind, left.iter().copied().filter(is_of_kind).collect())
+            else {
+                left.retain(|packet| !is_of_kind(packet));
+                continue;
+            };
+            let is_member = |packet: &Sampled| is_of_kind(packet) && group.holds(packet.transport);
+            let members: Vec<Sampled> = left.iter().copied().filter(is_member).collect();
+            left.retain(|packet| !is_member(packet));
+            if let Some(vector) = self.as_vector(kind, group.clone(), &members) {
+                left.retain(|packet| !vector.holds(packet.transport));
+                found.push(vector);
+            }
+        }
+        found
+    }
+
+    fn is_enough(&self, peers: usize, share: f64) -> bool {
+        peers >= self.fewest_peers.max(FEWEST_PEERS)
+            && peers as f64 >= share * self.new.peers as f64
+    }
+
+    /// The kind with the port that most of its packets share, or else with none.
+    fn group_among(&self, kind: Kind, packets: Vec<Sampled>) -> Option<Fields> {
+        let commonest = |end: End| {
+            commonest_port(&packets, end).filter(|&(_, peers)| self.is_enough(peers, LEAST_SHARE))
+        };
+        let mut fields = kind.fields();
+        let is_reflected = |port: u16| is_service_port(port) && !kind.is_syn();
+        match (commonest(End::Source), commonest(End::Destination)) {
+            (Some((source, peers)), to)
+                if is_reflected(source) || to.is_none_or(|(_, most)| peers > most) =>
+            {
+                fields.source_port = Some(Numbers::one(source));
+            }
+            (_, Some((destination, _))) => {
+                fields.destination_port = Some(Numbers::one(destination))
+            }
+            // That would be all of TCP.
+            _ if kind.is_established() && kind.flags.is_none() => return None,
+            _ => {
+                let share =
+                    if kind.is_later_fragment { LEAST_SHARE } else { LEAST_SHARE_WITHOUT_PORT };
+                if !self.is_enough(count_peers(&packets), share) {
+                    return None;
+                }
+            }
+        }
+        Some(fields)
+    }
+
+    /// A group's fields, as narrow as it takes to spare the earlier peers. `None` if it is what the host
+    /// had before.
+    fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[Sampled]) -> Option<Fields> {
+        let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
+        if kind.is_icmp() && !kind.is_later_fragment {
+            // A match cannot name ICMP's types, and a host needs some of them.
+            let lengths = || transports.iter().map(|packet| packet.length);
+            fields.length = Some(Numbers::of([lengths().min()?..=lengths().max()?]));
+        }
+        let is_from_service = port_of(&fields.source_port).is_some_and(is_service_port);
+        let is_reflection =
+            is_from_service && self.host_end == End::Destination && !kind.is_established();
+        let looks_hostile = kind.is_syn() || kind.is_later_fragment || is_reflection;
+        match self.earlier {
+            Some(earlier) => self.spare(earlier, kind, looks_hostile, &mut fields, members)?,
+            None => {
+                let asks_service = kind.protocol == UDP
+                    && self.host_end == End::Destination
+                    && port_of(&fields.destination_port).is_some_and(is_service_port);
+                if !looks_hostile && (kind.is_established() || asks_service || is_from_service) {
+                    return None;
+                }
+            }
+        }
+        if let Some(matching) = self.matching {
+            matching.narrow(&mut fields, &transports);
+        }
+        Some(fields)
+    }
+
+    /// Narrows `fields` to leave out the earlier peers' packets. `None` if it must, and cannot.
+    fn spare(
+        &self,
+        earlier: &Sample,
+        kind: Kind,
+        looks_hostile: bool,
+        fields: &mut Fields,
+        members: &[Sampled],
+    ) -> Option<()> {
+        let alike: Vec<Sampled> = earlier
+            .packets
+            .iter()
+            .copied()
+            .filter(|packet| fields.holds(packet.transport))
+            .collect();
+        if alike.is_empty() {
+            return Some(());
+        }
+        // Every client sends a SYN, and that does not make a flood of them usual.
+        let had = count_peers(
+            alike.iter().filter(|packet| !(kind.is_syn() && packet.is_in_conversation)),
+        );
+        let earlier_share = had as f64 / earlier.peers as f64;
+        let new_share = count_peers(members) as f64 / self.new.peers as f64;
+        let usual_share = if kind.is_syn() { USUAL_SHARE_OF_SYNS } else { USUAL_SHARE };
+        let is_usual = had >= if looks_hostile { FEWEST_PEERS } else { 1 }
+            && (earlier_share >= usual_share || new_share < LEAST_GROWTH * earlier_share);
+
+        let is_good = |narrower: &Fields| {
+            let kept = members.iter().filter(|packet| narrower.holds(packet.transport)).count();
+            match is_usual {
+                true => {
+                    2 * kept >= members.len()
+                        && chance(kept, members.len(), count_peers(&alike)) <= MOST_CHANCE
+                }
+                false => 10 * kept >= 9 * members.len(),
+            }
+        };
+        match ways_to_narrow(fields, members, &alike).into_iter().find(is_good) {
+            Some(narrower) => *fields = narrower,
+            None if is_usual => return None,
+            None => {}
+        }
+        Some(())
+    }
+}
+
+fn port_of(ports: &Option<Numbers>) -> Option<u16> {
+    ports.as_ref()?.only()
+}
+
+/// Later fragments come last: their vector takes first fragments too, which say what the attack is.
+fn commonest_kind(packets: &[Sampled]) -> Option<Kind> {
+    let mut by_kind = BTreeMap::<Kind, usize>::new();
+    for kind in packets.iter().filter_map(Kind::of) {
+        *by_kind.entry(kind).or_default() += 1;
+    }
+    let commonest =
+        by_kind.into_iter().max_by_key(|&(kind, count)| (!kind.is_later_fragment, count));
+    commonest.map(|(kind, _)| kind)
+}
+
+/// With the number of peers that have it.
+fn commonest_port(packets: &[Sampled], end: End) -> Option<(u16, usize)> {
+    let mut by_port = BTreeMap::<u16, Vec<&Sampled>>::new();
+    for packet in packets.iter().filter(|packet| packet.transport.has(mark::HAS_PORTS)) {
+        by_port.entry(packet.transport.ports[end as usize]).or_default().push(packet);
+    }
+    let peers = by_port.into_iter().map(|(port, packets)| (port, count_peers(packets)));
+    peers.max_by_key(|&(port, peers)| (peers, Reverse(port)))
+}
+
+/// Fields with one more condition, which none of `spared` meets.
+fn ways_to_narrow(fields: &Fields, members: &[Sampled], spared: &[Sampled]) -> Vec<Fields> {
+    let port = |end| commonest_port(members, end).map(|(port, _)| Numbers::one(port));
+    let mut ways = vec![
+        Fields { destination_port: port(End::Destination), ..fields.clone() },
+        Fields { source_port: port(End::Source), ..fields.clone() },
+    ];
+    ways.extend(
+        free_lengths(members, spared)
+            .map(|length| Fields { length: Some(length), ..fields.clone() }),
+    );
+    ways.retain(|way| !spared.iter().any(|packet| way.holds(packet.transport)));
+    ways
+}
+
+/// The range between two of `spared`'s lengths that holds the most members. It reaches halfway to
+/// those two, unless the members all have one length.
+fn free_lengths(members: &[Sampled], spared: &[Sampled]) -> Option<Numbers> {
+    let mut taken: Vec<u16> = spared.iter().map(|packet| packet.transport.length).collect();
+    taken.sort_unstable();
+    let mut by_gap = BTreeMap::<usize, Vec<u16>>::new();
+    for length in members.iter().map(|packet| packet.transport.length) {
+        if let Err(gap) = taken.binary_search(&length) {
+            by_gap.entry(gap).or_default().push(length);
+        }
+    }
+    let (gap, lengths) = by_gap.into_iter().max_by_key(|(_, lengths)| lengths.len())?;
+    let shortest = *lengths.iter().min()?;
+    let longest = *lengths.iter().max()?;
+    if shortest == longest {
+        return Some(Numbers::one(shortest));
+    }
+    let first = taken[..gap].last().map_or(0, |&below| below.midpoint(shortest) + 1);
+    let last = taken.get(gap).map_or(u16::MAX, |&above| above.midpoint(longest));
+    Some(Numbers::of([first..=last]))
+}
+
+/// If `members` and `spared` were drawn from the same traffic, a bound on the chance that so many of
+/// the members would lie together between two of the others.
+fn chance(together: usize, members: usize, spared: usize) -> f64 {
+    let in_one_gap =
+        (0..together).map(|taken| (members - taken) as f64 / (members + spared - taken) as f64);
+    (spared + 1) as f64 * in_one_gap.product::<f64>()
+}

@@ -1,0 +1,77 @@
+//! What a source tells the worker for the evidence of alerts.
+
+use std::net::IpAddr;
+
+use crate::sketch::Host;
+use crate::wire::packet::{End, FirstBytes, Transport};
+
+/// A host's peers fall into so many buckets by their draws. The one with the least draw in each
+/// stands for it, so a sample weighs peers and not packets.
+pub const PEER_BUCKETS: usize = 128;
+
+/// One packet of a sampled peer.
+#[derive(Clone, Copy)]
+pub struct Sighting {
+    pub host: Host,
+    pub host_end: End,
+    /// At the packet's other end.
+    pub peer: IpAddr,
+    /// The hash of the host and of what it counts as one peer.
+    pub draw: u32,
+    pub transport: Transport,
+    pub bytes: FirstBytes,
+}
+
+pub fn peer_bucket(draw: u32) -> usize {
+    draw as usize % PEER_BUCKETS
+}
+
+/// An amount of traffic. The bytes are those of its IP packets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Volume {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Volume {
+    pub fn add(&mut self, more: Self) {
+        self.packets = self.packets.saturating_add(more.packets);
+        self.bytes = self.bytes.saturating_add(more.bytes);
+    }
+}
+
+/// A batch's part of them. The lists never grow beyond their first capacity, and take no memory until
+/// they are written to.
+pub struct Sightings {
+    pub packets: Vec<Sighting>,
+    pub volumes: Vec<(Host, Volume)>,
+}
+
+impl Sightings {
+    const PACKETS: usize = 1024;
+    const VOLUMES: usize = 4096;
+    pub const MEMORY: usize =
+        Self::PACKETS * size_of::<Sighting>() + Self::VOLUMES * size_of::<(Host, Volume)>();
+
+    pub(super) fn new() -> Self {
+        Self {
+            packets: Vec::with_capacity(Self::PACKETS),
+            volumes: Vec::with_capacity(Self::VOLUMES),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.packets.is_empty() && self.volumes.is_empty()
+    }
+
+    /// How many more fit, of whichever kind.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        (Self::PACKETS - self.packets.len()).min(Self::VOLUMES - self.volumes.len())
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.packets.clear();
+        self.volumes.clear();
+    }
+}

@@ -1,0 +1,175 @@
+//! Looks closely at packets, for the evidence of alerts: it samples each host's peers, and adds up each
+//! host's traffic.
+//!
+//! This is a second, slower way through the classifier, which a source takes for as many packets as it
+//! has time for. Without alerts nothing comes here.
+
+use foldhash::HashMap;
+
+use super::chunk::{CHUNK, Chunk, Family};
+use super::classifier::{Classifier, Sorted};
+use crate::channel::{BatchSender, Sighting, Volume, peer_bucket};
+use crate::sketch::Host;
+use crate::sketch::hash::Peer;
+use crate::sketch::item::Item;
+use crate::wire::packet::{FirstBytes, Header, Packet};
+
+/// Of a sampled peer, in each slice: enough for a handshake, or for a datagram's fragments.
+const PACKETS_OF_A_PEER: u8 = 4;
+/// The two tables are emptied when they have so many entries, and so never allocate.
+const MOST_BUCKETS: usize = 28_000;
+const MOST_HOSTS: usize = 7000;
+
+/// What is known of a packet beside its header.
+#[derive(Clone, Copy)]
+pub struct Details {
+    pub bytes: FirstBytes,
+    /// Of all that it stands for.
+    pub volume: Volume,
+    /// The source shows one packet in so many.
+    pub one_in: u32,
+}
+
+pub struct Sighter {
+    v4: Waiting<u32>,
+    v6: Waiting<u128>,
+    sorted: Box<Sorted>,
+    tables: Tables,
+}
+
+struct Waiting<A: Family> {
+    chunk: Box<Chunk<A>>,
+    details: Vec<Details>,
+}
+
+/// What has been seen in this slice.
+struct Tables {
+    /// For each bucket of a host: the least draw, and the packets that have been sent of that peer. So
+    /// a flood of millions gives a few hundred sightings.
+    least: HashMap<u64, (u32, u8)>,
+    volumes: HashMap<Host, Volume>,
+}
+
+impl Sighter {
+    pub fn new(classifier: &Classifier) -> Self {
+        let tables = Tables {
+            least: HashMap::with_capacity_and_hasher(MOST_BUCKETS, Default::default()),
+            volumes: HashMap::with_capacity_and_hasher(MOST_HOSTS, Default::default()),
+        };
+        let mut sorted = classifier.new_sorted();
+        sorted.wants_places = true;
+        Self { v4: Waiting::new(), v6: Waiting::new(), sorted, tables }
+    }
+
+    pub fn take(
+        &mut self,
+        packet: Packet,
+        details: Details,
+        by: &Classifier,
+        sender: &mut BatchSender,
+    ) {
+        let is_full = match packet {
+            Packet::V4(header) => self.v4.push(header, details),
+            Packet::V6(header) => self.v6.push(header, details),
+        };
+        if is_full {
+            self.flush(by, sender);
+        }
+    }
+
+    /// Sees to the packets that wait.
+    fn flush(&mut self, classifier: &Classifier, sender: &mut BatchSender) {
+        self.v4.flush(classifier, &mut self.sorted, &mut self.tables, sender);
+        self.v6.flush(classifier, &mut self.sorted, &mut self.tables, sender);
+    }
+
+    pub fn end_slice(&mut self, classifier: &Classifier, sender: &mut BatchSender) {
+        self.flush(classifier, sender);
+        self.tables.least.clear();
+        self.tables.send_volumes(1, sender);
+    }
+}
+
+impl<A: Family> Waiting<A> {
+    fn new() -> Self {
+        Self { chunk: Box::default(), details: Vec::with_capacity(CHUNK) }
+    }
+
+    /// Gives whether the chunk is now full.
+    fn push(&mut self, header: Header<A>, details: Details) -> bool {
+        self.chunk.push(header);
+        self.details.push(details);
+        self.chunk.length == CHUNK
+    }
+
+    fn flush(
+        &mut self,
+        classifier: &Classifier,
+        sorted: &mut Sorted,
+        tables: &mut Tables,
+        sender: &mut BatchSender,
+    ) {
+        if self.details.is_empty() {
+            return;
+        }
+        classifier.admit(&mut self.chunk, sorted);
+        let chunk = &*self.chunk;
+        for (measure, directions) in classifier.measures(sorted) {
+            let Some(most_draw) = measure.most_sighted_draw else { continue };
+            measure.for_each_end(chunk, directions, |address, peer, place, host_end| {
+                let details = &self.details[place];
+                let host = Host { measure: measure.number, address: address.to_ip() };
+                tables.add_volume(host, details.volume, sender);
+
+                let hasher = &measure.hasher;
+                let pair =
+                    hasher.one_pair(hasher.digest(Peer::Address(address)), hasher.digest(peer));
+                let draw = pair.draw.get();
+                // Where few packets are shown, more of their peers are sampled.
+                if draw <= most_draw.saturating_mul(details.one_in)
+                    && tables.is_least(pair.item(), draw)
+                {
+                    let peer = chunk.addresses[host_end.other() as usize][place].to_ip();
+                    let transport = chunk.transport[place];
+                    let sighting =
+                        Sighting { host, host_end, peer, draw, transport, bytes: details.bytes };
+                    sender.add_sighting(|sightings| sightings.packets.push(sighting));
+                }
+            });
+        }
+        self.chunk.length = 0;
+        self.details.clear();
+    }
+}
+
+impl Tables {
+    /// Whether a packet of this peer is worth sending.
+    fn is_least(&mut self, item: Item, draw: u32) -> bool {
+        if self.least.len() == MOST_BUCKETS {
+            self.least.clear();
+        }
+        let bucket = item.host_key().bits() | peer_bucket(draw) as u64;
+        let (least, sent) = self.least.entry(bucket).or_insert((draw, 0));
+        if draw < *least {
+            *least = draw;
+            *sent = 0;
+        }
+        let is_wanted = draw == *least && *sent < PACKETS_OF_A_PEER;
+        *sent += u8::from(is_wanted);
+        is_wanted
+    }
+
+    fn add_volume(&mut self, host: Host, volume: Volume, sender: &mut BatchSender) {
+        if self.volumes.len() == MOST_HOSTS {
+            // Most of so many hosts have had one packet, and are of no interest.
+            self.send_volumes(2, sender);
+        }
+        self.volumes.entry(host).or_default().add(volume);
+    }
+
+    fn send_volumes(&mut self, fewest_packets: u64, sender: &mut BatchSender) {
+        for entry in self.volumes.drain().filter(|(_, volume)| volume.packets >= fewest_packets) {
+            sender.add_sighting(|sightings| sightings.volumes.push(entry));
+        }
+    }
+}

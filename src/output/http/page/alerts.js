@@ -1,0 +1,90 @@
+"use strict";
+
+// The list of alerts, and the course of the chosen one. page.js has the helpers.
+
+const LISTED_OPEN = 8;
+const LISTED_ENDED = 5;
+
+const describeMatch = (match) =>
+  Object.entries(match).map(([key, value]) => `${key.replace("_", " ")} ${value}`).join(", ");
+const nameOf = (vector) => vector.name ?? describeMatch(vector.match);
+
+function chosenAlert() {
+  const { alerts } = view.overview;
+  return alerts.find((alert) => alert.id === view.alert) ?? alerts[0];
+}
+
+function attackOf({ evidence }) {
+  if (!evidence) return "";
+  return [...new Set(evidence.vectors.map(nameOf))].join(", ") || "nothing stands out";
+}
+
+function drawAlerts() {
+  const { alerts, open_alerts } = view.overview;
+  const lineOf = (alert) => {
+    const line = tableRow(() => choose(alert.host, alert.id), [
+      html("td", { class: alert.ended ? "" : "bad" }, alert.ended ? alert.alert : `▲ ${alert.alert}`),
+      html("td", { class: "host" }, alert.host),
+      html("td", { class: "number" }, number(alert.ended ? alert.count : alert.now.count)),
+      html("td", { class: "wide" }, attackOf(alert)),
+      html("td", { class: "wide" }, alert.ended ? `ended ${clock(alert.ended)}` : `since ${clock(alert.time)}`),
+    ]);
+    line.classList.toggle("ended", Boolean(alert.ended));
+    line.classList.toggle("chosen", alert === chosenAlert());
+    return line;
+  };
+  const lines = alerts.filter((alert) => !alert.ended).slice(0, LISTED_OPEN).map(lineOf);
+  if (open_alerts > lines.length) {
+    const more = `and ${number(open_alerts - lines.length)} more that are open`;
+    lines.push(html("tr", {}, html("td", { colspan: 5, class: "quiet" }, more)));
+  }
+  lines.push(...alerts.filter((alert) => alert.ended).slice(0, LISTED_ENDED).map(lineOf));
+  showRows($("alerts"), lines, "None is open, and none has ended lately.");
+}
+
+function drawEvidence({ evidence, now, ended, limited_per_second }) {
+  const atStart = ended ? " at the start" : "";
+  const shown = [[ended ? "Last count" : "Count", number(now.count), !ended], ["Threshold", number(now.threshold)]];
+  if (evidence) {
+    shown.push([`Packets a second${atStart}`, short(evidence.packets_per_second)]);
+    shown.push([`Bits a second${atStart}`, short(evidence.bits_per_second)]);
+  }
+  if (now.limit !== null) shown.push(["Limited a second", short(limited_per_second)]);
+  if (now.limited) shown.push(["Limited in all", short(now.limited)]);
+  $("course-figures").replaceChildren(...shown.map(figure));
+
+  const lines = (evidence?.vectors ?? []).map((vector) => html("li", {},
+    html("b", {}, `${Math.round(100 * vector.share)} % ${vector.name ?? ""} `), describeMatch(vector.match)));
+  const none = evidence ? "Nothing stands out from what the host had before." : "There is no evidence.";
+  $("vectors").replaceChildren(...(lines.length ? lines : [html("li", {}, none)]));
+  $("course-notes").textContent = [
+    now.limit !== null && `The limit lets ${number(now.limit)} of these packets pass each second.`,
+    evidence?.filter && `Filter: ${evidence.filter}`,
+    evidence?.peers.length && `Peers: ${evidence.peers.slice(0, 4).join(", ")}`,
+    evidence?.pcap && `Packets: ${evidence.pcap}`,
+  ].filter(Boolean).join("\n");
+}
+
+async function drawCourse() {
+  const alert = chosenAlert();
+  $("course").hidden = !alert;
+  if (!alert) return;
+  $("course-title").textContent = `${alert.alert} on ${alert.host} · ${groupOf(alert)}`;
+  $("course-time").textContent = `${alert.time.slice(0, 10)} ${clock(alert.time)}`
+    + (alert.ended ? ` to ${clock(alert.ended)}` : "");
+  drawEvidence(alert);
+
+  const [course, history] = await Promise.all([get(`ui/course/${alert.id}`), get(`ui/history/${alert.host}`)]);
+  if (alert.id !== chosenAlert()?.id) return;
+  if (!course.length) return $("course-plot").replaceChildren();
+  // The time before the start is known if the host was among the top ones then.
+  const isBefore = (row) => Date.parse(row.time) < Date.parse(course[0].time);
+  const before = history.filter((row) => row.host === alert.host && groupOf(row) === groupOf(alert) && isBefore(row));
+  const points = [...before.map((row) => ({ ...row, threshold: alert.threshold })), ...course];
+  const { frame, trace } = countPlot(points, (point) => Math.max(point.count, point.threshold));
+  $("course-plot").replaceChildren(
+    ...frame,
+    svg("polyline", { class: "curve threshold", points: trace((point) => point.threshold) }),
+    ...countCurve(trace((point) => point.count)),
+  );
+}

@@ -1,0 +1,117 @@
+//! The traffic of the demo, at the pace of the wall clock.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use super::frames::{MAC_ADDRESSES, checksum};
+use super::{FIRST_SCANNER, FIRST_VICTIM, TrafficPair, Workload, outside};
+use crate::wire::capture::{pcap_header, pcap_record_header};
+use crate::wire::packet::protocol::{TCP, UDP};
+use crate::wire::packet::{LinkType, Packet, mark};
+
+const TICKS_A_SECOND: u32 = 200;
+/// It stops by itself, should nothing close the pipe.
+const SECONDS: u32 = 600;
+const ATTACKS_FROM_SECOND: u32 = 3;
+const CLIENTS: u32 = 1000;
+const REFLECTORS: u32 = 49_000;
+const SCANNED: u32 = 12_000;
+/// Packets of each kind in a tick.
+const OF_BACKBONE: usize = 200;
+const OF_CLIENTS: u32 = 50;
+const OF_FLOOD: u32 = 125;
+const OF_SCAN: u32 = 15;
+
+/// Who has sent a packet to the web server.
+#[derive(Clone, Copy)]
+pub enum Sender {
+    Client,
+    Reflector,
+}
+
+impl Sender {
+    /// `None` if the packet is for another host.
+    pub fn of(packet: Packet) -> Option<Self> {
+        let Packet::V4(header) = packet else { return None };
+        let sender = if header.transport.protocol == UDP { Self::Reflector } else { Self::Client };
+        (header.destination == FIRST_VICTIM).then_some(sender)
+    }
+}
+
+/// Writes a pcap stream: a backbone, and a web server with its clients. After three seconds NTP
+/// reflection floods the server, and another host starts to scan. `on_second` is called after each
+/// second, with the packets that clients and reflectors have sent in it.
+pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> io::Result<()> {
+    out.write_all(&pcap_header(LinkType::ETHERNET))?;
+    let backbone: Vec<TrafficPair> =
+        Workload { seed: 1, hosts: 6000, ..Workload::default() }.pairs().collect();
+    let mut backbone = backbone.iter().cycle();
+    let tick_length = Duration::from_secs(1) / TICKS_A_SECOND;
+    let mut due = Instant::now();
+    for tick in 0..SECONDS * TICKS_A_SECOND {
+        let turn = |each_tick: u32, all: u32| {
+            (tick * each_tick..).take(each_tick as usize).map(move |n| n % all)
+        };
+        let mut frames: Vec<Vec<u8>> =
+            backbone.by_ref().take(OF_BACKBONE).map(|pair| pair.frame().into()).collect();
+        for client in turn(OF_CLIENTS, CLIENTS) {
+            frames.push(tcp(
+                [outside(client), FIRST_VICTIM],
+                [40_000 + client as u16, 443],
+                mark::ACK,
+            ));
+        }
+        let is_attacked = tick >= ATTACKS_FROM_SECOND * TICKS_A_SECOND;
+        if is_attacked {
+            frames.extend(
+                turn(OF_FLOOD, REFLECTORS)
+                    .map(|n| ntp_answer([outside(CLIENTS + n), FIRST_VICTIM])),
+            );
+            frames.extend(
+                turn(OF_SCAN, SCANNED)
+                    .map(|n| tcp([FIRST_SCANNER, outside(n)], [50_000, 22], mark::SYN)),
+            );
+        }
+        for frame in frames {
+            out.write_all(&pcap_record_header(tick * tick_length, frame.len(), frame.len()))?;
+            out.write_all(&frame)?;
+        }
+        out.flush()?;
+
+        // The time in which nobody reads, as while the appliance starts, is not made up for.
+        due = (due + tick_length).max(Instant::now() - 10 * tick_length);
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        if (tick + 1) % TICKS_A_SECOND == 0 {
+            on_second(
+                [OF_CLIENTS, OF_FLOOD * u32::from(is_attacked)].map(|each| each * TICKS_A_SECOND),
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Nothing in the demo looks at its checksum.
+fn tcp(addresses: [u32; 2], ports: [u16; 2], flags: u8) -> Vec<u8> {
+    let rest = [0, 0, 0, 0, 0, 0, 0, 0, 0x50, flags, 0xFF, 0xFF, 0, 0, 0, 0];
+    frame(addresses, TCP, &[ports.map(u16::to_be_bytes).as_flattened(), &rest].concat())
+}
+
+/// As long as an answer to NTP's `monlist`.
+fn ntp_answer(addresses: [u32; 2]) -> Vec<u8> {
+    const LENGTH: u16 = 448;
+    let mut datagram = [123, 80, LENGTH].map(u16::to_be_bytes).concat();
+    datagram.resize(LENGTH.into(), 0);
+    frame(addresses, UDP, &datagram)
+}
+
+fn frame(addresses: [u32; 2], protocol: u8, payload: &[u8]) -> Vec<u8> {
+    const SHORTEST: usize = 60;
+    let [high, low] = (20 + payload.len() as u16).to_be_bytes();
+    let fixed = [0x45, 0, high, low, 0, 0, 0x40, 0, 64, protocol, 0, 0];
+    let mut ip = [&fixed, addresses.map(u32::to_be_bytes).as_flattened()].concat();
+    let sum = checksum(&ip, 0);
+    ip[10..12].copy_from_slice(&sum);
+    let mut frame = [&MAC_ADDRESSES[..], &[0x08, 0x00], &ip, payload].concat();
+    frame.resize(frame.len().max(SHORTEST), 0);
+    frame
+}

@@ -1,0 +1,109 @@
+//! The file beside the state file that has the open alerts and the events that are yet to be delivered.
+//!
+//! A save of the window takes seconds, and a start must be on the disk before anyone hears of it. So
+//! this small file is replaced at every change. Where it exists, its open alerts are the true ones.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::Parameters;
+use super::file::create_private;
+use super::restore::rename_aside;
+use crate::alert::SavedAlert;
+use crate::alert::delivery::{Journal, Ledger};
+use crate::sync::lock;
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    version: u32,
+    #[serde(flatten)]
+    ledger: Ledger,
+}
+
+pub struct JournalFile {
+    path: PathBuf,
+    folder: PathBuf,
+    stage: Mutex<Stage>,
+}
+
+/// The file is replaced only once all that it had has been taken over.
+enum Stage {
+    Unread,
+    Read(Ledger),
+    TakenOver,
+}
+
+impl JournalFile {
+    pub(super) fn new(state: &Parameters) -> Self {
+        let path = state.file.with_added_extension("events");
+        Self { path, folder: state.folder().into(), stage: Mutex::new(Stage::Unread) }
+    }
+
+    /// For the owner of the state file. Gives the open alerts, unless there is no such file or it has
+    /// been read before.
+    pub(super) fn read(&self) -> Result<Option<Vec<SavedAlert>>> {
+        if !matches!(*lock(&self.stage), Stage::Unread) {
+            return Ok(None);
+        }
+        let ledger = read_or_set_aside(&self.path)?;
+        let open = ledger.as_ref().map(|ledger| ledger.open.clone());
+        *lock(&self.stage) = Stage::Read(ledger.unwrap_or_default());
+        Ok(open)
+    }
+}
+
+fn read_or_set_aside(path: &Path) -> Result<Option<Ledger>> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let parsed =
+        serde_json::from_slice(&bytes).context("it is damaged").and_then(|contents: Contents| {
+            ensure!(
+                contents.version == VERSION,
+                "it has format {}, which needs a later vate",
+                contents.version
+            );
+            Ok(contents.ledger)
+        });
+    if let Err(why) = &parsed {
+        let aside = rename_aside(path)?;
+        log::warn!(
+            "{} is set aside as {}, and its events are not delivered: {why:#}",
+            path.display(),
+            aside.display()
+        );
+    }
+    Ok(parsed.ok())
+}
+
+impl Journal for JournalFile {
+    fn take_over(&self) -> Option<Ledger> {
+        let mut stage = lock(&self.stage);
+        let Stage::Read(ledger) = &mut *stage else { return None };
+        let ledger = std::mem::take(ledger);
+        *stage = Stage::TakenOver;
+        Some(ledger)
+    }
+
+    fn write(&self, ledger: Ledger) -> Result<()> {
+        let draft = self.path.with_added_extension("new");
+        let write = || {
+            let mut file = create_private(&draft)?;
+            file.write_all(&serde_json::to_vec(&Contents { version: VERSION, ledger })?)?;
+            file.sync_all()?;
+            fs::rename(&draft, &self.path)?;
+            anyhow::Ok(File::open(&self.folder)?.sync_all()?)
+        };
+        write()
+            .inspect_err(|_| drop(fs::remove_file(&draft)))
+            .with_context(|| format!("cannot save the events in {}", self.path.display()))
+    }
+}
