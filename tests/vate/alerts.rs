@@ -42,8 +42,17 @@ fn a_replay_shows_alerts_by_longest_prefix_below_min_and_calls_nobody() {
     for engine in ["", "--exact"] {
         let out =
             scratch.vate(&format!("replay a.pcap -c a.toml --format jsonl {engine}")).ok().out;
+        let mut events = events(&out);
+        for added in ["id", "threshold", "evidence"] {
+            let values: Vec<_> = events
+                .iter_mut()
+                .map(|event| event.as_object_mut().unwrap().remove(added).unwrap())
+                .collect();
+            assert_eq!(values[0], values[1], "an end repeats its start's {added}");
+        }
+        assert!(out.starts_with(r#"{"time":"2026-01-01T00:00:02Z","alert":"flood","measure":"peers","window":1,"state":"start","host":"10.0.0.1","count":23,"id":"#));
         assert_eq!(
-            (events(&out), out.lines().count()),
+            (events, out.lines().count()),
             (vec![event("02", "start", 23), event("15", "end", 0)], 2)
         );
     }
@@ -66,9 +75,78 @@ fn a_wrong_alert_is_refused_with_the_way_out() {
         ("name='a',above=1,window=301", "it must be from 1 to 300"),
         ("name='a',above={10.0.0.1=5}", "each prefix in quotes"),
         ("name='a',above=1,webhook='ftp://x'", "starts with http:// or https://"),
+        ("name='a',above=1,times_usual=1", "it must be from 1.1 to 1000"),
+        ("name='a',above=1,warm_up='1h'", "is set without times_usual"),
+        ("name='a',above=1,hold=5", "a time with its unit"),
+        ("name='a',above=1,limit=-1", "from 0 to 100000000"),
+        ("name='a',above=1,webhook_format='slack'", "is set without a webhook"),
     ] {
         Scratch::new().vate(&format!("check --set alert=[{{{alert}}}]")).ends(2, expected);
     }
+}
+
+/// The second, the state and the host of each event of a replay of `a.pcap`.
+fn course(scratch: &Scratch, alert: &str) -> Vec<String> {
+    let out = scratch.vate(&format!("replay a.pcap --inside 10.0.0.0/8 --format jsonl --set alert=[{{name='a',above=100,{alert}}}]")).ok().out;
+    let words = |event: &Value| {
+        ["time", "state", "host"]
+            .map(|key| event[key].as_str().unwrap().replace("2026-01-01T00:", ""))
+            .join(" ")
+    };
+    events(&out).iter().map(words).collect()
+}
+
+#[test]
+fn hold_keeps_a_pulsing_attack_to_one_alert() {
+    let scratch = Scratch::new();
+    let pulses = (0..300)
+        .filter(|second| second % 30 < 2)
+        .flat_map(|second| fan_in(second, "10.0.0.7", "1.0.0.0", 500));
+    scratch.write("a.pcap", pcap(pulses.chain(fan_in(420, "10.0.0.8", "1.0.0.0", 1))));
+    assert_eq!(course(&scratch, "window=10").len(), 20);
+    assert_eq!(
+        course(&scratch, "window=10,hold='1m'"),
+        ["00:01Z start 10.0.0.7", "05:41Z end 10.0.0.7"]
+    );
+}
+
+#[test]
+fn times_usual_tells_a_host_that_grows_from_one_that_was_always_large() {
+    let scratch = Scratch::new();
+    let both = |second: u64| {
+        let growing = 8 + second.saturating_sub(600) as u32 * 392 / 590;
+        [
+            fan_in(second, "10.0.0.53", "1.0.0.0", 450),
+            fan_in(second, "10.0.0.7", "1.0.0.0", growing),
+        ]
+        .concat()
+    };
+    scratch.write("a.pcap", pcap((0..1200).step_by(10).flat_map(both)));
+    assert_eq!(course(&scratch, "window=300").len(), 2);
+    let learned = course(&scratch, "times_usual=5,warm_up='6m'");
+    assert!(
+        learned.len() == 1
+            && learned[0].starts_with("12:")
+            && learned[0].ends_with("start 10.0.0.7"),
+        "{learned:?}"
+    );
+}
+
+#[test]
+fn usual_counts_and_the_warm_up_outlast_a_restart() {
+    let scratch = Scratch::new();
+    let alert = "[[alert]]\nname = 'a'\nabove = 100\nwindow = 3\ntimes_usual = 3\nwarm_up = '3s'\nexec = ['tee', '-a', 'events']";
+    scratch.write("a.toml", format!("{LOOPING}state.file = 'state'\nwindow.slices = 3\n{alert}"));
+    let usual = fan_in(0, "10.0.0.53", "1.0.0.0", 450);
+    scratch.write("a.pcap", pcap(usual.clone()));
+    let mut first = scratch.start(RUN_FILE);
+    first.until("the warm-up's end", |so_far| (so_far.rows().len() > 35).then_some(()));
+    first.stop(Signal::SIGTERM).ok();
+
+    scratch.write("a.pcap", pcap([usual, fan_in(0, "10.0.0.7", "1.0.0.0", 400)].concat()));
+    scratch.vate("run -c a.toml --duration 2s").ok();
+    let events = events_in(&scratch, "events", 1);
+    assert!(events.len() == 1 && events[0]["host"] == "10.0.0.7", "{events:?}");
 }
 
 /// Answers one request with this status, and gives its body.

@@ -67,7 +67,15 @@ fn top_shows_what_is_wrong_in_80_columns_and_ends_with_its_terminal() {
     let (scratch, vate, http) = ailing_appliance();
     // The shell outlives the terminal, and passes no SIGHUP on.
     start_top(&scratch, &http, 80, "trap true HUP;");
-    let words = [LONG_ADDRESS, "were skipped", "state: state.file is", "net_pcap0 is up", "1 of 2"];
+    let words = [
+        LONG_ADDRESS,
+        "were skipped",
+        "state: state.file is",
+        "net_pcap0 is up",
+        "1 of 2",
+        "against 4,000",
+        "stands",
+    ];
     let screen = until_shown(&scratch, &words);
     let row = screen.lines().find(|line| line.starts_with(LONG_ADDRESS)).unwrap();
     assert!(row.contains(" – ") && row.contains("alert"), "{screen}");
@@ -109,6 +117,8 @@ fn chromium_draws_the_page_from_the_appliance_alone() {
         "p99 ",
         "&lt;b&gt;\"x\\ over",
         "net_pcap0 is up",
+        "<polyline class=\"curve threshold\"",
+        "Bits a second",
     ] {
         assert!(drawn.replace("cuda engine", "cpu engine").contains(part), "{part} in {drawn}");
     }

@@ -5,6 +5,7 @@ pub mod namespaces;
 pub mod nats;
 pub mod traffic;
 pub mod tshark;
+pub mod webhook;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
