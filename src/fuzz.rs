@@ -1,25 +1,30 @@
 //! Every parser of ours behind one entry, for `scripts/fuzz`. The first byte chooses the parser.
 
 use std::io::Cursor;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
+use crate::channel::WhenFull;
 use crate::cluster::message::Decoder;
 use crate::config::{Config, Override};
-use crate::time::SliceLength;
+use crate::dataplane::{ClassifierUpdates, Meter};
+use crate::source::flows::{Exporters, Flows};
+use crate::sync::lock;
+use crate::time::{Slice, SliceLength};
 use crate::wire::capture::{CaptureReader, Timeline};
 use crate::wire::packet::{
-    Fields, LinkType, Parser, check_against_parser, inner_link, last_ether_type,
+    Fields, LinkType, Parser, Reassembly, check_against_parser, inner_link, last_ether_type,
 };
-use crate::{config, sketch};
+use crate::{channel, config, sketch};
 
-/// What an input's first byte, modulo `KINDS`, says that the rest is. The last kind is a cluster
-/// message. A frame comes behind its link type, in two bytes.
+/// What an input's first byte, modulo `KINDS`, says that the rest is. A frame comes behind its link
+/// type, in two bytes, and each datagram of flow export behind its length.
 const FRAME: u8 = 0;
 const CAPTURE: u8 = 1;
 const CONFIGURATION: u8 = 2;
 const SETTING: u8 = 3;
-const KINDS: u8 = 5;
+const MESSAGE: u8 = 4;
+const KINDS: u8 = 6;
 
 static TUNNELS: LazyLock<Config> = LazyLock::new(|| {
     let all = "network.decapsulate=['gre','erspan','vxlan','geneve','gtp','ipip','tzsp','mpls','vxlan:1']";
@@ -39,7 +44,8 @@ pub fn feed(input: &[u8]) {
             let setting = Override::set(&String::from_utf8_lossy(bytes));
             accepted(setting.and_then(|setting| config::from_bytes(b"", &[setting])).ok());
         }
-        _ => drop(decoder().decode(bytes)),
+        (MESSAGE, _) => drop(decoder().decode(bytes)),
+        _ => export(bytes),
     }
 }
 
@@ -52,16 +58,56 @@ fn packet(link: LinkType, frame: &[u8]) {
     let _ =
         Parser::new(&TUNNELS.network.decapsulate, Fields::AddressesAndTransport).parse(link, frame);
     let _ = Parser::new(&[], Fields::Addresses).unlisted_tunnel(link, frame);
+    let _ = Parser::new(&[], Fields::Addresses).parse_all(link, frame);
     let _ = (last_ether_type(link, frame), inner_link(link, frame));
     check_against_parser(frame);
 }
 
 fn capture(bytes: &[u8]) {
     let Ok(reader) = CaptureReader::new(Box::new(Cursor::new(bytes.to_vec()))) else { return };
+    let mut reassembly = Reassembly::default();
+    let mut datagrams = Vec::new();
     let _ = Timeline::new(reader, 0).read(|frame| {
         packet(frame.link, frame.bytes);
+        let part = Parser::new(&[], Fields::Addresses).udp(frame.link, frame.bytes);
+        datagrams.extend(part.and_then(|part| Some(reassembly.add(part)?.1.to_vec())));
         true
     });
+    take_datagrams(datagrams.iter().map(Vec::as_slice));
+}
+
+fn export(mut bytes: &[u8]) {
+    take_datagrams(std::iter::from_fn(|| {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let (datagram, rest) =
+            rest.split_at(usize::from(u16::from_be_bytes(*length)).min(rest.len()));
+        bytes = rest;
+        Some(datagram)
+    }));
+}
+
+/// They come from two ports of one exporter, a slice apart. No worker takes what the meter makes.
+fn take_datagrams<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
+    static METER: LazyLock<Mutex<Meter>> = LazyLock::new(|| {
+        let resolved =
+            Config::with(&["alert=[{name='a',above=1}]"]).expect("the setting is valid").resolve();
+        let stats = Arc::default();
+        let (sender, _) =
+            channel::open("the fuzzer", resolved.engine.batch, 0, WhenFull::Lose, &stats)
+                .expect("it has no batches");
+        Mutex::new(
+            ClassifierUpdates::new(&resolved.dataplane, resolved.sketch).meter(sender, &stats),
+        )
+    });
+    let meter = &mut *lock(&METER);
+    let mut exporters = Exporters::new(Flows::default(), SliceLength(Duration::from_secs(1)), 3);
+    for (number, datagram) in (0..).zip(datagrams) {
+        exporters.begin_slice(Slice(number), meter);
+        exporters.take(([192, 0, 2, 1], (number / 4 % 2) as u16).into(), datagram, meter);
+    }
+    exporters.save().into_iter().for_each(|saved| exporters.restore(saved, meter));
+    exporters.end_input(meter);
+    assert!(exporters.totals().exporters.iter().all(|exporter| exporter.held_bytes == 0));
 }
 
 /// What `vate check` prints must read back the same.

@@ -9,6 +9,8 @@ use crate::time::{Slice, Time};
 pub enum Loss {
     #[default]
     None,
+    /// Some of its input has come and cannot be read yet. It may still count.
+    ForNow,
     Light,
     /// A tenth or more, or an unknown share.
     Heavy,
@@ -25,12 +27,17 @@ impl Loss {
     }
 }
 
-/// The latest trouble of each kind. The state file holds the first two fields by these names.
+/// The latest trouble of each kind. The state file holds the first three fields by these names.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Losses {
     /// The last slice that lacks packets, and the last that lacks many.
     any: Option<Slice>,
     heavy: Option<Slice>,
+    /// The last slice that has input from sampled packets.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sampled: Option<Slice>,
+    #[serde(skip)]
+    for_now: Option<Slice>,
     #[serde(skip)]
     backlog: Option<Backlog>,
     /// Frames that waited during a pause are a backlog too, from the slices just before `last`.
@@ -49,12 +56,19 @@ struct Backlog {
 
 impl Losses {
     pub fn note(&mut self, loss: Loss, slice: Slice) {
+        if loss == Loss::ForNow {
+            self.for_now = Some(slice);
+        }
         if loss >= Loss::Light {
             self.any = self.any.max(Some(slice));
         }
         if loss == Loss::Heavy {
             self.heavy = self.heavy.max(Some(slice));
         }
+    }
+
+    pub fn note_sampled(&mut self, slice: Slice) {
+        self.sampled = Some(slice);
     }
 
     /// Notes that batches from a span of so many slices fell into this one.
@@ -71,10 +85,20 @@ impl Losses {
         self.pause = Some(Backlog { last: slice, span });
     }
 
+    /// For a source that has lost all input up to `first`.
+    pub fn after_gap(self, first: Slice) -> Self {
+        Self { any: Some(first), heavy: Some(first), sampled: self.sampled, ..Self::default() }
+    }
+
     /// The same, with the slices renumbered.
     pub fn later_by(self, slices: u64) -> Self {
         let later = |slice: Option<Slice>| slice.map(|slice| slice.plus(slices));
-        Self { any: later(self.any), heavy: later(self.heavy), ..self }
+        Self {
+            any: later(self.any),
+            heavy: later(self.heavy),
+            sampled: later(self.sampled),
+            ..self
+        }
     }
 }
 
@@ -94,7 +118,12 @@ impl SliceStatus {
     }
 
     pub fn is_partial(&self, window: u32) -> bool {
-        self.covers(self.losses.any, window)
+        self.covers(self.losses.any, window) || self.covers(self.losses.for_now, 1)
+    }
+
+    /// Its counts are then the peers that were seen, which are only a lower bound.
+    pub fn is_sampled(&self, window: u32) -> bool {
+        self.covers(self.losses.sampled, window)
     }
 
     pub fn has_heavy_loss(&self, window: u32) -> bool {

@@ -1,7 +1,7 @@
 //! What modules build their parameters from: prefixes, spans of time, and choices among words.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -147,6 +147,28 @@ impl fmt::Display for HostName {
 impl Serialize for HostName {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+/// An address and a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Endpoint(pub SocketAddr);
+
+impl TryFrom<String> for Endpoint {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let address = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:").parse();
+        address.map(Self).map_err(
+            |_| r#"it must be an address and a port, such as "192.0.2.9:2055" or "[::]:2055""#,
+        )
+    }
+}
+
+impl From<Endpoint> for String {
+    fn from(endpoint: Endpoint) -> Self {
+        endpoint.0.to_string()
     }
 }
 

@@ -8,6 +8,8 @@ use crate::channel::{BatchGuard, BatchReceiver, WhenFull};
 use crate::config::Resolved;
 use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::engine::{Engine, Estimates, Query};
+use crate::loss::SliceStatus;
+use crate::report::{Reporter, Row};
 use crate::sketch::Host;
 use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::hash::Address;
@@ -59,6 +61,19 @@ impl Harness {
     pub fn scan(&mut self, batches: Vec<BatchGuard>) -> Result<()> {
         batches.into_iter().try_for_each(|batch| self.engine.scan(batch))?;
         self.settle()
+    }
+
+    pub fn scan_what_has_come(&mut self) -> Result<()> {
+        let batches = self.receiver.batches().collect();
+        self.scan(batches)
+    }
+
+    /// Of the hosts that reach `report.min`.
+    pub fn rows(&mut self) -> Result<Vec<Row>> {
+        let time = self.resolved.report.slice_length.end_of(Slice(0));
+        let status = SliceStatus { slice: Slice(0), time, losses: Default::default() };
+        let reporter = Reporter::new(self.resolved.report.clone(), Default::default());
+        Ok(reporter.rows(self.estimate()?.counts, status))
     }
 
     /// Waits for a device to finish its scans.

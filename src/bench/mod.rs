@@ -3,6 +3,7 @@
 
 mod accuracy;
 mod baselines;
+mod flows;
 mod harness;
 mod kernels;
 mod paper;
@@ -21,6 +22,7 @@ use crate::config::{Config, Resolved};
 use crate::engine;
 use crate::engine::EngineKind;
 use crate::sketch::layout::Layout;
+pub use flows::send_export;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Benchmark {
@@ -34,6 +36,8 @@ pub enum Benchmark {
     Pipeline,
     /// `replay` of the backbone, with `--last` and without, against `--exact`
     Replay,
+    /// IPFIX from datagrams to rows on one core, against `pipeline`
+    Flows,
     /// Thousands of prefixes in network.inside and ignore, against one
     Prefixes,
     /// Ten times the backbone, against the backbone
@@ -45,8 +49,8 @@ pub enum Benchmark {
 }
 
 impl Benchmark {
-    pub const USUAL: [Self; 5] =
-        [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay];
+    pub const USUAL: [Self; 6] =
+        [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay, Self::Flows];
 
     /// `device` is the GPU to measure too, if there is one.
     pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Comparison>> {
@@ -71,6 +75,7 @@ impl Benchmark {
             Self::Preserve => on_each_engine(kernels::preserve),
             Self::Pipeline => on_each_engine(whole::pipeline),
             Self::Replay => whole::replay(),
+            Self::Flows => flows::run(),
             Self::Prefixes => whole::prefixes(),
             Self::Load => whole::load(),
             Self::Paper => paper::run(plots),

@@ -35,7 +35,7 @@ impl Consumer for Stopwatch<'_> {
 }
 
 /// Nanoseconds for each frame, over a few seconds of line rate through the whole pipeline.
-fn nanos_for_each_frame(resolved: &Resolved, frames: &FramesInMemory) -> Result<f64> {
+pub fn nanos_for_each_frame(resolved: &Resolved, frames: &FramesInMemory) -> Result<f64> {
     nanos_at_rate(resolved, frames, LINE_RATE)
 }
 

@@ -145,6 +145,8 @@ pub struct Batch {
     pub sightings: Sightings,
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
     pub is_shed: bool,
+    /// Whether this slice has input from an exporter that looks at only some packets.
+    pub is_sampled: bool,
     /// When its source last handed it over.
     pub sealed: Instant,
 }
@@ -157,6 +159,7 @@ impl Batch {
             pairs: Pairs::default(),
             sightings: Sightings::new(),
             is_shed: false,
+            is_sampled: false,
             sealed: Instant::now(),
         })
     }
@@ -174,6 +177,7 @@ impl Batch {
         self.items.length + self.samples.length + self.pairs.len() == 0
             && self.sightings.is_empty()
             && !self.is_shed
+            && !self.is_sampled
     }
 
     #[inline]
@@ -188,6 +192,7 @@ impl Batch {
         self.items.length = 0;
         self.samples.length = 0;
         self.is_shed = false;
+        self.is_sampled = false;
         self.pairs.narrow.clear();
         self.pairs.wide.clear();
         self.sightings.clear();

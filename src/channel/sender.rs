@@ -108,6 +108,11 @@ impl BatchSender {
     /// looks for packets: most are lost, and some come late.
     pub fn note_pause(&mut self, slices: u64) {
         self.note_loss(Loss::Heavy);
+        self.note_late(slices);
+    }
+
+    /// Notes that this slice has input from up to so many slices before it.
+    pub fn note_late(&mut self, slices: u64) {
         self.pause = self.pause.max(Some(slices));
     }
 

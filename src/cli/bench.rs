@@ -12,7 +12,7 @@ use crate::output::{Format, stdout};
 
 #[derive(Args)]
 pub struct Bench {
-    /// Without any: scan, estimate, preserve, pipeline and replay
+    /// Without any: scan, estimate, preserve, pipeline, replay and flows
     #[arg(value_enum, value_name = "NAME")]
     names: Vec<Benchmark>,
     /// Have `paper` draw its plots in this folder

@@ -17,6 +17,7 @@ mod top;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
@@ -40,7 +41,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the appliance on DPDK ports
+    /// Run the appliance, on DPDK ports or on flow export
     Run(run::Run),
     /// Run the same pipeline on capture files, on their own clock
     Replay(replay::Replay),
@@ -64,6 +65,9 @@ enum Command {
     Demo(demo::Demo),
     #[command(hide = true)]
     Manual(manual::Manual),
+    /// For scripts/bench-flows: send IPFIX to a port on loopback, and print how many records that was
+    #[command(hide = true)]
+    SendExport { port: u16, records_a_second: u64, seconds: u8 },
     /// For the systemd unit: have its main process reload, and fail if that refuses
     #[command(hide = true)]
     Reload { process: u32 },
@@ -86,6 +90,14 @@ pub fn main() -> ExitCode {
         Command::Collect(collect) => collect.run(&settings),
         Command::Check(check) => check.run(&settings),
         Command::Reload { process } => daemon::ask_to_reload(process),
+        Command::SendExport { port, records_a_second, seconds } => {
+            let sent = crate::bench::send_export(
+                port,
+                records_a_second,
+                Duration::from_secs(seconds.into()),
+            );
+            sent.and_then(|sent| Ok(stdout::print(&format!("{sent}\n"))?))
+        }
         Command::Gen(generate) => generate.run(),
     };
     let status = match result {

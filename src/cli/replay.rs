@@ -30,6 +30,9 @@ pub struct Replay {
     /// pcap, pcapng or ERF, plain or compressed; - is standard input
     #[arg(required = true, value_name = "CAPTURE")]
     captures: Vec<PathBuf>,
+    /// The captures are of flow export: count the NetFlow, IPFIX and sFlow records in them
+    #[arg(long)]
+    flows: bool,
     /// Count exactly, in memory that grows
     #[arg(long)]
     exact: bool,
@@ -58,6 +61,7 @@ impl Replay {
         let buffers = resolved.buffers.min(BUFFERS);
         MemoryNeeds::new(&resolved, buffers).require()?;
         let mut captures = Captures::open(&self.captures, resolved.report.slice_length, buffers)?;
+        captures.flows = self.flows.then(|| resolved.flows.clone());
         let bar = progress_bar(captures.bytes);
         let moved_bar = bar.clone();
         captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));

@@ -19,6 +19,6 @@ pub struct Run {
 
 impl Run {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        daemon::run_on_ports(self.reporting.for_daemon(settings), self.duration)
+        daemon::run(self.reporting.for_daemon(settings), self.duration)
     }
 }

@@ -9,7 +9,9 @@ use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Sender, bounded};
 
 use super::Connection;
-use super::message::{ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, Message, NO_SLICE, SHED};
+use super::message::{
+    ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, Message, NO_SLICE, SAMPLED, SHED,
+};
 use super::outbox::{Outbox, Queued};
 use super::packer::{EdgeMode, POLL, Packer};
 use super::publisher::Publisher;
@@ -122,6 +124,9 @@ impl Copier {
 
 impl BatchObserver for Copier {
     fn batch(&mut self, slice: Slice, batch: &Batch) -> Result<()> {
+        if batch.is_sampled {
+            self.send(Message::default(), slice, SAMPLED)?;
+        }
         let message = Message {
             items: batch.items.to_vec(),
             samples: batch.samples.to_vec(),
@@ -132,7 +137,8 @@ impl BatchObserver for Copier {
 
     fn slice_ended(&mut self, slice: Slice, loss: Loss, input: InputState) -> Result<()> {
         let of_loss = match loss {
-            Loss::None => 0,
+            // A collector could not take back that a window is partial.
+            Loss::None | Loss::ForNow => 0,
             Loss::Light => LIGHT_LOSS,
             Loss::Heavy => HEAVY_LOSS,
         };

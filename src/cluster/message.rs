@@ -29,6 +29,9 @@ pub const NO_SLICE: u16 = 32;
 /// flag that it does not know, so this has no bit of its own. One that does not know this meaning
 /// takes it for a light loss, which it is.
 pub const SHED: u16 = LIGHT_LOSS;
+/// Likewise: the slice has input from sampled export. One that does not know this takes it for a heavy
+/// loss, and so still says that its counts may be too low.
+pub const SAMPLED: u16 = LIGHT_LOSS | HEAVY_LOSS;
 const ALL_FLAGS: u16 = 63;
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -57,13 +60,19 @@ impl MessageHeader {
 
     /// What the edge says that the slice lacks.
     pub fn loss(&self) -> Loss {
-        if self.has(HEAVY_LOSS) {
+        if self.tells_of_sampling() {
+            Loss::None
+        } else if self.has(HEAVY_LOSS) {
             Loss::Heavy
         } else if self.has(LIGHT_LOSS) {
             Loss::Light
         } else {
             Loss::None
         }
+    }
+
+    pub fn tells_of_sampling(&self) -> bool {
+        self.flags & !LIVE == SAMPLED
     }
 
     pub fn tells_of_shedding(&self) -> bool {

@@ -41,6 +41,10 @@ impl Config {
                 )
             },
         ));
+        if self.dpdk.ports.is_empty() && !self.flows.listen.is_empty() {
+            let limited = self.alerts.iter().filter(|alert| alert.limit.is_some());
+            advice.extend(limited.map(|alert| format!("the limit of alert {:?} does nothing: without dpdk.ports no packet passes through", alert.name)));
+        }
         advice
     }
 

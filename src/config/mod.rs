@@ -25,6 +25,7 @@ use crate::dataplane::{Measure, Network};
 use crate::engine::{Blocks, CounterKind, EngineKind};
 use crate::output::http::Http;
 use crate::sketch::Parameters;
+use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
 use crate::values::{ConfigError, Span, table};
 #[cfg(any(test, fuzzing))]
@@ -43,6 +44,7 @@ table! {
         report: Report = Report::default(),
         engine: Engine = Engine::default(),
         dpdk: Dpdk = Dpdk::default(),
+        flows: Flows = Flows::default(),
         #[serde(rename = "alert", skip_serializing_if = "Vec::is_empty")]
         alerts: Vec<Alert> = Vec::new(),
         evidence: EvidenceTable = EvidenceTable::default(),

@@ -15,6 +15,7 @@ use crate::pipeline::{Plan, Reported, Start};
 use crate::report::MeasureName;
 use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::sieve::sampled_slots;
+use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
 use crate::state::RestoredState;
 use crate::time::SliceLength;
@@ -34,6 +35,7 @@ pub struct Resolved {
     pub engine: engine::Parameters,
     pub report: Arc<report::Parameters>,
     pub ports: Dpdk,
+    pub flows: Flows,
     pub http: Http,
     pub state: Option<state::Parameters>,
     pub cluster: Option<cluster::Parameters>,
@@ -44,6 +46,11 @@ impl Resolved {
     pub fn count_exactly(&mut self) {
         self.dataplane.contents = Contents::Pairs;
         self.engine.method = Method::Exact(self.report.counted_windows.clone());
+    }
+
+    /// Whether `run` has anything to read.
+    pub fn has_input(&self) -> bool {
+        !self.ports.ports.is_empty() || !self.flows.listen.is_empty()
     }
 
     /// The cluster that `run` and `replay` publish to, if they are an edge.
@@ -111,6 +118,7 @@ impl Config {
             engine,
             report,
             ports: self.dpdk.clone(),
+            flows: self.flows.clone(),
             http: self.http.clone(),
             state: self.state_parameters(of_items.and_cells(&sketch, self.sketch.tags)),
             cluster,

@@ -63,6 +63,7 @@ pub fn validate(config: &Config) -> Checked {
     measures(config)?;
     engine(config)?;
     dpdk(config)?;
+    flows(config)?;
     alerts(config)?;
     services(config)?;
     config.cluster.iter().try_for_each(|own| cluster(own, config))
@@ -163,6 +164,20 @@ fn dpdk(config: &Config) -> Checked {
     within("dpdk.queues", dpdk.queues, 0..=128)?;
     within("dpdk.descriptors", dpdk.descriptors, 64..=32768)?;
     within("dpdk.mtu", dpdk.mtu, 1280..=16000)
+}
+
+fn flows(config: &Config) -> Checked {
+    let mut addresses = config.flows.addresses();
+    within("flows.listen", addresses.len(), 0..=64)?;
+    if let Some(open) = addresses.iter().find(|address| !address.ip().to_canonical().is_loopback())
+    {
+        let message = format_args!(
+            "is empty, and {open} is not loopback; list the routers that may send, since a forged record can raise an alert"
+        );
+        require(!config.flows.exporters.is_empty(), "flows.exporters", message)?;
+    }
+    addresses.retain(|address| address.port() != 0);
+    distinct("flows.listen", &addresses)
 }
 
 fn alerts(config: &Config) -> Checked {

@@ -9,6 +9,7 @@ use crate::channel::Sightings;
 use crate::config::Resolved;
 use crate::engine::{EngineKind, Method};
 use crate::sketch::candidates::Candidates;
+use crate::source::flows::{Exporters, FlowListener};
 use crate::source::ports::{Mbufs, PortSpec};
 use crate::{engine, memory};
 
@@ -53,7 +54,17 @@ impl MemoryNeeds {
 
     /// Of an appliance. A NIC's mbufs are on huge pages, which are looked at on their own.
     pub fn of_run(resolved: &Resolved, ports: &[PortSpec], lcores: usize) -> Self {
-        let mut needs = Self::new(resolved, lcores * resolved.buffers);
+        let has_flows = !resolved.flows.listen.is_empty();
+        let of_flows = if has_flows { resolved.buffers.min(FlowListener::MOST_BATCHES) } else { 0 };
+        let lcores = if has_flows && resolved.ports.ports.is_empty() { 0 } else { lcores };
+        let mut needs = Self::new(resolved, lcores * resolved.buffers + of_flows);
+        if has_flows {
+            needs.0.push(Need {
+                bytes: Exporters::MEMORY,
+                purpose: "exporters",
+                key: "sketch.pool_bits",
+            });
+        }
         if !ports.is_empty() && ports.iter().all(|port| port.is_virtual) {
             let bytes = Mbufs::new(ports, &resolved.ports, lcores).memory();
             let key = "the packets of a looped capture, or dpdk.descriptors";

@@ -21,6 +21,7 @@ use crate::config::{Config, Resolved};
 use crate::output::Style;
 use crate::pipeline::Reported;
 use crate::source::collector::{Collector, Until};
+use crate::source::flows::{FlowListener, FlowSource};
 use crate::source::ports::{Mode, PortSource, PortSpec};
 use crate::values::ConfigError;
 pub use cores::Cores;
@@ -32,7 +33,8 @@ use service::{Daemon, Priority};
 /// Each has a thread and its batches.
 const MAX_COLLECTOR_CHANNELS: usize = 1024;
 
-const NO_PORTS: &str = "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does";
+const NO_INPUT: &str =
+    "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does, or set flows.listen";
 
 /// Reads the configuration anew.
 pub type Load = Box<dyn Fn() -> Result<Config, ConfigError> + Send>;
@@ -46,43 +48,53 @@ pub struct Options {
 }
 
 /// `vate run`: the appliance. The calling thread becomes the control thread.
-pub fn run_on_ports(options: Options, duration: Option<Duration>) -> Result<()> {
+pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     let config = (options.load)()?;
     let mut resolved = config.resolve();
-    if resolved.ports.ports.is_empty() {
-        bail!(ConfigError(NO_PORTS.into()));
+    if !resolved.has_input() {
+        bail!(ConfigError(NO_INPUT.into()));
     }
     require_shared_seed(&resolved)?;
+    if resolved.configured_key.is_none() {
+        resolved.sketch.key = getrandom::u64().context("cannot draw a hash key")?;
+    }
+    let has_ports = !resolved.ports.ports.is_empty();
+    let is_inline = has_ports && resolved.ports.mode == Mode::Inline;
+    let mut listener = FlowListener::new(resolved.flows.clone(), resolved.buffers);
+    if !is_inline {
+        listener.open()?;
+    }
+    let daemon = |thread_plan| {
+        config.advice().iter().for_each(|advice| log::warn!("{advice}"));
+        Daemon {
+            edge: resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Live)),
+            priority: if is_inline { Priority::Forwarding } else { Priority::Measuring },
+            config,
+            resolved: resolved.clone(),
+            options,
+            thread_plan,
+            when_output_is_full: WhenFull::Lose,
+        }
+    };
+    if !has_ports {
+        let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
+        MemoryNeeds::of_run(&resolved, &[], 0).require()?;
+        return daemon(thread_plan).run(FlowSource { listener, duration });
+    }
+
     let specs = PortSpec::all(&resolved.ports)?;
     let cores = Cores::for_ports(&resolved, &specs, &Machine::this(), &Cores::allowed())?;
     MemoryNeeds::of_run(&resolved, &specs, cores.lcores.len()).require()?;
     cores.pin_control();
-    if resolved.configured_key.is_none() {
-        resolved.sketch.key = getrandom::u64().context("cannot draw a hash key")?;
-    }
-
-    let source = PortSource {
+    daemon(cores.thread_plan).run(PortSource {
         dpdk: resolved.ports.clone(),
         specs,
         control_cpu: cores.control,
         lcore_cpus: cores.lcores,
         batches: resolved.buffers,
+        flows: (!resolved.flows.listen.is_empty()).then_some(listener),
         duration,
-    };
-    config.advice().iter().for_each(|advice| log::warn!("{advice}"));
-    let daemon = Daemon {
-        edge: resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Live)),
-        priority: match resolved.ports.mode {
-            Mode::Inline => Priority::Forwarding,
-            Mode::Tap => Priority::Measuring,
-        },
-        config,
-        resolved,
-        options,
-        thread_plan: cores.thread_plan,
-        when_output_is_full: WhenFull::Lose,
-    };
-    daemon.run(source)
+    })
 }
 
 /// `vate collect`: the pipeline on what the edges publish.

@@ -15,7 +15,8 @@ use crate::channel::{BatchSender, Volume};
 use crate::loss::Loss;
 use crate::stats::{PacketCounters, Stats};
 use crate::time::Slice;
-use crate::wire::packet::{FastPath, LinkType, Packet, Skip};
+use crate::wire::flow::Datagram;
+use crate::wire::packet::{FastPath, FirstBytes, LinkType, Packet, Parser, Skip};
 use crate::wire::packet::{inner_link, last_ether_type, parse_untagged_ipv4, parse_usual};
 
 /// Of the frames that a meter is shown, it looks for a tunnel in each of the first so many, and then
@@ -95,13 +96,38 @@ impl Meter {
                 }
                 Stop::Unusual(frame) => self.take_any(link, frame),
             }
-            if self.v4.length == CHUNK {
-                self.sink.flush(&mut self.v4);
-            }
-            if self.v6.length == CHUNK {
-                self.sink.flush(&mut self.v6);
-            }
+            self.flush_full_chunks();
         }
+    }
+
+    #[inline(always)]
+    fn flush_full_chunks(&mut self) {
+        if self.v4.length == CHUNK {
+            self.sink.flush(&mut self.v4);
+        }
+        if self.v6.length == CHUNK {
+            self.sink.flush(&mut self.v6);
+        }
+    }
+
+    /// For a source that has headers in place of frames: takes one that stands for so much traffic, and
+    /// sights it too. `bytes` is its start, if that is known.
+    #[inline]
+    pub fn take_header(&mut self, packet: Packet, volume: Volume, bytes: Option<&FirstBytes>) {
+        match packet {
+            Packet::V4(header) => self.v4.push(header),
+            Packet::V6(header) => self.v6.push(header),
+        }
+        self.flush_full_chunks();
+        if self.wants_sightings() {
+            let details = Details { bytes: *bytes.unwrap_or(&FirstBytes::NONE), volume, one_in: 1 };
+            self.sighter.take(packet, details, &self.sink.classifier, &mut self.sink.sender);
+        }
+    }
+
+    /// It knows the tunnels that are listed.
+    pub fn parser(&self) -> &Parser {
+        &self.sink.classifier.parser
     }
 
     #[inline(always)]
@@ -173,23 +199,27 @@ impl Meter {
         }
     }
 
-    /// For a source to show its frames, or a fair share of them. A few are looked at for a tunnel that
-    /// is not listed, which the fast path would never notice.
+    /// For a source to show its frames, or a fair share of them. A few are looked at for flow export,
+    /// and for a tunnel that is not listed, which the fast path would never notice.
     #[inline(always)]
     pub fn glance(&mut self, link: LinkType, frame: &[u8]) {
         self.until_glance -= 1;
         if self.until_glance == 0 {
-            self.look_for_tunnel(link, frame);
+            self.look_inside(link, frame);
         }
     }
 
     #[cold]
-    fn look_for_tunnel(&mut self, link: LinkType, frame: &[u8]) {
+    fn look_inside(&mut self, link: LinkType, frame: &[u8]) {
         let counters = &self.sink.counters;
         let stands_for = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
         counters.glanced.add(stands_for);
         if let Some(tunnel) = self.sink.classifier.parser.unlisted_tunnel(link, frame) {
             counters.unlisted_tunnels.add(tunnel.to_number(), stands_for);
+        }
+        let datagram = self.parser().udp(link, frame).and_then(|part| part.whole());
+        if datagram.is_some_and(|(_, payload)| Datagram::parse(payload).is_ok()) {
+            counters.exports.add(stands_for);
         }
         self.until_glance = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
     }

@@ -8,7 +8,11 @@ use crate::wire::packet::{LLC, Skip};
 
 /// `totals` may be of a part of the run.
 pub fn about_traffic(stats: &Stats, totals: &Totals) -> Vec<String> {
-    mostly_skipped(stats, totals).into_iter().chain(unlisted_tunnel(stats)).collect()
+    mostly_skipped(stats, totals)
+        .into_iter()
+        .chain(unlisted_tunnel(stats))
+        .chain(flow_export(stats))
+        .collect()
 }
 
 fn mostly_skipped(stats: &Stats, totals: &Totals) -> Option<String> {
@@ -41,4 +45,10 @@ fn unlisted_tunnel(stats: &Stats) -> Option<String> {
         "most packets are in a tunnel, and only its two ends count; to count what is inside, add \
          \"{tunnel}\" to network.decapsulate"
     ))
+}
+
+fn flow_export(stats: &Stats) -> Option<String> {
+    let text = "most packets are flow export, and only its exporters and collectors count; to count the flows in \
+        it, replay it with --flows, or have it sent to flows.listen";
+    stats.is_mostly_export().then(|| text.into())
 }

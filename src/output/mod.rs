@@ -9,4 +9,4 @@ mod summary;
 pub mod table;
 
 pub use printer::{Format, Printer, Style, Tables};
-pub use summary::{Summary, SummaryFile, latency_table};
+pub use summary::{Summary, SummaryFile, exporter_table, latency_table};

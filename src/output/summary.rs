@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io::{self, Write as _};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,8 +14,10 @@ use serde::Serialize;
 
 use super::table::{columns, nanos, number};
 use super::{hints, logging};
-use crate::stats::{Occurrence, Percentiles, Stage, Stats, Totals};
+use crate::stats::{FlowTotals, Occurrence, Percentiles, Stage, Stats, Totals};
 use crate::words::plural;
+
+const EXPORTERS_SHOWN: usize = 20;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -26,6 +29,9 @@ pub struct Summary {
     /// Only on an edge or a collector that had traffic.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub cluster: BTreeMap<&'static str, u64>,
+    /// Only with flow export.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flows: Option<Arc<FlowTotals>>,
     /// These two are only for people.
     #[serde(skip)]
     is_collector: bool,
@@ -51,6 +57,7 @@ impl Summary {
             totals,
             latency,
             cluster,
+            flows: stats.flows(),
             is_collector: !stats.has_meters(),
         }
     }
@@ -95,8 +102,33 @@ impl fmt::Display for Summary {
                 .collect();
             writeln!(f, "cluster: {}", counts.join(", "))?;
         }
+        if let Some(flows) = &self.flows {
+            write!(f, "\n{}", exporter_table(flows, EXPORTERS_SHOWN))?;
+        }
         write!(f, "\n{}", latency_table(&self.latency))
     }
+}
+
+/// Of the first so many exporters, and then what was refused.
+pub fn exporter_table(flows: &FlowTotals, most: usize) -> String {
+    let rows = flows.exporters.iter().take(most).map(|exporter| {
+        [
+            exporter.address.to_string(),
+            exporter.protocols.join(", "),
+            exporter.last_seen.map_or("never".into(), |time| time.to_string()[11..19].into()),
+            number(exporter.records),
+            exporter.sampling_in_words(),
+            exporter.skipped_in_words(),
+        ]
+    });
+    let mut table = columns(["EXPORTER", "SENDS", "SEEN", ">RECORDS", "SAMPLING", "SKIPPED"], rows);
+    if flows.exporters.len() > most {
+        table += &format!("and {} more\n", flows.exporters.len() - most);
+    }
+    for (reason, &count) in &flows.refused {
+        table += &format!("{} refused as {reason}\n", plural(count, "datagram"));
+    }
+    table
 }
 
 pub fn latency_table(latency: &BTreeMap<Stage, Percentiles>) -> String {

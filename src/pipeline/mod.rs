@@ -32,7 +32,7 @@ use crate::state::StateFile;
 use crate::stats::Stats;
 use crate::time::Slice;
 use crate::{report, sketch, threads};
-pub use profile::{Restart, SourceProfile, Timeout};
+pub use profile::{Restart, SavedTemplates, SourceProfile, Timeout};
 pub use request::{Request, Unanswered, WorkerHandle};
 pub use schedule::Reported;
 pub use start::Start;

@@ -25,8 +25,15 @@ pub struct SourceProfile {
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
     /// Whether it has packets, and not only their items.
     pub sees_packets: bool,
+    pub templates: Option<Arc<dyn SavedTemplates>>,
     /// For a source that goes on when the engine has failed: what the log should say of that.
     pub engine_failure_note: Option<&'static str>,
+}
+
+/// The templates of flow export, as records for the state file.
+pub trait SavedTemplates: Send + Sync {
+    fn save(&self) -> Vec<Vec<u8>>;
+    fn restore(&self, records: Vec<Vec<u8>>);
 }
 
 #[derive(Clone, Copy)]
@@ -55,12 +62,23 @@ impl Default for SourceProfile {
             restart: Restart::RereadsInput,
             covers: Box::new(|_| true),
             sees_packets: true,
+            templates: None,
             engine_failure_note: None,
         }
     }
 }
 
 impl SourceProfile {
+    /// For a source that keeps the wall clock, and loses what comes while it is down.
+    pub fn live() -> Self {
+        Self {
+            timeout: Some(Timeout { after: Duration::from_millis(500), back_within: 0 }),
+            live: Arc::new(true.into()),
+            restart: Restart::LosesInput,
+            ..Self::default()
+        }
+    }
+
     pub fn is_live(&self) -> bool {
         self.live.load(Relaxed)
     }

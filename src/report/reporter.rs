@@ -47,7 +47,7 @@ impl Reporter {
                 host: HostName::of(host.address, measure.host_prefix),
                 count: count.count,
                 low: count.low,
-                high: count.high,
+                high: count.high.filter(|_| !status.is_sampled(window)),
                 partial: status.is_partial(window),
             }
         };

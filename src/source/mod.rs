@@ -1,10 +1,12 @@
-//! Where pairs come from: DPDK ports, capture files, a cluster's stream and the generator.
+//! Where pairs come from: DPDK ports, flow export, capture files, a cluster's stream and the generator.
 //!
 //! Each is a [`Source`]. [`run`] wires any of them to the worker, and the worker to a [`Consumer`] of
 //! its reports.
 
 pub mod captures;
+mod clock;
 pub mod collector;
+pub mod flows;
 pub mod generator;
 pub mod ports;
 mod wiring;

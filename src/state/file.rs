@@ -27,6 +27,7 @@ const END: u32 = 4;
 const CELLS_IN_RUNS: u32 = 5;
 const AGES: u32 = 6;
 const USUAL_COUNTS: u32 = 7;
+const TEMPLATES: u32 = 8;
 /// Set in a kind without which the rest of the file would be misread. A reader passes over any
 /// other kind that it does not know, so a new kind needs no new format.
 const ESSENTIAL: u32 = 1 << 31;
@@ -64,8 +65,10 @@ impl FileWriter {
             RecordHeader { kind: HEAD, ..Default::default() },
             &serde_json::to_vec(head)?,
         )?;
-        for usual in &head.usual {
-            writer.record(RecordHeader { kind: USUAL_COUNTS, ..Default::default() }, usual)?;
+        for (kind, records) in [(USUAL_COUNTS, &head.usual), (TEMPLATES, &head.templates)] {
+            for bytes in records {
+                writer.record(RecordHeader { kind, ..Default::default() }, bytes)?;
+            }
         }
         Ok(writer)
     }
@@ -99,7 +102,9 @@ pub struct FileReader {
     frame: zstd::Decoder<'static, BufReader<File>>,
     /// Of the records so far.
     checksum: crc32fast::Hasher,
+    /// The records of these two kinds that it has passed.
     pub usual: Vec<Vec<u8>>,
+    pub templates: Vec<Vec<u8>>,
 }
 
 impl FileReader {
@@ -120,6 +125,7 @@ impl FileReader {
             frame: zstd::Decoder::new(file)?,
             checksum: crc32fast::Hasher::new(),
             usual: Vec::new(),
+            templates: Vec::new(),
         };
         let (_, head) = reader.record().context("it is damaged")?;
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
@@ -153,6 +159,10 @@ impl FileReader {
                 AGES => Section::Ages,
                 USUAL_COUNTS => {
                     self.usual.push(bytes);
+                    continue;
+                }
+                TEMPLATES => {
+                    self.templates.push(bytes);
                     continue;
                 }
                 END => return Ok(None),

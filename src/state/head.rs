@@ -30,6 +30,8 @@ pub struct Head {
     /// These follow the head as records of their own.
     #[serde(skip)]
     pub(super) usual: Vec<Vec<u8>>,
+    #[serde(skip)]
+    pub(super) templates: Vec<Vec<u8>>,
 }
 
 /// How far the worker had come.
@@ -50,6 +52,7 @@ impl Head {
         key: u64,
         progress: WorkerProgress,
         saved: SavedAlerts,
+        templates: Vec<Vec<u8>>,
     ) -> Self {
         let mut recipients = BTreeMap::new();
         let mut webhook_formats = BTreeMap::new();
@@ -68,6 +71,7 @@ impl Head {
             recipients,
             webhook_formats,
             usual: saved.usual,
+            templates,
         }
     }
 

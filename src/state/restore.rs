@@ -19,6 +19,8 @@ use crate::words::plural;
 pub struct RestoredState {
     pub window: Option<SavedWindow>,
     pub alerts: SavedAlerts,
+    /// Of flow export. They too outlive a change of settings.
+    pub templates: Vec<Vec<u8>>,
 }
 
 /// A state file that is whole, and fits the configuration.
@@ -42,12 +44,14 @@ impl RestoredState {
             return Ok(Self::default());
         }
         let mut alerts = SavedAlerts::default();
+        let mut templates = Vec::new();
         let checked =
             read_through(path, sketch, on_progress).and_then(|(mut head, sections_fit)| {
                 alerts = SavedAlerts {
                     open: head.alerts().collect(),
                     usual: std::mem::take(&mut head.usual),
                 };
+                templates = std::mem::take(&mut head.templates);
                 let key = head.key_under(&parameters.settings, configured_key)?;
                 ensure!(sections_fit, "it is damaged: a part does not fit");
                 Ok(SavedWindow { path: path.clone(), head, key })
@@ -55,7 +59,7 @@ impl RestoredState {
         if let Err(why) = &checked {
             set_aside(path, why)?;
         }
-        Ok(Self { window: checked.ok(), alerts })
+        Ok(Self { window: checked.ok(), alerts, templates })
     }
 }
 
@@ -85,6 +89,7 @@ fn read_through(
         on_progress();
     }
     head.usual = reader.usual;
+    head.templates = reader.templates;
     Ok((head, sections_fit))
 }
 

@@ -55,6 +55,7 @@ pub enum Part {
     Journal,
     Events,
     Cluster,
+    Sockets,
     Output,
 }
 
@@ -65,6 +66,7 @@ impl Part {
             Self::Journal => "journal",
             Self::Events => "events",
             Self::Cluster => "cluster",
+            Self::Sockets => "sockets",
             Self::Output => "output",
         }
     }

@@ -1,5 +1,6 @@
 //! What the appliance counts about itself: packets by their fate, and latencies by stage.
 
+mod flows;
 mod health;
 mod latency;
 mod port;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::sync::lock;
 use crate::wire::packet::{Skip, Tunnel};
+pub use flows::{ExporterTotals, FlowTotals};
 pub use health::{EngineState, Health, LCORE_STOPPED_AFTER, Part, Pulse};
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};
 pub use port::{LinkState, PortCounters, PortTotals, Traffic};
@@ -61,6 +63,8 @@ pub struct PacketCounters {
     /// The frames that a sample stands for, and the tunnels in those, by [`Tunnel::to_number`].
     pub glanced: Counter,
     pub unlisted_tunnels: Tally,
+    /// Of the same frames, those that are flow export.
+    pub exports: Counter,
 }
 
 /// What a collector has read of one edge, in all its partitions.
@@ -82,6 +86,8 @@ pub struct Stats {
     pub health: Health,
     /// For programs and webhooks, once for each.
     pub waiting_events: Counter,
+    /// `None` unless flow export is read.
+    flows: Mutex<Option<Arc<FlowTotals>>>,
     edges: Mutex<BTreeMap<String, Arc<EdgeCounters>>>,
     /// Whether some measure has a match, and so is meant to pass over packets.
     pub has_match: AtomicBool,
@@ -169,6 +175,23 @@ impl Stats {
 
     pub fn edges(&self) -> BTreeMap<String, Arc<EdgeCounters>> {
         lock(&self.edges).clone()
+    }
+
+    pub fn set_flows(&self, totals: FlowTotals) {
+        let _older = lock(&self.flows).replace(Arc::new(totals));
+    }
+
+    pub fn flows(&self) -> Option<Arc<FlowTotals>> {
+        lock(&self.flows).clone()
+    }
+
+    /// Whether most frames are datagrams of flow export.
+    pub fn is_mostly_export(&self) -> bool {
+        let meters = lock(&self.packet_counters);
+        let sum = |of: fn(&PacketCounters) -> &Counter| {
+            meters.iter().map(|meter| of(meter).get()).sum::<u64>()
+        };
+        sum(|meter| &meter.exports) > sum(|meter| &meter.glanced) / 2
     }
 
     pub fn add_port(&self, port: Arc<PortCounters>) {

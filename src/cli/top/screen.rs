@@ -12,8 +12,8 @@ use ratatui::text::{Line, Span as Styled, Text};
 use crate::output::http::courses::ShownAlert;
 use crate::output::http::health::Level;
 use crate::output::http::views::{Group, Link, Overview, Trending};
-use crate::output::latency_table;
 use crate::output::table::{columns, interval, number, partial, plain};
+use crate::output::{exporter_table, latency_table};
 use crate::values::Span;
 use crate::words::plural;
 
@@ -21,6 +21,8 @@ use crate::words::plural;
 const TREND: usize = 24;
 /// Open alerts that are described.
 const ALERTS: usize = 3;
+/// Exporters in the header. With more, they have a page of their own too.
+const EXPORTERS: usize = 3;
 /// A frozen appliance takes the connection, and so gives no error for a long time.
 const STALE_AFTER: Duration = Duration::from_secs(3);
 /// The latencies make way for the hosts on a screen that would show fewer lines of those.
@@ -142,6 +144,12 @@ impl Screen {
             };
             lines.extend(sentence(&format!("{}: {}", part.part, part.text), style, width));
         }
+        lines.extend(
+            self.overview
+                .flows
+                .iter()
+                .flat_map(|flows| with_heading(&exporter_table(flows, EXPORTERS)).lines),
+        );
         let open = self.overview.alerts.iter().filter(|alert| alert.ended.is_none());
         for alert in open.take(ALERTS) {
             lines.extend(sentence(&describe(alert), Style::new().red(), width));
@@ -151,8 +159,14 @@ impl Screen {
 
     fn hosts(&self, width: usize) -> Text<'static> {
         let Overview { groups, top, slice_millis, .. } = &self.overview;
-        let page = self.page.rem_euclid(groups.len().max(1) as isize) as usize;
-        let Some(Group { measure, window }) = groups.get(page) else { return Text::default() };
+        let many_exporters =
+            self.overview.flows.as_ref().filter(|flows| flows.exporters.len() > EXPORTERS);
+        let pages = groups.len() + usize::from(many_exporters.is_some());
+        let page = self.page.rem_euclid(pages.max(1) as isize) as usize;
+        let Some(Group { measure, window }) = groups.get(page) else {
+            let table = many_exporters.map(|flows| exporter_table(flows, usize::MAX));
+            return with_heading(&table.unwrap_or_default());
+        };
         let is_shown =
             |host: &&Trending| host.row.measure == *measure && host.row.window == *window;
         let hosts: Vec<&Trending> = top.iter().filter(is_shown).collect();
@@ -163,8 +177,8 @@ impl Screen {
         };
         let length = Span(Duration::from_millis(slice_millis.saturating_mul((*window).into())));
         let mut title = vec![format!("{} over {length}", plain(measure)).bold()];
-        if groups.len() > 1 {
-            title.push(format!("   {} of {}; Tab for the next", page + 1, groups.len()).dim());
+        if pages > 1 {
+            title.push(format!("   {} of {}; Tab for the next", page + 1, pages).dim());
         }
         text.lines.insert(0, title.into());
         text

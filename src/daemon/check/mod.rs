@@ -18,12 +18,13 @@ use std::path::Path;
 use anyhow::Result;
 use indicatif::HumanCount;
 
-use super::{Cores, Machine, MemoryNeeds, NO_PORTS, require_shared_seed};
+use super::{Cores, Machine, MemoryNeeds, NO_INPUT, require_shared_seed};
 use crate::config::Resolved;
 use crate::engine::EngineKind;
 use crate::output::http;
 use crate::sketch::layout::Layout;
 use crate::sketch::load;
+use crate::source::flows::Socket;
 use crate::source::ports::{Mbufs, PortSpec};
 use crate::{engine, memory};
 use processes::RunningAppliance;
@@ -68,10 +69,10 @@ pub fn lacks(resolved: &Resolved, purpose: Purpose) -> Vec<String> {
     let subject = Subject::new(resolved, &machine, purpose);
     let mut lacks = Vec::new();
     let is_collector = resolved.cluster.as_ref().is_some_and(|own| !own.table.edges.is_empty());
-    if !resolved.ports.ports.is_empty() {
+    if resolved.has_input() {
         lacks.extend(require_shared_seed(resolved).err().map(|error| error.to_string()));
     } else if purpose != Purpose::Any && !is_collector {
-        lacks.push(NO_PORTS.into());
+        lacks.push(NO_INPUT.into());
     }
 
     let needs = subject.inspect_ports(&Cores::allowed(), &mut lacks).unwrap_or_else(|error| {
@@ -89,6 +90,7 @@ pub fn lacks(resolved: &Resolved, purpose: Purpose) -> Vec<String> {
 
     lacks.extend(subject.lack_of_gpu());
     lacks.extend(subject.lack_of_http(purpose));
+    lacks.extend(subject.lacks_of_sockets());
     lacks.extend(subject.lacks_of_files());
     lacks
 }
@@ -97,6 +99,19 @@ impl<'a> Subject<'a> {
     fn new(resolved: &'a Resolved, machine: &'a Machine, purpose: Purpose) -> Self {
         let unit = (purpose == Purpose::Unit).then(|| Unit::read(machine));
         Self { resolved, machine, unit, running: RunningAppliance::find(machine) }
+    }
+
+    fn lacks_of_sockets(&self) -> Vec<String> {
+        let all = self.resolved.flows.addresses();
+        let lack = |&address: &_| match Socket::open(address, &all) {
+            // The unit may make its buffers as large as it likes.
+            Ok(socket) => socket.lack_of_buffer().filter(|_| self.unit.is_none()),
+            Err(error) => {
+                let is_taken = error.downcast_ref() == Some(&rustix::io::Errno::ADDRINUSE);
+                (!is_taken || self.running.is_none()).then(|| format!("{error:#}"))
+            }
+        };
+        all.iter().filter_map(lack).collect()
     }
 
     fn inspect_ports(&self, own_cpus: &[usize], lacks: &mut Vec<String>) -> Result<MemoryNeeds> {

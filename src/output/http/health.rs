@@ -9,11 +9,13 @@ use super::Status;
 use crate::output::hints;
 use crate::output::table::number;
 use crate::report::Report;
-use crate::stats::{EngineState, Occurrence, Part, Stats, Totals};
+use crate::stats::{EngineState, ExporterTotals, FlowTotals, Occurrence, Part, Stats, Totals};
+use crate::time::Time;
 use crate::words::plural;
 
 /// A report is overdue this long after the second slice without one.
 const REPORT_GRACE: Duration = Duration::from_secs(3);
+const EXPORTER_SILENT_AFTER: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -73,6 +75,9 @@ pub fn parts(status: &Status) -> Vec<PartState> {
         parts.push(PartState::new(format!("port {name}"), level, format!("the link is {link}")));
     }
     parts.extend(stats.health.parts().into_iter().map(|(part, why)| other(part, why, stats)));
+    parts.extend(
+        stats.flows().into_iter().flat_map(|flows| in_doubt("exporters", exporters(&flows))),
+    );
     parts.extend(in_doubt("packets", packets(stats, &status.totals_of_last_minute())));
     parts
         .extend(status.latest().into_iter().flat_map(|report| in_doubt("counts", counts(&report))));
@@ -123,7 +128,7 @@ fn in_doubt(part: &str, doubts: Vec<String>) -> Vec<PartState> {
 fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
     let fates = [
         (recent.unmeasured, "unmeasured"),
-        (recent.missed, "missed by a NIC"),
+        (recent.missed, "missed by a NIC or a socket"),
         (recent.refused, "refused by a NIC"),
         (recent.dropped_unwanted(), "dropped"),
         (recent.send_errors, "not sent by a NIC"),
@@ -131,6 +136,30 @@ fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
     let lost = fates.into_iter().filter(|(count, _)| *count > 0);
     let lost = lost.map(|(count, fate)| format!("{} {fate} in the last minute", number(count)));
     hints::about_traffic(stats, recent).into_iter().chain(lost).collect()
+}
+
+fn exporters(flows: &FlowTotals) -> Vec<String> {
+    let those = |is_amiss: &dyn Fn(&ExporterTotals) -> bool, what: &str| {
+        let mut amiss = flows.exporters.iter().filter(|exporter| is_amiss(exporter));
+        let first = amiss.next()?.address;
+        Some(match amiss.count() {
+            0 => format!("{first} {what}"),
+            more => format!("{first} {what}, like {more} more"),
+        })
+    };
+    let is_silent = |exporter: &ExporterTotals| {
+        exporter.last_seen.is_some_and(|seen| Time::now().since(seen) > EXPORTER_SILENT_AFTER)
+    };
+    let has_none = flows.exporters.iter().all(|exporter| exporter.last_seen.is_none());
+    let stranger = flows
+        .last_stranger
+        .map(|address| format!("; {address} has, and is not in flows.exporters"));
+    let doubts = [
+        has_none.then(|| format!("none has sent anything yet{}", stranger.unwrap_or_default())),
+        those(&|exporter| exporter.held_bytes > 0, "has sent data whose template has not come"),
+        those(&is_silent, "has been silent for five minutes"),
+    ];
+    doubts.into_iter().flatten().collect()
 }
 
 fn counts(report: &Report) -> Vec<String> {

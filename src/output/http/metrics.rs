@@ -12,7 +12,7 @@ use prometheus_client::registry::Registry;
 use super::Status;
 use super::status::{Period, SHOWN};
 use crate::report::largest;
-use crate::stats::{EdgeCounters, Occurrence, PortTotals, Stage};
+use crate::stats::{EdgeCounters, ExporterTotals, Occurrence, PortTotals, Stage};
 use crate::wire::packet::Skip;
 
 type Labels = Vec<(&'static str, String)>;
@@ -64,6 +64,7 @@ impl Collector for Metrics {
         self.packets(&mut writer)?;
         self.links(&mut writer)?;
         self.edges(&mut writer)?;
+        self.exporters(&mut writer)?;
         self.report(&mut writer)?;
         self.latencies(&mut writer)
     }
@@ -174,6 +175,74 @@ impl Metrics {
         of_edges(Gauge, "edge_last_message_timestamp_seconds", help, |edge| {
             edge.last_stored.get() as f64 / 1e3
         })
+    }
+
+    /// Only with flow export.
+    fn exporters(&self, writer: &mut Writer) -> fmt::Result {
+        let Some(flows) = self.0.stats.flows() else { return Ok(()) };
+        let label = |exporter: &ExporterTotals| vec![("exporter", exporter.address.to_string())];
+        let mut of_each = |kind, name, help, value: fn(&ExporterTotals) -> Option<u64>| {
+            let series =
+                flows.exporters.iter().filter_map(|own| Some((label(own), value(own)? as f64)));
+            writer.family(kind, name, help, series)
+        };
+        of_each(Counter, "exporter_datagrams", "Datagrams of the exporter", |own| {
+            Some(own.datagrams)
+        })?;
+        of_each(Counter, "exporter_records", "Flow records and samples in those", |own| {
+            Some(own.records)
+        })?;
+        of_each(
+            Counter,
+            "exporter_sequence_gaps",
+            "Times that its sequence numbers jumped",
+            |own| Some(own.sequence_gaps),
+        )?;
+        of_each(Gauge, "exporter_templates", "Its templates", |own| Some(own.templates as u64))?;
+        of_each(Gauge, "exporter_held_bytes", "Its data that waits for a template", |own| {
+            Some(own.held_bytes as u64)
+        })?;
+        of_each(
+            Gauge,
+            "exporter_sampling_interval",
+            "It looks at one packet in so many, at its sparsest; absent if unknown",
+            |own| own.sampling.last().map(|&rate| rate.into()),
+        )?;
+        of_each(
+            Gauge,
+            "exporter_last_seen_timestamp_seconds",
+            "When it last sent anything",
+            |own| Some(own.last_seen?.unix_millis / 1000),
+        )?;
+
+        let by_reason = |labels: Labels, (reason, count): (&String, &u64)| {
+            ([labels, vec![("reason", reason.clone())]].concat(), *count as f64)
+        };
+        let skipped = flows
+            .exporters
+            .iter()
+            .flat_map(|own| own.skipped.iter().map(|skip| by_reason(label(own), skip)));
+        writer.family(
+            Counter,
+            "exporter_skipped",
+            "Its datagrams, sets and records that did not count, by reason",
+            skipped,
+        )?;
+        let refused = flows.refused.iter().map(|refusal| by_reason(Vec::new(), refusal));
+        writer.family(
+            Counter,
+            "flow_datagrams_refused",
+            "Datagrams that belong to no exporter, by reason",
+            refused,
+        )?;
+        let totals = self.0.stats.totals();
+        let of_ports: u64 = totals.ports.iter().map(|port| port.missed).sum();
+        writer.one(
+            Counter,
+            "flow_datagrams_missed",
+            "Datagrams that the kernel dropped",
+            (totals.missed - of_ports) as f64,
+        )
     }
 
     fn report(&self, writer: &mut Writer) -> fmt::Result {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::values::table;
+use crate::values::{Endpoint, table};
 
 table! {
     /// The API, the metrics and the page.
@@ -31,8 +31,9 @@ impl TryFrom<String> for Listen {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let text = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
-        let address = (!text.is_empty()).then(|| text.parse()).transpose();
+        let address = (!text.trim().is_empty())
+            .then(|| Endpoint::try_from(text).map(|endpoint| endpoint.0))
+            .transpose();
         address.map(Self).map_err(|_| r#"it must be an address and a port, such as "127.0.0.1:9469" or "[::1]:9469", or "" for none"#)
     }
 }

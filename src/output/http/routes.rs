@@ -33,6 +33,7 @@ pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
         .route("/api/v1/hosts/{*address}", get(host))
         .route("/api/v1/latency", get(latency))
         .route("/api/v1/alerts", get(alerts))
+        .route("/api/v1/exporters", get(exporters))
         .route("/ui/overview", get(async |State(status): Shared| Json(Overview::of(&status))))
         .route("/ui/history/{*address}", get(history))
         .route("/ui/course/{id}", get(course))
@@ -72,6 +73,10 @@ async fn top(State(status): Shared) -> Response {
 
 async fn alerts(State(status): Shared) -> Response {
     Json(status.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
+}
+
+async fn exporters(State(status): Shared) -> Response {
+    Json(status.stats.flows().as_ref().map_or(&[][..], |flows| &flows.exporters)).into_response()
 }
 
 async fn course(State(status): Shared, Path(id): Path<String>) -> Response {

@@ -12,7 +12,7 @@ use super::health::{self, PartState};
 use super::status::{Period, Rates};
 use crate::report;
 use crate::report::Row;
-use crate::stats::{Histogram, Percentiles, Stage, Totals, histogram};
+use crate::stats::{FlowTotals, Histogram, Percentiles, Stage, Totals, histogram};
 use crate::time::Time;
 
 /// Slices in a host's trend.
@@ -109,6 +109,7 @@ pub struct Overview {
     /// All that the configuration has, with rows or without.
     pub groups: Vec<Group>,
     pub top: Vec<Trending>,
+    pub flows: Option<Arc<FlowTotals>>,
     pub open_alerts: usize,
     pub alerts: Vec<ShownAlert>,
     pub latency: BTreeMap<Stage, Latency>,
@@ -136,6 +137,7 @@ impl Overview {
             dropped: totals.dropped_unwanted(),
             totals,
             rates: status.rates(),
+            flows: status.stats.flows(),
             groups,
             latency: Latency::all(status, Period::LastMinute),
             ..Default::default()

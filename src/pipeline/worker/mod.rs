@@ -118,6 +118,9 @@ impl Worker {
 
     fn scan(&mut self, slice: Slice, batch: BatchGuard) -> Result<()> {
         self.schedule.note_batch();
+        if batch.is_sampled {
+            self.losses.note_sampled(slice);
+        }
         if let Some(observer) = &mut self.observer {
             observer.batch(self.source.unix_slice(slice), &batch)?;
         }

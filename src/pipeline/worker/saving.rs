@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::Worker;
-use crate::loss::{Loss, Losses};
+use crate::loss::Loss;
 use crate::pipeline::{Restart, Start};
 use crate::state::{Head, RestoredState, SavedSection, StateFile, WorkerProgress};
 use crate::stats::EngineState;
@@ -37,7 +37,9 @@ impl Worker {
             was_live: self.source.is_live(),
         };
         let alerts = self.reporting.reporter.alerts.saved();
-        Some(Head::new(settings, self.sketch.key, progress, alerts))
+        let templates =
+            self.source.templates.as_ref().map(|store| store.save()).unwrap_or_default();
+        Some(Head::new(settings, self.sketch.key, progress, alerts, templates))
     }
 
     /// At the end, when nothing else is left to do.
@@ -61,6 +63,7 @@ impl Worker {
     /// `present` is the slice at which a source that loses input goes on.
     fn restore_as_of(&mut self, restored: RestoredState, present: Slice) -> Result<()> {
         self.reporting.reporter.alerts.take_over(restored.alerts);
+        self.source.templates.iter().for_each(|store| store.restore(restored.templates.clone()));
         let Some(saved) = restored.window else { return Ok(()) };
         let progress = saved.head.progress;
         let slice = match self.source.restart {
@@ -110,8 +113,7 @@ impl Worker {
     fn age_restored_window(&mut self, first: Slice) -> Result<()> {
         let Some(restored_at) = self.persistence.restored_at.take() else { return Ok(()) };
         if self.source.restart == Restart::LosesInput {
-            self.losses = Losses::default();
-            self.losses.note(Loss::Heavy, first);
+            self.losses = self.losses.after_gap(first);
         }
         // Candidates outlast a window by a little, so two windows are enough to empty everything.
         let passed = first.since(restored_at).min(2 * u64::from(self.sketch.slices));

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use crate::dataplane::{Limiter, Meter};
+use super::sinks::FrameSink;
 use crate::loss::Loss;
 use crate::wire::capture::{CaptureReader, Fault, Oddity, Timeline};
 use crate::words::quoted;
@@ -99,8 +99,7 @@ impl Capture {
     /// too.
     pub fn feed(
         &mut self,
-        meter: &mut Meter,
-        limiter: Option<&Limiter>,
+        sink: &mut impl FrameSink,
         slice: RangeInclusive<u64>,
         bytes_read: &Option<BytesRead>,
     ) -> Result<Option<u64>> {
@@ -117,29 +116,21 @@ impl Capture {
                 |frame| {
                     let is_in_time =
                         frame.time <= latest && (frame.time >= earliest || frame.time == 0);
-                    let is_due = is_in_time && meter.sender().is_connected();
+                    let is_due = is_in_time && sink.meter().sender().is_connected();
                     if frame.missed.packets > 0 {
                         // A total is about what came before it, and so about this slice too.
                         has_total |= frame.missed.is_from_total;
-                        meter.note_missed(if is_due { frame.missed.packets } else { 0 });
+                        sink.meter().note_missed(if is_due { frame.missed.packets } else { 0 });
                     }
                     if is_due {
-                        meter.feed(frame.link, [frame.bytes]);
-                        meter.glance(frame.link, frame.bytes);
-                        if meter.wants_sightings() {
-                            meter.sight(frame.link, frame.bytes, 1);
-                            if let Some(limiter) = limiter {
-                                let now = frame.time.max(*slice.start());
-                                limiter.held_back(frame.link, std::iter::once(frame.bytes), now);
-                            }
-                        }
+                        sink.take(frame);
                     }
                     is_due
                 },
             );
             match next {
                 Ok(Some(time)) if (1..earliest).contains(&time) => {
-                    meter.sender().note_loss(Loss::Light);
+                    sink.meter().sender().note_loss(Loss::Light);
                     self.tell_of_late(timeline.offset(), timeline.now().max(*slice.start()) - time);
                     earliest = 0;
                 }
@@ -149,16 +140,16 @@ impl Capture {
         for oddity in std::mem::take(&mut timeline.oddities) {
             self.tell_of(oddity);
             if oddity.leaves_doubt() {
-                meter.sender().note_loss(Loss::Light);
+                sink.meter().sender().note_loss(Loss::Light);
             }
         }
         if !matches!(next, Ok(Some(_))) {
             let at_end = timeline.reader.untold_losses();
-            meter.note_missed(at_end.packets);
+            sink.meter().note_missed(at_end.packets);
             has_total |= at_end.is_from_total;
         }
         if has_total {
-            meter.sender().note_loss(Loss::Light);
+            sink.meter().sender().note_loss(Loss::Light);
             let text = "statistics count lost packets, and do not say when; earlier windows may \
                 lack them too";
             self.warn(Warning::LossesInTotal, timeline.offset(), text);
@@ -170,7 +161,7 @@ impl Capture {
             Ok(None) => {}
             Err(fault) => {
                 self.tolerate(fault)?;
-                meter.sender().note_loss(Loss::Heavy);
+                sink.meter().sender().note_loss(Loss::Heavy);
             }
         }
         self.timeline = None;

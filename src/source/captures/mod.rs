@@ -1,6 +1,7 @@
 //! Capture files as a source: several are replayed as one, by time, on their own clock.
 
 mod file;
+mod sinks;
 #[cfg(test)]
 mod tests;
 
@@ -8,18 +9,17 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 
+use super::flows::{Exporters, Flows};
 use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
-use crate::dataplane::{Limiter, Meter};
 use crate::loss::Loss;
 use crate::pipeline::SourceProfile;
-use crate::stats::Stats;
 use crate::threads;
 use crate::time::{Slice, SliceLength};
-use crate::wire::packet::Skip;
 use file::{BytesRead, Capture, Start};
+use sinks::{Export, FrameSink, Packets};
 
 /// A packet may be from so many slices before the current one, and its windows still be whole.
 const LATE_SLICES: u64 = 2;
@@ -30,6 +30,8 @@ pub struct Captures {
     due: BinaryHeap<Reverse<(u64, usize)>>,
     /// Of all the files; `None` if one is a stream.
     pub bytes: Option<u64>,
+    /// Set if the captures are of flow export.
+    pub flows: Option<Flows>,
     /// Whether a file was damaged before its first packet.
     is_damaged: bool,
     bytes_read: Option<BytesRead>,
@@ -44,6 +46,7 @@ impl Captures {
             captures: Vec::new(),
             due: BinaryHeap::new(),
             bytes: Some(0),
+            flows: None,
             is_damaged: false,
             bytes_read: None,
             batches,
@@ -75,44 +78,38 @@ impl Captures {
     }
 
     /// Feeds every packet, or as many as the worker takes.
-    fn replay(mut self, meter: &mut Meter, mut limiter: Option<Limiter>) -> Result<()> {
+    fn replay(mut self, sink: &mut impl FrameSink) -> Result<()> {
         let length = self.slice_length.nanos();
         let mut slice = None;
         while let Some(Reverse((time, index))) =
-            self.due.pop().filter(|_| meter.sender().is_connected())
+            self.due.pop().filter(|_| sink.meter().sender().is_connected())
         {
             if slice < Some(time / length) {
                 slice = Some(time / length);
-                meter.begin_slice(Slice(time / length));
-                limiter.iter_mut().for_each(|limiter| limiter.wait_for(Slice(time / length)));
+                sink.begin_slice(Slice(time / length));
             }
             if std::mem::take(&mut self.is_damaged) {
-                meter.sender().note_loss(Loss::Heavy);
+                sink.meter().sender().note_loss(Loss::Heavy);
             }
             // Within a slice the order does not matter, so a capture is read to the slice's end.
             let start = slice.unwrap_or(0) * length;
             let span = start..=start.saturating_add(length - 1);
-            let next =
-                self.captures[index].feed(meter, limiter.as_ref(), span, &self.bytes_read)?;
+            let next = self.captures[index].feed(sink, span, &self.bytes_read)?;
             self.due.extend(next.map(|time| Reverse((time, index))));
         }
         Ok(())
     }
-}
 
-impl Source for Captures {
-    fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
-        let mut meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
-        // With limits the reader waits for the worker at every slice, so it has them only if it must.
-        let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
+    fn run_into(self, mut sink: impl FrameSink, wiring: Wiring<'_>) -> Result<()> {
         let mut running = wiring.start(SourceProfile::default())?;
         running.announce_ready();
+        let stats = running.stats.clone();
         let reader = threads::spawn("reader", move || {
-            let result = self.replay(&mut meter, limiter);
+            let result = self.replay(&mut sink);
             if result.is_err() {
-                meter.sender().note_loss(Loss::Heavy);
+                sink.meter().sender().note_loss(Loss::Heavy);
             }
-            result
+            result.and(sink.finish(&stats))
         })?;
         loop {
             match running.pass_on_report(None) {
@@ -125,21 +122,20 @@ impl Source for Captures {
             }
         }
         // This is asked only if the worker has not failed: the reader might still wait for a pipe.
-        let stats = running.stats.clone();
-        running.check_at_end(move || {
-            reader.join().map_err(|_| anyhow!("the reader crashed"))??;
-            require_known_link(&stats)
-        });
+        running.check_at_end(move || reader.join().map_err(|_| anyhow!("the reader crashed"))?);
         running.finish()
     }
 }
 
-fn require_known_link(stats: &Stats) -> Result<()> {
-    let totals = stats.totals();
-    match stats.commonest_type(Skip::UnknownLink) {
-        Some(number) if totals.skipped(Skip::UnknownLink) == totals.packets => {
-            bail!("no packet is on a link type that vate knows; most are on link type {number}")
+impl Source for Captures {
+    fn run(mut self, mut wiring: Wiring<'_>) -> Result<()> {
+        let meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
+        if let Some(flows) = self.flows.take() {
+            let exporters = Exporters::new(flows, self.slice_length, wiring.plan.sketch.slices);
+            return self
+                .run_into(Export { meter, exporters, reassembly: Default::default() }, wiring);
         }
-        _ => Ok(()),
+        let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
+        self.run_into(Packets { meter, limiter }, wiring)
     }
 }

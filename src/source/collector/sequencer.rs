@@ -104,6 +104,9 @@ impl Sequencer {
         if message.header.tells_of_shedding() {
             self.sender.fill(|batch| batch.is_shed = true);
         }
+        if message.header.tells_of_sampling() {
+            self.sender.fill(|batch| batch.is_sampled = true);
+        }
         let mut items = &message.items[..];
         let mut samples = &message.samples[..];
         while items.len() + samples.len() > 0 && self.sender.is_connected() {

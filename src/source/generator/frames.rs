@@ -107,7 +107,7 @@ impl TrafficPair {
     }
 
     /// From a high port that depends on the peer, to 443.
-    fn ports(self) -> [[u8; 2]; 2] {
+    pub(super) fn ports(self) -> [[u8; 2]; 2] {
         [self.peer as u16 | 0x8000, 443].map(u16::to_be_bytes)
     }
 }

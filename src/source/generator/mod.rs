@@ -4,6 +4,7 @@
 //! all hosts are mixed evenly over time.
 
 pub mod demo;
+pub mod export;
 mod frames;
 mod looped;
 

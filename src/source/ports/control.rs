@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 
-use super::clock::SliceClock;
 use super::lcore::{LatencyReceiver, LcoreControl};
 use super::links::LinkWatch;
 use super::losses::LossWatch;
 use super::port::Port;
+use crate::source::clock::SliceClock;
+use crate::source::flows::Listening;
 use crate::source::{Progress, Running};
 use crate::stats::{LCORE_STOPPED_AFTER, Stats};
 use crate::threads;
@@ -32,7 +33,12 @@ pub struct Control<'a> {
 impl Control<'_> {
     /// Runs until the deadline, a signal or an lcore's crash, and then sees the run to its end. The
     /// lcores forward throughout.
-    pub fn run(mut self, deadline: Option<Instant>, mut running: Running) -> Result<()> {
+    pub fn run(
+        mut self,
+        deadline: Option<Instant>,
+        flows: Option<Listening>,
+        mut running: Running,
+    ) -> Result<()> {
         self.keep_time(deadline, &mut running);
         // Only an lcore that crashes stops the others by itself.
         let has_crashed = self.lcores.is_stopped();
@@ -49,10 +55,10 @@ impl Control<'_> {
                 exit_without_lcores(Err(anyhow!("the last report and the save take too long")))
             });
         }
-        running.check_at_end(move || {
-            ensure!(!has_crashed, "an lcore crashed");
-            Ok(())
-        });
+        flows.into_iter().for_each(|flows| flows.wait(&mut running));
+        if has_crashed {
+            running.check_at_end(|| Err(anyhow!("an lcore crashed")));
+        }
         let result = running.finish();
         if is_stuck {
             exit_without_lcores(result);
@@ -67,7 +73,7 @@ impl Control<'_> {
         let mut was_stopped = false;
         while !self.lcores.is_stopped() && deadline.is_none_or(|end| Instant::now() < end) {
             if self.clock.turn() {
-                self.lcores.announce(self.clock.slice);
+                self.lcores.slices.announce(self.clock.slice);
                 self.losses.charge(self.ports);
                 self.losses.begin_slice(self.clock.slice);
                 self.latencies.iter().for_each(|lcore| lcore.collect(&running.stats.latencies));
@@ -97,7 +103,7 @@ impl Control<'_> {
 
     /// Ends every channel. False if an lcore does not answer.
     fn stop_measuring(mut self, stats: &Stats) -> bool {
-        self.lcores.stop_measuring();
+        self.lcores.slices.stop();
         let deadline = Instant::now() + LCORE_STOPPED_AFTER;
         let mut all_answered = true;
         for lcore in &self.latencies {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{
-    AtomicBool, AtomicU64,
+    AtomicBool,
     Ordering::{Acquire, Release},
 };
 use std::time::Instant;
@@ -16,6 +16,7 @@ use dpdk::{Burst, Stopwatch};
 use super::queues::Route;
 use super::sighting_budget::SightingBudget;
 use crate::dataplane::{ClassifierReceiver, Limiter, Meter};
+use crate::source::clock::SliceSignal;
 use crate::stats::{Histogram, Latencies, Pulse, Stage, histogram};
 use crate::time::Slice;
 use crate::wire::packet::LinkType;
@@ -24,30 +25,21 @@ const NANOS_BETWEEN_BEATS: u64 = 10_000_000;
 
 const _: () = assert!(dpdk::BURST <= u32::BITS as usize, "a limiter has a bit for each frame");
 
-/// What the control thread tells all lcores. They only read it, so it stays in their caches.
+/// What the control thread tells all lcores.
 #[repr(align(128))]
 pub struct LcoreControl {
-    slice: AtomicU64,
-    measure: AtomicBool,
+    /// When this stops, the lcores end their channels and go on forwarding.
+    pub slices: Arc<SliceSignal>,
     stop: AtomicBool,
 }
 
 impl LcoreControl {
     pub fn new(slice: Slice) -> Self {
-        Self { slice: slice.0.into(), measure: true.into(), stop: false.into() }
-    }
-
-    pub fn announce(&self, slice: Slice) {
-        self.slice.store(slice.0, Release);
-    }
-
-    /// The lcores end their channels, and go on forwarding.
-    pub fn stop_measuring(&self) {
-        self.measure.store(false, Release);
+        Self { slices: Arc::new(SliceSignal::new(slice)), stop: false.into() }
     }
 
     pub fn stop(&self) {
-        self.stop_measuring();
+        self.slices.stop();
         self.stop.store(true, Release);
     }
 
@@ -157,9 +149,7 @@ impl Lcore<'_> {
                 last_beat = now;
                 self.pulse.beat();
             }
-            // In this order, an lcore that stops measuring has seen the last slice.
-            let goes_on = self.control.measure.load(Acquire);
-            let slice = Slice(self.control.slice.load(Acquire));
+            let (slice, goes_on) = self.control.slices.read();
             if measuring.meter.sender().slice() != Some(slice) {
                 measuring.begin(slice);
             }

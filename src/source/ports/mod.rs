@@ -2,7 +2,6 @@
 //! when a slice is over.
 
 mod arguments;
-mod clock;
 mod control;
 mod lcore;
 mod links;
@@ -14,19 +13,18 @@ mod queues;
 mod sighting_budget;
 mod spec;
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use dpdk::{Eal, Interface, Job};
 
+use super::clock::SliceClock;
+use super::flows::FlowListener;
 use super::{Source, Wiring};
 use crate::channel::WhenFull;
-use crate::pipeline::{Restart, SourceProfile, Timeout};
-use crate::stats::Counter;
+use crate::pipeline::SourceProfile;
 use crate::words::plural;
 use arguments::eal_arguments;
-use clock::SliceClock;
 use control::Control;
 use lcore::{Lcore, LcoreControl, Measuring};
 use links::LinkWatch;
@@ -36,9 +34,6 @@ pub use parameters::{Dpdk, Mode, is_interface_name, pci_address, virtual_driver}
 use queues::Probed;
 pub use spec::PortSpec;
 
-/// The worker waits no longer than this for an lcore to end a slice.
-const LCORE_TIMEOUT: Timeout = Timeout { after: Duration::from_millis(500), back_within: 0 };
-
 pub struct PortSource {
     pub dpdk: Dpdk,
     pub specs: Vec<PortSpec>,
@@ -47,6 +42,8 @@ pub struct PortSource {
     pub lcore_cpus: Vec<usize>,
     /// For each lcore.
     pub batches: usize,
+    /// Flow export that counts beside the ports.
+    pub flows: Option<FlowListener>,
     /// `None` is until a signal comes.
     pub duration: Option<Duration>,
 }
@@ -71,15 +68,12 @@ impl Source for PortSource {
             latencies.push(receiver);
         }
         let slice_length = wiring.plan.report.slice_length;
-        let skew = Arc::new(Counter::default());
-        let mut running = wiring.start(SourceProfile {
-            timeout: Some(LCORE_TIMEOUT),
-            live: Arc::new(true.into()),
-            skew: skew.clone(),
-            restart: Restart::LosesInput,
-            engine_failure_note: Some("packets are forwarded but no longer measured"),
-            ..Default::default()
-        })?;
+        let engine_failure_note = Some("packets are forwarded but no longer measured");
+        let mut profile = SourceProfile { engine_failure_note, ..SourceProfile::live() };
+        let skew = profile.skew.clone();
+        let flows =
+            self.flows.map(|listener| listener.wire(&mut wiring, &mut profile)).transpose()?;
+        let mut running = wiring.start(profile)?;
 
         let mut ports = probed.configure(interfaces, &running.stats)?;
         running.wait_for_engine();
@@ -88,6 +82,7 @@ impl Source for PortSource {
 
         let clock = SliceClock::new(slice_length, skew);
         let lcores = LcoreControl::new(clock.slice);
+        let flows = flows.map(|receiver| receiver.start(lcores.slices.clone())).transpose()?;
         let pulses: Vec<_> = cpus.iter().map(|&cpu| running.stats.health.add_lcore(cpu)).collect();
         let mut jobs = Vec::<Job>::new();
         let shares = ports.share_out(cpus.len()).into_iter().zip(pulses.iter().cloned());
@@ -109,7 +104,7 @@ impl Source for PortSource {
             log::info!("running {} on {count}, with lcores on CPUs {cpus:?}", self.dpdk.mode);
             running.announce_ready();
             let deadline = self.duration.and_then(|duration| Instant::now().checked_add(duration));
-            control.run(deadline, running)
+            control.run(deadline, flows, running)
         };
         eal.run(jobs, || lcores.stop(), control_until_the_end)?
     }

@@ -1,4 +1,4 @@
-//! Bytes in, addresses out. Nothing here allocates or can panic.
+//! Bytes in, addresses out. Nothing here can panic, and only a [`Reassembly`] allocates.
 //!
 //! A frame is peeled one [`Layer`] at a time. `captured` passes a capture's own header, `link` and
 //! `switch` pass what lies below IP, `ip` reads an IP header, and `tunnel` looks behind it for
@@ -16,6 +16,7 @@ mod transport;
 mod tunnel;
 mod tunnel_name;
 mod typed;
+mod udp;
 
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +28,7 @@ pub use numbers::protocol;
 use numbers::{ether_type, link_type};
 pub use transport::{Transport, mark};
 pub use tunnel_name::{Tunnel, TunnelKind};
+pub use udp::Reassembly;
 
 /// Why a packet did not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +92,7 @@ impl LinkType {
     pub const ETHERNET: Self = Self(link_type::ETHERNET);
     pub const PPP: Self = Self(link_type::PPP);
     pub const RAW_IP: Self = Self(link_type::RAW);
+    pub const MPLS: Self = Self(link_type::MPLS);
     /// Frames inside ERF records.
     pub const ERF: Self = Self(link_type::ERF);
 }

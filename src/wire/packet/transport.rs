@@ -21,6 +21,20 @@ pub mod mark {
     pub const NEEDS_NO_PORTS: u8 = 0x40;
     /// The first fragment is one too.
     pub const FRAGMENT: u8 = 0x80;
+
+    /// The marks of an ICMP message of this type (RFC 792, and RFC 4443, section 4). Other protocols
+    /// have none.
+    pub fn of_icmp(protocol: u8, kind: u8) -> u8 {
+        const ECHO_REQUEST: u8 = 8;
+        const ECHO_REPLY: u8 = 0;
+        const V6_ECHO_REQUEST: u8 = 128;
+        const V6_ECHO_REPLY: u8 = 129;
+        match (protocol, kind) {
+            (super::ICMP, ECHO_REQUEST) | (super::ICMPV6, V6_ECHO_REQUEST) => SYN,
+            (super::ICMP, ECHO_REPLY) | (super::ICMPV6, V6_ECHO_REPLY) => SYN | ACK,
+            _ => 0,
+        }
+    }
 }
 
 pub const TCP_FLAGS_AT: usize = 13;
@@ -44,11 +58,6 @@ impl Transport {
 
     /// Adds what the first bytes behind the IP header say.
     pub(super) fn read(&mut self, bytes: &[u8]) {
-        // RFC 792, and RFC 4443, section 4.
-        const ECHO_REQUEST: u8 = 8;
-        const ECHO_REPLY: u8 = 0;
-        const V6_ECHO_REQUEST: u8 = 128;
-        const V6_ECHO_REPLY: u8 = 129;
         if !WITH_PORTS.contains(&self.protocol) {
             self.marks |= mark::NEEDS_NO_PORTS;
         } else if let (Ok(source), Ok(destination)) = (be16(bytes, 0), be16(bytes, 2)) {
@@ -59,8 +68,7 @@ impl Transport {
             (TCP, _) => {
                 byte(bytes, TCP_FLAGS_AT).map_or(0, |all| all & mark::FLAGS | mark::HAS_FLAGS)
             }
-            (ICMP, [ECHO_REQUEST, ..]) | (ICMPV6, [V6_ECHO_REQUEST, ..]) => mark::SYN,
-            (ICMP, [ECHO_REPLY, ..]) | (ICMPV6, [V6_ECHO_REPLY, ..]) => mark::SYN | mark::ACK,
+            (protocol, [kind, ..]) => mark::of_icmp(protocol, *kind),
             _ => 0,
         };
     }

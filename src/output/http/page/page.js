@@ -1,4 +1,4 @@
-// The header, the top hosts, a host's history and the latencies.
+// The header, the top hosts, a host's history, the latencies and the exporters.
 
 const STAGES = {
   forward: "#2f81f7", queue: "#8b96a5", scan: "#1fa971",
@@ -227,6 +227,22 @@ function drawLatency() {
     html("span", { class: "quiet" }, `p99 ${duration(p99)}`))));
 }
 
+function drawExporters() {
+  const { flows } = view.overview;
+  $("flows").hidden = !flows;
+  if (!flows) return;
+  const byReason = (counts) => Object.entries(counts).map(([why, count]) => `${number(count)} ${why}`).join(", ");
+  $("refused").textContent = byReason(flows.refused) && `Datagrams refused: ${byReason(flows.refused)}`;
+  showRows($("exporters"), flows.exporters.map((exporter) => html("tr", {},
+    html("td", { class: "host" }, exporter.address),
+    html("td", { class: "wide" }, exporter.protocols.join(", ")),
+    html("td", {}, exporter.last_seen ? clock(exporter.last_seen) : "never"),
+    html("td", { class: "number" }, number(exporter.records)),
+    html("td", {}, exporter.sampling.length ? `1 in ${exporter.sampling.join(", ")}` : "unknown"),
+    html("td", { class: "host" }, byReason(exporter.skipped)),
+  )), "None has sent anything.");
+}
+
 function redraw() {
   drawTop();
   drawAlerts();
@@ -253,6 +269,7 @@ async function refresh() {
     drawHeader();
     drawMenu();
     drawLatency();
+    drawExporters();
     await redraw();
   } catch {
     drawNoAnswer();

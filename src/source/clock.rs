@@ -1,6 +1,8 @@
 //! Live slices: timed by the monotonic clock, numbered by Unix time.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::stats::Counter;
@@ -17,6 +19,37 @@ pub struct SliceClock {
     pub slice: Slice,
     pub ends: Instant,
     skew: Arc<Counter>,
+}
+
+/// What the control thread tells the threads that measure. They only read it, so it stays in their
+/// caches.
+#[repr(align(128))]
+pub struct SliceSignal {
+    slice: AtomicU64,
+    goes_on: AtomicBool,
+}
+
+impl SliceSignal {
+    pub fn new(slice: Slice) -> Self {
+        Self { slice: slice.0.into(), goes_on: true.into() }
+    }
+
+    pub fn announce(&self, slice: Slice) {
+        self.slice.store(slice.0, Release);
+    }
+
+    /// The threads are to end their channels.
+    pub fn stop(&self) {
+        self.goes_on.store(false, Release);
+    }
+
+    /// The slice, and whether to go on measuring.
+    #[inline]
+    pub fn read(&self) -> (Slice, bool) {
+        // In this order, a thread that stops has seen the last slice.
+        let goes_on = self.goes_on.load(Acquire);
+        (Slice(self.slice.load(Acquire)), goes_on)
+    }
 }
 
 fn unix_now() -> Duration {

@@ -1,0 +1,176 @@
+//! All that is known of one address that sends flow export.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::held::{Held, HeldSet};
+use super::records::{RecordCounts, Sampler, Sink};
+use super::templates::{SavedTemplate, TemplateName, Templates};
+use crate::loss::Loss;
+use crate::stats::ExporterTotals;
+use crate::time::Time;
+use crate::wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
+
+/// Series of sequence numbers that are followed. With more, all are begun anew.
+const MOST_SERIES: usize = 64;
+
+/// Its JSON is part of the state file.
+#[derive(Serialize, Deserialize)]
+pub struct SavedExporter {
+    pub address: IpAddr,
+    templates: Vec<SavedTemplate>,
+    samplers: Vec<Sampler>,
+}
+
+#[derive(Default)]
+pub struct Exporter {
+    pub templates: Templates,
+    pub held: Held,
+    pub last_seen: Option<Time>,
+    counts: RecordCounts,
+    protocols: BTreeSet<Protocol>,
+    datagrams: u64,
+    /// By protocol, port and domain.
+    next_sequence: HashMap<(Protocol, u16, u32), u32>,
+    sequence_gaps: u64,
+}
+
+impl Exporter {
+    pub fn take(
+        &mut self,
+        datagram: Result<Datagram, Fault>,
+        port: u16,
+        time: Time,
+        sink: &mut Sink,
+    ) {
+        self.last_seen = Some(time);
+        self.datagrams += 1;
+        let Datagram { protocol, domain, sequence, body } = match datagram {
+            Ok(datagram) => datagram,
+            Err(fault) => return self.counts.note_fault(fault),
+        };
+        self.protocols.insert(protocol);
+        // The datagram has been checked, so its parts give no fault.
+        let step = match body {
+            Body::V5(records) => {
+                Some(records.iter().map(|record| self.counts.take(record, sink)).count() as u32)
+            }
+            Body::Sflow(samples) => {
+                samples.for_each(|record| self.counts.take(record, sink)).ok().map(|()| 1)
+            }
+            Body::Sets(sets) => {
+                let is_ipfix = protocol == Protocol::Ipfix;
+                let records = self.take_sets(
+                    sets,
+                    |id| TemplateName { is_ipfix, domain, id },
+                    port,
+                    time,
+                    sink,
+                );
+                if is_ipfix { records } else { Some(1) }
+            }
+        };
+        self.follow_sequence((protocol, port, domain), sequence, step);
+    }
+
+    /// Gives how many records there are, unless some cannot be read yet.
+    fn take_sets(
+        &mut self,
+        sets: Sets,
+        name_of: impl Fn(u16) -> TemplateName,
+        port: u16,
+        time: Time,
+        sink: &mut Sink,
+    ) -> Option<u32> {
+        let mut records = Some(0);
+        let _ = sets.for_each(|set| match set {
+            Set::Template(id, definition) => {
+                match self.templates.define(name_of(id), port, definition, time) {
+                    Ok(()) => self.release(name_of(id), sink),
+                    Err(fault) => self.counts.note_fault(fault),
+                }
+            }
+            Set::Data(id, bytes) => {
+                let name = name_of(id);
+                if let Some(template) = self.templates.get(name, port) {
+                    let more = self.counts.take_set(template, name.domain, bytes, sink);
+                    records = records.map(|so_far| so_far + more);
+                } else {
+                    self.held.add(HeldSet { name, port, came_in: sink.slice, bytes: bytes.into() });
+                    records = None;
+                }
+            }
+        });
+        records
+    }
+
+    /// Counts the data that has waited for this template, in the present slice.
+    fn release(&mut self, name: TemplateName, sink: &mut Sink) {
+        for set in self.held.release(name) {
+            let Some(template) = self.templates.get(name, set.port) else { continue };
+            self.counts.take_set(template, name.domain, &set.bytes, sink);
+            if set.came_in < sink.slice && !template.is_options {
+                sink.meter.sender().note_late(sink.slice.since(set.came_in));
+            }
+        }
+    }
+
+    pub fn give_up_oldest_held(&mut self, sink: &mut Sink) {
+        self.held.drop_oldest();
+        self.counts.skip("no_template");
+        sink.meter.sender().note_loss(Loss::Light);
+    }
+
+    /// A gap is only counted. Exporters restart, and some number their datagrams wrongly.
+    fn follow_sequence(&mut self, series: (Protocol, u16, u32), sequence: u32, step: Option<u32>) {
+        let expected = self.next_sequence.remove(&series);
+        self.sequence_gaps += u64::from(expected.is_some_and(|expected| expected != sequence));
+        if self.next_sequence.len() >= MOST_SERIES {
+            self.next_sequence.clear();
+        }
+        self.next_sequence.extend(step.map(|step| (series, sequence.wrapping_add(step))));
+    }
+
+    pub fn totals(&self, address: IpAddr) -> ExporterTotals {
+        ExporterTotals {
+            address,
+            protocols: self.protocols.iter().map(|protocol| protocol.name().into()).collect(),
+            last_seen: self.last_seen,
+            datagrams: self.datagrams,
+            records: self.counts.records,
+            sampling: self.counts.rates(),
+            templates: self.templates.count,
+            held_bytes: self.held.memory,
+            sequence_gaps: self.sequence_gaps,
+            skipped: self
+                .counts
+                .skipped
+                .iter()
+                .map(|(&reason, &count)| (reason.into(), count))
+                .collect(),
+        }
+    }
+
+    pub fn save(&self, address: IpAddr) -> SavedExporter {
+        SavedExporter {
+            address,
+            templates: self.templates.save(),
+            samplers: self.counts.samplers.clone(),
+        }
+    }
+
+    pub fn restore(&mut self, saved: SavedExporter, now: Time, sink: &mut Sink) {
+        self.templates.restore(saved.templates, now);
+        if self.counts.samplers.is_empty() {
+            self.counts.samplers = saved.samplers;
+        }
+        for name in self.held.names() {
+            if self.templates.get(name, 0).is_some() {
+                self.release(name, sink);
+            }
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! All exporters, within the bounds on their memory.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::Flows;
+use super::exporter::{Exporter, SavedExporter};
+use super::records::Sink;
+use crate::dataplane::Meter;
+use crate::loss::Loss;
+use crate::stats::FlowTotals;
+use crate::throttle::Throttle;
+use crate::time::{Slice, SliceLength, Time};
+use crate::wire::flow::{Datagram, Fault};
+
+const MOST_EXPORTERS: usize = 4096;
+/// With no room for a new exporter, one that has been silent for this long is forgotten.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
+/// For all exporters together. Beyond either, the exporter that has the most gives some up.
+const TEMPLATE_MEMORY: usize = 32 << 20;
+const HELD_MEMORY: usize = 64 << 20;
+
+pub struct Exporters {
+    flows: Flows,
+    by_address: HashMap<IpAddr, Exporter>,
+    template_memory: usize,
+    held_memory: usize,
+    /// Data is held for no longer than the longest window, which it would then have left.
+    window: u64,
+    slice_length: SliceLength,
+    slice: Slice,
+    /// What to add to a slice's number to get that of Unix time.
+    pub skew: u64,
+    has_sampled: bool,
+    refused: BTreeMap<&'static str, u64>,
+    last_stranger: Option<IpAddr>,
+    warnings: Warnings,
+}
+
+#[derive(Default)]
+struct Warnings {
+    stranger: Throttle,
+    crowd: Throttle,
+    no_template: Throttle,
+}
+
+impl Exporters {
+    /// The most that it takes.
+    pub const MEMORY: u64 = (TEMPLATE_MEMORY + HELD_MEMORY + MOST_EXPORTERS * 4096) as u64;
+
+    pub fn new(flows: Flows, slice_length: SliceLength, window: u32) -> Self {
+        Self {
+            flows,
+            by_address: HashMap::default(),
+            template_memory: 0,
+            held_memory: 0,
+            window: window.into(),
+            slice_length,
+            slice: Slice(0),
+            skew: 0,
+            has_sampled: false,
+            refused: BTreeMap::new(),
+            last_stranger: None,
+            warnings: Warnings::default(),
+        }
+    }
+
+    fn time(&self) -> Time {
+        self.slice_length.end_of(self.slice.plus(self.skew))
+    }
+
+    /// Takes a datagram that was sent to us.
+    pub fn take(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
+        let address = from.ip().to_canonical();
+        if self.by_address.contains_key(&address) || self.admit(address, meter) {
+            let time = self.time();
+            self.work_on(address, meter, |exporter, sink| {
+                exporter.take(Datagram::parse(bytes), from.port(), time, sink)
+            });
+            self.keep_within_bounds(meter);
+        }
+    }
+
+    /// Takes a datagram of a capture, which has other UDP too.
+    pub fn take_if_export(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
+        let may_be_export =
+            |fault| fault != Fault::UnknownVersion && self.by_address.contains_key(&from.ip());
+        match Datagram::parse(bytes).err() {
+            Some(fault) if !may_be_export(fault) => self.refuse("not_export"),
+            _ => self.take(from, bytes, meter),
+        }
+    }
+
+    pub fn refuse(&mut self, reason: &'static str) {
+        *self.refused.entry(reason).or_default() += 1;
+    }
+
+    /// Gives whether the address is now an exporter.
+    fn admit(&mut self, address: IpAddr, meter: &mut Meter) -> bool {
+        if !self.flows.allows(address) {
+            self.refuse("not_an_exporter");
+            self.last_stranger = Some(address);
+            if self.warnings.stranger.is_due() {
+                log::warn!(
+                    "the datagrams of {address} are refused; if it is your router, add it to flows.exporters"
+                );
+            }
+            return false;
+        }
+        if self.by_address.len() >= MOST_EXPORTERS {
+            self.refuse("too_many_exporters");
+            meter.sender().note_loss(Loss::Light);
+            if self.warnings.crowd.is_due() {
+                log::warn!(
+                    "the datagrams of {address} are refused, since there are {MOST_EXPORTERS} exporters, the limit; narrow flows.exporters"
+                );
+            }
+            return false;
+        }
+        self.by_address.insert(address, Exporter::default());
+        true
+    }
+
+    /// Keeps the sums of memory right, whatever `work` does.
+    fn work_on(
+        &mut self,
+        address: IpAddr,
+        meter: &mut Meter,
+        work: impl FnOnce(&mut Exporter, &mut Sink),
+    ) {
+        let Some(exporter) = self.by_address.get_mut(&address) else { return };
+        self.template_memory -= exporter.templates.memory;
+        self.held_memory -= exporter.held.memory;
+        work(exporter, &mut Sink { meter, slice: self.slice, has_sampled: &mut self.has_sampled });
+        self.template_memory += exporter.templates.memory;
+        self.held_memory += exporter.held.memory;
+    }
+
+    /// The exporter with the most gives up an eighth of it, so that the search for it is seldom made.
+    fn keep_within_bounds(&mut self, meter: &mut Meter) {
+        while self.template_memory > TEMPLATE_MEMORY {
+            let (address, keep) = self.largest(|exporter| exporter.templates.memory);
+            self.work_on(address, meter, |exporter, _| {
+                while exporter.templates.memory > keep {
+                    exporter.templates.drop_oldest();
+                }
+            });
+        }
+        while self.held_memory > HELD_MEMORY {
+            let (address, keep) = self.largest(|exporter| exporter.held.memory);
+            self.give_up_held(address, meter, |exporter| exporter.held.memory > keep);
+        }
+    }
+
+    /// With seven eighths of its size.
+    fn largest(&self, size: impl Fn(&Exporter) -> usize) -> (IpAddr, usize) {
+        let sizes = self.by_address.iter().map(|(&address, exporter)| (size(exporter), address));
+        let (size, address) = sizes.max().expect("memory belongs to an exporter");
+        (address, size / 8 * 7)
+    }
+
+    fn give_up_held(
+        &mut self,
+        address: IpAddr,
+        meter: &mut Meter,
+        goes_on: impl Fn(&Exporter) -> bool,
+    ) {
+        self.work_on(address, meter, |exporter, sink| {
+            while goes_on(exporter) {
+                exporter.give_up_oldest_held(sink);
+            }
+        });
+        if self.warnings.no_template.is_due() {
+            log::warn!(
+                "data of exporter {address} is given up for want of its template, so windows are partial; have it send templates more often"
+            );
+        }
+    }
+
+    /// Gives up the data that came before this slice.
+    fn give_up_held_before(&mut self, slice: Slice, meter: &mut Meter) {
+        let is_overdue =
+            |exporter: &Exporter| exporter.held.oldest().is_some_and(|oldest| oldest < slice);
+        let overdue = self.by_address.iter().filter(|(_, exporter)| is_overdue(exporter));
+        for address in overdue.map(|(&address, _)| address).collect::<Vec<_>>() {
+            self.give_up_held(address, meter, is_overdue);
+        }
+    }
+
+    /// Ends the meter's slice, and all others before `slice`.
+    pub fn begin_slice(&mut self, slice: Slice, meter: &mut Meter) {
+        if self.held_memory > 0 {
+            meter.sender().note_loss(Loss::ForNow);
+            self.give_up_held_before(slice.next().minus(self.window), meter);
+        }
+        meter.begin_slice(slice);
+        self.slice = slice;
+        self.has_sampled = false;
+        if self.by_address.len() >= MOST_EXPORTERS {
+            self.forget_silent();
+        }
+    }
+
+    fn forget_silent(&mut self) {
+        let now = self.time();
+        self.by_address.retain(|_, exporter| {
+            exporter.last_seen.is_some_and(|seen| now.since(seen) < FORGOTTEN_AFTER)
+        });
+        self.template_memory =
+            self.by_address.values().map(|exporter| exporter.templates.memory).sum();
+        self.held_memory = self.by_address.values().map(|exporter| exporter.held.memory).sum();
+    }
+
+    /// No template will come any more.
+    pub fn end_input(&mut self, meter: &mut Meter) {
+        self.give_up_held_before(Slice(u64::MAX), meter);
+    }
+
+    pub fn totals(&self) -> FlowTotals {
+        let mut exporters: Vec<_> =
+            self.by_address.iter().map(|(&address, exporter)| exporter.totals(address)).collect();
+        exporters.sort_by_key(|exporter| exporter.address);
+        let refused = self.refused.iter().map(|(&reason, &count)| (reason.into(), count)).collect();
+        FlowTotals { exporters, refused, last_stranger: self.last_stranger }
+    }
+
+    /// Those that have templates.
+    pub fn save(&self) -> Vec<SavedExporter> {
+        let with_templates =
+            self.by_address.iter().filter(|(_, exporter)| exporter.templates.count > 0);
+        with_templates.map(|(&address, exporter)| exporter.save(address)).collect()
+    }
+
+    pub fn restore(&mut self, saved: SavedExporter, meter: &mut Meter) {
+        let address = saved.address;
+        let now = self.time();
+        if self.by_address.contains_key(&address)
+            || self.flows.allows(address) && self.admit(address, meter)
+        {
+            self.work_on(address, meter, |exporter, sink| exporter.restore(saved, now, sink));
+            self.keep_within_bounds(meter);
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! The thread that reads the sockets. It sleeps while nothing comes.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::exporter::SavedExporter;
+use super::{Exporters, Flows, Socket};
+use crate::channel::WhenFull;
+use crate::dataplane::{ClassifierReceiver, Meter};
+use crate::loss::Loss;
+use crate::pipeline::{SavedTemplates, SourceProfile};
+use crate::source::clock::SliceSignal;
+use crate::source::{Running, Wiring};
+use crate::stats::{Counter, Part, Stats};
+use crate::sync::lock;
+use crate::threads;
+use crate::throttle::Throttle;
+use crate::time::{Slice, SliceLength};
+
+/// The longest that the end of a slice goes unnoticed.
+const LONGEST_SLEEP: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
+/// Datagrams that are read from one socket before the next has its turn.
+const DATAGRAMS_AT_ONCE: u64 = 64;
+const LONGEST_DATAGRAM: usize = 1 << 16;
+/// Between attempts to open a socket, and between updates of the exporters' figures.
+const RETRY: Duration = Duration::from_secs(5);
+const PUBLISH_EVERY: Duration = Duration::from_millis(100);
+/// A longer time between two rounds means that the process was paused.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// What to listen on.
+pub struct FlowListener {
+    flows: Flows,
+    sockets: Vec<Socket>,
+    unopened: Vec<SocketAddr>,
+    batches: usize,
+}
+
+/// What the worker saves. The thread holds the lock for a few datagrams at a time.
+struct Shared {
+    exporters: Mutex<Exporters>,
+    /// Records of the state file that the thread has yet to take in.
+    restored: Mutex<Vec<Vec<u8>>>,
+}
+
+impl SavedTemplates for Shared {
+    fn save(&self) -> Vec<Vec<u8>> {
+        let waiting = lock(&self.restored);
+        let exporters = lock(&self.exporters).save();
+        exporters.iter().flat_map(serde_json::to_vec).chain(waiting.iter().cloned()).collect()
+    }
+
+    fn restore(&self, records: Vec<Vec<u8>>) {
+        *lock(&self.restored) = records;
+    }
+}
+
+impl FlowListener {
+    /// A flood of records is far slower than one of frames, so it needs fewer buffers than an lcore.
+    pub const MOST_BATCHES: usize = 64;
+
+    pub fn new(flows: Flows, batches: usize) -> Self {
+        Self {
+            unopened: flows.addresses(),
+            flows,
+            sockets: Vec::new(),
+            batches: batches.min(Self::MOST_BATCHES),
+        }
+    }
+
+    /// Opens the sockets that it can. Its thread tries the others again.
+    pub fn open(&mut self) -> Result<()> {
+        let mut result = Ok(());
+        self.unopened.retain(|&address| match Socket::open(address, &self.flows.addresses()) {
+            Ok(socket) => {
+                self.sockets.push(socket);
+                false
+            }
+            Err(error) => {
+                result = Err(error);
+                true
+            }
+        });
+        result
+    }
+
+    /// Opens its channel, and tells the worker of its templates.
+    pub fn wire(self, wiring: &mut Wiring, profile: &mut SourceProfile) -> Result<Receiver> {
+        let slice_length = wiring.plan.report.slice_length;
+        let exporters = Exporters::new(self.flows.clone(), slice_length, wiring.plan.sketch.slices);
+        wiring.plan.stats.set_flows(exporters.totals());
+        let shared =
+            Arc::new(Shared { exporters: Mutex::new(exporters), restored: Mutex::default() });
+        profile.templates = Some(shared.clone());
+        Ok(Receiver {
+            meter: wiring.meter("the reader of flow export", self.batches, WhenFull::Lose)?,
+            classifiers: wiring.classifier_updates(),
+            listener: self,
+            shared,
+            slice_length,
+            skew: profile.skew.clone(),
+            stats: wiring.plan.stats.clone(),
+            announced: 0,
+            received: 0,
+            pause: None,
+            drop_warning: Throttle::default(),
+        })
+    }
+}
+
+pub struct Receiver {
+    listener: FlowListener,
+    meter: Meter,
+    classifiers: ClassifierReceiver,
+    shared: Arc<Shared>,
+    slice_length: SliceLength,
+    skew: Arc<Counter>,
+    stats: Arc<Stats>,
+    /// How many of the sockets the log has told of.
+    announced: usize,
+    /// Datagrams in this slice.
+    received: u64,
+    /// The slices of a pause, whose datagrams fall into the next slice too.
+    pause: Option<u64>,
+    drop_warning: Throttle,
+}
+
+/// The thread. It ends its channel once the signal says to stop.
+pub struct Listening(JoinHandle<()>);
+
+impl Listening {
+    pub fn has_ended(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    pub fn wait(self, running: &mut Running) {
+        if self.0.join().is_err() {
+            running.check_at_end(|| Err(anyhow!("the reader of flow export crashed")));
+        }
+    }
+}
+
+impl Receiver {
+    pub fn start(self, signal: Arc<SliceSignal>) -> Result<Listening> {
+        threads::spawn("flows", move || self.run(&signal)).map(Listening)
+    }
+
+    fn run(mut self, signal: &SliceSignal) {
+        let mut buffer = vec![0; LONGEST_DATAGRAM];
+        let mut last_round = Instant::now();
+        let mut retry_at = last_round;
+        let mut publish_at = last_round;
+        loop {
+            let now = Instant::now();
+            self.note_pause(now - std::mem::replace(&mut last_round, now));
+            let (slice, goes_on) = signal.read();
+            if self.meter.sender().slice() != Some(slice) {
+                self.begin_slice(slice);
+            }
+            if now >= retry_at {
+                retry_at = now + RETRY;
+                self.open_sockets();
+            }
+            self.meter.update(&self.classifiers);
+            self.take_restored();
+            let is_busy = self.receive(&mut buffer);
+            if now >= publish_at || !goes_on {
+                publish_at = now + PUBLISH_EVERY;
+                self.stats.set_flows(lock(&self.shared.exporters).totals());
+            }
+            if !goes_on {
+                return self.finish(&mut buffer);
+            }
+            if !is_busy {
+                let sockets = self.listener.sockets.iter();
+                let mut waited_for: Vec<PollFd> =
+                    sockets.map(|socket| PollFd::new(&socket.udp, PollFlags::IN)).collect();
+                let _ = poll(&mut waited_for, Some(&LONGEST_SLEEP));
+            }
+        }
+    }
+
+    /// Takes what the sockets still hold, for a moment at most.
+    fn finish(mut self, buffer: &mut [u8]) {
+        let deadline = Instant::now() + PUBLISH_EVERY;
+        while self.receive(buffer) && Instant::now() < deadline {}
+        self.charge_drops();
+        let mut exporters = lock(&self.shared.exporters);
+        exporters.end_input(&mut self.meter);
+        self.stats.set_flows(exporters.totals());
+    }
+
+    fn open_sockets(&mut self) {
+        match self.listener.open().map_err(|error| format!("{error:#}")) {
+            Ok(()) => _ = self.stats.health.works(Part::Sockets),
+            Err(why) if self.stats.health.fails(Part::Sockets, &why) => log::error!("{why}"),
+            Err(_) => {}
+        }
+        for socket in &self.listener.sockets[self.announced..] {
+            socket.lack_of_buffer().inspect(|lack| log::warn!("{lack}"));
+            log::info!("listening for flow export on {}", socket.address);
+        }
+        self.announced = self.listener.sockets.len();
+    }
+
+    /// Gives whether a socket may have more.
+    fn receive(&mut self, buffer: &mut [u8]) -> bool {
+        let mut exporters = lock(&self.shared.exporters);
+        let mut is_busy = false;
+        for socket in &self.listener.sockets {
+            let mut count = 0;
+            while count < DATAGRAMS_AT_ONCE
+                && let Ok((length, from)) = socket.udp.recv_from(buffer)
+            {
+                exporters.take(from, &buffer[..length], &mut self.meter);
+                count += 1;
+            }
+            self.received += count;
+            is_busy |= count == DATAGRAMS_AT_ONCE;
+        }
+        is_busy
+    }
+
+    fn take_restored(&mut self) {
+        // If the worker is saving them, they can wait.
+        let Ok(mut records) = self.shared.restored.try_lock() else { return };
+        for saved in
+            records.drain(..).flat_map(|record| serde_json::from_slice::<SavedExporter>(&record))
+        {
+            lock(&self.shared.exporters).restore(saved, &mut self.meter);
+        }
+    }
+
+    fn note_pause(&mut self, since_last_round: Duration) {
+        if since_last_round > SHORTEST_PAUSE {
+            log::warn!(
+                "flow export was not read for {:.1} s, as when the process or its machine is paused; the windows that cover this are partial",
+                since_last_round.as_secs_f64()
+            );
+            let slices = self.slice_length.slices_in(since_last_round) + 1;
+            self.meter.sender().note_pause(slices);
+            self.pause = Some(slices);
+        }
+    }
+
+    fn begin_slice(&mut self, slice: Slice) {
+        self.charge_drops();
+        let mut exporters = lock(&self.shared.exporters);
+        exporters.skew = self.skew.get();
+        exporters.begin_slice(slice, &mut self.meter);
+        if let Some(slices) = self.pause.take() {
+            self.meter.sender().note_pause(slices);
+        }
+    }
+
+    /// Charges the slice with what the sockets have lost.
+    fn charge_drops(&mut self) {
+        let dropped: u64 = self.listener.sockets.iter_mut().map(Socket::newly_dropped).sum();
+        let loss = Loss::of(dropped, std::mem::take(&mut self.received));
+        let lacks_socket = !self.listener.unopened.is_empty();
+        self.meter.sender().note_loss(if lacks_socket { Loss::Light.max(loss) } else { loss });
+        if dropped > 0 {
+            self.meter.note_missed(dropped);
+            if self.drop_warning.is_due() {
+                log::warn!(
+                    "the kernel has dropped {dropped} datagrams of flow export, which came faster than they were read"
+                );
+            }
+        }
+    }
+}

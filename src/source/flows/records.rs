@@ -1,0 +1,140 @@
+//! Gives one exporter's records to the meter, and keeps count of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::channel::Volume;
+use crate::dataplane::Meter;
+use crate::time::Slice;
+use crate::wire::flow::{Fault, Record, Template};
+
+/// Samplers of one exporter that are remembered, and rates in its records.
+const MOST_RATES: usize = 32;
+
+/// Where records go.
+pub struct Sink<'a> {
+    pub meter: &'a mut Meter,
+    pub slice: Slice,
+    /// Whether the worker has been told that this slice has sampled input.
+    pub has_sampled: &'a mut bool,
+}
+
+/// What an options record has said. Its JSON is part of the state file.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Sampler {
+    domain: u32,
+    id: u64,
+    one_in: u32,
+}
+
+#[derive(Default)]
+pub struct RecordCounts {
+    pub records: u64,
+    pub skipped: BTreeMap<&'static str, u64>,
+    /// Oldest first.
+    pub samplers: Vec<Sampler>,
+    /// As records have stated them, oldest first.
+    stated_rates: Vec<u32>,
+}
+
+impl RecordCounts {
+    pub fn skip(&mut self, reason: &'static str) {
+        *self.skipped.entry(reason).or_default() += 1;
+    }
+
+    pub fn note_fault(&mut self, fault: Fault) {
+        self.skip(match fault {
+            Fault::UnknownVersion => "unknown_version",
+            Fault::Truncated => "truncated_datagram",
+            Fault::Malformed => "malformed_datagram",
+            Fault::BadTemplate => "bad_template",
+        });
+    }
+
+    pub fn rates(&self) -> BTreeSet<u32> {
+        self.samplers
+            .iter()
+            .map(|sampler| sampler.one_in)
+            .chain(self.stated_rates.iter().copied())
+            .collect()
+    }
+
+    /// Gives how many records the set has.
+    pub fn take_set(
+        &mut self,
+        template: &Template,
+        domain: u32,
+        set: &[u8],
+        sink: &mut Sink,
+    ) -> u32 {
+        let mut count = 0;
+        let result = template.for_each(set, |record| {
+            count += 1;
+            if !template.is_options {
+                self.take(record, sink);
+            } else if let Some(one_in) = record.sampling {
+                self.samplers.retain(|known| (known.domain, known.id) != (domain, record.sampler));
+                remember(&mut self.samplers, Sampler { domain, id: record.sampler, one_in });
+            }
+        });
+        if result.is_err() {
+            self.skip("truncated_record");
+        }
+        count
+    }
+
+    #[inline]
+    pub fn take(&mut self, record: Record, sink: &mut Sink) {
+        self.records += 1;
+        if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
+            remember(&mut self.stated_rates, rate);
+        }
+        if !*sink.has_sampled && self.is_sampled(&record) {
+            sink.meter.sender().fill(|batch| {
+                batch.is_sampled = true;
+                *sink.has_sampled = true;
+            });
+        }
+
+        let mut why_not = "no_addresses";
+        if let Some((link, frame)) = record.frame {
+            match sink.meter.parser().parse_all(link, frame) {
+                Ok((packet, bytes)) => {
+                    let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
+                    return sink.meter.take_header(packet, volume, Some(&bytes));
+                }
+                Err(skip) => why_not = skip.name(),
+            }
+        }
+        if record.flow.is_none() && record.reverse.is_none() {
+            self.skip(why_not);
+        }
+        for flow in [&record.flow, &record.reverse].into_iter().flatten() {
+            if let Some(packet) = flow.packet() {
+                sink.meter.take_header(
+                    packet,
+                    Volume { packets: flow.packets, bytes: flow.bytes },
+                    None,
+                );
+            }
+        }
+    }
+
+    /// Until an exporter has said its rate, a record is taken for sampled if it names a sampler, or is a
+    /// single packet.
+    fn is_sampled(&self, record: &Record) -> bool {
+        match record.sampling {
+            Some(one_in) => one_in > 1,
+            None if self.samplers.is_empty() => record.sampler != 0 || record.frame.is_some(),
+            None => self.samplers.iter().any(|sampler| sampler.one_in > 1),
+        }
+    }
+}
+
+fn remember<T>(list: &mut Vec<T>, newest: T) {
+    if list.len() >= MOST_RATES {
+        list.remove(0);
+    }
+    list.push(newest);
+}

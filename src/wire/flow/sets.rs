@@ -1,0 +1,114 @@
+//! The messages of NetFlow version 9 (RFC 3954, section 5) and of IPFIX (RFC 7011, section 3): a header,
+//! and then sets of templates or of data.
+
+use super::bytes::Reader;
+use super::template::{Definition, ENTERPRISE_BIT};
+use super::{Body, Datagram, Fault, Protocol};
+
+const IPFIX_HEADER: usize = 16;
+const SET_HEADER: usize = 4;
+const FIELD_SPECIFIER: usize = 4;
+
+// The IDs of sets. From the last on, an ID is that of the set's template.
+const V9_TEMPLATES: u16 = 0;
+const V9_OPTIONS_TEMPLATES: u16 = 1;
+const IPFIX_TEMPLATES: u16 = 2;
+const IPFIX_OPTIONS_TEMPLATES: u16 = 3;
+const FIRST_TEMPLATE_ID: u16 = 256;
+
+pub enum Set<'a> {
+    /// One template of a set, by its ID.
+    Template(u16, Definition<'a>),
+    /// Records of the template with this ID.
+    Data(u16, &'a [u8]),
+}
+
+#[derive(Clone, Copy)]
+pub struct Sets<'a> {
+    is_ipfix: bool,
+    reader: Reader<'a>,
+}
+
+pub(super) fn parse_v9(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
+    // Exporters disagree on what the count counts, so it is not used.
+    let _version_count_and_times = reader.take(12)?;
+    let sequence = reader.u32()?;
+    let domain = reader.u32()?;
+    checked(Protocol::NetflowV9, domain, sequence, reader)
+}
+
+pub(super) fn parse_ipfix(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
+    let _version = reader.u16()?;
+    let length = usize::from(reader.u16()?).checked_sub(IPFIX_HEADER).ok_or(Fault::Malformed)?;
+    let _time = reader.u32()?;
+    let sequence = reader.u32()?;
+    let domain = reader.u32()?;
+    checked(Protocol::Ipfix, domain, sequence, Reader::new(reader.take(length)?))
+}
+
+fn checked(
+    protocol: Protocol,
+    domain: u32,
+    sequence: u32,
+    reader: Reader<'_>,
+) -> Result<Datagram<'_>, Fault> {
+    let sets = Sets { is_ipfix: protocol == Protocol::Ipfix, reader };
+    sets.for_each(|_| {})?;
+    Ok(Datagram { protocol, domain, sequence, body: Body::Sets(sets) })
+}
+
+impl<'a> Sets<'a> {
+    pub fn for_each(mut self, mut each: impl FnMut(Set<'a>)) -> Result<(), Fault> {
+        while has_more(self.reader) {
+            let id = self.reader.u16()?;
+            let length =
+                usize::from(self.reader.u16()?).checked_sub(SET_HEADER).ok_or(Fault::Malformed)?;
+            let mut set = Reader::new(self.reader.take(length)?);
+            let is_options = match (id, self.is_ipfix) {
+                (V9_TEMPLATES, false) | (IPFIX_TEMPLATES, true) => false,
+                (V9_OPTIONS_TEMPLATES, false) | (IPFIX_OPTIONS_TEMPLATES, true) => true,
+                (FIRST_TEMPLATE_ID.., _) => {
+                    each(Set::Data(id, set.rest()));
+                    continue;
+                }
+                _ => continue,
+            };
+            while has_more(set) {
+                self.template(&mut set, is_options)?.into_iter().for_each(&mut each);
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` for a withdrawal, which means nothing over UDP (RFC 7011, section 8.4).
+    fn template(&self, set: &mut Reader<'a>, is_options: bool) -> Result<Option<Set<'a>>, Fault> {
+        let id = set.u16()?;
+        let first = usize::from(set.u16()?);
+        let (scopes, fields) = match (is_options, self.is_ipfix) {
+            (false, _) | (true, true) if first == 0 => return Ok(None),
+            (false, _) => (0, first),
+            (true, true) => (set.u16()?.into(), first),
+            // Here the two are lengths, of the scope and of the rest.
+            (true, false) => {
+                (first / FIELD_SPECIFIER, (first + usize::from(set.u16()?)) / FIELD_SPECIFIER)
+            }
+        };
+        if id < FIRST_TEMPLATE_ID || scopes > fields {
+            return Err(Fault::Malformed);
+        }
+        let mut start = *set;
+        for _ in 0..fields {
+            let has_enterprise = set.u16()? & ENTERPRISE_BIT != 0 && self.is_ipfix;
+            let _length_and_enterprise = set.take(if has_enterprise { 6 } else { 2 })?;
+        }
+        let specifiers = start.take(start.rest().len() - set.rest().len())?;
+        let definition =
+            Definition { is_ipfix: self.is_ipfix, is_options, scopes: scopes as u16, specifiers };
+        Ok(Some(Set::Template(id, definition)))
+    }
+}
+
+/// What is left may be padding: a few bytes, or from Palo Alto's firewalls hundreds of zeros.
+fn has_more(reader: Reader<'_>) -> bool {
+    reader.rest().len() >= SET_HEADER && reader.rest().iter().any(|&byte| byte != 0)
+}

@@ -1,0 +1,63 @@
+//! NetFlow version 5, as Cisco's "NetFlow Export Datagram Format" has it: IPv4 records of one layout.
+
+use super::bytes::Reader;
+use super::{Body, Datagram, Fault, Flow, Protocol, Record};
+
+const RECORD: usize = 48;
+/// The two bits above these give the mode of sampling, which Juniper leaves at 0.
+const INTERVAL_BITS: u16 = 0x3FFF;
+
+pub struct Records<'a> {
+    bytes: &'a [u8],
+    sampling: u32,
+}
+
+pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
+    let _version = reader.u16()?;
+    let count = reader.u16()?;
+    let _times = reader.take(12)?;
+    let sequence = reader.u32()?;
+    let engine = reader.u16()?;
+    let sampling = (reader.u16()? & INTERVAL_BITS).max(1).into();
+    let records = Records { bytes: reader.take(usize::from(count) * RECORD)?, sampling };
+    if count == 0 && !reader.rest().is_empty() {
+        return Err(Fault::Malformed);
+    }
+    Ok(Datagram {
+        protocol: Protocol::NetflowV5,
+        domain: engine.into(),
+        sequence,
+        body: Body::V5(records),
+    })
+}
+
+impl<'a> Records<'a> {
+    pub fn iter(&self) -> impl Iterator<Item = Record<'a>> {
+        self.bytes.chunks_exact(RECORD).map(|bytes| Record {
+            flow: flow(Reader::new(bytes)).ok().filter(Flow::has_addresses),
+            sampling: Some(self.sampling),
+            ..Record::default()
+        })
+    }
+}
+
+fn flow(mut reader: Reader<'_>) -> Result<Flow, Fault> {
+    let source = reader.array::<4>()?.into();
+    let destination = reader.array::<4>()?.into();
+    let _next_hop_and_interfaces = reader.take(8)?;
+    let packets = reader.u32()?.into();
+    let bytes = reader.u32()?.into();
+    let _times = reader.take(8)?;
+    let ports = Some([reader.u16()?, reader.u16()?]);
+    let [_padding, tcp_flags, protocol] = reader.array()?;
+    Ok(Flow {
+        source,
+        destination,
+        protocol: Some(protocol),
+        ports,
+        tcp_flags,
+        icmp_type: None,
+        packets,
+        bytes,
+    })
+}

@@ -1,0 +1,128 @@
+//! UDP datagrams in a capture, as a socket would have received them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+
+use super::ip::{Ip, v4, v6};
+use super::numbers::protocol::{FRAGMENT, UDP};
+use super::{LinkType, Parser, be16, byte, field};
+
+const UDP_HEADER: usize = 8;
+const UDP_LENGTH_AT: usize = 4;
+const IDENTIFICATION_AT: usize = 4;
+/// Datagrams that can be waiting for more of their fragments.
+const MOST_UNFINISHED: usize = 256;
+const MOST_FRAGMENTS: usize = 64;
+
+/// A datagram with its header, or one fragment of that.
+pub struct UdpPart<'a> {
+    addresses: [IpAddr; 2],
+    /// `None` unless it is a fragment.
+    fragment: Option<Fragment>,
+    bytes: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+struct Fragment {
+    identification: u32,
+    offset: usize,
+}
+
+impl Parser {
+    pub fn udp<'a>(&self, link: LinkType, frame: &'a [u8]) -> Option<UdpPart<'a>> {
+        let ip = self.header_that_counts(link, frame).ok()?;
+        let payload = ip.payload().ok().filter(|payload| payload.protocol == UDP)?;
+        let addresses = match ip {
+            Ip::V4(header, _) => [v4::SOURCE, v4::DESTINATION]
+                .map(|at| field::<4>(header, at).unwrap_or_default().into()),
+            Ip::V6(header, _) => [v6::SOURCE, v6::DESTINATION]
+                .map(|at| field::<16>(header, at).unwrap_or_default().into()),
+        };
+        if !payload.is_fragment {
+            return Some(UdpPart { addresses, fragment: None, bytes: payload.bytes? });
+        }
+        let (fragment, bytes) = fragment_of(ip)?;
+        Some(UdpPart { addresses, fragment: Some(fragment), bytes })
+    }
+}
+
+fn fragment_of(ip: Ip<'_>) -> Option<(Fragment, &[u8])> {
+    match ip {
+        Ip::V4(header, rest) => {
+            let end = usize::from(be16(header, v4::TOTAL_LENGTH).ok()?).checked_sub(v4::HEADER)?;
+            let offset = 8 * usize::from(
+                be16(header, v4::FLAGS_AND_OFFSET).ok()? & v4::FRAGMENT_OFFSET_BITS,
+            );
+            let fragment =
+                Fragment { identification: be16(header, IDENTIFICATION_AT).ok()?.into(), offset };
+            Some((fragment, rest.get(v4::header_length(header[0]) - v4::HEADER..end)?))
+        }
+        // RFC 8200, section 4.5.
+        Ip::V6(header, rest) if byte(header, v6::NEXT_HEADER) == Ok(FRAGMENT) => {
+            let offset = usize::from(be16(rest, 2).ok()? & !7);
+            let fragment = Fragment {
+                identification: u32::from_be_bytes(field(rest, IDENTIFICATION_AT).ok()?),
+                offset,
+            };
+            Some((fragment, rest.get(8..be16(header, v6::PAYLOAD_LENGTH).ok()?.into())?))
+        }
+        Ip::V6(..) => None,
+    }
+}
+
+impl<'a> UdpPart<'a> {
+    /// The sender and the payload, as far as that was captured. `None` for a fragment.
+    pub fn whole(&self) -> Option<(SocketAddr, &'a [u8])> {
+        self.fragment.is_none().then(|| split(self.addresses[0], self.bytes))?
+    }
+}
+
+fn split(from: IpAddr, datagram: &[u8]) -> Option<(SocketAddr, &[u8])> {
+    let length = usize::from(be16(datagram, UDP_LENGTH_AT).ok()?).min(datagram.len());
+    Some((SocketAddr::new(from, be16(datagram, 0).ok()?), datagram.get(UDP_HEADER..length)?))
+}
+
+struct Unfinished {
+    addresses: [IpAddr; 2],
+    identification: u32,
+    by_offset: BTreeMap<usize, Vec<u8>>,
+}
+
+/// Puts fragments together. As in a kernel, a datagram that stays unfinished is dropped.
+#[derive(Default)]
+pub struct Reassembly {
+    /// Oldest first.
+    unfinished: VecDeque<Unfinished>,
+    whole: Vec<u8>,
+}
+
+impl Reassembly {
+    /// The sender and the payload of the datagram that this part is, or finishes.
+    pub fn add<'a>(&'a mut self, part: UdpPart<'a>) -> Option<(SocketAddr, &'a [u8])> {
+        let Some(Fragment { identification, offset }) = part.fragment else { return part.whole() };
+        let addresses = part.addresses;
+        let is_same =
+            |own: &Unfinished| own.addresses == addresses && own.identification == identification;
+        let mut own = match self.unfinished.iter().position(is_same) {
+            Some(place) => self.unfinished.remove(place)?,
+            None => Unfinished { addresses, identification, by_offset: BTreeMap::new() },
+        };
+        own.by_offset.insert(offset, part.bytes.into());
+
+        self.whole.clear();
+        while let Some(next) = own.by_offset.get(&self.whole.len()).filter(|next| !next.is_empty())
+        {
+            self.whole.extend(next);
+        }
+        if be16(&self.whole, UDP_LENGTH_AT).is_ok_and(|length| self.whole.len() >= length.into()) {
+            return split(addresses[0], &self.whole);
+        }
+        if own.by_offset.len() < MOST_FRAGMENTS {
+            if self.unfinished.len() == MOST_UNFINISHED {
+                self.unfinished.pop_front();
+            }
+            self.unfinished.push_back(own);
+        }
+        None
+    }
+}
