@@ -10,6 +10,8 @@ mod commands;
 mod cuda;
 mod delivery;
 mod evidence;
+mod flow_formats;
+mod flows;
 mod forwarding;
 mod headers;
 mod inline;

@@ -26,7 +26,7 @@ fn ailing_appliance() -> (Scratch, Running, Http) {
     (scratch, vate, http)
 }
 
-fn start_top(scratch: &Scratch, http: &Http, columns: u32, before: &str) {
+pub fn start_top(scratch: &Scratch, http: &Http, columns: u32, before: &str) {
     let top = format!("timeout --foreground 100 $VATE top {}", http.option());
     scratch
         .shell(&format!("{TMUX} new -d -x {columns} -y 30 \"{before} {top}; echo \\$? > status\""));
@@ -34,7 +34,7 @@ fn start_top(scratch: &Scratch, http: &Http, columns: u32, before: &str) {
 
 /// Waits until the terminal has all of `words`.
 #[track_caller]
-fn until_shown(scratch: &Scratch, words: &[&str]) -> String {
+pub fn until_shown(scratch: &Scratch, words: &[&str]) -> String {
     eventually(words[0], || {
         let screen = scratch.shell(&format!("{TMUX} capture-pane -p")).out;
         let is_whole = words.iter().all(|word| screen.contains(word));
@@ -87,7 +87,7 @@ fn top_shows_what_is_wrong_in_80_columns_and_ends_with_its_terminal() {
 }
 
 /// The page after 4.5 s of its own time.
-fn drawn(scratch: &Scratch, url: &str) -> String {
+pub fn drawn(scratch: &Scratch, url: &str) -> String {
     let browse = format!(
         "[[ $EUID != 0 ]] || root=--no-sandbox
         timeout 100 chromium --headless ${{root:-}} --disable-gpu --disable-quic --no-first-run --disable-sync \

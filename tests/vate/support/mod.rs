@@ -1,6 +1,7 @@
 //! What the tests share: running `vate`, and reading what it says.
 
 pub mod appliance;
+pub mod export;
 pub mod namespaces;
 pub mod nats;
 pub mod traffic;
