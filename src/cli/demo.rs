@@ -28,15 +28,20 @@ impl Demo {
         let passed: Arc<[AtomicU64; 2]> = Arc::default();
         let counts = passed.clone();
         threads::spawn("reader", move || count_passed(File::open(self.passed)?, &counts))?;
-        let tell = |[of_clients, of_flood]: [u32; 2]| {
-            let [clients, flood] = [Sender::Client, Sender::Reflector]
-                .map(|sender| number(passed[sender as usize].swap(0, Relaxed)));
+        let tell = |sent: [u32; 2]| {
+            let share = |sender: Sender| {
+                let got = passed[sender as usize].swap(0, Relaxed);
+                let sent = u64::from(sent[sender as usize]);
+                // A few packets are always still on their way.
+                let percent = (100 * got + sent / 2).checked_div(sent)?.min(100);
+                Some(format!("{percent} % of the {} packets", number(sent)))
+            };
             let mut text = format!(
-                "10.255.0.1 got {clients} of its clients' {} packets",
-                number(of_clients.into())
+                "10.255.0.1 got {} of its clients",
+                share(Sender::Client).unwrap_or_default()
             );
-            if of_flood > 0 {
-                text += &format!(", and {flood} of the flood's {}", number(of_flood.into()));
+            if let Some(share) = share(Sender::Reflector) {
+                text += &format!(", and {share} of the flood");
             }
             log::info!("{text}");
         };

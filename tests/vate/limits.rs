@@ -215,19 +215,9 @@ fn the_demo_names_a_flood_and_holds_it_back_while_the_clients_pass() {
     let mut demo = scratch.start("demo sent passed");
     let ports = "dpdk.ports=['net_pcap0,rx_pcap=sent','net_pcap1,tx_pcap=passed']";
     let vate = scratch.start(&format!("{RUN_FILE} --set http.listen='' --set {ports}"));
-    demo.until("a second in which only the clients pass", |so_far| {
-        let numbers = |line: &str| {
-            line.replace(',', "")
-                .split(' ')
-                .filter_map(|word| word.parse().ok())
-                .collect::<Vec<u64>>()
-        };
-        so_far
-            .err
-            .lines()
-            .map(numbers)
-            .find(|numbers| matches!(numbers[..], [9900..11_000, 10_000, 0..1000, 25_000]))
-    });
+    demo.until_logged(
+        "got 100 % of the 10,000 packets of its clients, and 0 % of the 25,000 packets",
+    );
     vate.stop(Signal::SIGTERM).ends(0, "% NTP reflection (udp, source port 123)");
     demo.wait().ok();
 }

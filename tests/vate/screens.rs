@@ -118,7 +118,7 @@ fn chromium_draws_the_page_from_the_appliance_alone() {
         "&lt;b&gt;\"x\\ over",
         "net_pcap0 is up",
         "<polyline class=\"curve threshold\"",
-        "Bits a second",
+        "Bits/s",
     ] {
         assert!(drawn.replace("cuda engine", "cpu engine").contains(part), "{part} in {drawn}");
     }

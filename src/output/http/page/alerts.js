@@ -46,10 +46,10 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
   const atStart = ended ? " at the start" : "";
   const shown = [[ended ? "Last count" : "Count", number(now.count), !ended], ["Threshold", number(now.threshold)]];
   if (evidence) {
-    shown.push([`Packets a second${atStart}`, short(evidence.packets_per_second)]);
-    shown.push([`Bits a second${atStart}`, short(evidence.bits_per_second)]);
+    shown.push([`Packets/s${atStart}`, short(evidence.packets_per_second)]);
+    shown.push([`Bits/s${atStart}`, short(evidence.bits_per_second)]);
   }
-  if (now.limit !== null) shown.push(["Limited a second", short(limited_per_second)]);
+  if (now.limit !== null) shown.push(["Limited/s", short(limited_per_second)]);
   if (now.limited) shown.push(["Limited in all", short(now.limited)]);
   $("course-figures").replaceChildren(...shown.map(figure));
 
