@@ -59,11 +59,18 @@ impl Burst<'_> {
         self.mbufs.is_empty()
     }
 
-    /// Each frame's first segment: all of it, or the headers and more of a chained one.
+    /// A frame's first segment: all of it, or the headers and more of a chained one.
     #[inline]
-    pub fn frames(&self) -> impl Iterator<Item = &[u8]> + Clone {
+    pub fn frame(&self, place: usize) -> &[u8] {
+        let head = &self.heads[place];
         // SAFETY: a head describes the data of an mbuf that this burst owns.
-        self.heads.iter().map(|head| unsafe { slice::from_raw_parts(head.data, head.length) })
+        unsafe { slice::from_raw_parts(head.data, head.length) }
+    }
+
+    /// That of each frame.
+    #[inline]
+    pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.heads.len()).map(|place| self.frame(place))
     }
 
     /// Frees the frames whose bits are set. The others keep their order, and can then only be sent.

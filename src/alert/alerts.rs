@@ -26,8 +26,7 @@ pub const MAX_OPEN: usize = 4096;
 pub struct Reach {
     /// Whether it sees packets, of which evidence is made.
     pub sees_packets: bool,
-    /// Its threads that can hold packets back.
-    pub limiters: usize,
+    pub applies_limits: bool,
 }
 
 /// What one slice has changed.
@@ -133,7 +132,7 @@ impl Alerts {
     /// All limits, if they may have changed since the last call.
     pub fn take_new_limits(&mut self) -> Option<Vec<Limit>> {
         let limit = |alert: &mut OpenAlert| {
-            alert.limit(self.parameters.rule_of(&alert.start), self.reach.limiters)
+            alert.limit(self.parameters.rule_of(&alert.start).filter(|_| self.reach.applies_limits))
         };
         std::mem::take(&mut self.has_new_limits)
             .then(|| self.open.values_mut().filter_map(limit).collect())

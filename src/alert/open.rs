@@ -101,13 +101,12 @@ impl OpenAlert {
         Event { time, state: EventState::End, count: self.now.count, ..self.start.clone() }
     }
 
-    /// What is to be held back under this rule, where so many limiters will do it.
-    pub fn limit(&mut self, rule: Option<&Rule>, limiters: usize) -> Option<Limit> {
-        let evidence =
-            self.evidence().filter(|evidence| !evidence.vectors.is_empty() && limiters > 0);
+    /// What is to be held back under this rule.
+    pub fn limit(&mut self, rule: Option<&Rule>) -> Option<Limit> {
+        let evidence = self.evidence().filter(|evidence| !evidence.vectors.is_empty());
         self.now.limit = evidence.as_ref().and(rule).and_then(|rule| rule.limit);
         let (evidence, packets_a_second) = evidence.zip(self.now.limit)?;
-        let allowance = self.allowance.get_or_insert_with(|| Arc::new(Allowance::new(limiters)));
+        let allowance = self.allowance.get_or_insert_default();
         Some(Limit {
             host: self.start.host.0,
             host_end: evidence.host_is,

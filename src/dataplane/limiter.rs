@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::{Limit, LimitTable, Network};
 use crate::stats::{PacketCounters, Stats};
 use crate::time::{Slice, SliceLength};
+use crate::vector::with_vectors;
 use crate::wire::packet::LinkType;
 
 /// A lease lasts for two slices and this long.
@@ -22,12 +23,18 @@ struct Lease {
     slice: Slice,
 }
 
+/// The worker's side of one limiter.
+struct Lessee {
+    sender: Sender<Lease>,
+    /// So that a new lease can replace one that waits.
+    waiting: Receiver<Lease>,
+    table: Option<Arc<LimitTable>>,
+}
+
 /// The worker's end.
 #[derive(Default)]
 pub struct LimitLeases {
-    /// Both ends of each limiter's channel, so that a new lease can replace one that waits.
-    limiters: Vec<(Sender<Lease>, Receiver<Lease>)>,
-    current: Option<Arc<LimitTable>>,
+    limiters: Vec<Lessee>,
     /// Those that a limiter may still hold. They are kept, so that an lcore never drops the last.
     earlier: Vec<Arc<LimitTable>>,
 }
@@ -35,9 +42,8 @@ pub struct LimitLeases {
 impl LimitLeases {
     pub fn limiter(&mut self, slice_length: SliceLength, stats: &Stats) -> Limiter {
         let (sender, leases) = bounded(1);
-        self.limiters.push((sender, leases.clone()));
+        self.limiters.push(Lessee { sender, waiting: leases.clone(), table: None });
         Limiter {
-            number: self.limiters.len() - 1,
             leases,
             lease: Lease { table: None, slice: Slice(0) },
             lease_nanos: 2 * slice_length.nanos() + GRACE.as_nanos() as u64,
@@ -46,21 +52,25 @@ impl LimitLeases {
         }
     }
 
-    pub fn limiters(&self) -> usize {
-        self.limiters.len()
+    pub fn has_limiters(&self) -> bool {
+        !self.limiters.is_empty()
     }
 
     /// They take effect with the next renewal.
     pub fn replace(&mut self, limits: Vec<Limit>, network: &Network) {
-        let table = (!limits.is_empty()).then(|| Arc::new(LimitTable::new(limits, network)));
-        self.earlier.extend(std::mem::replace(&mut self.current, table));
+        let limits: Arc<[Limit]> = limits.into();
+        for limiter in &mut self.limiters {
+            let table =
+                (!limits.is_empty()).then(|| Arc::new(LimitTable::new(limits.clone(), network)));
+            self.earlier.extend(std::mem::replace(&mut limiter.table, table));
+        }
     }
 
     /// For the start of each slice.
     pub fn renew(&mut self, slice: Slice) {
-        for (sender, waiting) in &self.limiters {
+        for Lessee { sender, waiting, table } in &self.limiters {
             let _ = waiting.try_recv();
-            let _ = sender.try_send(Lease { table: self.current.clone(), slice });
+            let _ = sender.try_send(Lease { table: table.clone(), slice });
         }
         self.earlier.retain(|table| Arc::strong_count(table) > 1);
     }
@@ -69,14 +79,13 @@ impl LimitLeases {
 impl Drop for LimitLeases {
     /// The lcores outlive a worker that has failed, and must not come to free a table.
     fn drop(&mut self) {
-        self.earlier.extend(self.current.take());
+        self.earlier.extend(self.limiters.iter_mut().filter_map(|limiter| limiter.table.take()));
         std::mem::forget(std::mem::take(&mut self.earlier));
     }
 }
 
 /// One thread's end. Its times are in nanoseconds, by a clock that all limiters share.
 pub struct Limiter {
-    number: usize,
     leases: Receiver<Lease>,
     lease: Lease,
     lease_nanos: u64,
@@ -106,16 +115,17 @@ impl Limiter {
         self.lapses_at = u64::MAX;
     }
 
-    /// Of up to 32 frames, a bit for each that is to be held back.
+    /// Of `count` frames, which are at most 32, a bit for each that is to be held back.
     #[inline(always)]
     pub fn held_back<'a>(
         &self,
         link: LinkType,
-        frames: impl Iterator<Item = &'a [u8]> + Clone,
+        count: usize,
+        frame_at: impl Fn(usize) -> &'a [u8],
         now: u64,
     ) -> u32 {
         match &self.lease.table {
-            Some(table) if now < self.lapses_at => self.apply(table, link, frames, now),
+            Some(table) if now < self.lapses_at => self.apply(table, link, count, frame_at, now),
             _ => 0,
         }
     }
@@ -125,22 +135,21 @@ impl Limiter {
         &self,
         table: &LimitTable,
         link: LinkType,
-        frames: impl Iterator<Item = &'a [u8]> + Clone,
+        count: usize,
+        frame_at: impl Fn(usize) -> &'a [u8],
         now: u64,
     ) -> u32 {
-        // Which frames are suspect is a matter of chance, so they are first listed without a branch.
-        let mut suspects = 0u32;
-        for (place, frame) in frames.clone().enumerate() {
-            suspects |= u32::from(table.may_concern(link, frame)) << place;
-        }
-        let mut held = 0u32;
-        while suspects != 0 {
-            let place = suspects.trailing_zeros();
-            suspects &= suspects - 1;
-            let frame = frames.clone().nth(place as usize).unwrap_or_default();
-            held |= u32::from(table.holds_back(link, frame, now, self.number)) << place;
-        }
-        self.counters.limited.add(held.count_ones().into());
-        held
+        with_vectors!(|_| {
+            let mut suspects = table.suspects(link, (0..count).map(&frame_at));
+            let mut held = 0u32;
+            while suspects != 0 {
+                let place = suspects.trailing_zeros();
+                suspects &= suspects - 1;
+                let frame = frame_at(place as usize);
+                held |= u32::from(table.holds_back(link, frame, now)) << place;
+            }
+            self.counters.limited.add(held.count_ones().into());
+            held
+        })
     }
 }

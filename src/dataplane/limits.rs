@@ -1,24 +1,28 @@
-//! The limits that are in force, made ready to be asked about each frame.
+//! The limits that are in force, made ready for one thread to ask about each frame.
+//!
+//! A flood pushes everything out of an lcore's caches. So a frame of a host without a limit costs one
+//! bit's test, and any other usually one cache line, which is fetched ahead.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
-use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::Network;
-use super::measure::Mask;
 use crate::sketch::hash::Address;
 use crate::stats::Counter;
-use crate::traffic::Fields;
-use crate::values::Lengths;
-use crate::wire::packet::{End, Fields as Parsed, Header, LinkType, Packet, Parser, parse_usual};
+use crate::traffic::{Fields, Pattern};
+use crate::vector::prefetch;
+use crate::wire::packet::{
+    self, End, Header, LinkType, Packet, Parser, parse_untagged_ipv4, parse_usual,
+};
 
 const SECOND: u64 = 1_000_000_000;
-/// The set of suspects has 2^this bits, and so stays in the first cache.
-const SUSPECT_BITS: u32 = 17;
+/// An entry whose limit is used up asks the shared allowance again after this long at most.
+const LONGEST_REFUSAL: u64 = SECOND / 50;
+/// The set of suspects has 2^this bits.
+const SUSPECT_BITS: u32 = 16;
 
 /// What one alert holds back.
 pub struct Limit {
@@ -30,66 +34,66 @@ pub struct Limit {
     pub allowance: Arc<Allowance>,
 }
 
-/// What a limit has let pass and held back. All limiters share it, and it outlives any one table.
+/// What a limit has let pass and held back. All limiters share it, and it outlives their tables.
+#[derive(Default)]
 pub struct Allowance {
-    /// The time up to which it is used, in nanoseconds; 0 before the first packet. While a flood lasts it
-    /// is only read, so its cache line stays with every lcore.
+    /// The time up to which it is used, in nanoseconds; 0 before the first packet.
     used_until: AtomicU64,
-    /// For each limiter.
-    held_back: Box<[CachePadded<Counter>]>,
+    held_back: AtomicU64,
 }
 
 impl Allowance {
-    pub fn new(limiters: usize) -> Self {
-        Self {
-            used_until: 0.into(),
-            held_back: (0..limiters).map(|_| CachePadded::default()).collect(),
-        }
-    }
-
+    /// It can lack the packets of the last [`LONGEST_REFUSAL`].
     pub fn held_back(&self) -> u64 {
-        self.held_back.iter().map(|counter| counter.get()).sum()
+        self.held_back.load(Relaxed)
     }
 
-    /// A token bucket that starts empty, and holds a second's worth.
-    #[inline]
-    fn lets_pass(&self, packets_a_second: u64, now: u64) -> bool {
+    /// A token bucket that starts empty, and holds a second's worth. Without a token, it gives the time
+    /// of the next.
+    fn take(&self, packets_a_second: u64, now: u64) -> Result<(), u64> {
+        let interval = SECOND.checked_div(packets_a_second).ok_or(u64::MAX)?;
         let used_until = self.used_until.load(Relaxed);
-        if used_until > now || packets_a_second == 0 {
-            return false;
+        if used_until > now {
+            return Err(used_until);
         }
         let earliest = if used_until == 0 { now } else { now.saturating_sub(SECOND) };
         if used_until < earliest {
             self.used_until.fetch_max(earliest, Relaxed);
         }
-        self.used_until.fetch_add(SECOND / packets_a_second, Relaxed);
-        true
+        self.used_until.fetch_add(interval, Relaxed);
+        Ok(())
     }
+}
+
+/// One vector of one limit. Only the table's own limiter writes to it.
+#[derive(Default)]
+#[repr(align(64))]
+struct Entry {
+    host: u128,
+    pattern: Pattern,
+    /// Their places in the table's list, and in the limit's. `None` in a free entry.
+    limit: Option<u16>,
+    vector: u8,
+    /// Until then its packets are held back without asking the allowance, which is told of them later.
+    refused_until: Counter,
+    untold: Counter,
 }
 
 /// The limits whose hosts are at one end of a packet, and are prefixes of one length.
 struct Shape {
     end: End,
     is_v6: bool,
-    length: u8,
-    mask: Mask,
-    by_host: HashMap<u128, Vec<Limit>>,
+    mask: u128,
+    /// By the top bits of a host's hash: whether it may have a limit, and where its entries start. They
+    /// go on to the next free one.
+    suspects: Box<[u64; 1 << (SUSPECT_BITS - 6)]>,
+    entries: Vec<Entry>,
+    entry_bits: u32,
 }
 
-/// The hosts at one end that may have a limit, by the first 64 bits of their addresses. Most frames get
-/// no further than this.
-struct Suspects {
-    end: End,
-    /// Of the shortest prefix, for bytes in the order of the wire.
-    v4_mask: u32,
-    v6_mask: u64,
-    bits: Box<[u64; 1 << (SUSPECT_BITS - 6)]>,
-}
-
-/// It never changes once built.
 pub struct LimitTable {
+    limits: Arc<[Limit]>,
     shapes: Vec<Shape>,
-    suspects: Vec<Suspects>,
     parser: Parser,
     /// With tunnels, the outer header's addresses are protected too.
     outer_parser: Option<Parser>,
@@ -98,104 +102,103 @@ pub struct LimitTable {
 }
 
 impl LimitTable {
-    pub fn new(limits: Vec<Limit>, network: &Network) -> Self {
-        let suspects =
-            End::BOTH.into_iter().filter_map(|end| Suspects::new(end, &limits)).collect();
-        let mut shapes: Vec<Shape> = Vec::new();
-        for limit in limits {
-            let end = limit.host_end;
-            let is_v6 = limit.host.addr().is_ipv6();
-            let length = limit.host.prefix_len();
-            let known = shapes
-                .iter()
-                .position(|shape| (shape.end, shape.is_v6, shape.length) == (end, is_v6, length));
-            let mask = Mask::new(Lengths { v4: length, v6: length });
-            let shape = match known {
-                Some(place) => &mut shapes[place],
-                None => {
-                    shapes.push_mut(Shape { end, is_v6, length, mask, by_host: HashMap::default() })
-                }
-            };
-            let host = match limit.host.addr() {
-                IpAddr::V4(address) => address.to_bits().into(),
-                IpAddr::V6(address) => address.to_bits(),
-            };
-            shape.by_host.entry(host).or_default().push(limit);
-        }
+    pub fn new(limits: Arc<[Limit]>, network: &Network) -> Self {
+        let shape_of = |limit: &Limit| {
+            (limit.host_end as u8, limit.host.addr().is_ipv6(), limit.host.prefix_len())
+        };
+        let mut numbered: Vec<(u16, &Limit)> = (0..).zip(limits.iter()).collect();
+        numbered.sort_by_key(|(_, limit)| shape_of(limit));
+        let shapes = numbered
+            .chunk_by(|one, next| shape_of(one.1) == shape_of(next.1))
+            .map(Shape::new)
+            .collect();
         let mut protected =
             IpNet::aggregate(&network.protect.iter().map(|prefix| prefix.0).collect());
         protected.sort_unstable();
         Self {
+            limits,
             shapes,
-            suspects,
-            parser: Parser::new(&network.decapsulate, Parsed::AddressesAndTransport),
+            parser: Parser::new(&network.decapsulate, packet::Fields::AddressesAndTransport),
             outer_parser: (!network.decapsulate.is_empty())
-                .then(|| Parser::new(&[], Parsed::Addresses)),
+                .then(|| Parser::new(&[], packet::Fields::Addresses)),
             protected,
         }
     }
 
-    /// False only if no limit can be for this frame.
+    /// Of up to 32 frames, a bit for each that a limit may be for. Which those are is a matter of chance,
+    /// so they are listed without a branch.
     #[inline(always)]
-    pub(super) fn may_concern(&self, link: LinkType, frame: &[u8]) -> bool {
-        let usual = self.parser.fast_path(link).and_then(|_| parse_usual::<false>(frame));
-        let Some(ip) = usual else { return true };
-        let mut is_suspect = false;
-        for suspects in &self.suspects {
-            let v4 = bytemuck::cast::<_, [u32; 2]>(*ip.v4_addresses)[suspects.end as usize];
-            let v6 =
-                bytemuck::cast_ref::<_, [[u8; 8]; 4]>(ip.v6_addresses)[2 * suspects.end as usize];
-            let (word, bit) = suspects.place_of(ip.is_v6, v4, u64::from_ne_bytes(v6));
-            is_suspect |= suspects.bits[word] & bit != 0;
-        }
-        is_suspect
-    }
-
-    /// Counts the frame for the limiter of this number, if it is held back.
-    #[inline]
-    pub(super) fn holds_back(
+    pub(super) fn suspects<'a>(
         &self,
         link: LinkType,
-        frame: &[u8],
-        now: u64,
-        limiter: usize,
-    ) -> bool {
+        frames: impl Iterator<Item = &'a [u8]> + Clone,
+    ) -> u32 {
+        if self.parser.fast_path(link).is_none() {
+            return u32::MAX.unbounded_shr(u32::BITS - frames.count() as u32);
+        }
+        let mut suspects = 0;
+        for shape in &self.shapes {
+            for (place, frame) in frames.clone().enumerate() {
+                suspects |= u32::from(shape.may_concern(frame)) << place;
+            }
+        }
+        suspects
+    }
+
+    #[inline(always)]
+    pub(super) fn holds_back(&self, link: LinkType, frame: &[u8], now: u64) -> bool {
         let is_protected_outside =
             || match self.outer_parser.as_ref().map(|outer| outer.parse(link, frame)) {
                 Some(Ok(Packet::V4(header))) => self.protects(header),
                 Some(Ok(Packet::V6(header))) => self.protects(header),
                 _ => false,
             };
-        let exceeded = match self.parser.parse_quickly(link, frame) {
-            Ok(Packet::V4(header)) => self.exceeded_by(header, now, is_protected_outside),
-            Ok(Packet::V6(header)) => self.exceeded_by(header, now, is_protected_outside),
-            Err(_) => None,
-        };
-        exceeded.inspect(|limit| limit.allowance.held_back[limiter].add(1)).is_some()
+        if let Some(header) = self.parser.parse_plainest(link, frame) {
+            return self.exceeds_a_limit(header, now, is_protected_outside);
+        }
+        match self.parser.parse_quickly(link, frame) {
+            Ok(Packet::V4(header)) => self.exceeds_a_limit(header, now, is_protected_outside),
+            Ok(Packet::V6(header)) => self.exceeds_a_limit(header, now, is_protected_outside),
+            Err(_) => false,
+        }
     }
 
     #[inline(always)]
-    fn exceeded_by<A: Address>(
+    fn exceeds_a_limit<A: Address>(
         &self,
         header: Header<A>,
         now: u64,
         is_protected_outside: impl Fn() -> bool,
-    ) -> Option<&Limit> {
+    ) -> bool {
         for shape in self.shapes.iter().filter(|shape| shape.is_v6 == A::IS_V6) {
-            let host = [header.source, header.destination][shape.end as usize] & shape.mask.of();
-            for limit in shape.by_host.get(&host.into()).map_or(&[][..], Vec::as_slice) {
-                if !limit.vectors.iter().any(|vector| vector.holds(header.transport)) {
+            let address = if shape.end == End::Source { header.source } else { header.destination };
+            let host = address.into() & shape.mask;
+            // A packet that two vectors match takes one token.
+            let mut passed = None;
+            for entry in &shape.entries[shape.first_entry(hash(host))..] {
+                let Some(number) = entry.limit else { break };
+                let limit = || &self.limits[usize::from(number)];
+                let vector = || &limit().vectors[usize::from(entry.vector)];
+                if entry.host != host
+                    || passed == Some(number)
+                    || !entry.pattern.holds(header.transport, vector)
+                {
                     continue;
                 }
                 if !self.protected.is_empty() && (self.protects(header) || is_protected_outside()) {
-                    return None;
+                    return false;
                 }
-                if !limit.allowance.lets_pass(limit.packets_a_second, now) {
-                    return Some(limit);
+                if now < entry.refused_until.get() {
+                    entry.untold.add(1);
+                    return true;
                 }
+                if !entry.asks(limit(), now) {
+                    return true;
+                }
+                passed = Some(number);
             }
         }
-        None
+        false
     }
 
     fn protects<A: Address>(&self, header: Header<A>) -> bool {
@@ -206,40 +209,104 @@ impl LimitTable {
     }
 }
 
-impl Suspects {
-    /// `None` if no limit has its host at this end.
-    fn new(end: End, limits: &[Limit]) -> Option<Self> {
-        let hosts: Vec<IpNet> =
-            limits.iter().filter(|limit| limit.host_end == end).map(|limit| limit.host).collect();
-        let shortest = |is_v6: bool| {
-            let of_family = hosts.iter().filter(|host| host.addr().is_ipv6() == is_v6);
-            of_family.map(IpNet::prefix_len).min().map_or(0, u32::from)
-        };
-        let mut suspects = Self {
-            end,
-            v4_mask: (!u32::MAX.unbounded_shr(shortest(false))).to_be(),
-            v6_mask: (!u64::MAX.unbounded_shr(shortest(true))).to_be(),
-            bits: Box::new([0; _]),
-        };
-        for host in &hosts {
-            let (word, bit) = match host.addr() {
-                IpAddr::V4(address) => suspects.place_of(false, address.to_bits().to_be(), 0),
-                IpAddr::V6(address) => {
-                    suspects.place_of(true, 0, ((address.to_bits() >> 64) as u64).to_be())
-                }
-            };
-            suspects.bits[word] |= bit;
+impl Entry {
+    /// Whether the allowance lets a packet pass.
+    #[inline(never)]
+    fn asks(&self, limit: &Limit, now: u64) -> bool {
+        let answer = limit.allowance.take(limit.packets_a_second, now);
+        if let Err(next) = answer {
+            limit.allowance.held_back.fetch_add(self.untold.get() + 1, Relaxed);
+            self.untold.set(0);
+            self.refused_until.set(next.min(now + LONGEST_REFUSAL));
         }
-        (!hosts.is_empty()).then_some(suspects)
+        answer.is_ok()
+    }
+}
+
+impl Shape {
+    /// Of limits that are alike, with their numbers.
+    fn new(limits: &[(u16, &Limit)]) -> Self {
+        let bits = |address: IpAddr| match address {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        let Limit { host, host_end, .. } = limits[0].1;
+        let vectors: usize = limits.iter().map(|(_, limit)| limit.vectors.len()).sum();
+        // Only the used entries are ever fetched, so the table can be sparse enough for few to collide.
+        let entry_bits = (4 * vectors).next_power_of_two().ilog2().max(1);
+        let mut shape = Self {
+            end: *host_end,
+            is_v6: host.addr().is_ipv6(),
+            mask: bits(host.netmask()),
+            suspects: Box::new([0; _]),
+            entries: std::iter::repeat_with(Entry::default).take(1 << entry_bits).collect(),
+            entry_bits,
+        };
+        for &(number, limit) in limits {
+            let host = bits(limit.host.addr());
+            let (word, bit) = suspects_place(hash(host));
+            shape.suspects[word] |= 1 << bit;
+            for (vector, fields) in (0..).zip(&limit.vectors) {
+                let entry = Entry {
+                    host,
+                    pattern: Pattern::new(fields),
+                    limit: Some(number),
+                    vector,
+                    ..Entry::default()
+                };
+                let first = shape.first_entry(hash(host));
+                match shape.entries[first..].iter_mut().find(|entry| entry.limit.is_none()) {
+                    Some(free) => *free = entry,
+                    None => shape.entries.push(entry),
+                }
+            }
+        }
+        shape
     }
 
-    /// A word of `bits`, and a bit in that.
     #[inline(always)]
-    fn place_of(&self, is_v6: bool, v4: u32, v6: u64) -> (usize, u64) {
-        const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
-        let key =
-            std::hint::select_unpredictable(is_v6, v6 & self.v6_mask, (v4 & self.v4_mask).into());
-        let place = key.wrapping_mul(GOLDEN_RATIO) >> (u64::BITS - SUSPECT_BITS);
-        ((place / 64) as usize, 1 << (place % 64))
+    fn first_entry(&self, hash: u64) -> usize {
+        (hash >> (u64::BITS - self.entry_bits)) as usize
     }
+
+    /// False only if none of its limits can be for this frame. Otherwise it starts to fetch their entry.
+    #[inline(always)]
+    fn may_concern(&self, frame: &[u8]) -> bool {
+        let v4 = |addresses: &[u8; 8]| {
+            let address = u32::from_be_bytes(addresses.as_chunks().0[self.end as usize]);
+            u128::from(address & self.mask as u32)
+        };
+        let (host, is_of_family) = match parse_untagged_ipv4(frame) {
+            Some(addresses) => (v4(addresses), !self.is_v6),
+            None => match parse_usual::<false>(frame) {
+                Some(ip) if self.is_v6 => (
+                    u128::from_be_bytes(ip.v6_addresses.as_chunks().0[self.end as usize])
+                        & self.mask,
+                    ip.is_v6,
+                ),
+                Some(ip) => (v4(ip.v4_addresses), !ip.is_v6),
+                None => return true,
+            },
+        };
+        let hash = hash(host);
+        let (word, bit) = suspects_place(hash);
+        let is_suspect = (self.suspects[word] >> bit) as usize & usize::from(is_of_family);
+        prefetch(&self.entries, self.first_entry(hash) * is_suspect);
+        is_suspect == 1
+    }
+}
+
+/// Multiples of the golden ratio fall evenly, so the hosts of one network do not collide.
+#[inline(always)]
+fn hash(host: u128) -> u64 {
+    const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
+    let high = ((host >> 64) as u64).wrapping_mul(GOLDEN_RATIO).rotate_left(32);
+    (high ^ host as u64).wrapping_mul(GOLDEN_RATIO)
+}
+
+/// A word of the set, and a bit in that.
+#[inline(always)]
+fn suspects_place(hash: u64) -> (usize, u32) {
+    let place = hash >> (u64::BITS - SUSPECT_BITS);
+    ((place / 64) as usize, (place % 64) as u32)
 }

@@ -152,7 +152,7 @@ pub struct Mask {
 }
 
 impl Mask {
-    pub fn new(lengths: Lengths) -> Self {
+    fn new(lengths: Lengths) -> Self {
         Self {
             v4: !u32::MAX.unbounded_shr(lengths.v4.into()),
             v6: !u128::MAX.unbounded_shr(lengths.v6.into()),

@@ -7,6 +7,7 @@
 mod fields;
 mod filter;
 mod numbers;
+mod pattern;
 mod pcap_filter;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ use crate::wire::packet::{Transport, mark};
 pub use fields::Fields;
 pub use filter::{Columns, Filter, Selection};
 pub use numbers::Numbers;
+pub use pattern::Pattern;
 pub use pcap_filter::pcap_filter;
 
 /// A packet matches if one of these holds. They are in order, and none is there twice.

@@ -63,11 +63,18 @@ fn one_packet_at_a_time_is_matched_as_a_filter_matches_many() {
     for text in [
         "{ protocol = 'udp', source_port = 53, length = '40-41' }",
         "{ flags = ['syn', 'none'], destination_port = 80 }",
+        "{ source_port = [53, 5000], length = [39, 42] }",
+        "{ flags = 'syn,ack' }",
         "{ fragment = true }",
         "{ fragment = false, protocol = 6 }",
     ] {
         let fields = Fields::try_from(text.parse::<Value>().unwrap()).unwrap();
         assert!(selected(text).contains(&true));
         assert_eq!(selected(text), packets.map(|packet| fields.holds(packet)), "{text}");
+        assert_eq!(
+            selected(text),
+            packets.map(|packet| Pattern::new(&fields).holds(packet, || &fields)),
+            "{text}"
+        );
     }
 }

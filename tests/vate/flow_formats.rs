@@ -281,7 +281,11 @@ fn a_count_from_sampled_export_is_the_peers_seen_and_has_no_upper_bound() {
         (with_options(V9, &[(1, 4), (34, 4)], &[0, 512]), json!([512]), true),
         (with_options(IPFIX, &[(302, 4), (305, 4), (306, 4)], &[1, 1, 99]), json!([100]), true),
         (with_options(IPFIX, &[(302, 4), (305, 4), (306, 4)], &[1, 1, 0]), json!([1]), false),
-        (with_options(IPFIX, &[(302, 4), (309, 4), (310, 4)], &[1, 1, 256]), json!([256]), true),
+        (
+            with_options(IPFIX, &[(302, 4), (305, 4), (309, 4), (310, 4)], &[1, 1, 1, 256]),
+            json!([256]),
+            true,
+        ),
         (in_record(34, 64), json!([64]), true),
         (in_record(48, 7), json!([]), true),
         (in_record(10, 7), json!([]), false),

@@ -113,7 +113,10 @@ fn only_exporters_may_send_and_each_shows_in_the_api_the_metrics_the_page_and_to
             .then_some(())
     });
     send("127.0.0.2", to[0], b"hello");
-    (0..2).for_each(|_| send("127.0.0.2", to[0], &v5(1000, &fan_in("10.0.0.1", "1.0.0.0", 200))));
+    let router = UdpSocket::bind("127.0.0.2:0").unwrap();
+    for _ in 0..2 {
+        router.send_to(&v5(1000, &fan_in("10.0.0.1", "1.0.0.0", 200)), to[0]).unwrap();
+    }
     send(
         "::1",
         to[1],
@@ -173,17 +176,25 @@ fn templates_outlast_a_restart_and_what_the_socket_drops_makes_windows_partial()
     send("127.0.0.1", to, &data("10.0.0.1"));
     assert!(!vate.until_row(|row| row.host == "10.0.0.1").partial);
 
+    let mut sent = 2001;
     let reader = vate.freeze_thread("flows");
     let flood = data("10.0.0.2");
     (0..2000).for_each(|_| send("127.0.0.1", to, &flood));
     nix::sys::ptrace::detach(reader, None).unwrap();
     vate.until_row(|row| row.host == "10.0.0.2" && row.partial);
+    // Datagrams are read in order, so when this one has counted, all have.
+    eventually("the socket to empty", || {
+        send("127.0.0.1", to, &data("10.0.0.3"));
+        sent += 1;
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        vate.so_far().rows().into_iter().find(|row| row.host == "10.0.0.3")
+    });
     vate.stop(Signal::SIGTERM).ends(0, "the kernel has dropped");
     let summary = scratch.json("s.json");
     assert_eq!(
         summary["missed"].as_u64().unwrap()
             + summary["flows"]["exporters"][0]["datagrams"].as_u64().unwrap(),
-        2001
+        sent
     );
 }
 

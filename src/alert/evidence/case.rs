@@ -112,7 +112,9 @@ impl Case {
             found.into_iter().map(|fields| vector_of(fields, host_end, subject)).collect();
         vectors.iter_mut().for_each(|vector| vector.share = share_of(&vector.matching, &sample));
         vectors.sort_by(|one, other| other.share.total_cmp(&one.share));
-        let volume = peers.highest_volume(past.onset.max(subject.first_of_window()));
+        let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
+        let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
+        let volume = peers.highest_volume(began.max(subject.first_of_window()));
         let evidence = evidence_of(subject, host_end, vectors, &new, volume);
         let seen_at = vec![subject.slice; evidence.vectors.len()];
         let case = Self {

@@ -46,7 +46,7 @@ impl Reporting {
         Self {
             reporter: Reporter::new(
                 parameters,
-                Reach { sees_packets, limiters: limits.limiters() },
+                Reach { sees_packets, applies_limits: limits.has_limiters() },
             ),
             limits,
             reports,

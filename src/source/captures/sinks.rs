@@ -44,7 +44,7 @@ impl FrameSink for Packets {
         if self.meter.wants_sightings() {
             self.meter.sight(frame.link, frame.bytes, 1);
             if let Some(limiter) = &self.limiter {
-                limiter.held_back(frame.link, std::iter::once(frame.bytes), frame.time);
+                limiter.held_back(frame.link, 1, |_| frame.bytes, frame.time);
             }
         }
     }

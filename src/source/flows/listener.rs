@@ -188,7 +188,12 @@ impl Receiver {
     /// Takes what the sockets still hold, for a moment at most.
     fn finish(mut self, buffer: &mut [u8]) {
         let deadline = Instant::now() + PUBLISH_EVERY;
-        while self.receive(buffer) && Instant::now() < deadline {}
+        while self.receive(buffer) {
+            if Instant::now() > deadline {
+                self.meter.sender().note_loss(Loss::Heavy);
+                break;
+            }
+        }
         self.charge_drops();
         let mut exporters = lock(&self.shared.exporters);
         exporters.end_input(&mut self.meter);

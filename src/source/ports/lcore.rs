@@ -106,13 +106,16 @@ impl Measuring {
     }
 
     #[inline(always)]
-    fn measure(&mut self, burst: &Burst, now: u64) {
+    fn measure(&mut self, burst: &Burst, now: u64, stopwatch: Stopwatch) {
         self.meter.feed(LinkType::ETHERNET, burst.frames());
         burst.frames().take(1).for_each(|first| self.meter.glance(LinkType::ETHERNET, first));
         if self.meter.wants_sightings()
             && let Some(one_in) = self.budget.allows(burst.len() as u64, now)
         {
+            let started = stopwatch.now();
             burst.frames().for_each(|frame| self.meter.sight(LinkType::ETHERNET, frame, one_in));
+            let is_behind = burst.len() == dpdk::BURST;
+            self.budget.charge(burst.len() as u64, stopwatch.nanos_since(started), is_behind);
         }
     }
 
@@ -172,9 +175,14 @@ impl Lcore<'_> {
                 }
                 let started = self.stopwatch.now();
                 let received = burst.len() as u64;
-                measuring.measure(&burst, now);
+                measuring.measure(&burst, now, self.stopwatch);
                 traffic.received.add(received);
-                let held_back = self.limiter.held_back(LinkType::ETHERNET, burst.frames(), now);
+                let held_back = self.limiter.held_back(
+                    LinkType::ETHERNET,
+                    burst.len(),
+                    |place| burst.frame(place),
+                    now,
+                );
                 if let Some(tx) = tx {
                     if held_back != 0 {
                         burst.discard(held_back);

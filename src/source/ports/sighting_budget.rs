@@ -1,9 +1,13 @@
 //! How many frames an lcore looks at closely, for the evidence of alerts.
 
-/// A close look takes some 50 ns, so this allows it about 2 % of the lcore's time.
+/// This bounds what the worker gets: 400,000 frames a second.
 const NANOS_FOR_EACH_FRAME: u64 = 2500;
-/// So many can be saved up for a sudden flood. They delay it by less than a queue can hold.
-const MOST_SAVED: u64 = 4096;
+/// The lcore gives it one part in so many of its time: while it keeps up, and while frames wait.
+const PARTS_WHILE_KEEPING_UP: u64 = 2;
+const PARTS_WHILE_BEHIND: u64 = 64;
+/// What can be saved up for a sudden flood. It delays the flood by a quarter of a millisecond, which a
+/// queue can hold.
+const MOST_SAVED_NANOS: u64 = 16_000_000;
 
 #[derive(Default)]
 pub struct SightingBudget {
@@ -21,11 +25,17 @@ impl SightingBudget {
         if self.spent_until > now {
             return None;
         }
-        let earliest = now.saturating_sub(MOST_SAVED * NANOS_FOR_EACH_FRAME);
-        self.spent_until = self.spent_until.max(earliest) + frames * NANOS_FOR_EACH_FRAME;
+        self.spent_until = self.spent_until.max(now.saturating_sub(MOST_SAVED_NANOS));
         let one_in = self.passed_over / frames;
         self.passed_over %= frames;
         Some(one_in.try_into().unwrap_or(u32::MAX))
+    }
+
+    /// For each burst that was allowed. One that was interrupted costs no more than can be saved up.
+    pub fn charge(&mut self, frames: u64, nanos: u64, is_behind: bool) {
+        let parts = if is_behind { PARTS_WHILE_BEHIND } else { PARTS_WHILE_KEEPING_UP };
+        self.spent_until +=
+            (frames * NANOS_FOR_EACH_FRAME).max(nanos * parts).min(MOST_SAVED_NANOS);
     }
 }
 
@@ -33,18 +43,28 @@ impl SightingBudget {
 mod tests {
     use super::*;
 
-    /// Over a second at this rate: the frames that are looked at, and those that they stand for.
-    fn looked_at(frames_a_second: u64) -> (u64, u64) {
+    /// Over a second at this rate, where a frame takes 200 ns: the frames that are looked at, and those
+    /// that they stand for.
+    fn looked_at(frames_a_second: u64, is_behind: bool) -> (u64, u64) {
         let mut budget = SightingBudget::default();
-        let times = (0..frames_a_second).step_by(32).map(|n| n * 1_000_000_000 / frames_a_second);
-        let looks: Vec<u32> = times.filter_map(|time| budget.allows(32, 1 << 40 | time)).collect();
-        (32 * looks.len() as u64, looks.into_iter().map(|one_in| 32 * u64::from(one_in)).sum())
+        let mut sums = (0, 0);
+        for first in (0..frames_a_second).step_by(32) {
+            if let Some(one_in) =
+                budget.allows(32, (1 << 40) + first * 1_000_000_000 / frames_a_second)
+            {
+                budget.charge(32, 32 * 200, is_behind);
+                sums = (sums.0 + 32, sums.1 + 32 * u64::from(one_in));
+            }
+        }
+        sums
     }
 
     #[test]
     fn a_quiet_link_is_seen_whole_and_a_busy_one_by_a_bounded_sample_that_adds_up() {
-        assert_eq!(looked_at(320_000), (320_000, 320_000));
-        let (seen, total) = looked_at(32_000_000);
-        assert!((400_000..405_000).contains(&seen) && total > 31_990_000, "{seen}, {total}");
+        assert_eq!(looked_at(320_000, false), (320_000, 320_000));
+        for (is_behind, expected) in [(false, 400_000..410_000), (true, 78_000..80_000)] {
+            let (seen, total) = looked_at(32_000_000, is_behind);
+            assert!(expected.contains(&seen) && total > 31_900_000, "{seen}, {total}");
+        }
     }
 }

@@ -55,6 +55,7 @@ enum Role {
 }
 
 const NUMBERS: usize = Role::SourceV6 as usize;
+const RATE_ROLES: u32 = (1 << Role::SourceV6 as u32) - (1 << Role::OneIn as u32);
 
 impl Role {
     /// By the numbers of IANA's registry of IPFIX elements, which NetFlow v9 shares.
@@ -280,20 +281,22 @@ impl Template {
     #[inline(always)]
     fn sampling(&self, values: &Values) -> Option<u32> {
         let value = |role: Role| values.numbers[role as usize];
-        let one_in = if value(Role::OneIn) > 0 {
-            value(Role::OneIn) as f64
-        } else if value(Role::PacketsTaken) > 0 && self.has(Role::PacketsPassedOver) {
-            1.0 + value(Role::PacketsPassedOver) as f64 / value(Role::PacketsTaken) as f64
-        } else if value(Role::PacketsTaken) > 0 {
-            // Without the space, exporters mean the interval as a rate.
-            value(Role::PacketsTaken) as f64
-        } else if value(Role::SampleSize) > 0 {
-            value(Role::Population) as f64 / value(Role::SampleSize) as f64
-        } else if value(Role::Probability) > 0 {
-            f64::from_bits(value(Role::Probability)).recip()
-        } else {
+        if self.roles & RATE_ROLES == 0 {
             return None;
-        };
+        }
+        let ratio = |of: u64, to: u64| (to > 0).then(|| of as f64 / to as f64);
+        let taken = value(Role::PacketsTaken);
+        // Some exporters give several forms, and fill those that they do not mean with 1.
+        let forms = [
+            ratio(value(Role::OneIn), 1),
+            match self.has(Role::PacketsPassedOver) {
+                true => ratio(taken.saturating_add(value(Role::PacketsPassedOver)), taken),
+                false => ratio(taken, 1),
+            },
+            ratio(value(Role::Population), value(Role::SampleSize)),
+            Some(f64::from_bits(value(Role::Probability)).recip()).filter(|rate| rate.is_finite()),
+        ];
+        let one_in = forms.into_iter().flatten().reduce(f64::max).filter(|&rate| rate > 0.0)?;
         // Any sampling at all is more than 1.
         let least = if one_in > 1.0 { 2 } else { 1 };
         Some((one_in.round() as u32).max(least))

@@ -147,6 +147,15 @@ impl Parser {
         (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
     }
 
+    /// TCP or UDP in IPv4 right behind Ethernet, for a parser that reads the transport.
+    #[inline(always)]
+    pub fn parse_plainest(&self, link: LinkType, frame: &[u8]) -> Option<Header<u32>> {
+        let addresses = self.fast_path(link).and(parse_untagged_ipv4(frame))?;
+        let address = |at| u32::from_be_bytes(*bytes_at(addresses, at));
+        let transport = tcp_or_udp(&frame[ETHER_TYPE + IP..], &PLAIN_IPV4)?;
+        Some(Header { source: address(0), destination: address(4), transport })
+    }
+
     /// The same as [`Self::parse`], for a parser that reads the transport.
     #[inline(always)]
     pub fn parse_quickly(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
@@ -240,6 +249,10 @@ pub fn check_against_parser(frame: &[u8]) -> usize {
         (Fields::Addresses, parse_usual::<false>(frame)),
         (Fields::AddressesAndTransport, parse_usual::<true>(frame)),
     ];
+    let with_transport = Parser::new(&[], Fields::AddressesAndTransport);
+    if let Some(header) = with_transport.parse_plainest(LinkType::ETHERNET, frame) {
+        assert_eq!(with_transport.parse(LinkType::ETHERNET, frame), Ok(Packet::V4(header)));
+    }
     let mut taken = 0;
     for (fields, ip) in answers {
         if let Some(packet) = ip.map(EitherIp::packet) {
