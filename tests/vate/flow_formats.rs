@@ -115,7 +115,8 @@ fn from_one_router(datagrams: &[Vec<u8>]) -> Vec<(u64, Vec<u8>)> {
 fn assert_pairs(frames: Vec<(u64, Vec<u8>)>, pairs: &[&str]) -> Value {
     let (rows, exporter) = replay(frames, BOTH_WAYS);
     assert_eq!(by_measure_and_host(&rows), counts_of(pairs.iter().copied()));
-    assert!(rows.iter().all(|row| !row.partial));
+    let has_lost = !exporter["skipped"]["truncated_datagram"].is_null();
+    assert!(rows.iter().all(|row| row.partial == has_lost));
     exporter
 }
 
@@ -286,6 +287,7 @@ fn a_count_from_sampled_export_is_the_peers_seen_and_has_no_upper_bound() {
             json!([256]),
             true,
         ),
+        (with_options(V9, &[(2, 4), (34, 4)], &[1, 1000, 2, 1]), json!([1, 1000]), true),
         (in_record(34, 64), json!([64]), true),
         (in_record(48, 7), json!([]), true),
         (in_record(10, 7), json!([]), false),
@@ -339,6 +341,15 @@ fn data_waits_a_window_for_its_template_and_windows_are_partial_while_they_lack_
         .ok()
         .out;
     assert!(out.contains("10.0.0.1") && events(&out).is_empty(), "{out}");
+
+    // A few late records keep no alert from starting.
+    let flood = [template(V9, 256, &PAIR), set(256, &fan_in("10.0.0.1", "1.0.0.0", 500))];
+    scratch.write("a.pcap", pcap([at(0, &[early]), at(30, &flood)]));
+    let out = scratch
+        .vate("replay --flows a.pcap --format jsonl --set alert=[{name='a',above=100,window=10}]")
+        .ok()
+        .out;
+    assert_eq!(events(&out).len(), 1);
 }
 
 #[test]
@@ -361,13 +372,14 @@ fn a_bad_datagram_is_counted_by_its_reason_and_harms_no_other() {
             ],
         )]
         .concat(),
+        message(IPFIX, 0, &[set(2, &[vec![0; 60_000], vec![1; 4]].concat())]),
         message(V9, 0, &[set(300, &addresses("10.0.0.1 1.0.0.3"))]),
     ];
     let exporter =
         assert_pairs(from_one_router(&datagrams), &["10.0.0.1 1.0.0.1", "10.0.0.1 1.0.0.3"]);
     assert_eq!(
         exporter["skipped"],
-        json!({"bad_template": 1, "truncated_datagram": 4, "malformed_datagram": 1})
+        json!({"bad_template": 1, "truncated_datagram": 4, "malformed_datagram": 2})
     );
 }
 
@@ -390,6 +402,9 @@ fn a_replay_reassembles_fragments_heeds_the_exporters_and_says_when_the_flag_is_
         scratch.rows(&format!("replay --flows a.pcap --exact --min 5 {options}"))[0].count
     };
     assert_eq!((count(""), count("--set flows.exporters=['192.0.2.0/28']")), (35, 30));
+
+    scratch.write("a.pcap", pcap([(0, whole.clone()), fragment(0..800, 1)]));
+    assert!(scratch.rows("replay --flows a.pcap --min 5")[0].partial);
 
     scratch.write("b.pcap", pcap([other]));
     scratch.vate("replay b.pcap").ends(0, "replay it with --flows");
@@ -438,4 +453,25 @@ fn a_match_and_the_evidence_work_on_records() {
         (names, &evidence["packets_per_second"]),
         (vec![&json!("NTP reflection"), &json!("SYN flood")], &json!(1950))
     );
+}
+
+#[test]
+fn of_ports_for_each_protocol_those_that_are_set_count() {
+    let fields = [PAIR[0], PAIR[1], (4, 4), (180, 2), (181, 2), (182, 2), (183, 2)];
+    let records = [
+        addresses("1.0.0.1 10.0.0.1"),
+        words(&[6, 0, 9 << 16 | 443]),
+        addresses("1.0.0.2 10.0.0.1"),
+        words(&[17, 9 << 16 | 443, 0]),
+    ];
+    let frames = from_one_router(&[message(
+        IPFIX,
+        0,
+        &[template(IPFIX, 256, &fields), set(256, &records.concat())],
+    )]);
+    let (rows, _) = replay(
+        frames,
+        "--exact --min 2 --summary s.json --set measure.0.match={destination_port=443}",
+    );
+    assert_eq!(rows[0].count, 2);
 }

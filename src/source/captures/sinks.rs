@@ -86,6 +86,11 @@ impl FrameSink for Export {
     }
 
     fn finish(mut self, stats: &Arc<Stats>) -> Result<()> {
+        while !self.reassembly.is_empty() {
+            if let Some((from, start)) = self.reassembly.give_up_oldest() {
+                self.exporters.take_if_export(from, start, &mut self.meter);
+            }
+        }
         self.exporters.end_input(&mut self.meter);
         let totals = self.exporters.totals();
         let has_none = totals.exporters.is_empty()

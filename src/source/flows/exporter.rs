@@ -13,9 +13,11 @@ use crate::loss::Loss;
 use crate::stats::ExporterTotals;
 use crate::time::Time;
 use crate::wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
+use crate::words::plural;
 
 /// Series of sequence numbers that are followed. With more, all are begun anew.
 const MOST_SERIES: usize = 64;
+const FEWEST_LATE_RECORDS: u64 = 100;
 
 /// Its JSON is part of the state file.
 #[derive(Serialize, Deserialize)]
@@ -50,7 +52,7 @@ impl Exporter {
         self.datagrams += 1;
         let Datagram { protocol, domain, sequence, body } = match datagram {
             Ok(datagram) => datagram,
-            Err(fault) => return self.counts.note_fault(fault),
+            Err(fault) => return self.counts.note_fault(fault, sink),
         };
         self.protocols.insert(protocol);
         // The datagram has been checked, so its parts give no fault.
@@ -90,7 +92,7 @@ impl Exporter {
             Set::Template(id, definition) => {
                 match self.templates.define(name_of(id), port, definition, time) {
                     Ok(()) => self.release(name_of(id), sink),
-                    Err(fault) => self.counts.note_fault(fault),
+                    Err(fault) => self.counts.note_fault(fault, sink),
                 }
             }
             Set::Data(id, bytes) => {
@@ -98,8 +100,14 @@ impl Exporter {
                 if let Some(template) = self.templates.get(name, port) {
                     let more = self.counts.take_set(template, name.domain, bytes, sink);
                     records = records.map(|so_far| so_far + more);
-                } else {
-                    self.held.add(HeldSet { name, port, came_in: sink.slice, bytes: bytes.into() });
+                } else if !bytes.is_empty() {
+                    self.held.add(HeldSet {
+                        name,
+                        port,
+                        came_in: sink.slice,
+                        records_then: sink.shared.records,
+                        bytes: bytes.into(),
+                    });
                     records = None;
                 }
             }
@@ -109,12 +117,24 @@ impl Exporter {
 
     /// Counts the data that has waited for this template, in the present slice.
     fn release(&mut self, name: TemplateName, sink: &mut Sink) {
-        for set in self.held.release(name) {
-            let Some(template) = self.templates.get(name, set.port) else { continue };
-            self.counts.take_set(template, name.domain, &set.bytes, sink);
-            if set.came_in < sink.slice && !template.is_options {
-                sink.meter.sender().note_late(sink.slice.since(set.came_in));
+        let released = self.held.release(name);
+        let Some(oldest) = released.first() else { return };
+        let before = sink.shared.records;
+        for set in &released {
+            if let Some(template) = self.templates.get(name, set.port) {
+                self.counts.take_set(template, name.domain, &set.bytes, sink);
             }
+        }
+        // Minutes of data at once would look like a flood in a short window. A little does no harm, and
+        // must not keep alerts from starting.
+        let late = sink.shared.records - before;
+        let slices = sink.slice.since(oldest.came_in);
+        if slices > 0 && late >= FEWEST_LATE_RECORDS && 4 * late > before - oldest.records_then {
+            sink.meter.sender().note_late(slices);
+            log::info!(
+                "{late} records have waited {} for their template; no alert starts on a window that this lengthens by more than a quarter",
+                plural(slices, "slice")
+            );
         }
     }
 

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::Flows;
 use super::exporter::{Exporter, SavedExporter};
-use super::records::Sink;
+use super::records::{Shared, Sink};
 use crate::dataplane::Meter;
 use crate::loss::Loss;
 use crate::stats::FlowTotals;
@@ -34,7 +34,7 @@ pub struct Exporters {
     slice: Slice,
     /// What to add to a slice's number to get that of Unix time.
     pub skew: u64,
-    has_sampled: bool,
+    shared: Shared,
     refused: BTreeMap<&'static str, u64>,
     last_stranger: Option<IpAddr>,
     warnings: Warnings,
@@ -61,7 +61,7 @@ impl Exporters {
             slice_length,
             slice: Slice(0),
             skew: 0,
-            has_sampled: false,
+            shared: Shared::default(),
             refused: BTreeMap::new(),
             last_stranger: None,
             warnings: Warnings::default(),
@@ -105,7 +105,7 @@ impl Exporters {
             self.last_stranger = Some(address);
             if self.warnings.stranger.is_due() {
                 log::warn!(
-                    "the datagrams of {address} are refused; if it is your router, add it to flows.exporters"
+                    "the datagrams of {address} are refused; if it is your router, add it to flows.exporters and restart"
                 );
             }
             return false;
@@ -134,7 +134,7 @@ impl Exporters {
         let Some(exporter) = self.by_address.get_mut(&address) else { return };
         self.template_memory -= exporter.templates.memory;
         self.held_memory -= exporter.held.memory;
-        work(exporter, &mut Sink { meter, slice: self.slice, has_sampled: &mut self.has_sampled });
+        work(exporter, &mut Sink { meter, slice: self.slice, shared: &mut self.shared });
         self.template_memory += exporter.templates.memory;
         self.held_memory += exporter.held.memory;
     }
@@ -198,7 +198,7 @@ impl Exporters {
         }
         meter.begin_slice(slice);
         self.slice = slice;
-        self.has_sampled = false;
+        self.shared.has_sampled = false;
         if self.by_address.len() >= MOST_EXPORTERS {
             self.forget_silent();
         }

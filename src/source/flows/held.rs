@@ -1,6 +1,6 @@
 //! One exporter's data that has come before its template.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use foldhash::HashMap;
 
@@ -11,64 +11,69 @@ pub struct HeldSet {
     pub name: TemplateName,
     pub port: u16,
     pub came_in: Slice,
+    /// How many records all exporters had sent by then.
+    pub records_then: u64,
     pub bytes: Box<[u8]>,
 }
 
 impl HeldSet {
     /// With its share of the queue and of the table.
     fn memory(&self) -> usize {
-        3 * size_of::<Self>() + self.bytes.len()
+        5 * size_of::<Self>() + self.bytes.len()
     }
 }
 
 #[derive(Default)]
 pub struct Held {
-    /// Oldest first.
-    sets: VecDeque<HeldSet>,
-    /// How many there are of each template, so that most templates need no search.
-    counts: HashMap<TemplateName, usize>,
+    /// They are numbered as they come.
+    sets: BTreeMap<u64, HeldSet>,
+    by_name: HashMap<TemplateName, VecDeque<u64>>,
     pub memory: usize,
 }
 
 impl Held {
     pub fn add(&mut self, set: HeldSet) {
-        *self.counts.entry(set.name).or_default() += 1;
+        let number = self.sets.last_key_value().map_or(0, |(last, _)| last + 1);
+        self.by_name.entry(set.name).or_default().push_back(number);
         self.memory += set.memory();
-        self.sets.push_back(set);
+        self.sets.insert(number, set);
     }
 
     pub fn oldest(&self) -> Option<Slice> {
-        self.sets.front().map(|set| set.came_in)
+        self.sets.first_key_value().map(|(_, set)| set.came_in)
     }
 
     pub fn drop_oldest(&mut self) {
-        let Some(set) = self.sets.pop_front() else { return };
+        let Some((_, set)) = self.sets.pop_first() else { return };
         self.memory -= set.memory();
-        let left = self.counts.remove(&set.name).unwrap_or(1) - 1;
-        if left > 0 {
-            self.counts.insert(set.name, left);
+        let numbers = self.by_name.entry(set.name).or_default();
+        numbers.pop_front();
+        if numbers.is_empty() {
+            self.by_name.remove(&set.name);
+        } else if numbers.len() < numbers.capacity() / 4 {
+            numbers.shrink_to_fit();
         }
-        if self.sets.len() < self.sets.capacity() / 4 {
-            self.sets.shrink_to_fit();
-            self.counts.shrink_to_fit();
-        }
+        self.give_back_room();
     }
 
     /// The templates that it waits for.
     pub fn names(&self) -> Vec<TemplateName> {
-        self.counts.keys().copied().collect()
+        self.by_name.keys().copied().collect()
     }
 
-    /// Takes out the sets of one template.
-    pub fn release(&mut self, name: TemplateName) -> VecDeque<HeldSet> {
-        if self.counts.remove(&name).is_none() {
-            return VecDeque::new();
-        }
-        let (released, rest): (VecDeque<_>, _) =
-            std::mem::take(&mut self.sets).into_iter().partition(|set| set.name == name);
-        self.sets = rest;
-        self.counts.shrink_to_fit();
+    /// Takes out the sets of one template, oldest first.
+    pub fn release(&mut self, name: TemplateName) -> Vec<HeldSet> {
+        let numbers = self.by_name.remove(&name).unwrap_or_default();
+        let released: Vec<HeldSet> =
+            numbers.iter().filter_map(|number| self.sets.remove(number)).collect();
         self.memory -= released.iter().map(HeldSet::memory).sum::<usize>();
+        self.give_back_room();
         released
+    }
+
+    fn give_back_room(&mut self) {
+        if self.by_name.len() < self.by_name.capacity() / 4 {
+            self.by_name.shrink_to_fit();
+        }
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::channel::Volume;
 use crate::dataplane::Meter;
+use crate::loss::Loss;
 use crate::time::Slice;
 use crate::wire::flow::{Fault, Record, Template};
 
@@ -16,8 +17,15 @@ const MOST_RATES: usize = 32;
 pub struct Sink<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
+    pub shared: &'a mut Shared,
+}
+
+/// What is known of all exporters together.
+#[derive(Default)]
+pub struct Shared {
+    pub records: u64,
     /// Whether the worker has been told that this slice has sampled input.
-    pub has_sampled: &'a mut bool,
+    pub has_sampled: bool,
 }
 
 /// What an options record has said. Its JSON is part of the state file.
@@ -32,7 +40,6 @@ pub struct Sampler {
 pub struct RecordCounts {
     pub records: u64,
     pub skipped: BTreeMap<&'static str, u64>,
-    /// Oldest first.
     pub samplers: Vec<Sampler>,
     /// As records have stated them, oldest first.
     stated_rates: Vec<u32>,
@@ -43,7 +50,10 @@ impl RecordCounts {
         *self.skipped.entry(reason).or_default() += 1;
     }
 
-    pub fn note_fault(&mut self, fault: Fault) {
+    pub fn note_fault(&mut self, fault: Fault, sink: &mut Sink) {
+        if fault == Fault::Truncated {
+            sink.meter.sender().note_loss(Loss::Light);
+        }
         self.skip(match fault {
             Fault::UnknownVersion => "unknown_version",
             Fault::Truncated => "truncated_datagram",
@@ -75,11 +85,14 @@ impl RecordCounts {
                 self.take(record, sink);
             } else if let Some(one_in) = record.sampling {
                 self.samplers.retain(|known| (known.domain, known.id) != (domain, record.sampler));
+                // If there are too many, those that do not sample matter least.
+                self.samplers.sort_by_key(|known| known.one_in > 1);
                 remember(&mut self.samplers, Sampler { domain, id: record.sampler, one_in });
             }
         });
         if result.is_err() {
             self.skip("truncated_record");
+            sink.meter.sender().note_loss(Loss::Light);
         }
         count
     }
@@ -87,13 +100,14 @@ impl RecordCounts {
     #[inline]
     pub fn take(&mut self, record: Record, sink: &mut Sink) {
         self.records += 1;
+        sink.shared.records += 1;
         if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
             remember(&mut self.stated_rates, rate);
         }
-        if !*sink.has_sampled && self.is_sampled(&record) {
+        if !sink.shared.has_sampled && self.is_sampled(&record) {
             sink.meter.sender().fill(|batch| {
                 batch.is_sampled = true;
-                *sink.has_sampled = true;
+                sink.shared.has_sampled = true;
             });
         }
 
@@ -121,12 +135,14 @@ impl RecordCounts {
         }
     }
 
-    /// Until an exporter has said its rate, a record is taken for sampled if it names a sampler, or is a
-    /// single packet.
+    /// A record that states no rate is sampled if any of its exporter's samplers is, or if it names one that
+    /// is not known. So is a single packet, until the exporter has said otherwise.
     fn is_sampled(&self, record: &Record) -> bool {
+        let is_known =
+            record.sampler == 0 || self.samplers.iter().any(|known| known.id == record.sampler);
         match record.sampling {
             Some(one_in) => one_in > 1,
-            None if self.samplers.is_empty() => record.sampler != 0 || record.frame.is_some(),
+            None if !is_known || self.samplers.is_empty() && record.frame.is_some() => true,
             None => self.samplers.iter().any(|sampler| sampler.one_in > 1),
         }
     }

@@ -75,7 +75,7 @@ impl Templates {
         own.or(entries.last()).map(|entry| &entry.template)
     }
 
-    /// A bad definition still replaces the old one, which would now give garbage.
+    /// A bad definition still replaces the old ones, which would now give garbage.
     pub fn define(
         &mut self,
         name: TemplateName,
@@ -90,7 +90,7 @@ impl Templates {
             }
             _ => {
                 let Definition { is_options, scopes, specifiers, .. } = definition;
-                let template = Template::new(definition)?;
+                let template = Template::new(definition).inspect_err(|_| self.remove_all(name))?;
                 Entry {
                     saved: SavedTemplate {
                         name,
@@ -122,6 +122,13 @@ impl Templates {
         self.count -= 1;
         self.memory -= entry.memory();
         Some(entry)
+    }
+
+    fn remove_all(&mut self, name: TemplateName) {
+        for entry in self.by_name.remove(&name).unwrap_or_default() {
+            self.count -= 1;
+            self.memory -= entry.memory();
+        }
     }
 
     pub fn drop_oldest(&mut self) {

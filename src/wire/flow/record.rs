@@ -16,7 +16,7 @@ pub struct Record<'a> {
     pub frame: Option<(LinkType, &'a [u8])>,
     /// One packet in so many was looked at, if it says.
     pub sampling: Option<u32>,
-    /// The sampler or selector that it names, or 0.
+    /// The sampler or selector that it names, or 0. An options record that names none has its scope here.
     pub sampler: u64,
 }
 

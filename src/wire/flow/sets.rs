@@ -85,7 +85,7 @@ impl<'a> Sets<'a> {
         let id = set.u16()?;
         let first = usize::from(set.u16()?);
         let (scopes, fields) = match (is_options, self.is_ipfix) {
-            (false, _) | (true, true) if first == 0 => return Ok(None),
+            (false, _) | (true, true) if first == 0 && id >= IPFIX_TEMPLATES => return Ok(None),
             (false, _) => (0, first),
             (true, true) => (set.u16()?.into(), first),
             // Here the two are lengths, of the scope and of the rest.

@@ -40,6 +40,8 @@ enum Role {
     ReverseBytes,
     ReverseTcpFlags,
     Sampler,
+    /// What an options record is about, such as an interface.
+    Scope,
     /// The rate in its four forms: 1 in n; n taken and then m passed over; n of m; and a probability.
     OneIn,
     PacketsTaken,
@@ -101,6 +103,14 @@ impl Role {
         }
     }
 
+    /// A template may have these once for each protocol, and a record then leaves the others at 0.
+    fn may_repeat(self) -> bool {
+        matches!(
+            self,
+            Self::SourcePort | Self::DestinationPort | Self::IcmpTypeAndCode | Self::IcmpType
+        )
+    }
+
     fn bit(self) -> u32 {
         1 << self as u32
     }
@@ -112,6 +122,8 @@ struct Step {
     gap: u16,
     length: u16,
     role: Option<Role>,
+    /// If so, it counts only where those before it are 0.
+    is_repeat: bool,
 }
 
 pub struct Template {
@@ -154,12 +166,16 @@ impl Template {
                 false => Role::of(0, element).filter(|_| v9_scopes == 0),
             };
             v9_scopes = v9_scopes.saturating_sub(1);
-            let role = role.filter(|role| role.can_have(length) && !template.has(*role));
+            let is_first_scope = definition.scopes > 0 && template.least_length == 0;
+            let role =
+                role.or(is_first_scope.then_some(Role::Scope)).filter(|role| role.can_have(length));
+            let is_repeat = role.is_some_and(|role| template.has(role));
+            let role = role.filter(|role| !is_repeat || role.may_repeat());
             template.roles |= role.map_or(0, Role::bit);
             template.has_v6_first |= role == Some(Role::SourceV6) && !template.has(Role::SourceV4);
             template.least_length += if length == VARIABLE_LENGTH { 1 } else { length.into() };
             if role.is_some() || length == VARIABLE_LENGTH {
-                steps.push(Step { gap: std::mem::take(&mut gap), length, role });
+                steps.push(Step { gap: std::mem::take(&mut gap), length, role, is_repeat });
             } else {
                 gap = gap.checked_add(length).ok_or(Fault::BadTemplate)?;
             }
@@ -167,7 +183,7 @@ impl Template {
         if template.least_length == 0 || definition.specifiers.len() > MOST_SPECIFIER_BYTES {
             return Err(Fault::BadTemplate);
         }
-        steps.push(Step { gap, length: 0, role: None });
+        steps.push(Step { gap, length: 0, role: None, is_repeat: false });
         Ok(Self { steps: steps.into(), ..template })
     }
 
@@ -215,6 +231,7 @@ impl Template {
                 Some(Role::DestinationV6) => values.v6[1] = v6(),
                 Some(Role::EthernetFrame) => values.frame = Some((LinkType::ETHERNET, bytes)),
                 Some(Role::IpPacket) => values.frame = Some((LinkType::RAW_IP, bytes)),
+                Some(role) if step.is_repeat && values.numbers[role as usize % NUMBERS] != 0 => {}
                 Some(role) => values.numbers[role as usize % NUMBERS] = number(bytes),
             }
         }
@@ -259,7 +276,7 @@ impl Template {
             reverse,
             frame: values.frame.filter(|_| forward.is_none()),
             sampling: self.sampling(values),
-            sampler: value(Role::Sampler),
+            sampler: known(Role::Sampler).unwrap_or(value(Role::Scope)),
         }
     }
 

@@ -88,7 +88,7 @@ struct Unfinished {
     by_offset: BTreeMap<usize, Vec<u8>>,
 }
 
-/// Puts fragments together. As in a kernel, a datagram that stays unfinished is dropped.
+/// Puts fragments together.
 #[derive(Default)]
 pub struct Reassembly {
     /// Oldest first.
@@ -97,7 +97,8 @@ pub struct Reassembly {
 }
 
 impl Reassembly {
-    /// The sender and the payload of the datagram that this part is, or finishes.
+    /// The sender and the payload of the datagram that this part is or finishes. With too many unfinished, it
+    /// gives the start of the oldest instead.
     pub fn add<'a>(&'a mut self, part: UdpPart<'a>) -> Option<(SocketAddr, &'a [u8])> {
         let Some(Fragment { identification, offset }) = part.fragment else { return part.whole() };
         let addresses = part.addresses;
@@ -118,11 +119,19 @@ impl Reassembly {
             return split(addresses[0], &self.whole);
         }
         if own.by_offset.len() < MOST_FRAGMENTS {
-            if self.unfinished.len() == MOST_UNFINISHED {
-                self.unfinished.pop_front();
-            }
             self.unfinished.push_back(own);
         }
-        None
+        if self.unfinished.len() > MOST_UNFINISHED { self.give_up_oldest() } else { None }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unfinished.is_empty()
+    }
+
+    /// Gives what the first fragment has, if that has come.
+    pub fn give_up_oldest(&mut self) -> Option<(SocketAddr, &[u8])> {
+        let mut oldest = self.unfinished.pop_front()?;
+        self.whole = oldest.by_offset.remove(&0)?;
+        split(oldest.addresses[0], &self.whole)
     }
 }
