@@ -96,11 +96,11 @@ impl Alerts {
         self.apply_rules();
     }
 
-    /// An alert that is no longer configured keeps the recipients that it had.
+    /// An alert keeps a program or a webhook that is no longer configured, since that waits for its end.
     fn apply_rules(&mut self) {
         for OpenAlert { start, .. } in self.open.values_mut() {
             if let Some(rule) = self.parameters.rule_of(start) {
-                start.recipients = Some(rule.recipients.clone());
+                start.recipients = Some(rule.recipients.or(start.recipients.as_deref()));
                 if start.threshold == 0 {
                     start.threshold = rule.above.of(start.host.0).unwrap_or(0);
                 }

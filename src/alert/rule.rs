@@ -77,4 +77,14 @@ pub struct Recipients {
     pub webhook_format: WebhookFormat,
 }
 
+impl Recipients {
+    /// With the program or the webhook of `earlier`, where this has none.
+    pub fn or(self: &Arc<Self>, earlier: Option<&Self>) -> Arc<Self> {
+        let Some(earlier) = earlier else { return self.clone() };
+        let of_program = if self.exec.is_empty() { earlier } else { self };
+        let of_webhook = if self.webhook.is_none() { earlier } else { self };
+        Arc::new(Self { exec: of_program.exec.clone(), ..of_webhook.clone() })
+    }
+}
+
 choice!(WebhookFormat { Json = "json", Slack = "slack", Discord = "discord", Teams = "teams", Alertmanager = "alertmanager" });

@@ -131,16 +131,14 @@ impl LimitTable {
     pub(super) fn suspects<'a>(
         &self,
         link: LinkType,
-        frames: impl Iterator<Item = &'a [u8]> + Clone,
+        frames: impl DoubleEndedIterator<Item = &'a [u8]> + Clone,
     ) -> u32 {
         if self.parser.fast_path(link).is_none() {
             return u32::MAX.unbounded_shr(u32::BITS - frames.count() as u32);
         }
         let mut suspects = 0;
         for shape in &self.shapes {
-            for (place, frame) in frames.clone().enumerate() {
-                suspects |= u32::from(shape.may_concern(frame)) << place;
-            }
+            suspects |= shape.suspects(frames.clone());
         }
         suspects
     }
@@ -269,30 +267,44 @@ impl Shape {
         (hash >> (u64::BITS - self.entry_bits)) as usize
     }
 
-    /// False only if none of its limits can be for this frame. Otherwise it starts to fetch their entry.
+    /// A bit for each frame that one of its limits may be for.
     #[inline(always)]
-    fn may_concern(&self, frame: &[u8]) -> bool {
-        let v4 = |addresses: &[u8; 8]| {
-            let address = u32::from_be_bytes(addresses.as_chunks().0[self.end as usize]);
-            u128::from(address & self.mask as u32)
-        };
-        let (host, is_of_family) = match parse_untagged_ipv4(frame) {
-            Some(addresses) => (v4(addresses), !self.is_v6),
-            None => match parse_usual::<false>(frame) {
-                Some(ip) if self.is_v6 => (
-                    u128::from_be_bytes(ip.v6_addresses.as_chunks().0[self.end as usize])
-                        & self.mask,
-                    ip.is_v6,
-                ),
-                Some(ip) => (v4(ip.v4_addresses), !ip.is_v6),
-                None => return true,
-            },
-        };
+    fn suspects<'a>(&self, frames: impl DoubleEndedIterator<Item = &'a [u8]>) -> u32 {
+        let end = self.end as usize;
+        let mut suspects = 0;
+        if self.is_v6 {
+            for frame in frames.rev() {
+                let host = |addresses: &[u8; 32]| {
+                    u128::from_be_bytes(addresses.as_chunks().0[end]) & self.mask
+                };
+                let usual = parse_usual::<false>(frame);
+                suspects = 2 * suspects
+                    + usual.map_or(1, |ip| self.test(host(ip.v6_addresses)) & u32::from(ip.is_v6));
+            }
+            return suspects;
+        }
+        let mask = self.mask as u32;
+        let host =
+            |addresses: &[u8; 8]| (u32::from_be_bytes(addresses.as_chunks().0[end]) & mask).into();
+        for frame in frames.rev() {
+            suspects = 2 * suspects
+                + match parse_untagged_ipv4(frame) {
+                    Some(addresses) => self.test(host(addresses)),
+                    None => parse_usual::<false>(frame)
+                        .map_or(1, |ip| self.test(host(ip.v4_addresses)) & u32::from(!ip.is_v6)),
+                };
+        }
+        suspects
+    }
+
+    /// 1 if the host may have a limit, whose entry it then starts to fetch.
+    #[inline(always)]
+    fn test(&self, host: u128) -> u32 {
         let hash = hash(host);
         let (word, bit) = suspects_place(hash);
-        let is_suspect = (self.suspects[word] >> bit) as usize & usize::from(is_of_family);
-        prefetch(&self.entries, self.first_entry(hash) * is_suspect);
-        is_suspect == 1
+        let is_suspect = self.suspects[word] >> bit & 1;
+        prefetch(&self.entries, self.first_entry(hash) * is_suspect as usize);
+        is_suspect as u32
     }
 }
 

@@ -308,3 +308,74 @@ fn the_limit_follows_an_attack_that_changes_and_the_end_repeats_the_start() {
     assert!((2 * 30_000 + 17 * 1500..=2 * 30_000 + 20 * 1500).contains(&limited), "{limited}");
     assert!(error(events[2]["evidence"]["packets_per_second"].as_u64().unwrap(), 1900) < 0.05);
 }
+
+#[test]
+fn ordinary_traffic_that_is_only_like_an_attack_is_no_vector() {
+    let family @ [host, first, strangers] = FAMILIES[0];
+    let server = (ip(host), 443);
+    let sized = |from: IpAddr, bytes: usize| udp_between((from, 40_000), server, &vec![0; bytes]);
+    let at_attack = |frames: &dyn Fn(IpAddr) -> Vec<Vec<u8>>| -> Frames {
+        (0..3000).flat_map(|n| frames(nth(strangers, n))).map(|frame| (ATTACK_AT, frame)).collect()
+    };
+    let handshakes =
+        at_attack(&|from| [SYN, ACK].map(|flags| tcp((from, 40_000), server, flags)).into());
+    let other_host = vec![(0, reflection(ip(first), 123, "10.10.10.11"))];
+    let long_then_short = (0..ATTACK_AT).flat_map(|second| {
+        (0..1000).map(move |n| (second, sized(nth(first, n), if second == 0 { 1200 } else { 50 })))
+    });
+    let full_segment = |n: u32| {
+        let mut frame = Vec::new();
+        between(nth(strangers, n), server.0)
+            .tcp(30_000 + n as u16, 443, 1, 1024)
+            .ack(1)
+            .write(&mut frame, &[0; 1400])
+            .unwrap();
+        (ATTACK_AT, frame)
+    };
+    for frames in [
+        [other_host, handshakes],
+        [long_then_short.collect(), at_attack(&|from| vec![sized(from, 50)])],
+        [clients(family, 1000, 0..ATTACK_AT), (0..3000).map(full_segment).collect()],
+    ] {
+        let start = &replay(&Scratch::new(), frames.concat(), "above=2000,window=10", "")[0];
+        assert!(names(start).is_empty(), "{start}");
+    }
+}
+
+#[test]
+fn neither_a_probe_nor_a_slow_rise_nor_random_ports_hide_an_attack() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let wave = |second: u64, sources: u32| {
+        (0..sources).map(move |n| (second, reflection(nth(first, n), 123, host)))
+    };
+    let to_random_port = |n: u32| {
+        (
+            70,
+            udp_between(
+                (nth(first, n), 2000 + n as u16),
+                (ip(host), 1024 + (n * 7919 % 60_000) as u16),
+                &[0; 30],
+            ),
+        )
+    };
+    let scratch = Scratch::new();
+    scratch.write("clients.pcap", pcap(clients(family, 1000, 0..71)));
+    let attacks: [(Frames, &str); 3] = [
+        (wave(35, 300).chain(wave(70, 3000)).collect(), "NTP reflection"),
+        (
+            (45..71).flat_map(|second| wave(second, 50 * (second as u32 - 44))).collect(),
+            "NTP reflection",
+        ),
+        ((0..3000).map(to_random_port).collect(), "UDP flood"),
+    ];
+    for (attack, name) in attacks {
+        scratch.write("attack.pcap", pcap(attack));
+        let start =
+            &replay_files(&scratch, "clients.pcap attack.pcap", "above=2000,window=10", "")[0];
+        let shares = ["attack.pcap", "clients.pcap"].map(|file| matched(&scratch, file, start));
+        assert!(
+            names(start) == [name] && shares[0] > 0.95 && shares[1] == 0.0,
+            "{shares:?} {start}"
+        );
+    }
+}

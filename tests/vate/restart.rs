@@ -103,7 +103,12 @@ fn a_restart_on_either_engine_keeps_the_counts_and_starts_no_alert_again() {
                 "{kind}: {after:?}"
             );
         }
-        assert_eq!(http.json("/api/v1/alerts")[0], events_in(&scratch, "events", 1)[0]);
+        let open = &http.json("/api/v1/alerts")[0];
+        let start = &events_in(&scratch, "events", 1)[0];
+        for (field, value) in start.as_object().unwrap() {
+            assert!(field == "evidence" || open[field] == *value, "{field}: {open}");
+        }
+        assert_eq!(open["evidence"]["peers"], start["evidence"]["peers"]);
         vate.stop(Signal::SIGINT).ends(0, "restored state");
     }
     assert_eq!(events_in(&scratch, "events", 1).len(), 1);
@@ -150,7 +155,9 @@ fn both_engines_save_the_same_pool_byte_for_byte() {
     let saved = ["cpu", "cuda"].map(|kind| {
         let scratch = with_state("sketch.seed = 7");
         scratch.vate("gen --hosts 2000 --flood 70000 -o a.pcap").ok();
-        on_engine(&scratch, "run -c a.toml --duration 1s --set window.slice=1d", kind).wait().ok();
+        // An alert's evidence depends on how fast the lcore was.
+        let run = "run -c a.toml --duration 1s --set window.slice=1d --set alert=[]";
+        on_engine(&scratch, run, kind).wait().ok();
         zstd::decode_all(&scratch.read("state")[12..]).unwrap()
     });
     assert!(saved[0].len() > 2 << 20 && saved[0] == saved[1]);

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::folder::Capture;
 use super::names::name_of;
+use super::past::Past;
 use super::peers::{HostPeers, Peer};
-use super::vectors::{Sample, Search};
+use super::sample::{Sample, Sampled};
+use super::vectors::Search;
 use super::{Evidence, PeerStore, Vector};
 use crate::alert::Rule;
 use crate::channel::Volume;
@@ -15,13 +17,13 @@ use crate::sketch::Host;
 use crate::time::{Slice, SliceLength};
 use crate::traffic::{Fields, is_request, pcap_filter};
 use crate::values::HostName;
-use crate::wire::packet::{End, Transport};
+use crate::wire::packet::End;
 
 const PEERS_NAMED: usize = 8;
-/// A host that was first seen so many slices after the sampling began had nothing before.
-const SLICES_OF_QUIET: u64 = 10;
 /// What is going on now is what the last so many slices had.
 const RECENT_SLICES: u64 = 3;
+/// Of the recent peers, what a vector must have to be present.
+const PRESENT_SHARE: f64 = 0.05;
 /// A vector goes when it has been absent for this long, while another is present.
 const ABSENT_FOR: Duration = Duration::from_secs(10);
 /// A vector that comes after the start needs this share of the threshold in peers.
@@ -56,24 +58,6 @@ impl Subject<'_> {
     }
 }
 
-/// A host's past, cut off where an attack may have begun.
-struct Past {
-    onset: Slice,
-    /// The peers from before that, by the host's end. `None` if they are not known.
-    earlier: Option<[Sample; 2]>,
-}
-
-impl Past {
-    fn before(onset: Slice, peers: &HostPeers) -> Self {
-        let of_end = |end| {
-            Sample::of(peers.all().filter(|peer| peer.first < onset), end, |packet| {
-                packet.first < onset
-            })
-        };
-        Self { onset, earlier: Some(End::BOTH.map(of_end)) }
-    }
-}
-
 pub struct Case {
     pub evidence: Arc<Evidence>,
     /// `None` after a restart. No vector is added then, since it might be what the host had before.
@@ -97,7 +81,11 @@ impl Case {
 
         let mut pasts: Vec<Arc<Past>> =
             ongoing.and_then(|case| case.past.clone()).into_iter().collect();
-        pasts.extend(possible_pasts(peers, subject, watched_from).into_iter().map(Arc::new));
+        pasts.extend(
+            Past::all(peers, subject.first_of_window()..=subject.slice, watched_from)
+                .into_iter()
+                .map(Arc::new),
+        );
         let mut finds = pasts
             .iter()
             .enumerate()
@@ -110,7 +98,7 @@ impl Case {
         let sample = Sample::of(new.iter().copied(), host_end, |_| true);
         let mut vectors: Vec<Vector> =
             found.into_iter().map(|fields| vector_of(fields, host_end, subject)).collect();
-        vectors.iter_mut().for_each(|vector| vector.share = share_of(&vector.matching, &sample));
+        vectors.iter_mut().for_each(|vector| vector.share = sample.share_of(&vector.matching));
         vectors.sort_by(|one, other| other.share.total_cmp(&one.share));
         let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
         let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
@@ -160,12 +148,12 @@ impl Case {
             subject.new_peers(peers, onset).filter(|peer| peer.last >= recent_from).collect();
         let sample =
             Sample::of(recent.iter().copied(), host_end, |packet| packet.last >= recent_from);
-        let is_present = |vector: &Vector| share_of(&vector.matching, &sample) >= 0.05;
+        let is_present = |vector: &Vector| sample.share_of(&vector.matching) >= PRESENT_SHARE;
         // In a lull the vectors stay as they were, ready for the next pulse.
         if vectors.iter().any(|(vector, _)| is_present(vector)) {
             for (vector, seen_at) in &mut vectors {
                 *seen_at = if is_present(vector) { slice } else { slice.min(*seen_at) };
-                vector.share = share_of(&vector.matching, &sample);
+                vector.share = sample.share_of(&vector.matching);
             }
             let before = vectors.len();
             vectors
@@ -217,43 +205,6 @@ impl Case {
     }
 }
 
-/// The ways in which a host's peers may divide into earlier and new ones, most trusted first. There
-/// is at least one.
-///
-/// For a host that has been known for long, the window's peers are new. Otherwise the first quarter of
-/// its time is its past. If an attack had begun by then, nothing stands out, and other cuts are tried.
-fn possible_pasts(peers: &HostPeers, subject: &Subject, watched_from: Slice) -> Vec<Past> {
-    let known_for = subject.slice.since(peers.first);
-    let first_cut = peers.first.plus((known_for / 4).max(1)).max(subject.first_of_window());
-    let mut cuts = Vec::new();
-    let mut slices_left = subject.slice.next().since(first_cut);
-    while slices_left > 0 {
-        cuts.push(subject.slice.next().minus(slices_left));
-        slices_left /= 2;
-    }
-    let came_in_window = peers.first.plus(RECENT_SLICES) >= subject.first_of_window();
-    if came_in_window && peers.first.plus(2) < first_cut {
-        cuts.push(peers.first.plus(2));
-    }
-    let mut pasts: Vec<Past> = cuts.into_iter().map(|onset| Past::before(onset, peers)).collect();
-    if pasts.is_empty() || came_in_window && !had_steady_peers(peers, first_cut, subject.slice) {
-        let was_quiet = peers.first.since(watched_from) >= SLICES_OF_QUIET;
-        pasts.push(Past { onset: peers.first, earlier: was_quiet.then(Default::default) });
-    }
-    pasts
-}
-
-/// Whether the host had peers that stayed, and then few new ones for a while. If not, all its peers may
-/// be one attack.
-fn had_steady_peers(peers: &HostPeers, first_cut: Slice, now: Slice) -> bool {
-    let known_for = now.since(peers.first);
-    let middle = first_cut..now.minus(known_for / 4);
-    let came_meanwhile = peers.least.iter().filter(|peer| middle.contains(&peer.first)).count();
-    let early: Vec<&Peer> = peers.all().filter(|peer| peer.first < first_cut).collect();
-    let stayed = early.iter().filter(|peer| peer.last > peer.first).count();
-    known_for > RECENT_SLICES && 4 * came_meanwhile < peers.least.len() && 2 * stayed > early.len()
-}
-
 fn search<'a>(
     new: &'a Sample,
     host_end: End,
@@ -262,7 +213,15 @@ fn search<'a>(
     fewest_peers: usize,
 ) -> Search<'a> {
     let earlier = past.earlier.as_ref().map(|by_end| &by_end[host_end as usize]);
-    Search { host_end, new, earlier, matching: subject.rule.matching.as_ref(), fewest_peers }
+    let gone_before = past.onset.minus(subject.rule.window.into());
+    Search {
+        host_end,
+        new,
+        earlier,
+        gone_before,
+        matching: subject.rule.matching.as_ref(),
+        fewest_peers,
+    }
 }
 
 /// The direction whose vectors explain more of the new peers. An attack's packets often get answers,
@@ -276,9 +235,9 @@ fn search_both_ways(
     let find = |host_end| {
         let new = Sample::of(subject.new_peers(peers, past.onset), host_end, |_| true);
         let found = search(&new, host_end, past, subject, fewest_peers).run(&[]);
-        let is_found = |packet: Transport| found.iter().any(|fields| fields.holds(packet));
+        let is_found = |packet: &Sampled| found.iter().any(|fields| fields.holds(packet.transport));
         let score = new.share_with(is_found)
-            + new.share_with(|packet| is_found(packet) && is_request(packet));
+            + new.share_with(|packet| is_found(packet) && is_request(packet.transport));
         (!found.is_empty()).then_some((score, host_end, found))
     };
     let finds = End::BOTH.into_iter().filter_map(find);
@@ -289,11 +248,6 @@ fn search_both_ways(
 
 fn vector_of(matching: Fields, host_end: End, subject: &Subject) -> Vector {
     Vector { name: name_of(&matching, host_end, subject.rule.counts_ports), share: 0.0, matching }
-}
-
-/// To a hundredth.
-fn share_of(fields: &Fields, sample: &Sample) -> f64 {
-    (100.0 * sample.share_with(|packet| fields.holds(packet))).round() / 100.0
 }
 
 fn sent_any_of(peer: &Peer, host_end: End, vectors: &[Vector]) -> bool {

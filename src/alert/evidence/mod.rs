@@ -1,13 +1,16 @@
 //! What an attack is.
 //!
 //! Sources sample each host's peers, with a few packets of each, and `store` keeps those. When an alert
-//! starts, `case` splits the host's peers into those that it had before and the new ones, and
+//! starts, `past` splits the host's peers into those that it had before and the new ones, and
 //! `vectors` finds what the new ones have in common and the earlier ones lack.
 
 mod case;
 mod folder;
 mod names;
+mod narrowing;
+mod past;
 mod peers;
+mod sample;
 mod store;
 mod vectors;
 

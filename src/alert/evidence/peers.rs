@@ -14,6 +14,8 @@ const KINDS_OF_PACKET: usize = 6;
 pub struct PeerPacket {
     pub host_end: End,
     pub transport: Transport,
+    /// The least and the most of all of that kind.
+    pub lengths: [u16; 2],
     /// When that kind was seen first, and last.
     pub first: Slice,
     pub last: Slice,
@@ -166,6 +168,8 @@ impl Peer {
         };
         if let Some(known) = self.packets.iter_mut().find(is_alike) {
             known.last = slice;
+            let [shortest, longest] = known.lengths;
+            known.lengths = [shortest.min(transport.length), longest.max(transport.length)];
             return;
         }
         if self.packets.len() == KINDS_OF_PACKET {
@@ -173,7 +177,14 @@ impl Peer {
             self.packets.remove(0);
         }
         let bytes = if keeps_bytes { sighting.bytes.get().into() } else { Box::default() };
-        self.packets.push(PeerPacket { host_end, transport, first: slice, last: slice, bytes });
+        self.packets.push(PeerPacket {
+            host_end,
+            transport,
+            lengths: [transport.length; 2],
+            first: slice,
+            last: slice,
+            bytes,
+        });
     }
 }
 

@@ -4,10 +4,11 @@
 //! peers sent such packets too, a port or a length must tell the two apart, or it is no vector. Then
 //! the same is done with the packets that are left.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::peers::{Peer, PeerPacket};
+use super::narrowing::{chance, ways_to_narrow};
+use super::sample::{Sample, Sampled, commonest_port, count_peers};
+use crate::time::Slice;
 use crate::traffic::{Fields, Match, Numbers, is_service_port};
 use crate::wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use crate::wire::packet::{End, Transport, mark};
@@ -26,62 +27,9 @@ const USUAL_SHARE_OF_SYNS: f64 = 0.25;
 const LEAST_GROWTH: f64 = 3.0;
 /// The most that it may be by chance, when a port or a length tells new peers from earlier ones.
 const MOST_CHANCE: f64 = 0.01;
-
-#[derive(Clone, Copy)]
-struct Sampled {
-    /// The number of its peer.
-    peer: usize,
-    transport: Transport,
-    /// Whether its peer went on from a SYN. A forged address cannot.
-    is_in_conversation: bool,
-}
-
-/// Some peers, with their packets of one direction.
-#[derive(Clone, Default)]
-pub struct Sample {
-    /// In the order of their peers.
-    packets: Vec<Sampled>,
-    pub peers: usize,
-}
-
-impl Sample {
-    pub fn of<'a>(
-        peers: impl Iterator<Item = &'a Peer>,
-        host_end: End,
-        counts: impl Fn(&PeerPacket) -> bool,
-    ) -> Self {
-        let mut sample = Self::default();
-        for peer in peers {
-            let packets = || peer.packets.iter().filter(|packet| packet.host_end == host_end);
-            let has_tcp_with = |flag: u8| {
-                let is_tcp = |packet: &Transport| packet.has(mark::HAS_FLAGS);
-                let mut tcp = packets().map(|packet| packet.transport).filter(is_tcp);
-                tcp.any(|packet| packet.marks & (mark::SYN | mark::ACK | mark::RST) == flag)
-            };
-            let goes_on = has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
-            sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
-                Sampled {
-                    peer: sample.peers,
-                    transport: packet.transport,
-                    is_in_conversation: goes_on && packet.transport.has(mark::HAS_FLAGS),
-                }
-            }));
-            sample.peers += 1;
-        }
-        sample
-    }
-
-    /// The share of its peers that sent such a packet.
-    pub fn share_with(&self, holds: impl Fn(Transport) -> bool) -> f64 {
-        let peers = count_peers(self.packets.iter().filter(|packet| holds(packet.transport)));
-        peers as f64 / self.peers.max(1) as f64
-    }
-}
-
-fn count_peers<'a>(packets: impl IntoIterator<Item = &'a Sampled>) -> usize {
-    let mut last = None;
-    packets.into_iter().filter(|packet| last.replace(packet.peer) != Some(packet.peer)).count()
-}
+/// Nearly every host needs answers from DNS, of too few servers to be sampled. Most are shorter than this.
+const DNS: u16 = 53;
+const LONG_DNS_ANSWER: u16 = 512;
 
 /// What the packets of one vector always have in common.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -119,6 +67,10 @@ impl Kind {
         self.protocol == TCP && !self.is_later_fragment && self.flags.is_none_or(is_amid)
     }
 
+    fn is_conversation(self) -> bool {
+        self.is_established() && self.flags.is_none()
+    }
+
     fn fields(self) -> Fields {
         let icmp = || Numbers::of([ICMP, ICMPV6].map(|one| one.into()..=one.into()));
         Fields {
@@ -136,6 +88,8 @@ pub struct Search<'a> {
     pub new: &'a Sample,
     /// `None` if the host has not been watched for long enough to say.
     pub earlier: Option<&'a Sample>,
+    /// Earlier peers that were silent from then on had gone, as a probe before an attack has.
+    pub gone_before: Slice,
     /// The measure's. The samples have only packets that it takes, and so must a vector.
     pub matching: Option<&'a Match>,
     /// Of the sample's peers, the fewest that are worth a vector.
@@ -191,7 +145,7 @@ impl Search<'_> {
                 fields.destination_port = Some(Numbers::one(destination))
             }
             // That would be all of TCP.
-            _ if kind.is_established() && kind.flags.is_none() => return None,
+            _ if kind.is_conversation() => return None,
             _ => {
                 let share =
                     if kind.is_later_fragment { LEAST_SHARE } else { LEAST_SHARE_WITHOUT_PORT };
@@ -207,6 +161,9 @@ impl Search<'_> {
     /// had before.
     fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[Sampled]) -> Option<Fields> {
         let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
+        if self.are_customers(kind, &fields, members) {
+            return None;
+        }
         if kind.is_icmp() && !kind.is_later_fragment {
             // A match cannot name ICMP's types, and a host needs some of them.
             let lengths = || transports.iter().map(|packet| packet.length);
@@ -216,6 +173,13 @@ impl Search<'_> {
         let is_reflection =
             is_from_service && self.host_end == End::Destination && !kind.is_established();
         let looks_hostile = kind.is_syn() || kind.is_later_fragment || is_reflection;
+        let long = transports.iter().filter(|packet| packet.length >= LONG_DNS_ANSWER).count();
+        if is_reflection
+            && port_of(&fields.source_port) == Some(DNS)
+            && 10 * long >= 9 * members.len()
+        {
+            fields.length = Some(Numbers::of([LONG_DNS_ANSWER..=u16::MAX]));
+        }
         match self.earlier {
             Some(earlier) => self.spare(earlier, kind, looks_hostile, &mut fields, members)?,
             None => {
@@ -233,6 +197,23 @@ impl Search<'_> {
         Some(fields)
     }
 
+    /// Whoever completes a handshake with the host may be its customer. Where most do, so may those of whom
+    /// only a part was sampled. Earlier conversations show how many of those to expect.
+    fn are_customers(&self, kind: Kind, fields: &Fields, members: &[Sampled]) -> bool {
+        let on_port = Fields { flags: None, ..fields.clone() };
+        let conversing = |sample: &Sample| {
+            count_peers(
+                sample
+                    .packets
+                    .iter()
+                    .filter(|packet| packet.is_in_conversation && on_port.holds(packet.transport)),
+            )
+        };
+        let is_new_crowd = conversing(self.new) > count_peers(members)
+            && self.earlier.is_none_or(|earlier| conversing(earlier) == 0);
+        self.host_end == End::Destination && (kind.is_conversation() || is_new_crowd)
+    }
+
     /// Narrows `fields` to leave out the earlier peers' packets. `None` if it must, and cannot.
     fn spare(
         &self,
@@ -242,18 +223,16 @@ impl Search<'_> {
         fields: &mut Fields,
         members: &[Sampled],
     ) -> Option<()> {
-        let alike: Vec<Sampled> = earlier
-            .packets
-            .iter()
-            .copied()
-            .filter(|packet| fields.holds(packet.transport))
-            .collect();
+        let alike: Vec<Sampled> =
+            earlier.packets.iter().copied().filter(|packet| packet.may_match(fields)).collect();
         if alike.is_empty() {
             return Some(());
         }
         // Every client sends a SYN, and that does not make a flood of them usual.
+        let is_clients_syn = |packet: &Sampled| kind.is_syn() && packet.is_in_conversation;
+        let was_probe = |packet: &Sampled| looks_hostile && packet.last < self.gone_before;
         let had = count_peers(
-            alike.iter().filter(|packet| !(kind.is_syn() && packet.is_in_conversation)),
+            alike.iter().filter(|packet| !is_clients_syn(packet) && !was_probe(packet)),
         );
         let earlier_share = had as f64 / earlier.peers as f64;
         let new_share = count_peers(members) as f64 / self.new.peers as f64;
@@ -271,7 +250,11 @@ impl Search<'_> {
                 false => 10 * kept >= 9 * members.len(),
             }
         };
-        match ways_to_narrow(fields, members, &alike).into_iter().find(is_good) {
+        // The segments of a conversation have any length.
+        match ways_to_narrow(fields, members, &alike, !kind.is_established())
+            .into_iter()
+            .find(is_good)
+        {
             Some(narrower) => *fields = narrower,
             None if is_usual => return None,
             None => {}
@@ -293,59 +276,4 @@ fn commonest_kind(packets: &[Sampled]) -> Option<Kind> {
     let commonest =
         by_kind.into_iter().max_by_key(|&(kind, count)| (!kind.is_later_fragment, count));
     commonest.map(|(kind, _)| kind)
-}
-
-/// With the number of peers that have it.
-fn commonest_port(packets: &[Sampled], end: End) -> Option<(u16, usize)> {
-    let mut by_port = BTreeMap::<u16, Vec<&Sampled>>::new();
-    for packet in packets.iter().filter(|packet| packet.transport.has(mark::HAS_PORTS)) {
-        by_port.entry(packet.transport.ports[end as usize]).or_default().push(packet);
-    }
-    let peers = by_port.into_iter().map(|(port, packets)| (port, count_peers(packets)));
-    peers.max_by_key(|&(port, peers)| (peers, Reverse(port)))
-}
-
-/// Fields with one more condition, which none of `spared` meets.
-fn ways_to_narrow(fields: &Fields, members: &[Sampled], spared: &[Sampled]) -> Vec<Fields> {
-    let port = |end| commonest_port(members, end).map(|(port, _)| Numbers::one(port));
-    let mut ways = vec![
-        Fields { destination_port: port(End::Destination), ..fields.clone() },
-        Fields { source_port: port(End::Source), ..fields.clone() },
-    ];
-    ways.extend(
-        free_lengths(members, spared)
-            .map(|length| Fields { length: Some(length), ..fields.clone() }),
-    );
-    ways.retain(|way| !spared.iter().any(|packet| way.holds(packet.transport)));
-    ways
-}
-
-/// The range between two of `spared`'s lengths that holds the most members. It reaches halfway to
-/// those two, unless the members all have one length.
-fn free_lengths(members: &[Sampled], spared: &[Sampled]) -> Option<Numbers> {
-    let mut taken: Vec<u16> = spared.iter().map(|packet| packet.transport.length).collect();
-    taken.sort_unstable();
-    let mut by_gap = BTreeMap::<usize, Vec<u16>>::new();
-    for length in members.iter().map(|packet| packet.transport.length) {
-        if let Err(gap) = taken.binary_search(&length) {
-            by_gap.entry(gap).or_default().push(length);
-        }
-    }
-    let (gap, lengths) = by_gap.into_iter().max_by_key(|(_, lengths)| lengths.len())?;
-    let shortest = *lengths.iter().min()?;
-    let longest = *lengths.iter().max()?;
-    if shortest == longest {
-        return Some(Numbers::one(shortest));
-    }
-    let first = taken[..gap].last().map_or(0, |&below| below.midpoint(shortest) + 1);
-    let last = taken.get(gap).map_or(u16::MAX, |&above| above.midpoint(longest));
-    Some(Numbers::of([first..=last]))
-}
-
-/// If `members` and `spared` were drawn from the same traffic, a bound on the chance that so many of
-/// the members would lie together between two of the others.
-fn chance(together: usize, members: usize, spared: usize) -> f64 {
-    let in_one_gap =
-        (0..together).map(|taken| (members - taken) as f64 / (members + spared - taken) as f64);
-    (spared + 1) as f64 * in_one_gap.product::<f64>()
 }
