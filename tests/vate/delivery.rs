@@ -240,3 +240,13 @@ fn a_real_alertmanager_has_an_open_alert_over_its_own_restart_and_resolves_it_at
     vate.stop(Signal::SIGTERM).ok();
     second.stop(Signal::SIGTERM);
 }
+
+#[test]
+fn a_program_that_a_reload_takes_away_still_gets_the_end_of_its_start() {
+    let scratch = flooded(1, false, &["hold = '2s'\nexec = ['tee', '-a', 'events']".into()]);
+    let vate = start(&scratch, "");
+    crate::alerts::events_in(&scratch, "events", 1);
+    scratch.shell("sed -i /^exec/d a.toml");
+    vate.signal(Signal::SIGHUP);
+    assert_eq!(crate::alerts::events_in(&scratch, "events", 2)[1]["state"], "end");
+}

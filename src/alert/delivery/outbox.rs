@@ -284,7 +284,9 @@ impl Outbox {
             if flight.is_retry && !std::mem::take(&mut receiver.last_failure).is_empty() {
                 log::info!("{destination} takes events again");
             }
-            attempt.entries.iter().for_each(|&number| drop(self.remove(number)));
+            for number in self.entries_of(attempt) {
+                self.remove(number);
+            }
             return;
         };
         if let Some(wait) = failure.retry_after {
@@ -295,15 +297,23 @@ impl Outbox {
             log::warn!("{destination} failed, and will be tried again: {}", failure.why);
             receiver.last_failure = failure.why.clone();
         }
-        for &number in &attempt.entries {
-            self.note_failure(number, attempt, &failure, now);
+        for number in self.entries_of(attempt) {
+            self.note_failure(number, &failure, now);
         }
     }
 
-    fn note_failure(&mut self, number: u64, attempt: &Attempt, failure: &Failure, now: Instant) {
-        // It may have been given another destination meanwhile.
-        let is_same = |entry: &&mut Entry| entry.undelivered.destination == attempt.destination;
-        let Some(entry) = self.entries.get_mut(&number).filter(is_same) else { return };
+    /// Less those that have been given another destination meanwhile.
+    fn entries_of(&self, attempt: &Attempt) -> Vec<u64> {
+        let is_its = |number: &u64| {
+            self.entries
+                .get(number)
+                .is_some_and(|entry| entry.undelivered.destination == attempt.destination)
+        };
+        attempt.entries.iter().copied().filter(is_its).collect()
+    }
+
+    fn note_failure(&mut self, number: u64, failure: &Failure, now: Instant) {
+        let Some(entry) = self.entries.get_mut(&number) else { return };
         let Undelivered { event, destination, since, failures } = &mut entry.undelivered;
         entry.due = now + PAUSES[(*failures as usize).min(PAUSES.len() - 1)];
         entry.is_under_way = false;
