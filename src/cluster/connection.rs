@@ -40,8 +40,9 @@ pub struct Connection {
     /// The server's latest word on a permission that we lack. It comes apart from any answer.
     denial: watch::Sender<String>,
     stats: Arc<Stats>,
-    /// One for failures that may pass, and one for refusals, which the first must not hide.
-    warnings: Mutex<[Throttle; 2]>,
+    /// Failures that may pass must not hide a refusal, so each kind has its own.
+    failure_warnings: Mutex<Throttle>,
+    refusal_warnings: Mutex<Throttle>,
     /// Why no retry will help, for a process that can simply end.
     refusal: OnceLock<Refusal>,
 }
@@ -84,7 +85,8 @@ impl Connection {
             fetches: Semaphore::new(FETCHES_AT_ONCE),
             denial: watch::Sender::default(),
             stats: stats.clone(),
-            warnings: Mutex::default(),
+            failure_warnings: Mutex::default(),
+            refusal_warnings: Mutex::default(),
             refusal: OnceLock::new(),
         });
         stats.health.works(Part::Cluster);
@@ -218,7 +220,9 @@ impl Connection {
 
         let trouble = format!("{} cannot be used, and is tried again: {error}", self.name());
         self.stats.health.fails(Part::Cluster, &trouble);
-        if lock(&self.warnings)[usize::from(refusal.is_some())].is_due() {
+        let warnings =
+            if refusal.is_some() { &self.refusal_warnings } else { &self.failure_warnings };
+        if lock(warnings).is_due() {
             log::warn!("{trouble}");
         }
         if let Some(refusal) = refusal {

@@ -21,7 +21,7 @@ use crate::wire::packet::{inner_link, last_ether_type, parse_untagged_ipv4, pars
 
 /// Of the frames that a meter is shown, it looks for a tunnel in each of the first so many, and then
 /// in one of so many. It is a prime, so that traffic in a pattern cannot evade it.
-const GLANCE_EVERY: u64 = 509;
+const SPOT_CHECK_EVERY: u64 = 509;
 
 pub struct Meter {
     v4: Box<Chunk<u32>>,
@@ -29,7 +29,7 @@ pub struct Meter {
     sink: Sink,
     sighter: Sighter,
     /// Frames until the next that is looked at for a tunnel.
-    until_glance: u64,
+    until_spot_check: u64,
 }
 
 /// Where full chunks go.
@@ -65,7 +65,7 @@ impl Meter {
             measured: 0,
             lost: 0,
         };
-        Self { v4: Box::default(), v6: Box::default(), sink, sighter, until_glance: 1 }
+        Self { v4: Box::default(), v6: Box::default(), sink, sighter, until_spot_check: 1 }
     }
 
     pub fn sender(&mut self) -> &mut BatchSender {
@@ -202,9 +202,9 @@ impl Meter {
     /// For a source to show its frames, or a fair share of them. A few are looked at for flow export,
     /// and for a tunnel that is not listed, which the fast path would never notice.
     #[inline(always)]
-    pub fn glance(&mut self, link: LinkType, frame: &[u8]) {
-        self.until_glance -= 1;
-        if self.until_glance == 0 {
+    pub fn spot_check(&mut self, link: LinkType, frame: &[u8]) {
+        self.until_spot_check -= 1;
+        if self.until_spot_check == 0 {
             self.look_inside(link, frame);
         }
     }
@@ -212,8 +212,9 @@ impl Meter {
     #[cold]
     fn look_inside(&mut self, link: LinkType, frame: &[u8]) {
         let counters = &self.sink.counters;
-        let stands_for = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
-        counters.glanced.add(stands_for);
+        let stands_for =
+            if counters.spot_checked.get() < SPOT_CHECK_EVERY { 1 } else { SPOT_CHECK_EVERY };
+        counters.spot_checked.add(stands_for);
         if let Some(tunnel) = self.sink.classifier.parser.unlisted_tunnel(link, frame) {
             counters.unlisted_tunnels.add(tunnel.to_number(), stands_for);
         }
@@ -221,7 +222,8 @@ impl Meter {
         if datagram.is_some_and(|(_, payload)| Datagram::parse(payload).is_ok()) {
             counters.exports.add(stands_for);
         }
-        self.until_glance = if counters.glanced.get() < GLANCE_EVERY { 1 } else { GLANCE_EVERY };
+        self.until_spot_check =
+            if counters.spot_checked.get() < SPOT_CHECK_EVERY { 1 } else { SPOT_CHECK_EVERY };
     }
 
     /// Whether there are alerts, for which [`Self::sight`] is to be called.

@@ -61,7 +61,7 @@ pub struct PacketCounters {
     pub other_ether_types: Tally,
     pub unknown_links: Tally,
     /// The frames that a sample stands for, and the tunnels in those, by [`Tunnel::to_number`].
-    pub glanced: Counter,
+    pub spot_checked: Counter,
     pub unlisted_tunnels: Tally,
     /// Of the same frames, those that are flow export.
     pub exports: Counter,
@@ -191,7 +191,7 @@ impl Stats {
         let sum = |of: fn(&PacketCounters) -> &Counter| {
             meters.iter().map(|meter| of(meter).get()).sum::<u64>()
         };
-        sum(|meter| &meter.exports) > sum(|meter| &meter.glanced) / 2
+        sum(|meter| &meter.exports) > sum(|meter| &meter.spot_checked) / 2
     }
 
     pub fn add_port(&self, port: Arc<PortCounters>) {
@@ -217,10 +217,10 @@ impl Stats {
     /// A tunnel that is not listed, and that most frames have.
     pub fn main_unlisted_tunnel(&self) -> Option<Tunnel> {
         let meters = lock(&self.packet_counters);
-        let glanced: u64 = meters.iter().map(|meter| meter.glanced.get()).sum();
+        let spot_checked: u64 = meters.iter().map(|meter| meter.spot_checked.get()).sum();
         let (number, frames) =
             Tally::commonest(meters.iter().map(|meter| &meter.unlisted_tunnels))?;
-        Tunnel::from_number(number).filter(|_| frames > glanced / 2)
+        Tunnel::from_number(number).filter(|_| frames > spot_checked / 2)
     }
 
     /// Each port's name, and its link.

@@ -57,7 +57,9 @@ impl Subject<'_> {
             [SMALL_PAGE, LARGE_PAGE].into_iter().map(|kib| pages(kib, which) * (kib << 10)).sum()
         };
         let held_by_us = self.running.as_ref().map_or(0, |running| running.huge_pages);
-        let free = bytes("nr").min(bytes("free") + held_by_us).max(bytes("free"));
+        // A restart frees what the running process holds, but no more than this node has in use.
+        let in_use = bytes("nr").saturating_sub(bytes("free"));
+        let free = bytes("free") + held_by_us.min(in_use);
 
         let missing = need.whole.checked_sub(free).filter(|&missing| missing > 0)?;
         let total = pages(SMALL_PAGE, "nr") + missing.div_ceil(SMALL_PAGE << 10);

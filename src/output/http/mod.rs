@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Router;
+use crossbeam_channel::Sender;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -67,12 +68,16 @@ impl Server {
         Ok(Opened { listener: bind(self.address)?, token })
     }
 
-    fn open_at_last(&self) -> Opened {
-        let mut has_warned = false;
+    /// Drops `first_attempt` once it has tried.
+    fn open_at_last(mut self, first_attempt: Sender<()>) -> Opened {
+        let mut first_attempt = Some(first_attempt);
         loop {
-            match self.open() {
-                Ok(opened) => return opened,
-                Err(error) if !std::mem::replace(&mut has_warned, true) => {
+            match self.opened.take().map_or_else(|| self.open(), Ok) {
+                Ok(opened) => {
+                    announce(&opened.listener);
+                    return opened;
+                }
+                Err(error) if first_attempt.take().is_some() => {
                     log::warn!("running without HTTP, and trying again: {error:#}");
                 }
                 Err(_) => {}
@@ -82,19 +87,12 @@ impl Server {
     }
 
     /// Serves as soon as it has its token and its address.
-    pub fn start(mut self, status: Arc<Status>) -> Result<()> {
+    pub fn start(self, status: Arc<Status>) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (tell_of_attempt, attempt) = crossbeam_channel::bounded::<()>(0);
         threads::spawn("http", move || {
-            let first = self.opened.take().or_else(|| self.open().ok());
-            first.iter().for_each(|opened| announce(&opened.listener));
-            drop(tell_of_attempt);
+            let Opened { listener, token } = self.open_at_last(tell_of_attempt);
             threads::give_way();
-            let Opened { listener, token } = first.unwrap_or_else(|| {
-                let opened = self.open_at_last();
-                announce(&opened.listener);
-                opened
-            });
             let router = routes::router(status.clone(), token);
             runtime.spawn(async move { status.keep_time().await });
             runtime.block_on(async {

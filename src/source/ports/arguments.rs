@@ -2,6 +2,12 @@
 
 use super::{Dpdk, Mbufs, PortSpec};
 
+/// What EAL needs for itself, without huge pages.
+const EAL_MIB: u64 = 64;
+/// For mbufs that lie elsewhere, EAL still holds the rings that point to them: at most this part of
+/// their size.
+const RINGS_ONE_IN: u64 = 8;
+
 /// Lcore 0 is the control thread. An option in `dpdk.eal` replaces the one that would be chosen.
 pub fn eal_arguments(
     specs: &[PortSpec],
@@ -30,9 +36,9 @@ pub fn eal_arguments(
         }
         if !given(&["-m", "--socket-mem"]) {
             let mbufs = Mbufs::new(specs, dpdk, lcores.len());
-            // Even for mbufs that lie elsewhere, EAL holds the rings that point to them.
-            let bytes = if mbufs.are_software() { mbufs.memory() / 8 } else { mbufs.memory() };
-            arguments.extend(["-m".into(), (64 + (bytes >> 20)).to_string()]);
+            let bytes =
+                if mbufs.are_software() { mbufs.memory() / RINGS_ONE_IN } else { mbufs.memory() };
+            arguments.extend(["-m".into(), (EAL_MIB + (bytes >> 20)).to_string()]);
         }
     } else if !given(&["--no-huge", "--file-prefix", "--legacy-mem"]) {
         arguments.push("--in-memory".into());

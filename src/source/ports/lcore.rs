@@ -108,7 +108,7 @@ impl Measuring {
     #[inline(always)]
     fn measure(&mut self, burst: &Burst, now: u64, stopwatch: Stopwatch) {
         self.meter.feed(LinkType::ETHERNET, burst.frames());
-        burst.frames().take(1).for_each(|first| self.meter.glance(LinkType::ETHERNET, first));
+        burst.frames().take(1).for_each(|first| self.meter.spot_check(LinkType::ETHERNET, first));
         if self.meter.wants_sightings()
             && let Some(one_in) = self.budget.allows(burst.len() as u64, now)
         {

@@ -57,7 +57,7 @@ impl Tunnel {
     }
 
     pub fn from_number(number: u32) -> Option<Self> {
-        let kind = *TunnelKind::ALL.get((number >> u16::BITS) as usize)?;
+        let kind = TunnelKind::ALL.into_iter().find(|&kind| kind as u32 == number >> u16::BITS)?;
         Some(Self { kind, port: Some(number as u16).filter(|&port| port != 0) })
     }
 }
