@@ -58,10 +58,10 @@ impl Exporter {
         // The datagram has been checked, so its parts give no fault.
         let step = match body {
             Body::V5(records) => {
-                Some(records.iter().map(|record| self.counts.take(record, sink)).count() as u32)
+                Some(records.iter().map(|record| self.counts.take(&record, sink)).count() as u32)
             }
             Body::Sflow(samples) => {
-                samples.for_each(|record| self.counts.take(record, sink)).ok().map(|()| 1)
+                samples.for_each(|record| self.counts.take(&record, sink)).ok().map(|()| 1)
             }
             Body::Sets(sets) => {
                 let is_ipfix = protocol == Protocol::Ipfix;

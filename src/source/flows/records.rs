@@ -98,13 +98,13 @@ impl RecordCounts {
     }
 
     #[inline]
-    pub fn take(&mut self, record: Record, sink: &mut Sink) {
+    pub fn take(&mut self, record: &Record, sink: &mut Sink) {
         self.records += 1;
         sink.shared.records += 1;
         if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
             remember(&mut self.stated_rates, rate);
         }
-        if !sink.shared.has_sampled && self.is_sampled(&record) {
+        if !sink.shared.has_sampled && self.is_sampled(record) {
             sink.meter.sender().fill(|batch| {
                 batch.is_sampled = true;
                 sink.shared.has_sampled = true;

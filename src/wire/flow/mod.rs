@@ -4,6 +4,7 @@
 //! used. Nothing here can panic, or keeps anything from one datagram to the next.
 
 mod bytes;
+mod fixed;
 mod record;
 mod sets;
 mod sflow;

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::bytes::Reader;
+use super::fixed::FixedPlaces;
 use super::{Fault, Flow, Record};
 use crate::wire::packet::LinkType;
 
@@ -128,6 +129,8 @@ struct Step {
 
 pub struct Template {
     steps: Box<[Step]>,
+    /// A faster way than the steps to the same values.
+    fixed: Option<FixedPlaces>,
     /// Of a record. Less than this at the end of a set is padding.
     least_length: usize,
     /// A bit for each role that it has.
@@ -148,6 +151,7 @@ impl Template {
     pub fn new(definition: Definition) -> Result<Self, Fault> {
         let mut template = Self {
             steps: Box::default(),
+            fixed: None,
             least_length: 0,
             roles: 0,
             has_v6_first: false,
@@ -184,11 +188,12 @@ impl Template {
             return Err(Fault::BadTemplate);
         }
         steps.push(Step { gap, length: 0, role: None, is_repeat: false });
-        Ok(Self { steps: steps.into(), ..template })
+        let fixed = fixed_places(&steps, template.least_length);
+        Ok(Self { steps: steps.into(), fixed, ..template })
     }
 
     pub fn memory(&self) -> usize {
-        size_of_val(&*self.steps)
+        size_of_val(&*self.steps) + self.fixed.as_ref().map_or(0, FixedPlaces::memory)
     }
 
     fn has(&self, role: Role) -> bool {
@@ -200,13 +205,22 @@ impl Template {
     pub fn for_each<'a>(
         &self,
         set: &'a [u8],
-        mut each: impl FnMut(Record<'a>),
+        mut each: impl FnMut(&Record<'a>),
     ) -> Result<(), Fault> {
         let mut reader = Reader::new(set);
         let mut values = Values::default();
+        let mut record = Record::default();
         while reader.rest().len() >= self.least_length {
-            self.read(&mut reader, &mut values)?;
-            each(self.record_of(&values));
+            match &self.fixed {
+                Some(places) => places.read(
+                    reader.take(self.least_length)?,
+                    &mut values.numbers,
+                    &mut values.v6,
+                ),
+                None => self.read(&mut reader, &mut values)?,
+            }
+            self.interpret(&values, &mut record);
+            each(&record);
         }
         Ok(())
     }
@@ -238,11 +252,12 @@ impl Template {
         Ok(())
     }
 
+    /// Overwrites all of `record`, which is too large to be made anew each time.
     #[inline(always)]
-    fn record_of<'a>(&self, values: &Values<'a>) -> Record<'a> {
+    fn interpret<'a>(&self, values: &Values<'a>, record: &mut Record<'a>) {
         let value = |role: Role| values.numbers[role as usize];
         let known = |role: Role| self.has(role).then(|| value(role));
-        let forward = self.addresses(values).map(|[source, destination]| Flow {
+        let flow = |source: IpAddr, destination: IpAddr| Flow {
             source,
             destination,
             protocol: known(Role::Protocol).map(|number| number as u8),
@@ -255,44 +270,31 @@ impl Template {
                 .map(|kind| kind as u8),
             packets: value(Role::Packets),
             bytes: value(Role::Bytes),
-        });
-        let has_reverse = value(Role::ReversePackets) | value(Role::ReverseBytes) != 0;
-        let reverse = forward.filter(|_| has_reverse).map(|flow| Flow {
-            source: flow.destination,
-            destination: flow.source,
-            ports: flow
-                .ports
-                .filter(|_| flow.icmp_type.is_none_or(|kind| kind == 0))
-                .map(|[from, to]| [to, from]),
-            tcp_flags: value(Role::ReverseTcpFlags) as u8,
-            icmp_type: None,
-            packets: value(Role::ReversePackets),
-            bytes: value(Role::ReverseBytes),
-            ..flow
-        });
-        Record {
-            // With no counter above 0 a record is an event, such as a firewall's, and still counts.
-            flow: forward.filter(|flow| !has_reverse || flow.packets | flow.bytes != 0),
-            reverse,
-            frame: values.frame.filter(|_| forward.is_none()),
-            sampling: self.sampling(values),
-            sampler: known(Role::Sampler).unwrap_or(value(Role::Scope)),
-        }
-    }
+        };
 
-    /// The first pair that is not all zeros. Of a tunnel's two pairs, that is the outer.
-    #[inline(always)]
-    fn addresses(&self, values: &Values) -> Option<[IpAddr; 2]> {
+        // The first pair that is not all zeros counts. Of a tunnel's two pairs, that is the outer.
         let has_pair = |one: Role, other: Role| self.has(one) && self.has(other);
-        let v4 =
-            [Role::SourceV4, Role::DestinationV4].map(|role| values.numbers[role as usize] as u32);
-        let has_v4 = has_pair(Role::SourceV4, Role::DestinationV4) && v4 != [0; 2];
+        let has_v4 = has_pair(Role::SourceV4, Role::DestinationV4)
+            && value(Role::SourceV4) | value(Role::DestinationV4) != 0;
         let has_v6 = has_pair(Role::SourceV6, Role::DestinationV6) && values.v6 != [0; 2];
+        record.frame = None;
         if has_v6 && (self.has_v6_first || !has_v4) {
-            Some(values.v6.map(|address| Ipv6Addr::from_bits(address).into()))
+            let address = |end: usize| Ipv6Addr::from_bits(values.v6[end]).into();
+            record.flow = Some(flow(address(0), address(1)));
+        } else if has_v4 {
+            let address = |role: Role| Ipv4Addr::from_bits(value(role) as u32).into();
+            record.flow = Some(flow(address(Role::SourceV4), address(Role::DestinationV4)));
         } else {
-            has_v4.then(|| v4.map(|address| Ipv4Addr::from_bits(address).into()))
+            record.flow = None;
+            record.frame = values.frame;
         }
+
+        record.reverse = None;
+        if value(Role::ReversePackets) | value(Role::ReverseBytes) != 0 {
+            add_reverse(record, values);
+        }
+        record.sampling = self.sampling(values);
+        record.sampler = known(Role::Sampler).unwrap_or(value(Role::Scope));
     }
 
     #[inline(always)]
@@ -318,6 +320,48 @@ impl Template {
         let least = if one_in > 1.0 { 2 } else { 1 };
         Some((one_in.round() as u32).max(least))
     }
+}
+
+/// For a record whose other direction has a counter above 0. Its own direction then needs one too; only
+/// with no counter at all is a record an event, such as a firewall's, that counts even so.
+#[inline(never)]
+fn add_reverse(record: &mut Record, values: &Values) {
+    let value = |role: Role| values.numbers[role as usize];
+    record.reverse = record.flow.map(|flow| Flow {
+        source: flow.destination,
+        destination: flow.source,
+        ports: flow
+            .ports
+            .filter(|_| flow.icmp_type.is_none_or(|kind| kind == 0))
+            .map(|[from, to]| [to, from]),
+        tcp_flags: value(Role::ReverseTcpFlags) as u8,
+        icmp_type: None,
+        packets: value(Role::ReversePackets),
+        bytes: value(Role::ReverseBytes),
+        ..flow
+    });
+    record.flow = record.flow.filter(|flow| flow.packets | flow.bytes != 0);
+}
+
+/// `None` unless every field has a fixed length, and is an address or a number that comes once.
+fn fixed_places(steps: &[Step], record_length: usize) -> Option<FixedPlaces> {
+    let mut places = FixedPlaces::new(record_length)?;
+    let mut offset = 0;
+    for step in steps {
+        if step.length == VARIABLE_LENGTH || step.is_repeat {
+            return None;
+        }
+        offset += usize::from(step.gap);
+        match step.role {
+            None => {}
+            Some(Role::EthernetFrame | Role::IpPacket) => return None,
+            Some(Role::SourceV6) => places.add_v6_address(offset, 0),
+            Some(Role::DestinationV6) => places.add_v6_address(offset, 1),
+            Some(role) => places.add_number(offset, step.length.into(), role as u8),
+        }
+        offset += usize::from(step.length);
+    }
+    Some(places)
 }
 
 /// An exporter may send a number in fewer bytes than its type has (RFC 7011, section 6.2).
