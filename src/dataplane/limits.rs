@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use ipnet::IpNet;
 
@@ -19,8 +19,9 @@ use crate::wire::packet::{
 };
 
 const SECOND: u64 = 1_000_000_000;
-/// An entry whose limit is used up asks the shared allowance again after this long at most.
-const LONGEST_REFUSAL: u64 = SECOND / 50;
+/// The shared allowance is far from an lcore's caches. So an entry that is over its limit asks it only once
+/// in so long, for all the tokens that have come since.
+const BETWEEN_REQUESTS: u64 = SECOND / 20;
 /// The set of suspects has 2^this bits.
 const SUSPECT_BITS: u32 = 16;
 
@@ -43,25 +44,26 @@ pub struct Allowance {
 }
 
 impl Allowance {
-    /// It can lack the packets of the last [`LONGEST_REFUSAL`].
+    /// It can lack the packets of the last [`BETWEEN_REQUESTS`].
     pub fn held_back(&self) -> u64 {
         self.held_back.load(Relaxed)
     }
 
-    /// A token bucket that starts empty, and holds a second's worth. Without a token, it gives the time
-    /// of the next.
-    fn take(&self, packets_a_second: u64, now: u64) -> Result<(), u64> {
-        let interval = SECOND.checked_div(packets_a_second).ok_or(u64::MAX)?;
+    /// A token bucket that starts empty, and holds a second's worth. Gives up to `wanted` tokens.
+    fn take(&self, wanted: u32, packets_a_second: u64, now: u64) -> u32 {
+        let Some(interval) = SECOND.checked_div(packets_a_second) else { return 0 };
         let used_until = self.used_until.load(Relaxed);
         if used_until > now {
-            return Err(used_until);
+            return 0;
         }
         let earliest = if used_until == 0 { now } else { now.saturating_sub(SECOND) };
         if used_until < earliest {
             self.used_until.fetch_max(earliest, Relaxed);
         }
-        self.used_until.fetch_add(interval, Relaxed);
-        Ok(())
+        let there = 1 + (now - used_until.max(earliest)) / interval.max(1);
+        let taken = there.min(wanted.into());
+        self.used_until.fetch_add(taken * interval, Relaxed);
+        taken as u32
     }
 }
 
@@ -74,10 +76,14 @@ struct Entry {
     /// Their places in the table's list, and in the limit's. `None` in a free entry.
     limit: Option<u16>,
     vector: u8,
-    /// Until then its packets are held back without asking the allowance, which is told of them later.
+    /// Taken from the allowance, and not yet used.
+    tokens: AtomicU32,
+    /// Until then, packets without a token are held back at once. The allowance is told of them later.
     refused_until: Counter,
-    untold: Counter,
+    untold: AtomicU32,
 }
+
+const _: () = assert!(size_of::<Entry>() == 64, "an entry is one cache line");
 
 /// The limits whose hosts are at one end of a packet, and are prefixes of one length.
 struct Shape {
@@ -131,7 +137,7 @@ impl LimitTable {
     pub(super) fn suspects<'a>(
         &self,
         link: LinkType,
-        frames: impl DoubleEndedIterator<Item = &'a [u8]> + Clone,
+        frames: impl Iterator<Item = &'a [u8]> + Clone,
     ) -> u32 {
         if self.parser.fast_path(link).is_none() {
             return u32::MAX.unbounded_shr(u32::BITS - frames.count() as u32);
@@ -186,11 +192,7 @@ impl LimitTable {
                 if !self.protected.is_empty() && (self.protects(header) || is_protected_outside()) {
                     return false;
                 }
-                if now < entry.refused_until.get() {
-                    entry.untold.add(1);
-                    return true;
-                }
-                if !entry.asks(limit(), now) {
+                if !entry.lets_pass(limit, now) {
                     return true;
                 }
                 passed = Some(number);
@@ -208,16 +210,36 @@ impl LimitTable {
 }
 
 impl Entry {
-    /// Whether the allowance lets a packet pass.
-    #[inline(never)]
-    fn asks(&self, limit: &Limit, now: u64) -> bool {
-        let answer = limit.allowance.take(limit.packets_a_second, now);
-        if let Err(next) = answer {
-            limit.allowance.held_back.fetch_add(self.untold.get() + 1, Relaxed);
-            self.untold.set(0);
-            self.refused_until.set(next.min(now + LONGEST_REFUSAL));
+    #[inline(always)]
+    fn lets_pass<'a>(&self, limit: impl FnOnce() -> &'a Limit, now: u64) -> bool {
+        let tokens = self.tokens.load(Relaxed);
+        if tokens > 0 {
+            self.tokens.store(tokens - 1, Relaxed);
+            return true;
         }
-        answer.is_ok()
+        if now < self.refused_until.get() {
+            self.untold.store(self.untold.load(Relaxed) + 1, Relaxed);
+            return false;
+        }
+        self.ask(limit(), now)
+    }
+
+    /// Asks for a token for this packet, and for as many more as packets were held back since it last asked.
+    /// Gives whether it got any.
+    #[inline(never)]
+    fn ask(&self, limit: &Limit, now: u64) -> bool {
+        let untold = self.untold.load(Relaxed);
+        let taken = limit.allowance.take(untold + 1, limit.packets_a_second, now);
+        if taken <= untold {
+            self.refused_until.set(now + BETWEEN_REQUESTS);
+        }
+        let held_back = untold + u32::from(taken == 0);
+        if held_back > 0 {
+            limit.allowance.held_back.fetch_add(held_back.into(), Relaxed);
+        }
+        self.untold.store(0, Relaxed);
+        self.tokens.store(taken.saturating_sub(1), Relaxed);
+        taken > 0
     }
 }
 
@@ -269,42 +291,58 @@ impl Shape {
 
     /// A bit for each frame that one of its limits may be for.
     #[inline(always)]
-    fn suspects<'a>(&self, frames: impl DoubleEndedIterator<Item = &'a [u8]>) -> u32 {
+    fn suspects<'a>(&self, frames: impl Iterator<Item = &'a [u8]>) -> u32 {
         let end = self.end as usize;
-        let mut suspects = 0;
+        let mask = self.mask;
         if self.is_v6 {
-            for frame in frames.rev() {
-                let host = |addresses: &[u8; 32]| {
-                    u128::from_be_bytes(addresses.as_chunks().0[end]) & self.mask
-                };
-                let usual = parse_usual::<false>(frame);
-                suspects = 2 * suspects
-                    + usual.map_or(1, |ip| self.test(host(ip.v6_addresses)) & u32::from(ip.is_v6));
-            }
-            return suspects;
+            return self.suspects_by(
+                frames,
+                #[inline(always)]
+                |frame| {
+                    let ip = parse_usual::<false>(frame)?;
+                    Some((u128::from_be_bytes(ip.v6_addresses.as_chunks().0[end]) & mask, ip.is_v6))
+                },
+            );
         }
-        let mask = self.mask as u32;
-        let host =
-            |addresses: &[u8; 8]| (u32::from_be_bytes(addresses.as_chunks().0[end]) & mask).into();
-        for frame in frames.rev() {
-            suspects = 2 * suspects
-                + match parse_untagged_ipv4(frame) {
-                    Some(addresses) => self.test(host(addresses)),
-                    None => parse_usual::<false>(frame)
-                        .map_or(1, |ip| self.test(host(ip.v4_addresses)) & u32::from(!ip.is_v6)),
-                };
-        }
-        suspects
+        let host = |addresses: &[u8; 8]| {
+            (u32::from_be_bytes(addresses.as_chunks().0[end]) & mask as u32).into()
+        };
+        self.suspects_by(
+            frames,
+            #[inline(always)]
+            |frame| match parse_untagged_ipv4(frame) {
+                Some(addresses) => Some((host(addresses), true)),
+                None => parse_usual::<false>(frame).map(|ip| (host(ip.v4_addresses), !ip.is_v6)),
+            },
+        )
     }
 
-    /// 1 if the host may have a limit, whose entry it then starts to fetch.
+    /// `host_of` gives a frame's host, and whether the frame is of this family. If it cannot tell, the frame
+    /// is a suspect. The suspects' entries are on their way to the cache afterwards.
     #[inline(always)]
-    fn test(&self, host: u128) -> u32 {
-        let hash = hash(host);
-        let (word, bit) = suspects_place(hash);
-        let is_suspect = self.suspects[word] >> bit & 1;
-        prefetch(&self.entries, self.first_entry(hash) * is_suspect as usize);
-        is_suspect as u32
+    fn suspects_by<'a>(
+        &self,
+        frames: impl Iterator<Item = &'a [u8]>,
+        host_of: impl Fn(&[u8]) -> Option<(u128, bool)>,
+    ) -> u32 {
+        let set = &*self.suspects;
+        let mut hashes = [0; u32::BITS as usize];
+        let mut suspects = 0;
+        for (place, frame) in frames.enumerate().take(hashes.len()) {
+            let Some((host, is_of_family)) = host_of(frame) else {
+                suspects |= 1 << place;
+                continue;
+            };
+            hashes[place] = hash(host);
+            let (word, bit) = suspects_place(hashes[place]);
+            suspects |= ((set[word] >> bit) as u32 & u32::from(is_of_family)) << place;
+        }
+        let mut left: u32 = suspects;
+        while left != 0 {
+            prefetch(&self.entries, self.first_entry(hashes[left.trailing_zeros() as usize]));
+            left &= left - 1;
+        }
+        suspects
     }
 }
 
