@@ -105,7 +105,7 @@ impl Exporter {
                         name,
                         port,
                         came_in: sink.slice,
-                        records_then: sink.shared.records,
+                        records_then: sink.overall.records,
                         bytes: bytes.into(),
                     });
                     records = None;
@@ -119,7 +119,7 @@ impl Exporter {
     fn release(&mut self, name: TemplateName, sink: &mut Sink) {
         let released = self.held.release(name);
         let Some(oldest) = released.first() else { return };
-        let before = sink.shared.records;
+        let before = sink.overall.records;
         for set in &released {
             if let Some(template) = self.templates.get(name, set.port) {
                 self.counts.take_set(template, name.domain, &set.bytes, sink);
@@ -127,7 +127,7 @@ impl Exporter {
         }
         // Minutes of data at once would look like a flood in a short window. A little does no harm, and
         // must not keep alerts from starting.
-        let late = sink.shared.records - before;
+        let late = sink.overall.records - before;
         let slices = sink.slice.since(oldest.came_in);
         if slices > 0 && late >= FEWEST_LATE_RECORDS && 4 * late > before - oldest.records_then {
             sink.meter.sender().note_late(slices);

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::Flows;
 use super::exporter::{Exporter, SavedExporter};
-use super::records::{Shared, Sink};
+use super::records::{Overall, Sink};
 use crate::dataplane::Meter;
 use crate::loss::Loss;
 use crate::stats::FlowTotals;
@@ -34,7 +34,7 @@ pub struct Exporters {
     slice: Slice,
     /// What to add to a slice's number to get that of Unix time.
     pub skew: u64,
-    shared: Shared,
+    overall: Overall,
     refused: BTreeMap<&'static str, u64>,
     last_stranger: Option<IpAddr>,
     warnings: Warnings,
@@ -61,7 +61,7 @@ impl Exporters {
             slice_length,
             slice: Slice(0),
             skew: 0,
-            shared: Shared::default(),
+            overall: Overall::default(),
             refused: BTreeMap::new(),
             last_stranger: None,
             warnings: Warnings::default(),
@@ -134,7 +134,7 @@ impl Exporters {
         let Some(exporter) = self.by_address.get_mut(&address) else { return };
         self.template_memory -= exporter.templates.memory;
         self.held_memory -= exporter.held.memory;
-        work(exporter, &mut Sink { meter, slice: self.slice, shared: &mut self.shared });
+        work(exporter, &mut Sink { meter, slice: self.slice, overall: &mut self.overall });
         self.template_memory += exporter.templates.memory;
         self.held_memory += exporter.held.memory;
     }
@@ -198,7 +198,7 @@ impl Exporters {
         }
         meter.begin_slice(slice);
         self.slice = slice;
-        self.shared.has_sampled = false;
+        self.overall.has_sampled = false;
         if self.by_address.len() >= MOST_EXPORTERS {
             self.forget_silent();
         }

@@ -17,12 +17,12 @@ const MOST_RATES: usize = 32;
 pub struct Sink<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
-    pub shared: &'a mut Shared,
+    pub overall: &'a mut Overall,
 }
 
 /// What is known of all exporters together.
 #[derive(Default)]
-pub struct Shared {
+pub struct Overall {
     pub records: u64,
     /// Whether the worker has been told that this slice has sampled input.
     pub has_sampled: bool,
@@ -100,14 +100,14 @@ impl RecordCounts {
     #[inline]
     pub fn take(&mut self, record: &Record, sink: &mut Sink) {
         self.records += 1;
-        sink.shared.records += 1;
+        sink.overall.records += 1;
         if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
             remember(&mut self.stated_rates, rate);
         }
-        if !sink.shared.has_sampled && self.is_sampled(record) {
+        if !sink.overall.has_sampled && self.is_sampled(record) {
             sink.meter.sender().fill(|batch| {
                 batch.is_sampled = true;
-                sink.shared.has_sampled = true;
+                sink.overall.has_sampled = true;
             });
         }
 

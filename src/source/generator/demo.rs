@@ -47,6 +47,7 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
         Workload { seed: 1, hosts: 6000, ..Workload::default() }.pairs().collect();
     let mut backbone = backbone.iter().cycle();
     let tick_length = Duration::from_secs(1) / TICKS_A_SECOND;
+    let mut random = fastrand::Rng::with_seed(1);
     let mut due = Instant::now();
     for tick in 0..SECONDS * TICKS_A_SECOND {
         let turn = |each_tick: u32, all: u32| {
@@ -72,6 +73,7 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
                     .map(|n| tcp([FIRST_SCANNER, outside(n)], [50_000, 22], mark::SYN)),
             );
         }
+        random.shuffle(&mut frames);
         for frame in frames {
             out.write_all(&pcap_record_header(tick * tick_length, frame.len(), frame.len()))?;
             out.write_all(&frame)?;
