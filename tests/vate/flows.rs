@@ -65,8 +65,9 @@ fn real_exporters_give_the_counts_of_the_capture_itself_in_each_protocol() {
     let softflowd = |options: &str| {
         format!("softflowd -d -r a.pcap {options} -n $TO -m 100000 -c none -p $PWD/pid")
     };
+    // It exits with 1 if its plugin happens to end first.
     let pmacctd = "printf '%s\\n' 'pcap_savefile: a.pcap' 'plugins: sfprobe' \"sfprobe_receiver: $TO\" 'sfprobe_agentip: 127.0.0.1' 'sampling_rate: 1' > sflow.conf
-        timeout 60 pmacctd -f sflow.conf";
+        timeout 60 pmacctd -f sflow.conf || (($? == 1))";
     for exporter in [
         softflowd("-v 5"),
         softflowd("-v 9"),
