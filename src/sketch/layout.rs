@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use super::Parameters;
 use super::placement::{Arrangement, LINE, Placement};
-use crate::vector::{Lanes, Plain};
+use crate::vector::{Lanes, Plain, Shorts};
 
 /// A cell that holds nothing, and its rank.
 pub const EMPTY: u16 = u16::MAX;
@@ -114,6 +114,14 @@ impl Layout {
         let below = newest.sub(value);
         let rank = below.min(below.add(self.depth(2 * self.slices)));
         rank.or(value.equals(u32::from(EMPTY))).min(u32::from(EMPTY))
+    }
+
+    /// The same on lanes of 16 bits.
+    #[inline(always)]
+    pub fn short_ranks<S: Shorts>(&self, newest: S, value: S) -> S {
+        let full_turn = value.splat(self.depth(2 * self.slices));
+        let if_wrapped = full_turn.sub(value).saturating_add(newest);
+        newest.sub(value).min(if_wrapped).or(value.equals(value.splat(EMPTY.into())))
     }
 
     /// Divides ranks within the longest window by T: `rank · multiplier >> shift` is their age.

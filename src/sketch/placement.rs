@@ -62,6 +62,17 @@ pub struct Line<L> {
     pub rank_key: L,
 }
 
+impl<L: Lanes> Line<L> {
+    /// The line that starts so many slots further on in the same run.
+    #[inline(always)]
+    pub fn further(self, slots: L) -> Self {
+        Self {
+            first_cell: self.first_cell.add(slots),
+            rank_key: self.rank_key.add(slots.mul(MIXERS[2])),
+        }
+    }
+}
+
 /// Each tier has a *region* of the pool, and each region is cut into the same number of *stripes*.
 /// An item's stripe takes only a few instructions to find, so threads share a scan out by stripes.
 #[derive(Clone, Copy, Debug)]
@@ -182,10 +193,8 @@ impl Placement {
         // A run may start at any line from which it fits in its stripe.
         let starts = stripe_lines.sub(run / LINE as u32 - 1);
         let run_start = stripe_start.add(hash.for_cell.mul_high(starts));
-        Line {
-            first_cell: run_start.shl(LINE.ilog2()).add(place_in_run),
-            rank_key: hash.for_rank.add(place_in_run.mul(MIXERS[2])),
-        }
+        Line { first_cell: run_start.shl(LINE.ilog2()), rank_key: hash.for_rank }
+            .further(place_in_run)
     }
 
     /// Scales the low 16 bits of a draw to a number below T.

@@ -87,33 +87,60 @@ pub struct Cohort {
     pub passed: u32,
 }
 
+/// The product of so many numbers of slots, which are at most 2^16, fits in a `f64`.
+const AGES_AT_ONCE: usize = 60;
+
 /// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first):
 /// the product over the ages of 1 − hits / at risk.
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
+#[inline(always)]
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
-    const AGES_AT_ONCE: usize = 16;
     let mut so_far = Reading { survival: 1.0, survivors: slots, vacant: slots };
     let mut first_age = 0;
     for (&window, reading) in windows.iter().zip(readings) {
         for cohorts in by_age[first_age..window as usize].chunks(AGES_AT_ONCE) {
-            // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
-            if bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0
-            {
-                so_far.survivors = so_far.vacant;
-                continue;
-            }
-            for cohort in cohorts {
-                let at_risk = so_far.vacant - cohort.hidden;
-                so_far.survivors = at_risk - cohort.hits;
-                so_far.vacant = so_far.survivors - cohort.passed;
-                // With no survivor the load has no bound; one is assumed, as for g · ln g.
-                so_far.survival *= f64::from(so_far.survivors.max(1)) / f64::from(at_risk.max(1));
-            }
+            so_far.go_back(cohorts);
         }
         first_age = window as usize;
         *reading = so_far;
     }
+}
+
+impl Reading {
+    /// Takes the estimate further back, by up to [`AGES_AT_ONCE`] ages.
+    #[inline(always)]
+    fn go_back(&mut self, cohorts: &[Cohort]) {
+        // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
+        if bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0 {
+            self.survivors = self.vacant;
+            return;
+        }
+        let mut all_at_risk = [1; AGES_AT_ONCE];
+        let mut all_survivors = [1; AGES_AT_ONCE];
+        for ((cohort, at_risk), survivors) in
+            cohorts.iter().zip(&mut all_at_risk).zip(&mut all_survivors)
+        {
+            *at_risk = self.vacant - cohort.hidden;
+            *survivors = *at_risk - cohort.hits;
+            self.survivors = *survivors;
+            self.vacant = *survivors - cohort.passed;
+        }
+        self.survival *= product(&all_survivors) / product(&all_at_risk);
+    }
+}
+
+/// With no survivor the load has no bound; so 0 is taken as 1, as for g · ln g.
+#[inline(always)]
+fn product(slots: &[u32; AGES_AT_ONCE]) -> f64 {
+    // Side by side, the products go into vectors, and none waits for another.
+    let mut products = [1.0; 4];
+    for numbers in slots.as_chunks::<4>().0 {
+        for lane in 0..4 {
+            products[lane] *= f64::from(numbers[lane].max(1) as i32);
+        }
+    }
+    products.into_iter().product()
 }
 
 #[cfg(test)]

@@ -32,18 +32,6 @@ static KEPT_LANES: [[u8; WIDTH]; 256] = {
     table
 };
 
-/// The same for lanes of two bytes, as the numbers of those bytes.
-static KEPT_BYTES: [[[u8; 2]; WIDTH]; 256] = {
-    let mut table = [[[0; 2]; WIDTH]; 256];
-    let mut entry = 0;
-    while entry < 256 * WIDTH {
-        let lane = KEPT_LANES[entry / WIDTH][entry % WIDTH];
-        table[entry / WIDTH][entry % WIDTH] = [2 * lane, 2 * lane + 1];
-        entry += 1;
-    }
-    table
-};
-
 impl Avx2 {
     #[inline]
     pub fn detect() -> Option<Self> {
@@ -187,15 +175,18 @@ impl Vector for Avx2 {
     }
 
     #[inline(always)]
-    fn compress(self, keep: Self, room: &mut [u32; WIDTH]) -> usize {
+    fn pack(self, keep: Self) -> Self {
+        let order = cast(KEPT_LANES[usize::from(keep.bits())]);
         // SAFETY: `self` proves that the CPU has AVX2.
-        unsafe {
-            let mask = _mm256_movemask_ps(cast(keep.0)) as u8;
-            let order =
-                _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(KEPT_LANES[usize::from(mask)])));
-            *room = cast(_mm256_permutevar8x32_epi32(self.0, order));
-            mask.count_ones() as usize
-        }
+        Self(unsafe {
+            _mm256_permutevar8x32_epi32(self.0, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(order)))
+        })
+    }
+
+    #[inline(always)]
+    fn bits(self) -> u8 {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { _mm256_movemask_ps(cast(self.0)) as u8 }
     }
 
     #[inline(always)]
@@ -258,30 +249,12 @@ impl Shorts for Avx2Shorts {
     }
 
     #[inline(always)]
+    fn splat(self, value: u32) -> Self {
+        Self(cast([value as u16; SHORTS]))
+    }
+
+    #[inline(always)]
     fn to_array(self) -> [u16; SHORTS] {
         cast(self.0)
-    }
-
-    #[inline(always)]
-    fn signed_below(self, other: Self) -> Self {
-        // SAFETY: `self` proves that the CPU has AVX2.
-        Self(unsafe { _mm256_cmpgt_epi16(other.0, self.0) })
-    }
-
-    /// A byte shuffle cannot cross the middle of the register, so each half is packed on its own.
-    #[inline(always)]
-    fn compress(self, keep: Self, room: &mut [u16; SHORTS]) -> usize {
-        let halves: [__m128i; 2] = cast(self.0);
-        // SAFETY: `self` proves that the CPU has AVX2.
-        let masks = unsafe { _mm256_movemask_epi8(_mm256_packs_epi16(keep.0, keep.0)) };
-        let [low_mask, _, high_mask, _] = masks.to_le_bytes();
-        let mut kept = 0;
-        for (half, mask) in halves.into_iter().zip([low_mask, high_mask]) {
-            // SAFETY: `self` proves that the CPU has AVX2.
-            let packed = unsafe { _mm_shuffle_epi8(half, cast(KEPT_BYTES[usize::from(mask)])) };
-            room[kept..kept + WIDTH].copy_from_slice(&cast::<_, [u16; WIDTH]>(packed));
-            kept += mask.count_ones() as usize;
-        }
-        kept
     }
 }

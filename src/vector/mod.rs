@@ -48,6 +48,11 @@ pub trait Lanes: Copy {
         self.min(other).equals(self)
     }
 
+    #[inline(always)]
+    fn differs_from(self, other: impl Operand<Self>) -> Self {
+        self.equals(other).xor(u32::MAX)
+    }
+
     /// Of a comparison: `then` where it holds, and `otherwise` elsewhere.
     #[inline(always)]
     fn select(self, then: Self, otherwise: Self) -> Self {
@@ -86,8 +91,10 @@ pub trait Vector: Lanes {
     fn halves(self, words: &[u64; WIDTH]) -> (Self, Self);
     /// The words of which these are the low halves, in order.
     fn join(self, high: Self) -> [u64; WIDTH];
-    /// Writes the lanes where `keep` holds to the start of `room`, and says how many they are.
-    fn compress(self, keep: Self, room: &mut [u32; WIDTH]) -> usize;
+    /// Moves the lanes where `keep` holds to the start, in order. What is behind them has no meaning.
+    fn pack(self, keep: Self) -> Self;
+    /// Of a comparison: a bit for each lane where it holds.
+    fn bits(self) -> u8;
     fn least(self) -> u32;
 
     #[inline(always)]
@@ -103,9 +110,8 @@ pub trait Vector: Lanes {
     /// Adds the lanes where `keep` holds to a list with room for all, and gives its new length.
     #[inline(always)]
     fn append(self, keep: Self, list: &mut [u32], length: usize) -> usize {
-        length
-            + self
-                .compress(keep, list[length..].first_chunk_mut().expect("room for a whole vector"))
+        self.pack(keep).write(list, length);
+        length + keep.bits().count_ones() as usize
     }
 
     /// 0, 1, 2 and so on.
@@ -235,12 +241,12 @@ mod tests {
             a.shl(bits),
             a.shr(bits),
         ];
-        let kept = a.compress(a.at_most(b), &mut room);
+        let kept = a.append(a.at_most(b), &mut room, 0);
         let (low, high) = v.halves(&words);
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
-            vec![a.least()],
+            vec![a.least(), a.at_most(b).bits().into()],
             pairs.into(),
             bytemuck::cast_slice(&a.join(b)).into(),
         ];

@@ -107,11 +107,18 @@ impl Vector for Plain<WIDTH> {
         std::array::from_fn(|lane| u64::from(high.0[lane]) << 32 | u64::from(self.0[lane]))
     }
 
-    fn compress(self, keep: Self, room: &mut [u32; WIDTH]) -> usize {
-        self.0.into_iter().zip(keep.0).fold(0, |kept, (lane, keep)| {
-            room[kept] = lane;
-            kept + usize::from(keep != 0)
-        })
+    fn pack(self, keep: Self) -> Self {
+        let mut packed = [0; WIDTH];
+        let mut kept = 0;
+        for (lane, keep) in self.0.into_iter().zip(keep.0) {
+            packed[kept] = lane;
+            kept += usize::from(keep != 0);
+        }
+        Self(packed)
+    }
+
+    fn bits(self) -> u8 {
+        (0..WIDTH).fold(0, |bits, lane| bits | u8::from(self.0[lane] != 0) << lane)
     }
 
     fn least(self) -> u32 {

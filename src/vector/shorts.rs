@@ -5,6 +5,8 @@ pub const SHORTS: usize = 16;
 
 /// Arithmetic wraps, and a comparison gives all ones or zero. [`super::Vector::shorts`] makes one.
 pub trait Shorts: Copy {
+    /// Of the number's low 16 bits.
+    fn splat(self, value: u32) -> Self;
     fn to_array(self) -> [u16; SHORTS];
     fn add(self, other: Self) -> Self;
     fn sub(self, other: Self) -> Self;
@@ -16,18 +18,20 @@ pub trait Shorts: Copy {
     fn xor(self, other: Self) -> Self;
     fn min(self, other: Self) -> Self;
     fn equals(self, other: Self) -> Self;
-    /// With both taken as signed numbers.
-    fn signed_below(self, other: Self) -> Self;
     /// Stops at the largest number.
     fn saturating_add(self, other: Self) -> Self;
     /// Stops at 0.
     fn saturating_sub(self, other: Self) -> Self;
-    /// Writes the lanes where `keep` holds to the start of `room`, and says how many they are.
-    fn compress(self, keep: Self, room: &mut [u16; SHORTS]) -> usize;
+
+    /// 1 where this is the smaller, and 0 elsewhere.
+    #[inline(always)]
+    fn one_if_below(self, other: Self) -> Self {
+        other.saturating_sub(self).min(self.splat(1))
+    }
 
     #[inline(always)]
-    fn at_most(self, other: Self) -> Self {
-        self.min(other).equals(self)
+    fn sum(self) -> u32 {
+        self.to_array().into_iter().map(u32::from).sum()
     }
 }
 
@@ -53,21 +57,15 @@ impl Shorts for [u16; SHORTS] {
         min: Ord::min,
         saturating_add: u16::saturating_add,
         saturating_sub: u16::saturating_sub,
-        signed_below: |a, b| u16::from((a as i16) < b as i16).wrapping_neg(),
         equals: |a, b| u16::from(a == b).wrapping_neg(),
+    }
+
+    fn splat(self, value: u32) -> Self {
+        [value as u16; SHORTS]
     }
 
     fn to_array(self) -> [u16; SHORTS] {
         self
-    }
-
-    fn compress(self, keep: Self, room: &mut [u16; SHORTS]) -> usize {
-        let mut kept = 0;
-        for (lane, keep) in self.into_iter().zip(keep) {
-            room[kept] = lane;
-            kept += usize::from(keep != 0);
-        }
-        kept
     }
 }
 
@@ -81,14 +79,15 @@ mod tests {
     fn every_operation<S: Shorts>(a: S, b: S) -> Vec<Vec<u16>> {
         let arithmetic =
             [a.add(b), a.sub(b), a.mul(b), a.mul_high(b), a.min(b), a.saturating_add(b)];
-        let logic =
-            [a.and(b), a.or(b), a.xor(b), a.at_most(b), a.signed_below(b), a.saturating_sub(b)];
-        let mut results: Vec<Vec<u16>> =
-            arithmetic.into_iter().chain(logic).map(|lanes| lanes.to_array().into()).collect();
-        let mut room = [0; SHORTS];
-        let kept = a.compress(a.at_most(b), &mut room);
-        results.push(room[..kept].into());
-        results
+        let logic = [
+            a.and(b),
+            a.or(b),
+            a.xor(b),
+            a.min(b).equals(a),
+            a.saturating_sub(b),
+            a.splat(b.sum()),
+        ];
+        arithmetic.into_iter().chain(logic).map(|lanes| lanes.to_array().into()).collect()
     }
 
     proptest! {

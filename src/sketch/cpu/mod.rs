@@ -19,7 +19,7 @@ use super::layout::{EMPTY, Layout};
 use super::placement::LINE;
 use super::survey::{Probe, ReadPool, Reading};
 use crate::memory::HugeArray;
-use crate::vector::{as_atomic, prefetch, with_vectors};
+use crate::vector::{SHORTS, Shorts, Vector, as_atomic, prefetch, with_vectors};
 pub use scan::Share;
 use survey::Surveyor;
 pub use threads::{ThreadPlan, Threads, is_worth_sharing};
@@ -128,9 +128,9 @@ impl ReadPool for CpuPool {
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
         let layout = self.layout;
         let in_block = |(cells, newest): (Range<usize>, u32)| {
-            let is_inactive = |&value: &u16| u32::from(layout.rank(newest, value.into()) >= depth);
             let values = &self.cells[cells];
-            with_vectors!(|_| values.iter().map(is_inactive).fold(0, u32::wrapping_add)) as usize
+            values.len()
+                - with_vectors!(|vector| count_active(vector, layout, values, newest, depth))
         };
         Ok(layout.pieces(cells).map(in_block).sum())
     }
@@ -145,4 +145,29 @@ impl ReadPool for CpuPool {
         });
         Ok(readings)
     }
+}
+
+/// How many of these cells of one block have a rank below `depth`.
+#[inline(always)]
+fn count_active(
+    vector: impl Vector,
+    layout: Layout,
+    values: &[u16],
+    newest: u32,
+    depth: u32,
+) -> usize {
+    let (vectors, rest) = values.as_chunks::<SHORTS>();
+    let zero = vector.shorts([0; SHORTS]);
+    let mut active =
+        rest.iter().filter(|&&value| layout.rank(newest, value.into()) < depth).count();
+    // No lane can count more than this.
+    for vectors in vectors.chunks(u16::MAX.into()) {
+        let mut in_lanes = zero;
+        for &values in vectors {
+            let rank = layout.short_ranks(zero.splat(newest), vector.shorts(values));
+            in_lanes = in_lanes.add(rank.one_if_below(zero.splat(depth)));
+        }
+        active += in_lanes.sum() as usize;
+    }
+    active
 }

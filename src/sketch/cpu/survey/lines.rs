@@ -1,0 +1,112 @@
+//! Where the lines of one probe lie, in a pool that has its slots in runs.
+
+use std::ops::Range;
+
+use crate::sketch::layout::Layout;
+use crate::sketch::placement::{LINE, Line};
+use crate::sketch::survey::Probe;
+use crate::vector::{Vector, WIDTH, prefetch_far, with_vectors};
+
+/// A vector's worth of lines. Each array has an entry for each.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct Group {
+    pub first_cell: [u32; WIDTH],
+    /// These have a number of 16 bits in both halves, so that one load fills a vector with it. The
+    /// first two are the halves of the line's rank key.
+    pub key: [u32; WIDTH],
+    pub odd_factor: [u32; WIDTH],
+    pub newest: [u32; WIDTH],
+}
+
+impl Group {
+    pub const CELLS: usize = WIDTH * LINE;
+}
+
+#[derive(Default)]
+pub struct Lines {
+    pub groups: Vec<Group>,
+    /// The probe's slots among the cells of these lines. Its ends need not be those of a line.
+    pub slots: Range<usize>,
+    /// Whether each group is one run, whose lines lie side by side. At the defaults it is.
+    pub groups_are_runs: bool,
+    /// Scratch space for the first line of each run.
+    first_cell_of_run: Vec<u32>,
+    rank_key_of_run: Vec<u32>,
+}
+
+impl Lines {
+    pub fn place(&mut self, layout: Layout, probe: &Probe) {
+        let run = 1 << layout.placement.run_bits;
+        let first_slot = probe.item.slot() as usize;
+        let before = first_slot % LINE;
+        // From the start of the first run to that of the first line.
+        let lead = (first_slot - before) % run;
+        self.slots = before..before + probe.slots as usize;
+        self.groups_are_runs = run == Group::CELLS && first_slot.is_multiple_of(run);
+        self.groups.resize(self.slots.end.div_ceil(Group::CELLS), Group::default());
+        let runs = (lead + self.groups.len() * Group::CELLS).div_ceil(run);
+        with_vectors!(|vector| {
+            self.place_runs(vector, layout, probe, runs);
+            self.place_groups(vector, layout, lead);
+        });
+    }
+
+    #[inline(always)]
+    fn place_runs(&mut self, vector: impl Vector, layout: Layout, probe: &Probe, runs: usize) {
+        let placement = layout.placement;
+        let tier = vector.splat(probe.item.slot() / placement.slots);
+        let [low, high] = probe.item.halves();
+        let first_low = low >> placement.run_bits << placement.run_bits;
+        // A whole vector can be read from any run on.
+        self.first_cell_of_run.resize(runs + WIDTH, 0);
+        self.rank_key_of_run.resize(runs + WIDTH, 0);
+        for first in (0..runs).step_by(WIDTH) {
+            let lows = vector.numbered().add(first as u32).shl(placement.run_bits).add(first_low);
+            let lines = placement.lines(tier, lows, vector.splat(high));
+            lines.first_cell.write(&mut self.first_cell_of_run, first);
+            lines.rank_key.write(&mut self.rank_key_of_run, first);
+        }
+    }
+
+    #[inline(always)]
+    fn place_groups(&mut self, vector: impl Vector, layout: Layout, lead: usize) {
+        let run_bits = layout.placement.run_bits;
+        // A group is a whole number of runs long, so its lines lie in their runs as those of the first do.
+        let slots = vector.numbered().shl(LINE.ilog2()).add(lead as u32);
+        let run_of_line = slots.shr(run_bits);
+        let place_in_run = slots.and((1 << run_bits) - 1);
+        let first_cells = self.first_cell_of_run.array_windows().step_by(Group::CELLS >> run_bits);
+        let rank_keys = self.rank_key_of_run.array_windows().step_by(Group::CELLS >> run_bits);
+        for ((group, first_cells), rank_keys) in
+            self.groups.iter_mut().zip(first_cells).zip(rank_keys)
+        {
+            let runs = Line {
+                first_cell: run_of_line.look_up(first_cells),
+                rank_key: run_of_line.look_up(rank_keys),
+            };
+            let lines = runs.further(place_in_run);
+            *group = Group {
+                first_cell: lines.first_cell.to_array(),
+                key: twice(lines.rank_key.and(0xFFFF)),
+                odd_factor: twice(lines.rank_key.shr(16).or(1)),
+                newest: twice(layout.newests(layout.blocks(lines.first_cell))),
+            };
+        }
+    }
+
+    /// Asks for the first line of each group, which at the defaults is a run.
+    ///
+    /// The TLB has only a few misses under way at a time, and each holds up all behind it. So a
+    /// probe's pages are asked for together, before any arithmetic comes between them.
+    pub fn prefetch_pages(&self, cells: &[u16]) {
+        for group in &self.groups {
+            prefetch_far(cells, group.first_cell[0] as usize);
+        }
+    }
+}
+
+#[inline(always)]
+fn twice(shorts: impl Vector) -> [u32; WIDTH] {
+    shorts.or(shorts.shl(16)).to_array()
+}
