@@ -100,6 +100,25 @@ impl Meter {
         }
     }
 
+    /// The same for a source that has one frame at a time, and would pay for the choice of a loop with each.
+    #[inline(always)]
+    pub fn feed_one(&mut self, link: LinkType, frame: &[u8]) {
+        if self.sink.classifier.parser.fast_path(link) == Some(FastPath::UntaggedIpv4)
+            && self.v4.length < CHUNK - 1
+            && let Some(addresses) = parse_untagged_ipv4(frame)
+        {
+            self.v4.wire[self.v4.length] = *addresses;
+            self.v4.length += 1;
+        } else {
+            self.feed_another(link, frame);
+        }
+    }
+
+    #[inline(never)]
+    fn feed_another(&mut self, link: LinkType, frame: &[u8]) {
+        self.feed(link, [frame]);
+    }
+
     #[inline(always)]
     fn flush_full_chunks(&mut self) {
         if self.v4.length == CHUNK {
@@ -212,8 +231,9 @@ impl Meter {
     #[cold]
     fn look_inside(&mut self, link: LinkType, frame: &[u8]) {
         let counters = &self.sink.counters;
-        let stands_for =
-            if counters.spot_checked.get() < SPOT_CHECK_EVERY { 1 } else { SPOT_CHECK_EVERY };
+        let interval =
+            || if counters.spot_checked.get() < SPOT_CHECK_EVERY { 1 } else { SPOT_CHECK_EVERY };
+        let stands_for = interval();
         counters.spot_checked.add(stands_for);
         if let Some(tunnel) = self.sink.classifier.parser.unlisted_tunnel(link, frame) {
             counters.unlisted_tunnels.add(tunnel.to_number(), stands_for);
@@ -222,8 +242,7 @@ impl Meter {
         if datagram.is_some_and(|(_, payload)| Datagram::parse(payload).is_ok()) {
             counters.exports.add(stands_for);
         }
-        self.until_spot_check =
-            if counters.spot_checked.get() < SPOT_CHECK_EVERY { 1 } else { SPOT_CHECK_EVERY };
+        self.until_spot_check = interval();
     }
 
     /// Whether there are alerts, for which [`Self::sight`] is to be called.

@@ -39,7 +39,7 @@ impl FrameSink for Packets {
 
     #[inline(always)]
     fn take(&mut self, frame: Frame) {
-        self.meter.feed(frame.link, [frame.bytes]);
+        self.meter.feed_one(frame.link, frame.bytes);
         self.meter.spot_check(frame.link, frame.bytes);
         if self.meter.wants_sightings() {
             self.meter.sight(frame.link, frame.bytes, 1);

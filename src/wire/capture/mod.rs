@@ -121,6 +121,9 @@ impl CaptureReader {
     #[inline]
     pub fn read(&mut self, mut take: impl FnMut(Frame) -> bool) -> Result<Option<u64>, Fault> {
         loop {
+            if let Some(refused) = self.read_buffered_pcap(&mut take) {
+                return Ok(Some(refused));
+            }
             let Some(Record { time, mut link, start, length, size }) = self.next_record()? else {
                 return Ok(None);
             };
@@ -135,6 +138,29 @@ impl CaptureReader {
             }
             self.consume(size);
         }
+    }
+
+    /// The short way, for the plain records of a pcap that are in the buffer. It keeps its place in a
+    /// register, and has no errors to pass on. Gives the time of a frame that `take` refused.
+    #[inline(always)]
+    fn read_buffered_pcap(&mut self, take: &mut impl FnMut(Frame) -> bool) -> Option<u64> {
+        let pcap = match self.format {
+            Format::Pcap(pcap) if pcap.holds_frames() => pcap,
+            _ => return None,
+        };
+        let buffered = self.input.buffered();
+        let mut rest = buffered;
+        let mut refused = None;
+        while let Some(Record { time, link, start, size, .. }) = pcap.plain_record(rest) {
+            let (record, behind) = rest.split_at(size);
+            if !take(Frame { time, missed: Missed::default(), link, bytes: &record[start..] }) {
+                refused = Some(time);
+                break;
+            }
+            rest = behind;
+        }
+        self.input.consume(buffered.len() - rest.len());
+        refused
     }
 
     /// Drops the frame that is next.

@@ -38,6 +38,7 @@ pub fn pcap_record_header(time: Duration, captured: usize, original: usize) -> [
     bytemuck::cast(fields.map(u32::to_le_bytes))
 }
 
+#[derive(Clone, Copy)]
 pub struct Pcap {
     order: ByteOrder,
     /// Nanoseconds in one unit of a timestamp's fraction.
@@ -63,7 +64,20 @@ impl Pcap {
         Ok(Some(Self { order, unit, record_header, link }))
     }
 
+    /// The record that the bytes start with, if it is all there and is an ordinary packet's.
     #[inline(always)]
+    pub fn plain_record(&self, bytes: &[u8]) -> Option<Record> {
+        let header: &[u8; RECORD_HEADER] = bytes.first_chunk()?;
+        let field = |at| u64::from(self.order.u32(header, at));
+        let length = field(CAPTURED_LENGTH) as usize;
+        let start = self.record_header;
+        if length == 0 || field(FRACTION) >= SECOND || start + length > bytes.len() {
+            return None;
+        }
+        let time = field(SECONDS) * SECOND + field(FRACTION) * self.unit;
+        Some(Record { time, link: self.link, start, length, size: start + length })
+    }
+
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
         let Some(header) = input.header::<RECORD_HEADER>()? else { return Ok(None) };
         let field = |at| u64::from(self.order.u32(&header, at));
@@ -75,10 +89,12 @@ impl Pcap {
         if field(FRACTION) >= SECOND {
             return Err(Fault::Damaged("a record's time is not valid"));
         }
-        let start = self.record_header;
-        input.require(start + length)?;
-        let time = field(SECONDS) * SECOND + field(FRACTION) * self.unit;
-        Ok(Some(Record { time, link: self.link, start, length, size: start + length }))
+        Ok(self.plain_record(input.require(self.record_header + length)?))
+    }
+
+    /// Whether its records hold frames, and not ERF's records.
+    pub fn holds_frames(&self) -> bool {
+        self.link != LinkType::ERF
     }
 
     /// Seldom a packet: more often the header of another file, as `cat` leaves it, or a hole.
