@@ -2,6 +2,7 @@
 
 pub mod hints;
 pub mod http;
+mod json_rows;
 pub mod logging;
 mod printer;
 pub mod stdout;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::json_rows;
 use super::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::alert::{Event, EventState};
 use crate::report;
@@ -88,7 +89,7 @@ impl<W: Write> Printer<W> {
     pub fn rows(&mut self, rows: &[Row]) -> io::Result<()> {
         match self.style.format {
             Format::Table => rows.iter().for_each(|row| self.keep(row)),
-            Format::Jsonl => rows.iter().try_for_each(|row| json_line(&mut self.out, row))?,
+            Format::Jsonl => json_rows::write(&mut self.out, rows)?,
             Format::Csv if rows.is_empty() => {}
             Format::Csv => {
                 let mut csv =

@@ -1,11 +1,15 @@
 //! Counts given hosts, climbing the tiers of each as far as it needs.
 
 use anyhow::Result;
+use smallvec::SmallVec;
 
 use super::estimator::{Estimator, TierReading};
 use super::item::HostKey;
 use super::survey::{Probe, ReadPool, Reading};
 use super::{Count, load};
+
+/// Those of one host in one window. Nearly all hosts need only tier 0.
+type TierReadings = SmallVec<[TierReading; 1]>;
 
 /// A host to count.
 #[derive(Clone, Copy)]
@@ -97,7 +101,7 @@ impl Counting {
         let windows: Vec<u32> = estimators.iter().map(|estimator| estimator.slices).collect();
         let of_target = |target: usize| target * windows.len()..(target + 1) * windows.len();
         // For each target and window, the tiers read so far.
-        let mut read = vec![Vec::<TierReading>::new(); targets.len() * windows.len()];
+        let mut read = vec![TierReadings::new(); targets.len() * windows.len()];
         let mut climbing: Vec<usize> = (0..targets.len()).collect();
 
         for tier in 0..self.tiers as usize {

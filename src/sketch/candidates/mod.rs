@@ -71,8 +71,9 @@ pub struct Candidate {
 
 pub struct Candidates {
     sets: HugeArray<Set>,
-    /// A bit for each set that holds a host, so that a sweep of a sparse table is short.
-    occupied: Vec<u64>,
+    /// For each set, a weight that none of its hosts exceeds, and 0 if it has none. So a search reads few
+    /// of the sets.
+    heaviest: Vec<u8>,
     /// Slices in an epoch, and those that have passed of this one.
     epoch: u32,
     elapsed: u32,
@@ -95,7 +96,7 @@ impl Candidates {
         let epoch = slices.div_ceil(EPOCHS);
         Ok(Self {
             sets: HugeArray::new(sets, Set::zeroed())?,
-            occupied: vec![0; sets.div_ceil(64)],
+            heaviest: vec![0; sets],
             epoch,
             elapsed: 0,
             // Enough for a sample from an epoch's last slice to outlast the window.
@@ -114,14 +115,13 @@ impl Candidates {
         let all_sets = self.sets.len();
         let life = self.life;
         let evictions = &self.evictions[0];
-        let bitmap_words = self.occupied.len().div_ceil(count);
-        let size = bitmap_words * 64;
-        let ranges = self.sets.chunks_mut(size).zip(self.occupied.chunks_mut(bitmap_words));
-        ranges.enumerate().map(move |(index, (sets, occupied))| Shard {
+        let size = all_sets.div_ceil(count);
+        let ranges = self.sets.chunks_mut(size).zip(self.heaviest.chunks_mut(size));
+        ranges.enumerate().map(move |(index, (sets, heaviest))| Shard {
             first_set: index * size,
             all_sets,
             sets,
-            occupied,
+            heaviest,
             life,
             evictions,
         })
@@ -135,13 +135,10 @@ impl Candidates {
         }
         self.evictions.push_front(Evictions::default());
         self.evictions.truncate(self.life.into());
-        let numbers = self.occupied_sets();
+        let numbers = self.sets_that_reach(1);
         let sets = &mut self.sets[..];
         with_vectors!(|_| for &number in &numbers {
-            sets[number].age();
-            if sets[number].words == [0; WAYS] {
-                self.occupied[number / 64] &= !(1 << (number % 64));
-            }
+            self.heaviest[number] = sets[number].age();
         });
     }
 
@@ -183,7 +180,7 @@ impl Candidates {
     pub fn at_least(&self, weight: u32) -> Vec<Candidate> {
         const AHEAD: usize = 32;
         let sets = &self.sets[..];
-        let numbers = self.occupied_sets();
+        let numbers = self.sets_that_reach(weight);
         // Each is a set's number · WAYS + a way.
         let mut heavy = vec![0; WAYS];
         let mut found = 0;
@@ -206,22 +203,33 @@ impl Candidates {
         heavy[..found].iter().map(candidate).collect()
     }
 
-    fn occupied_sets(&self) -> Vec<usize> {
+    /// The numbers of the sets that may have a host of this weight.
+    fn sets_that_reach(&self, weight: u32) -> Vec<usize> {
+        const AT_ONCE: usize = 64;
+        let reaches = |heaviest: u8| u32::from(heaviest) >= weight;
         let mut numbers = Vec::new();
-        for (index, mut unvisited) in self.occupied.iter().copied().enumerate() {
-            while unvisited != 0 {
-                numbers.push(index * 64 + unvisited.trailing_zeros() as usize);
-                unvisited &= unvisited - 1;
+        for (first, weights) in (0..).step_by(AT_ONCE).zip(self.heaviest.chunks(AT_ONCE)) {
+            if !reaches(weights.iter().copied().fold(0, u8::max)) {
+                continue;
             }
+            // Without a branch, which would go the wrong way at random.
+            let mut found = [0; AT_ONCE];
+            let mut length = 0;
+            for (number, &heaviest) in (first..).zip(weights) {
+                found[length] = number;
+                length += usize::from(reaches(heaviest));
+            }
+            numbers.extend(&found[..length]);
         }
         numbers
     }
 }
 
 impl Set {
-    /// Lets an epoch pass, and frees the entries whose last bucket expires.
+    /// Lets an epoch pass, and frees the entries whose last bucket expires. Gives the greatest weight.
     #[inline(always)]
-    fn age(&mut self) {
+    fn age(&mut self) -> u8 {
+        let mut heaviest = 0;
         for (word, entry) in self.words.iter_mut().zip(&mut self.entries) {
             let mut weight = 0u8;
             for life in &mut entry.lives {
@@ -229,7 +237,9 @@ impl Set {
                 weight += u8::from(*life > 0);
             }
             *word = if weight == 0 { 0 } else { *word & !LOW_BYTE | u64::from(weight) };
+            heaviest = heaviest.max(weight);
         }
+        heaviest
     }
 }
 

@@ -14,7 +14,7 @@ pub struct Shard<'a> {
     /// In the whole table.
     pub(super) all_sets: usize,
     pub(super) sets: &'a mut [Set],
-    pub(super) occupied: &'a mut [u64],
+    pub(super) heaviest: &'a mut [u8],
     /// The epochs for which a sample marks its bucket.
     pub(super) life: u8,
     pub(super) evictions: &'a Evictions,
@@ -86,12 +86,13 @@ impl Shard<'_> {
                 evicted = set.words[way] & LOW_BYTE;
                 set.words[way] = sample.word & !LOW_BYTE;
                 set.entries[way] = Entry { address: sample.address, lives: [0; BUCKETS] };
-                self.occupied[number / 64] |= 1 << (number % 64);
             }
         }
         let life = &mut set.entries[way % WAYS].lives[sample.bucket()];
         set.words[way % WAYS] += u64::from(*life == 0);
         *life = self.life;
+        let weight = (set.words[way % WAYS] & LOW_BYTE) as u8;
+        self.heaviest[number] = self.heaviest[number].max(weight);
         evicted
     }
 }
