@@ -78,13 +78,22 @@ impl Burst<'_> {
     pub fn discard(&mut self, places: u32) {
         let mbufs = std::mem::take(&mut self.mbufs);
         let mut discarded = [ptr::null_mut(); BURST];
-        let mut kept = 0;
-        for place in 0..mbufs.len() {
-            discarded[place - kept] = mbufs[place];
-            mbufs[kept] = mbufs[place];
-            kept += usize::from(places >> place & 1 == 0);
+        let mut gone = 0;
+        let mut unvisited = places;
+        while let Some(&mbuf) = mbufs.get(unvisited.trailing_zeros() as usize) {
+            discarded[gone] = mbuf;
+            gone += 1;
+            unvisited &= unvisited - 1;
         }
-        drop(Burst { mbufs: &mut discarded[..mbufs.len() - kept], heads: &[] });
+        drop(Burst { mbufs: &mut discarded[..gone], heads: &[] });
+
+        // Without a branch, which would go the wrong way at random.
+        let first = places.trailing_zeros() as usize;
+        let mut kept = first.min(mbufs.len());
+        for place in first..mbufs.len() {
+            mbufs[kept] = mbufs[place];
+            kept += (!places >> place & 1) as usize;
+        }
         self.mbufs = &mut mbufs[..kept];
         self.heads = &[];
     }

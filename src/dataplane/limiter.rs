@@ -7,7 +7,8 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use crossbeam_utils::CachePadded;
 
-use super::{Limit, LimitTable, Network};
+use super::addresses::Addresses;
+use super::{Limit, LimitTable, Meter, Network};
 use crate::stats::{PacketCounters, Stats};
 use crate::time::{Slice, SliceLength};
 use crate::vector::with_vectors;
@@ -48,6 +49,7 @@ impl LimitLeases {
             lease: Lease { table: None, slice: Slice(0) },
             lease_nanos: 2 * slice_length.nanos() + GRACE.as_nanos() as u64,
             lapses_at: 0,
+            addresses: Box::default(),
             counters: stats.new_packet_counters(),
         }
     }
@@ -90,6 +92,7 @@ pub struct Limiter {
     lease: Lease,
     lease_nanos: u64,
     lapses_at: u64,
+    addresses: Box<Addresses>,
     counters: Arc<CachePadded<PacketCounters>>,
 }
 
@@ -115,41 +118,28 @@ impl Limiter {
         self.lapses_at = u64::MAX;
     }
 
-    /// Of `count` frames, which are at most 32, a bit for each that is to be held back.
     #[inline(always)]
-    pub fn held_back<'a>(
-        &self,
-        link: LinkType,
-        count: usize,
-        frame_at: impl Fn(usize) -> &'a [u8],
-        now: u64,
-    ) -> u32 {
-        match &self.lease.table {
-            Some(table) if now < self.lapses_at => self.apply(table, link, count, frame_at, now),
-            _ => 0,
-        }
+    pub fn is_in_force(&self, now: u64) -> bool {
+        self.lease.table.is_some() && now < self.lapses_at
     }
 
+    /// While limits are in force, this takes the place of [`Meter::feed`]. Of `count` frames, which are at
+    /// most 32, it gives a bit for each that is to be held back.
     #[inline(never)]
-    fn apply<'a>(
-        &self,
-        table: &LimitTable,
+    pub fn feed<'a>(
+        &mut self,
+        meter: &mut Meter,
         link: LinkType,
         count: usize,
         frame_at: impl Fn(usize) -> &'a [u8],
         now: u64,
     ) -> u32 {
-        with_vectors!(|_| {
-            let mut suspects = table.suspects(link, (0..count).map(&frame_at));
-            let mut held = 0u32;
-            while suspects != 0 {
-                let place = suspects.trailing_zeros();
-                suspects &= suspects - 1;
-                let frame = frame_at(place as usize);
-                held |= u32::from(table.holds_back(link, frame, now)) << place;
-            }
-            self.counters.limited.add(held.count_ones().into());
-            held
-        })
+        let addresses = &mut *self.addresses;
+        addresses.clear();
+        meter.feed_and_show(link, (0..count).map(&frame_at), addresses);
+        let Some(table) = &self.lease.table else { return 0 };
+        let held = with_vectors!(|vector| table.held_back(vector, link, &frame_at, addresses, now));
+        self.counters.limited.add(held.count_ones().into());
+        held
     }
 }

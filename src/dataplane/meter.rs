@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 
 use super::ClassifierReceiver;
+use super::addresses::Onlooker;
 use super::chunk::{CHUNK, Chunk, Family};
 use super::classifier::{Classifier, Sorted};
 use super::recorder::Recorder;
@@ -72,16 +73,28 @@ impl Meter {
         &mut self.sink.sender
     }
 
-    /// Takes frames into chunks, in the tightest loop that will do. Each keeps all that it needs in registers.
     #[inline(always)]
     pub fn feed<'a>(&mut self, link: LinkType, frames: impl IntoIterator<Item = &'a [u8]>) {
+        self.feed_and_show(link, frames, &mut ());
+    }
+
+    /// Takes frames into chunks, in the tightest loop that will do. Each keeps all that it needs in registers.
+    #[inline(always)]
+    pub(super) fn feed_and_show<'a>(
+        &mut self,
+        link: LinkType,
+        frames: impl IntoIterator<Item = &'a [u8]>,
+        onlooker: &mut impl Onlooker,
+    ) {
         let mut frames = frames.into_iter();
         let mut path = self.sink.classifier.parser.fast_path(link);
         loop {
             let stop = match path {
-                Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames),
-                Some(FastPath::Usual) => self.take_usual::<false>(&mut frames),
-                Some(FastPath::UsualWithTransport) => self.take_usual::<true>(&mut frames),
+                Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames, onlooker),
+                Some(FastPath::Usual) => self.take_usual::<false>(&mut frames, onlooker),
+                Some(FastPath::UsualWithTransport) => {
+                    self.take_usual::<true>(&mut frames, onlooker)
+                }
                 None => frames.next().map_or(Stop::NoMoreFrames, Stop::Unusual),
             };
             match stop {
@@ -90,11 +103,13 @@ impl Meter {
                 // Where one frame is tagged or IPv6, more will be.
                 Stop::Unusual(frame) if path == Some(FastPath::UntaggedIpv4) => {
                     path = Some(FastPath::Usual);
-                    if let Stop::Unusual(frame) = self.take_usual::<false>(&mut iter::once(frame)) {
-                        self.take_any(link, frame);
+                    if let Stop::Unusual(frame) =
+                        self.take_usual::<false>(&mut iter::once(frame), onlooker)
+                    {
+                        self.take_any(link, frame, onlooker);
                     }
                 }
-                Stop::Unusual(frame) => self.take_any(link, frame),
+                Stop::Unusual(frame) => self.take_any(link, frame, onlooker),
             }
             self.flush_full_chunks();
         }
@@ -150,7 +165,11 @@ impl Meter {
     }
 
     #[inline(always)]
-    fn take_untagged_ipv4<'a>(&mut self, frames: &mut impl Iterator<Item = &'a [u8]>) -> Stop<'a> {
+    fn take_untagged_ipv4<'a>(
+        &mut self,
+        frames: &mut impl Iterator<Item = &'a [u8]>,
+        onlooker: &mut impl Onlooker,
+    ) -> Stop<'a> {
         let chunk = &mut *self.v4;
         let mut length = chunk.length;
         let stop = loop {
@@ -162,6 +181,7 @@ impl Meter {
             }
             length += 1;
         };
+        onlooker.see_ipv4(chunk.wire.get(chunk.length..length).unwrap_or_default());
         chunk.length = length;
         stop
     }
@@ -171,6 +191,7 @@ impl Meter {
     fn take_usual<'a, const WANTS_TRANSPORT: bool>(
         &mut self,
         frames: &mut impl Iterator<Item = &'a [u8]>,
+        onlooker: &mut impl Onlooker,
     ) -> Stop<'a> {
         let v4 = &mut *self.v4;
         let v6 = &mut *self.v6;
@@ -184,6 +205,7 @@ impl Meter {
             let Some(ip) = parse_usual::<WANTS_TRANSPORT>(frame) else {
                 break Stop::Unusual(frame);
             };
+            onlooker.see_usual(&ip);
             v4.wire[v4_length % CHUNK] = *ip.v4_addresses;
             v6.wire[v6_length % CHUNK] = *ip.v6_addresses;
             if WANTS_TRANSPORT {
@@ -199,8 +221,10 @@ impl Meter {
     }
 
     #[inline(never)]
-    fn take_any(&mut self, link: LinkType, frame: &[u8]) {
-        match self.sink.classifier.parser.parse(link, frame) {
+    fn take_any(&mut self, link: LinkType, frame: &[u8], onlooker: &mut impl Onlooker) {
+        let packet = self.sink.classifier.parser.parse(link, frame);
+        onlooker.see_any(packet.ok());
+        match packet {
             Ok(Packet::V4(header)) => self.v4.push(header),
             Ok(Packet::V6(header)) => self.v6.push(header),
             Err(skip) => {

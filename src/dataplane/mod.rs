@@ -7,6 +7,8 @@
 //! directions that it counts. No loop branches on what traffic decides at random, such as a
 //! packet's direction or its hash.
 
+mod addresses;
+mod allowance;
 mod chunk;
 mod classifier;
 mod directions;
@@ -16,13 +18,15 @@ mod measure;
 mod meter;
 mod parameters;
 mod recorder;
+mod screen;
 mod sighter;
 mod updates;
 mod zones;
 
+pub use allowance::Allowance;
 pub use limiter::{LimitLeases, Limiter};
+pub use limits::Limit;
 use limits::LimitTable;
-pub use limits::{Allowance, Limit};
 pub use meter::Meter;
 pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
 pub use updates::{ClassifierReceiver, ClassifierUpdates};

@@ -176,7 +176,7 @@ impl Vector for Avx2 {
 
     #[inline(always)]
     fn pack(self, keep: Self) -> Self {
-        let order = cast(KEPT_LANES[usize::from(keep.bits())]);
+        let order = cast(KEPT_LANES[usize::from(keep.top_bits())]);
         // SAFETY: `self` proves that the CPU has AVX2.
         Self(unsafe {
             _mm256_permutevar8x32_epi32(self.0, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(order)))
@@ -184,7 +184,13 @@ impl Vector for Avx2 {
     }
 
     #[inline(always)]
-    fn bits(self) -> u8 {
+    fn shl_each(self, bits: Self) -> Self {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe { _mm256_sllv_epi32(self.0, bits.0) })
+    }
+
+    #[inline(always)]
+    fn top_bits(self) -> u8 {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe { _mm256_movemask_ps(cast(self.0)) as u8 }
     }

@@ -93,8 +93,10 @@ pub trait Vector: Lanes {
     fn join(self, high: Self) -> [u64; WIDTH];
     /// Moves the lanes where `keep` holds to the start, in order. What is behind them has no meaning.
     fn pack(self, keep: Self) -> Self;
-    /// Of a comparison: a bit for each lane where it holds.
-    fn bits(self) -> u8;
+    /// Each lane's top bit. Of a comparison, that says where it holds.
+    fn top_bits(self) -> u8;
+    /// Shifts each lane by its own number of bits, which is below 32.
+    fn shl_each(self, bits: Self) -> Self;
     fn least(self) -> u32;
 
     #[inline(always)]
@@ -111,7 +113,17 @@ pub trait Vector: Lanes {
     #[inline(always)]
     fn append(self, keep: Self, list: &mut [u32], length: usize) -> usize {
         self.pack(keep).write(list, length);
-        length + keep.bits().count_ones() as usize
+        length + keep.top_bits().count_ones() as usize
+    }
+
+    /// `table[self % N]`. It takes one load for each lane: the instruction for it is slower on many CPUs.
+    #[inline(always)]
+    fn gather<const N: usize>(self, table: &[u32; N]) -> Self {
+        let mut lanes = self.to_array();
+        for lane in &mut lanes {
+            *lane = table[*lane as usize % N];
+        }
+        self.load(lanes)
     }
 
     /// 0, 1, 2 and so on.
@@ -240,13 +252,14 @@ mod tests {
             a.equals(a.min(b)),
             a.shl(bits),
             a.shr(bits),
+            a.shl_each(b.and(31)),
         ];
         let kept = a.append(a.at_most(b), &mut room, 0);
         let (low, high) = v.halves(&words);
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
-            vec![a.least(), a.at_most(b).bits().into()],
+            vec![a.least(), a.top_bits().into()],
             pairs.into(),
             bytemuck::cast_slice(&a.join(b)).into(),
         ];

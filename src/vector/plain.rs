@@ -117,8 +117,12 @@ impl Vector for Plain<WIDTH> {
         Self(packed)
     }
 
-    fn bits(self) -> u8 {
-        (0..WIDTH).fold(0, |bits, lane| bits | u8::from(self.0[lane] != 0) << lane)
+    fn top_bits(self) -> u8 {
+        (0..WIDTH).fold(0, |bits, lane| bits | ((self.0[lane] >> 31) as u8) << lane)
+    }
+
+    fn shl_each(self, bits: Self) -> Self {
+        Self(std::array::from_fn(|lane| self.0[lane] << bits.0[lane]))
     }
 
     fn least(self) -> u32 {

@@ -39,13 +39,15 @@ impl FrameSink for Packets {
 
     #[inline(always)]
     fn take(&mut self, frame: Frame) {
-        self.meter.feed_one(frame.link, frame.bytes);
-        self.meter.spot_check(frame.link, frame.bytes);
+        let Frame { link, bytes, time, .. } = frame;
+        match self.limiter.as_mut().filter(|limiter| limiter.is_in_force(time)) {
+            // A replay only counts what would be held back.
+            Some(limiter) => _ = limiter.feed(&mut self.meter, link, 1, |_| bytes, time),
+            None => self.meter.feed_one(link, bytes),
+        }
+        self.meter.spot_check(link, bytes);
         if self.meter.wants_sightings() {
-            self.meter.sight(frame.link, frame.bytes, 1);
-            if let Some(limiter) = &self.limiter {
-                limiter.held_back(frame.link, 1, |_| frame.bytes, frame.time);
-            }
+            self.meter.sight(link, bytes, 1);
         }
     }
 

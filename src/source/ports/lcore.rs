@@ -105,9 +105,20 @@ impl Measuring {
         }
     }
 
+    /// Gives a bit for each frame that a limit holds back.
     #[inline(always)]
-    fn measure(&mut self, burst: &Burst, now: u64, stopwatch: Stopwatch) {
-        self.meter.feed(LinkType::ETHERNET, burst.frames());
+    fn feed(&mut self, burst: &Burst, limiter: &mut Limiter, now: u64) -> u32 {
+        if limiter.is_in_force(now) {
+            let frame_at = |place| burst.frame(place);
+            limiter.feed(&mut self.meter, LinkType::ETHERNET, burst.len(), frame_at, now)
+        } else {
+            self.meter.feed(LinkType::ETHERNET, burst.frames());
+            0
+        }
+    }
+
+    #[inline(always)]
+    fn look_closely(&mut self, burst: &Burst, now: u64, stopwatch: Stopwatch) {
         burst.frames().take(1).for_each(|first| self.meter.spot_check(LinkType::ETHERNET, first));
         if self.meter.wants_sightings()
             && let Some(one_in) = self.budget.allows(burst.len() as u64, now)
@@ -175,14 +186,9 @@ impl Lcore<'_> {
                 }
                 let started = self.stopwatch.now();
                 let received = burst.len() as u64;
-                measuring.measure(&burst, now, self.stopwatch);
+                let held_back = measuring.feed(&burst, &mut self.limiter, now);
+                measuring.look_closely(&burst, now, self.stopwatch);
                 traffic.received.add(received);
-                let held_back = self.limiter.held_back(
-                    LinkType::ETHERNET,
-                    burst.len(),
-                    |place| burst.frame(place),
-                    now,
-                );
                 if let Some(tx) = tx {
                     if held_back != 0 {
                         burst.discard(held_back);

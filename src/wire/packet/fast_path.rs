@@ -6,7 +6,7 @@ use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::{Fields, Header, LinkType, Packet, Parser, Skip, Transport, mark};
+use super::{Fields, LinkType, Parser, Transport, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -26,9 +26,11 @@ pub struct EitherIp<'a> {
     pub transport: Transport,
 }
 
+#[cfg(any(test, fuzzing))]
 impl EitherIp<'_> {
-    #[inline(always)]
-    fn packet(self) -> Packet {
+    fn packet(self) -> super::Packet {
+        use super::{Header, Packet};
+
         let transport = self.transport;
         if self.is_v6 {
             let address = |at| u128::from_be_bytes(*bytes_at(self.v6_addresses, at));
@@ -147,22 +149,21 @@ impl Parser {
         (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
     }
 
-    /// TCP or UDP in IPv4 right behind Ethernet, for a parser that reads the transport.
+    /// That of [`Self::parse`], for a parser that reads the transport. `is_plain` says that
+    /// [`parse_untagged_ipv4`] has taken the frame.
     #[inline(always)]
-    pub fn parse_plainest(&self, link: LinkType, frame: &[u8]) -> Option<Header<u32>> {
-        let addresses = self.fast_path(link).and(parse_untagged_ipv4(frame))?;
-        let address = |at| u32::from_be_bytes(*bytes_at(addresses, at));
-        let transport = tcp_or_udp(&frame[ETHER_TYPE + IP..], &PLAIN_IPV4)?;
-        Some(Header { source: address(0), destination: address(4), transport })
+    pub fn transport(&self, link: LinkType, frame: &[u8], is_plain: bool) -> Option<Transport> {
+        let quickly = match self.fast_path(link) {
+            None => None,
+            Some(_) if is_plain => tcp_or_udp(frame.get(ETHER_TYPE + IP..)?, &PLAIN_IPV4),
+            Some(_) => parse_usual::<true>(frame).map(|ip| ip.transport),
+        };
+        quickly.or_else(|| self.transport_of_any(link, frame))
     }
 
-    /// The same as [`Self::parse`], for a parser that reads the transport.
-    #[inline(always)]
-    pub fn parse_quickly(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
-        match self.fast_path(link).and_then(|_| parse_usual::<true>(frame)) {
-            Some(ip) => Ok(ip.packet()),
-            None => self.parse(link, frame),
-        }
+    #[inline(never)]
+    fn transport_of_any(&self, link: LinkType, frame: &[u8]) -> Option<Transport> {
+        self.parse(link, frame).ok().map(|packet| packet.transport())
     }
 }
 
@@ -249,10 +250,11 @@ pub fn check_against_parser(frame: &[u8]) -> usize {
         (Fields::Addresses, parse_usual::<false>(frame)),
         (Fields::AddressesAndTransport, parse_usual::<true>(frame)),
     ];
-    let with_transport = Parser::new(&[], Fields::AddressesAndTransport);
-    if let Some(header) = with_transport.parse_plainest(LinkType::ETHERNET, frame) {
-        assert_eq!(with_transport.parse(LinkType::ETHERNET, frame), Ok(Packet::V4(header)));
-    }
+    let parser = Parser::new(&[], Fields::AddressesAndTransport);
+    assert_eq!(
+        parser.transport(LinkType::ETHERNET, frame, parse_untagged_ipv4(frame).is_some()),
+        parser.transport_of_any(LinkType::ETHERNET, frame)
+    );
     let mut taken = 0;
     for (fields, ip) in answers {
         if let Some(packet) = ip.map(EitherIp::packet) {

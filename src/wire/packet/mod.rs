@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(any(test, fuzzing))]
 pub use fast_path::check_against_parser;
-pub use fast_path::{FastPath, parse_untagged_ipv4, parse_usual};
+pub use fast_path::{EitherIp, FastPath, parse_untagged_ipv4, parse_usual};
 pub use ip::FirstBytes;
 pub use numbers::protocol;
 use numbers::{ether_type, link_type};
