@@ -2,7 +2,7 @@
 
 use crate::sketch::hash::Address;
 use crate::vector::{Vector, WIDTH};
-use crate::wire::packet::{Header, Transport};
+use crate::wire::packet::{End, Header, Transport};
 
 /// Packets in a full chunk: a power of two.
 pub const CHUNK: usize = 256;
@@ -11,14 +11,18 @@ pub const CHUNK: usize = 256;
 pub trait Family: Address {
     /// A source and a destination, as they are on the wire.
     type Wire: Copy + Default;
+    /// An address's first bits, which say its zone unless a prefix is longer: all of IPv4, and half of IPv6.
+    type Top: Copy + Default;
 
     fn to_wire(source: Self, destination: Self) -> Self::Wire;
-    /// Fills in a chunk's addresses from their form on the wire.
+    /// Of a decoded chunk's packet.
+    fn address(chunk: &Chunk<Self>, end: End, place: usize) -> Self;
+    /// Fills in a chunk's tops from the addresses on the wire.
     fn decode(vector: impl Vector, chunk: &mut Chunk<Self>) -> Decoded<'_>;
     fn as_v4(chunk: &Chunk<Self>) -> Option<&Chunk<u32>>;
 }
 
-/// A chunk whose addresses are filled in.
+/// A chunk whose tops are filled in.
 pub enum Decoded<'a> {
     V4(&'a mut Chunk<u32>),
     V6(&'a mut Chunk<u128>),
@@ -30,9 +34,9 @@ pub struct Chunk<A: Family> {
     pub wire: [A::Wire; CHUNK],
     /// Filled in only if some measure wants ports or has a match.
     pub transport: [Transport; CHUNK],
-    /// `Zones::locate` fills in these two: the addresses by end, and each packet's source's
+    /// `Zones::locate` fills in these two: the tops of the addresses by end, and each packet's source's
     /// zone with its destination's one bit higher.
-    pub addresses: [[A; CHUNK]; 2],
+    pub tops: [[A::Top; CHUNK]; 2],
     pub zones: [u32; CHUNK],
     pub length: usize,
 }
@@ -43,7 +47,7 @@ impl<A: Family> Default for Chunk<A> {
             wire: [A::Wire::default(); CHUNK],
             transport: [Transport::default(); CHUNK],
             length: 0,
-            addresses: [[A::default(); CHUNK]; 2],
+            tops: [[A::Top::default(); CHUNK]; 2],
             zones: [0; CHUNK],
         }
     }
@@ -60,9 +64,15 @@ impl<A: Family> Chunk<A> {
 
 impl Family for u32 {
     type Wire = [u8; 8];
+    type Top = u32;
 
     fn to_wire(source: u32, destination: u32) -> [u8; 8] {
         bytemuck::cast([source.to_be_bytes(), destination.to_be_bytes()])
+    }
+
+    #[inline(always)]
+    fn address(chunk: &Chunk<u32>, end: End, place: usize) -> u32 {
+        chunk.tops[end as usize][place]
     }
 
     #[inline(always)]
@@ -70,8 +80,8 @@ impl Family for u32 {
         let groups = chunk.wire.as_chunks::<WIDTH>().0;
         for (index, group) in groups.iter().enumerate().take(chunk.length.div_ceil(WIDTH)) {
             let (source, destination) = vector.halves(&bytemuck::cast(*group));
-            source.swap_bytes().write(&mut chunk.addresses[0], index * WIDTH);
-            destination.swap_bytes().write(&mut chunk.addresses[1], index * WIDTH);
+            source.swap_bytes().write(&mut chunk.tops[0], index * WIDTH);
+            destination.swap_bytes().write(&mut chunk.tops[1], index * WIDTH);
         }
         Decoded::V4(chunk)
     }
@@ -84,17 +94,23 @@ impl Family for u32 {
 
 impl Family for u128 {
     type Wire = [u8; 32];
+    type Top = u64;
 
     fn to_wire(source: u128, destination: u128) -> [u8; 32] {
         bytemuck::cast([source.to_be_bytes(), destination.to_be_bytes()])
     }
 
     #[inline(always)]
+    fn address(chunk: &Chunk<u128>, end: End, place: usize) -> u128 {
+        u128::from_be_bytes(chunk.wire[place].as_chunks().0[end as usize])
+    }
+
+    #[inline(always)]
     fn decode(_: impl Vector, chunk: &mut Chunk<u128>) -> Decoded<'_> {
         for packet in 0..chunk.length.min(CHUNK) {
-            let [source, destination]: [[u8; 16]; 2] = bytemuck::cast(chunk.wire[packet]);
-            chunk.addresses[0][packet] = u128::from_be_bytes(source);
-            chunk.addresses[1][packet] = u128::from_be_bytes(destination);
+            let [source, _, destination, _]: [[u8; 8]; 4] = bytemuck::cast(chunk.wire[packet]);
+            chunk.tops[0][packet] = u64::from_be_bytes(source);
+            chunk.tops[1][packet] = u64::from_be_bytes(destination);
         }
         Decoded::V6(chunk)
     }

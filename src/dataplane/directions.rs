@@ -74,9 +74,8 @@ impl List {
         let mut length = 0;
         for first in (0..CHUNK).step_by(WIDTH) {
             let is_listed = vector.read(zones, first).equals(direction.zones());
-            vector.read(&chunk.addresses[0], first).append(is_listed, sources, length);
-            length =
-                vector.read(&chunk.addresses[1], first).append(is_listed, destinations, length);
+            vector.read(&chunk.tops[0], first).append(is_listed, sources, length);
+            length = vector.read(&chunk.tops[1], first).append(is_listed, destinations, length);
         }
         self.length = length;
     }

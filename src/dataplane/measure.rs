@@ -115,26 +115,26 @@ impl CompiledMeasure {
         let host_mask: A = self.host_mask.of();
         let peer_mask: A = self.peer_mask.of();
         for &(direction, end) in &self.hosts {
-            let own = &chunk.addresses[end as usize];
-            let other = &chunk.addresses[end.other() as usize];
+            let own = |place| A::address(chunk, end, place);
+            let other = |place| A::address(chunk, end.other(), place);
             let places = directions.list(direction).places();
             if self.wants_ports() {
                 for place in places {
                     let peer = self.peer(
-                        own[place],
-                        other[place] & peer_mask,
+                        own(place),
+                        other(place) & peer_mask,
                         end,
                         chunk.transport[place],
                     );
                     if let Some(peer) = peer {
-                        each(own[place] & host_mask, peer, place, end);
+                        each(own(place) & host_mask, peer, place, end);
                     }
                 }
             } else {
                 for place in places {
                     each(
-                        own[place] & host_mask,
-                        Peer::Address(other[place] & peer_mask),
+                        own(place) & host_mask,
+                        Peer::Address(other(place) & peer_mask),
                         place,
                         end,
                     );

@@ -212,7 +212,7 @@ impl Meter {
                 v4.transport[v4_length % CHUNK] = ip.transport;
                 v6.transport[v6_length % CHUNK] = ip.transport;
             }
-            v4_length += usize::from(!ip.is_v6);
+            v4_length += 1 - usize::from(ip.is_v6);
             v6_length += usize::from(ip.is_v6);
         };
         v4.length = v4_length;

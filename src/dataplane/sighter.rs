@@ -129,7 +129,7 @@ impl<A: Family> Waiting<A> {
                 if draw <= most_draw.saturating_mul(details.one_in)
                     && tables.is_least(pair.item(), draw)
                 {
-                    let peer = chunk.addresses[host_end.other() as usize][place].to_ip();
+                    let peer = A::address(chunk, host_end.other(), place).to_ip();
                     let transport = chunk.transport[place];
                     let sighting =
                         Sighting { host, host_end, peer, draw, transport, bytes: details.bytes };

@@ -8,6 +8,7 @@ use super::Network;
 use super::chunk::{CHUNK, Chunk, Decoded, Family};
 use crate::values::Prefix;
 use crate::vector::{Vector, WIDTH};
+use crate::wire::packet::End;
 
 const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
@@ -19,10 +20,11 @@ const SPLIT: u8 = 0x10;
 /// Gives each packet its zones, and all the zones that it found, ORed together.
 #[inline(always)]
 fn locate<A: Family>(zone: impl Fn(A) -> u8, chunk: &mut Chunk<A>) -> u32 {
-    let [sources, destinations] = &chunk.addresses;
     let mut any = 0;
     for packet in 0..chunk.length.min(CHUNK) {
-        chunk.zones[packet] = (zone(sources[packet]) | zone(destinations[packet]) << 1).into();
+        let source = zone(A::address(chunk, End::Source, packet));
+        let destination = zone(A::address(chunk, End::Destination, packet));
+        chunk.zones[packet] = (source | destination << 1).into();
         any |= chunk.zones[packet];
     }
     any
@@ -178,8 +180,8 @@ impl Steps {
         for &Step { start, change } in &self.steps {
             let start = vector.splat((start >> 32) as u32);
             for first in (0..CHUNK).step_by(WIDTH) {
-                let source = start.at_most(vector.read(&chunk.addresses[0], first));
-                let destination = start.at_most(vector.read(&chunk.addresses[1], first));
+                let source = start.at_most(vector.read(&chunk.tops[0], first));
+                let destination = start.at_most(vector.read(&chunk.tops[1], first));
                 let changes = source.and(change).xor(destination.and(change << 1));
                 vector.read(&chunk.zones, first).xor(changes).write(&mut chunk.zones, first);
             }
@@ -189,11 +191,7 @@ impl Steps {
     /// The compiler turns these plain loops into vectors of 64-bit lanes.
     #[inline(always)]
     fn locate_v6(&self, chunk: &mut Chunk<u128>) {
-        let mut tops = [[0; CHUNK]; 2];
-        for (top, address) in tops.as_flattened_mut().iter_mut().zip(chunk.addresses.as_flattened())
-        {
-            *top = (address >> 64) as u64;
-        }
+        let tops = &chunk.tops;
         chunk.zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
             let change_at = |top: u64| if top >= start { change } else { 0 };
@@ -249,7 +247,7 @@ impl Table {
         if !is_split(locate(|address| self.zone_of_24(address), chunk)) {
             return;
         }
-        let [sources, destinations] = &chunk.addresses;
+        let [sources, destinations] = &chunk.tops;
         for (packet, zones) in chunk.zones.iter_mut().enumerate() {
             if is_split(*zones) {
                 *zones = (self.zone(sources[packet]) | self.zone(destinations[packet]) << 1).into();

@@ -184,19 +184,18 @@ pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp
     // Tagged and untagged frames come mixed, so that takes no branch. Where a link stacks its tags,
     // it does so for nearly all frames.
     let mut type_at = ETHER_TYPE + TAG * usize::from(outer == C_TAG);
-    if outer == S_TAG || u16_at(tags, type_at) == C_TAG {
-        std::hint::cold_path();
-        type_at = ETHER_TYPE + TAG * (1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG));
-    }
-
-    // Padding makes even the shortest IPv4 frame on a wire as long as this.
-    let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
-    // The top bit of the EtherType tells the two apart.
-    let number = usize::from(typed[0] >> 7);
+    let (typed, number) = match ip_at(frame, type_at) {
+        Some(found) => found,
+        None => {
+            std::hint::cold_path();
+            if outer != S_TAG && outer != C_TAG {
+                return None;
+            }
+            type_at = ETHER_TYPE + TAG * (1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG));
+            ip_at(frame, type_at)?
+        }
+    };
     let version = &VERSIONS[number];
-    if !version.matches(typed) {
-        return None;
-    }
     let transport = match WANTS_TRANSPORT {
         true => tcp_or_udp(&frame[type_at + IP..], version)?,
         false => version.has_valid_length(typed).then(Transport::default)?,
@@ -207,6 +206,16 @@ pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp
         v6_addresses: bytes_at(typed, IP + v6::SOURCE),
         transport,
     })
+}
+
+/// If the EtherType at this offset announces one of [`VERSIONS`]: the bytes from there on, and which it is.
+#[inline(always)]
+fn ip_at(frame: &[u8], type_at: usize) -> Option<(&[u8; IP + v6::HEADER], usize)> {
+    // Padding makes even the shortest IPv4 frame on a wire as long as this.
+    let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
+    // The top bit of the EtherType tells the two apart.
+    let number = usize::from(typed[0] >> 7);
+    VERSIONS[number].matches(typed).then_some((typed, number))
 }
 
 /// What is right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
