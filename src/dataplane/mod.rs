@@ -8,25 +8,19 @@
 //! packet's direction or its hash.
 
 mod addresses;
-mod allowance;
 mod chunk;
 mod classifier;
 mod directions;
 mod limiter;
-mod limits;
 mod measure;
 mod meter;
 mod parameters;
 mod recorder;
-mod screen;
 mod sighter;
 mod updates;
 mod zones;
 
-pub use allowance::Allowance;
-pub use limiter::{LimitLeases, Limiter};
-pub use limits::Limit;
-use limits::LimitTable;
+pub use limiter::{Allowance, Limit, LimitLeases, Limiter};
 pub use meter::Meter;
 pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
 pub use updates::{ClassifierReceiver, ClassifierUpdates};

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::Network;
-use super::addresses::{Addresses, MOST_FRAMES, places};
 use super::allowance::{Allowance, Purse};
 use super::screen::{Screen, hash, number_of};
+use crate::dataplane::Network;
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES, places};
 use crate::sketch::hash::Address;
 use crate::traffic::{Fields, Pattern};
 use crate::vector::{Vector, prefetch};
@@ -114,9 +114,8 @@ impl LimitTable {
                     !self.protected.is_empty()
                         && self.protects(link, frame_at(place), addresses, place)
                 };
-                held |=
-                    u32::from(self.exceeds_a_limit(entries, host, transport, now, is_protected))
-                        << place;
+                let is_held = self.exceeds_a_limit(entries, host, transport, now, is_protected);
+                held |= u32::from(is_held) << place;
             }
         }
         held

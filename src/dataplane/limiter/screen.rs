@@ -4,13 +4,15 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::addresses::{Addresses, MOST_FRAMES, places};
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES, places};
 use crate::vector::{Lanes, Plain, Vector, WIDTH};
 use crate::wire::packet::End;
 
 /// The set has 2^this bits.
 const SET_BITS: u32 = 16;
 const WORDS: usize = 1 << (SET_BITS - u32::BITS.ilog2());
+/// As a fraction of 2^64.
+const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// A set of hosts that are at one end of a packet, and are prefixes of one length.
 pub struct Screen {
@@ -70,12 +72,11 @@ impl Screen {
     #[inline(always)]
     pub fn host(&self, addresses: &Addresses, place: usize) -> u128 {
         let end = self.end as usize;
-        self.mask
-            & if self.is_v6 {
-                addresses.v6_ends(place)[end]
-            } else {
-                addresses.v4_ends(place)[end].into()
-            }
+        let address = match self.is_v6 {
+            true => addresses.v6_ends(place)[end],
+            false => addresses.v4_ends(place)[end].into(),
+        };
+        address & self.mask
     }
 }
 
@@ -95,7 +96,6 @@ pub fn hash(host: u128) -> u32 {
 /// An IPv4 address stays as it is.
 #[inline(always)]
 fn fold(host: u128) -> u32 {
-    const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
     let high = ((host >> 64) as u64).wrapping_mul(GOLDEN_RATIO).rotate_left(32);
     let upper = (high ^ (host >> 32) as u32 as u64).wrapping_mul(GOLDEN_RATIO);
     (upper >> 32) as u32 ^ host as u32
@@ -104,7 +104,7 @@ fn fold(host: u128) -> u32 {
 /// Multiples of the golden ratio fall evenly, so the hosts of one network do not collide.
 #[inline(always)]
 fn mix<L: Lanes>(folded: L) -> L {
-    folded.mul(0x9E37_79B1)
+    folded.mul((GOLDEN_RATIO >> 32) as u32)
 }
 
 /// A word of the set, and a bit in that.

@@ -1,6 +1,12 @@
 //! Gets the limits from the worker to the threads that hold packets back, for a short lease each time.
 //! So limits lapse when the worker stops, and packets pass.
 
+mod allowance;
+mod screen;
+mod table;
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,11 +14,14 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use crossbeam_utils::CachePadded;
 
 use super::addresses::Addresses;
-use super::{Limit, LimitTable, Meter, Network};
+use super::{Meter, Network};
 use crate::stats::{PacketCounters, Stats};
 use crate::time::{Slice, SliceLength};
 use crate::vector::with_vectors;
 use crate::wire::packet::LinkType;
+pub use allowance::Allowance;
+pub use table::Limit;
+use table::LimitTable;
 
 /// A lease lasts for two slices and this long.
 const GRACE: Duration = Duration::from_secs(1);
