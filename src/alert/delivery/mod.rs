@@ -10,6 +10,7 @@ mod destination;
 mod disk;
 mod dispatcher;
 mod outbox;
+mod pace;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;

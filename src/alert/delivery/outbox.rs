@@ -12,6 +12,7 @@ use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::destination::{Batching, Destination, Failure};
+use super::pace::{Pace, UnderWay};
 use crate::alert::{Event, EventState, MAX_OPEN, Parameters};
 use crate::stats::{Occurrence, Stats};
 use crate::throttle::Throttle;
@@ -29,16 +30,10 @@ const PAUSES: [Duration; 5] = [
 const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
 /// A program acts on a start, and that would do harm if it came late.
 const ATTEMPTS_OF_A_PROGRAMS_START: u32 = 4;
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// With so many events waiting, a destination gets no more starts. An end is always taken.
 const MOST_WAITING: usize = 2 * MAX_OPEN;
-/// After this long an attempt no longer holds up the next.
-const SLOW: Duration = Duration::from_secs(1);
-const MOST_AT_ONCE: usize = 16;
-/// Between chat messages. The first suits every service's rate limit, and the time doubles while events
-/// keep coming.
-const SHORTEST_CHAT_GAP: Duration = Duration::from_secs(2);
-const LONGEST_CHAT_GAP: Duration = Duration::from_secs(16);
+/// Events from before a restart come first, and get the numbers below this.
+const FIRST_NEW_NUMBER: u64 = 1 << 32;
 
 /// Its JSON is part of the state.
 #[derive(Clone, Serialize, Deserialize)]
@@ -60,41 +55,18 @@ pub struct Attempt {
     pub events: Vec<Event>,
     /// The numbers of its entries. It has none if it only repeats what has been delivered.
     entries: Vec<u64>,
-    flight: Flight,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Flight {
-    began: Instant,
-    is_retry: bool,
+    under_way: UnderWay,
 }
 
 /// What is known of one destination.
 #[derive(Default)]
 struct Receiver {
     waiting: usize,
-    flights: Vec<Flight>,
-    /// As it has asked with `Retry-After`.
-    not_before: Option<Instant>,
-    /// When the last chat message was answered, and how long the next must wait.
-    chat_gap: Option<(Instant, Duration)>,
+    pace: Pace,
     /// The IDs of the starts for which there was no room. Their ends are not sent either.
     refused: HashSet<Arc<str>>,
     last_failure: String,
     warning: Throttle,
-}
-
-impl Receiver {
-    fn can_take(&self, batching: Batching, is_retry: bool, now: Instant) -> bool {
-        let holds_up = |flight: &Flight| {
-            batching != Batching::One || flight.is_retry == is_retry && now < flight.began + SLOW
-        };
-        let alike = self.flights.iter().filter(|flight| flight.is_retry == is_retry).count();
-        self.not_before.is_none_or(|time| now >= time)
-            && self.chat_gap.is_none_or(|(last, gap)| now >= last + gap)
-            && alike < MOST_AT_ONCE
-            && !self.flights.iter().any(holds_up)
-    }
 }
 
 pub struct Outbox {
@@ -107,11 +79,10 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(stats: Arc<Stats>) -> Self {
-        // Events from before a restart get the numbers below.
         Self {
             entries: BTreeMap::new(),
             receivers: HashMap::default(),
-            next_number: 1 << 32,
+            next_number: FIRST_NEW_NUMBER,
             stats,
         }
     }
@@ -203,11 +174,7 @@ impl Outbox {
 
     /// For the end of the process, when there is nothing more to gather.
     pub fn stop_gathering(&mut self) {
-        for (_, gap) in
-            self.receivers.values_mut().filter_map(|receiver| receiver.chat_gap.as_mut())
-        {
-            *gap = SHORTEST_CHAT_GAP;
-        }
+        self.receivers.values_mut().for_each(|receiver| receiver.pace.stop_gathering());
     }
 
     /// The attempts to begin now. Each must come back to [`Self::conclude`].
@@ -226,18 +193,17 @@ impl Outbox {
             };
             let attempt = match attempts.iter_mut().find(is_begun) {
                 Some(begun) => begun,
+                None if now < entry.due => continue,
                 None => {
-                    let flight = Flight { began: now, is_retry: *failures > 0 };
-                    let receiver = self.receivers.entry(destination.clone()).or_default();
-                    if now < entry.due || !receiver.can_take(batching, flight.is_retry, now) {
+                    let pace = &mut self.receivers.entry(destination.clone()).or_default().pace;
+                    let Some(under_way) = pace.begin(batching, *failures > 0, now) else {
                         continue;
-                    }
-                    receiver.flights.push(flight);
+                    };
                     attempts.push_mut(Attempt {
                         destination: destination.clone(),
                         events: Vec::new(),
                         entries: Vec::new(),
-                        flight,
+                        under_way,
                     })
                 }
             };
@@ -261,27 +227,19 @@ impl Outbox {
     ) -> Option<Attempt> {
         let destination = Arc::new(destination);
         let receiver = self.receivers.entry(destination.clone()).or_default();
-        if receiver.waiting > 0 || !receiver.can_take(Batching::Alertmanager, false, now) {
+        if receiver.waiting > 0 {
             return None;
         }
-        let flight = *receiver.flights.push_mut(Flight { began: now, is_retry: false });
-        Some(Attempt { destination, events: starts, entries: Vec::new(), flight })
+        let under_way = receiver.pace.begin(Batching::Alertmanager, false, now)?;
+        Some(Attempt { destination, events: starts, entries: Vec::new(), under_way })
     }
 
     pub fn conclude(&mut self, attempt: &Attempt, result: Result<(), Failure>, now: Instant) {
-        let Attempt { destination, flight, .. } = attempt;
+        let Attempt { destination, under_way, .. } = attempt;
         let receiver = self.receivers.entry(destination.clone()).or_default();
-        receiver.flights.retain(|other| other != flight);
-        if destination.batching() == Batching::Chat {
-            let was_awaited = |&(last, gap): &(Instant, Duration)| {
-                result.is_ok() && flight.began < last + gap + SLOW
-            };
-            let longer =
-                receiver.chat_gap.filter(was_awaited).map(|(_, gap)| LONGEST_CHAT_GAP.min(2 * gap));
-            receiver.chat_gap = Some((now, longer.unwrap_or(SHORTEST_CHAT_GAP)));
-        }
+        receiver.pace.end(*under_way, destination.batching(), &result, now);
         let Err(failure) = result else {
-            if flight.is_retry && !std::mem::take(&mut receiver.last_failure).is_empty() {
+            if under_way.is_retry && !std::mem::take(&mut receiver.last_failure).is_empty() {
                 log::info!("{destination} takes events again");
             }
             for number in self.entries_of(attempt) {
@@ -289,9 +247,6 @@ impl Outbox {
             }
             return;
         };
-        if let Some(wait) = failure.retry_after {
-            receiver.not_before = Some(now + wait.min(LONGEST_RETRY_AFTER));
-        }
         if !failure.is_final && (receiver.warning.is_due() || receiver.last_failure != failure.why)
         {
             log::warn!("{destination} failed, and will be tried again: {}", failure.why);

@@ -1,0 +1,72 @@
+//! How soon a destination may be given another attempt.
+
+use std::time::{Duration, Instant};
+
+use super::destination::{Batching, Failure};
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// After this long an attempt no longer holds up the next.
+const SLOW: Duration = Duration::from_secs(1);
+const MOST_AT_ONCE: usize = 16;
+/// Between chat messages. The first suits every service's rate limit, and the time doubles while events
+/// keep coming.
+const SHORTEST_CHAT_GAP: Duration = Duration::from_secs(2);
+const LONGEST_CHAT_GAP: Duration = Duration::from_secs(16);
+
+/// An attempt that has yet to be answered. No two of one destination are equal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct UnderWay {
+    began: Instant,
+    pub is_retry: bool,
+}
+
+#[derive(Default)]
+pub struct Pace {
+    under_way: Vec<UnderWay>,
+    /// As the destination has asked with `Retry-After`.
+    not_before: Option<Instant>,
+    /// When the last chat message was answered, and how long the next must wait.
+    chat_gap: Option<(Instant, Duration)>,
+}
+
+impl Pace {
+    /// Begins an attempt, if the destination can take one now.
+    pub fn begin(&mut self, batching: Batching, is_retry: bool, now: Instant) -> Option<UnderWay> {
+        let holds_up = |other: &UnderWay| {
+            batching != Batching::One || other.is_retry == is_retry && now < other.began + SLOW
+        };
+        let alike = self.under_way.iter().filter(|other| other.is_retry == is_retry).count();
+        let can_take = self.not_before.is_none_or(|time| now >= time)
+            && self.chat_gap.is_none_or(|(last, gap)| now >= last + gap)
+            && alike < MOST_AT_ONCE
+            && !self.under_way.iter().any(holds_up);
+        can_take.then(|| *self.under_way.push_mut(UnderWay { began: now, is_retry }))
+    }
+
+    pub fn end(
+        &mut self,
+        attempt: UnderWay,
+        batching: Batching,
+        result: &Result<(), Failure>,
+        now: Instant,
+    ) {
+        self.under_way.retain(|other| *other != attempt);
+        if batching == Batching::Chat {
+            let was_awaited = |&(last, gap): &(Instant, Duration)| {
+                result.is_ok() && attempt.began < last + gap + SLOW
+            };
+            let longer =
+                self.chat_gap.filter(was_awaited).map(|(_, gap)| LONGEST_CHAT_GAP.min(2 * gap));
+            self.chat_gap = Some((now, longer.unwrap_or(SHORTEST_CHAT_GAP)));
+        }
+        if let Err(Failure { retry_after: Some(wait), .. }) = result {
+            self.not_before = Some(now + LONGEST_RETRY_AFTER.min(*wait));
+        }
+    }
+
+    pub fn stop_gathering(&mut self) {
+        if let Some((_, gap)) = &mut self.chat_gap {
+            *gap = SHORTEST_CHAT_GAP;
+        }
+    }
+}
