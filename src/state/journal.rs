@@ -3,7 +3,7 @@
 //! A save of the window takes seconds, and a start must be on the disk before anyone hears of it. So
 //! this small file is replaced at every change. Where it exists, its open alerts are the true ones.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Parameters;
 use super::file::create_private;
+use super::replace::replace;
 use super::restore::rename_aside;
 use crate::alert::SavedAlert;
 use crate::alert::delivery::{Journal, Ledger};
@@ -98,12 +99,9 @@ impl Journal for JournalFile {
         let write = || {
             let mut file = create_private(&draft)?;
             file.write_all(&serde_json::to_vec(&Contents { version: VERSION, ledger })?)?;
-            file.sync_all()?;
-            fs::rename(&draft, &self.path)?;
-            anyhow::Ok(File::open(&self.folder)?.sync_all()?)
+            Ok(file.sync_all()?)
         };
-        write()
-            .inspect_err(|_| drop(fs::remove_file(&draft)))
+        replace(&self.path, &draft, &self.folder, write)
             .with_context(|| format!("cannot save the events in {}", self.path.display()))
     }
 }

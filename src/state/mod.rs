@@ -5,6 +5,7 @@ mod head;
 mod journal;
 mod lock;
 mod owner;
+mod replace;
 mod restore;
 
 use std::path::{Path, PathBuf};

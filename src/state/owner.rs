@@ -14,6 +14,7 @@ use crossbeam_channel::bounded;
 use super::file::{FileReader, FileWriter, create_private};
 use super::journal::JournalFile;
 use super::lock::{self, InUse};
+use super::replace::replace;
 use super::restore::set_aside;
 use super::{Head, Parameters, RestoredState, SavedSection};
 use crate::alert::SavedAlerts;
@@ -169,7 +170,7 @@ impl StateFile {
         let _only_writer = lock(&self.hold);
         let path = self.path();
         let draft = self.draft();
-        let mut write = || {
+        let write = || {
             let mut writer = FileWriter::create(&draft, head)?;
             for section in Section::all(&self.sketch) {
                 let saved = copy(section)?;
@@ -177,12 +178,9 @@ impl StateFile {
                     writer.add(&saved)?;
                 }
             }
-            writer.finish()?;
-            fs::rename(&draft, path)?;
-            anyhow::Ok(File::open(self.parameters.folder())?.sync_all()?)
+            Ok(writer.finish()?)
         };
-        write()
-            .inspect_err(|_| drop(fs::remove_file(&draft)))
+        replace(path, &draft, self.parameters.folder(), write)
             .with_context(|| format!("cannot save the state in {}", path.display()))?;
         if self.stats.health.works(Part::StateFile) {
             log::info!("the state is saved in {} again", path.display());
