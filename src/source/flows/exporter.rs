@@ -58,7 +58,8 @@ impl Exporter {
         // The datagram has been checked, so its parts give no fault.
         let step = match body {
             Body::V5(records) => {
-                Some(records.iter().map(|record| self.counts.take(&record, sink)).count() as u32)
+                records.iter().for_each(|record| self.counts.take(&record, sink));
+                Some(records.count() as u32)
             }
             Body::Sflow(samples) => {
                 samples.for_each(|record| self.counts.take(&record, sink)).ok().map(|()| 1)
@@ -129,7 +130,9 @@ impl Exporter {
         // must not keep alerts from starting.
         let late = sink.overall.records - before;
         let slices = sink.slice.since(oldest.came_in);
-        if slices > 0 && late >= FEWEST_LATE_RECORDS && 4 * late > before - oldest.records_then {
+        let on_time_meanwhile = before - oldest.records_then;
+        let is_much = late >= FEWEST_LATE_RECORDS && late > on_time_meanwhile / 4;
+        if slices > 0 && is_much {
             sink.meter.sender().note_late(slices);
             log::info!(
                 "{late} records have waited {} for their template; no alert starts on a window that this lengthens by more than a quarter",

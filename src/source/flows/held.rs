@@ -17,9 +17,10 @@ pub struct HeldSet {
 }
 
 impl HeldSet {
-    /// With its share of the queue and of the table.
     fn memory(&self) -> usize {
-        5 * size_of::<Self>() + self.bytes.len()
+        // Its share of the queue and of the table, whose nodes may be half empty, is at most about this.
+        let bookkeeping = 4 * size_of::<Self>();
+        size_of::<Self>() + bookkeeping + self.bytes.len()
     }
 }
 

@@ -374,3 +374,43 @@ fn number(bytes: &[u8]) -> u64 {
         _ => bytes.iter().fold(0, |high, &low| high << 8 | u64::from(low)),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::subsequence;
+
+    use super::*;
+
+    /// Elements and their lengths: both families, counters of every width, and some that are not read.
+    fn any_fields() -> impl Strategy<Value = Vec<[u16; 2]>> {
+        (1..=8u16, 1..=8u16, 1..40u16).prop_flat_map(|(packets, bytes, unread)| {
+            let addresses = [[8, 4], [12, 4], [27, 16], [28, 16]];
+            let numbers =
+                [[4, 1], [7, 2], [11, 2], [6, 1], [32, 2], [2, packets], [1, bytes], [34, 4]];
+            let all = [&addresses[..], &numbers, &[[82, unread], [10, 4]]].concat();
+            subsequence(all, 8..=14).prop_shuffle()
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(1000))]
+
+        #[test]
+        fn fixed_places_give_what_the_steps_give(
+            fields in any_fields(), set in prop::collection::vec(any::<u8>(), 300),
+        ) {
+            let specifiers: Vec<u8> = fields.as_flattened().iter().flat_map(|number| number.to_be_bytes()).collect();
+            let definition = Definition { is_ipfix: true, is_options: false, scopes: 0, specifiers: &specifiers };
+            let by_places = Template::new(definition).unwrap();
+            let by_steps = Template { fixed: None, ..Template::new(definition).unwrap() };
+            let records = |template: &Template| {
+                let mut records = Vec::new();
+                template.for_each(&set, |record| records.push((record.flow, record.sampling))).unwrap();
+                records
+            };
+            prop_assert!(by_places.fixed.is_some());
+            prop_assert_eq!(records(&by_places), records(&by_steps));
+        }
+    }
+}

@@ -32,6 +32,10 @@ pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
 }
 
 impl<'a> Records<'a> {
+    pub fn count(&self) -> usize {
+        self.bytes.len() / RECORD
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Record<'a>> {
         self.bytes.chunks_exact(RECORD).map(|bytes| Record {
             flow: flow(Reader::new(bytes)).ok().filter(Flow::has_addresses),
