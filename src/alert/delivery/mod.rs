@@ -5,12 +5,12 @@
 //! an event may arrive twice.
 
 mod alertmanager;
+mod attempt_limiter;
 mod chat;
 mod destination;
 mod disk;
 mod dispatcher;
 mod outbox;
-mod pace;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;

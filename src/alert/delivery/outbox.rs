@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
+use super::attempt_limiter::{AttemptLimiter, UnderWay};
 use super::destination::{Batching, Destination, Failure};
-use super::pace::{Pace, UnderWay};
 use crate::alert::{Event, EventState, MAX_OPEN, Parameters};
 use crate::stats::{Occurrence, Stats};
 use crate::throttle::Throttle;
@@ -62,7 +62,7 @@ pub struct Attempt {
 #[derive(Default)]
 struct Receiver {
     waiting: usize,
-    pace: Pace,
+    limiter: AttemptLimiter,
     /// The IDs of the starts for which there was no room. Their ends are not sent either.
     refused: HashSet<Arc<str>>,
     last_failure: String,
@@ -174,7 +174,7 @@ impl Outbox {
 
     /// For the end of the process, when there is nothing more to gather.
     pub fn stop_gathering(&mut self) {
-        self.receivers.values_mut().for_each(|receiver| receiver.pace.stop_gathering());
+        self.receivers.values_mut().for_each(|receiver| receiver.limiter.stop_gathering());
     }
 
     /// The attempts to begin now. Each must come back to [`Self::conclude`].
@@ -195,8 +195,9 @@ impl Outbox {
                 Some(begun) => begun,
                 None if now < entry.due => continue,
                 None => {
-                    let pace = &mut self.receivers.entry(destination.clone()).or_default().pace;
-                    let Some(under_way) = pace.begin(batching, *failures > 0, now) else {
+                    let limiter =
+                        &mut self.receivers.entry(destination.clone()).or_default().limiter;
+                    let Some(under_way) = limiter.begin(batching, *failures > 0, now) else {
                         continue;
                     };
                     attempts.push_mut(Attempt {
@@ -230,14 +231,14 @@ impl Outbox {
         if receiver.waiting > 0 {
             return None;
         }
-        let under_way = receiver.pace.begin(Batching::Alertmanager, false, now)?;
+        let under_way = receiver.limiter.begin(Batching::Alertmanager, false, now)?;
         Some(Attempt { destination, events: starts, entries: Vec::new(), under_way })
     }
 
     pub fn conclude(&mut self, attempt: &Attempt, result: Result<(), Failure>, now: Instant) {
         let Attempt { destination, under_way, .. } = attempt;
         let receiver = self.receivers.entry(destination.clone()).or_default();
-        receiver.pace.end(*under_way, destination.batching(), &result, now);
+        receiver.limiter.end(*under_way, destination.batching(), &result, now);
         let Err(failure) = result else {
             if under_way.is_retry && !std::mem::take(&mut receiver.last_failure).is_empty() {
                 log::info!("{destination} takes events again");

@@ -21,7 +21,7 @@ pub struct UnderWay {
 }
 
 #[derive(Default)]
-pub struct Pace {
+pub struct AttemptLimiter {
     under_way: Vec<UnderWay>,
     /// As the destination has asked with `Retry-After`.
     not_before: Option<Instant>,
@@ -29,7 +29,7 @@ pub struct Pace {
     chat_gap: Option<(Instant, Duration)>,
 }
 
-impl Pace {
+impl AttemptLimiter {
     /// Begins an attempt, if the destination can take one now.
     pub fn begin(&mut self, batching: Batching, is_retry: bool, now: Instant) -> Option<UnderWay> {
         let holds_up = |other: &UnderWay| {
