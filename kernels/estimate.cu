@@ -13,14 +13,53 @@ struct Cohort {
     u32 passed;  // smaller: the host did not write at this age, but may have before
 };
 
-// Takes the Kaplan-Meier estimate one age further back.
-__device__ inline void add(Reading &so_far, const Cohort &cohort) {
-    const u32 at_risk = so_far.vacant - cohort.hidden;
-    so_far.survivors = at_risk - cohort.hits;
-    so_far.vacant = so_far.survivors - cohort.passed;
-    if (cohort.hits > 0)
-        so_far.survival *= double(so_far.survivors > 0 ? so_far.survivors : 1) / double(at_risk);
-}
+// A product of numbers of slots, in four parts that take the numbers in turn.
+struct Product {
+    double parts[4] = {1.0, 1.0, 1.0, 1.0};
+
+    // The parts move round, so that no index is computed and all stay in registers.
+    __device__ void multiply(u32 slots) {
+        const double product = parts[0] * double(slots > 0 ? slots : 1);
+        for (u32 part = 0; part < 3; part++) parts[part] = parts[part + 1];
+        parts[3] = product;
+    }
+
+    // After so many numbers.
+    __device__ double whole(u32 numbers) {
+        for (; numbers % 4 != 0; numbers++) multiply(1);
+        return parts[0] * parts[1] * parts[2] * parts[3];
+    }
+};
+
+// The Kaplan-Meier estimate. It multiplies in the order of `read_cohorts` on the CPU, and so gives the same
+// bits.
+struct Survival {
+    static constexpr u32 AGES_AT_ONCE = 60;
+
+    Reading so_far;
+    // Of the ages that `so_far.survival` lacks.
+    Product at_risk = {};
+    Product survivors = {};
+    u32 ages = 0;
+
+    // Takes it one age further back.
+    __device__ void add(const Cohort &cohort) {
+        const u32 at_risk_now = so_far.vacant - cohort.hidden;
+        so_far.survivors = at_risk_now - cohort.hits;
+        so_far.vacant = so_far.survivors - cohort.passed;
+        at_risk.multiply(at_risk_now);
+        survivors.multiply(so_far.survivors);
+        if (++ages == AGES_AT_ONCE) read();
+    }
+
+    __device__ Reading read() {
+        so_far.survival *= survivors.whole(ages) / at_risk.whole(ages);
+        at_risk = {};
+        survivors = {};
+        ages = 0;
+        return so_far;
+    }
+};
 
 // Adds one slot to its cohort, if that is among the `ages` from `first_age` on.
 __device__ inline void tally(const Layout &layout, const u16 *__restrict__ pool, u64 item,
@@ -42,7 +81,7 @@ estimate(Layout layout, const u16 *__restrict__ pool, const Probe *__restrict__ 
     const Probe &probe = probes[blockIdx.x];
     Reading *readings = &all_readings[u64(blockIdx.x) * windows->count];
     const u32 longest = windows->slices[windows->count - 1];
-    Reading so_far = {1.0, probe.slots, probe.slots};  // thread 0's alone
+    Survival survival = {{1.0, probe.slots, probe.slots}};  // thread 0's alone
     u32 window = 0;
 
     for (u32 first_age = 0; first_age < longest; first_age += AGES) {
@@ -57,9 +96,9 @@ estimate(Layout layout, const u16 *__restrict__ pool, const Probe *__restrict__ 
 
         if (threadIdx.x == 0) {
             for (u32 age = 0; age < ages; age++) {
-                add(so_far, cohorts[age]);
+                survival.add(cohorts[age]);
                 while (window < windows->count && windows->slices[window] == first_age + age + 1)
-                    readings[window++] = so_far;
+                    readings[window++] = survival.read();
             }
         }
         __syncthreads();

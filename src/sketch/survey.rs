@@ -88,6 +88,7 @@ pub struct Cohort {
 }
 
 /// The product of so many numbers of slots, which are at most 2^16, fits in a `f64`.
+/// kernels/estimate.cu groups its products in the same way, so that both give the same bits.
 const AGES_AT_ONCE: usize = 60;
 
 /// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first):
