@@ -80,6 +80,7 @@ impl Burst<'_> {
         let mut discarded = [ptr::null_mut(); BURST];
         let mut gone = 0;
         let mut unvisited = places;
+        // With no bit left the place is 32, which is beyond any burst.
         while let Some(&mbuf) = mbufs.get(unvisited.trailing_zeros() as usize) {
             discarded[gone] = mbuf;
             gone += 1;

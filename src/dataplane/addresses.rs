@@ -9,7 +9,7 @@ use crate::wire::packet::{EitherIp, Packet};
 pub const MOST_FRAMES: usize = u32::BITS as usize;
 
 /// Is shown each frame that a meter takes, in order.
-pub trait Onlooker {
+pub trait FrameObserver {
     /// Untagged frames in a row, by their addresses.
     fn see_ipv4(&mut self, _: &[[u8; 8]]) {}
     fn see_usual(&mut self, _: &EitherIp) {}
@@ -17,20 +17,21 @@ pub trait Onlooker {
     fn see_any(&mut self, _: Option<Packet>) {}
 }
 
-/// Nobody looks on, at no cost.
-impl Onlooker for () {}
+/// No observer, at no cost.
+impl FrameObserver for () {}
 
 /// A source and a destination for each frame, as they are on the wire.
 #[derive(Default)]
 pub struct Addresses {
     pub v4: [[u8; 8]; MOST_FRAMES],
     pub v6: [[u8; 32]; MOST_FRAMES],
-    /// A bit for each frame that is IPv6, and for each that is not IP. Only its own family's array has a frame.
+    /// A bit for each frame that is IPv6, and for each that is not IP. A frame's entry in the other
+    /// family's array has no meaning.
     is_v6: u32,
     is_skipped: u32,
     count: usize,
     /// How many are untagged IPv4, as far as the meter has told.
-    plain: usize,
+    untagged_ipv4: usize,
 }
 
 impl Addresses {
@@ -39,12 +40,12 @@ impl Addresses {
         self.is_v6 = 0;
         self.is_skipped = 0;
         self.count = 0;
-        self.plain = 0;
+        self.untagged_ipv4 = 0;
     }
 
     #[inline(always)]
-    pub fn are_all_plain(&self) -> bool {
-        self.plain == self.count
+    pub fn are_all_untagged_ipv4(&self) -> bool {
+        self.untagged_ipv4 == self.count
     }
 
     /// A bit for each frame of a family.
@@ -79,7 +80,7 @@ impl Addresses {
     }
 }
 
-impl Onlooker for Addresses {
+impl FrameObserver for Addresses {
     #[inline(always)]
     fn see_ipv4(&mut self, addresses: &[[u8; 8]]) {
         match addresses.as_array() {
@@ -88,7 +89,7 @@ impl Onlooker for Addresses {
             None => self.v4[self.count..][..addresses.len()].copy_from_slice(addresses),
         }
         self.count += addresses.len();
-        self.plain += addresses.len();
+        self.untagged_ipv4 += addresses.len();
     }
 
     #[inline(always)]

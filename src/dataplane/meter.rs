@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 
 use super::ClassifierReceiver;
-use super::addresses::Onlooker;
+use super::addresses::FrameObserver;
 use super::chunk::{CHUNK, Chunk, Family};
 use super::classifier::{Classifier, Sorted};
 use super::recorder::Recorder;
@@ -84,16 +84,16 @@ impl Meter {
         &mut self,
         link: LinkType,
         frames: impl IntoIterator<Item = &'a [u8]>,
-        onlooker: &mut impl Onlooker,
+        observer: &mut impl FrameObserver,
     ) {
         let mut frames = frames.into_iter();
         let mut path = self.sink.classifier.parser.fast_path(link);
         loop {
             let stop = match path {
-                Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames, onlooker),
-                Some(FastPath::Usual) => self.take_usual::<false>(&mut frames, onlooker),
+                Some(FastPath::UntaggedIpv4) => self.take_untagged_ipv4(&mut frames, observer),
+                Some(FastPath::Usual) => self.take_usual::<false>(&mut frames, observer),
                 Some(FastPath::UsualWithTransport) => {
-                    self.take_usual::<true>(&mut frames, onlooker)
+                    self.take_usual::<true>(&mut frames, observer)
                 }
                 None => frames.next().map_or(Stop::NoMoreFrames, Stop::Unusual),
             };
@@ -104,12 +104,12 @@ impl Meter {
                 Stop::Unusual(frame) if path == Some(FastPath::UntaggedIpv4) => {
                     path = Some(FastPath::Usual);
                     if let Stop::Unusual(frame) =
-                        self.take_usual::<false>(&mut iter::once(frame), onlooker)
+                        self.take_usual::<false>(&mut iter::once(frame), observer)
                     {
-                        self.take_any(link, frame, onlooker);
+                        self.take_any(link, frame, observer);
                     }
                 }
-                Stop::Unusual(frame) => self.take_any(link, frame, onlooker),
+                Stop::Unusual(frame) => self.take_any(link, frame, observer),
             }
             self.flush_full_chunks();
         }
@@ -118,6 +118,7 @@ impl Meter {
     /// The same for a source that has one frame at a time, and would pay for the choice of a loop with each.
     #[inline(always)]
     pub fn feed_one(&mut self, link: LinkType, frame: &[u8]) {
+        // The frame that fills the chunk goes the slow way, which flushes it.
         if self.sink.classifier.parser.fast_path(link) == Some(FastPath::UntaggedIpv4)
             && self.v4.length < CHUNK - 1
             && let Some(addresses) = parse_untagged_ipv4(frame)
@@ -125,12 +126,12 @@ impl Meter {
             self.v4.wire[self.v4.length] = *addresses;
             self.v4.length += 1;
         } else {
-            self.feed_another(link, frame);
+            self.feed_one_slowly(link, frame);
         }
     }
 
     #[inline(never)]
-    fn feed_another(&mut self, link: LinkType, frame: &[u8]) {
+    fn feed_one_slowly(&mut self, link: LinkType, frame: &[u8]) {
         self.feed(link, [frame]);
     }
 
@@ -168,7 +169,7 @@ impl Meter {
     fn take_untagged_ipv4<'a>(
         &mut self,
         frames: &mut impl Iterator<Item = &'a [u8]>,
-        onlooker: &mut impl Onlooker,
+        observer: &mut impl FrameObserver,
     ) -> Stop<'a> {
         let chunk = &mut *self.v4;
         let mut length = chunk.length;
@@ -181,7 +182,7 @@ impl Meter {
             }
             length += 1;
         };
-        onlooker.see_ipv4(chunk.wire.get(chunk.length..length).unwrap_or_default());
+        observer.see_ipv4(chunk.wire.get(chunk.length..length).unwrap_or_default());
         chunk.length = length;
         stop
     }
@@ -191,7 +192,7 @@ impl Meter {
     fn take_usual<'a, const WANTS_TRANSPORT: bool>(
         &mut self,
         frames: &mut impl Iterator<Item = &'a [u8]>,
-        onlooker: &mut impl Onlooker,
+        observer: &mut impl FrameObserver,
     ) -> Stop<'a> {
         let v4 = &mut *self.v4;
         let v6 = &mut *self.v6;
@@ -205,13 +206,14 @@ impl Meter {
             let Some(ip) = parse_usual::<WANTS_TRANSPORT>(frame) else {
                 break Stop::Unusual(frame);
             };
-            onlooker.see_usual(&ip);
+            observer.see_usual(&ip);
             v4.wire[v4_length % CHUNK] = *ip.v4_addresses;
             v6.wire[v6_length % CHUNK] = *ip.v6_addresses;
             if WANTS_TRANSPORT {
                 v4.transport[v4_length % CHUNK] = ip.transport;
                 v6.transport[v6_length % CHUNK] = ip.transport;
             }
+            // As a difference, this takes fewer instructions than with `!ip.is_v6`.
             v4_length += 1 - usize::from(ip.is_v6);
             v6_length += usize::from(ip.is_v6);
         };
@@ -221,9 +223,9 @@ impl Meter {
     }
 
     #[inline(never)]
-    fn take_any(&mut self, link: LinkType, frame: &[u8], onlooker: &mut impl Onlooker) {
+    fn take_any(&mut self, link: LinkType, frame: &[u8], observer: &mut impl FrameObserver) {
         let packet = self.sink.classifier.parser.parse(link, frame);
-        onlooker.see_any(packet.ok());
+        observer.see_any(packet.ok());
         match packet {
             Ok(Packet::V4(header)) => self.v4.push(header),
             Ok(Packet::V6(header)) => self.v6.push(header),

@@ -44,7 +44,7 @@ impl Allowance {
 
 /// One limiter's dealings with an allowance. Only that limiter writes to it.
 #[derive(Default)]
-pub struct Purse {
+pub struct TokenCache {
     /// Taken from the allowance, and not yet used.
     tokens: AtomicU32,
     /// Until then, packets without a token are held back at once. The allowance is told of them later.
@@ -52,7 +52,7 @@ pub struct Purse {
     untold: AtomicU32,
 }
 
-impl Purse {
+impl TokenCache {
     #[inline(always)]
     pub fn lets_pass<'a>(&self, limit: impl FnOnce() -> &'a Limit, now: u64) -> bool {
         let tokens = self.tokens.load(Relaxed);

@@ -1,4 +1,4 @@
-//! Rules out the frames that no limit is for, by one bit for each.
+//! Rules out the frames that no limit is for: a Bloom filter with one hash.
 
 use std::net::IpAddr;
 
@@ -15,15 +15,16 @@ const WORDS: usize = 1 << (SET_BITS - u32::BITS.ilog2());
 const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// A set of hosts that are at one end of a packet, and are prefixes of one length.
-pub struct Screen {
+pub struct HostFilter {
     end: End,
     is_v6: bool,
     mask: u128,
-    /// By the top bits of a host's hash, whether it may be in the set. A word's first bit is its highest.
+    /// By the top bits of a host's hash, whether it may be in the set. A word's first bit is its highest,
+    /// so that a shift to the left brings any bit to where [`Vector::top_bits`] reads it.
     words: Box<[u32; WORDS]>,
 }
 
-impl Screen {
+impl HostFilter {
     /// An empty set, for hosts like this one.
     pub fn new(end: End, host: IpNet) -> Self {
         Self {
@@ -93,7 +94,8 @@ pub fn hash(host: u128) -> u32 {
     mix(Plain::one(fold(host))).get()
 }
 
-/// An IPv4 address stays as it is.
+/// A host in 32 bits. The upper 96 are mixed down, with each product's good top half moved to where the
+/// next part meets it. For IPv4 they are 0, so its address stays as it is.
 #[inline(always)]
 fn fold(host: u128) -> u32 {
     let high = ((host >> 64) as u64).wrapping_mul(GOLDEN_RATIO).rotate_left(32);

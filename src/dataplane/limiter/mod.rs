@@ -2,7 +2,7 @@
 //! So limits lapse when the worker stops, and packets pass.
 
 mod allowance;
-mod screen;
+mod host_filter;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -146,8 +146,17 @@ impl Limiter {
         let addresses = &mut *self.addresses;
         addresses.clear();
         meter.feed_and_show(link, (0..count).map(&frame_at), addresses);
-        let Some(table) = &self.lease.table else { return 0 };
-        let held = with_vectors!(|vector| table.held_back(vector, link, &frame_at, addresses, now));
+        let Some(table) = self.lease.table.as_ref().filter(|_| now < self.lapses_at) else {
+            return 0;
+        };
+        let held = with_vectors!(|vector| table.held_back(
+            vector,
+            meter.parser(),
+            link,
+            &frame_at,
+            addresses,
+            now
+        ));
         self.counters.limited.add(held.count_ones().into());
         held
     }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::allowance::{Allowance, Purse};
-use super::screen::{Screen, hash, number_of};
+use super::allowance::{Allowance, TokenCache};
+use super::host_filter::{HostFilter, hash, number_of};
 use crate::dataplane::Network;
 use crate::dataplane::addresses::{Addresses, MOST_FRAMES, places};
 use crate::sketch::hash::Address;
@@ -36,14 +36,14 @@ struct Entry {
     /// Their places in the table's list, and in the limit's. `None` in a free entry.
     limit: Option<u16>,
     vector: u8,
-    purse: Purse,
+    tokens: TokenCache,
 }
 
 const _: () = assert!(size_of::<Entry>() == 64, "an entry is one cache line");
 
 /// The limits whose hosts are at one end of a packet, and are prefixes of one length.
 struct Shape {
-    screen: Screen,
+    filter: HostFilter,
     /// A host's entries start where the top bits of its hash say, and go on to the next free one.
     entries: Vec<Entry>,
     entry_bits: u32,
@@ -52,9 +52,6 @@ struct Shape {
 pub struct LimitTable {
     limits: Arc<[Limit]>,
     shapes: Vec<Shape>,
-    parser: Parser,
-    /// With tunnels, the outer header's addresses are protected too.
-    outer_parser: Option<Parser>,
     /// In order, and without overlaps.
     protected: Vec<IpNet>,
 }
@@ -73,21 +70,16 @@ impl LimitTable {
         let mut protected =
             IpNet::aggregate(&network.protect.iter().map(|prefix| prefix.0).collect());
         protected.sort_unstable();
-        Self {
-            limits,
-            shapes,
-            parser: Parser::new(&network.decapsulate, packet::Fields::AddressesAndTransport),
-            outer_parser: (!network.decapsulate.is_empty())
-                .then(|| Parser::new(&[], packet::Fields::Addresses)),
-            protected,
-        }
+        Self { limits, shapes, protected }
     }
 
-    /// A bit for each frame that is to be held back.
+    /// A bit for each frame that is to be held back. `parser` is the one that found the addresses: a reload
+    /// reaches it sooner than it does this table.
     #[inline(always)]
     pub(super) fn held_back<'a>(
         &self,
         vector: impl Vector,
+        parser: &Parser,
         link: LinkType,
         frame_at: impl Fn(usize) -> &'a [u8],
         addresses: &Addresses,
@@ -97,11 +89,11 @@ impl LimitTable {
         let mut transports = [Transport::default(); MOST_FRAMES];
         let mut held = 0;
         for shape in &self.shapes {
-            let mut suspects = shape.screen.suspects(vector, addresses, &mut hashes) & !held;
+            let mut suspects = shape.filter.suspects(vector, addresses, &mut hashes) & !held;
             // The parsing comes between the fetching of the entries and their use.
             for place in places(suspects) {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));
-                match self.parser.transport(link, frame_at(place), addresses.are_all_plain()) {
+                match parser.transport(link, frame_at(place), addresses.are_all_untagged_ipv4()) {
                     Some(transport) => transports[place] = transport,
                     None => suspects ^= 1 << place,
                 }
@@ -109,10 +101,10 @@ impl LimitTable {
             for place in places(suspects) {
                 let transport = transports[place];
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
-                let host = shape.screen.host(addresses, place);
+                let host = shape.filter.host(addresses, place);
                 let is_protected = || {
                     !self.protected.is_empty()
-                        && self.protects(link, frame_at(place), addresses, place)
+                        && self.protects(parser, link, frame_at(place), addresses.ends(place))
                 };
                 let is_held = self.exceeds_a_limit(entries, host, transport, now, is_protected);
                 held |= u32::from(is_held) << place;
@@ -146,7 +138,7 @@ impl LimitTable {
             if is_protected() {
                 return false;
             }
-            if !entry.purse.lets_pass(limit, now) {
+            if !entry.tokens.lets_pass(limit, now) {
                 return true;
             }
             passed = Some(number);
@@ -154,9 +146,11 @@ impl LimitTable {
         false
     }
 
+    /// In a tunnel, the outer header's addresses are protected too.
     #[inline(never)]
-    fn protects(&self, link: LinkType, frame: &[u8], addresses: &Addresses, place: usize) -> bool {
-        let outer_ends = match self.outer_parser.as_ref().map(|outer| outer.parse(link, frame)) {
+    fn protects(&self, parser: &Parser, link: LinkType, frame: &[u8], ends: [IpAddr; 2]) -> bool {
+        let outer_packet = || Parser::new(&[], packet::Fields::Addresses).parse(link, frame);
+        let outer_ends = match parser.has_tunnels().then(outer_packet) {
             Some(Ok(Packet::V4(header))) => {
                 Some([header.source, header.destination].map(Address::to_ip))
             }
@@ -169,7 +163,7 @@ impl LimitTable {
             let after = self.protected.partition_point(|prefix| prefix.addr() <= *address);
             self.protected[..after].last().is_some_and(|prefix| prefix.contains(address))
         };
-        addresses.ends(place).iter().chain(outer_ends.iter().flatten()).any(is_covered)
+        ends.iter().chain(outer_ends.iter().flatten()).any(is_covered)
     }
 }
 
@@ -181,13 +175,13 @@ impl Shape {
         // Only the used entries are ever fetched, so the table can be sparse enough for few to collide.
         let entry_bits = (4 * vectors).next_power_of_two().ilog2().max(1);
         let mut shape = Self {
-            screen: Screen::new(*host_end, *host),
+            filter: HostFilter::new(*host_end, *host),
             entries: std::iter::repeat_with(Entry::default).take(1 << entry_bits).collect(),
             entry_bits,
         };
         for &(number, limit) in limits {
             let host = number_of(limit.host.addr());
-            shape.screen.insert(host);
+            shape.filter.insert(host);
             for (vector, fields) in (0..).zip(&limit.vectors) {
                 let entry = Entry {
                     host,

@@ -1,6 +1,6 @@
 use std::net::IpAddr;
 
-use etherparse::{PacketBuilder, VlanId};
+use etherparse::{IpNumber, PacketBuilder, VlanId};
 use ipnet::IpNet;
 use proptest::prelude::*;
 
@@ -35,8 +35,8 @@ fn address(is_v6: bool, rng: &mut fastrand::Rng) -> IpAddr {
     }
 }
 
-fn frame(is_plain: bool, rng: &mut fastrand::Rng) -> Vec<u8> {
-    let is_v6 = !is_plain && rng.bool();
+fn frame(is_untagged_ipv4: bool, rng: &mut fastrand::Rng) -> Vec<u8> {
+    let is_v6 = !is_untagged_ipv4 && rng.bool();
     let ends = [address(is_v6, rng), address(is_v6, rng)];
     let link = PacketBuilder::ethernet2([2; 6], [4; 6]);
     macro_rules! ip {
@@ -49,21 +49,26 @@ fn frame(is_plain: bool, rng: &mut fastrand::Rng) -> Vec<u8> {
         };
     }
     let vlan = VlanId::try_new(7).unwrap();
-    let packet = match if is_plain { 0 } else { rng.u8(..3) } {
+    let packet = match if is_untagged_ipv4 { 0 } else { rng.u8(..3) } {
         0 => ip!(link),
         1 => ip!(link.single_vlan(vlan)),
         _ => ip!(link.double_vlan(vlan, vlan)),
     };
     let mut frame = Vec::new();
     let payload = vec![0; rng.usize(..20)];
-    match rng.u8(..5) {
+    match rng.u8(..6) {
         0 if !is_v6 => packet.icmpv4_echo_request(1, 1).write(&mut frame, &payload),
         1 => packet.tcp(1024, 80, 1, 1).syn().write(&mut frame, &payload),
         2 => packet.tcp(1024, 80, 1, 1).ack(1).write(&mut frame, &payload),
+        3 if !is_v6 => {
+            // GRE, with a packet of the same few addresses in it.
+            let inner = self::frame(true, rng);
+            packet.write(&mut frame, IpNumber(47), &[&[0, 0, 8, 0], &inner[14..]].concat())
+        }
         _ => packet.udp([53, 123, 500][rng.usize(..3)], 1024).write(&mut frame, &payload),
     }
     .unwrap();
-    if !is_plain && rng.u8(..8) == 0 {
+    if !is_untagged_ipv4 && rng.u8(..8) == 0 {
         let place = rng.usize(12..frame.len());
         frame[place] = rng.u8(..);
     }
@@ -119,7 +124,8 @@ proptest! {
         };
         let mut leases = LimitLeases::default();
         let mut limiter = leases.limiter(resolved.report.slice_length, &stats);
-        leases.replace(limits(), network);
+        // As just after a reload, the table was made before any tunnel was listed.
+        leases.replace(limits(), &Network { decapsulate: Vec::new(), ..network.clone() });
         leases.renew(Slice(1));
         limiter.poll(1);
 

@@ -140,7 +140,7 @@ impl CaptureReader {
         }
     }
 
-    /// The short way, for the plain records of a pcap that are in the buffer. It keeps its place in a
+    /// The short way, for the ordinary records of a pcap that are in the buffer. It keeps its place in a
     /// register, and has no errors to pass on. Gives the time of a frame that `take` refused.
     #[inline(always)]
     fn read_buffered_pcap(&mut self, take: &mut impl FnMut(Frame) -> bool) -> Option<u64> {
@@ -151,7 +151,7 @@ impl CaptureReader {
         let buffered = self.input.buffered();
         let mut rest = buffered;
         let mut refused = None;
-        while let Some(Record { time, link, start, size, .. }) = pcap.plain_record(rest) {
+        while let Some(Record { time, link, start, size, .. }) = pcap.whole_record(rest) {
             let (record, behind) = rest.split_at(size);
             if !take(Frame { time, missed: Missed::default(), link, bytes: &record[start..] }) {
                 refused = Some(time);

@@ -66,7 +66,7 @@ impl Pcap {
 
     /// The record that the bytes start with, if it is all there and is an ordinary packet's.
     #[inline(always)]
-    pub fn plain_record(&self, bytes: &[u8]) -> Option<Record> {
+    pub fn whole_record(&self, bytes: &[u8]) -> Option<Record> {
         let header: &[u8; RECORD_HEADER] = bytes.first_chunk()?;
         let field = |at| u64::from(self.order.u32(header, at));
         let length = field(CAPTURED_LENGTH) as usize;
@@ -89,7 +89,7 @@ impl Pcap {
         if field(FRACTION) >= SECOND {
             return Err(Fault::Damaged("a record's time is not valid"));
         }
-        Ok(self.plain_record(input.require(self.record_header + length)?))
+        Ok(self.whole_record(input.require(self.record_header + length)?))
     }
 
     /// Whether its records hold frames, and not ERF's records.

@@ -149,13 +149,18 @@ impl Parser {
         (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
     }
 
-    /// That of [`Self::parse`], for a parser that reads the transport. `is_plain` says that
+    /// That of [`Self::parse_all`]. `is_untagged_ipv4` says that
     /// [`parse_untagged_ipv4`] has taken the frame.
     #[inline(always)]
-    pub fn transport(&self, link: LinkType, frame: &[u8], is_plain: bool) -> Option<Transport> {
+    pub fn transport(
+        &self,
+        link: LinkType,
+        frame: &[u8],
+        is_untagged_ipv4: bool,
+    ) -> Option<Transport> {
         let quickly = match self.fast_path(link) {
             None => None,
-            Some(_) if is_plain => tcp_or_udp(frame.get(ETHER_TYPE + IP..)?, &PLAIN_IPV4),
+            Some(_) if is_untagged_ipv4 => tcp_or_udp(frame.get(ETHER_TYPE + IP..)?, &PLAIN_IPV4),
             Some(_) => parse_usual::<true>(frame).map(|ip| ip.transport),
         };
         quickly.or_else(|| self.transport_of_any(link, frame))
@@ -163,7 +168,7 @@ impl Parser {
 
     #[inline(never)]
     fn transport_of_any(&self, link: LinkType, frame: &[u8]) -> Option<Transport> {
-        self.parse(link, frame).ok().map(|packet| packet.transport())
+        self.header_that_counts(link, frame).ok().map(|ip| ip.transport())
     }
 }
 

@@ -193,6 +193,10 @@ impl Parser {
         Self { tunnels: decapsulate.into(), fields }
     }
 
+    pub fn has_tunnels(&self) -> bool {
+        !self.tunnels.is_empty()
+    }
+
     pub fn parse(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
         let ip = self.header_that_counts(link, frame)?;
         Ok(ip.packet(match self.fields {
