@@ -4,7 +4,7 @@
 //! it against its block's clock gives its *rank*, `age · T + (T − 1 − tag)`. Of two writes the
 //! lower rank stays: the newer slice, and within a slice the larger tag.
 //!
-//! Everything is in 32-bit arithmetic without branches or division, on one cell or on a
+//! Everything is in arithmetic of at most 32 bits, without branches or division, on one cell or on a
 //! vector of them.
 
 use std::ops::Range;

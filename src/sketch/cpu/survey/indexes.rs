@@ -6,7 +6,7 @@ use crate::sketch::layout::Layout;
 use crate::sketch::survey::Cohort;
 use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, with_vectors};
 
-/// Of the longest window.
+/// How many of a probe's cells are hits, and how many are active, in the longest window.
 pub struct Totals {
     pub hits: u32,
     pub active: u32,

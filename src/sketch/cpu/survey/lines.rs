@@ -7,15 +7,18 @@ use crate::sketch::placement::{LINE, Line};
 use crate::sketch::survey::Probe;
 use crate::vector::{Vector, WIDTH, prefetch_far, with_vectors};
 
-/// A vector's worth of lines. Each array has an entry for each.
+/// [`WIDTH`] lines, with an entry for each in every array.
+///
+/// All but `first_cell` have the same number of 16 bits in both halves of an entry, so that one load
+/// fills a vector with it.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub struct Group {
     pub first_cell: [u32; WIDTH],
-    /// These have a number of 16 bits in both halves, so that one load fills a vector with it. The
-    /// first two are the halves of the line's rank key.
+    /// The low half of the line's rank key, and the high half made odd.
     pub key: [u32; WIDTH],
     pub odd_factor: [u32; WIDTH],
+    /// The value that has rank 0 in the line's block.
     pub newest: [u32; WIDTH],
 }
 
@@ -39,16 +42,15 @@ impl Lines {
     pub fn place(&mut self, layout: Layout, probe: &Probe) {
         let run = 1 << layout.placement.run_bits;
         let first_slot = probe.item.slot() as usize;
-        let before = first_slot % LINE;
-        // From the start of the first run to that of the first line.
-        let lead = (first_slot - before) % run;
-        self.slots = before..before + probe.slots as usize;
+        let first_slot_in_line = first_slot % LINE;
+        let first_line_in_run = (first_slot - first_slot_in_line) % run;
+        self.slots = first_slot_in_line..first_slot_in_line + probe.slots as usize;
         self.groups_are_runs = run == Group::CELLS && first_slot.is_multiple_of(run);
         self.groups.resize(self.slots.end.div_ceil(Group::CELLS), Group::default());
-        let runs = (lead + self.groups.len() * Group::CELLS).div_ceil(run);
+        let runs = (first_line_in_run + self.groups.len() * Group::CELLS).div_ceil(run);
         with_vectors!(|vector| {
             self.place_runs(vector, layout, probe, runs);
-            self.place_groups(vector, layout, lead);
+            self.place_groups(vector, layout, first_line_in_run);
         });
     }
 
@@ -70,10 +72,10 @@ impl Lines {
     }
 
     #[inline(always)]
-    fn place_groups(&mut self, vector: impl Vector, layout: Layout, lead: usize) {
+    fn place_groups(&mut self, vector: impl Vector, layout: Layout, first_line_in_run: usize) {
         let run_bits = layout.placement.run_bits;
         // A group is a whole number of runs long, so its lines lie in their runs as those of the first do.
-        let slots = vector.numbered().shl(LINE.ilog2()).add(lead as u32);
+        let slots = vector.numbered().shl(LINE.ilog2()).add(first_line_in_run as u32);
         let run_of_line = slots.shr(run_bits);
         let place_in_run = slots.and((1 << run_bits) - 1);
         let first_cells = self.first_cell_of_run.array_windows().step_by(Group::CELLS >> run_bits);

@@ -1,7 +1,8 @@
 //! Estimate on a CPU: sorts a host's active cells into cohorts by age.
 //!
-//! Vectors give each active cell its *tally index*: its place in the cohorts, taken as plain numbers.
-//! Only then are the cells counted one by one, and in a healthy pool they are few.
+//! In a healthy pool few cells are written. For slots in runs, `lines` finds a host's cache lines,
+//! `written` picks those few cells out of them, and `indexes` gives each its *tally index*: its place in
+//! the cohorts, taken as plain numbers. Only the active cells are then counted one by one.
 
 mod indexes;
 mod lines;

@@ -7,9 +7,11 @@ use std::ops::Range;
 use super::lines::{Group, Lines};
 use crate::sketch::layout::EMPTY;
 use crate::sketch::placement::{LINE, POSITION_MIXER};
-use crate::vector::{Lanes, SHORTS, Shorts, Vector, prefetch_far, with_vectors};
+use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, prefetch_far, with_vectors};
 
 const PAIRS_IN_GROUP: usize = Group::CELLS / 2;
+/// Vectors are stored whole, so a list needs room for a line's pairs behind any entry.
+const SLACK: usize = LINE / 2;
 const EMPTY_PAIR: u32 = u32::MAX;
 
 /// For each half of a line, what its cells' draws start from.
@@ -38,11 +40,11 @@ impl WrittenPairs {
     /// It fetches the `upcoming` lines meanwhile, which must be as many.
     pub fn pick_out(&mut self, cells: &[u16], lines: &Lines, upcoming: &Lines) {
         for list in [&mut self.values, &mut self.draws, &mut self.newest] {
-            list.resize(lines.groups.len() * PAIRS_IN_GROUP + LINE / 2, 0);
+            list.resize(lines.groups.len() * PAIRS_IN_GROUP + SLACK, 0);
         }
-        // To look for empty groups pays only in a pool so sparse that the last probe had few pairs in each.
-        let is_sparse = self.length < 2 * lines.groups.len();
-        self.length = 0;
+        let pairs_of_last_probe = std::mem::take(&mut self.length);
+        // Only in such a pool does it pay to look for groups that are wholly empty.
+        let is_sparse = pairs_of_last_probe < 2 * lines.groups.len();
         with_vectors!(|vector| {
             for (number, (group, upcoming)) in lines.groups.iter().zip(&upcoming.groups).enumerate()
             {
@@ -56,14 +58,12 @@ impl WrittenPairs {
                     copy = copy_slots(cells, group, first, &lines.slots);
                     &copy
                 };
-                if !is_sparse || of_group.iter().fold(EMPTY, |all, cell| all & cell) != EMPTY {
-                    self.append(vector, group, of_group, |place| {
-                        prefetch_far(cells, upcoming.first_cell[place] as usize)
-                    });
+                let fetch_line =
+                    |place: usize| prefetch_far(cells, upcoming.first_cell[place] as usize);
+                if is_sparse && of_group.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
+                    (0..WIDTH).for_each(fetch_line);
                 } else {
-                    for cell in upcoming.first_cell {
-                        prefetch_far(cells, cell as usize);
-                    }
+                    self.append(vector, group, of_group, fetch_line);
                 }
             }
             vector.splat(EMPTY_PAIR).write(&mut self.values, self.length);
@@ -79,9 +79,9 @@ impl WrittenPairs {
         cells: &[u16; Group::CELLS],
         with_each_line: impl Fn(usize),
     ) {
-        let values = &mut self.values[self.length..][..PAIRS_IN_GROUP + LINE / 2];
-        let draws = &mut self.draws[self.length..][..PAIRS_IN_GROUP + LINE / 2];
-        let newest = &mut self.newest[self.length..][..PAIRS_IN_GROUP + LINE / 2];
+        let values = &mut self.values[self.length..][..PAIRS_IN_GROUP + SLACK];
+        let draws = &mut self.draws[self.length..][..PAIRS_IN_GROUP + SLACK];
+        let newest = &mut self.newest[self.length..][..PAIRS_IN_GROUP + SLACK];
         let mut added = 0;
         for (place, line) in cells.as_chunks::<LINE>().0.iter().enumerate() {
             with_each_line(place);
