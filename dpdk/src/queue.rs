@@ -62,15 +62,20 @@ impl Burst<'_> {
     /// A frame's first segment: all of it, or the headers and more of a chained one.
     #[inline]
     pub fn frame(&self, place: usize) -> &[u8] {
-        let head = &self.heads[place];
-        // SAFETY: a head describes the data of an mbuf that this burst owns.
-        unsafe { slice::from_raw_parts(head.data, head.length) }
+        self.frame_of(&self.heads[place])
     }
 
     /// That of each frame.
     #[inline]
     pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        (0..self.heads.len()).map(|place| self.frame(place))
+        self.heads.iter().map(|head| self.frame_of(head))
+    }
+
+    /// `head` must be one of its own.
+    #[inline]
+    fn frame_of(&self, head: &sys::shim_head) -> &[u8] {
+        // SAFETY: a head describes the data of an mbuf that this burst owns.
+        unsafe { slice::from_raw_parts(head.data, head.length) }
     }
 
     /// Frees the frames whose bits are set. The others keep their order, and can then only be sent.

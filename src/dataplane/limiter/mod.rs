@@ -132,20 +132,20 @@ impl Limiter {
         self.lease.table.is_some() && now < self.lapses_at
     }
 
-    /// While limits are in force, this takes the place of [`Meter::feed`]. Of `count` frames, which are at
-    /// most 32, it gives a bit for each that is to be held back.
+    /// While limits are in force, this takes the place of [`Meter::feed`]. Of up to 32 frames, it gives a bit
+    /// for each that is to be held back. `frame_at` gives the same frames again, by their places.
     #[inline(never)]
     pub fn feed<'a>(
         &mut self,
         meter: &mut Meter,
         link: LinkType,
-        count: usize,
+        frames: impl IntoIterator<Item = &'a [u8]>,
         frame_at: impl Fn(usize) -> &'a [u8],
         now: u64,
     ) -> u32 {
         let addresses = &mut *self.addresses;
         addresses.clear();
-        meter.feed_and_show(link, (0..count).map(&frame_at), addresses);
+        meter.feed_and_show(link, frames, addresses);
         let Some(table) = self.lease.table.as_ref().filter(|_| now < self.lapses_at) else {
             return 0;
         };

@@ -136,7 +136,7 @@ proptest! {
             let plain = if rng.bool() { 32 } else { rng.usize(..8) };
             let length = if rng.bool() { 32 } else { rng.usize(1..32) };
             let frames: Vec<Vec<u8>> = (0..length).map(|place| frame(place < plain, &mut rng)).collect();
-            let held = limiter.feed(&mut meter, LinkType::ETHERNET, length, |place| &frames[place], 2);
+            let held = limiter.feed(&mut meter, LinkType::ETHERNET, frames.iter().map(Vec::as_slice), |place| &frames[place], 2);
             let expected = frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_held_back(frame, &limits, network)));
             prop_assert_eq!(held, expected);
             all_held += u64::from(held.count_ones());

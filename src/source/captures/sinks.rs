@@ -42,7 +42,7 @@ impl FrameSink for Packets {
         let Frame { link, bytes, time, .. } = frame;
         match self.limiter.as_mut().filter(|limiter| limiter.is_in_force(time)) {
             // A replay only counts what would be held back.
-            Some(limiter) => _ = limiter.feed(&mut self.meter, link, 1, |_| bytes, time),
+            Some(limiter) => _ = limiter.feed(&mut self.meter, link, [bytes], |_| bytes, time),
             None => self.meter.feed_one(link, bytes),
         }
         self.meter.spot_check(link, bytes);

@@ -110,7 +110,7 @@ impl Measuring {
     fn feed(&mut self, burst: &Burst, limiter: &mut Limiter, now: u64) -> u32 {
         if limiter.is_in_force(now) {
             let frame_at = |place| burst.frame(place);
-            limiter.feed(&mut self.meter, LinkType::ETHERNET, burst.len(), frame_at, now)
+            limiter.feed(&mut self.meter, LinkType::ETHERNET, burst.frames(), frame_at, now)
         } else {
             self.meter.feed(LinkType::ETHERNET, burst.frames());
             0
