@@ -39,6 +39,8 @@ pub struct Estimator {
     /// The slices to read.
     pub slices: u32,
     slots: f64,
+    /// ln g: the load at which the last slot fills.
+    saturating_load: f64,
     tags: f64,
     arrangement: Arrangement,
     tier_0: Tier0,
@@ -74,6 +76,7 @@ impl Estimator {
         Self {
             slices: window,
             slots: layout.placement.slots.into(),
+            saturating_load: f64::from(layout.placement.slots).ln(),
             tags: layout.tags().into(),
             arrangement: layout.placement.arrangement,
             tier_0: if loads[0].is_overfull { Tier0::Overfull } else { Tier0::Whole },
@@ -230,7 +233,7 @@ impl Estimator {
         let own_tag = count * share / self.slots + tier.noise;
         let other_tags = tier.noise * (self.tags - 1.0);
         // A tier that is not saturated has survivors, whatever the load around them.
-        let all_tags = (own_tag + other_tags).min(self.slots.ln());
+        let all_tags = (own_tag + other_tags).min(self.saturating_load);
         let mut uncertain_load = own_tag;
         if self.measures_noise_by_host() {
             // The same formula holds for the other tags' load, of which the noise is 1 / (T − 1).

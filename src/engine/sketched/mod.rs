@@ -200,7 +200,7 @@ fn count(
     windows: &[u32],
 ) -> Result<Vec<Estimate>> {
     /// Bounds the memory for readings, however many hosts there are.
-    const HOSTS_AT_ONCE: usize = 4096;
+    const HOSTS_AT_ONCE: usize = 8192;
     let mut estimates = Vec::new();
     for hosts in hosts.chunks(HOSTS_AT_ONCE) {
         let targets: Vec<Target> = hosts.iter().map(|(_, target)| *target).collect();

@@ -24,8 +24,11 @@ pub use scan::Share;
 use survey::Surveyor;
 pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
-/// Probes that a thread takes at a time.
-const PROBES_AT_ONCE: usize = 64;
+/// A survey is cut into about this many jobs for each thread, so that none waits long for the last. A job's
+/// first probe has not been prefetched, so jobs are kept from being very short too.
+const JOBS_FOR_EACH_THREAD: usize = 16;
+const FEWEST_PROBES_IN_JOB: usize = 6;
+const MOST_PROBES_IN_JOB: usize = 32;
 
 /// Batches that the threads scan in one go.
 /// To start the threads and wait for the slowest costs a tenth of one batch's scan.
@@ -137,8 +140,10 @@ impl ReadPool for CpuPool {
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
         let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
-        let answers = readings.chunks_mut(PROBES_AT_ONCE * windows.len());
-        let jobs = probes.chunks(PROBES_AT_ONCE).zip(answers);
+        let probes_in_job = (probes.len() / (JOBS_FOR_EACH_THREAD * self.threads.count()))
+            .clamp(FEWEST_PROBES_IN_JOB, MOST_PROBES_IN_JOB);
+        let answers = readings.chunks_mut(probes_in_job * windows.len());
+        let jobs = probes.chunks(probes_in_job).zip(answers);
         self.threads.share(jobs, || {
             let mut surveyor = Surveyor::new(self.layout, &self.cells, windows);
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)
