@@ -20,6 +20,11 @@ pub struct HugeArray<T> {
 
 impl<T: Pod> HugeArray<T> {
     pub fn new(length: usize, value: T) -> Result<Self> {
+        Self::filled_by(length, |array| array.fill(value))
+    }
+
+    /// `fill` must write every element, since that is what touches the pages.
+    pub fn filled_by(length: usize, fill: impl FnOnce(&mut [T])) -> Result<Self> {
         let size = length * size_of::<T>();
         let slack = if size >= HUGE_PAGE { HUGE_PAGE } else { 0 };
         let map = MmapMut::map_anon(size + slack)
@@ -30,9 +35,9 @@ impl<T: Pod> HugeArray<T> {
             // A kernel without transparent huge pages refuses, and is merely slower.
             let _ = map.advise(Advice::HugePage);
         }
-        let mut region = Self { map, bytes: start..start + size, _elements: PhantomData };
-        region.fill(value);
-        Ok(region)
+        let mut array = Self { map, bytes: start..start + size, _elements: PhantomData };
+        fill(&mut array);
+        Ok(array)
     }
 }
 

@@ -123,7 +123,7 @@ pub struct Hasher {
 
 /// The share of a host's peers that reach a tier.
 pub fn share_of_tier(tier: usize) -> f64 {
-    f64::from(TIER_STEP).powi(-(tier as i32))
+    1.0 / f64::from(TIER_STEP.pow(tier as u32))
 }
 
 /// A digest's two words, low first.

@@ -68,8 +68,10 @@ impl Layout {
         let most_cells = match self.placement.arrangement {
             // Every count is corrected by this load, so it must be precise.
             Arrangement::Scattered => 1 << 20,
-            // It only says which regions can be read.
-            Arrangement::Runs => 1 << 18,
+            // Reports give it as the pool's load.
+            Arrangement::Runs if tier == 0 => 1 << 18,
+            // It only says whether the region can be read.
+            Arrangement::Runs => 1 << 15,
         };
         let region = self.placement.region(tier);
         region.start..region.end.min(region.start + most_cells)

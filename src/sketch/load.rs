@@ -46,7 +46,7 @@ pub fn measure<E>(
     let mut loads: Vec<RegionLoad> = Vec::new();
     for tier in 0..tiers as usize {
         let cells = layout.load_sample(tier);
-        let shares_region = tier > 0 && cells == layout.load_sample(0);
+        let shares_region = tier > 0 && layout.placement.region(tier) == layout.placement.region(0);
         let vacancy = |depth| Ok(count_inactive(cells.clone(), depth)? as f64 / cells.len() as f64);
         loads.push(if shares_region { loads[0] } else { of_region(layout, window, vacancy)? });
     }

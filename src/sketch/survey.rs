@@ -41,7 +41,9 @@ impl Probe {
 
     /// Says that a load below `load` is of no interest.
     pub fn only_from(self, load: f64) -> Self {
-        Self { least_hit_ratio: load.exp_m1() as f32, ..self }
+        // The start of the series of e^load − 1. It is cheap, and too low a ratio only skips less.
+        let ratio = load + load.powi(2) / 2.0 + load.powi(3) / 6.0;
+        Self { least_hit_ratio: ratio as f32, ..self }
     }
 
     /// Whether these totals of the longest window prove that the load is of no interest. A pool may

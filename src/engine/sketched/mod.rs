@@ -60,7 +60,7 @@ impl Sketched {
             pool,
             fallback,
             scattered: None,
-            candidates: Candidates::new(parameters.candidates, parameters.slices)?,
+            candidates: Candidates::new(parameters.candidates, parameters.slices, threads.clone())?,
             hashers: Hasher::all(parameters),
             threads,
             last_shed: None,

@@ -16,6 +16,7 @@ use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 
 use super::Host;
+use super::cpu::Threads;
 use super::item::HostKey;
 use crate::memory::HugeArray;
 use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
@@ -28,6 +29,8 @@ pub const BUCKETS: usize = 48;
 const WAYS: usize = WIDTH;
 /// Buckets expire in steps of up to this share of the longest window.
 const EPOCHS: u32 = 32;
+/// So many sets are aged by one thread at a time.
+const SETS_IN_JOB: usize = 2048;
 
 /// A cache line of words, then a line for each entry. Side by side, they need one page between them.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -81,6 +84,7 @@ pub struct Candidates {
     life: u8,
     /// For each epoch of the window, newest first.
     evictions: VecDeque<Evictions>,
+    threads: Threads,
 }
 
 /// Every shard adds to these.
@@ -91,17 +95,18 @@ struct Evictions {
 }
 
 impl Candidates {
-    pub fn new(capacity: u32, slices: u32) -> Result<Self> {
+    pub fn new(capacity: u32, slices: u32, threads: Threads) -> Result<Self> {
         let sets = (capacity as usize).div_ceil(WAYS);
         let epoch = slices.div_ceil(EPOCHS);
         Ok(Self {
-            sets: HugeArray::new(sets, Set::zeroed())?,
+            sets: threads.new_array(sets, Set::zeroed())?,
             heaviest: vec![0; sets],
             epoch,
             elapsed: 0,
             // Enough for a sample from an epoch's last slice to outlast the window.
             life: ((slices - 1).div_ceil(epoch) + 1) as u8,
             evictions: [Evictions::default()].into(),
+            threads,
         })
     }
 
@@ -135,11 +140,8 @@ impl Candidates {
         }
         self.evictions.push_front(Evictions::default());
         self.evictions.truncate(self.life.into());
-        let numbers = self.sets_that_reach(1);
-        let sets = &mut self.sets[..];
-        with_vectors!(|_| for &number in &numbers {
-            self.heaviest[number] = sets[number].age();
-        });
+        let jobs = self.sets.chunks_mut(SETS_IN_JOB).zip(self.heaviest.chunks_mut(SETS_IN_JOB));
+        self.threads.share(jobs, || |(sets, heaviest)| age(sets, heaviest));
     }
 
     /// The hosts in a range of the table's entries.
@@ -180,7 +182,7 @@ impl Candidates {
     pub fn at_least(&self, weight: u32) -> Vec<Candidate> {
         const AHEAD: usize = 32;
         let sets = &self.sets[..];
-        let numbers = self.sets_that_reach(weight);
+        let numbers = sets_that_reach(&self.heaviest, weight);
         // Each is a set's number · WAYS + a way.
         let mut heavy = vec![0; WAYS];
         let mut found = 0;
@@ -194,38 +196,58 @@ impl Candidates {
                 heavy.resize(2 * heavy.len(), 0);
             }
         });
-        let candidate = |&index: &u32| {
-            let set = &sets[index as usize / WAYS];
-            let word = set.words[index as usize % WAYS];
-            let host = Sample { word, address: set.entries[index as usize % WAYS].address }.host();
-            Candidate { host, key: HostKey::in_word(word), weight: (word & LOW_BYTE) as u32 }
+        let heavy = &heavy[..found];
+        let candidate = |(index, &entry): (usize, &u32)| {
+            if let Some(&upcoming) = heavy.get(index + AHEAD) {
+                prefetch(&sets[upcoming as usize / WAYS].entries, upcoming as usize % WAYS);
+            }
+            sets[entry as usize / WAYS].candidate(entry as usize % WAYS)
         };
-        heavy[..found].iter().map(candidate).collect()
-    }
-
-    /// The numbers of the sets that may have a host of this weight.
-    fn sets_that_reach(&self, weight: u32) -> Vec<usize> {
-        const AT_ONCE: usize = 64;
-        let reaches = |heaviest: u8| u32::from(heaviest) >= weight;
-        let mut numbers = Vec::new();
-        for (first, weights) in (0..).step_by(AT_ONCE).zip(self.heaviest.chunks(AT_ONCE)) {
-            if !reaches(weights.iter().copied().fold(0, u8::max)) {
-                continue;
-            }
-            // Without a branch, which would go the wrong way at random.
-            let mut found = [0; AT_ONCE];
-            let mut length = 0;
-            for (number, &heaviest) in (first..).zip(weights) {
-                found[length] = number;
-                length += usize::from(reaches(heaviest));
-            }
-            numbers.extend(&found[..length]);
-        }
-        numbers
+        heavy.iter().enumerate().map(candidate).collect()
     }
 }
 
+/// The numbers of the sets that may have a host of this weight.
+fn sets_that_reach(heaviest: &[u8], weight: u32) -> Vec<usize> {
+    const AT_ONCE: usize = 64;
+    let reaches = |heaviest: u8| u32::from(heaviest) >= weight;
+    let mut numbers = Vec::new();
+    for (first, weights) in (0..).step_by(AT_ONCE).zip(heaviest.chunks(AT_ONCE)) {
+        if !reaches(weights.iter().copied().fold(0, u8::max)) {
+            continue;
+        }
+        // Without a branch, which would go the wrong way at random.
+        let mut found = [0; AT_ONCE];
+        let mut length = 0;
+        for (number, &heaviest) in (first..).zip(weights) {
+            found[length] = number;
+            length += usize::from(reaches(heaviest));
+        }
+        numbers.extend(&found[..length]);
+    }
+    numbers
+}
+
+/// Lets an epoch pass in those of the sets that have a host.
+fn age(sets: &mut [Set], heaviest: &mut [u8]) {
+    const AHEAD: usize = 4;
+    let numbers = sets_that_reach(heaviest, 1);
+    with_vectors!(|_| for (index, &number) in numbers.iter().enumerate() {
+        if let Some(&upcoming) = numbers.get(index + AHEAD) {
+            prefetch(sets, upcoming);
+            (0..WAYS).for_each(|way| prefetch(&sets[upcoming].entries, way));
+        }
+        heaviest[number] = sets[number].age();
+    });
+}
+
 impl Set {
+    fn candidate(&self, way: usize) -> Candidate {
+        let word = self.words[way];
+        let host = Sample { word, address: self.entries[way].address }.host();
+        Candidate { host, key: HostKey::in_word(word), weight: (word & LOW_BYTE) as u32 }
+    }
+
     /// Lets an epoch pass, and frees the entries whose last bucket expires. Gives the greatest weight.
     #[inline(always)]
     fn age(&mut self) -> u8 {
@@ -264,7 +286,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let samples: Vec<_> = (0..50_000).map(|_| sample(rng.u32(..9000), rng.u64(..48))).collect();
         let [whole, cut] = [1, 3].map(|shards| {
-            let mut table = Candidates::new(5000, 10).unwrap();
+            let mut table = Candidates::new(5000, 10, Threads::ONE).unwrap();
             table.shards(shards).for_each(|shard| shard.observe(&samples));
             (table.at_least(1), table.evictions[0].count.load(Relaxed))
         });
@@ -273,7 +295,7 @@ mod tests {
 
     #[test]
     fn a_repeated_pair_weighs_one() {
-        let mut table = Candidates::new(64, 10).unwrap();
+        let mut table = Candidates::new(64, 10, Threads::ONE).unwrap();
         table.observe(&[sample(7, 3); 100]);
         let key = sample(7, 0).host_key();
         assert_eq!(table.at_least(1), [Candidate { host: sample(7, 0).host(), key, weight: 1 }]);
@@ -282,7 +304,7 @@ mod tests {
     #[test]
     fn a_host_stays_for_the_window_and_not_much_longer() {
         for (k, start) in [(1, 0), (5, 2), (33, 0), (33, 1), (300, 0), (300, 9), (32767, 1023)] {
-            let mut table = Candidates::new(64, k).unwrap();
+            let mut table = Candidates::new(64, k, Threads::ONE).unwrap();
             (0..start).for_each(|_| table.preserve());
             table.observe(&[sample(7, 0)]);
             let mut stayed = 0;
@@ -296,7 +318,7 @@ mod tests {
 
     #[test]
     fn a_sweep_evicts_only_its_own_kind() {
-        let mut table = Candidates::new(1024, 10).unwrap();
+        let mut table = Candidates::new(1024, 10, Threads::ONE).unwrap();
         let heavy: Vec<_> = (0..100).flat_map(|host| [sample(host, 0), sample(host, 1)]).collect();
         table.observe(&heavy);
         table.observe(&(1000..100_000).map(|host| sample(host, 0)).collect::<Vec<_>>());

@@ -24,11 +24,9 @@ pub use scan::Share;
 use survey::Surveyor;
 pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
-/// A survey is cut into about this many jobs for each thread, so that none waits long for the last. A job's
-/// first probe has not been prefetched, so jobs are kept from being very short too.
-const JOBS_FOR_EACH_THREAD: usize = 16;
-const FEWEST_PROBES_IN_JOB: usize = 6;
-const MOST_PROBES_IN_JOB: usize = 32;
+/// A job's first probe has not been prefetched, and the threads wait for the last job. This keeps both
+/// costs small.
+const PROBES_IN_JOB: usize = 24;
 
 /// Batches that the threads scan in one go.
 /// To start the threads and wait for the slowest costs a tenth of one batch's scan.
@@ -46,7 +44,7 @@ pub struct CpuPool {
 
 impl CpuPool {
     pub fn new(layout: Layout, threads: Threads) -> Result<Self> {
-        let cells = HugeArray::new(layout.cells(), EMPTY)?;
+        let cells = threads.new_array(layout.cells(), EMPTY)?;
         Ok(Self { layout, cells, shares: Share::all(&layout, threads.scanners()), threads })
     }
 
@@ -140,10 +138,8 @@ impl ReadPool for CpuPool {
 
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
         let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
-        let probes_in_job = (probes.len() / (JOBS_FOR_EACH_THREAD * self.threads.count()))
-            .clamp(FEWEST_PROBES_IN_JOB, MOST_PROBES_IN_JOB);
-        let answers = readings.chunks_mut(probes_in_job * windows.len());
-        let jobs = probes.chunks(probes_in_job).zip(answers);
+        let answers = readings.chunks_mut(PROBES_IN_JOB * windows.len());
+        let jobs = probes.chunks(PROBES_IN_JOB).zip(answers);
         self.threads.share(jobs, || {
             let mut surveyor = Surveyor::new(self.layout, &self.cells, windows);
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)

@@ -5,8 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use bytemuck::Pod;
 use core_affinity::CoreId;
 
+use crate::memory::HugeArray;
 use crate::sync::lock;
 
 /// The longest that a thread polls for the others to finish, before it sleeps.
@@ -100,6 +102,15 @@ impl Threads {
         self.on_first(threads, |_| {
             std::iter::from_fn(|| lock(&jobs).next()).for_each(new_worker())
         });
+    }
+
+    /// A new array. The kernel clears each page on the thread that touches it first, so they share that.
+    pub fn new_array<T: Pod + Send + Sync>(&self, length: usize, value: T) -> Result<HugeArray<T>> {
+        const BYTES_IN_JOB: usize = 8 << 20;
+        HugeArray::filled_by(length, |array| {
+            let jobs = array.chunks_mut(BYTES_IN_JOB / size_of::<T>());
+            self.share(jobs, || |part: &mut [T]| part.fill(value));
+        })
     }
 
     /// Runs `work` on the first so many threads, with the number of each.
