@@ -3,10 +3,14 @@
 use anyhow::Result;
 use smallvec::SmallVec;
 
+use super::cpu::Threads;
 use super::estimator::{Estimator, TierReading};
 use super::item::HostKey;
 use super::survey::{Probe, ReadPool, Reading};
 use super::{Count, load};
+
+/// Enough arithmetic to be worth waking a thread for.
+const TARGETS_IN_JOB: usize = 512;
 
 /// Those of one host in one window. Nearly all hosts need only tier 0.
 type TierReadings = SmallVec<[TierReading; 1]>;
@@ -26,6 +30,7 @@ pub struct Counting {
     estimators: Vec<Estimator>,
     /// For the windows in which tier 0 is overfull, which are the longest.
     of_recent_slices: Vec<Estimator>,
+    threads: Threads,
 }
 
 impl Counting {
@@ -36,12 +41,14 @@ impl Counting {
         tiers: u32,
         windows: &[u32],
         last_shed: Option<u32>,
+        threads: Threads,
     ) -> Result<Self> {
         let layout = *pool.layout();
         let mut loads_in = |slices| {
             load::measure(&layout, tiers, slices, |cells, depth| pool.count_inactive(cells, depth))
         };
-        let mut counting = Self { tiers, estimators: Vec::new(), of_recent_slices: Vec::new() };
+        let mut counting =
+            Self { tiers, estimators: Vec::new(), of_recent_slices: Vec::new(), threads };
         for &window in windows {
             let mut estimator = Estimator::new(&layout, window, loads_in(window)?);
             if last_shed.is_some_and(|age| age < window) {
@@ -73,12 +80,14 @@ impl Counting {
 
     /// For each target, a count for each window; `None` where the count is below the threshold.
     pub fn count(&self, pool: &mut dyn ReadPool, targets: &[Target]) -> Result<Vec<Option<Count>>> {
-        let mut counts = self.climb(pool, &self.estimators, targets)?;
+        let read = self.climb(pool, &self.estimators, targets)?;
+        let mut counts = self.work_out(&self.estimators, &read);
         if self.of_recent_slices.is_empty() {
             return Ok(counts);
         }
         // A host that is too small for the upper tiers gets a lower bound from the recent slices.
-        let bounds = self.climb(pool, &self.of_recent_slices, targets)?;
+        let read = self.climb(pool, &self.of_recent_slices, targets)?;
+        let bounds = self.work_out(&self.of_recent_slices, &read);
         let overfull = self.of_recent_slices.len();
         for (counts, bounds) in
             counts.chunks_mut(self.estimators.len()).zip(bounds.chunks(overfull))
@@ -90,17 +99,17 @@ impl Counting {
         Ok(counts)
     }
 
-    /// Surveys tier after tier, each time for the targets that some window still needs.
+    /// Surveys tier after tier, each time for the targets that some window still needs. Gives the
+    /// tiers that were read, for each target and window.
     fn climb(
         &self,
         pool: &mut dyn ReadPool,
         estimators: &[Estimator],
         targets: &[Target],
-    ) -> Result<Vec<Option<Count>>> {
+    ) -> Result<Vec<TierReadings>> {
         let slots = pool.layout().placement.slots;
         let windows: Vec<u32> = estimators.iter().map(|estimator| estimator.slices).collect();
         let of_target = |target: usize| target * windows.len()..(target + 1) * windows.len();
-        // For each target and window, the tiers read so far.
         let mut read = vec![TierReadings::new(); targets.len() * windows.len()];
         let mut climbing: Vec<usize> = (0..targets.len()).collect();
 
@@ -136,7 +145,20 @@ impl Counting {
             }
             climbing = still_climbing;
         }
-        let by_window = estimators.iter().cycle().zip(&read);
-        Ok(by_window.map(|(estimator, tiers)| estimator.count(tiers)).collect())
+        Ok(read)
+    }
+
+    /// The counts of what [`Self::climb`] has read with the same estimators.
+    fn work_out(&self, estimators: &[Estimator], read: &[TierReadings]) -> Vec<Option<Count>> {
+        let mut counts = vec![None; read.len()];
+        let job_size = TARGETS_IN_JOB * estimators.len();
+        let jobs = read.chunks(job_size).zip(counts.chunks_mut(job_size));
+        let do_job = |(read, counts): (&[TierReadings], &mut [Option<Count>])| {
+            for ((estimator, tiers), count) in estimators.iter().cycle().zip(read).zip(counts) {
+                *count = estimator.count(tiers);
+            }
+        };
+        self.threads.share(jobs, || do_job);
+        counts
     }
 }

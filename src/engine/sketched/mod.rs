@@ -121,7 +121,13 @@ impl Engine for Sketched {
             Some(scattered) => &mut scattered.pool,
             None => &mut *self.pool,
         };
-        let counting = Counting::new(pool, self.parameters.tiers, query.windows, self.last_shed)?;
+        let counting = Counting::new(
+            pool,
+            self.parameters.tiers,
+            query.windows,
+            self.last_shed,
+            self.threads.clone(),
+        )?;
         let sieve = Sieve {
             slots: self.parameters.slots,
             sampled_for: query.sampled_for,

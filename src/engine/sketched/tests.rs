@@ -54,7 +54,7 @@ fn inside_a_sweep_of_600_million_pairs_large_hosts_have_real_counts() {
         write_pairs(&mut pool, &hashers[0], pairs);
     }
 
-    let counting = Counting::new(&mut pool, 5, &[300], None).unwrap();
+    let counting = Counting::new(&mut pool, 5, &[300], None, Threads::ONE).unwrap();
     let mut counts = |hosts: std::ops::Range<u32>| -> Vec<Count> {
         let key = |host: u32| Hasher::key_of(&hashers, Host { measure: 0, address: host.to_ip() });
         let targets: Vec<_> = hosts.map(|host| Target { key: key(host), threshold: 0 }).collect();
