@@ -62,18 +62,22 @@ impl Burst<'_> {
     /// A frame's first segment: all of it, or the headers and more of a chained one.
     #[inline]
     pub fn frame(&self, place: usize) -> &[u8] {
-        self.frame_of(&self.heads[place])
+        // SAFETY: the head is this burst's.
+        unsafe { self.frame_of(&self.heads[place]) }
     }
 
     /// That of each frame.
     #[inline]
     pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        self.heads.iter().map(|head| self.frame_of(head))
+        // SAFETY: the heads are this burst's.
+        self.heads.iter().map(|head| unsafe { self.frame_of(head) })
     }
 
+    /// # Safety
+    ///
     /// `head` must be one of its own.
     #[inline]
-    fn frame_of(&self, head: &sys::shim_head) -> &[u8] {
+    unsafe fn frame_of(&self, head: &sys::shim_head) -> &[u8] {
         // SAFETY: a head describes the data of an mbuf that this burst owns.
         unsafe { slice::from_raw_parts(head.data, head.length) }
     }
