@@ -1,6 +1,4 @@
-//! Writes rows as JSON lines, byte for byte as serde would, in a fifth of the time.
-//!
-//! A replay can have a million rows. Most of each is the same as in the row before.
+//! Writes rows as JSON lines, byte for byte as serde would, but faster. A replay can have a million.
 
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -8,20 +6,14 @@ use std::net::IpAddr;
 use crate::report::Row;
 
 pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
-    let are_alike = |one: &Row, next: &Row| {
-        one.time == next.time && one.measure == next.measure && one.window == next.window
-    };
     let mut line = Vec::new();
-    for alike in rows.chunk_by(are_alike) {
+    // The time is the slowest field to write, and a report's rows share it.
+    for of_one_time in rows.chunk_by(|one, next| one.time == next.time) {
         line.clear();
         line.extend(br#"{"time":"#);
-        serde_json::to_writer(&mut line, &alike[0].time)?;
-        line.extend(br#","measure":"#);
-        serde_json::to_writer(&mut line, &alike[0].measure)?;
-        line.extend(br#","window":"#);
-        add_number(&mut line, alike[0].window.into());
+        serde_json::to_writer(&mut line, &of_one_time[0].time)?;
         let shared = line.len();
-        for row in alike {
+        for row in of_one_time {
             line.truncate(shared);
             add_own_fields(&mut line, row)?;
             out.write_all(&line)?;
@@ -32,7 +24,11 @@ pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
 
 fn add_own_fields(line: &mut Vec<u8>, row: &Row) -> io::Result<()> {
     // A new field must not be forgotten here, so all are named.
-    let &Row { time: _, measure: _, window: _, host, count, low, high, partial } = row;
+    let &Row { time: _, ref measure, window, host, count, low, high, partial } = row;
+    line.extend(br#","measure":"#);
+    serde_json::to_writer(&mut *line, measure)?;
+    line.extend(br#","window":"#);
+    add_number(line, window.into());
     line.extend(br#","host":""#);
     match host.0.addr() {
         IpAddr::V4(address) if host.0.prefix_len() == 32 => {
