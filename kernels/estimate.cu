@@ -13,21 +13,25 @@ struct Cohort {
     u32 passed;  // smaller: the host did not write at this age, but may have before
 };
 
-// A product of numbers of slots, in four parts that take the numbers in turn.
+// A product of numbers of slots, in parts that take the numbers in turn.
 struct Product {
-    double parts[4] = {1.0, 1.0, 1.0, 1.0};
+    static constexpr u32 PRODUCT_PARTS = 4;
+
+    double parts[PRODUCT_PARTS] = {1.0, 1.0, 1.0, 1.0};
 
     // The parts move round, so that no index is computed and all stay in registers.
     __device__ void multiply(u32 slots) {
         const double product = parts[0] * double(slots > 0 ? slots : 1);
-        for (u32 part = 0; part < 3; part++) parts[part] = parts[part + 1];
-        parts[3] = product;
+        for (u32 part = 1; part < PRODUCT_PARTS; part++) parts[part - 1] = parts[part];
+        parts[PRODUCT_PARTS - 1] = product;
     }
 
     // After so many numbers.
     __device__ double whole(u32 numbers) {
-        for (; numbers % 4 != 0; numbers++) multiply(1);
-        return parts[0] * parts[1] * parts[2] * parts[3];
+        for (; numbers % PRODUCT_PARTS != 0; numbers++) multiply(1);
+        double product = parts[0];
+        for (u32 part = 1; part < PRODUCT_PARTS; part++) product *= parts[part];
+        return product;
     }
 };
 

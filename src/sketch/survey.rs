@@ -90,8 +90,11 @@ pub struct Cohort {
 }
 
 /// The product of so many numbers of slots, which are at most 2^16, fits in a `f64`.
-/// kernels/estimate.cu groups its products in the same way, so that both give the same bits.
 const AGES_AT_ONCE: usize = 60;
+/// A product has so many parts, which take the numbers in turn. Side by side they go into a vector, and
+/// none waits for another.
+const PRODUCT_PARTS: usize = 4;
+const _: () = assert!(AGES_AT_ONCE.is_multiple_of(PRODUCT_PARTS));
 
 /// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first):
 /// the product over the ages of 1 − hits / at risk.
@@ -136,14 +139,13 @@ impl Reading {
 /// With no survivor the load has no bound; so 0 is taken as 1, as for g · ln g.
 #[inline(always)]
 fn product(slots: &[u32; AGES_AT_ONCE]) -> f64 {
-    // Side by side, the products go into vectors, and none waits for another.
-    let mut products = [1.0; 4];
-    for numbers in slots.as_chunks::<4>().0 {
-        for lane in 0..4 {
-            products[lane] *= f64::from(numbers[lane].max(1) as i32);
+    let mut parts = [1.0; PRODUCT_PARTS];
+    for numbers in slots.as_chunks::<PRODUCT_PARTS>().0 {
+        for lane in 0..PRODUCT_PARTS {
+            parts[lane] *= f64::from(numbers[lane].max(1) as i32);
         }
     }
-    products.into_iter().product()
+    parts.into_iter().product()
 }
 
 #[cfg(test)]
@@ -162,6 +164,14 @@ mod tests {
     fn hidden_slots_leave_the_risk_set_before_the_hits_and_passed_ones_after() {
         let reading = read(100, &[[20, 8, 12], [10, 25, 5]]);
         assert_eq!(reading, Reading { survival: 72.0 / 80.0 * 0.5, survivors: 25, vacant: 20 });
+    }
+
+    /// With other groups it would round differently, and a count could differ by one between engines.
+    #[test]
+    fn the_gpu_groups_its_products_in_the_same_way() {
+        let kernel = include_str!("../../kernels/estimate.cu");
+        assert!(kernel.contains(&format!("u32 AGES_AT_ONCE = {AGES_AT_ONCE};")));
+        assert!(kernel.contains(&format!("u32 PRODUCT_PARTS = {PRODUCT_PARTS};")));
     }
 
     proptest! {
