@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES, places};
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES, set_bits};
 use crate::vector::{Lanes, Plain, Vector, WIDTH};
 use crate::wire::packet::End;
 
@@ -51,7 +51,7 @@ impl HostFilter {
     ) -> u32 {
         let of_family = addresses.of_family(self.is_v6);
         if self.is_v6 {
-            for place in places(of_family) {
+            for place in set_bits(of_family) {
                 hashes[place] = hash(self.host(addresses, place));
             }
         } else {

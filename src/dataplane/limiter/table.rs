@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::allowance::{Allowance, TokenCache};
 use super::host_filter::{HostFilter, hash, number_of};
 use crate::dataplane::Network;
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES, places};
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES, set_bits};
 use crate::sketch::hash::Address;
 use crate::traffic::{Fields, Pattern};
 use crate::vector::{Vector, prefetch};
@@ -91,14 +91,14 @@ impl LimitTable {
         for shape in &self.shapes {
             let mut suspects = shape.filter.suspects(vector, addresses, &mut hashes) & !held;
             // The parsing comes between the fetching of the entries and their use.
-            for place in places(suspects) {
+            for place in set_bits(suspects) {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));
                 match parser.transport(link, frame_at(place), addresses.are_all_untagged_ipv4()) {
                     Some(transport) => transports[place] = transport,
                     None => suspects ^= 1 << place,
                 }
             }
-            for place in places(suspects) {
+            for place in set_bits(suspects) {
                 let transport = transports[place];
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
                 let host = shape.filter.host(addresses, place);

@@ -16,7 +16,7 @@ fn pool(k: u32, slots: u32, tags: bool, threads: usize) -> CpuPool {
 }
 
 fn any_slots() -> impl Strategy<Value = u32> {
-    prop_oneof![Just(4096), Just(333), 64..4096u32]
+    prop_oneof![Just(4096), Just(333), 64..4096u32, 4097..13_108u32]
 }
 
 /// Of a few hosts, so that their cells collide.

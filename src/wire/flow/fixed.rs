@@ -48,17 +48,17 @@ impl FixedPlaces {
     #[inline(always)]
     pub fn read(&self, record: &[u8], numbers: &mut [u64], v6: &mut [u128; 2]) {
         for number in &self.numbers {
-            let window = u64::from_be_bytes(bytes_at(record, number.window.into()));
+            let window = u64::from_be_bytes(bytes_or_zeros(record, number.window.into()));
             numbers[usize::from(number.slot)] = window >> number.bits_after & number.mask;
         }
         if let [Some(source), Some(destination)] = self.v6_offsets {
-            v6[0] = u128::from_be_bytes(bytes_at(record, source));
-            v6[1] = u128::from_be_bytes(bytes_at(record, destination));
+            v6[0] = u128::from_be_bytes(bytes_or_zeros(record, source));
+            v6[1] = u128::from_be_bytes(bytes_or_zeros(record, destination));
         }
     }
 }
 
 #[inline(always)]
-fn bytes_at<const N: usize>(record: &[u8], offset: usize) -> [u8; N] {
+fn bytes_or_zeros<const N: usize>(record: &[u8], offset: usize) -> [u8; N] {
     record.get(offset..offset + N).and_then(|bytes| bytes.try_into().ok()).unwrap_or([0; N])
 }

@@ -7,7 +7,7 @@ use crate::sketch::survey::Cohort;
 use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, with_vectors};
 
 /// How many of a probe's cells are hits, and how many are active, in the longest window.
-pub struct Totals {
+pub struct CellCounts {
     pub hits: u32,
     pub active: u32,
 }
@@ -22,7 +22,7 @@ pub struct Indexes {
 }
 
 impl Indexes {
-    pub fn work_out(&mut self, layout: Layout, ages: u32, pairs: &WrittenPairs) -> Totals {
+    pub fn work_out(&mut self, layout: Layout, ages: u32, pairs: &WrittenPairs) -> CellCounts {
         with_vectors!(|vector| self.work_out_with(vector, layout, ages, pairs))
     }
 
@@ -34,7 +34,7 @@ impl Indexes {
         layout: Layout,
         ages: u32,
         pairs: &WrittenPairs,
-    ) -> Totals {
+    ) -> CellCounts {
         let vectors = pairs.length.div_ceil(WIDTH);
         self.vectors = vectors;
         self.written.resize(pairs.values.len() / WIDTH, [0; SHORTS]);
@@ -68,7 +68,7 @@ impl Indexes {
             active = active.add(one_if_active);
             hits = hits.add(rank_in_slice.equals(own_rank).and(one_if_active));
         }
-        Totals { hits: hits.sum(), active: active.sum() }
+        CellCounts { hits: hits.sum(), active: active.sum() }
     }
 
     pub fn tally(&mut self, by_age: &mut [Cohort]) {

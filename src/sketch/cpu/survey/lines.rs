@@ -13,7 +13,7 @@ use crate::vector::{Vector, WIDTH, prefetch_far, with_vectors};
 /// fills a vector with it.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-pub struct Group {
+pub struct LineGroup {
     pub first_cell: [u32; WIDTH],
     /// The low half of the line's rank key, and the high half made odd.
     pub key: [u32; WIDTH],
@@ -22,13 +22,13 @@ pub struct Group {
     pub newest: [u32; WIDTH],
 }
 
-impl Group {
+impl LineGroup {
     pub const CELLS: usize = WIDTH * LINE;
 }
 
 #[derive(Default)]
 pub struct Lines {
-    pub groups: Vec<Group>,
+    pub groups: Vec<LineGroup>,
     /// The probe's slots among the cells of these lines. Its ends need not be those of a line.
     pub slots: Range<usize>,
     /// Whether each group is one run, whose lines lie side by side. At the defaults it is.
@@ -45,9 +45,9 @@ impl Lines {
         let first_slot_in_line = first_slot % LINE;
         let first_line_in_run = (first_slot - first_slot_in_line) % run;
         self.slots = first_slot_in_line..first_slot_in_line + probe.slots as usize;
-        self.groups_are_runs = run == Group::CELLS && first_slot.is_multiple_of(run);
-        self.groups.resize(self.slots.end.div_ceil(Group::CELLS), Group::default());
-        let runs = (first_line_in_run + self.groups.len() * Group::CELLS).div_ceil(run);
+        self.groups_are_runs = run == LineGroup::CELLS && first_slot.is_multiple_of(run);
+        self.groups.resize(self.slots.end.div_ceil(LineGroup::CELLS), LineGroup::default());
+        let runs = (first_line_in_run + self.groups.len() * LineGroup::CELLS).div_ceil(run);
         with_vectors!(|vector| {
             self.place_runs(vector, layout, probe, runs);
             self.place_groups(vector, layout, first_line_in_run);
@@ -78,8 +78,9 @@ impl Lines {
         let slots = vector.numbered().shl(LINE.ilog2()).add(first_line_in_run as u32);
         let run_of_line = slots.shr(run_bits);
         let place_in_run = slots.and((1 << run_bits) - 1);
-        let first_cells = self.first_cell_of_run.array_windows().step_by(Group::CELLS >> run_bits);
-        let rank_keys = self.rank_key_of_run.array_windows().step_by(Group::CELLS >> run_bits);
+        let first_cells =
+            self.first_cell_of_run.array_windows().step_by(LineGroup::CELLS >> run_bits);
+        let rank_keys = self.rank_key_of_run.array_windows().step_by(LineGroup::CELLS >> run_bits);
         for ((group, first_cells), rank_keys) in
             self.groups.iter_mut().zip(first_cells).zip(rank_keys)
         {
@@ -88,7 +89,7 @@ impl Lines {
                 rank_key: run_of_line.look_up(rank_keys),
             };
             let lines = runs.further(place_in_run);
-            *group = Group {
+            *group = LineGroup {
                 first_cell: lines.first_cell.to_array(),
                 key: twice(lines.rank_key.and(0xFFFF)),
                 odd_factor: twice(lines.rank_key.shr(16).or(1)),

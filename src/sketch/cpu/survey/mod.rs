@@ -73,8 +73,8 @@ impl<'a> Surveyor<'a> {
             self.next_lines.place(self.layout, probes.get(index + 1).unwrap_or(probe));
             self.next_lines.prefetch_pages(self.cells);
             self.written.pick_out(self.cells, &self.lines, &self.next_lines);
-            let totals = self.indexes.work_out(self.layout, ages, &self.written);
-            if probe.is_too_light(totals.hits, probe.slots - totals.active) {
+            let counted = self.indexes.work_out(self.layout, ages, &self.written);
+            if probe.is_too_light(counted.hits, probe.slots - counted.active) {
                 readings.fill(Reading::SKIPPED);
             } else {
                 self.indexes.tally(&mut self.by_age);

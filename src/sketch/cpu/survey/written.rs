@@ -4,15 +4,17 @@
 
 use std::ops::Range;
 
-use super::lines::{Group, Lines};
+use super::lines::{LineGroup, Lines};
 use crate::sketch::layout::EMPTY;
 use crate::sketch::placement::{LINE, POSITION_MIXER};
 use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, prefetch_far, with_vectors};
 
-const PAIRS_IN_GROUP: usize = Group::CELLS / 2;
+const PAIRS_IN_GROUP: usize = LineGroup::CELLS / 2;
 /// Vectors are stored whole, so a list needs room for a line's pairs behind any entry.
 const SLACK: usize = LINE / 2;
 const EMPTY_PAIR: u32 = u32::MAX;
+/// With fewer written pairs in the mean group, it pays to look for groups that are wholly empty.
+const PAIRS_IN_SPARSE_GROUP: usize = 2;
 
 /// For each half of a line, what its cells' draws start from.
 const POSITIONS: [[u16; SHORTS]; 2] = {
@@ -43,21 +45,21 @@ impl WrittenPairs {
             list.resize(lines.groups.len() * PAIRS_IN_GROUP + SLACK, 0);
         }
         let pairs_of_last_probe = std::mem::take(&mut self.length);
-        // Only in such a pool does it pay to look for groups that are wholly empty.
-        let is_sparse = pairs_of_last_probe < 2 * lines.groups.len();
+        let is_sparse = pairs_of_last_probe < PAIRS_IN_SPARSE_GROUP * lines.groups.len();
         with_vectors!(|vector| {
             for (number, (group, upcoming)) in lines.groups.iter().zip(&upcoming.groups).enumerate()
             {
-                let first = number * Group::CELLS;
+                let first = number * LineGroup::CELLS;
                 let copy;
-                let of_group = if lines.groups_are_runs && first + Group::CELLS <= lines.slots.end {
-                    cells[group.first_cell[0] as usize..]
-                        .first_chunk()
-                        .expect("a run lies in the pool")
-                } else {
-                    copy = copy_slots(cells, group, first, &lines.slots);
-                    &copy
-                };
+                let of_group =
+                    if lines.groups_are_runs && first + LineGroup::CELLS <= lines.slots.end {
+                        cells[group.first_cell[0] as usize..]
+                            .first_chunk()
+                            .expect("a run lies in the pool")
+                    } else {
+                        copy = copy_slots(cells, group, first, &lines.slots);
+                        &copy
+                    };
                 let fetch_line =
                     |place: usize| prefetch_far(cells, upcoming.first_cell[place] as usize);
                 if is_sparse && of_group.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
@@ -75,8 +77,8 @@ impl WrittenPairs {
     fn append(
         &mut self,
         vector: impl Vector,
-        group: &Group,
-        cells: &[u16; Group::CELLS],
+        group: &LineGroup,
+        cells: &[u16; LineGroup::CELLS],
         with_each_line: impl Fn(usize),
     ) {
         let values = &mut self.values[self.length..][..PAIRS_IN_GROUP + SLACK];
@@ -108,15 +110,15 @@ impl WrittenPairs {
 #[inline(always)]
 fn copy_slots(
     cells: &[u16],
-    group: &Group,
+    group: &LineGroup,
     first: usize,
     slots: &Range<usize>,
-) -> [u16; Group::CELLS] {
-    let mut copy = [EMPTY; Group::CELLS];
+) -> [u16; LineGroup::CELLS] {
+    let mut copy = [EMPTY; LineGroup::CELLS];
     for (line, first_cell) in copy.as_chunks_mut::<LINE>().0.iter_mut().zip(group.first_cell) {
         *line = *cells[first_cell as usize..].first_chunk().expect("a line lies in the pool");
     }
     copy[..slots.start.saturating_sub(first)].fill(EMPTY);
-    copy[(slots.end - first).min(Group::CELLS)..].fill(EMPTY);
+    copy[(slots.end - first).min(LineGroup::CELLS)..].fill(EMPTY);
     copy
 }
