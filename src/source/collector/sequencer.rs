@@ -55,6 +55,9 @@ impl Sequencer {
         let corrected = self.clock.corrected_slice(&header, stored_at);
         let slice = corrected.unwrap_or(header.slice);
         self.sender.is_lagging = header.has(LIVE) && self.shows_edge_lagging(slice, stored_at, now);
+        if header.has(NO_SLICE) && arrival == Arrival::AfterGap {
+            self.sender.note_loss(Loss::Heavy);
+        }
         if header.has(NO_SLICE) || slice < self.limits.resume {
             self.sender.keep_alive();
             return arrival;
@@ -132,6 +135,7 @@ mod tests {
     use super::*;
     use crate::channel;
     use crate::channel::{BatchReceiver, BatchSize, Received, WhenFull};
+    use crate::cluster::message::ENDS_INPUT;
 
     fn at(seconds: u64) -> Time {
         Time { unix_millis: 1000 * seconds }
@@ -193,6 +197,25 @@ mod tests {
                 marks(0, &[(1, 0, 5), after]),
                 [(5, false), (6, false), (9, true), (10, true)]
             );
+        }
+    }
+
+    #[test]
+    fn a_replay_that_was_cut_off_is_a_gap_even_if_the_next_has_no_packets() {
+        for (first_flags, is_partial) in [(ENDS_SLICE, true), (ENDS_SLICE | ENDS_INPUT, false)] {
+            let (mut sequencer, mut receiver) = sequencer();
+            for (series, flags) in [(1, first_flags), (2, NO_SLICE | ENDS_INPUT)] {
+                let mut message = Message::default();
+                message.header.series = series;
+                message.header.flags = flags;
+                sequencer.take(message, at(100), at(100));
+            }
+            sequencer.end_input();
+            let mut loss = Loss::None;
+            while let Received::Mark(mark) = receiver.receive() {
+                loss = mark.loss;
+            }
+            assert_eq!(loss > Loss::None, is_partial);
         }
     }
 
