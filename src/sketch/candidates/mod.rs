@@ -268,6 +268,7 @@ impl Set {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sketch::cpu::ThreadPlan;
     use crate::sketch::hash::Address;
 
     fn sample(host: u32, bucket: u64) -> Sample {
@@ -291,6 +292,22 @@ mod tests {
             (table.at_least(1), table.evictions[0].count.load(Relaxed))
         });
         assert!(whole.0.len() > 4500 && whole.1 > 1000 && whole == cut);
+    }
+
+    #[test]
+    fn a_table_that_threads_age_keeps_just_the_hosts_of_the_window() {
+        let plan = ThreadPlan { threads: 3, scanners: 1, cores: Vec::new() };
+        let capacity = (5 * SETS_IN_JOB * WAYS + WAYS) as u32;
+        let mut table = Candidates::new(capacity, 3, Threads::start(&plan).unwrap()).unwrap();
+        let of_slice = |slice: u32| (1000 * slice + 1..=1000 * (slice + 1)).map(|n| sample(n, 0));
+        for slice in 0..8 {
+            table.observe(&of_slice(slice).collect::<Vec<_>>());
+            let mut found: Vec<Host> = table.at_least(1).iter().map(|found| found.host).collect();
+            found.sort();
+            let in_window = (slice.saturating_sub(2)..=slice).flat_map(of_slice);
+            assert_eq!(found, in_window.map(|sample| sample.host()).collect::<Vec<_>>());
+            table.preserve();
+        }
     }
 
     #[test]
