@@ -7,12 +7,14 @@ use std::ops::Range;
 use super::lines::{LineGroup, Lines};
 use crate::sketch::layout::EMPTY;
 use crate::sketch::placement::{LINE, POSITION_MIXER};
-use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, prefetch_far, with_vectors};
+use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, prefetch, prefetch_far, with_vectors};
 
 const PAIRS_IN_GROUP: usize = LineGroup::CELLS / 2;
 /// Vectors are stored whole, so a list needs room for a line's pairs behind any entry.
 const SLACK: usize = LINE / 2;
 const EMPTY_PAIR: u32 = u32::MAX;
+/// A probe's lines wait in the outer caches, and come to the first one so many groups before their turn.
+const GROUPS_AHEAD: usize = 2;
 /// With fewer written pairs in the mean group, it pays to look for groups that are wholly empty.
 const PAIRS_IN_SPARSE_GROUP: usize = 2;
 
@@ -60,8 +62,11 @@ impl WrittenPairs {
                         copy = copy_slots(cells, group, first, &lines.slots);
                         &copy
                     };
-                let fetch_line =
-                    |place: usize| prefetch_far(cells, upcoming.first_cell[place] as usize);
+                let soon = lines.groups.get(number + GROUPS_AHEAD).unwrap_or(group);
+                let fetch_line = |place: usize| {
+                    prefetch_far(cells, upcoming.first_cell[place] as usize);
+                    prefetch(cells, soon.first_cell[place] as usize);
+                };
                 if is_sparse && of_group.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
                     (0..WIDTH).for_each(fetch_line);
                 } else {
