@@ -117,10 +117,6 @@ impl Counting {
             if !estimators.iter().any(|estimator| estimator.needs(tier, &[])) {
                 continue;
             }
-            climbing.retain(|&target| {
-                let mut so_far = estimators.iter().zip(&read[of_target(target)]);
-                so_far.any(|(estimator, so_far)| !estimator.is_settled(so_far))
-            });
             let probe = |&target: &usize| {
                 let Target { key, threshold } = targets[target];
                 let probe = Probe::new(key.item(tier as u32 * slots), slots);
@@ -141,7 +137,10 @@ impl Counting {
                         so_far.push(estimator.interpret(tier, reading));
                     }
                 }
-                still_climbing.push(target);
+                let mut by_window = estimators.iter().zip(&read[of_target(target)]);
+                if by_window.any(|(estimator, so_far)| !estimator.is_settled(so_far)) {
+                    still_climbing.push(target);
+                }
             }
             climbing = still_climbing;
         }

@@ -211,6 +211,7 @@ fn count(
     for hosts in hosts.chunks(HOSTS_AT_ONCE) {
         let targets: Vec<Target> = hosts.iter().map(|(_, target)| *target).collect();
         let counts = counting.count(pool, &targets)?;
+        estimates.reserve(counts.iter().flatten().count());
         for (&(host, _), counts) in hosts.iter().zip(counts.chunks(windows.len())) {
             for (&window, count) in windows.iter().zip(counts) {
                 estimates.extend(count.map(|count| Estimate { host, window, count }));
