@@ -57,6 +57,13 @@ impl<T: Pod> DerefMut for HugeArray<T> {
     }
 }
 
+/// Has the allocator keep up to 16 MiB that were freed, so that the lists of each report do not fault their
+/// pages in again. glibc keeps twice the largest block that it has unmapped (mallopt(3), on
+/// `M_MMAP_THRESHOLD`). This block is never touched, so it costs nothing.
+pub fn keep_freed_pages() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
+}
+
 /// The number on the line of a `/proc` file that starts with `key`.
 pub fn proc_value(path: &str, key: &str) -> Option<u64> {
     let text = fs::read_to_string(path).ok()?;

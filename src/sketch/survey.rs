@@ -178,6 +178,22 @@ mod tests {
         #![proptest_config(crate::testing::seeded(2000))]
 
         #[test]
+        fn a_reading_agrees_with_one_made_age_by_age(
+            cohorts in prop::collection::vec([0..8u32, 0..8u32, 0..8u32], 1..150),
+        ) {
+            let mut expected = Reading { survival: 1.0, survivors: 4096, vacant: 4096 };
+            for &[hidden, hits, passed] in &cohorts {
+                let at_risk = expected.vacant - hidden;
+                expected.survival *= 1.0 - f64::from(hits) / f64::from(at_risk);
+                expected.survivors = at_risk - hits;
+                expected.vacant = at_risk - hits - passed;
+            }
+            let reading = read(4096, &cohorts);
+            prop_assert!((reading.survival - expected.survival).abs() < 1e-12);
+            prop_assert_eq!(Reading { survival: expected.survival, ..reading }, expected);
+        }
+
+        #[test]
         fn a_probe_is_never_skipped_at_a_load_that_is_of_interest(
             cohorts in prop::collection::vec([0..40u32, 0..40u32, 0..40u32], 1..30),
         ) {

@@ -13,6 +13,7 @@ use anyhow::{Error, Result};
 use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{BatchGuard, ItemMemory};
+use crate::memory;
 use crate::sketch::candidates::Candidates;
 use crate::sketch::counting::{Counting, Target};
 use crate::sketch::cpu::{Threads, is_worth_sharing};
@@ -55,6 +56,7 @@ impl Sketched {
         fallback: Option<FallbackPool>,
         threads: Threads,
     ) -> Result<Self> {
+        memory::keep_freed_pages();
         Ok(Self {
             parameters: *parameters,
             pool,

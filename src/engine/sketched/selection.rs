@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::engine::Query;
 use crate::sketch::Host;
-use crate::sketch::candidates::{BUCKETS, Candidate, Candidates};
+use crate::sketch::candidates::{Candidate, Candidates};
 use crate::sketch::counting::{Counting, Target};
 use crate::sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
 use crate::sketch::survey::{Probe, ReadPool, Reading};
@@ -22,7 +22,6 @@ const STRICT: f64 = 2.1;
 const READS_FOR_EACH_HOST: usize = 3;
 
 /// A candidate that has passed the sieve.
-#[derive(Clone, Copy)]
 pub struct Selected {
     pub host: Host,
     pub target: Target,
@@ -81,7 +80,7 @@ impl Sieve {
         }
         let watched: HashSet<&Host> = query.watched.iter().collect();
         let mut by_threshold = HashMap::default();
-        let mut by_weight = vec![Vec::new(); BUCKETS + 1];
+        let mut selected = Vec::with_capacity(found.len());
         for Candidate { host, key, weight } in found {
             let threshold = (query.threshold)(host);
             let (gate, typical) = *by_threshold.entry(threshold).or_insert_with(|| {
@@ -89,12 +88,10 @@ impl Sieve {
             });
             if weight >= gate && !watched.contains(&host) {
                 let target = Target { key, threshold };
-                let selected = Selected { host, target, is_likely: weight >= typical };
-                by_weight[weight as usize].push(selected);
+                selected.push(Selected { host, target, is_likely: weight >= typical });
             }
         }
-        by_weight.reverse();
-        by_weight.concat()
+        selected
     }
 }
 

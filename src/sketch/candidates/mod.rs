@@ -178,32 +178,33 @@ impl Candidates {
             || evictions > TURNS * (self.sets.len() * WAYS) as u64
     }
 
-    /// The hosts of at least this weight, which must be 1 or more.
+    /// The hosts of at least this weight, which must be 1 or more, heaviest first.
     pub fn at_least(&self, weight: u32) -> Vec<Candidate> {
         const AHEAD: usize = 32;
         let sets = &self.sets[..];
         let numbers = sets_that_reach(&self.heaviest, weight);
-        // Each is a set's number · WAYS + a way.
-        let mut heavy = vec![0; WAYS];
-        let mut found = 0;
+        // For each weight, the entries that have it, as a set's number · WAYS + a way.
+        let mut by_weight = vec![Vec::new(); BUCKETS + 1];
         with_vectors!(|vector| for (index, &number) in numbers.iter().enumerate() {
             prefetch(sets, numbers.get(index + AHEAD).copied().unwrap_or(0));
-            let (words, _) = vector.halves(&sets[number].words);
-            let is_heavy = vector.splat(weight).at_most(words.and(LOW_BYTE as u32));
-            found =
-                vector.numbered().add((number * WAYS) as u32).append(is_heavy, &mut heavy, found);
-            if heavy.len() < found + WAYS {
-                heavy.resize(2 * heavy.len(), 0);
+            let weights = vector.halves(&sets[number].words).0.and(LOW_BYTE as u32);
+            let mut heavy_ways = vector.splat(weight).at_most(weights).top_bits();
+            while heavy_ways != 0 {
+                let way = heavy_ways.trailing_zeros() as usize;
+                by_weight[weights.to_array()[way] as usize].push(number * WAYS + way);
+                heavy_ways &= heavy_ways - 1;
             }
         });
-        let heavy = &heavy[..found];
-        let candidate = |(index, &entry): (usize, &u32)| {
-            if let Some(&upcoming) = heavy.get(index + AHEAD) {
-                prefetch(&sets[upcoming as usize / WAYS].entries, upcoming as usize % WAYS);
+        by_weight.reverse();
+        let entries = by_weight.concat();
+        let candidate = |(index, &entry): (usize, &usize)| {
+            if let Some(&upcoming) = entries.get(index + AHEAD) {
+                prefetch(sets, upcoming / WAYS);
+                prefetch(&sets[upcoming / WAYS].entries, upcoming % WAYS);
             }
-            sets[entry as usize / WAYS].candidate(entry as usize % WAYS)
+            sets[entry / WAYS].candidate(entry % WAYS)
         };
-        heavy.iter().enumerate().map(candidate).collect()
+        entries.iter().enumerate().map(candidate).collect()
     }
 }
 
