@@ -26,7 +26,7 @@ pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
 /// A job's first probe has not been prefetched, and the threads wait for the last job. This keeps both
 /// costs small.
-const PROBES_IN_JOB: usize = 24;
+const PROBES_IN_JOB: usize = 48;
 
 /// Batches that the threads scan in one go.
 /// To start the threads and wait for the slowest costs a tenth of one batch's scan.

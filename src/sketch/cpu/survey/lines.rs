@@ -78,15 +78,14 @@ impl Lines {
         let slots = vector.numbered().shl(LINE.ilog2()).add(first_line_in_run as u32);
         let run_of_line = slots.shr(run_bits);
         let place_in_run = slots.and((1 << run_bits) - 1);
-        let first_cells =
-            self.first_cell_of_run.array_windows().step_by(LineGroup::CELLS >> run_bits);
-        let rank_keys = self.rank_key_of_run.array_windows().step_by(LineGroup::CELLS >> run_bits);
-        for ((group, first_cells), rank_keys) in
-            self.groups.iter_mut().zip(first_cells).zip(rank_keys)
-        {
+        let runs_in_group = LineGroup::CELLS >> run_bits;
+        let first_cells = &self.first_cell_of_run[..];
+        let rank_keys = &self.rank_key_of_run[..first_cells.len()];
+        for (number, group) in self.groups.iter_mut().enumerate() {
+            let of_runs = |list| vector.read(list, number * runs_in_group).to_array();
             let runs = Line {
-                first_cell: run_of_line.look_up(first_cells),
-                rank_key: run_of_line.look_up(rank_keys),
+                first_cell: run_of_line.look_up(&of_runs(first_cells)),
+                rank_key: run_of_line.look_up(&of_runs(rank_keys)),
             };
             let lines = runs.further(place_in_run);
             *group = LineGroup {
