@@ -114,13 +114,3 @@ impl FrameObserver for Addresses {
         }
     }
 }
-
-/// The numbers of the bits that are set.
-#[inline(always)]
-pub fn set_bits(mut bits: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (bits != 0).then(|| bits.trailing_zeros() as usize);
-        bits &= bits.wrapping_sub(1);
-        lowest
-    })
-}

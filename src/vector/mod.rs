@@ -151,6 +151,16 @@ macro_rules! with_vectors {
 }
 pub(crate) use with_vectors;
 
+/// The numbers of the bits that are set.
+#[inline(always)]
+pub fn set_bits(mut bits: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (bits != 0).then(|| bits.trailing_zeros() as usize);
+        bits &= bits.wrapping_sub(1);
+        lowest
+    })
+}
+
 /// Starts to bring `array[index]` into the cache. An index out of bounds does no harm.
 #[inline(always)]
 pub fn prefetch<T>(array: &[T], index: usize) {

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES, set_bits};
-use crate::vector::{Lanes, Plain, Vector, WIDTH};
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
+use crate::vector::{Lanes, Plain, Vector, WIDTH, set_bits};
 use crate::wire::packet::End;
 
 /// The set has 2^this bits.

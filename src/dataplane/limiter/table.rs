@@ -11,10 +11,10 @@ use ipnet::IpNet;
 use super::allowance::{Allowance, TokenCache};
 use super::host_filter::{HostFilter, hash, number_of};
 use crate::dataplane::Network;
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES, set_bits};
+use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
 use crate::sketch::hash::Address;
 use crate::traffic::{Fields, Pattern};
-use crate::vector::{Vector, prefetch};
+use crate::vector::{Vector, prefetch, set_bits};
 use crate::wire::packet::{self, End, LinkType, Packet, Parser, Transport};
 
 /// What one alert holds back.

@@ -19,7 +19,7 @@ use super::Host;
 use super::cpu::Threads;
 use super::item::HostKey;
 use crate::memory::HugeArray;
-use crate::vector::{Lanes, Vector, WIDTH, prefetch, with_vectors};
+use crate::vector::{Lanes, Vector, WIDTH, prefetch, set_bits, with_vectors};
 use sample::LOW_BYTE;
 pub use sample::{Sample, bucket_of};
 pub use shard::Shard;
@@ -188,11 +188,9 @@ impl Candidates {
         with_vectors!(|vector| for (index, &number) in numbers.iter().enumerate() {
             prefetch(sets, numbers.get(index + AHEAD).copied().unwrap_or(0));
             let weights = vector.halves(&sets[number].words).0.and(LOW_BYTE as u32);
-            let mut heavy_ways = vector.splat(weight).at_most(weights).top_bits();
-            while heavy_ways != 0 {
-                let way = heavy_ways.trailing_zeros() as usize;
+            let heavy_ways = vector.splat(weight).at_most(weights).top_bits();
+            for way in set_bits(heavy_ways.into()) {
                 by_weight[weights.to_array()[way] as usize].push(number * WAYS + way);
-                heavy_ways &= heavy_ways - 1;
             }
         });
         by_weight.reverse();
