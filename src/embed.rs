@@ -87,12 +87,11 @@ impl Sketch {
         check("the window", window, 1..=self.parameters.slices)?;
         self.write();
         let key = Hasher::key_of(&self.hashers, Host { measure: 0, address: host });
-        let counts =
-            Counting::new(&mut self.pool, self.parameters.tiers, &[window], None, Threads::ONE)
-                .and_then(|counting| {
-                    counting.count(&mut self.pool, &[Target { key, threshold: 0 }])
-                })
-                .map_err(Error::from_any)?;
+        let tiers = self.parameters.tiers;
+        let counting = Counting::new(&mut self.pool, tiers, &[window], None, Threads::ONE)
+            .map_err(Error::from_any)?;
+        let target = Target { key, threshold: 0 };
+        let counts = counting.count(&mut self.pool, &[target]).map_err(Error::from_any)?;
         Ok(counts[0].expect("no count is below a threshold of 0"))
     }
 

@@ -57,11 +57,13 @@ impl<T: Pod> DerefMut for HugeArray<T> {
     }
 }
 
-/// Has the allocator keep up to 16 MiB that were freed, so that the lists of each report do not fault their
-/// pages in again. glibc keeps twice the largest block that it has unmapped (mallopt(3), on
-/// `M_MMAP_THRESHOLD`). This block is never touched, so it costs nothing.
+/// Has the allocator keep freed memory, so that the lists of each report do not fault their pages in again.
+///
+/// glibc keeps up to twice the size of the largest block that it has unmapped (mallopt(3), on
+/// `M_MMAP_THRESHOLD`). So this frees one large block, which is never touched.
 pub fn keep_freed_pages() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
+    const MOST_KEPT: usize = 16 << 20;
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(MOST_KEPT / 2)));
 }
 
 /// The number on the line of a `/proc` file that starts with `key`.

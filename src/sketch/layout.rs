@@ -70,7 +70,7 @@ impl Layout {
             Arrangement::Scattered => 1 << 20,
             // Reports give it as the pool's load.
             Arrangement::Runs if tier == 0 => 1 << 18,
-            // It only says whether the region can be read.
+            // It says whether the region can be read. It corrects only the lower bounds of an overfull pool.
             Arrangement::Runs => 1 << 15,
         };
         let region = self.placement.region(tier);

@@ -13,7 +13,7 @@ const PAIRS_IN_GROUP: usize = LineGroup::CELLS / 2;
 /// Vectors are stored whole, so a list needs room for a line's pairs behind any entry.
 const SLACK: usize = LINE / 2;
 const EMPTY_PAIR: u32 = u32::MAX;
-/// A probe's lines wait in the outer caches, and come to the first one so many groups before their turn.
+/// A probe's lines are already in the outer caches. They are fetched into the innermost so many groups ahead.
 const GROUPS_AHEAD: usize = 2;
 /// With fewer written pairs in the mean group, it pays to look for groups that are wholly empty.
 const PAIRS_IN_SPARSE_GROUP: usize = 2;
@@ -52,16 +52,17 @@ impl WrittenPairs {
             for (number, (group, upcoming)) in lines.groups.iter().zip(&upcoming.groups).enumerate()
             {
                 let first = number * LineGroup::CELLS;
+                let is_whole_run =
+                    lines.groups_are_runs && first + LineGroup::CELLS <= lines.slots.end;
                 let copy;
-                let of_group =
-                    if lines.groups_are_runs && first + LineGroup::CELLS <= lines.slots.end {
-                        cells[group.first_cell[0] as usize..]
-                            .first_chunk()
-                            .expect("a run lies in the pool")
-                    } else {
-                        copy = copy_slots(cells, group, first, &lines.slots);
-                        &copy
-                    };
+                let of_group = if is_whole_run {
+                    cells[group.first_cell[0] as usize..]
+                        .first_chunk()
+                        .expect("a run lies in the pool")
+                } else {
+                    copy = copy_slots(cells, group, first, &lines.slots);
+                    &copy
+                };
                 let soon = lines.groups.get(number + GROUPS_AHEAD).unwrap_or(group);
                 let fetch_line = |place: usize| {
                     prefetch_far(cells, upcoming.first_cell[place] as usize);
