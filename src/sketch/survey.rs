@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::item::Item;
 use super::layout::Layout;
+use crate::vector::{Lanes, Vector, WIDTH, with_vectors};
 
 /// The cells of a sketch, wherever they lie, as counts are read from them.
 pub trait ReadPool {
@@ -100,23 +101,22 @@ const _: () = assert!(AGES_AT_ONCE.is_multiple_of(PRODUCT_PARTS));
 /// the product over the ages of 1 − hits / at risk.
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
-#[inline(always)]
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
     let mut so_far = Reading { survival: 1.0, survivors: slots, vacant: slots };
     let mut first_age = 0;
-    for (&window, reading) in windows.iter().zip(readings) {
+    with_vectors!(|vector| for (&window, reading) in windows.iter().zip(readings) {
         for cohorts in by_age[first_age..window as usize].chunks(AGES_AT_ONCE) {
-            so_far.go_back(cohorts);
+            so_far.go_back(vector, cohorts);
         }
         first_age = window as usize;
         *reading = so_far;
-    }
+    });
 }
 
 impl Reading {
     /// Takes the estimate further back, by up to [`AGES_AT_ONCE`] ages.
     #[inline(always)]
-    fn go_back(&mut self, cohorts: &[Cohort]) {
+    fn go_back(&mut self, vector: impl Vector, cohorts: &[Cohort]) {
         // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
         if bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0 {
             self.survivors = self.vacant;
@@ -124,14 +124,23 @@ impl Reading {
         }
         let mut all_at_risk = [1; AGES_AT_ONCE];
         let mut all_survivors = [1; AGES_AT_ONCE];
-        for ((cohort, at_risk), survivors) in
-            cohorts.iter().zip(&mut all_at_risk).zip(&mut all_survivors)
-        {
-            *at_risk = self.vacant - cohort.hidden;
-            *survivors = *at_risk - cohort.hits;
-            self.survivors = *survivors;
-            self.vacant = *survivors - cohort.passed;
+        let (whole, rest) = cohorts.as_chunks::<WIDTH>();
+        let mut vacant_before = vector.splat(self.vacant);
+        for (number, cohorts) in whole.iter().enumerate() {
+            let [hidden, hits, passed] = vector.thirds(bytemuck::cast_ref(cohorts));
+            let vacant = vacant_before.sub(hidden.add(hits).add(passed).running_sums());
+            let survivors = vacant.add(passed);
+            survivors.write(&mut all_survivors, number * WIDTH);
+            survivors.add(hits).write(&mut all_at_risk, number * WIDTH);
+            vacant_before = vector.splat(WIDTH as u32 - 1).look_up(&vacant.to_array());
         }
+        self.vacant = vacant_before.to_array()[0];
+        for (age, cohort) in (whole.len() * WIDTH..).zip(rest) {
+            all_at_risk[age] = self.vacant - cohort.hidden;
+            all_survivors[age] = all_at_risk[age] - cohort.hits;
+            self.vacant = all_survivors[age] - cohort.passed;
+        }
+        self.survivors = all_survivors[cohorts.len() - 1];
         self.survival *= product(&all_survivors) / product(&all_at_risk);
     }
 }

@@ -16,11 +16,26 @@ pub struct Avx2(__m256i);
 pub struct Avx2Shorts(__m256i);
 
 /// For each set of eight lanes as a mask, those lanes' numbers in order.
-static KEPT_LANES: [[u8; WIDTH]; 256] = {
+static KEPT_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(0);
+/// The same for the lanes that are not in the set.
+static OTHER_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(u8::MAX);
+
+/// How many those are. The compiler takes up to four instructions to count them, and one to look it up.
+static CLEAR_BITS: [usize; 256] = {
+    let mut table = [0; 256];
+    let mut mask = 0;
+    while mask < table.len() {
+        table[mask] = (mask as u8).count_zeros() as usize;
+        mask += 1;
+    }
+    table
+};
+
+const fn lanes_in_masks(flipped: u8) -> [[u8; WIDTH]; 256] {
     let mut table = [[0; WIDTH]; 256];
     let mut mask = 0;
     while mask < table.len() {
-        let mut unvisited = mask;
+        let mut unvisited = mask as u8 ^ flipped;
         let mut kept = 0;
         while unvisited != 0 {
             table[mask][kept] = unvisited.trailing_zeros() as u8;
@@ -30,7 +45,7 @@ static KEPT_LANES: [[u8; WIDTH]; 256] = {
         mask += 1;
     }
     table
-};
+}
 
 impl Avx2 {
     #[inline]
@@ -54,6 +69,16 @@ impl Avx2 {
         }
         // SAFETY: `self` proves that the CPU has them.
         unsafe { enabled(work) }
+    }
+
+    /// The lanes that have these numbers.
+    #[inline(always)]
+    fn in_order(self, lanes: [u8; WIDTH]) -> Self {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        Self(unsafe {
+            let lanes = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(lanes)));
+            _mm256_permutevar8x32_epi32(self.0, lanes)
+        })
     }
 }
 
@@ -176,11 +201,17 @@ impl Vector for Avx2 {
 
     #[inline(always)]
     fn pack(self, keep: Self) -> Self {
-        let order = cast(KEPT_LANES[usize::from(keep.top_bits())]);
-        // SAFETY: `self` proves that the CPU has AVX2.
-        Self(unsafe {
-            _mm256_permutevar8x32_epi32(self.0, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(order)))
-        })
+        self.in_order(KEPT_LANES[usize::from(keep.top_bits())])
+    }
+
+    #[inline(always)]
+    fn without(self, drop: Self) -> Self {
+        self.in_order(OTHER_LANES[usize::from(drop.top_bits())])
+    }
+
+    #[inline(always)]
+    fn count_false(self) -> usize {
+        CLEAR_BITS[usize::from(self.top_bits())]
     }
 
     #[inline(always)]
@@ -193,6 +224,41 @@ impl Vector for Avx2 {
     fn top_bits(self) -> u8 {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe { _mm256_movemask_ps(cast(self.0)) as u8 }
+    }
+
+    #[inline(always)]
+    fn running_sums(self) -> Self {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe {
+            // These shifts stay within each half of the register.
+            let of_two = _mm256_add_epi32(self.0, _mm256_slli_si256::<4>(self.0));
+            let of_four = _mm256_add_epi32(of_two, _mm256_slli_si256::<8>(of_two));
+            let of_low_half = Self(_mm256_permutevar8x32_epi32(of_four, self.splat(3).0));
+            let in_high_half = self.load([0, 0, 0, 0, u32::MAX, u32::MAX, u32::MAX, u32::MAX]);
+            Self(of_four).add(of_low_half.and(in_high_half))
+        }
+    }
+
+    /// Of three vectors, each lane has a triple's first number in just one. So two blends gather those
+    /// numbers, and a permutation puts them in order. The others are found in the same way.
+    #[inline(always)]
+    fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3] {
+        const FROM_0: i32 = 0b0100_1001;
+        const FROM_1: i32 = 0b1001_0010;
+        const FROM_2: i32 = 0b0010_0100;
+        let [a, b, c]: [__m256i; 3] = cast(*triples);
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe {
+            let first = _mm256_blend_epi32::<FROM_2>(_mm256_blend_epi32::<FROM_1>(a, b), c);
+            let second = _mm256_blend_epi32::<FROM_0>(_mm256_blend_epi32::<FROM_2>(a, b), c);
+            let third = _mm256_blend_epi32::<FROM_1>(_mm256_blend_epi32::<FROM_0>(a, b), c);
+            let order = self.numbered().mul(3);
+            [
+                Self(_mm256_permutevar8x32_epi32(first, order.0)),
+                Self(_mm256_permutevar8x32_epi32(second, order.add(1).0)),
+                Self(_mm256_permutevar8x32_epi32(third, order.add(2).0)),
+            ]
+        }
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+mod list_end;
 mod plain;
 mod shorts;
 
@@ -14,6 +15,7 @@ use std::sync::atomic::AtomicU16;
 
 #[cfg(target_arch = "x86_64")]
 pub use avx2::Avx2 as Widest;
+pub use list_end::ListEnd;
 pub use plain::Plain;
 pub use shorts::{SHORTS, Shorts};
 
@@ -93,11 +95,21 @@ pub trait Vector: Lanes {
     fn join(self, high: Self) -> [u64; WIDTH];
     /// Moves the lanes where `keep` holds to the start, in order. What is behind them has no meaning.
     fn pack(self, keep: Self) -> Self;
+    /// The same for the lanes where `drop` does not hold. With [`Self::count_false`] it spares turning
+    /// a comparison round.
+    fn without(self, drop: Self) -> Self;
+    /// Of a comparison: in how many lanes it does not hold. [`ListEnd`] relies on this being at most
+    /// [`WIDTH`].
+    fn count_false(self) -> usize;
     /// Each lane's top bit. Of a comparison, that says where it holds.
     fn top_bits(self) -> u8;
     /// Shifts each lane by its own number of bits, which is below 32.
     fn shl_each(self, bits: Self) -> Self;
     fn least(self) -> u32;
+    /// Each lane plus all those before it.
+    fn running_sums(self) -> Self;
+    /// The first, the second and the third numbers of the triples.
+    fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3];
 
     #[inline(always)]
     fn read(self, values: &[u32], first: usize) -> Self {
@@ -150,6 +162,21 @@ macro_rules! with_vectors {
     };
 }
 pub(crate) use with_vectors;
+
+/// Calls `work` with the number of each lane. The compiler leaves a loop with a long body as it is, and
+/// then spends instructions on its counter and its addresses.
+#[inline(always)]
+pub fn unrolled(mut work: impl FnMut(usize)) {
+    const { assert!(WIDTH == 8) };
+    work(0);
+    work(1);
+    work(2);
+    work(3);
+    work(4);
+    work(5);
+    work(6);
+    work(7);
+}
 
 /// The numbers of the bits that are set.
 #[inline(always)]
@@ -269,6 +296,12 @@ mod tests {
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
+            a.without(a.at_most(b)).to_array()[..a.at_most(b).count_false()].to_vec(),
+            a.running_sums().to_array().into(),
+            v.thirds(&other.map(|n| [n, !n, n / 3]))
+                .into_iter()
+                .flat_map(Vector::to_array)
+                .collect(),
             vec![a.least(), a.top_bits().into()],
             pairs.into(),
             bytemuck::cast_slice(&a.join(b)).into(),

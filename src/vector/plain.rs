@@ -117,12 +117,31 @@ impl Vector for Plain<WIDTH> {
         Self(packed)
     }
 
+    fn without(self, drop: Self) -> Self {
+        self.pack(drop.xor(u32::MAX))
+    }
+
+    fn count_false(self) -> usize {
+        self.top_bits().count_zeros() as usize
+    }
+
     fn top_bits(self) -> u8 {
         (0..WIDTH).fold(0, |bits, lane| bits | ((self.0[lane] >> 31) as u8) << lane)
     }
 
     fn shl_each(self, bits: Self) -> Self {
         Self(std::array::from_fn(|lane| self.0[lane] << bits.0[lane]))
+    }
+
+    fn running_sums(mut self) -> Self {
+        for lane in 1..WIDTH {
+            self.0[lane] = self.0[lane].wrapping_add(self.0[lane - 1]);
+        }
+        self
+    }
+
+    fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3] {
+        std::array::from_fn(|place| Self(triples.map(|triple| triple[place])))
     }
 
     fn least(self) -> u32 {

@@ -24,6 +24,12 @@ pub struct LineGroup {
 
 impl LineGroup {
     pub const CELLS: usize = WIDTH * LINE;
+
+    /// Of a run: whether it lies in one block, as nearly all do.
+    #[inline(always)]
+    pub fn has_one_clock(&self) -> bool {
+        self.newest[0] == self.newest[WIDTH - 1]
+    }
 }
 
 #[derive(Default)]
@@ -32,7 +38,7 @@ pub struct Lines {
     /// The probe's slots among the cells of these lines. Its ends need not be those of a line.
     pub slots: Range<usize>,
     /// Whether each group is one run, whose lines lie side by side. At the defaults it is.
-    pub groups_are_runs: bool,
+    groups_are_runs: bool,
     /// Scratch space for the first line of each run.
     first_cell_of_run: Vec<u32>,
     rank_key_of_run: Vec<u32>,
@@ -97,13 +103,22 @@ impl Lines {
         }
     }
 
-    /// Asks for the first line of each group, which at the defaults is a run.
+    /// So many groups, from the first on, are each one run that the probe reads whole.
+    #[inline(always)]
+    pub fn whole_runs(&self) -> usize {
+        if self.groups_are_runs { self.slots.end / LineGroup::CELLS } else { 0 }
+    }
+
+    /// Asks for the first and the last line of each group. At the defaults a group is a run, which can
+    /// span two pages.
     ///
     /// The TLB has only a few misses under way at a time, and each holds up all behind it. So a
     /// probe's pages are asked for together, before any arithmetic comes between them.
     pub fn prefetch_pages(&self, cells: &[u16]) {
-        for group in &self.groups {
-            prefetch_far(cells, group.first_cell[0] as usize);
+        for place in [0, WIDTH - 1] {
+            for group in &self.groups {
+                prefetch_far(cells, group.first_cell[place] as usize);
+            }
         }
     }
 }

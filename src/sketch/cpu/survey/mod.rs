@@ -12,7 +12,7 @@ mod written;
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Arrangement;
 use crate::sketch::survey::{Cohort, Probe, Reading, read_cohorts};
-use crate::vector::{prefetch, with_vectors};
+use crate::vector::prefetch;
 use indexes::Indexes;
 use lines::Lines;
 use written::WrittenPairs;
@@ -91,7 +91,7 @@ impl<'a> Surveyor<'a> {
     }
 
     fn read_tallies(&mut self, probe: &Probe, readings: &mut [Reading]) {
-        with_vectors!(|_| read_cohorts(probe.slots, &self.by_age, self.windows, readings));
+        read_cohorts(probe.slots, &self.by_age, self.windows, readings);
         self.by_age.fill(Cohort::default());
     }
 }

@@ -7,11 +7,13 @@ use std::ops::Range;
 use super::lines::{LineGroup, Lines};
 use crate::sketch::layout::EMPTY;
 use crate::sketch::placement::{LINE, POSITION_MIXER};
-use crate::vector::{Lanes, SHORTS, Shorts, Vector, WIDTH, prefetch, prefetch_far, with_vectors};
+use crate::vector::{Lanes, ListEnd, SHORTS, Shorts, Vector, WIDTH};
+use crate::vector::{prefetch, prefetch_far, unrolled, with_vectors};
 
+const PAIRS_IN_LINE: usize = LINE / 2;
 const PAIRS_IN_GROUP: usize = LineGroup::CELLS / 2;
-/// Vectors are stored whole, so a list needs room for a line's pairs behind any entry.
-const SLACK: usize = LINE / 2;
+/// A run's entries in `newest` are filled so many at a time. In a healthy pool one step is enough.
+const PAIRS_IN_FILL: usize = 4 * WIDTH;
 const EMPTY_PAIR: u32 = u32::MAX;
 /// A probe's lines are already in the outer caches. They are fetched into the innermost so many groups ahead.
 const GROUPS_AHEAD: usize = 2;
@@ -29,6 +31,8 @@ const POSITIONS: [[u16; SHORTS]; 2] = {
     positions
 };
 
+type GroupCells = [u16; LineGroup::CELLS];
+
 /// Each number is two of 16 bits, one for each cell of a pair. Empty pairs fill the last vector.
 #[derive(Default)]
 pub struct WrittenPairs {
@@ -43,83 +47,156 @@ pub struct WrittenPairs {
 impl WrittenPairs {
     /// It fetches the `upcoming` lines meanwhile, which must be as many.
     pub fn pick_out(&mut self, cells: &[u16], lines: &Lines, upcoming: &Lines) {
+        let capacity = lines.groups.len() * PAIRS_IN_GROUP + WIDTH;
         for list in [&mut self.values, &mut self.draws, &mut self.newest] {
-            list.resize(lines.groups.len() * PAIRS_IN_GROUP + SLACK, 0);
+            list.resize(capacity, 0);
         }
-        let pairs_of_last_probe = std::mem::take(&mut self.length);
+        let pairs_of_last_probe = self.length;
         let is_sparse = pairs_of_last_probe < PAIRS_IN_SPARSE_GROUP * lines.groups.len();
-        with_vectors!(|vector| {
-            for (number, (group, upcoming)) in lines.groups.iter().zip(&upcoming.groups).enumerate()
-            {
-                let first = number * LineGroup::CELLS;
-                let is_whole_run =
-                    lines.groups_are_runs && first + LineGroup::CELLS <= lines.slots.end;
-                let copy;
-                let of_group = if is_whole_run {
-                    cells[group.first_cell[0] as usize..]
-                        .first_chunk()
-                        .expect("a run lies in the pool")
-                } else {
-                    copy = copy_slots(cells, group, first, &lines.slots);
-                    &copy
-                };
+        self.length = with_vectors!(|vector| {
+            let values = &mut self.values[..capacity];
+            let draws = &mut self.draws[..capacity];
+            let newest = &mut self.newest[..capacity];
+            let whole_runs = lines.whole_runs();
+            let mut length = 0;
+            for (number, (group, later)) in lines.groups.iter().zip(&upcoming.groups).enumerate() {
                 let soon = lines.groups.get(number + GROUPS_AHEAD).unwrap_or(group);
-                let fetch_line = |place: usize| {
-                    prefetch_far(cells, upcoming.first_cell[place] as usize);
-                    prefetch(cells, soon.first_cell[place] as usize);
+                let mut room = Room {
+                    values: room_for_group(values, length),
+                    draws: room_for_group(draws, length),
+                    newest: room_for_group(newest, length),
+                    end: ListEnd::default(),
                 };
-                if is_sparse && of_group.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY {
-                    (0..WIDTH).for_each(fetch_line);
+                if number < whole_runs && group.has_one_clock() {
+                    let [first, soon, later] =
+                        [group, soon, later].map(|run| run.first_cell[0] as usize);
+                    let run = cells[first..].first_chunk().expect("a run lies in the pool");
+                    let fetch_line =
+                        |place| fetch(cells, place, soon + place * LINE, later + place * LINE);
+                    if is_sparse && is_all_empty(run) {
+                        (0..WIDTH).for_each(fetch_line);
+                    } else {
+                        room.add_run(vector, group, run, fetch_line);
+                    }
                 } else {
-                    self.append(vector, group, of_group, fetch_line);
+                    let copy = copy_slots(cells, group, number * LineGroup::CELLS, &lines.slots);
+                    let fetch_line = |place: usize| {
+                        fetch(
+                            cells,
+                            place,
+                            soon.first_cell[place] as usize,
+                            later.first_cell[place] as usize,
+                        );
+                    };
+                    if is_sparse && is_all_empty(&copy) {
+                        (0..WIDTH).for_each(fetch_line);
+                    } else {
+                        room.add_lines(vector, group, &copy, fetch_line);
+                    }
                 }
+                length += room.end.length();
             }
-            vector.splat(EMPTY_PAIR).write(&mut self.values, self.length);
+            vector.splat(EMPTY_PAIR).write(values, length);
+            length
         });
     }
+}
 
-    /// Adds a group's written pairs to the lists.
+/// Prefetches the lines at one `place` in two groups: one that is read soon, and one of the next probe.
+#[inline(always)]
+fn fetch(cells: &[u16], place: usize, soon: usize, later: usize) {
+    // `Lines::prefetch_pages` has asked for the first and the last.
+    if (1..WIDTH - 1).contains(&place) {
+        prefetch_far(cells, later);
+    }
+    prefetch(cells, soon);
+}
+
+#[inline(always)]
+fn is_all_empty(cells: &GroupCells) -> bool {
+    cells.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY
+}
+
+#[inline(always)]
+fn room_for_group(list: &mut [u32], length: usize) -> &mut [u32; PAIRS_IN_GROUP] {
+    list[length..].first_chunk_mut().expect("a list has room for every pair")
+}
+
+/// Where one group's pairs go in the lists of [`WrittenPairs`].
+struct Room<'a> {
+    values: &'a mut [u32; PAIRS_IN_GROUP],
+    draws: &'a mut [u32; PAIRS_IN_GROUP],
+    newest: &'a mut [u32; PAIRS_IN_GROUP],
+    end: ListEnd,
+}
+
+impl Room<'_> {
+    /// Adds the written pairs of any group.
     #[inline(always)]
-    fn append(
+    fn add_lines(
         &mut self,
         vector: impl Vector,
         group: &LineGroup,
-        cells: &[u16; LineGroup::CELLS],
+        cells: &GroupCells,
         with_each_line: impl Fn(usize),
     ) {
-        let values = &mut self.values[self.length..][..PAIRS_IN_GROUP + SLACK];
-        let draws = &mut self.draws[self.length..][..PAIRS_IN_GROUP + SLACK];
-        let newest = &mut self.newest[self.length..][..PAIRS_IN_GROUP + SLACK];
-        let mut added = 0;
-        for (place, line) in cells.as_chunks::<LINE>().0.iter().enumerate() {
+        for place in 0..WIDTH {
             with_each_line(place);
-            let key = vector.splat(group.key[place]).as_shorts();
-            let odd_factor = vector.splat(group.odd_factor[place]).as_shorts();
-            let newest_of_line = vector.splat(group.newest[place]);
-            // The remainder changes nothing, and spares the checks of the bounds.
-            added %= PAIRS_IN_GROUP;
-            for (&half, positions) in line.as_chunks::<SHORTS>().0.iter().zip(POSITIONS) {
-                let pairs = vector.load(bytemuck::cast(half));
-                let is_written = pairs.differs_from(EMPTY_PAIR);
-                let positions = vector.load(bytemuck::cast(positions)).pack(is_written).as_shorts();
-                let draw = positions.xor(key).mul(odd_factor);
-                vector.load(bytemuck::cast(draw.to_array())).write(draws, added);
-                newest_of_line.write(newest, added);
-                added = pairs.append(is_written, values, added);
-            }
+            self.newest[self.end.length()..][..PAIRS_IN_LINE].fill(group.newest[place]);
+            self.add_line(vector, group, cells, place);
         }
-        self.length += added;
+    }
+
+    /// The same for a group that has one clock. Most of an estimate's time is spent here, and it goes
+    /// with the number of instructions.
+    #[inline(always)]
+    fn add_run(
+        &mut self,
+        vector: impl Vector,
+        group: &LineGroup,
+        cells: &GroupCells,
+        with_each_line: impl Fn(usize),
+    ) {
+        unrolled(
+            #[inline(always)]
+            |place| {
+                with_each_line(place);
+                self.add_line(vector, group, cells, place);
+            },
+        );
+        let fills = self.end.length().div_ceil(PAIRS_IN_FILL);
+        for part in self.newest.as_chunks_mut::<PAIRS_IN_FILL>().0.iter_mut().take(fills) {
+            part.fill(group.newest[0]);
+        }
+    }
+
+    /// Adds to `values` and `draws`, and leaves `newest` to the caller.
+    #[inline(always)]
+    fn add_line(
+        &mut self,
+        vector: impl Vector,
+        group: &LineGroup,
+        cells: &GroupCells,
+        place: usize,
+    ) {
+        let line = &cells.as_chunks::<LINE>().0[place];
+        let key = vector.splat(group.key[place]).as_shorts();
+        let odd_factor = vector.splat(group.odd_factor[place]).as_shorts();
+        for (&half, positions) in line.as_chunks::<SHORTS>().0.iter().zip(POSITIONS) {
+            let pairs = vector.load(bytemuck::cast(half));
+            let is_empty = pairs.equals(EMPTY_PAIR);
+            let positions = vector.load(bytemuck::cast(positions)).without(is_empty);
+            let draws = positions.as_shorts().xor(key).mul(odd_factor);
+            self.end.write(vector.load(bytemuck::cast(draws.to_array())), self.draws);
+            self.end.write(pairs.without(is_empty), self.values);
+            self.end.advance(is_empty);
+        }
     }
 }
 
 /// The cells of a group, which are numbered from `first` on. Those outside `slots` are left empty.
 #[inline(always)]
-fn copy_slots(
-    cells: &[u16],
-    group: &LineGroup,
-    first: usize,
-    slots: &Range<usize>,
-) -> [u16; LineGroup::CELLS] {
+fn copy_slots(cells: &[u16], group: &LineGroup, first: usize, slots: &Range<usize>) -> GroupCells {
     let mut copy = [EMPTY; LineGroup::CELLS];
     for (line, first_cell) in copy.as_chunks_mut::<LINE>().0.iter_mut().zip(group.first_cell) {
         *line = *cells[first_cell as usize..].first_chunk().expect("a line lies in the pool");
