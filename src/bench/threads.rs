@@ -47,7 +47,7 @@ fn measure(resolved: &Resolved, thread_plan: &ThreadPlan) -> Result<Vec<Comparis
     let mut share = Share::all(&layout, 2).remove(0);
     let repeated = median_round(ROUNDS, || {
         let pick = || {
-            for items in &batches {
+            for items in batches.iter().flat_map(|items| items.chunks(Share::ITEMS_AT_ONCE)) {
                 with_vectors!(|vector| share.pick(vector, layout, items));
             }
         };

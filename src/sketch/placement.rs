@@ -3,7 +3,7 @@
 //! These functions are part of the state file's format, and kernels/sketch.cuh repeats them. They
 //! have no branch on the item and no division, so that they run on a vector of items.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::item::Item;
 use super::parameters::CELLS_FOR_EACH_SLOT;
@@ -138,14 +138,27 @@ impl Placement {
     /// The stripes of items that are given as their low and high halves. Items of different stripes
     /// never share a cache line.
     #[inline(always)]
-    pub fn stripes_of<L: Lanes>(&self, low: L, high: L) -> L {
-        let hash = match self.arrangement {
+    fn stripes_of<L: Lanes>(&self, low: L, high: L) -> L {
+        // In two steps, since one stripe would mean a shift by all 32 bits.
+        self.stripe_hashes(low, high).shr(1).shr(31 - self.stripes.ilog2())
+    }
+
+    /// An item's stripe is the top bits of this.
+    #[inline(always)]
+    pub fn stripe_hashes<L: Lanes>(&self, low: L, high: L) -> L {
+        match self.arrangement {
             Arrangement::Scattered => Hash::of(low, high).for_cell,
             // Multiples of the golden ratio fall evenly, and so do the runs of a flood.
             Arrangement::Runs => low.shr(self.run_bits).mul(MIXERS[0]).add(high),
-        };
-        // In two steps, since one stripe would mean a shift by all 32 bits.
-        hash.shr(1).shr(31 - self.stripes.ilog2())
+        }
+    }
+
+    /// The values of [`Self::stripe_hashes`] that fall in these stripes, of which there must be one.
+    pub fn hashes_in(&self, stripes: Range<u32>) -> RangeInclusive<u32> {
+        let in_stripe = (1 << 32) / u64::from(self.stripes);
+        let first = u64::from(stripes.start) * in_stripe;
+        let last = u64::from(stripes.end) * in_stripe - 1;
+        first as u32..=last as u32
     }
 
     pub fn place(&self, item: Item) -> Place {
@@ -296,6 +309,8 @@ mod tests {
                     let stripe = (cell - region.start) / (region.len() / placement.stripes as usize);
                     prop_assert!(region.contains(&cell));
                     prop_assert_eq!(stripe, placement.stripes_of(low, high).get() as usize);
+                    let hashes = placement.hashes_in(stripe as u32..stripe as u32 + 1);
+                    prop_assert!(hashes.contains(&placement.stripe_hashes(low, high).get()));
                     if tags && !item.is_multiple_of(1 << placement.run_bits) {
                         prop_assert_eq!(placement.place(Item(item - 1)).cell as usize, cell - 1);
                     }

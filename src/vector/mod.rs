@@ -200,26 +200,36 @@ pub fn prefetch_far<T>(array: &[T], index: usize) {
     prefetch_as::<TO_OUTER_CACHES, T>(array, index);
 }
 
-/// The same, for data that is read once and should push nothing else out of the caches.
-///
-/// Only AMD's CPUs are told so. Intel's would keep the line in the first cache alone, and a scan's
-/// cells push it out of there before it is read.
-#[inline(always)]
-pub fn prefetch_once<T>(array: &[T], index: usize) {
-    if is_amd() {
-        prefetch_as::<NON_TEMPORAL, T>(array, index);
-    } else {
-        prefetch(array, index);
-    }
+/// Who made the CPU. AMD's and Intel's are fastest with different prefetches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Maker {
+    Amd,
+    Other,
 }
 
-#[inline(always)]
-fn is_amd() -> bool {
-    // No other maker has this extension, and the standard library keeps the answer at hand.
-    #[cfg(target_arch = "x86_64")]
-    return is_x86_feature_detected!("sse4a");
-    #[cfg(not(target_arch = "x86_64"))]
-    false
+impl Maker {
+    /// It takes a few instructions, so ask before a loop.
+    #[inline(always)]
+    pub fn detect() -> Self {
+        // No other maker has this extension, and the standard library keeps the answer at hand.
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("sse4a") {
+            return Self::Amd;
+        }
+        Self::Other
+    }
+
+    /// Prefetches data that is read once, and should push nothing else out of the caches.
+    ///
+    /// Only AMD's CPUs are told so. Intel's would keep the line in the first cache alone, and a scan's
+    /// cells push it out of there before it is read.
+    #[inline(always)]
+    pub fn prefetch_once<T>(self, array: &[T], index: usize) {
+        match self {
+            Self::Amd => prefetch_as::<NON_TEMPORAL, T>(array, index),
+            Self::Other => prefetch(array, index),
+        }
+    }
 }
 
 // The hints of x86-64's prefetch: T0, T2 and NTA.

@@ -62,10 +62,7 @@ impl CpuPool {
         let cells = as_atomic(&mut self.cells);
         self.threads.deal_out(self.shares.iter_mut(), |share| {
             for items in batches {
-                with_vectors!(|vector| {
-                    share.pick(vector, layout, items);
-                    share.write(vector, layout, cells);
-                });
+                with_vectors!(|vector| share.scan(vector, layout, cells, items));
             }
         });
     }

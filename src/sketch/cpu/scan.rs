@@ -3,52 +3,45 @@
 //! With several threads, each owns some of the pool's stripes and picks their items out of the
 //! batch. So no two threads touch one cell, and a relaxed load and store are enough to update it.
 
-use std::ops::Range;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::stream::{Group, Upcoming, stream};
 use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
-use crate::vector::{Vector, WIDTH, prefetch_once};
+use crate::vector::{Maker, Vector, WIDTH};
 
 /// Groups of items that are prefetched ahead. Another core has usually just written them.
 const ITEMS_AHEAD: usize = 32;
 
-/// A batch's items in whole groups. An item written twice is written once, so the last group is
-/// filled up with repeats.
-struct Groups<'a> {
-    whole: &'a [[u64; WIDTH]],
-    last: [u64; WIDTH],
-    count: usize,
-}
-
-impl<'a> Groups<'a> {
-    fn new(items: &'a [Item]) -> Self {
-        let (whole, rest) = bytemuck::cast_slice::<Item, u64>(items).as_chunks();
-        let mut last = [rest.first().copied().unwrap_or(0); WIDTH];
-        last[..rest.len()].copy_from_slice(rest);
-        Self { whole, last, count: items.len().div_ceil(WIDTH) }
-    }
-
-    /// The low and the high halves of a group's items.
-    #[inline(always)]
-    fn halves<V: Vector>(&self, vector: V, number: usize) -> (V, V) {
-        prefetch_once(self.whole, number + ITEMS_AHEAD);
-        vector.halves(self.whole.get(number).unwrap_or(&self.last))
-    }
+/// Items as whole groups, and the rest. An item written twice is written once, so the rest is filled
+/// up with repeats.
+#[inline(always)]
+fn in_groups(items: &[Item]) -> (&[[u64; WIDTH]], Option<[u64; WIDTH]>) {
+    let (whole, rest) = bytemuck::cast_slice::<Item, u64>(items).as_chunks();
+    let filled_up = rest.first().map(|&repeat| {
+        let mut group = [repeat; WIDTH];
+        group[..rest.len()].copy_from_slice(rest);
+        group
+    });
+    (whole, filled_up)
 }
 
 /// Writes all the items.
 #[inline(always)]
 pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[Item]) {
-    let groups = Groups::new(items);
+    let maker = Maker::detect();
+    let (whole, rest) = in_groups(items);
+    let count = whole.len() + usize::from(rest.is_some());
+    let rest = rest.unwrap_or_default();
     stream(
         &layout,
         cells,
-        groups.count,
+        count,
         #[inline(always)]
         |number| {
-            let (low, high) = groups.halves(vector, number);
+            maker.prefetch_once(whole, number + ITEMS_AHEAD);
+            let (low, high) = vector.halves(whole.get(number).unwrap_or(&rest));
             layout.placement.places(low, high)
         },
         #[inline(always)]
@@ -58,65 +51,85 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[I
 
 /// One thread's share of a scan.
 pub struct Share {
-    stripes: Range<u32>,
-    /// The halves of the items that it has picked, and how many groups they make.
-    lows: Vec<u32>,
-    highs: Vec<u32>,
-    groups: usize,
+    /// The stripe hashes of its own items.
+    hashes: RangeInclusive<u32>,
+    /// The halves of the items that it has picked.
+    lows: Box<[u32; Self::ROOM]>,
+    highs: Box<[u32; Self::ROOM]>,
 }
 
 impl Share {
+    /// It picks from so many items at a time. Its lists then stay in the cache until they are written.
+    pub const ITEMS_AT_ONCE: usize = 4096;
+    const ROOM: usize = Self::ITEMS_AT_ONCE + WIDTH;
+
     /// Shares for up to so many threads. A small pool has too few stripes for many.
     pub fn all(layout: &Layout, threads: usize) -> Vec<Self> {
         let stripes = layout.placement.stripes;
         let count = stripes.min(threads as u32);
-        let share = |index: u32| Self {
-            stripes: stripes * index / count..stripes * (index + 1) / count,
-            lows: Vec::new(),
-            highs: Vec::new(),
-            groups: 0,
+        let share = |index: u32| {
+            let own_stripes = stripes * index / count..stripes * (index + 1) / count;
+            Self {
+                hashes: layout.placement.hashes_in(own_stripes),
+                lows: Box::new([0; Self::ROOM]),
+                highs: Box::new([0; Self::ROOM]),
+            }
         };
         (0..count).map(share).collect()
     }
 
-    /// Picks its own items. This is the only work that every thread does on every item.
+    /// Writes those of the items that are its own.
     #[inline(always)]
-    pub fn pick(&mut self, vector: impl Vector, layout: Layout, items: &[Item]) {
-        let groups = Groups::new(items);
-        let room = self.lows.len().max((groups.count + 1) * WIDTH);
-        self.lows.resize(room, 0);
-        self.highs.resize(room, 0);
-        let lows = &mut self.lows[..room];
-        let highs = &mut self.highs[..room];
-        let Range { start, end } = self.stripes;
+    pub fn scan(
+        &mut self,
+        vector: impl Vector,
+        layout: Layout,
+        cells: &[AtomicU16],
+        items: &[Item],
+    ) {
+        for items in items.chunks(Self::ITEMS_AT_ONCE) {
+            let groups = self.pick(vector, layout, items);
+            let lows = &self.lows.as_chunks().0[..groups];
+            let highs = &self.highs.as_chunks().0[..groups];
+            stream(
+                &layout,
+                cells,
+                groups,
+                #[inline(always)]
+                |number| {
+                    layout.placement.places(vector.load(lows[number]), vector.load(highs[number]))
+                },
+                #[inline(always)]
+                |_, group, upcoming| write(cells, group, upcoming),
+            );
+        }
+    }
+
+    /// Picks its own out of up to [`Self::ITEMS_AT_ONCE`] items, and says how many groups they make. This
+    /// is the only work that every thread does on every item.
+    #[inline(always)]
+    pub fn pick(&mut self, vector: impl Vector, layout: Layout, items: &[Item]) -> usize {
+        let maker = Maker::detect();
+        let (whole, rest) = in_groups(items);
+        let (first, last) = self.hashes.clone().into_inner();
+        let lows = &mut self.lows[..];
+        let highs = &mut self.highs[..];
         let mut picked = 0;
-        for number in 0..groups.count {
-            let (low, high) = groups.halves(vector, number);
-            let is_own = layout.placement.stripes_of(low, high).sub(start).at_most(end - start - 1);
-            low.append(is_own, lows, picked);
-            picked = high.append(is_own, highs, picked);
+        for groups in [whole, rest.as_slice()] {
+            for (number, group) in groups.iter().enumerate() {
+                maker.prefetch_once(groups, number + ITEMS_AHEAD);
+                let (low, high) = vector.halves(group);
+                let is_own =
+                    layout.placement.stripe_hashes(low, high).sub(first).at_most(last - first);
+                low.append(is_own, lows, picked);
+                picked = high.append(is_own, highs, picked);
+            }
         }
         for halves in [lows, highs] {
             let repeat = halves[0];
             halves[picked..picked + WIDTH].fill(repeat);
         }
-        self.groups = picked.div_ceil(WIDTH);
-    }
-
-    /// Writes the items that it has picked.
-    #[inline(always)]
-    pub fn write(&self, vector: impl Vector, layout: Layout, cells: &[AtomicU16]) {
-        let lows = self.lows.as_chunks().0;
-        let highs = self.highs.as_chunks().0;
-        stream(
-            &layout,
-            cells,
-            self.groups,
-            #[inline(always)]
-            |number| layout.placement.places(vector.load(lows[number]), vector.load(highs[number])),
-            #[inline(always)]
-            |_, group, upcoming| write(cells, group, upcoming),
-        );
+        picked.div_ceil(WIDTH)
     }
 }
 

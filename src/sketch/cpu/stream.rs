@@ -5,10 +5,9 @@
 
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Place;
-use crate::vector::{Vector, WIDTH, prefetch, prefetch_far};
+use crate::vector::{Maker, Vector, WIDTH, prefetch, prefetch_far};
 
-/// Groups from the first prefetch to the touch, and from the second. A busy CPU drops some
-/// prefetches, and a load that then misses holds up all behind it; asking twice gains a tenth.
+/// Groups from the first prefetch to the touch, and from the second.
 const FAR: usize = 14;
 const NEAR: usize = 6;
 /// Groups from the placing to the touch.
@@ -29,7 +28,8 @@ pub struct Group {
 /// The groups that are due to be prefetched.
 #[derive(Clone, Copy)]
 pub struct Upcoming<'a> {
-    far: &'a Group,
+    /// `None` where one prefetch is enough.
+    far: Option<&'a Group>,
     near: &'a Group,
 }
 
@@ -37,7 +37,9 @@ impl Upcoming<'_> {
     /// To be called as each lane is touched. Of prefetches that come all at once, more are dropped.
     #[inline(always)]
     pub fn prefetch<C>(self, cells: &[C], lane: usize) {
-        prefetch_far(cells, self.far.cell[lane] as usize);
+        if let Some(far) = self.far {
+            prefetch_far(cells, far.cell[lane] as usize);
+        }
         prefetch(cells, self.near.cell[lane] as usize);
     }
 }
@@ -49,14 +51,32 @@ pub fn stream<V: Vector, C>(
     layout: &Layout,
     cells: &[C],
     count: usize,
+    place: impl FnMut(usize) -> Place<V>,
+    touch: impl FnMut(usize, &Group, Upcoming),
+) {
+    // A busy CPU of AMD's drops some prefetches, and a load that then misses holds up all behind it. So
+    // asking twice gains a tenth there. On Intel's it loses a twentieth.
+    match Maker::detect() {
+        Maker::Amd => stream_with::<true, V, C>(layout, cells, count, place, touch),
+        Maker::Other => stream_with::<false, V, C>(layout, cells, count, place, touch),
+    }
+}
+
+#[inline(always)]
+fn stream_with<const ASKS_TWICE: bool, V: Vector, C>(
+    layout: &Layout,
+    cells: &[C],
+    count: usize,
     mut place: impl FnMut(usize) -> Place<V>,
     mut touch: impl FnMut(usize, &Group, Upcoming),
 ) {
     let mut ring = [Group::default(); RING];
     for step in 0..count + RING {
         // Until the ring has filled, these are cell 0.
-        let upcoming =
-            Upcoming { far: &ring[(step + FAR) % RING], near: &ring[(step + NEAR) % RING] };
+        let upcoming = Upcoming {
+            far: ASKS_TWICE.then_some(&ring[(step + FAR) % RING]),
+            near: &ring[(step + NEAR) % RING],
+        };
         if step >= RING {
             touch(step - RING, &ring[step % RING], upcoming);
         } else {
