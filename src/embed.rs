@@ -4,10 +4,11 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use crate::sketch::counting::{Counting, Target};
-use crate::sketch::cpu::{CpuPool, Threads};
+use crate::sketch::cpu::CpuPool;
 use crate::sketch::hash::Hasher;
 use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
+use crate::sketch::threads::Threads;
 use crate::sketch::{Count, Host, MAX_MEASURES, Parameters};
 
 /// Items that are written together, so that their cache misses overlap.

@@ -8,7 +8,7 @@ use super::rivals::{BitPool, SlidingHll};
 use super::{Comparison, defaults};
 use crate::engine;
 use crate::engine::{Blocks, CounterKind, Sketched, paper};
-use crate::sketch::cpu::Threads;
+use crate::sketch::threads::Threads;
 use crate::source::generator::{TrafficPair, Workload};
 
 const SLICES: usize = 300;

@@ -11,8 +11,8 @@ use crate::engine::{Engine, Estimates, Query};
 use crate::loss::SliceStatus;
 use crate::report::{Reporter, Row};
 use crate::sketch::Host;
-use crate::sketch::cpu::ThreadPlan;
 use crate::sketch::hash::Address;
+use crate::sketch::threads::ThreadPlan;
 use crate::source::generator::{TrafficPair, Workload};
 use crate::stats::Stats;
 use crate::time::Slice;
@@ -73,7 +73,7 @@ impl Harness {
         let time = self.resolved.report.slice_length.end_of(Slice(0));
         let status = SliceStatus { slice: Slice(0), time, losses: Default::default() };
         let reporter = Reporter::new(self.resolved.report.clone(), Default::default());
-        Ok(reporter.rows(self.estimate()?.counts, status))
+        Ok(reporter.rows(&self.estimate()?.counts, status))
     }
 
     /// Waits for a device to finish its scans.

@@ -9,9 +9,10 @@ use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos};
 use crate::config::Resolved;
 use crate::daemon::Cores;
-use crate::sketch::cpu::{CpuPool, Share, ThreadPlan, Threads};
+use crate::sketch::cpu::{CpuPool, Share};
 use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
+use crate::sketch::threads::{ThreadPlan, Threads};
 use crate::vector::with_vectors;
 
 const ROUNDS: usize = 21;

@@ -1,7 +1,8 @@
 //! The way from a source to the worker: full batches out, and empty ones back.
 //!
-//! Both directions are bounded crossbeam channels that only ever get polled. No thread sleeps on
-//! one, so a send never has a lock to take or a thread to wake.
+//! Both directions are bounded crossbeam channels. The worker only polls, so a source never has a lock
+//! to take or a thread to wake. Only a source that [can wait](WhenFull::Wait) sleeps on a channel, until
+//! an empty batch comes.
 
 mod backoff;
 mod batch;

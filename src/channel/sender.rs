@@ -1,12 +1,15 @@
 //! The source's end of a channel.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
 use super::{Backoff, Batch, InputState, Mark, Message, Sightings, WhenFull};
 use crate::loss::Loss;
 use crate::time::Slice;
+
+/// A sender that sleeps until a batch comes back looks this often for room for a mark.
+const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
 /// Dropping it ends its last slice, and its input.
 pub struct BatchSender {
@@ -221,7 +224,11 @@ impl BatchSender {
             if self.when_full == WhenFull::Lose {
                 return false;
             }
-            backoff.wait();
+            if backoff.is_long() && self.at_hand.is_empty() {
+                self.at_hand.extend(self.empty.recv_timeout(LONGEST_SLEEP));
+            } else {
+                backoff.wait();
+            }
         }
     }
 }

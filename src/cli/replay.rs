@@ -22,8 +22,9 @@ use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::values::ConfigError;
 
-/// A reader that can wait needs few.
-const BUFFERS: usize = 16;
+/// A reader that can wait needs few buffers. Several scan threads take so many at once, and then the
+/// reader needs as many again.
+const BUFFERS: usize = 8;
 
 #[derive(Args)]
 pub struct Replay {
@@ -54,11 +55,12 @@ impl Replay {
         if self.exact {
             resolved.count_exactly();
         }
-        let mut setup = resolved.setup(Cores::beside_a_reader(&resolved.engine)?);
+        let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
+        let buffers = resolved.buffers.min(BUFFERS * thread_plan.scanners.min(2));
+        let mut setup = resolved.setup(thread_plan);
         setup.plan.reported = self.reporting.reported();
         setup.edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Replay));
 
-        let buffers = resolved.buffers.min(BUFFERS);
         MemoryNeeds::new(&resolved, buffers).require()?;
         let mut captures = Captures::open(&self.captures, resolved.report.slice_length, buffers)?;
         captures.flows = self.flows.then(|| resolved.flows.clone());

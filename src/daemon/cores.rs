@@ -7,7 +7,7 @@ use core_affinity::CoreId;
 use super::Machine;
 use crate::config::Resolved;
 use crate::engine;
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::threads::ThreadPlan;
 use crate::source::ports::PortSpec;
 use crate::values::ConfigError;
 

@@ -22,7 +22,7 @@ use crate::output::stdout::BackgroundPrinter;
 use crate::output::{Printer, Summary, SummaryFile, hints, logging, stdout};
 use crate::pipeline::{Plan, Start};
 use crate::report::Report;
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::threads::ThreadPlan;
 use crate::source::{Consumer, Outcome, Source};
 use crate::state::{RestoredState, StateFile};
 use crate::{cluster, source};

@@ -15,9 +15,10 @@ use anyhow::{Context, Error, Result, bail};
 
 use crate::channel::{BatchGuard, ItemMemory};
 use crate::sketch;
-use crate::sketch::cpu::{CpuPool, ThreadPlan, Threads};
+use crate::sketch::cpu::CpuPool;
 use crate::sketch::layout::Layout;
 use crate::sketch::survey::ReadPool;
+use crate::sketch::threads::{ThreadPlan, Threads};
 use crate::sketch::{Count, Host};
 use cpu::MemoryPool;
 pub use parameters::{Blocks, CounterKind, EngineKind, Method, Parameters};

@@ -27,7 +27,7 @@ use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
 use crate::loss::Loss;
 use crate::report::Report;
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::threads::ThreadPlan;
 use crate::state::StateFile;
 use crate::stats::Stats;
 use crate::time::Slice;

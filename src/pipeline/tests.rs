@@ -8,7 +8,7 @@ use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::engine::{Estimates, Query};
 use crate::loss::Loss;
 use crate::report::Report;
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::threads::ThreadPlan;
 use crate::source::generator::TrafficPair;
 use crate::time::Slice;
 use crate::wire::packet::LinkType;

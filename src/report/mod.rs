@@ -1,5 +1,6 @@
 //! What the end of a slice has to say: rows, and the events of alerts.
 
+mod order;
 mod parameters;
 mod reporter;
 

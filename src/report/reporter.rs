@@ -1,8 +1,8 @@
 //! Turns a slice's estimates into its report.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
+use super::order::in_order;
 use super::{Parameters, Report, Row, largest};
 use crate::alert::{AlertChanges, Alerts, Reach};
 use crate::engine::{Estimate, Estimates};
@@ -36,9 +36,8 @@ impl Reporter {
     }
 
     /// By falling count.
-    pub fn rows(&self, mut counts: Vec<Estimate>, status: SliceStatus) -> Vec<Row> {
-        counts.sort_unstable_by_key(|e| (Reverse(e.count.count), e.host, e.window));
-        let row = |Estimate { host, window, count }| {
+    pub fn rows(&self, counts: &[Estimate], status: SliceStatus) -> Vec<Row> {
+        let row = |&Estimate { host, window, count }| {
             let measure = &self.parameters.measures[usize::from(host.measure)];
             Row {
                 time: status.time,
@@ -51,7 +50,7 @@ impl Reporter {
                 partial: status.is_partial(window),
             }
         };
-        counts.into_iter().map(row).collect()
+        in_order(counts).map(row).collect()
     }
 
     /// `changes` is what [`Alerts::update`] has made of the same estimates.
@@ -64,7 +63,7 @@ impl Reporter {
         let Parameters { min, top, reported_windows, slices, .. } = &*self.parameters;
         let mut counts = estimates.counts;
         counts.retain(|e| e.count.count >= *min && reported_windows.contains(&e.window));
-        let mut rows = self.rows(counts, status);
+        let mut rows = self.rows(&counts, status);
         if *top > 0 {
             rows = largest(&rows, *top).cloned().collect();
         }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use smallvec::SmallVec;
 
-use super::cpu::Threads;
 use super::estimator::{Estimator, TierReading};
 use super::item::HostKey;
 use super::survey::{Probe, ReadPool, Reading};
+use super::threads::Threads;
 use super::{Count, load};
 
 /// Enough arithmetic to be worth waking a thread for.

@@ -4,6 +4,7 @@
 //! says what it writes there. [`survey`] turns a host's cells into loads, and [`load`] says which
 //! tiers can be read; from both the [`estimator`] makes a count. [`candidates`] and the [`sieve`]
 //! decide which hosts are worth reading, and [`counting`] reads them from a pool such as [`cpu`]'s.
+//! [`threads`] share that work.
 
 pub mod candidates;
 pub mod counting;
@@ -17,6 +18,7 @@ mod parameters;
 pub mod placement;
 pub mod sieve;
 pub mod survey;
+pub mod threads;
 
 use std::net::IpAddr;
 

@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::item::Item;
 use super::layout::Layout;
-use crate::vector::{Lanes, Vector, WIDTH, with_vectors};
+use crate::vector::{Vector, WIDTH, with_vectors};
 
 /// The cells of a sketch, wherever they lie, as counts are read from them.
 pub trait ReadPool {

@@ -50,11 +50,6 @@ pub trait Lanes: Copy {
         self.min(other).equals(self)
     }
 
-    #[inline(always)]
-    fn differs_from(self, other: impl Operand<Self>) -> Self {
-        self.equals(other).xor(u32::MAX)
-    }
-
     /// Of a comparison: `then` where it holds, and `otherwise` elsewhere.
     #[inline(always)]
     fn select(self, then: Self, otherwise: Self) -> Self {

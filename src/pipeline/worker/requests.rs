@@ -118,7 +118,7 @@ impl Worker {
         for WaitingQuery { address, reply, .. } in queries {
             let hosts: Vec<Host> = parameters.hosts_of(address).collect();
             let own = estimates.counts.iter().filter(|estimate| hosts.contains(&estimate.host));
-            reply(reporter.rows(own.copied().collect(), self.status_of(slice)));
+            reply(reporter.rows(&own.copied().collect::<Vec<_>>(), self.status_of(slice)));
         }
         Ok(())
     }

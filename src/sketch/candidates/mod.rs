@@ -16,8 +16,8 @@ use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 
 use super::Host;
-use super::cpu::Threads;
 use super::item::HostKey;
+use super::threads::Threads;
 use crate::memory::HugeArray;
 use crate::vector::{Lanes, Vector, WIDTH, prefetch, set_bits, with_vectors};
 use sample::LOW_BYTE;
@@ -267,8 +267,8 @@ impl Set {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sketch::cpu::ThreadPlan;
     use crate::sketch::hash::Address;
+    use crate::sketch::threads::ThreadPlan;
 
     fn sample(host: u32, bucket: u64) -> Sample {
         let key = HostKey::in_word(u128::from(host).digest([1, 2]) << 16);

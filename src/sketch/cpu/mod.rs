@@ -8,7 +8,6 @@ mod stream;
 mod survey;
 #[cfg(test)]
 mod tests;
-mod threads;
 
 use std::ops::Range;
 
@@ -18,11 +17,11 @@ use super::item::Item;
 use super::layout::{EMPTY, Layout};
 use super::placement::LINE;
 use super::survey::{Probe, ReadPool, Reading};
+use super::threads::{Threads, is_worth_sharing};
 use crate::memory::HugeArray;
 use crate::vector::{SHORTS, Shorts, Vector, as_atomic, prefetch, with_vectors};
 pub use scan::Share;
 use survey::Surveyor;
-pub use threads::{ThreadPlan, Threads, is_worth_sharing};
 
 /// A job's first probe has not been prefetched, and the threads wait for the last job. This keeps both
 /// costs small.

@@ -1,10 +1,10 @@
 use proptest::prelude::*;
 
-use super::ThreadPlan;
 use super::*;
 use crate::sketch::Parameters;
 use crate::sketch::item::{HostKey, Item};
 use crate::sketch::survey::{Cohort, read_cohorts};
+use crate::sketch::threads::ThreadPlan;
 
 /// Small enough for collisions, and with 333 slots large enough for regions.
 fn pool(k: u32, slots: u32, tags: bool, threads: usize) -> CpuPool {

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::Config;
 use crate::report::Report;
-use crate::sketch::cpu::ThreadPlan;
+use crate::sketch::threads::ThreadPlan;
 use crate::source;
 use crate::source::generator::TrafficPair;
 use crate::source::{Consumer, Outcome};
