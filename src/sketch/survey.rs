@@ -118,13 +118,15 @@ impl Reading {
     #[inline(always)]
     fn go_back(&mut self, vector: impl Vector, cohorts: &[Cohort]) {
         // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
-        if bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0 {
+        // A larger host shows in the first few.
+        let (whole, rest) = cohorts.as_chunks::<WIDTH>();
+        if whole.first().is_none_or(|first_few| are_empty(first_few)) && are_empty(cohorts) {
             self.survivors = self.vacant;
             return;
         }
         let mut all_at_risk = [1; AGES_AT_ONCE];
         let mut all_survivors = [1; AGES_AT_ONCE];
-        let (whole, rest) = cohorts.as_chunks::<WIDTH>();
+        // The same as the plain loop below, on a vector of ages.
         let mut vacant_before = vector.splat(self.vacant);
         for (number, cohorts) in whole.iter().enumerate() {
             let [hidden, hits, passed] = vector.thirds(bytemuck::cast_ref(cohorts));
@@ -132,7 +134,7 @@ impl Reading {
             let survivors = vacant.add(passed);
             survivors.write(&mut all_survivors, number * WIDTH);
             survivors.add(hits).write(&mut all_at_risk, number * WIDTH);
-            vacant_before = vector.splat(WIDTH as u32 - 1).look_up(&vacant.to_array());
+            vacant_before = vector.splat(vacant.to_array()[WIDTH - 1]);
         }
         self.vacant = vacant_before.to_array()[0];
         for (age, cohort) in (whole.len() * WIDTH..).zip(rest) {
@@ -143,6 +145,11 @@ impl Reading {
         self.survivors = all_survivors[cohorts.len() - 1];
         self.survival *= product(&all_survivors) / product(&all_at_risk);
     }
+}
+
+#[inline(always)]
+fn are_empty(cohorts: &[Cohort]) -> bool {
+    bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0
 }
 
 /// With no survivor the load has no bound; so 0 is taken as 1, as for g · ln g.

@@ -210,7 +210,7 @@ impl Vector for Avx2 {
     }
 
     #[inline(always)]
-    fn count_false(self) -> usize {
+    fn count_clear(self) -> usize {
         CLEAR_BITS[usize::from(self.top_bits())]
     }
 

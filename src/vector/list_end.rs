@@ -31,7 +31,7 @@ impl ListEnd {
     /// Moves on by the lanes that [`Vector::without`] keeps.
     #[inline(always)]
     pub fn advance(&mut self, drop: impl Vector) {
-        self.length += drop.count_false();
+        self.length += drop.count_clear();
         self.most_length += WIDTH;
     }
 }

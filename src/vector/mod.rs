@@ -90,12 +90,11 @@ pub trait Vector: Lanes {
     fn join(self, high: Self) -> [u64; WIDTH];
     /// Moves the lanes where `keep` holds to the start, in order. What is behind them has no meaning.
     fn pack(self, keep: Self) -> Self;
-    /// The same for the lanes where `drop` does not hold. With [`Self::count_false`] it spares turning
-    /// a comparison round.
+    /// The same for the lanes whose top bit in `drop` is clear. With [`Self::count_clear`] it spares
+    /// turning a comparison round.
     fn without(self, drop: Self) -> Self;
-    /// Of a comparison: in how many lanes it does not hold. [`ListEnd`] relies on this being at most
-    /// [`WIDTH`].
-    fn count_false(self) -> usize;
+    /// How many lanes have their top bit clear. [`ListEnd`] relies on this being at most [`WIDTH`].
+    fn count_clear(self) -> usize;
     /// Each lane's top bit. Of a comparison, that says where it holds.
     fn top_bits(self) -> u8;
     /// Shifts each lane by its own number of bits, which is below 32.
@@ -301,7 +300,7 @@ mod tests {
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
-            a.without(a.at_most(b)).to_array()[..a.at_most(b).count_false()].to_vec(),
+            a.without(b).to_array()[..b.count_clear()].to_vec(),
             a.running_sums().to_array().into(),
             v.thirds(&other.map(|n| [n, !n, n / 3]))
                 .into_iter()

@@ -118,10 +118,10 @@ impl Vector for Plain<WIDTH> {
     }
 
     fn without(self, drop: Self) -> Self {
-        self.pack(drop.xor(u32::MAX))
+        self.pack(drop.shr(31).equals(0))
     }
 
-    fn count_false(self) -> usize {
+    fn count_clear(self) -> usize {
         self.top_bits().count_zeros() as usize
     }
 
