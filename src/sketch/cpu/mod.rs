@@ -10,6 +10,7 @@ mod survey;
 mod tests;
 
 use std::ops::Range;
+use std::time::Instant;
 
 use anyhow::Result;
 
@@ -60,10 +61,13 @@ impl CpuPool {
         let layout = self.layout;
         let cells = as_atomic(&mut self.cells);
         self.threads.deal_out(self.shares.iter_mut(), |share| {
+            let started = Instant::now();
             for items in batches {
                 with_vectors!(|vector| share.scan(vector, layout, cells, items));
             }
+            share.time = started.elapsed();
         });
+        Share::balance(&mut self.shares);
     }
 
     /// How many batches are best given to [`Self::write_each`], if so many are waiting.

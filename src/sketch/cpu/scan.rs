@@ -3,10 +3,11 @@
 //! With several threads, each owns some of the pool's stripes and picks their items out of the
 //! batch. So no two threads touch one cell, and a relaxed load and store are enough to update it.
 
-use std::ops::RangeInclusive;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::time::Duration;
 
-use super::stream::{Group, Upcoming, stream};
+use super::stream::{Group, stream};
 use crate::sketch::item::Item;
 use crate::sketch::layout::Layout;
 use crate::vector::{Maker, Vector, WIDTH};
@@ -35,6 +36,7 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[I
     let count = whole.len() + usize::from(rest.is_some());
     let rest = rest.unwrap_or_default();
     stream(
+        vector,
         &layout,
         cells,
         count,
@@ -45,14 +47,15 @@ pub fn scan(vector: impl Vector, layout: Layout, cells: &[AtomicU16], items: &[I
             layout.placement.places(low, high)
         },
         #[inline(always)]
-        |_, group, upcoming| write(cells, group, upcoming),
+        |_, group, lane| write(cells, group, lane),
     );
 }
 
 /// One thread's share of a scan.
 pub struct Share {
-    /// The stripe hashes of its own items.
-    hashes: RangeInclusive<u32>,
+    stripes: Range<u32>,
+    /// How long its thread took for the latest batches.
+    pub time: Duration,
     /// The halves of the items that it has picked.
     lows: Box<[u32; Self::ROOM]>,
     highs: Box<[u32; Self::ROOM]>,
@@ -67,15 +70,33 @@ impl Share {
     pub fn all(layout: &Layout, threads: usize) -> Vec<Self> {
         let stripes = layout.placement.stripes;
         let count = stripes.min(threads as u32);
-        let share = |index: u32| {
-            let own_stripes = stripes * index / count..stripes * (index + 1) / count;
-            Self {
-                hashes: layout.placement.hashes_in(own_stripes),
-                lows: Box::new([0; Self::ROOM]),
-                highs: Box::new([0; Self::ROOM]),
-            }
+        let share = |index: u32| Self {
+            stripes: stripes * index / count..stripes * (index + 1) / count,
+            time: Duration::ZERO,
+            lows: Box::new([0; Self::ROOM]),
+            highs: Box::new([0; Self::ROOM]),
         };
         (0..count).map(share).collect()
+    }
+
+    /// Moves a stripe from each thread to a neighbour that would still have been done first. All wait for
+    /// the slowest, and a core is slowed by its hyperthread, by interrupts, or by a stripe that is flooded.
+    pub fn balance(shares: &mut [Self]) {
+        for index in 1..shares.len() {
+            let [left, right] =
+                shares.get_disjoint_mut([index - 1, index]).expect("two neighbours");
+            if left.should_give_to(right) {
+                left.stripes.end -= 1;
+            } else if right.should_give_to(left) {
+                left.stripes.end += 1;
+            }
+            right.stripes.start = left.stripes.end;
+        }
+    }
+
+    fn should_give_to(&self, other: &Self) -> bool {
+        let with_one_more = other.time + other.time / other.stripes.len() as u32;
+        self.stripes.len() > 1 && with_one_more < self.time
     }
 
     /// Writes those of the items that are its own.
@@ -92,6 +113,7 @@ impl Share {
             let lows = &self.lows.as_chunks().0[..groups];
             let highs = &self.highs.as_chunks().0[..groups];
             stream(
+                vector,
                 &layout,
                 cells,
                 groups,
@@ -100,7 +122,7 @@ impl Share {
                     layout.placement.places(vector.load(lows[number]), vector.load(highs[number]))
                 },
                 #[inline(always)]
-                |_, group, upcoming| write(cells, group, upcoming),
+                |_, group, lane| write(cells, group, lane),
             );
         }
     }
@@ -111,7 +133,7 @@ impl Share {
     pub fn pick(&mut self, vector: impl Vector, layout: Layout, items: &[Item]) -> usize {
         let maker = Maker::detect();
         let (whole, rest) = in_groups(items);
-        let (first, last) = self.hashes.clone().into_inner();
+        let (first, last) = layout.placement.hashes_in(self.stripes.clone()).into_inner();
         let lows = &mut self.lows[..];
         let highs = &mut self.highs[..];
         let mut picked = 0;
@@ -134,12 +156,35 @@ impl Share {
 }
 
 #[inline(always)]
-fn write(cells: &[AtomicU16], group: &Group, upcoming: Upcoming) {
-    for lane in 0..WIDTH {
-        upcoming.prefetch(cells, lane);
-        let cell = &cells[group.cell[lane] as usize];
-        let old = cell.load(Relaxed);
-        let new = Layout::written(old, group.newest[lane], group.rank[lane], group.value[lane]);
-        cell.store(new, Relaxed);
+fn write(cells: &[AtomicU16], group: &Group, lane: usize) {
+    let cell = &cells[group.cell[lane] as usize];
+    let old = cell.load(Relaxed);
+    let new = Layout::written(old, group.newest[lane], group.rank[lane], group.value[lane]);
+    cell.store(new, Relaxed);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sketch::Parameters;
+
+    /// The stripes of threads that take so many microseconds for each, once they have settled.
+    fn settled(micros: &[u64]) -> Vec<Range<u32>> {
+        let mut shares = Share::all(&Layout::best_for(&Parameters::USUAL), micros.len());
+        for _ in 0..100 {
+            for (share, micros) in shares.iter_mut().zip(micros) {
+                share.time = Duration::from_micros(micros * share.stripes.len() as u64);
+            }
+            Share::balance(&mut shares);
+        }
+        shares.into_iter().map(|share| share.stripes).collect()
+    }
+
+    #[test]
+    fn a_slower_thread_gets_fewer_stripes_and_keeps_at_least_one() {
+        assert_eq!(settled(&[10, 10]), [0..32, 32..64]);
+        assert_eq!(settled(&[30, 10]), [0..16, 16..64]);
+        assert_eq!(settled(&[10, 30]), [0..48, 48..64]);
+        assert_eq!(settled(&[10, 9000, 10])[1].len(), 1);
     }
 }

@@ -5,11 +5,13 @@
 
 use crate::sketch::layout::Layout;
 use crate::sketch::placement::Place;
-use crate::vector::{Maker, Vector, WIDTH, prefetch, prefetch_far};
+use crate::vector::{Maker, Vector, WIDTH, prefetch, prefetch_far, unrolled};
 
 /// Groups from the first prefetch to the touch, and from the second.
 const FAR: usize = 14;
 const NEAR: usize = 6;
+/// Groups from the reading of their clocks to the touch.
+const CLOCKED: usize = 4;
 /// Groups from the placing to the touch.
 const RING: usize = 16;
 
@@ -25,72 +27,68 @@ pub struct Group {
     pub value: [u32; WIDTH],
 }
 
-/// The groups that are due to be prefetched.
-#[derive(Clone, Copy)]
-pub struct Upcoming<'a> {
-    /// `None` where one prefetch is enough.
-    far: Option<&'a Group>,
-    near: &'a Group,
-}
-
-impl Upcoming<'_> {
-    /// To be called as each lane is touched. Of prefetches that come all at once, more are dropped.
+impl Group {
+    /// Works out `newest` and `value` from the cells and the ranks.
     #[inline(always)]
-    pub fn prefetch<C>(self, cells: &[C], lane: usize) {
-        if let Some(far) = self.far {
-            prefetch_far(cells, far.cell[lane] as usize);
-        }
-        prefetch(cells, self.near.cell[lane] as usize);
+    fn read_clocks(&mut self, vector: impl Vector, layout: &Layout) {
+        let newest = layout.newests(layout.blocks(vector.load(self.cell)));
+        self.newest = newest.to_array();
+        self.value = newest.sub(vector.load(self.rank)).to_array();
     }
 }
 
-/// Has `place` place each of `count` groups, and `touch` use it once its cells have come. Both get
-/// the group's number.
+/// Has `place` place each of `count` groups, and `touch` use each of its lanes once the cells have come.
+/// Both get the group's number.
 #[inline(always)]
 pub fn stream<V: Vector, C>(
+    vector: V,
     layout: &Layout,
     cells: &[C],
     count: usize,
     place: impl FnMut(usize) -> Place<V>,
-    touch: impl FnMut(usize, &Group, Upcoming),
+    touch: impl FnMut(usize, &Group, usize),
 ) {
     // A busy CPU of AMD's drops some prefetches, and a load that then misses holds up all behind it. So
     // asking twice gains a tenth there. On Intel's it loses a twentieth.
     match Maker::detect() {
-        Maker::Amd => stream_with::<true, V, C>(layout, cells, count, place, touch),
-        Maker::Other => stream_with::<false, V, C>(layout, cells, count, place, touch),
+        Maker::Amd => stream_with::<true, V, C>(vector, layout, cells, count, place, touch),
+        Maker::Other => stream_with::<false, V, C>(vector, layout, cells, count, place, touch),
     }
 }
 
+/// The prefetches are spread evenly through the arithmetic, so that the memory is never left idle.
 #[inline(always)]
 fn stream_with<const ASKS_TWICE: bool, V: Vector, C>(
+    vector: V,
     layout: &Layout,
     cells: &[C],
     count: usize,
     mut place: impl FnMut(usize) -> Place<V>,
-    mut touch: impl FnMut(usize, &Group, Upcoming),
+    mut touch: impl FnMut(usize, &Group, usize),
 ) {
+    // Until the ring has filled, its groups are at cell 0.
     let mut ring = [Group::default(); RING];
     for step in 0..count + RING {
-        // Until the ring has filled, these are cell 0.
-        let upcoming = Upcoming {
-            far: ASKS_TWICE.then_some(&ring[(step + FAR) % RING]),
-            near: &ring[(step + NEAR) % RING],
-        };
-        if step >= RING {
-            touch(step - RING, &ring[step % RING], upcoming);
-        } else {
-            (0..WIDTH).for_each(|lane| upcoming.prefetch(cells, lane));
-        }
+        let ahead = |groups: usize| (step + groups) % RING;
+        unrolled(
+            #[inline(always)]
+            |lane| {
+                if ASKS_TWICE {
+                    prefetch_far(cells, ring[ahead(FAR)].cell[lane] as usize);
+                }
+                prefetch(cells, ring[ahead(NEAR)].cell[lane] as usize);
+                if step >= RING {
+                    touch(step - RING, &ring[ahead(0)], lane);
+                }
+                if lane + 1 == WIDTH / 2 {
+                    ring[ahead(CLOCKED)].read_clocks(vector, layout);
+                }
+            },
+        );
         if step < count {
             let Place { cell, rank } = place(step);
-            let newest = layout.newests(layout.blocks(cell));
-            ring[step % RING] = Group {
-                cell: cell.to_array(),
-                newest: newest.to_array(),
-                rank: rank.to_array(),
-                value: newest.sub(rank).to_array(),
-            };
+            ring[ahead(0)].cell = cell.to_array();
+            ring[ahead(0)].rank = rank.to_array();
         }
     }
 }

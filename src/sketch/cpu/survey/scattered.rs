@@ -26,18 +26,19 @@ fn tally_with(
     let groups = (probe.slots as usize).div_ceil(WIDTH);
     let mut active = vec![0; groups * WIDTH];
     let mut length = 0;
+    let mut values = [0; WIDTH];
     stream(
+        vector,
         &layout,
         cells,
         groups,
         #[inline(always)]
         |number| layout.placement.places(slots_of(number).add(low), high),
         #[inline(always)]
-        |number, group, upcoming| {
-            let mut values = [0; WIDTH];
-            for (lane, value) in values.iter_mut().enumerate() {
-                upcoming.prefetch(cells, lane);
-                *value = cells[group.cell[lane] as usize].into();
+        |number, group, lane| {
+            values[lane] = cells[group.cell[lane] as usize].into();
+            if lane < WIDTH - 1 {
+                return;
             }
             let rank = layout.ranks(vector.load(group.newest), vector.load(values));
             let is_asked = slots_of(number).at_most(probe.slots - 1);
