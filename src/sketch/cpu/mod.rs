@@ -33,7 +33,7 @@ const PROBES_IN_JOB: usize = 48;
 const SHARED_BATCHES: usize = 8;
 
 /// How far a preserve prefetches ahead of itself.
-const LINES_AHEAD: usize = 64;
+const LINES_AHEAD: usize = 32;
 
 pub struct CpuPool {
     layout: Layout,
@@ -88,18 +88,7 @@ impl CpuPool {
             let layout = self.layout;
             let newest = layout.newest(block);
             let cells = &mut self.cells[layout.cells_of(block)];
-            with_vectors!(|_| {
-                let lines = cells.len() / LINE;
-                for line in 0..lines {
-                    prefetch(cells, (line + LINES_AHEAD) * LINE);
-                    for cell in &mut cells.as_chunks_mut::<LINE>().0[line] {
-                        *cell = layout.preserved(*cell, newest);
-                    }
-                }
-                for cell in &mut cells[lines * LINE..] {
-                    *cell = layout.preserved(*cell, newest);
-                }
-            });
+            with_vectors!(|_| preserve_block(layout, cells, newest));
         }
     }
 
@@ -145,6 +134,25 @@ impl ReadPool for CpuPool {
             move |(probes, readings): (&[Probe], &mut [Reading])| surveyor.read(probes, readings)
         });
         Ok(readings)
+    }
+}
+
+/// It goes through the block's halves side by side, since the memory serves two streams faster than one.
+#[inline(always)]
+fn preserve_block(layout: Layout, cells: &mut [u16], newest: u32) {
+    let lines_in_half = cells.len() / LINE / 2;
+    let (halves, rest) = cells.split_at_mut(2 * lines_in_half * LINE);
+    let lines = halves.as_chunks_mut::<LINE>().0;
+    for step in 0..lines_in_half {
+        for line in [step, lines_in_half + step] {
+            prefetch(lines, line + LINES_AHEAD);
+            for cell in &mut lines[line] {
+                *cell = layout.preserved(*cell, newest);
+            }
+        }
+    }
+    for cell in rest {
+        *cell = layout.preserved(*cell, newest);
     }
 }
 
