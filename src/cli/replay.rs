@@ -22,8 +22,8 @@ use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::values::ConfigError;
 
-/// A reader that can wait needs few buffers. Several scan threads take so many at once, and then the
-/// reader needs as many again.
+/// A reader that can wait needs few buffers. It gets twice as many if several threads scan, since those
+/// hold this many at a time.
 const BUFFERS: usize = 8;
 
 #[derive(Args)]

@@ -7,7 +7,7 @@ use crate::sketch::layout::Layout;
 use crate::sketch::placement::Place;
 use crate::vector::{Maker, Vector, WIDTH, prefetch, prefetch_far, unrolled};
 
-/// Groups from the first prefetch to the touch, and from the second.
+/// Groups from a prefetch to the touch. Only some CPUs get the far one.
 const FAR: usize = 14;
 const NEAR: usize = 6;
 /// Groups from the reading of their clocks to the touch.

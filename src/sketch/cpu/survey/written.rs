@@ -67,31 +67,21 @@ impl WrittenPairs {
                     newest: room_for_group(newest, length),
                     end: ListEnd::default(),
                 };
+                let ahead = Ahead { cells, soon, later };
                 if number < whole_runs && group.has_one_clock() {
-                    let [first, soon, later] =
-                        [group, soon, later].map(|run| run.first_cell[0] as usize);
+                    let first = group.first_cell[0] as usize;
                     let run = cells[first..].first_chunk().expect("a run lies in the pool");
-                    let fetch_line =
-                        |place| fetch(cells, place, soon + place * LINE, later + place * LINE);
                     if is_sparse && is_all_empty(run) {
-                        (0..WIDTH).for_each(fetch_line);
+                        (0..WIDTH).for_each(ahead.fetcher_of_runs());
                     } else {
-                        room.add_run(vector, group, run, fetch_line);
+                        room.add_run(vector, group, run, ahead.fetcher_of_runs());
                     }
                 } else {
                     let copy = copy_slots(cells, group, number * LineGroup::CELLS, &lines.slots);
-                    let fetch_line = |place: usize| {
-                        fetch(
-                            cells,
-                            place,
-                            soon.first_cell[place] as usize,
-                            later.first_cell[place] as usize,
-                        );
-                    };
                     if is_sparse && is_all_empty(&copy) {
-                        (0..WIDTH).for_each(fetch_line);
+                        (0..WIDTH).for_each(ahead.fetcher());
                     } else {
-                        room.add_lines(vector, group, &copy, fetch_line);
+                        room.add_lines(vector, group, &copy, ahead.fetcher());
                     }
                 }
                 length += room.end.length();
@@ -102,14 +92,43 @@ impl WrittenPairs {
     }
 }
 
-/// Prefetches the lines at one `place` in two groups: one that is read soon, and one of the next probe.
-#[inline(always)]
-fn fetch(cells: &[u16], place: usize, soon: usize, later: usize) {
-    // `Lines::prefetch_pages` has asked for the first and the last.
-    if (1..WIDTH - 1).contains(&place) {
-        prefetch_far(cells, later);
+/// The two groups that are prefetched, line by line, while another is read.
+#[derive(Clone, Copy)]
+struct Ahead<'a> {
+    cells: &'a [u16],
+    /// Of the same probe.
+    soon: &'a LineGroup,
+    /// Of the next probe.
+    later: &'a LineGroup,
+}
+
+impl Ahead<'_> {
+    /// Gives what fetches the lines at one place in both groups.
+    #[inline(always)]
+    fn fetcher(self) -> impl Fn(usize) {
+        move |place| {
+            let soon = self.soon.first_cell[place] as usize;
+            let later = self.later.first_cell[place] as usize;
+            self.fetch(place, soon, later);
+        }
     }
-    prefetch(cells, soon);
+
+    /// The same for groups that are runs, with no load for each line.
+    #[inline(always)]
+    fn fetcher_of_runs(self) -> impl Fn(usize) {
+        let soon = self.soon.first_cell[0] as usize;
+        let later = self.later.first_cell[0] as usize;
+        move |place| self.fetch(place, soon + place * LINE, later + place * LINE)
+    }
+
+    #[inline(always)]
+    fn fetch(self, place: usize, cell_of_soon: usize, cell_of_later: usize) {
+        // `Lines::prefetch_pages` has asked for the first line and the last.
+        if (1..WIDTH - 1).contains(&place) {
+            prefetch_far(self.cells, cell_of_later);
+        }
+        prefetch(self.cells, cell_of_soon);
+    }
 }
 
 #[inline(always)]
@@ -147,8 +166,8 @@ impl Room<'_> {
         }
     }
 
-    /// The same for a group that has one clock. Most of an estimate's time is spent here, and it goes
-    /// with the number of instructions.
+    /// The same for a group that has one clock. A third of an estimate's time is spent here, and every
+    /// instruction in the loop shows.
     #[inline(always)]
     fn add_run(
         &mut self,
