@@ -9,7 +9,7 @@ use crate::loss::Loss;
 use crate::time::Slice;
 
 /// A sender that sleeps until a batch comes back looks this often for room for a mark.
-const LONGEST_SLEEP: Duration = Duration::from_millis(50);
+const MARK_RETRY: Duration = Duration::from_millis(50);
 
 /// Dropping it ends its last slice, and its input.
 pub struct BatchSender {
@@ -225,7 +225,7 @@ impl BatchSender {
                 return false;
             }
             if backoff.is_long() && self.at_hand.is_empty() {
-                self.at_hand.extend(self.empty.recv_timeout(LONGEST_SLEEP));
+                self.at_hand.extend(self.empty.recv_timeout(MARK_RETRY));
             } else {
                 backoff.wait();
             }

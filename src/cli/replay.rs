@@ -22,9 +22,10 @@ use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::values::ConfigError;
 
-/// A reader that can wait needs few buffers. It gets twice as many if several threads scan, since those
-/// hold this many at a time.
-const BUFFERS: usize = 8;
+/// A reader that can wait needs few buffers.
+const BUFFERS_FOR_ONE_SCANNER: usize = 8;
+/// Several scan threads hold eight at a time, and the reader fills the others meanwhile.
+const BUFFERS_FOR_SEVERAL_SCANNERS: usize = 16;
 
 #[derive(Args)]
 pub struct Replay {
@@ -56,7 +57,10 @@ impl Replay {
             resolved.count_exactly();
         }
         let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
-        let buffers = resolved.buffers.min(BUFFERS * thread_plan.scanners.min(2));
+        let buffers = resolved.buffers.min(match thread_plan.scanners {
+            1 => BUFFERS_FOR_ONE_SCANNER,
+            _ => BUFFERS_FOR_SEVERAL_SCANNERS,
+        });
         let mut setup = resolved.setup(thread_plan);
         setup.plan.reported = self.reporting.reported();
         setup.edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Replay));

@@ -27,7 +27,7 @@ impl SortKey {
     }
 }
 
-/// The measure, the family and the address's first bits. No host has a higher one than a later host.
+/// The measure, the family and the address's first bits. It sorts as hosts do, but near ones can tie.
 fn start_of(host: Host) -> u32 {
     const ADDRESS_BITS: u32 = 27;
     const { assert!(MAX_MEASURES <= 1 << (31 - ADDRESS_BITS)) };

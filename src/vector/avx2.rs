@@ -20,7 +20,8 @@ static KEPT_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(0);
 /// The same for the lanes that are not in the set.
 static OTHER_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(u8::MAX);
 
-/// How many those are. The compiler takes up to four instructions to count them, and one to look it up.
+/// For each mask, how many of its bits are clear. To count them takes up to four instructions, and to look
+/// the number up takes one.
 static CLEAR_BITS: [usize; 256] = {
     let mut table = [0; 256];
     let mut mask = 0;
@@ -233,16 +234,17 @@ impl Vector for Avx2 {
             // These shifts stay within each half of the register.
             let of_two = _mm256_add_epi32(self.0, _mm256_slli_si256::<4>(self.0));
             let of_four = _mm256_add_epi32(of_two, _mm256_slli_si256::<8>(of_two));
-            let of_low_half = Self(_mm256_permutevar8x32_epi32(of_four, self.splat(3).0));
+            let of_low_half = self.splat(3).look_up(&cast(of_four));
             let in_high_half = self.load([0, 0, 0, 0, u32::MAX, u32::MAX, u32::MAX, u32::MAX]);
             Self(of_four).add(of_low_half.and(in_high_half))
         }
     }
 
-    /// Of three vectors, each lane has a triple's first number in just one. So two blends gather those
-    /// numbers, and a permutation puts them in order. The others are found in the same way.
+    /// The triples fill three vectors, and their first numbers all lie in different lanes. So two blends
+    /// gather those in one vector, and a look-up puts them in order. The others are found in the same way.
     #[inline(always)]
     fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3] {
+        // Every third lane, from lane 0, 1 or 2 on.
         const FROM_0: i32 = 0b0100_1001;
         const FROM_1: i32 = 0b1001_0010;
         const FROM_2: i32 = 0b0010_0100;
@@ -254,9 +256,9 @@ impl Vector for Avx2 {
             let third = _mm256_blend_epi32::<FROM_1>(_mm256_blend_epi32::<FROM_0>(a, b), c);
             let order = self.numbered().mul(3);
             [
-                Self(_mm256_permutevar8x32_epi32(first, order.0)),
-                Self(_mm256_permutevar8x32_epi32(second, order.add(1).0)),
-                Self(_mm256_permutevar8x32_epi32(third, order.add(2).0)),
+                order.look_up(&cast(first)),
+                order.add(1).look_up(&cast(second)),
+                order.add(2).look_up(&cast(third)),
             ]
         }
     }
