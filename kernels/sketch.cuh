@@ -1,4 +1,4 @@
-// What the kernels share with src/sketch, which explains it. A test ties the constants and the
+// What the kernels share with crates/sketch, which explains it. A test ties the constants and the
 // layouts of the structs to Rust's, and others hold the pool to the CPU engine's byte for byte.
 #pragma once
 

@@ -5,72 +5,32 @@
 //! NATS or HTTP.
 
 #![deny(unsafe_code)]
-// Much of the sketch serves only the appliance. The usual build finds what is really dead.
-#![cfg_attr(not(feature = "appliance"), allow(dead_code, unused_imports))]
 
-mod embed;
-mod memory;
-mod sketch;
-mod sync;
-#[cfg(test)]
-mod testing;
-mod vector;
+pub use sketch::{Count, Error, Sketch};
 
-#[cfg(feature = "appliance")]
-mod alert;
-#[cfg(feature = "appliance")]
-mod bench;
-#[cfg(feature = "appliance")]
-mod channel;
-#[cfg(feature = "appliance")]
-mod cli;
-#[cfg(feature = "appliance")]
-mod cluster;
-#[cfg(feature = "appliance")]
-mod config;
-#[cfg(feature = "appliance")]
-mod daemon;
-#[cfg(feature = "appliance")]
-mod dataplane;
-#[cfg(feature = "appliance")]
-mod engine;
-#[cfg(feature = "appliance")]
-mod format_settings;
-#[cfg(feature = "appliance")]
-mod loss;
-#[cfg(feature = "appliance")]
-mod output;
-#[cfg(feature = "appliance")]
-mod pipeline;
-#[cfg(feature = "appliance")]
-mod report;
-#[cfg(feature = "appliance")]
-mod source;
-#[cfg(feature = "appliance")]
-mod state;
-#[cfg(feature = "appliance")]
-mod stats;
-#[cfg(feature = "appliance")]
-mod threads;
-#[cfg(feature = "appliance")]
-mod throttle;
-#[cfg(feature = "appliance")]
-mod time;
-#[cfg(feature = "appliance")]
-mod traffic;
-#[cfg(feature = "appliance")]
-mod values;
-#[cfg(feature = "appliance")]
-mod wire;
-#[cfg(feature = "appliance")]
-mod words;
+cfg_if::cfg_if! {
+    if #[cfg(feature = "appliance")] {
+        mod alert;
+        mod bench;
+        mod channel;
+        mod cli;
+        mod cluster;
+        mod config;
+        mod daemon;
+        mod dataplane;
+        mod engine;
+        #[cfg(any(test, fuzzing))]
+        #[doc(hidden)]
+        pub mod fuzz;
+        mod output;
+        mod pipeline;
+        mod report;
+        mod source;
+        mod state;
+        mod stats;
+        mod support;
 
-#[cfg(all(feature = "appliance", any(test, fuzzing)))]
-#[doc(hidden)]
-pub mod fuzz;
-
-#[cfg(feature = "appliance")]
-#[doc(hidden)]
-pub use cli::main;
-pub use embed::{Error, Sketch};
-pub use sketch::Count;
+        #[doc(hidden)]
+        pub use cli::main;
+    }
+}

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use sketch::Host;
 
 use super::evidence::{Capture, Case, PeerStore, Subject};
 use super::open::OpenAlert;
@@ -13,10 +14,9 @@ use super::{AlertView, Event, EventState, Parameters, Rule, SavedAlert, UsualCou
 use crate::channel::Sightings;
 use crate::dataplane::Limit;
 use crate::engine::Estimates;
-use crate::loss::SliceStatus;
-use crate::sketch::Host;
-use crate::time::Slice;
-use crate::values::HostName;
+use crate::stats::loss::SliceStatus;
+use crate::support::time::Slice;
+use crate::support::values::HostName;
 
 /// Each open alert's host is counted in every slice, so there must be an end to them.
 pub const MAX_OPEN: usize = 4096;
@@ -320,11 +320,11 @@ fn hosts_of(
 
 #[cfg(test)]
 mod tests {
+
     use super::*;
     use crate::config::Config;
     use crate::engine::Estimate;
-    use crate::loss::{Loss, Losses};
-    use crate::sketch::Count;
+    use crate::stats::loss::{Loss, Losses};
 
     /// The slices in which the alert starts and ends.
     fn events(counts: &[u64], loss: Loss) -> Vec<u64> {
@@ -334,7 +334,7 @@ mod tests {
         let host = Host { measure: 0, address: [10, 0, 0, 1].into() };
         let has_event = |&(slice, &count): &(u64, &u64)| {
             let slice = Slice(slice);
-            let counts = vec![Estimate { host, window: 20, count: Count::exact(count) }];
+            let counts = vec![Estimate { host, window: 20, count: sketch::exact_count(count) }];
             let mut losses = Losses::default();
             losses.note(loss, slice);
             let status = SliceStatus { slice, time: report.slice_length.end_of(slice), losses };

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Recipients;
 use super::evidence::Evidence;
-use crate::time::Time;
-use crate::values::HostName;
-use crate::words::plural;
+use crate::support::time::Time;
+use crate::support::values::HostName;
+use crate::support::words::plural;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use sketch::Host;
 
 use super::evidence::{Case, Evidence};
 use super::{Event, EventState, Recipients, Rule};
 use crate::dataplane::{Allowance, Limit};
-use crate::loss::SliceStatus;
-use crate::sketch::Host;
-use crate::time::{Slice, Time};
+use crate::stats::loss::SliceStatus;
+use crate::support::time::{Slice, Time};
 
 /// An alert ends when its count has been at most three quarters of the threshold for so many slices.
 const CALM_SLICES: u64 = 3;

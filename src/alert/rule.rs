@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use wire::matching::Match;
 
 use super::evidence::EvidenceTable;
 use super::{Event, Thresholds};
-use crate::time::SliceLength;
-use crate::traffic::Match;
-use crate::values::{Lengths, choice};
+use crate::support::time::SliceLength;
+use crate::support::values::{Lengths, choice};
 
 #[derive(Clone, Debug)]
 pub struct Parameters {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
-use crate::values::{Lengths, Prefix};
+use crate::support::values::{Lengths, Prefix};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "BTreeMap<Prefix, u64>")]

@@ -15,9 +15,9 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Rule;
-use crate::throttle::Throttle;
-use crate::time::{SliceLength, Time};
-use crate::values::HostName;
+use crate::support::throttle::Throttle;
+use crate::support::time::{SliceLength, Time};
+use crate::support::values::HostName;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
@@ -286,12 +286,13 @@ impl History {
 
 #[cfg(test)]
 mod tests {
+    use sketch::Host;
+
     use crate::alert::{Alerts, EventState, Reach};
     use crate::config::Config;
     use crate::engine::{Estimate, Estimates};
-    use crate::loss::SliceStatus;
-    use crate::sketch::{Count, Host};
-    use crate::time::Slice;
+    use crate::stats::loss::SliceStatus;
+    use crate::support::time::Slice;
 
     /// Ten days in slices of a minute, with a restart every five hours. Gives the hours in which an alert
     /// starts, and those in which one ends.
@@ -313,8 +314,11 @@ mod tests {
                 time: parameters.slice_length.end_of(slice),
                 losses: Default::default(),
             };
-            let counts =
-                vec![Estimate { host, window: 1, count: Count::exact(count_at_minute(minute)) }];
+            let counts = vec![Estimate {
+                host,
+                window: 1,
+                count: sketch::exact_count(count_at_minute(minute)),
+            }];
             for event in alerts.update(&Estimates { counts, ..Default::default() }, status).events {
                 hours[usize::from(event.state == EventState::End)].push(minute / 60);
             }

@@ -2,13 +2,13 @@
 //! none needs memory to find them.
 
 use anyhow::Result;
+use sketch::threads::Threads;
 
 use super::harness::{Harness, errors_by_band, large_hosts};
 use super::rivals::{BitPool, SlidingHll};
 use super::{Comparison, defaults};
 use crate::engine;
 use crate::engine::{Blocks, CounterKind, Sketched, paper};
-use crate::sketch::threads::Threads;
 use crate::source::generator::{TrafficPair, Workload};
 
 const SLICES: usize = 300;

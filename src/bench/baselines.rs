@@ -5,9 +5,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
-
-use crate::memory::HugeArray;
-use crate::vector::{prefetch, with_vectors};
+use sketch::huge_array::HugeArray;
+use sketch::simd::{prefetch, with_simd};
 
 const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
 const ACCESSES: usize = 1 << 23;
@@ -65,7 +64,7 @@ impl RandomAccess {
 
 /// Ages every distance recorder by one slice.
 pub fn sweep_distance_recorders(cells: &mut [u16], k: u16) {
-    with_vectors!(|_| for cell in black_box(cells) {
+    with_simd!(|_| for cell in black_box(cells) {
         *cell = cell.wrapping_add(1).min(k);
     });
 }

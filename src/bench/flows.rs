@@ -13,7 +13,7 @@ use crate::source::generator::export::{
     RECORDS_IN_DATAGRAM, data_datagrams, set_sequence, template_datagram,
 };
 use crate::source::generator::{FramesInMemory, Mix, TrafficPair, Workload};
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 /// A slice is closed after so many: a second of the rate that is aimed for.
 const RECORDS_A_SLICE: usize = 10_000_000;

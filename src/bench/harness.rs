@@ -3,21 +3,22 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use sketch::Host;
+use sketch::hash::Address;
+use sketch::threads::ThreadPlan;
+use wire::packet::LinkType;
 
+use crate::channel;
 use crate::channel::{BatchGuard, BatchReceiver, WhenFull};
 use crate::config::Resolved;
 use crate::dataplane::{ClassifierUpdates, Meter};
+use crate::engine;
 use crate::engine::{Engine, Estimates, Query};
-use crate::loss::SliceStatus;
 use crate::report::{Reporter, Row};
-use crate::sketch::Host;
-use crate::sketch::hash::Address;
-use crate::sketch::threads::ThreadPlan;
 use crate::source::generator::{TrafficPair, Workload};
 use crate::stats::Stats;
-use crate::time::Slice;
-use crate::wire::packet::LinkType;
-use crate::{channel, engine};
+use crate::stats::loss::SliceStatus;
+use crate::support::time::Slice;
 
 /// Pairs that the harness's buffers hold with room to spare.
 pub const LOAD: usize = 1 << 22;

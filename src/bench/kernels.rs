@@ -1,18 +1,18 @@
 //! Scan, estimate and preserve, each on one core.
 
 use anyhow::Result;
+use sketch::huge_array::HugeArray;
 
 use super::baselines::{RandomAccess, sweep_distance_recorders};
 use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos, threads};
 use crate::config::Resolved;
 use crate::engine::EngineKind;
-use crate::loss::SliceStatus;
-use crate::memory::HugeArray;
 use crate::output::table::number;
 use crate::report::Reporter;
 use crate::source::generator::Workload;
-use crate::time::{Slice, Time};
+use crate::stats::loss::SliceStatus;
+use crate::support::time::{Slice, Time};
 
 const ROUNDS: usize = 9;
 

@@ -17,11 +17,11 @@ use std::time::Instant;
 
 use anyhow::Result;
 use serde::Serialize;
+use sketch::layout::Layout;
 
 use crate::config::{Config, Resolved};
 use crate::engine;
 use crate::engine::EngineKind;
-use crate::sketch::layout::Layout;
 pub use flows::send_export;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -7,8 +7,9 @@ use anyhow::Result;
 use super::harness::{Harness, distinct_pairs, errors_by_band, large_hosts};
 use super::plots::Series;
 use super::{Comparison, defaults, nanos, plots};
+use crate::engine;
 use crate::source::generator::Workload;
-use crate::{engine, memory};
+use crate::support::memory;
 
 pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
     let mut lines = Vec::new();

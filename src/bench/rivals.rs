@@ -4,8 +4,7 @@ use std::hash::BuildHasher;
 
 use anyhow::Result;
 use foldhash::quality::FixedState;
-
-use crate::memory::HugeArray;
+use sketch::huge_array::HugeArray;
 
 fn hash(value: impl std::hash::Hash) -> u64 {
     FixedState::with_seed(1).hash_one(value)

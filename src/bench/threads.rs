@@ -3,17 +3,17 @@
 use std::thread;
 
 use anyhow::{Result, anyhow};
+use sketch::cpu::{CpuPool, Share};
+use sketch::item::Item;
+use sketch::layout::Layout;
+use sketch::simd::with_simd;
+use sketch::threads::{ThreadPlan, Threads};
 
 use super::baselines::RandomAccess;
 use super::harness::{Harness, LOAD, distinct_pairs};
 use super::{Comparison, median_round, nanos};
 use crate::config::Resolved;
 use crate::daemon::Cores;
-use crate::sketch::cpu::{CpuPool, Share};
-use crate::sketch::item::Item;
-use crate::sketch::layout::Layout;
-use crate::sketch::threads::{ThreadPlan, Threads};
-use crate::vector::with_vectors;
 
 const ROUNDS: usize = 21;
 
@@ -49,7 +49,7 @@ fn measure(resolved: &Resolved, thread_plan: &ThreadPlan) -> Result<Vec<Comparis
     let repeated = median_round(ROUNDS, || {
         let pick = || {
             for items in batches.iter().flat_map(|items| items.chunks(Share::ITEMS_AT_ONCE)) {
-                with_vectors!(|vector| share.pick(vector, layout, items));
+                with_simd!(|simd| share.pick(simd, layout, items));
             }
         };
         Ok([nanos_for_each_item(&batches, pick)?, alone(&mut pool)?])

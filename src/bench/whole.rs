@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
+use sketch::hash::Address;
+use sketch::threads::ThreadPlan;
 
 use super::baselines::RandomAccess;
 use super::harness::{Harness, LOAD};
 use super::{Comparison, defaults, median_round, nanos};
 use crate::config::Resolved;
 use crate::report::Report;
-use crate::sketch::hash::Address;
-use crate::sketch::threads::ThreadPlan;
 use crate::source;
 use crate::source::generator::{FramesInMemory, LoopedFrames, Mix, Workload};
 use crate::source::{Consumer, Outcome};
-use crate::values::Prefix;
+use crate::support::values::Prefix;
 
 /// Frames of 64 bytes in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;

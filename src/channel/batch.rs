@@ -5,13 +5,13 @@ use std::time::Instant;
 
 use anyhow::Result;
 use bytemuck::Pod;
+use sketch::Host;
+use sketch::candidates::Sample;
+use sketch::hash::{Address, Peer};
+use sketch::huge_array::HugeArray;
+use sketch::item::Item;
 
 use super::Sightings;
-use crate::memory::HugeArray;
-use crate::sketch::Host;
-use crate::sketch::candidates::Sample;
-use crate::sketch::hash::{Address, Peer};
-use crate::sketch::item::Item;
 
 /// How much a batch holds.
 #[derive(Clone, Copy, Debug)]

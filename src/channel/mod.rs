@@ -16,9 +16,9 @@ use std::time::Instant;
 use anyhow::Result;
 use crossbeam_channel::bounded;
 
-use crate::loss::Loss;
 use crate::stats::Stats;
-use crate::time::Slice;
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 pub use backoff::Backoff;
 pub use batch::{Batch, BatchSize, ItemMemory};
 pub use receiver::{BatchGuard, BatchReceiver, Received};

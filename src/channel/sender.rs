@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
 use super::{Backoff, Batch, InputState, Mark, Message, Sightings, WhenFull};
-use crate::loss::Loss;
-use crate::time::Slice;
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 
 /// A sender that sleeps until a batch comes back looks this often for room for a mark.
 const MARK_RETRY: Duration = Duration::from_millis(50);

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use crate::sketch::Host;
-use crate::wire::packet::{End, FirstBytes, Transport};
+use sketch::Host;
+use wire::packet::{End, FirstBytes, Transport};
 
 /// A host's peers fall into so many buckets by their draws. The one with the least draw in each
 /// stands for it, so a sample weighs peers and not packets.

@@ -6,7 +6,7 @@ use clap::Args;
 use super::options::Settings;
 use crate::daemon::check::{Purpose, lacks};
 use crate::output::stdout;
-use crate::words::plural;
+use crate::support::words::plural;
 
 #[derive(Args)]
 pub struct Check {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
 use crate::output::http::{Http, read_token};
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 pub struct Client {
     agent: ureq::Agent,

@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::Result;
 use clap::Args;
+use wire::capture::CaptureReader;
+use wire::packet::{Fields, Parser};
 
 use crate::output::table::number;
 use crate::source::generator::demo::{Sender, write_demo};
-use crate::threads;
-use crate::wire::capture::CaptureReader;
-use crate::wire::packet::{Fields, Parser};
+use crate::support::threads;
 
 #[derive(Args)]
 pub struct Demo {

@@ -11,7 +11,7 @@ use clap::{Args, value_parser};
 use crate::output::stdout;
 use crate::output::stdout::Unwritten;
 use crate::source::generator::{MAX_HOSTS, MAX_PEERS, Mix, Workload};
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 #[derive(Args)]
 #[command(

@@ -23,7 +23,7 @@ use clap::{Parser, Subcommand};
 
 use crate::daemon;
 use crate::output::{logging, stdout};
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 use options::Settings;
 
 /// Counts every host's distinct peers over a sliding window, inline at line rate.

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::config;
 use crate::config::{Config, Override};
+use crate::daemon;
 use crate::output::{Format, Style, Tables};
 use crate::pipeline::Reported;
-use crate::values::ConfigError;
-use crate::{config, daemon};
+use crate::support::values::ConfigError;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Settings")]

@@ -9,7 +9,7 @@ use crate::output::http::views::Uncounted;
 use crate::output::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::output::{Format, stdout};
 use crate::report::Row;
-use crate::values::{HostName, Prefix};
+use crate::support::values::{HostName, Prefix};
 
 #[derive(Args)]
 pub struct Query {

@@ -20,7 +20,7 @@ use crate::source;
 use crate::source::captures::Captures;
 use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 /// A reader that can wait needs few buffers.
 const BUFFERS_FOR_ONE_SCANNER: usize = 8;

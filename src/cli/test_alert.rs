@@ -10,8 +10,8 @@ use super::options::Settings;
 use crate::alert::delivery::{Batching, Destination, trial_events};
 use crate::output::stdout::{self, Unwritten};
 use crate::output::table::plain;
-use crate::values::ConfigError;
-use crate::words::plural;
+use crate::support::values::ConfigError;
+use crate::support::words::plural;
 
 /// Slack takes one message a second.
 const BETWEEN_CHAT_MESSAGES: Duration = Duration::from_millis(1100);

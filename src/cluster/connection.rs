@@ -14,10 +14,10 @@ use super::servers::credentials;
 use super::stream::{Role, Wanted};
 use super::{Cluster, Parameters};
 use crate::stats::{Part, Stats};
-use crate::sync::lock;
-use crate::threads;
-use crate::throttle::Throttle;
-use crate::values::ConfigError;
+use crate::support::sync::lock;
+use crate::support::threads;
+use crate::support::throttle::Throttle;
+use crate::support::values::ConfigError;
 
 /// The server cuts off a client for which 64 MB of answers are pending.
 const FETCHES_AT_ONCE: usize = 16;

@@ -16,11 +16,11 @@ use super::outbox::{Outbox, Queued};
 use super::packer::{EdgeMode, POLL, Packer};
 use super::publisher::Publisher;
 use crate::channel::{Batch, BatchSize, InputState};
-use crate::loss::Loss;
 use crate::pipeline::BatchObserver;
+use crate::stats::loss::Loss;
 use crate::stats::{Occurrence, Stats};
-use crate::threads;
-use crate::time::Slice;
+use crate::support::threads;
+use crate::support::time::Slice;
 
 /// Items that can wait for the packer.
 const WAITING_ITEMS: usize = 1 << 23;

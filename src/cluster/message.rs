@@ -2,14 +2,13 @@
 
 use anyhow::{Result, ensure};
 use bytemuck::{Pod, Zeroable};
+use sketch::MAX_MEASURES;
+use sketch::candidates::Sample;
+use sketch::hash::Hasher;
+use sketch::item::{HostKey, Item};
 
-use crate::loss::Loss;
-use crate::sketch;
-use crate::sketch::MAX_MEASURES;
-use crate::sketch::candidates::Sample;
-use crate::sketch::hash::Hasher;
-use crate::sketch::item::{HostKey, Item};
-use crate::time::{Slice, SliceLength};
+use crate::stats::loss::Loss;
+use crate::support::time::{Slice, SliceLength};
 
 const MAGIC: [u8; 4] = *b"VATE";
 const VERSION: u16 = 1;
@@ -212,9 +211,9 @@ impl Decoder {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+    use sketch::Host;
 
     use super::*;
-    use crate::sketch::Host;
 
     fn sample_message() -> (Decoder, Message) {
         let slice_length = SliceLength(std::time::Duration::from_secs(1));
@@ -250,10 +249,10 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(20_000))]
+        #![proptest_config(properties::seeded(20_000))]
 
         #[test]
-        fn a_damaged_message_is_refused_or_is_safe_to_scan(bytes in crate::testing::damaged(vec![sample_message().1.encode(7)])) {
+        fn a_damaged_message_is_refused_or_is_safe_to_scan(bytes in properties::damaged(vec![sample_message().1.encode(7)])) {
             if let Ok(message) = sample_message().0.decode(&bytes) {
                 prop_assert_eq!(message.size(), bytes.len());
                 prop_assert!(message.items.iter().all(|&item| item.slot() < 5 * 4096));

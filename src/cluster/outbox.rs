@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use tokio::sync::Notify;
 
 use super::message::Message;
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 #[derive(Default)]
 pub struct Queued {
@@ -105,8 +105,9 @@ impl Outbox {
 
 #[cfg(test)]
 mod tests {
+    use sketch::item::Item;
+
     use super::*;
-    use crate::sketch::item::Item;
 
     /// With 56 bytes of header, and 8 for each item.
     fn message_of(items: usize) -> Queued {

@@ -6,14 +6,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use crossbeam_channel::Receiver;
 use foldhash::HashSet;
+use sketch::item::Item;
 
 use super::Connection;
 use super::message::{LIVE, Message};
 use super::outbox::{Outbox, Queued};
-use crate::sketch::item::Item;
 use crate::stats::{Occurrence, Stats};
-use crate::throttle::Throttle;
-use crate::time::Slice;
+use crate::support::throttle::Throttle;
+use crate::support::time::Slice;
 
 /// Between looks at an outbox that is being waited for.
 pub(super) const POLL: Duration = Duration::from_millis(2);

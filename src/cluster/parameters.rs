@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::servers::{Urls, credentials};
-use crate::format_settings::FormatSettings;
-use crate::time::SliceLength;
-use crate::values::{Span, table};
+use crate::state::FormatSettings;
+use crate::support::time::SliceLength;
+use crate::support::values::{Span, table};
 
 #[derive(Clone, Debug)]
 pub struct Parameters {

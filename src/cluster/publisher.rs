@@ -19,7 +19,7 @@ use super::message::{ENDS_INPUT, Message};
 use super::outbox::{Outbox, Queued};
 use super::stream::message_limit;
 use crate::stats::Stats;
-use crate::time::Time;
+use crate::support::time::Time;
 
 /// NATS counts its own headers against the limits on a message.
 const HEADROOM: usize = 128;

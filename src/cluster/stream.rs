@@ -9,8 +9,8 @@ use async_nats::jetstream::stream::{Config, RetentionPolicy, Stream};
 use async_nats::jetstream::{Context, ErrorCode};
 use serde_json::Value;
 
-use crate::format_settings::FormatSettings;
-use crate::values::ConfigError;
+use crate::state::FormatSettings;
+use crate::support::values::ConfigError;
 
 /// With fewer servers than this, a stream cannot outlive one of them.
 const REPLICAS: usize = 3;

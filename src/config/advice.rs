@@ -2,7 +2,7 @@
 
 use super::{Alert, Config};
 use crate::dataplane::Side;
-use crate::values::Prefix;
+use crate::support::values::Prefix;
 
 /// With fewer, other hosts' noise is several times what the defaults let through.
 const FEW_TAGS: u32 = 16;
@@ -30,7 +30,7 @@ impl Config {
             advice.push(format!(
                 "window.slices = {slices} leaves few bits for tags ({tags} of them, where 300 \
                  slices leave {}), so small counts are noisier; use fewer and longer slices",
-                crate::sketch::Parameters::USUAL.tags
+                sketch::Parameters::USUAL.tags
             ));
         }
         advice.extend(self.alerts.iter().filter(|alert| self.is_out_of_reach(alert)).map(

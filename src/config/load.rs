@@ -8,7 +8,7 @@ use toml::{Table, Value};
 
 use super::validate::{Fault, validate};
 use super::{Config, text};
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 /// Keys whose values stay out of messages.
 const SECRET: [&str; 3] = ["seed", "webhook", "url"];

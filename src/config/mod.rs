@@ -17,6 +17,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use sketch::Parameters;
 
 use crate::alert::evidence::EvidenceTable;
 use crate::alert::{Thresholds, WebhookFormat};
@@ -24,10 +25,9 @@ use crate::cluster::Cluster;
 use crate::dataplane::{Measure, Network};
 use crate::engine::{Blocks, CounterKind, EngineKind};
 use crate::output::http::Http;
-use crate::sketch::Parameters;
 use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
-use crate::values::{ConfigError, Span, table};
+use crate::support::values::{ConfigError, Span, table};
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{Override, load};

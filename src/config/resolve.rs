@@ -3,23 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use sketch::sieve::sampled_slots;
+use sketch::threads::ThreadPlan;
+
 use super::{Alert, Config};
+use crate::alert;
 use crate::alert::evidence::most_sighted_draw;
 use crate::alert::{Recipients, TimesUsual, WebhookFormat};
 use crate::channel::BatchSize;
+use crate::cluster;
+use crate::dataplane;
 use crate::dataplane::{Contents, Counted, Measure};
+use crate::engine;
 use crate::engine::{CounterKind, Method};
-use crate::format_settings::FormatSettings;
 use crate::output::http::Http;
 use crate::pipeline::{Plan, Reported, Start};
+use crate::report;
 use crate::report::MeasureName;
-use crate::sketch::sieve::sampled_slots;
-use crate::sketch::threads::ThreadPlan;
+use crate::source;
 use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
+use crate::state;
+use crate::state::FormatSettings;
 use crate::state::RestoredState;
-use crate::time::SliceLength;
-use crate::{alert, cluster, dataplane, engine, report, sketch, source, state};
+use crate::support::time::SliceLength;
 
 const USUAL_WARM_UP: Duration = Duration::from_secs(3600);
 

@@ -117,11 +117,11 @@ fn settings_that_can_have_no_effect_are_named() {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(2000))]
+    #![proptest_config(properties::seeded(2000))]
 
     #[test]
     fn a_damaged_file_is_read_or_refused_by_name(
-        bytes in crate::testing::damaged(vec![include_bytes!("../../conf/inline-40g.toml").to_vec()]),
+        bytes in properties::damaged(vec![include_bytes!("../../conf/inline-40g.toml").to_vec()]),
     ) {
         if let Ok(Err(error)) = text::decode(&bytes).map(|text| parse("box.toml", &text, &[])) {
             prop_assert!(error.0.starts_with("box.toml"), "{error}");

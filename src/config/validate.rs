@@ -4,13 +4,14 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
+
 use super::{Alert, Config};
 use crate::cluster::Cluster;
 use crate::engine::{CounterKind, EngineKind};
-use crate::sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
 use crate::source::ports;
 use crate::source::ports::Mode;
-use crate::values::Span;
+use crate::support::values::Span;
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
 const DAY: Span = Span(Duration::from_secs(86_400));

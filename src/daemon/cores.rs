@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use core_affinity::CoreId;
+use sketch::threads::ThreadPlan;
 
 use super::Machine;
 use crate::config::Resolved;
 use crate::engine;
-use crate::sketch::threads::ThreadPlan;
 use crate::source::ports::PortSpec;
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 /// More add little: the pool is bound by memory.
 const MOST_THREADS: usize = 8;

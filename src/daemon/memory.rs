@@ -2,16 +2,17 @@
 
 use anyhow::{Result, bail};
 use indicatif::HumanBytes;
+use sketch::candidates::Candidates;
 
 use crate::alert::UsualCounts;
 use crate::alert::evidence::PeerStore;
 use crate::channel::Sightings;
 use crate::config::Resolved;
+use crate::engine;
 use crate::engine::{EngineKind, Method};
-use crate::sketch::candidates::Candidates;
 use crate::source::flows::{Exporters, FlowListener};
 use crate::source::ports::{Mbufs, PortSpec};
-use crate::{engine, memory};
+use crate::support::memory;
 
 struct Need {
     bytes: u64,

@@ -23,7 +23,7 @@ use crate::pipeline::Reported;
 use crate::source::collector::{Collector, Until};
 use crate::source::flows::{FlowListener, FlowSource};
 use crate::source::ports::{Mode, PortSource, PortSpec};
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 pub use cores::Cores;
 use machine::Machine;
 pub use memory::MemoryNeeds;

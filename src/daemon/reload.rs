@@ -16,8 +16,8 @@ use super::{Load, systemd};
 use crate::config::{Config, Resolved};
 use crate::dataplane::ClassifierUpdates;
 use crate::pipeline::{Request, WorkerHandle};
-use crate::sync::lock;
-use crate::threads;
+use crate::support::sync::lock;
+use crate::support::threads;
 
 /// Any other answer is the reason for a refusal.
 const DONE: &str = "reloaded the configuration";

@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use crate::pipeline::{Request, Unanswered, WorkerHandle};
 use crate::state::StateFile;
 use crate::stats::{Occurrence, Part, Stats};
-use crate::threads;
+use crate::support::threads;
 
 /// While the state file does not work, it is tried this often.
 const RETRY: Duration = Duration::from_secs(5);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use sketch::threads::ThreadPlan;
 
 use super::reload::Reloader;
 use super::saver::Saver;
@@ -15,6 +16,7 @@ use super::systemd::Watchdog;
 use super::{Options, systemd};
 use crate::alert::delivery::{Journal, Notifier};
 use crate::channel::WhenFull;
+use crate::cluster;
 use crate::cluster::EdgeMode;
 use crate::config::{Config, Resolved};
 use crate::output::http::{Server, Status};
@@ -22,10 +24,9 @@ use crate::output::stdout::BackgroundPrinter;
 use crate::output::{Printer, Summary, SummaryFile, hints, logging, stdout};
 use crate::pipeline::{Plan, Start};
 use crate::report::Report;
-use crate::sketch::threads::ThreadPlan;
+use crate::source;
 use crate::source::{Consumer, Outcome, Source};
 use crate::state::{RestoredState, StateFile};
-use crate::{cluster, source};
 
 /// Time enough for a fair sample of the traffic.
 const HINTS_AFTER: Duration = Duration::from_secs(5);

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
+use wire::packet::{EitherIp, Packet};
+
 use super::chunk::Family;
-use crate::wire::packet::{EitherIp, Packet};
 
 /// The most frames in a burst. Each has a bit in a `u32`.
 pub const MOST_FRAMES: usize = u32::BITS as usize;

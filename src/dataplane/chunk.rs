@@ -1,8 +1,8 @@
 //! Packets that wait to be measured together.
 
-use crate::sketch::hash::Address;
-use crate::vector::{Vector, WIDTH};
-use crate::wire::packet::{End, Header, Transport};
+use sketch::hash::Address;
+use sketch::simd::{Simd, WIDTH};
+use wire::packet::{End, Header, Transport};
 
 /// Packets in a full chunk: a power of two.
 pub const CHUNK: usize = 256;
@@ -18,7 +18,7 @@ pub trait Family: Address {
     /// Of a decoded chunk's packet.
     fn address(chunk: &Chunk<Self>, end: End, place: usize) -> Self;
     /// Fills in a chunk's tops from the addresses on the wire.
-    fn decode(vector: impl Vector, chunk: &mut Chunk<Self>) -> Decoded<'_>;
+    fn decode(simd: impl Simd, chunk: &mut Chunk<Self>) -> Decoded<'_>;
     fn as_v4(chunk: &Chunk<Self>) -> Option<&Chunk<u32>>;
 }
 
@@ -76,10 +76,10 @@ impl Family for u32 {
     }
 
     #[inline(always)]
-    fn decode(vector: impl Vector, chunk: &mut Chunk<u32>) -> Decoded<'_> {
+    fn decode(simd: impl Simd, chunk: &mut Chunk<u32>) -> Decoded<'_> {
         let groups = chunk.wire.as_chunks::<WIDTH>().0;
         for (index, group) in groups.iter().enumerate().take(chunk.length.div_ceil(WIDTH)) {
-            let (source, destination) = vector.halves(&bytemuck::cast(*group));
+            let (source, destination) = simd.halves(&bytemuck::cast(*group));
             source.swap_bytes().write(&mut chunk.tops[0], index * WIDTH);
             destination.swap_bytes().write(&mut chunk.tops[1], index * WIDTH);
         }
@@ -106,7 +106,7 @@ impl Family for u128 {
     }
 
     #[inline(always)]
-    fn decode(_: impl Vector, chunk: &mut Chunk<u128>) -> Decoded<'_> {
+    fn decode(_: impl Simd, chunk: &mut Chunk<u128>) -> Decoded<'_> {
         for packet in 0..chunk.length.min(CHUNK) {
             let [source, _, destination, _]: [[u8; 8]; 4] = bytemuck::cast(chunk.wire[packet]);
             chunk.tops[0][packet] = u64::from_be_bytes(source);

@@ -1,5 +1,11 @@
 //! Decides which packets of a chunk count, and has their pairs recorded.
 
+use sketch::hash::Hasher;
+use sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
+use sketch::simd::{Simd, with_simd};
+use wire::matching::{Columns, Filter, Selection};
+use wire::packet::{Fields, Parser};
+
 use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::measure::CompiledMeasure;
@@ -7,14 +13,8 @@ use super::recorder::{Effort, Recorder};
 use super::zones::{IGNORED, Zones};
 use super::{Contents, Parameters};
 use crate::channel::Batch;
-use crate::sketch;
-use crate::sketch::hash::Hasher;
-use crate::sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
-use crate::traffic::{Columns, Filter, Selection};
-use crate::vector::{Vector, with_vectors};
-use crate::wire::packet::{Fields, Parser};
 
-/// What became of a chunk's packets, by the reasons of [`crate::wire::packet::Skip`].
+/// What became of a chunk's packets, by the reasons of [`wire::packet::Skip`].
 pub struct Admission {
     pub admitted: usize,
     pub ignored: usize,
@@ -135,13 +135,13 @@ impl Classifier {
     /// Sorts a chunk's packets, and says how many of them count.
     #[inline]
     pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, sorted: &mut Sorted) -> Admission {
-        with_vectors!(|vector| {
-            self.zones.locate(vector, chunk);
+        with_simd!(|simd| {
+            self.zones.locate(simd, chunk);
             // What is left from earlier packets goes nowhere.
             chunk.zones[chunk.length.min(CHUNK)..].fill(0);
             let admitted = match self.wants_transport {
-                true => self.sort_by_transport(vector, chunk, sorted),
-                false => self.groups[0].sort_all(vector, chunk, sorted),
+                true => self.sort_by_transport(simd, chunk, sorted),
+                false => self.groups[0].sort_all(simd, chunk, sorted),
             };
             Admission::of(chunk, admitted)
         })
@@ -151,7 +151,7 @@ impl Classifier {
     #[inline(always)]
     fn sort_by_transport<A: Family>(
         &self,
-        vector: impl Vector,
+        simd: impl Simd,
         chunk: &Chunk<A>,
         sorted: &mut Sorted,
     ) -> usize {
@@ -166,7 +166,7 @@ impl Classifier {
                     zones[place] &= u32::from(selected[place]);
                 }
             }
-            directions.sort(vector, chunk, &zones, group.wants_v4_places || sorted.wants_places);
+            directions.sort(simd, chunk, &zones, group.wants_v4_places || sorted.wants_places);
             for measure in &group.measures {
                 mark_counted(measure, &zones, columns, &mut is_counted);
             }
@@ -193,13 +193,11 @@ impl Classifier {
             return false;
         };
         let effort = under_overload.filter(|_| is_overloaded).unwrap_or(usual);
-        with_vectors!(
-            |vector| for (group, directions) in self.groups.iter().zip(&sorted.directions) {
-                for measure in &group.measures {
-                    recorder.record(vector, measure, chunk, directions, effort, batch);
-                }
+        with_simd!(|simd| for (group, directions) in self.groups.iter().zip(&sorted.directions) {
+            for measure in &group.measures {
+                recorder.record(simd, measure, chunk, directions, effort, batch);
             }
-        );
+        });
         batch.is_shed |= effort.is_shed;
         effort.is_shed
     }
@@ -208,14 +206,9 @@ impl Classifier {
 impl Group {
     /// For measures that look only at a packet's direction. Gives how many packets they count.
     #[inline(always)]
-    fn sort_all<A: Family>(
-        &self,
-        vector: impl Vector,
-        chunk: &Chunk<A>,
-        sorted: &mut Sorted,
-    ) -> usize {
+    fn sort_all<A: Family>(&self, simd: impl Simd, chunk: &Chunk<A>, sorted: &mut Sorted) -> usize {
         let directions = &mut sorted.directions[0];
-        directions.sort(vector, chunk, &chunk.zones, self.wants_v4_places || sorted.wants_places);
+        directions.sort(simd, chunk, &chunk.zones, self.wants_v4_places || sorted.wants_places);
         let is_counted = |&direction: &_| self.measures.iter().any(|own| own.counts(direction));
         let counted = Direction::ALL.into_iter().filter(is_counted);
         counted.map(|direction| directions.list(direction).length).sum()

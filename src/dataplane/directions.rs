@@ -3,9 +3,10 @@
 //! This is done once for all measures with the same match. Each then takes whole lists, and need not
 //! look at a packet to know whether it counts.
 
+use sketch::simd::{Simd, WIDTH};
+use wire::packet::End;
+
 use super::chunk::{CHUNK, Chunk, Family};
-use crate::vector::{Vector, WIDTH};
-use crate::wire::packet::End;
 
 /// Room for a whole vector behind the last packet.
 const ROOM: usize = CHUNK + WIDTH;
@@ -52,12 +53,11 @@ impl List {
     }
 
     #[inline(always)]
-    fn take_places(&mut self, vector: impl Vector, zones: &[u32; CHUNK], direction: Direction) {
+    fn take_places(&mut self, simd: impl Simd, zones: &[u32; CHUNK], direction: Direction) {
         let mut length = 0;
         for first in (0..CHUNK).step_by(WIDTH) {
-            let is_listed = vector.read(zones, first).equals(direction.zones());
-            length =
-                vector.numbered().add(first as u32).append(is_listed, &mut self.places, length);
+            let is_listed = simd.read(zones, first).equals(direction.zones());
+            length = simd.numbered().add(first as u32).append(is_listed, &mut self.places, length);
         }
         self.length = length;
     }
@@ -65,7 +65,7 @@ impl List {
     #[inline(always)]
     fn take_v4_addresses(
         &mut self,
-        vector: impl Vector,
+        simd: impl Simd,
         chunk: &Chunk<u32>,
         zones: &[u32; CHUNK],
         direction: Direction,
@@ -73,9 +73,9 @@ impl List {
         let [sources, destinations] = &mut self.v4_addresses;
         let mut length = 0;
         for first in (0..CHUNK).step_by(WIDTH) {
-            let is_listed = vector.read(zones, first).equals(direction.zones());
-            vector.read(&chunk.tops[0], first).append(is_listed, sources, length);
-            length = vector.read(&chunk.tops[1], first).append(is_listed, destinations, length);
+            let is_listed = simd.read(zones, first).equals(direction.zones());
+            simd.read(&chunk.tops[0], first).append(is_listed, sources, length);
+            length = simd.read(&chunk.tops[1], first).append(is_listed, destinations, length);
         }
         self.length = length;
     }
@@ -102,7 +102,7 @@ impl Directions {
     #[inline(always)]
     pub fn sort<A: Family>(
         &mut self,
-        vector: impl Vector,
+        simd: impl Simd,
         chunk: &Chunk<A>,
         zones: &[u32; CHUNK],
         wants_v4_places: bool,
@@ -115,10 +115,10 @@ impl Directions {
                 continue;
             }
             if let Some(chunk) = A::as_v4(chunk) {
-                list.take_v4_addresses(vector, chunk, zones, direction);
+                list.take_v4_addresses(simd, chunk, zones, direction);
             }
             if A::IS_V6 || wants_v4_places {
-                list.take_places(vector, zones, direction);
+                list.take_places(simd, zones, direction);
             }
             unsorted -= list.length;
         }

@@ -1,12 +1,13 @@
 //! One measure: which ends of a packet are its hosts, and what their peers are.
 
+use sketch::hash::{Address, Hasher, Peer};
+use wire::packet::{End, Transport, mark};
+
 use super::chunk::{Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::parameters::Counted;
 use super::{Measure, Side};
-use crate::sketch::hash::{Address, Hasher, Peer};
-use crate::values::Lengths;
-use crate::wire::packet::{End, Transport, mark};
+use crate::support::values::Lengths;
 
 pub struct CompiledMeasure {
     /// Its place among the `[[measure]]` tables.

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
+use wire::flow::Datagram;
+use wire::packet::{FastPath, FirstBytes, LinkType, Packet, Parser, Skip};
+use wire::packet::{inner_link, last_ether_type, parse_untagged_ipv4, parse_usual};
 
 use super::ClassifierReceiver;
 use super::addresses::FrameObserver;
@@ -13,12 +16,9 @@ use super::classifier::{Classifier, Sorted};
 use super::recorder::Recorder;
 use super::sighter::{Details, Sighter};
 use crate::channel::{BatchSender, Volume};
-use crate::loss::Loss;
+use crate::stats::loss::Loss;
 use crate::stats::{PacketCounters, Stats};
-use crate::time::Slice;
-use crate::wire::flow::Datagram;
-use crate::wire::packet::{FastPath, FirstBytes, LinkType, Packet, Parser, Skip};
-use crate::wire::packet::{inner_link, last_ether_type, parse_untagged_ipv4, parse_usual};
+use crate::support::time::Slice;
 
 /// Of the frames that a meter is shown, it looks for a tunnel in each of the first so many, and then
 /// in one of so many. It is a prime, so that traffic in a pattern cannot evade it.

@@ -1,11 +1,11 @@
 //! Which packets count, and what is counted of them.
 
 use serde::{Deserialize, Serialize};
+use wire::matching::Match;
+use wire::packet::Tunnel;
 
 use super::chunk::CHUNK;
-use crate::traffic::Match;
-use crate::values::{Lengths, Prefix, choice, table};
-use crate::wire::packet::Tunnel;
+use crate::support::values::{Lengths, Prefix, choice, table};
 
 #[derive(Clone, Debug)]
 pub struct Parameters {

@@ -3,14 +3,15 @@
 //! Every pair is hashed in vectors. The few that are sampled, or that reach the upper tiers, are
 //! then picked out and seen to one by one.
 
+use sketch::candidates::{Sample, bucket_of};
+use sketch::hash::{Address, Hasher, Pair, Peer};
+use sketch::item::SLOT_BITS;
+use sketch::simd::{Plain, Simd, WIDTH, prefetch_to_write};
+
 use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::Directions;
 use super::measure::CompiledMeasure;
 use crate::channel::Batch;
-use crate::sketch::candidates::{Sample, bucket_of};
-use crate::sketch::hash::{Address, Hasher, Pair, Peer};
-use crate::sketch::item::SLOT_BITS;
-use crate::vector::{Plain, Vector, WIDTH, prefetch_to_write};
 
 /// Two ends of each packet, and room for a whole vector behind the last.
 const ROOM: usize = 2 * CHUNK + WIDTH;
@@ -76,7 +77,7 @@ impl Recorder {
     #[inline(always)]
     pub(super) fn record<A: Family>(
         &mut self,
-        vector: impl Vector,
+        simd: impl Simd,
         measure: &CompiledMeasure,
         chunk: &Chunk<A>,
         directions: &Directions,
@@ -92,31 +93,28 @@ impl Recorder {
                 |own, first| {
                     let words = |digests: &[u64]| {
                         let (low, high) =
-                            vector.halves(digests[first..].first_chunk().expect("ROOM has room"));
+                            simd.halves(digests[first..].first_chunk().expect("ROOM has room"));
                         [low, high]
                     };
                     [words(&own.host_digest), words(&own.peer_digest)]
                 },
             );
         } else {
-            self.copy_v4_addresses(vector, measure, directions);
+            self.copy_v4_addresses(simd, measure, directions);
             self.hash(
                 measure.hasher,
                 batch,
                 #[inline(always)]
                 |own, first| {
-                    let zero = vector.splat(0);
-                    [
-                        [vector.read(&own.v4_host, first), zero],
-                        [vector.read(&own.v4_peer, first), zero],
-                    ]
+                    let zero = simd.splat(0);
+                    [[simd.read(&own.v4_host, first), zero], [simd.read(&own.v4_peer, first), zero]]
                 },
             );
         }
         if !effort.is_shed {
             batch.items.grow(self.length);
         }
-        let (sampled, climbing) = self.pick_out(vector, effort.sampled_from);
+        let (sampled, climbing) = self.pick_out(simd, effort.sampled_from);
         let sampled = self.drop_repeated_samples(sampled);
         self.write_samples::<A>(measure.number, sampled, batch);
         self.write_upper_items(&measure.hasher, climbing, batch);
@@ -152,7 +150,7 @@ impl Recorder {
     #[inline(always)]
     fn copy_v4_addresses(
         &mut self,
-        vector: impl Vector,
+        simd: impl Simd,
         measure: &CompiledMeasure,
         directions: &Directions,
     ) {
@@ -164,8 +162,8 @@ impl Recorder {
             let hosts = &list.v4_addresses[end as usize];
             let peers = &list.v4_addresses[end.other() as usize];
             for first in (0..list.length).step_by(WIDTH) {
-                vector.read(hosts, first).and(host_mask).write(&mut self.v4_host, length + first);
-                vector.read(peers, first).and(peer_mask).write(&mut self.v4_peer, length + first);
+                simd.read(hosts, first).and(host_mask).write(&mut self.v4_host, length + first);
+                simd.read(peers, first).and(peer_mask).write(&mut self.v4_peer, length + first);
             }
             length += list.length;
         }
@@ -175,7 +173,7 @@ impl Recorder {
     /// Writes every pair's item of tier 0 to the batch's room, where it does not count yet.
     /// `words` gives the words of the hosts' and the peers' digests, from a given pair on.
     #[inline(always)]
-    fn hash<V: Vector>(
+    fn hash<V: Simd>(
         &mut self,
         hasher: Hasher,
         batch: &mut Batch,
@@ -200,15 +198,15 @@ impl Recorder {
     /// It is a loop of its own because where its stores go depends on the hashes. A CPU that may
     /// not load ahead of a store with an unknown address would hash one vector at a time.
     #[inline(always)]
-    fn pick_out(&mut self, vector: impl Vector, sampled_from: u32) -> (usize, usize) {
+    fn pick_out(&mut self, simd: impl Simd, sampled_from: u32) -> (usize, usize) {
         let mut sampled = 0;
         let mut climbing = 0;
         for first in (0..self.length.min(2 * CHUNK)).step_by(WIDTH) {
-            let pair = vector.numbered().add(first as u32);
+            let pair = simd.numbered().add(first as u32);
             let is_real = pair.at_most(self.length as u32 - 1);
-            let slot = vector.read(&self.item[0], first).and(SLOT_BITS);
-            let is_sampled = vector.splat(sampled_from).at_most(slot);
-            let climbs = Hasher::climbs(vector.read(&self.draw, first));
+            let slot = simd.read(&self.item[0], first).and(SLOT_BITS);
+            let is_sampled = simd.splat(sampled_from).at_most(slot);
+            let climbs = Hasher::climbs(simd.read(&self.draw, first));
             sampled = pair.append(is_sampled.and(is_real), &mut self.sampled, sampled);
             climbing = pair.append(climbs.and(is_real), &mut self.climbing, climbing);
         }

@@ -5,14 +5,14 @@
 //! has time for. Without alerts nothing comes here.
 
 use foldhash::HashMap;
+use sketch::Host;
+use sketch::hash::Peer;
+use sketch::item::Item;
+use wire::packet::{FirstBytes, Header, Packet};
 
 use super::chunk::{CHUNK, Chunk, Family};
 use super::classifier::{Classifier, Sorted};
 use crate::channel::{BatchSender, Sighting, Volume, peer_bucket};
-use crate::sketch::Host;
-use crate::sketch::hash::Peer;
-use crate::sketch::item::Item;
-use crate::wire::packet::{FirstBytes, Header, Packet};
 
 /// Of a sampled peer, in each slice: enough for a handshake, or for a datagram's fragments.
 const PACKETS_OF_A_PEER: u8 = 4;

@@ -8,7 +8,6 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use super::classifier::Classifier;
 use super::{Meter, Parameters};
 use crate::channel::BatchSender;
-use crate::sketch;
 use crate::stats::Stats;
 
 /// Reloads that can wait for one meter.

@@ -3,12 +3,12 @@
 
 use foldhash::HashMap;
 use ipnet::IpNet;
+use sketch::simd::{Simd, WIDTH};
+use wire::packet::End;
 
 use super::Network;
 use super::chunk::{CHUNK, Chunk, Decoded, Family};
-use crate::values::Prefix;
-use crate::vector::{Vector, WIDTH};
-use crate::wire::packet::End;
+use crate::support::values::Prefix;
 
 const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
@@ -56,17 +56,17 @@ impl Zones {
     }
 
     #[inline(always)]
-    pub fn locate<A: Family>(&self, vector: impl Vector, chunk: &mut Chunk<A>) {
-        match A::decode(vector, chunk) {
-            Decoded::V4(chunk) => self.locate_v4(vector, chunk),
+    pub fn locate<A: Family>(&self, simd: impl Simd, chunk: &mut Chunk<A>) {
+        match A::decode(simd, chunk) {
+            Decoded::V4(chunk) => self.locate_v4(simd, chunk),
             Decoded::V6(chunk) => self.locate_v6(chunk),
         }
     }
 
     #[inline(always)]
-    fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
+    fn locate_v4(&self, simd: impl Simd, chunk: &mut Chunk<u32>) {
         match &self.v4 {
-            V4::Steps(steps) => steps.locate_v4(vector, chunk),
+            V4::Steps(steps) => steps.locate_v4(simd, chunk),
             V4::Table(table) => table.locate(chunk),
         }
     }
@@ -175,15 +175,15 @@ impl Steps {
     }
 
     #[inline(always)]
-    fn locate_v4(&self, vector: impl Vector, chunk: &mut Chunk<u32>) {
+    fn locate_v4(&self, simd: impl Simd, chunk: &mut Chunk<u32>) {
         chunk.zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
-            let start = vector.splat((start >> 32) as u32);
+            let start = simd.splat((start >> 32) as u32);
             for first in (0..CHUNK).step_by(WIDTH) {
-                let source = start.at_most(vector.read(&chunk.tops[0], first));
-                let destination = start.at_most(vector.read(&chunk.tops[1], first));
+                let source = start.at_most(simd.read(&chunk.tops[0], first));
+                let destination = start.at_most(simd.read(&chunk.tops[1], first));
                 let changes = source.and(change).xor(destination.and(change << 1));
-                vector.read(&chunk.zones, first).xor(changes).write(&mut chunk.zones, first);
+                simd.read(&chunk.zones, first).xor(changes).write(&mut chunk.zones, first);
             }
         }
     }
@@ -322,11 +322,11 @@ impl Trie {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+    use sketch::hash::Address;
+    use sketch::simd::with_simd;
+    use wire::packet::Header;
 
     use super::*;
-    use crate::sketch::hash::Address;
-    use crate::vector::with_vectors;
-    use crate::wire::packet::Header;
 
     /// Few distinct bytes, so that prefixes nest, touch and reach both ends of the space.
     fn address() -> impl Strategy<Value = u128> {
@@ -353,12 +353,12 @@ mod tests {
     fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
         let mut chunk = Chunk::default();
         chunk.push(Header { source: address, destination: address, ..Default::default() });
-        with_vectors!(|vector| zones.locate(vector, &mut chunk));
+        with_simd!(|simd| zones.locate(simd, &mut chunk));
         chunk.zones[0]
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(200))]
+        #![proptest_config(properties::seeded(200))]
 
         #[test]
         fn zones_agree_with_a_linear_search(inside in prefixes(), ignore in prefixes(), more in address()) {

@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use anyhow::Result;
+use sketch::cpu::CpuPool;
+use sketch::item::Item;
+use sketch::layout::Layout;
+use sketch::survey::{Probe, ReadPool, Reading};
 
 use super::Pool;
 use crate::channel::BatchGuard;
-use crate::sketch::cpu::CpuPool;
-use crate::sketch::item::Item;
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, ReadPool, Reading};
 
 /// While batches keep coming, it gathers a few for its threads to scan in one go. It scans them as
 /// soon as the worker is idle, and before anything else touches the cells.

@@ -6,11 +6,11 @@ use std::hash::Hash;
 
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
+use sketch::Host;
+use sketch::hash::{Address, Peer};
 
 use super::{Engine, Estimate, Estimates, Query};
 use crate::channel::BatchGuard;
-use crate::sketch::hash::{Address, Peer};
-use crate::sketch::{Count, Host};
 
 pub struct Exact {
     narrow: PairTable<[u32; 3]>,
@@ -46,7 +46,7 @@ impl Engine for Exact {
             counts.extend(wanted.map(|(host, n)| Estimate {
                 host,
                 window,
-                count: Count::exact(n),
+                count: sketch::exact_count(n),
             }));
         }
         Ok(Estimates { counts, ..Default::default() })

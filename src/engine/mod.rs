@@ -12,14 +12,13 @@ mod sketched;
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail};
+use sketch::cpu::CpuPool;
+use sketch::layout::Layout;
+use sketch::survey::ReadPool;
+use sketch::threads::{ThreadPlan, Threads};
+use sketch::{Count, Host};
 
 use crate::channel::{BatchGuard, ItemMemory};
-use crate::sketch;
-use crate::sketch::cpu::CpuPool;
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::ReadPool;
-use crate::sketch::threads::{ThreadPlan, Threads};
-use crate::sketch::{Count, Host};
 use cpu::MemoryPool;
 pub use parameters::{Blocks, CounterKind, EngineKind, Method, Parameters};
 pub use section::Section;

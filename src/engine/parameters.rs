@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::channel::BatchSize;
-use crate::values::choice;
+use crate::support::values::choice;
 
 #[derive(Clone, Debug)]
 pub struct Parameters {

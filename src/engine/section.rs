@@ -1,9 +1,9 @@
 //! The sketch in sections that take a millisecond or so to copy, so that a save holds up no slice.
 
+use sketch::candidates::SavedHost;
+use sketch::placement::Arrangement;
+
 use super::sketched::Ages;
-use crate::sketch;
-use crate::sketch::candidates::SavedHost;
-use crate::sketch::placement::Arrangement;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {

@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use wire::packet::{LLC, Skip};
+
 use super::table::number;
 use crate::stats::{Stats, Totals};
-use crate::wire::packet::{LLC, Skip};
 
 /// `totals` may be of a part of the run.
 pub fn about_traffic(stats: &Stats, totals: &Totals) -> Vec<String> {

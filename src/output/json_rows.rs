@@ -64,8 +64,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::time::Time;
-    use crate::values::HostName;
+    use crate::support::time::Time;
+    use crate::support::values::HostName;
 
     fn any_row() -> impl Strategy<Value = Row> {
         let shared = (0..2u64, prop_oneof!["peers", "a\"\\\\\u{1}é"], 299..301u32);
@@ -88,7 +88,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(300))]
+        #![proptest_config(properties::seeded(300))]
 
         #[test]
         fn the_lines_are_those_of_serde(rows in prop::collection::vec(any_row(), 0..30)) {

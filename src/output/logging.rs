@@ -38,7 +38,7 @@ pub fn start() {
 /// dropped and counted.
 pub fn detach() -> anyhow::Result<()> {
     let (queue, jobs) = bounded(4096);
-    crate::threads::spawn("log", move || {
+    crate::support::threads::spawn("log", move || {
         for job in jobs {
             if let Job::Write(text) = job {
                 let _ = stderr().write_all(text.as_bytes());

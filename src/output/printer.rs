@@ -12,7 +12,7 @@ use super::table::{columns, for_spreadsheet, interval, number, partial, plain};
 use crate::alert::{Event, EventState};
 use crate::report;
 use crate::report::{Report, Row};
-use crate::values::{HostName, Span};
+use crate::support::values::{HostName, Span};
 
 const CSV_HEADER: &str = "time,measure,window,host,count,low,high,partial\n";
 

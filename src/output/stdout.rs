@@ -14,8 +14,8 @@ use super::Printer;
 use crate::channel::WhenFull;
 use crate::report::Report;
 use crate::stats::{Part, Stats};
-use crate::threads;
-use crate::throttle::Throttle;
+use crate::support::threads;
+use crate::support::throttle::Throttle;
 
 /// Reports that can wait for a slow reader.
 const QUEUE: usize = 64;

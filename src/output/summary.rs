@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::table::{columns, nanos, number};
 use super::{hints, logging};
 use crate::stats::{FlowTotals, Occurrence, Percentiles, Stage, Stats, Totals};
-use crate::words::plural;
+use crate::support::words::plural;
 
 const EXPORTERS_SHOWN: usize = 20;
 

@@ -21,17 +21,18 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use sketch::threads::ThreadPlan;
 
 use crate::channel::{Batch, BatchReceiver, InputState};
 use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
-use crate::loss::Loss;
+use crate::report;
 use crate::report::Report;
-use crate::sketch::threads::ThreadPlan;
 use crate::state::StateFile;
 use crate::stats::Stats;
-use crate::time::Slice;
-use crate::{report, sketch, threads};
+use crate::stats::loss::Loss;
+use crate::support::threads;
+use crate::support::time::Slice;
 pub use profile::{Restart, SavedTemplates, SourceProfile, Timeout};
 pub use request::{Request, Unanswered, WorkerHandle};
 pub use schedule::Reported;

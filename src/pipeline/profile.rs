@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::sketch::Host;
+use sketch::Host;
+
 use crate::stats::Counter;
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 /// The default suits a source that keeps its own clock and waits for the worker, as a capture does.
 pub struct SourceProfile {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::SourceProfile;
 use super::slices::SliceEnd;
 use crate::channel::InputState;
-use crate::time::{Slice, SliceLength};
+use crate::support::time::{Slice, SliceLength};
 
 /// Which slices the user wants a report on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,7 +95,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::loss::Loss;
+    use crate::stats::loss::Loss;
 
     const SECOND: Duration = Duration::from_secs(1);
 

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use super::Timeout;
 use crate::channel::{BatchGuard, BatchReceiver, InputState, Mark, Received};
-use crate::loss::Loss;
-use crate::time::Slice;
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 
 /// What the worker should do next.
 #[expect(clippy::large_enum_variant, reason = "to box a batch would allocate for each")]

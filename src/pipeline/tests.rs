@@ -1,18 +1,20 @@
 use std::thread;
 use std::time::Duration;
 
+use sketch::threads::ThreadPlan;
+use wire::packet::LinkType;
+
 use super::*;
+use crate::channel;
 use crate::channel::{BatchGuard, WhenFull};
 use crate::config::Config;
 use crate::dataplane::{ClassifierUpdates, Meter};
+use crate::engine;
 use crate::engine::{Estimates, Query};
-use crate::loss::Loss;
 use crate::report::Report;
-use crate::sketch::threads::ThreadPlan;
 use crate::source::generator::TrafficPair;
-use crate::time::Slice;
-use crate::wire::packet::LinkType;
-use crate::{channel, engine};
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 
 /// The exact engine, with a delay before each estimate.
 struct Slow(Box<dyn Engine>, Duration);

@@ -3,9 +3,9 @@
 use indicatif::HumanCount;
 
 use crate::alert::MAX_OPEN;
-use crate::loss::Loss;
 use crate::report::Report;
-use crate::throttle::Throttle;
+use crate::stats::loss::Loss;
+use crate::support::throttle::Throttle;
 
 #[derive(Default)]
 pub struct Warnings {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::alert::{AlertChanges, AlertView};
-use crate::time::Time;
-use crate::values::HostName;
+use crate::support::time::Time;
+use crate::support::values::HostName;
 pub use parameters::{MeasureName, Parameters};
 pub use reporter::Reporter;
 

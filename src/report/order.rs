@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
+use sketch::{Host, MAX_MEASURES};
+
 use crate::engine::Estimate;
-use crate::sketch::{Host, MAX_MEASURES};
 
 /// An estimate's count, the start of its host, and its place in the list, in one number.
 ///
@@ -58,10 +59,9 @@ mod tests {
     use std::cmp::Reverse;
 
     use proptest::prelude::*;
+    use sketch::hash::Address;
 
     use super::*;
-    use crate::sketch::Count;
-    use crate::sketch::hash::Address;
 
     fn any_estimate() -> impl Strategy<Value = Estimate> {
         let address = prop_oneof![
@@ -74,13 +74,13 @@ mod tests {
             |(measure, address, window, count)| Estimate {
                 host: Host { measure, address },
                 window,
-                count: Count::exact(count),
+                count: sketch::exact_count(count),
             },
         )
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(50))]
+        #![proptest_config(properties::seeded(50))]
 
         #[test]
         fn the_order_is_that_of_a_plain_sort(estimates in prop::collection::vec(any_estimate(), 0..2000)) {

@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use sketch::Host;
+
 use crate::alert;
 use crate::dataplane::{Network, Side};
-use crate::sketch::Host;
-use crate::time::SliceLength;
-use crate::values::{HostName, Lengths, Prefix};
+use crate::support::time::SliceLength;
+use crate::support::values::{HostName, Lengths, Prefix};
 
 #[derive(Clone, Debug)]
 pub struct Parameters {

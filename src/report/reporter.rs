@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use sketch::Host;
+
 use super::order::in_order;
 use super::{Parameters, Report, Row, largest};
 use crate::alert::{AlertChanges, Alerts, Reach};
 use crate::engine::{Estimate, Estimates};
-use crate::loss::SliceStatus;
-use crate::sketch::Host;
-use crate::values::HostName;
+use crate::stats::loss::SliceStatus;
+use crate::support::values::HostName;
 
 pub struct Reporter {
     parameters: Arc<Parameters>,

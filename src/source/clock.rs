@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::stats::Counter;
-use crate::time::{Slice, SliceLength};
-use crate::words::plural;
+use crate::support::time::{Slice, SliceLength};
+use crate::support::words::plural;
 
 /// The two clocks are not read at the same instant, so a smaller difference means nothing.
 const TOLERANCE: i128 = 1_000_000;

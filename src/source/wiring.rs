@@ -6,14 +6,17 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::{Consumer, Outcome, Source};
+use crate::channel;
 use crate::channel::{BatchReceiver, BatchSender, WhenFull};
+use crate::cluster;
 use crate::cluster::{Connection, Edge, EdgeMode, Role};
+use crate::dataplane;
 use crate::dataplane::{ClassifierReceiver, ClassifierUpdates, LimitLeases, Limiter, Meter};
+use crate::engine;
 use crate::pipeline::{
     BatchObserver, NextReport, Pipeline, Plan, Request, SourceProfile, WorkerHandle, WorkerInput,
 };
 use crate::stats::Stats;
-use crate::{channel, cluster, dataplane, engine};
 
 /// The longest that [`Running::pass_on_report`] waits, and so that a signal goes unnoticed.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::{Pod, Zeroable};
+use sketch::placement::Arrangement;
 
 use super::{Head, SavedSection};
 use crate::engine::Section;
-use crate::sketch::placement::Arrangement;
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 const MAGIC: [u8; 8] = *b"VATESTAT";
 const VERSION: u32 = 2;

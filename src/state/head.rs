@@ -8,9 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::alert::{Event, Recipients, SavedAlert, SavedAlerts, WebhookFormat};
-use crate::format_settings::FormatSettings;
-use crate::loss::Losses;
-use crate::time::Slice;
+use crate::state::FormatSettings;
+use crate::stats::loss::Losses;
+use crate::support::time::Slice;
 
 #[derive(Serialize, Deserialize)]
 pub struct Head {

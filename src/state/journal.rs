@@ -17,7 +17,7 @@ use super::replace::replace;
 use super::restore::rename_aside;
 use crate::alert::SavedAlert;
 use crate::alert::delivery::{Journal, Ledger};
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 const VERSION: u32 = 1;
 

@@ -1,6 +1,7 @@
 //! The state file: what a restart would otherwise lose. docs/state.md gives the format.
 
 mod file;
+mod format_settings;
 mod head;
 mod journal;
 mod lock;
@@ -12,8 +13,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::engine::Section;
-use crate::format_settings::FormatSettings;
-use crate::time::Slice;
+use crate::support::time::Slice;
+pub use format_settings::FormatSettings;
 pub use head::{Head, WorkerProgress};
 pub use lock::owner_of;
 pub use owner::StateFile;

@@ -20,8 +20,8 @@ use super::{Head, Parameters, RestoredState, SavedSection};
 use crate::alert::SavedAlerts;
 use crate::engine::Section;
 use crate::stats::{Part, Stats};
-use crate::sync::lock;
-use crate::{sketch, threads};
+use crate::support::sync::lock;
+use crate::support::threads;
 
 /// The longest that a slow disk can keep the ports waiting.
 const TIME_TO_PEEK: Duration = Duration::from_secs(3);

@@ -10,9 +10,8 @@ use super::file::FileReader;
 use super::{Head, Parameters};
 use crate::alert::SavedAlerts;
 use crate::engine::Engine;
-use crate::sketch;
-use crate::time::Slice;
-use crate::words::plural;
+use crate::support::time::Slice;
+use crate::support::words::plural;
 
 /// What a start takes over from the last run.
 #[derive(Default)]

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::time::Time;
+use crate::support::time::Time;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct FlowTotals {

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::Counter;
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 /// A worker that has not gone round its loop, or restored a section, for this long has stalled.
 const ENGINE_STALLED_AFTER: Duration = Duration::from_secs(5);

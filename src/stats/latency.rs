@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 pub type Histogram = hdrhistogram::Histogram<u64>;
 

@@ -3,6 +3,7 @@
 mod flows;
 mod health;
 mod latency;
+pub mod loss;
 mod port;
 mod tally;
 
@@ -12,9 +13,9 @@ use std::sync::{Arc, Mutex};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
+use wire::packet::{Skip, Tunnel};
 
-use crate::sync::lock;
-use crate::wire::packet::{Skip, Tunnel};
+use crate::support::sync::lock;
 pub use flows::{ExporterTotals, FlowTotals};
 pub use health::{EngineState, Health, LCORE_STOPPED_AFTER, Part, Pulse};
 pub use latency::{Histogram, Latencies, Percentiles, Stage, histogram};

@@ -7,7 +7,7 @@ use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
 use super::Counter;
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 /// What one lcore did with the frames of one port.
 #[derive(Default)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::alert::{Event, EventState};
-use crate::time::Time;
+use crate::support::time::Time;
 
 /// Alertmanager forgets its alerts when it restarts, so open ones are sent again this often.
 pub const REPEAT_EVERY: Duration = Duration::from_secs(15);

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use crate::alert::{Event, EventState};
-use crate::words::plural;
+use crate::support::words::plural;
 
 /// In bytes. Slack cuts a text at 4,000 characters, Discord refuses more than 2,000, and Teams a body
 /// of more than 28 KB, which holds the text twice.

@@ -13,7 +13,7 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::{alertmanager, chat};
 use crate::alert::{Event, Recipients, WebhookFormat};
-use crate::time::Time;
+use crate::support::time::Time;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Bad Request, Content Too Large and Unprocessable Content: the same bytes will never do.

@@ -11,7 +11,7 @@ use super::{Journal, Ledger};
 use crate::alert::evidence::EvidenceFolder;
 use crate::alert::{AlertChanges, Parameters};
 use crate::stats::{Occurrence, Part, Stats};
-use crate::threads;
+use crate::support::threads;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 

@@ -14,7 +14,7 @@ use super::outbox::{Attempt, Outbox};
 use super::{Journal, Ledger};
 use crate::alert::{AlertChanges, Event, Parameters, SavedAlert};
 use crate::stats::{Part, Stats};
-use crate::threads;
+use crate::support::threads;
 
 /// Between looks at what is due, if nothing happens.
 const ROUND: Duration = Duration::from_millis(50);

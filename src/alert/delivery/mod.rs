@@ -19,16 +19,16 @@ use std::thread::JoinHandle;
 use anyhow::Result;
 use crossbeam_channel::{Sender, unbounded};
 use serde::{Deserialize, Serialize};
+use wire::matching::{Fields, Numbers, pcap_filter};
+use wire::packet::End;
+use wire::packet::protocol::UDP;
 
 use super::evidence::{Evidence, Vector};
 use super::{AlertChanges, Event, EventState, Parameters, Rule, SavedAlert};
 use crate::stats::Stats;
-use crate::threads;
-use crate::time::Time;
-use crate::traffic::{Fields, Numbers, pcap_filter};
-use crate::values::HostName;
-use crate::wire::packet::End;
-use crate::wire::packet::protocol::UDP;
+use crate::support::threads;
+use crate::support::time::Time;
+use crate::support::values::HostName;
 pub use destination::{Batching, Destination};
 use dispatcher::{Dispatcher, Message};
 use outbox::Undelivered;
@@ -96,7 +96,7 @@ pub fn trial_events(rule: &Rule) -> [Event; 2] {
         packets_per_second: 0,
         bits_per_second: 0,
         peers: vec![PEER],
-        filter: Some(pcap_filter(host, End::Destination, std::iter::once(&matching))),
+        filter: Some(pcap_filter(host.0, End::Destination, std::iter::once(&matching))),
         vectors: vec![Vector { name: Some("a test".into()), share: 1.0, matching }],
         host_is: End::Destination,
         pcap: None,

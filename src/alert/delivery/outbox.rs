@@ -15,9 +15,9 @@ use super::attempt_limiter::{AttemptLimiter, UnderWay};
 use super::destination::{Batching, Destination, Failure};
 use crate::alert::{Event, EventState, MAX_OPEN, Parameters};
 use crate::stats::{Occurrence, Stats};
-use crate::throttle::Throttle;
-use crate::time::Time;
-use crate::values::HostName;
+use crate::support::throttle::Throttle;
+use crate::support::time::Time;
+use crate::support::values::HostName;
 
 /// After each failure. The last is repeated.
 const PAUSES: [Duration; 5] = [

@@ -4,6 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use sketch::Host;
+use wire::matching::{Fields, is_request, pcap_filter};
+use wire::packet::End;
+
 use super::folder::Capture;
 use super::names::name_of;
 use super::past::Past;
@@ -13,11 +17,8 @@ use super::vectors::Search;
 use super::{Evidence, PeerStore, Vector};
 use crate::alert::Rule;
 use crate::channel::Volume;
-use crate::sketch::Host;
-use crate::time::{Slice, SliceLength};
-use crate::traffic::{Fields, is_request, pcap_filter};
-use crate::values::HostName;
-use crate::wire::packet::End;
+use crate::support::time::{Slice, SliceLength};
+use crate::support::values::HostName;
 
 const PEERS_NAMED: usize = 8;
 /// What is going on now is what the last so many slices had.
@@ -278,7 +279,7 @@ fn evidence_of(
         packets_per_second: a_second(volume.packets),
         bits_per_second: a_second(volume.bytes.saturating_mul(8)),
         peers: named,
-        filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host, host_end, tables)),
+        filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host.0, host_end, tables)),
         vectors,
         host_is: host_end,
         pcap: None,

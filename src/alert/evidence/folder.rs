@@ -7,13 +7,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use wire::capture::{pcap_header, pcap_record_header};
+use wire::packet::LinkType;
 
 use super::peers::{Peer, PeerPacket};
-use crate::throttle::Throttle;
-use crate::time::{SliceLength, Time};
-use crate::values::table;
-use crate::wire::capture::{pcap_header, pcap_record_header};
-use crate::wire::packet::LinkType;
+use crate::support::throttle::Throttle;
+use crate::support::time::{SliceLength, Time};
+use crate::support::values::table;
 
 const MOST_PACKETS: usize = 256;
 /// What a file takes on the disk is a multiple of this.

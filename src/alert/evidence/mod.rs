@@ -19,10 +19,10 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use wire::matching::Fields;
+use wire::packet::End;
 
 use crate::channel::PEER_BUCKETS;
-use crate::traffic::Fields;
-use crate::wire::packet::End;
 pub use case::{Case, Subject};
 pub use folder::{Capture, EvidenceFolder, EvidenceTable};
 pub use store::PeerStore;

@@ -1,8 +1,8 @@
 //! What operators call a vector.
 
-use crate::traffic::{Fields, Numbers, is_service_port};
-use crate::wire::packet::protocol::{GRE, ICMP, TCP, UDP};
-use crate::wire::packet::{End, mark};
+use wire::matching::{Fields, Numbers, is_service_port};
+use wire::packet::protocol::{GRE, ICMP, TCP, UDP};
+use wire::packet::{End, mark};
 
 /// The UDP services that are known as reflectors, by their ports.
 const REFLECTORS: [(u16, &str); 26] = [

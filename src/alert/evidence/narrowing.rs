@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use wire::matching::{Fields, Numbers};
+use wire::packet::{End, mark};
+
 use super::sample::{Sampled, commonest_port};
-use crate::traffic::{Fields, Numbers};
-use crate::wire::packet::{End, mark};
 
 /// Fields with one more condition, which none of `spared` meets. The simplest come first.
 pub fn ways_to_narrow(

@@ -2,10 +2,11 @@
 
 use std::ops::RangeInclusive;
 
+use wire::packet::End;
+
 use super::peers::{HostPeers, Peer};
 use super::sample::Sample;
-use crate::time::Slice;
-use crate::wire::packet::End;
+use crate::support::time::Slice;
 
 /// A host that was first seen so many slices after the sampling began had nothing before.
 const SLICES_OF_QUIET: u64 = 10;

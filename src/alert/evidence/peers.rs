@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
+use wire::matching::is_service_port;
+use wire::packet::{End, Transport};
+
 use crate::channel::{PEER_BUCKETS, Sighting, Volume, peer_bucket};
-use crate::time::Slice;
-use crate::traffic::is_service_port;
-use crate::wire::packet::{End, Transport};
+use crate::support::time::Slice;
 
 /// Enough for the opening, the middle and the end of a conversation, in both directions.
 const KINDS_OF_PACKET: usize = 6;

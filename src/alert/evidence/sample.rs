@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use wire::matching::{Fields, Numbers};
+use wire::packet::{End, Transport, mark};
+
 use super::peers::{Peer, PeerPacket};
-use crate::time::Slice;
-use crate::traffic::{Fields, Numbers};
-use crate::wire::packet::{End, Transport, mark};
+use crate::support::time::Slice;
 
 /// One kind of packet of one peer.
 #[derive(Clone, Copy)]

@@ -1,12 +1,12 @@
 //! The sampled peers of all hosts, in bounded memory.
 
 use foldhash::{HashMap, HashSet};
+use sketch::{Host, MAX_MEASURES};
 
 use super::peers::{HostPeers, Retention};
 use crate::alert::Rule;
 use crate::channel::Sightings;
-use crate::sketch::{Host, MAX_MEASURES};
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 /// Beside those of hosts with an open alert. With more, the hosts that have the fewest are dropped.
 const MOST_PEERS: usize = 1 << 18;

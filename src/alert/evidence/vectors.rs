@@ -6,12 +6,13 @@
 
 use std::collections::BTreeMap;
 
+use wire::matching::{Fields, Match, Numbers, is_service_port};
+use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
+use wire::packet::{End, Transport, mark};
+
 use super::narrowing::{chance, ways_to_narrow};
 use super::sample::{Sample, Sampled, commonest_port, count_peers};
-use crate::time::Slice;
-use crate::traffic::{Fields, Match, Numbers, is_service_port};
-use crate::wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
-use crate::wire::packet::{End, Transport, mark};
+use crate::support::time::Slice;
 
 pub const MOST_VECTORS: usize = 8;
 /// Fewer sampled peers prove nothing.

@@ -19,8 +19,8 @@ use crate::output::http::views::Overview;
 use crate::output::stdout::Unwritten;
 use crate::output::{Format, Printer, Tables, stdout};
 use crate::report::Row;
-use crate::threads;
-use crate::time::SliceLength;
+use crate::support::threads;
+use crate::support::time::SliceLength;
 use screen::Screen;
 
 const OVERVIEW: &str = "/ui/overview";

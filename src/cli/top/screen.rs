@@ -14,8 +14,8 @@ use crate::output::http::health::Level;
 use crate::output::http::views::{Group, Link, Overview, Trending};
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::output::{exporter_table, latency_table};
-use crate::values::Span;
-use crate::words::plural;
+use crate::support::values::Span;
+use crate::support::words::plural;
 
 /// Slices in the trend column, where there is room.
 const TREND: usize = 24;

@@ -8,9 +8,10 @@ use rustix::fs::{Access, access, statvfs};
 
 use super::Subject;
 use super::unit::Unit;
+use crate::engine;
 use crate::source::ports::PortSpec;
-use crate::words::quoted;
-use crate::{engine, state};
+use crate::state;
+use crate::support::words::quoted;
 
 impl Subject<'_> {
     pub(super) fn lacks_of_files(&self) -> Vec<String> {

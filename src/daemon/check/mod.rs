@@ -17,16 +17,17 @@ use std::path::Path;
 
 use anyhow::Result;
 use indicatif::HumanCount;
+use sketch::layout::Layout;
+use sketch::load;
 
 use super::{Cores, Machine, MemoryNeeds, NO_INPUT, require_shared_seed};
 use crate::config::Resolved;
+use crate::engine;
 use crate::engine::EngineKind;
 use crate::output::http;
-use crate::sketch::layout::Layout;
-use crate::sketch::load;
 use crate::source::flows::Socket;
 use crate::source::ports::{Mbufs, PortSpec};
-use crate::{engine, memory};
+use crate::support::memory;
 use processes::RunningAppliance;
 use unit::Unit;
 

@@ -6,7 +6,7 @@ use rustix::thread::CapabilitySet;
 use super::pci::{PciDevice, routed_over};
 use super::{Subject, processes};
 use crate::source::ports::PortSpec;
-use crate::words::quoted;
+use crate::support::words::quoted;
 
 const VFIO: &str = "vfio-pci";
 /// They give a device physical addresses, as vfio does without an IOMMU.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::daemon::Machine;
 use crate::daemon::machine::cpu_list;
-use crate::words::quoted;
+use crate::support::words::quoted;
 
 /// A configuration in here is taken to be the unit's.
 pub const CONFIGURATION_FOLDER: &str = "/etc/vate";

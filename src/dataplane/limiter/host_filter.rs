@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use sketch::simd::{Lanes, Plain, Simd, WIDTH, set_bits};
+use wire::packet::End;
 
 use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
-use crate::vector::{Lanes, Plain, Vector, WIDTH, set_bits};
-use crate::wire::packet::End;
 
 /// The set has 2^this bits.
 const SET_BITS: u32 = 16;
@@ -20,7 +20,7 @@ pub struct HostFilter {
     is_v6: bool,
     mask: u128,
     /// By the top bits of a host's hash, whether it may be in the set. A word's first bit is its highest,
-    /// so that a shift to the left brings any bit to where [`Vector::top_bits`] reads it.
+    /// so that a shift to the left brings any bit to where [`Simd::top_bits`] reads it.
     words: Box<[u32; WORDS]>,
 }
 
@@ -45,7 +45,7 @@ impl HostFilter {
     #[inline(always)]
     pub fn suspects(
         &self,
-        vector: impl Vector,
+        simd: impl Simd,
         addresses: &Addresses,
         hashes: &mut [u32; MOST_FRAMES],
     ) -> u32 {
@@ -56,14 +56,14 @@ impl HostFilter {
             }
         } else {
             for (first, wire) in (0..).step_by(WIDTH).zip(addresses.v4.as_chunks::<WIDTH>().0) {
-                let (sources, destinations) = vector.halves(&bytemuck::cast(*wire));
+                let (sources, destinations) = simd.halves(&bytemuck::cast(*wire));
                 let ends = if self.end == End::Source { sources } else { destinations };
                 mix(ends.swap_bytes().and(self.mask as u32)).write(hashes, first);
             }
         }
         let mut in_set = 0;
         for first in (0..MOST_FRAMES).step_by(WIDTH).take_while(|first| of_family >> first != 0) {
-            let (word, bit) = place_of(vector.read(hashes, first));
+            let (word, bit) = place_of(simd.read(hashes, first));
             in_set |= u32::from(word.gather(&self.words).shl_each(bit).top_bits()) << first;
         }
         in_set & of_family

@@ -12,13 +12,13 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use crossbeam_utils::CachePadded;
+use sketch::simd::with_simd;
+use wire::packet::LinkType;
 
 use super::addresses::Addresses;
 use super::{Meter, Network};
 use crate::stats::{PacketCounters, Stats};
-use crate::time::{Slice, SliceLength};
-use crate::vector::with_vectors;
-use crate::wire::packet::LinkType;
+use crate::support::time::{Slice, SliceLength};
 pub use allowance::Allowance;
 pub use table::Limit;
 use table::LimitTable;
@@ -149,8 +149,8 @@ impl Limiter {
         let Some(table) = self.lease.table.as_ref().filter(|_| now < self.lapses_at) else {
             return 0;
         };
-        let held = with_vectors!(|vector| table.held_back(
-            vector,
+        let held = with_simd!(|simd| table.held_back(
+            simd,
             meter.parser(),
             link,
             &frame_at,

@@ -7,15 +7,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use sketch::hash::Address;
+use sketch::simd::{Simd, prefetch, set_bits};
+use wire::matching::{Fields, Pattern};
+use wire::packet::{self, End, LinkType, Packet, Parser, Transport};
 
 use super::allowance::{Allowance, TokenCache};
 use super::host_filter::{HostFilter, hash, number_of};
 use crate::dataplane::Network;
 use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
-use crate::sketch::hash::Address;
-use crate::traffic::{Fields, Pattern};
-use crate::vector::{Vector, prefetch, set_bits};
-use crate::wire::packet::{self, End, LinkType, Packet, Parser, Transport};
 
 /// What one alert holds back.
 pub struct Limit {
@@ -78,7 +78,7 @@ impl LimitTable {
     #[inline(always)]
     pub(super) fn held_back<'a>(
         &self,
-        vector: impl Vector,
+        simd: impl Simd,
         parser: &Parser,
         link: LinkType,
         frame_at: impl Fn(usize) -> &'a [u8],
@@ -89,7 +89,7 @@ impl LimitTable {
         let mut transports = [Transport::default(); MOST_FRAMES];
         let mut held = 0;
         for shape in &self.shapes {
-            let mut suspects = shape.filter.suspects(vector, addresses, &mut hashes) & !held;
+            let mut suspects = shape.filter.suspects(simd, addresses, &mut hashes) & !held;
             // The parsing comes between the fetching of the entries and their use.
             for place in set_bits(suspects) {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));

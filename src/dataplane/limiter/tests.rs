@@ -3,14 +3,14 @@ use std::net::IpAddr;
 use etherparse::{IpNumber, PacketBuilder, VlanId};
 use ipnet::IpNet;
 use proptest::prelude::*;
+use sketch::hash::Address;
+use wire::matching::Fields;
+use wire::packet::{self, End, Packet, Parser};
 
 use super::*;
 use crate::channel::{self, BatchSize, WhenFull};
 use crate::config::Config;
 use crate::dataplane::ClassifierUpdates;
-use crate::sketch::hash::Address;
-use crate::traffic::Fields;
-use crate::wire::packet::{self, End, Packet, Parser};
 
 const VECTORS: [&str; 4] = [
     "{protocol='udp',source_port=53}",
@@ -105,7 +105,7 @@ fn is_held_back(frame: &[u8], limits: &[Limit], network: &Network) -> bool {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(200))]
+    #![proptest_config(properties::seeded(200))]
 
     #[test]
     fn a_burst_is_held_back_as_a_plain_search_of_the_limits_says(

@@ -11,11 +11,11 @@ use cust::event::EventStatus;
 use cust::prelude::{Context, CudaFlags, Device, Event, EventFlags, Stream, StreamFlags};
 use cust::sys::{self, CUresult};
 use indicatif::HumanBytes;
+use sketch::item::Item;
 
 use super::driver;
 use super::driver::explain;
 use crate::channel::ItemMemory;
-use crate::sketch::item::Item;
 
 /// A device's primary context. It is current on the thread that opened it, and so stays there.
 pub struct Gpu {

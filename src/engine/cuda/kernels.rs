@@ -2,16 +2,15 @@
 
 use std::ops::Range;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::{Pod, TransparentWrapper, Zeroable};
 use cust::error::CudaResult;
 use cust::launch;
 use cust::memory::{DeviceCopy, DeviceSlice};
 use cust::prelude::{Module, Stream};
-
-use crate::sketch::MAX_WINDOWS;
-use crate::sketch::item::Item;
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, Reading};
+use sketch::MAX_WINDOWS;
+use sketch::item::Item;
+use sketch::layout::Layout;
+use sketch::survey::{Probe, Reading};
 
 const SCAN: &str = include_str!(concat!(env!("OUT_DIR"), "/scan.ptx"));
 const ESTIMATE: &str = include_str!(concat!(env!("OUT_DIR"), "/estimate.ptx"));
@@ -53,13 +52,19 @@ impl Cells {
     }
 }
 
+/// A type of the sketch's crate, marked as fit to be copied to the device. The orphan rule forbids
+/// marking the type itself.
+#[derive(Clone, Copy, Pod, Zeroable, TransparentWrapper)]
+#[repr(transparent)]
+pub struct OnDevice<T>(T);
+
 macro_rules! plain_data {
     ($($type:ty),*) => {$(
         // SAFETY: it is `repr(C)` and holds only numbers.
         unsafe impl DeviceCopy for $type {}
     )*};
 }
-plain_data!(Item, Layout, Probe, Reading, Windows, Cells);
+plain_data!(OnDevice<Item>, OnDevice<Layout>, OnDevice<Probe>, OnDevice<Reading>, Windows, Cells);
 
 fn blocks(threads: usize) -> u32 {
     threads.div_ceil(THREADS as usize).clamp(1, MOST_BLOCKS) as u32
@@ -98,14 +103,14 @@ impl Kernels {
         &self,
         stream: &Stream,
         pool: DevicePool,
-        items: &DeviceSlice<Item>,
+        items: &DeviceSlice<OnDevice<Item>>,
     ) -> CudaResult<()> {
         let module = &self.scan;
         let grid = blocks(items.len());
         // SAFETY: the arguments are the kernel's, and the layout keeps every cell within the pool.
         unsafe {
             launch!(module.scan<<<grid, THREADS, 0, stream>>>(
-                pool.layout, pool.cells.as_device_ptr(), items.as_device_ptr(), items.len() as u32
+                OnDevice(pool.layout), pool.cells.as_device_ptr(), items.as_device_ptr(), items.len() as u32
             ))
         }
     }
@@ -114,9 +119,9 @@ impl Kernels {
         &self,
         stream: &Stream,
         pool: DevicePool,
-        probes: &DeviceSlice<Probe>,
+        probes: &DeviceSlice<OnDevice<Probe>>,
         windows: &DeviceSlice<Windows>,
-        readings: &DeviceSlice<Reading>,
+        readings: &DeviceSlice<OnDevice<Reading>>,
     ) -> CudaResult<()> {
         assert!(readings.len() >= probes.len() * MAX_WINDOWS && !windows.is_empty());
         let module = &self.estimate;
@@ -124,7 +129,7 @@ impl Kernels {
         // SAFETY: the arguments are the kernel's, and each block has a probe and room to answer.
         unsafe {
             launch!(module.estimate<<<grid, THREADS, 0, stream>>>(
-                pool.layout, pool.cells.as_device_ptr(), probes.as_device_ptr(),
+                OnDevice(pool.layout), pool.cells.as_device_ptr(), probes.as_device_ptr(),
                 windows.as_device_ptr(), readings.as_device_ptr()
             ))
         }
@@ -144,7 +149,7 @@ impl Kernels {
         // SAFETY: the arguments are the kernel's, and the cells lie within the pool.
         unsafe {
             launch!(module.count_inactive<<<grid, THREADS, 0, stream>>>(
-                pool.layout, pool.cells.as_device_ptr(), Cells::new(cells, pool.cells), depth,
+                OnDevice(pool.layout), pool.cells.as_device_ptr(), Cells::new(cells, pool.cells), depth,
                 total.as_device_ptr()
             ))
         }
@@ -162,7 +167,7 @@ impl Kernels {
         // SAFETY: the arguments are the kernel's, and both blocks lie within the pool.
         unsafe {
             launch!(module.preserve<<<grid, THREADS, 0, stream>>>(
-                pool.layout, pool.cells.as_device_ptr(), Cells::new(&at_zero, pool.cells),
+                OnDevice(pool.layout), pool.cells.as_device_ptr(), Cells::new(&at_zero, pool.cells),
                 Cells::new(&at_k, pool.cells)
             ))
         }
@@ -175,10 +180,11 @@ mod tests {
     use std::mem::offset_of;
     use std::process::Command;
 
+    use sketch::MAX_TIERS;
+    use sketch::layout::EMPTY;
+    use sketch::placement::{Arrangement, LINE, POSITION_MIXER, Placement};
+
     use super::*;
-    use crate::sketch::MAX_TIERS;
-    use crate::sketch::layout::EMPTY;
-    use crate::sketch::placement::{Arrangement, LINE, POSITION_MIXER, Placement};
 
     fn output_on(input: &str, command: &mut Command) -> String {
         let mut file = tempfile::NamedTempFile::new().unwrap();

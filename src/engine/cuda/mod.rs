@@ -15,11 +15,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
+use sketch::layout::Layout;
+use sketch::survey::{Probe, ReadPool, Reading};
 
 use super::{Parameters, Pool};
 use crate::channel::{BatchGuard, ItemMemory};
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, ReadPool, Reading};
 use pool::{GpuPool, PROBES};
 use thread::GpuThread;
 

@@ -9,19 +9,20 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
+use bytemuck::TransparentWrapper;
 use cust::error::CudaResult;
 use cust::memory::{AsyncCopyDestination, CopyDestination, DeviceBuffer};
 use cust::prelude::Stream;
+use sketch::MAX_WINDOWS;
+use sketch::item::Item;
+use sketch::layout::Layout;
+use sketch::survey::{Probe, Reading};
 
 use super::device::{Gpu, PageLock, TimedStream};
 use super::driver::explain;
-use super::kernels::{DevicePool, Kernels, Windows};
+use super::kernels::{DevicePool, Kernels, OnDevice, Windows};
 use crate::channel::ItemMemory;
 use crate::engine::Parameters;
-use crate::sketch::MAX_WINDOWS;
-use crate::sketch::item::Item;
-use crate::sketch::layout::Layout;
-use crate::sketch::survey::{Probe, Reading};
 
 /// One being copied, one being scanned, and one queued behind them.
 const IN_FLIGHT: usize = 3;
@@ -32,7 +33,7 @@ pub const PROBES: usize = 4096;
 struct ScanStream {
     // First, so that it is drained before what its work reads is dropped.
     stream: TimedStream,
-    items: DeviceBuffer<Item>,
+    items: DeviceBuffer<OnDevice<Item>>,
 }
 
 /// What the device has done since this was last taken.
@@ -51,9 +52,9 @@ pub struct GpuPool {
     stream: TimedStream,
     page_locks: Vec<PageLock>,
     cells: DeviceBuffer<u16>,
-    probes: DeviceBuffer<Probe>,
+    probes: DeviceBuffer<OnDevice<Probe>>,
     windows: DeviceBuffer<Windows>,
-    readings: DeviceBuffer<Reading>,
+    readings: DeviceBuffer<OnDevice<Reading>>,
     total: DeviceBuffer<u32>,
     kernels: Kernels,
     layout: Layout,
@@ -127,7 +128,7 @@ impl GpuPool {
         // and `cells` drops after the streams. Scans on other streams may run meanwhile, since all
         // use atomics.
         let queued = unsafe {
-            let first = std::ptr::with_exposed_provenance::<Item>(batch.address);
+            let first = std::ptr::with_exposed_provenance::<OnDevice<Item>>(batch.address);
             items
                 .async_copy_from(std::slice::from_raw_parts(first, batch.items), &stream.stream)
                 .and_then(|()| stream.launch(|stream| self.kernels.scan(stream, target, &items)))
@@ -185,12 +186,15 @@ impl GpuPool {
         let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
         self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
         let mut on_device = self.probes.index(..probes.len());
-        on_device.copy_from(probes).map_err(explain)?;
+        on_device.copy_from(OnDevice::wrap_slice(probes)).map_err(explain)?;
         // SAFETY: `run` waits for the kernel, and the buffers drop after the stream.
         self.run(|own, stream, pool| unsafe {
             own.kernels.estimate(stream, pool, &on_device, &own.windows, &own.readings)
         })?;
-        self.readings.index(..readings.len()).copy_to(&mut readings[..]).map_err(explain)?;
+        self.readings
+            .index(..readings.len())
+            .copy_to(OnDevice::wrap_slice_mut(&mut readings))
+            .map_err(explain)?;
         Ok(readings)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use crate::threads;
+use crate::support::threads;
 
 /// The driver may have to wake the GPU, and to compile the kernels for it.
 const TIME_TO_OPEN: Duration = Duration::from_secs(30);

@@ -179,7 +179,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(100))]
+        #![proptest_config(properties::seeded(100))]
 
         #[test]
         fn a_packed_at_agrees_with_a_plain_timestamp(k in 1..200u32, size in 8..600usize, is_even: bool, seed: u64) {

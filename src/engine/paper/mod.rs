@@ -7,14 +7,13 @@ mod packed;
 use std::ops::Range;
 
 use anyhow::Result;
+use sketch::item::Item;
+use sketch::layout::{EMPTY, Layout};
+use sketch::placement::Placement;
+use sketch::survey::{Probe, ReadPool, Reading};
 
 use super::{Blocks, CounterKind, Pool};
 use crate::channel::BatchGuard;
-use crate::sketch;
-use crate::sketch::item::Item;
-use crate::sketch::layout::{EMPTY, Layout};
-use crate::sketch::placement::Placement;
-use crate::sketch::survey::{Probe, ReadPool, Reading};
 use counters::{At, Dr, PaperCounter, Ts};
 use packed::Packed;
 

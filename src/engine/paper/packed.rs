@@ -1,8 +1,7 @@
 //! An array of counters that takes just their bits.
 
 use anyhow::Result;
-
-use crate::memory::HugeArray;
+use sketch::huge_array::HugeArray;
 
 pub struct Packed {
     bytes: HugeArray<u8>,

@@ -9,18 +9,18 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::{Error, Result};
+use sketch::candidates::Candidates;
+use sketch::counting::{Counting, Target};
+use sketch::hash::Hasher;
+use sketch::placement::Arrangement;
+use sketch::survey::ReadPool;
+use sketch::threads::{Threads, is_worth_sharing};
+use sketch::{Host, MAX_MEASURES, Parameters};
 
 use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{BatchGuard, ItemMemory};
-use crate::memory;
-use crate::sketch::candidates::Candidates;
-use crate::sketch::counting::{Counting, Target};
-use crate::sketch::hash::Hasher;
-use crate::sketch::placement::Arrangement;
-use crate::sketch::survey::ReadPool;
-use crate::sketch::threads::{Threads, is_worth_sharing};
-use crate::sketch::{Host, MAX_MEASURES, Parameters};
+use crate::support::memory;
 pub use saving::Ages;
 use selection::{Sieve, select};
 

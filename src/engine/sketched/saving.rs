@@ -3,15 +3,15 @@
 use anyhow::{Context, Result, ensure};
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
+use sketch::candidates::SavedHost;
+use sketch::cpu::CpuPool;
+use sketch::layout::Layout;
+use sketch::placement::Arrangement;
 
 use super::{ScatteredPool, Sketched};
 use crate::engine::cpu::MemoryPool;
 use crate::engine::{Pool, Section};
-use crate::memory;
-use crate::sketch::candidates::SavedHost;
-use crate::sketch::cpu::CpuPool;
-use crate::sketch::layout::Layout;
-use crate::sketch::placement::Arrangement;
+use crate::support::memory;
 
 /// The data of [`Section::Ages`], each in slices.
 #[derive(Serialize, Deserialize)]

@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
+use sketch::Host;
+use sketch::candidates::{Candidate, Candidates};
+use sketch::counting::{Counting, Target};
+use sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
+use sketch::survey::{Probe, ReadPool, Reading};
 
 use crate::engine::Query;
-use crate::sketch::Host;
-use crate::sketch::candidates::{Candidate, Candidates};
-use crate::sketch::counting::{Counting, Target};
-use crate::sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
-use crate::sketch::survey::{Probe, ReadPool, Reading};
 
 /// Up to this many candidates cost so little that the sieve is lenient, and none is cut unread.
 const FEW: usize = 1024;

@@ -2,21 +2,23 @@
 
 use std::sync::Arc;
 
+use sketch::Count;
+use sketch::counting::{Counting, Target};
+use sketch::cpu::CpuPool;
+use sketch::hash::Address;
+use sketch::layout::Layout;
+use sketch::threads::ThreadPlan;
+use wire::packet::LinkType;
+
 use super::*;
+use crate::channel;
 use crate::channel::{BatchReceiver, WhenFull};
 use crate::config::Config;
 use crate::dataplane::{ClassifierUpdates, Meter};
-use crate::sketch::Count;
-use crate::sketch::counting::{Counting, Target};
-use crate::sketch::cpu::CpuPool;
-use crate::sketch::hash::Address;
-use crate::sketch::layout::Layout;
-use crate::sketch::threads::ThreadPlan;
+use crate::engine;
 use crate::source::generator::Workload;
 use crate::stats::Stats;
-use crate::time::Slice;
-use crate::wire::packet::LinkType;
-use crate::{channel, engine};
+use crate::support::time::Slice;
 
 fn error(count: Count, truth: u32) -> f64 {
     (count.count as f64 / f64::from(truth) - 1.0).abs()

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::alert::{AlertView, EventState};
 use crate::report::Report;
-use crate::time::Time;
+use crate::support::time::Time;
 
 /// Slices of each alert's course.
 const POINTS: usize = 120;

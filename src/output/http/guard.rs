@@ -14,7 +14,7 @@ use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
 use super::Http;
-use crate::values::ConfigError;
+use crate::support::values::ConfigError;
 
 pub fn read_token(parameters: &Http) -> Result<Option<String>, ConfigError> {
     let Some(path) = &parameters.token_file else { return Ok(None) };

@@ -10,8 +10,8 @@ use crate::output::hints;
 use crate::output::table::number;
 use crate::report::Report;
 use crate::stats::{EngineState, ExporterTotals, FlowTotals, Occurrence, Part, Stats, Totals};
-use crate::time::Time;
-use crate::words::plural;
+use crate::support::time::Time;
+use crate::support::words::plural;
 
 /// A report is overdue this long after the second slice without one.
 const REPORT_GRACE: Duration = Duration::from_secs(3);

@@ -8,12 +8,12 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
+use wire::packet::Skip;
 
 use super::Status;
 use super::status::{Period, SHOWN};
 use crate::report::largest;
 use crate::stats::{EdgeCounters, ExporterTotals, Occurrence, PortTotals, Stage};
-use crate::wire::packet::Skip;
 
 type Labels = Vec<(&'static str, String)>;
 

@@ -22,7 +22,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 
-use crate::threads;
+use crate::support::threads;
 pub use guard::read_token;
 pub use parameters::{Http, Listen};
 pub use status::Status;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::values::{Endpoint, table};
+use crate::support::values::{Endpoint, table};
 
 table! {
     /// The API, the metrics and the page.

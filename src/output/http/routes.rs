@@ -16,7 +16,7 @@ use super::{Status, guard, health, metrics, page};
 use crate::output::table::plain;
 use crate::pipeline::Request;
 use crate::report::Row;
-use crate::values::Prefix;
+use crate::support::values::Prefix;
 
 /// The most rows in an answer.
 const MAX_ROWS: usize = 10_000;

@@ -12,7 +12,7 @@ use crate::pipeline::WorkerHandle;
 use crate::report;
 use crate::report::{Report, Row, largest};
 use crate::stats::{Histogram, Stage, Stats, Totals};
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 /// Of each measure and window: the hosts on the page, in the metrics and in the history.
 pub const SHOWN: usize = 50;

@@ -13,7 +13,7 @@ use super::status::{Period, Rates};
 use crate::report;
 use crate::report::Row;
 use crate::stats::{FlowTotals, Histogram, Percentiles, Stage, Totals, histogram};
-use crate::time::Time;
+use crate::support::time::Time;
 
 /// Slices in a host's trend.
 const TREND: usize = 40;

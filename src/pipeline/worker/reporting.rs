@@ -10,13 +10,13 @@ use super::Worker;
 use crate::alert::{AlertChanges, Reach};
 use crate::dataplane::LimitLeases;
 use crate::engine::Query;
-use crate::loss::SliceStatus;
 use crate::pipeline::slices::SliceEnd;
 use crate::pipeline::warnings::Warnings;
 use crate::report;
 use crate::report::{Report, Reporter};
+use crate::stats::loss::SliceStatus;
 use crate::stats::{Occurrence, Stage};
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 /// However short its slices are, a live run counts at least so many hosts in each.
 const FEWEST_HOSTS: usize = 256;

@@ -6,15 +6,15 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use sketch::Host;
 
 use super::Worker;
 use crate::engine::Query;
 use crate::pipeline::Request;
 use crate::pipeline::request::{Reply, RequestReceiver};
 use crate::report::Row;
-use crate::sketch::Host;
 use crate::state::SavedSection;
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 /// A query is answered at the slice's end, unless that is further off than this.
 const QUERY_WAIT: Duration = Duration::from_millis(1500);

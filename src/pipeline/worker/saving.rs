@@ -5,11 +5,11 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::Worker;
-use crate::loss::Loss;
 use crate::pipeline::{Restart, Start};
 use crate::state::{Head, RestoredState, SavedSection, StateFile, WorkerProgress};
 use crate::stats::EngineState;
-use crate::time::Slice;
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 
 pub struct Persistence {
     /// `None` if no state is kept.

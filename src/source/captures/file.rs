@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use wire::capture::{CaptureReader, Fault, Oddity, Timeline};
 
 use super::sinks::FrameSink;
-use crate::loss::Loss;
-use crate::wire::capture::{CaptureReader, Fault, Oddity, Timeline};
-use crate::words::quoted;
+use crate::stats::loss::Loss;
+use crate::support::words::quoted;
 
 /// Is told how many more bytes have been read from the files.
 pub type BytesRead = Arc<dyn Fn(u64) + Send + Sync>;

@@ -14,10 +14,10 @@ use anyhow::{Result, anyhow};
 use super::flows::{Exporters, Flows};
 use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
-use crate::loss::Loss;
 use crate::pipeline::SourceProfile;
-use crate::threads;
-use crate::time::{Slice, SliceLength};
+use crate::stats::loss::Loss;
+use crate::support::threads;
+use crate::support::time::{Slice, SliceLength};
 use file::{BytesRead, Capture, Start};
 use sinks::{Export, FrameSink, Packets};
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use wire::capture::Frame;
+use wire::packet::{Reassembly, Skip};
 
 use crate::dataplane::{Limiter, Meter};
 use crate::source::flows::Exporters;
 use crate::stats::Stats;
-use crate::time::Slice;
-use crate::wire::capture::Frame;
-use crate::wire::packet::{Reassembly, Skip};
+use crate::support::time::Slice;
 
 pub trait FrameSink: Send + 'static {
     fn meter(&mut self) -> &mut Meter;

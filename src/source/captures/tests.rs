@@ -2,11 +2,11 @@ use std::collections::BTreeMap;
 use std::io::Write;
 
 use proptest::prelude::*;
+use sketch::threads::ThreadPlan;
 
 use super::*;
 use crate::config::Config;
 use crate::report::Report;
-use crate::sketch::threads::ThreadPlan;
 use crate::source;
 use crate::source::generator::TrafficPair;
 use crate::source::{Consumer, Outcome};
@@ -53,7 +53,7 @@ fn error() -> impl Strategy<Value = i64> {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(2000))]
+    #![proptest_config(properties::seeded(2000))]
 
     #[test]
     fn stray_stamps_change_no_count_by_more_than_their_number(

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::cluster::message::{LIVE, MessageHeader};
-use crate::throttle::Throttle;
-use crate::time::{Slice, SliceLength, Time};
+use crate::support::throttle::Throttle;
+use crate::support::time::{Slice, SliceLength, Time};
 
 /// A clock is off when it differs from the server's by more than this, in so many messages in a row.
 /// One message alone may just have been held up.

@@ -16,8 +16,8 @@ use super::series::Arrival;
 use crate::cluster::Connection;
 use crate::cluster::message::{Decoder, ENDS_INPUT, LIVE, Message};
 use crate::stats::{EdgeCounters, Occurrence, Stats};
-use crate::throttle::Throttle;
-use crate::time::{SliceLength, Time};
+use crate::support::throttle::Throttle;
+use crate::support::time::{SliceLength, Time};
 
 /// With nothing new, a follower asks again after a tenth of its wait so far, within these limits.
 const SHORTEST_POLL: Duration = Duration::from_millis(5);

@@ -13,16 +13,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
+use sketch::hash::Hasher;
 
 use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
+use crate::cluster;
 use crate::cluster::message::Decoder;
 use crate::cluster::{Connection, Role};
 use crate::pipeline::{Restart, SourceProfile, Timeout};
-use crate::sketch::hash::Hasher;
-use crate::time::Slice;
-use crate::words::plural;
-use crate::{cluster, sketch, threads};
+use crate::support::threads;
+use crate::support::time::Slice;
+use crate::support::words::plural;
 use follower::Follower;
 use sequencer::{Limits, Sequencer};
 

@@ -6,8 +6,8 @@ use super::edge_clock::EdgeClock;
 use super::series::{Arrival, SeriesTracker};
 use crate::channel::BatchSender;
 use crate::cluster::message::{ENDS_SLICE, LIVE, Message, NO_SLICE};
-use crate::loss::Loss;
-use crate::time::{Slice, SliceLength, Time};
+use crate::stats::loss::Loss;
+use crate::support::time::{Slice, SliceLength, Time};
 
 /// What decides whether a message is too old or too late.
 #[derive(Clone, Copy)]

@@ -5,15 +5,15 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
 
 use super::held::{Held, HeldSet};
 use super::records::{RecordCounts, Sampler, Sink};
 use super::templates::{SavedTemplate, TemplateName, Templates};
-use crate::loss::Loss;
 use crate::stats::ExporterTotals;
-use crate::time::Time;
-use crate::wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
-use crate::words::plural;
+use crate::stats::loss::Loss;
+use crate::support::time::Time;
+use crate::support::words::plural;
 
 /// Series of sequence numbers that are followed. With more, all are begun anew.
 const MOST_SERIES: usize = 64;

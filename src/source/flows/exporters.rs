@@ -5,16 +5,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use wire::flow::{Datagram, Fault};
 
 use super::Flows;
 use super::exporter::{Exporter, SavedExporter};
 use super::records::{Overall, Sink};
 use crate::dataplane::Meter;
-use crate::loss::Loss;
 use crate::stats::FlowTotals;
-use crate::throttle::Throttle;
-use crate::time::{Slice, SliceLength, Time};
-use crate::wire::flow::{Datagram, Fault};
+use crate::stats::loss::Loss;
+use crate::support::throttle::Throttle;
+use crate::support::time::{Slice, SliceLength, Time};
 
 const MOST_EXPORTERS: usize = 4096;
 /// With no room for a new exporter, one that has been silent for this long is forgotten.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use foldhash::HashMap;
 
 use super::templates::TemplateName;
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 pub struct HeldSet {
     pub name: TemplateName,

@@ -12,15 +12,15 @@ use super::exporter::SavedExporter;
 use super::{Exporters, Flows, Socket};
 use crate::channel::WhenFull;
 use crate::dataplane::{ClassifierReceiver, Meter};
-use crate::loss::Loss;
 use crate::pipeline::{SavedTemplates, SourceProfile};
 use crate::source::clock::SliceSignal;
 use crate::source::{Running, Wiring};
+use crate::stats::loss::Loss;
 use crate::stats::{Counter, Part, Stats};
-use crate::sync::lock;
-use crate::threads;
-use crate::throttle::Throttle;
-use crate::time::{Slice, SliceLength};
+use crate::support::sync::lock;
+use crate::support::threads;
+use crate::support::throttle::Throttle;
+use crate::support::time::{Slice, SliceLength};
 
 /// The longest that the end of a slice goes unnoticed.
 const LONGEST_SLEEP: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::values::{Endpoint, Prefix, table};
+use crate::support::values::{Endpoint, Prefix, table};
 
 table! {
     /// NetFlow, IPFIX and sFlow, for `vate run`.

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use wire::flow::{Fault, Record, Template};
 
 use crate::channel::Volume;
 use crate::dataplane::Meter;
-use crate::loss::Loss;
-use crate::time::Slice;
-use crate::wire::flow::{Fault, Record, Template};
+use crate::stats::loss::Loss;
+use crate::support::time::Slice;
 
 /// Samplers of one exporter that are remembered, and rates in its records.
 const MOST_RATES: usize = 32;

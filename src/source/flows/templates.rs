@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use wire::flow::{Definition, Fault, Template};
 
-use crate::time::Time;
-use crate::wire::flow::{Definition, Fault, Template};
+use crate::support::time::Time;
 
 /// With more, the one that was defined longest ago goes.
 const MOST_TEMPLATES: usize = 1024;

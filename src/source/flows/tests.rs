@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::dataplane::{ClassifierUpdates, Meter};
 use crate::source::generator::TrafficPair;
 use crate::source::generator::export::{data_datagrams, template_datagram};
-use crate::time::Slice;
+use crate::support::time::Slice;
 
 fn exporters() -> (Exporters, Meter) {
     let resolved = Config::with(&[]).unwrap().resolve();

@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use wire::capture::{pcap_header, pcap_record_header};
+use wire::packet::protocol::{TCP, UDP};
+use wire::packet::{LinkType, Packet, mark};
+
 use super::frames::{MAC_ADDRESSES, checksum};
 use super::{FIRST_SCANNER, FIRST_VICTIM, TrafficPair, Workload, outside};
-use crate::wire::capture::{pcap_header, pcap_record_header};
-use crate::wire::packet::protocol::{TCP, UDP};
-use crate::wire::packet::{LinkType, Packet, mark};
 
 const TICKS_A_SECOND: u32 = 200;
 /// It stops by itself, should nothing close the pipe.

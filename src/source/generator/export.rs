@@ -1,8 +1,9 @@
 //! Generated pairs as IPFIX (RFC 7011), in records such as a router sends.
 
+use wire::packet::mark;
+use wire::packet::protocol::TCP;
+
 use super::TrafficPair;
-use crate::wire::packet::mark;
-use crate::wire::packet::protocol::TCP;
 
 const TEMPLATE_SET: u16 = 2;
 const TEMPLATE_ID: u16 = 256;

@@ -1,16 +1,16 @@
 //! Generated frames in memory as a source, which feeds them over and over as fast as it can.
 
 use anyhow::{Result, ensure};
+use sketch::huge_array::HugeArray;
+use sketch::simd::prefetch;
+use wire::packet::LinkType;
 
 use super::{Mix, TrafficPair};
 use crate::channel::WhenFull;
 use crate::dataplane::Meter;
-use crate::memory::HugeArray;
 use crate::pipeline::SourceProfile;
 use crate::source::{Progress, Running, Source, Wiring};
-use crate::time::Slice;
-use crate::vector::prefetch;
-use crate::wire::packet::LinkType;
+use crate::support::time::Slice;
 
 /// Frames that are prefetched ahead, as a port prefetches those that it hands over.
 const AHEAD: usize = 128;

@@ -12,9 +12,9 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use fastrand::Rng;
+use wire::capture::{pcap_header, pcap_record_header};
+use wire::packet::LinkType;
 
-use crate::wire::capture::{pcap_header, pcap_record_header};
-use crate::wire::packet::LinkType;
 pub use frames::Mix;
 pub use looped::{FramesInMemory, LoopedFrames};
 

@@ -12,7 +12,7 @@ use crate::source::clock::SliceClock;
 use crate::source::flows::Listening;
 use crate::source::{Progress, Running};
 use crate::stats::{LCORE_STOPPED_AFTER, Stats};
-use crate::threads;
+use crate::support::threads;
 
 /// Between looks at the links, the NICs' counters and the lcores, however long a slice is.
 const LOOK_EVERY: Duration = Duration::from_millis(100);

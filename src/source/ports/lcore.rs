@@ -12,14 +12,14 @@ use std::time::Instant;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use dpdk::{Burst, Stopwatch};
+use wire::packet::LinkType;
 
 use super::queues::Route;
 use super::sighting_budget::SightingBudget;
 use crate::dataplane::{ClassifierReceiver, Limiter, Meter};
 use crate::source::clock::SliceSignal;
 use crate::stats::{Histogram, Latencies, Pulse, Stage, histogram};
-use crate::time::Slice;
-use crate::wire::packet::LinkType;
+use crate::support::time::Slice;
 
 const NANOS_BETWEEN_BEATS: u64 = 10_000_000;
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::port::Port;
 use crate::channel::BatchSender;
-use crate::loss::Loss;
 use crate::stats::Pulse;
-use crate::throttle::Throttle;
-use crate::time::{Slice, SliceLength};
+use crate::stats::loss::Loss;
+use crate::support::throttle::Throttle;
+use crate::support::time::{Slice, SliceLength};
 
 /// Of all ports together, since the start.
 #[derive(Clone, Copy, Default)]

@@ -23,7 +23,7 @@ use super::flows::FlowListener;
 use super::{Source, Wiring};
 use crate::channel::WhenFull;
 use crate::pipeline::SourceProfile;
-use crate::words::plural;
+use crate::support::words::plural;
 use arguments::eal_arguments;
 use control::Control;
 use lcore::{Lcore, LcoreControl, Measuring};

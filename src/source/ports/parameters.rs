@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::values::{choice, table};
+use crate::support::values::{choice, table};
 
 table! {
     /// The ports of `vate run`.

@@ -8,7 +8,7 @@ use dpdk::{Interface, Link, Losses, Setting};
 
 use super::{Dpdk, Mode};
 use crate::stats::PortCounters;
-use crate::words::plural;
+use crate::support::words::plural;
 
 pub struct Port<'eal> {
     pub dpdk: dpdk::Port<'eal>,

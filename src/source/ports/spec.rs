@@ -5,10 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use dpdk::Interface;
+use wire::capture::CaptureReader;
+use wire::packet::LinkType;
 
 use super::{Dpdk, Mode, pci_address, virtual_driver};
-use crate::wire::capture::CaptureReader;
-use crate::wire::packet::LinkType;
 
 /// The ring of net_af_packet, which cannot chain. Inline its slots must hold whole frames.
 const JUMBO_SLOTS: &str = "blocksz=16384,framesz=16384";

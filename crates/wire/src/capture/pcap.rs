@@ -1,0 +1,122 @@
+//! The classic pcap format (draft-ietf-opsawg-pcap), in either byte order and resolution.
+
+use std::time::Duration;
+
+use super::input::Input;
+use super::{ByteOrder, Fault, Record, SECOND};
+use crate::packet::LinkType;
+
+// The file's header.
+const FILE_HEADER: usize = 24;
+const MAGIC_LENGTH: usize = 4;
+const MAGIC_OF_MICROSECONDS: u32 = 0xA1B2_C3D4;
+const MAGIC_OF_NANOSECONDS: u32 = 0xA1B2_3C4D;
+/// Kuznetzov's variant, which some routers write, has microseconds and longer records.
+const MAGIC_OF_KUZNETZOV: u32 = 0xA1B2_CD34;
+/// The first byte of every magic number, if the file is big-endian.
+const MAGIC_HIGH_BYTE: u8 = 0xA1;
+const LINK_TYPE: usize = 20;
+
+// A record's header.
+const RECORD_HEADER: usize = 16;
+const KUZNETZOV_RECORD_HEADER: usize = 24;
+const SECONDS: usize = 0;
+const FRACTION: usize = 4;
+const CAPTURED_LENGTH: usize = 8;
+const ORIGINAL_LENGTH: usize = 12;
+
+/// For a file to be written: microseconds, version 2.4, no zone, and a snap length of 65535.
+pub fn pcap_header(link: LinkType) -> [u8; FILE_HEADER] {
+    bytemuck::cast(
+        [MAGIC_OF_MICROSECONDS, 0x0004_0002, 0, 0, 65535, link.0.into()].map(u32::to_le_bytes),
+    )
+}
+
+/// What comes before a packet in such a file. The time is since 1970.
+pub fn pcap_record_header(time: Duration, captured: usize, original: usize) -> [u8; RECORD_HEADER] {
+    let fields = [time.as_secs() as u32, time.subsec_micros(), captured as u32, original as u32];
+    bytemuck::cast(fields.map(u32::to_le_bytes))
+}
+
+#[derive(Clone, Copy)]
+pub struct Pcap {
+    order: ByteOrder,
+    /// Nanoseconds in one unit of a timestamp's fraction.
+    unit: u64,
+    record_header: usize,
+    link: LinkType,
+}
+
+impl Pcap {
+    /// Consumes the file's header, if it is a pcap's.
+    pub fn open(input: &mut Input) -> Result<Option<Self>, Fault> {
+        let Some(magic) = input.peek(MAGIC_LENGTH)?.get(..MAGIC_LENGTH) else { return Ok(None) };
+        let order = if magic[0] == MAGIC_HIGH_BYTE { ByteOrder::Big } else { ByteOrder::Little };
+        let (unit, record_header) = match order.u32(magic, 0) {
+            MAGIC_OF_MICROSECONDS => (1000, RECORD_HEADER),
+            MAGIC_OF_NANOSECONDS => (1, RECORD_HEADER),
+            MAGIC_OF_KUZNETZOV => (1000, KUZNETZOV_RECORD_HEADER),
+            _ => return Ok(None),
+        };
+        // The upper half of the field describes the frames' checksums.
+        let link = LinkType(order.u32(input.require(FILE_HEADER)?, LINK_TYPE) as u16);
+        input.consume(FILE_HEADER);
+        Ok(Some(Self { order, unit, record_header, link }))
+    }
+
+    /// The record that the bytes start with, if it is all there and is an ordinary packet's.
+    #[inline(always)]
+    pub fn whole_record(&self, bytes: &[u8]) -> Option<Record> {
+        let header: &[u8; RECORD_HEADER] = bytes.first_chunk()?;
+        let field = |at| u64::from(self.order.u32(header, at));
+        let length = field(CAPTURED_LENGTH) as usize;
+        let start = self.record_header;
+        if length == 0 || field(FRACTION) >= SECOND || start + length > bytes.len() {
+            return None;
+        }
+        let time = field(SECONDS) * SECOND + field(FRACTION) * self.unit;
+        Some(Record { time, link: self.link, start, length, size: start + length })
+    }
+
+    pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
+        let Some(header) = input.header::<RECORD_HEADER>()? else { return Ok(None) };
+        let field = |at| u64::from(self.order.u32(&header, at));
+        let length = field(CAPTURED_LENGTH) as usize;
+        if length == 0 {
+            let is_all_zeros = [SECONDS, FRACTION, ORIGINAL_LENGTH].map(field) == [0; 3];
+            return self.empty_record(input, is_all_zeros);
+        }
+        if field(FRACTION) >= SECOND {
+            return Err(Fault::Damaged("a record's time is not valid"));
+        }
+        Ok(self.whole_record(input.require(self.record_header + length)?))
+    }
+
+    /// Whether its records hold frames, and not ERF's records.
+    pub fn holds_frames(&self) -> bool {
+        self.link != LinkType::ERF
+    }
+
+    /// Seldom a packet: more often the header of another file, as `cat` leaves it, or a hole.
+    #[cold]
+    fn empty_record(
+        &mut self,
+        input: &mut Input,
+        is_all_zeros: bool,
+    ) -> Result<Option<Record>, Fault> {
+        let offset = input.offset();
+        while let Some(next_file) = Self::open(input)? {
+            *self = next_file;
+        }
+        if input.offset() > offset {
+            return self.next(input);
+        }
+        let size = self.record_header;
+        input.require(size)?;
+        if is_all_zeros {
+            return Err(Fault::Damaged("there are zeros in place of a record"));
+        }
+        // With nothing in it to count, its time is not trusted to move the clock.
+        Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, size }))
+    }
+}

@@ -1,0 +1,416 @@
+//! A template of NetFlow v9 or IPFIX, reduced to where the few fields lie that are read.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::bytes::Reader;
+use super::fixed::FixedPlaces;
+use super::{Fault, Flow, Record};
+use crate::packet::LinkType;
+
+pub(super) const ENTERPRISE_BIT: u16 = 0x8000;
+/// The enterprise under which an element is that of the reverse direction (RFC 5103, section 6.1).
+const REVERSE_ENTERPRISE: u32 = 29305;
+const VARIABLE_LENGTH: u16 = u16::MAX;
+/// Some 500 fields. The longest that devices are known to send have about 100.
+const MOST_SPECIFIER_BYTES: usize = 2048;
+
+/// A template as it came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Definition<'a> {
+    pub is_ipfix: bool,
+    /// Whether its records describe the exporter, and no flow. The first `scopes` fields say which part.
+    pub is_options: bool,
+    pub scopes: u16,
+    pub specifiers: &'a [u8],
+}
+
+/// What a field is to us. The first of each is read, and so never an address after NAT.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    SourceV4,
+    DestinationV4,
+    Protocol,
+    SourcePort,
+    DestinationPort,
+    TcpFlags,
+    IcmpTypeAndCode,
+    IcmpType,
+    Packets,
+    Bytes,
+    ReversePackets,
+    ReverseBytes,
+    ReverseTcpFlags,
+    Sampler,
+    /// What an options record is about, such as an interface.
+    Scope,
+    /// The rate in its four forms: 1 in n; n taken and then m passed over; n of m; and a probability.
+    OneIn,
+    PacketsTaken,
+    PacketsPassedOver,
+    SampleSize,
+    Population,
+    Probability,
+    /// The roles from here on are no numbers.
+    SourceV6,
+    DestinationV6,
+    EthernetFrame,
+    IpPacket,
+}
+
+const NUMBERS: usize = Role::SourceV6 as usize;
+const RATE_ROLES: u32 = (1 << Role::SourceV6 as u32) - (1 << Role::OneIn as u32);
+
+impl Role {
+    /// By the numbers of IANA's registry of IPFIX elements, which NetFlow v9 shares.
+    fn of(enterprise: u32, element: u16) -> Option<Self> {
+        Some(match (enterprise, element) {
+            (0, 8) => Self::SourceV4,
+            (0, 12) => Self::DestinationV4,
+            (0, 27) => Self::SourceV6,
+            (0, 28) => Self::DestinationV6,
+            (0, 4) => Self::Protocol,
+            (0, 7 | 180 | 182) => Self::SourcePort,
+            (0, 11 | 181 | 183) => Self::DestinationPort,
+            (0, 6) => Self::TcpFlags,
+            (0, 32 | 139) => Self::IcmpTypeAndCode,
+            (0, 176 | 178) => Self::IcmpType,
+            // As a delta, as a total, or of a firewall's initiator. 23 and 24, which v9 calls OUT_BYTES and
+            // OUT_PKTS, are of the same direction on its way out.
+            (0, 2 | 86 | 298) => Self::Packets,
+            (0, 1 | 85 | 231) => Self::Bytes,
+            (REVERSE_ENTERPRISE, 2 | 86) | (0, 299) => Self::ReversePackets,
+            (REVERSE_ENTERPRISE, 1 | 85) | (0, 232) => Self::ReverseBytes,
+            (REVERSE_ENTERPRISE, 6) => Self::ReverseTcpFlags,
+            (0, 48 | 302) => Self::Sampler,
+            (0, 34 | 50) => Self::OneIn,
+            (0, 305) => Self::PacketsTaken,
+            (0, 306) => Self::PacketsPassedOver,
+            (0, 309) => Self::SampleSize,
+            (0, 310) => Self::Population,
+            (0, 311) => Self::Probability,
+            (0, 104 | 315) => Self::EthernetFrame,
+            (0, 313) => Self::IpPacket,
+            _ => return None,
+        })
+    }
+
+    fn can_have(self, length: u16) -> bool {
+        match self {
+            Self::SourceV4 | Self::DestinationV4 => length == 4,
+            Self::SourceV6 | Self::DestinationV6 => length == 16,
+            Self::Probability => length == 8,
+            Self::EthernetFrame | Self::IpPacket => length > 0,
+            _ => (1..=8).contains(&length),
+        }
+    }
+
+    /// A template may have these once for each protocol, and a record then leaves the others at 0.
+    fn may_repeat(self) -> bool {
+        matches!(
+            self,
+            Self::SourcePort | Self::DestinationPort | Self::IcmpTypeAndCode | Self::IcmpType
+        )
+    }
+
+    fn bit(self) -> u32 {
+        1 << self as u32
+    }
+}
+
+/// Pass over so many bytes, and then over or into one field.
+#[derive(Clone, Copy)]
+struct Step {
+    gap: u16,
+    length: u16,
+    role: Option<Role>,
+    /// If so, it counts only where those before it are 0.
+    is_repeat: bool,
+}
+
+pub struct Template {
+    steps: Box<[Step]>,
+    /// A faster way than the steps to the same values.
+    fixed: Option<FixedPlaces>,
+    /// Of a record. Less than this at the end of a set is padding.
+    least_length: usize,
+    /// A bit for each role that it has.
+    roles: u32,
+    has_v6_first: bool,
+    pub is_options: bool,
+}
+
+/// The fields of one record.
+#[derive(Default)]
+struct Values<'a> {
+    numbers: [u64; NUMBERS],
+    v6: [u128; 2],
+    frame: Option<(LinkType, &'a [u8])>,
+}
+
+impl Template {
+    pub fn new(definition: Definition) -> Result<Self, Fault> {
+        let mut template = Self {
+            steps: Box::default(),
+            fixed: None,
+            least_length: 0,
+            roles: 0,
+            has_v6_first: false,
+            is_options: definition.is_options,
+        };
+        let mut steps = Vec::new();
+        let mut gap = 0;
+        let mut specifiers = Reader::new(definition.specifiers);
+        // In v9 a scope has numbers of its own, which are no elements.
+        let mut v9_scopes = if definition.is_ipfix { 0 } else { definition.scopes };
+        while !specifiers.rest().is_empty() {
+            let element = specifiers.u16()?;
+            let length = specifiers.u16()?;
+            let role = match definition.is_ipfix && element & ENTERPRISE_BIT != 0 {
+                true => Role::of(specifiers.u32()?, element & !ENTERPRISE_BIT),
+                false => Role::of(0, element).filter(|_| v9_scopes == 0),
+            };
+            v9_scopes = v9_scopes.saturating_sub(1);
+            let is_first_scope = definition.scopes > 0 && template.least_length == 0;
+            let role =
+                role.or(is_first_scope.then_some(Role::Scope)).filter(|role| role.can_have(length));
+            let is_repeat = role.is_some_and(|role| template.has(role));
+            let role = role.filter(|role| !is_repeat || role.may_repeat());
+            template.roles |= role.map_or(0, Role::bit);
+            template.has_v6_first |= role == Some(Role::SourceV6) && !template.has(Role::SourceV4);
+            template.least_length += if length == VARIABLE_LENGTH { 1 } else { length.into() };
+            if role.is_some() || length == VARIABLE_LENGTH {
+                steps.push(Step { gap: std::mem::take(&mut gap), length, role, is_repeat });
+            } else {
+                gap = gap.checked_add(length).ok_or(Fault::BadTemplate)?;
+            }
+        }
+        if template.least_length == 0 || definition.specifiers.len() > MOST_SPECIFIER_BYTES {
+            return Err(Fault::BadTemplate);
+        }
+        steps.push(Step { gap, length: 0, role: None, is_repeat: false });
+        let fixed = fixed_places(&steps, template.least_length);
+        Ok(Self { steps: steps.into(), fixed, ..template })
+    }
+
+    pub fn memory(&self) -> usize {
+        size_of_val(&*self.steps) + self.fixed.as_ref().map_or(0, FixedPlaces::memory)
+    }
+
+    fn has(&self, role: Role) -> bool {
+        self.roles & role.bit() != 0
+    }
+
+    /// Gives each record of a data set. If one is cut short, those before it have been given.
+    #[inline]
+    pub fn for_each<'a>(
+        &self,
+        set: &'a [u8],
+        mut each: impl FnMut(&Record<'a>),
+    ) -> Result<(), Fault> {
+        let mut reader = Reader::new(set);
+        let mut values = Values::default();
+        let mut record = Record::default();
+        while reader.rest().len() >= self.least_length {
+            match &self.fixed {
+                Some(places) => places.read(
+                    reader.take(self.least_length)?,
+                    &mut values.numbers,
+                    &mut values.v6,
+                ),
+                None => self.read(&mut reader, &mut values)?,
+            }
+            self.interpret(&values, &mut record);
+            each(&record);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn read<'a>(&self, reader: &mut Reader<'a>, values: &mut Values<'a>) -> Result<(), Fault> {
+        for step in &self.steps {
+            reader.take(step.gap.into())?;
+            // RFC 7011, section 7.
+            let length = match step.length {
+                VARIABLE_LENGTH => match reader.u8()? {
+                    u8::MAX => reader.u16()?,
+                    short => short.into(),
+                },
+                fixed => fixed,
+            };
+            let bytes = reader.take(length.into())?;
+            let v6 = || bytes.try_into().map_or(0, u128::from_be_bytes);
+            match step.role {
+                None => {}
+                Some(Role::SourceV6) => values.v6[0] = v6(),
+                Some(Role::DestinationV6) => values.v6[1] = v6(),
+                Some(Role::EthernetFrame) => values.frame = Some((LinkType::ETHERNET, bytes)),
+                Some(Role::IpPacket) => values.frame = Some((LinkType::RAW_IP, bytes)),
+                Some(role) if step.is_repeat && values.numbers[role as usize % NUMBERS] != 0 => {}
+                Some(role) => values.numbers[role as usize % NUMBERS] = number(bytes),
+            }
+        }
+        Ok(())
+    }
+
+    /// Overwrites all of `record`, which is too large to be made anew each time.
+    #[inline(always)]
+    fn interpret<'a>(&self, values: &Values<'a>, record: &mut Record<'a>) {
+        let value = |role: Role| values.numbers[role as usize];
+        let known = |role: Role| self.has(role).then(|| value(role));
+        let flow = |source: IpAddr, destination: IpAddr| Flow {
+            source,
+            destination,
+            protocol: known(Role::Protocol).map(|number| number as u8),
+            ports: known(Role::DestinationPort)
+                .map(|port| [value(Role::SourcePort) as u16, port as u16]),
+            tcp_flags: value(Role::TcpFlags) as u8,
+            icmp_type: known(Role::IcmpTypeAndCode)
+                .map(|both| both >> 8)
+                .or(known(Role::IcmpType))
+                .map(|kind| kind as u8),
+            packets: value(Role::Packets),
+            bytes: value(Role::Bytes),
+        };
+
+        // The first pair that is not all zeros counts. Of a tunnel's two pairs, that is the outer.
+        let has_pair = |one: Role, other: Role| self.has(one) && self.has(other);
+        let has_v4 = has_pair(Role::SourceV4, Role::DestinationV4)
+            && value(Role::SourceV4) | value(Role::DestinationV4) != 0;
+        let has_v6 = has_pair(Role::SourceV6, Role::DestinationV6) && values.v6 != [0; 2];
+        record.frame = None;
+        if has_v6 && (self.has_v6_first || !has_v4) {
+            let address = |end: usize| Ipv6Addr::from_bits(values.v6[end]).into();
+            record.flow = Some(flow(address(0), address(1)));
+        } else if has_v4 {
+            let address = |role: Role| Ipv4Addr::from_bits(value(role) as u32).into();
+            record.flow = Some(flow(address(Role::SourceV4), address(Role::DestinationV4)));
+        } else {
+            record.flow = None;
+            record.frame = values.frame;
+        }
+
+        record.reverse = None;
+        if value(Role::ReversePackets) | value(Role::ReverseBytes) != 0 {
+            add_reverse(record, values);
+        }
+        record.sampling = self.sampling(values);
+        record.sampler = known(Role::Sampler).unwrap_or(value(Role::Scope));
+    }
+
+    #[inline(always)]
+    fn sampling(&self, values: &Values) -> Option<u32> {
+        let value = |role: Role| values.numbers[role as usize];
+        if self.roles & RATE_ROLES == 0 {
+            return None;
+        }
+        let ratio = |of: u64, to: u64| (to > 0).then(|| of as f64 / to as f64);
+        let taken = value(Role::PacketsTaken);
+        // Some exporters give several forms, and fill those that they do not mean with 1.
+        let forms = [
+            ratio(value(Role::OneIn), 1),
+            match self.has(Role::PacketsPassedOver) {
+                true => ratio(taken.saturating_add(value(Role::PacketsPassedOver)), taken),
+                false => ratio(taken, 1),
+            },
+            ratio(value(Role::Population), value(Role::SampleSize)),
+            Some(f64::from_bits(value(Role::Probability)).recip()).filter(|rate| rate.is_finite()),
+        ];
+        let one_in = forms.into_iter().flatten().reduce(f64::max).filter(|&rate| rate > 0.0)?;
+        // Any sampling at all is more than 1.
+        let least = if one_in > 1.0 { 2 } else { 1 };
+        Some((one_in.round() as u32).max(least))
+    }
+}
+
+/// For a record whose other direction has a counter above 0. Its own direction then needs one too; only
+/// with no counter at all is a record an event, such as a firewall's, that counts even so.
+#[inline(never)]
+fn add_reverse(record: &mut Record, values: &Values) {
+    let value = |role: Role| values.numbers[role as usize];
+    record.reverse = record.flow.map(|flow| Flow {
+        source: flow.destination,
+        destination: flow.source,
+        ports: flow
+            .ports
+            .filter(|_| flow.icmp_type.is_none_or(|kind| kind == 0))
+            .map(|[from, to]| [to, from]),
+        tcp_flags: value(Role::ReverseTcpFlags) as u8,
+        icmp_type: None,
+        packets: value(Role::ReversePackets),
+        bytes: value(Role::ReverseBytes),
+        ..flow
+    });
+    record.flow = record.flow.filter(|flow| flow.packets | flow.bytes != 0);
+}
+
+/// `None` unless every field has a fixed length, and is an address or a number that comes once.
+fn fixed_places(steps: &[Step], record_length: usize) -> Option<FixedPlaces> {
+    let mut places = FixedPlaces::new(record_length)?;
+    let mut offset = 0;
+    for step in steps {
+        if step.length == VARIABLE_LENGTH || step.is_repeat {
+            return None;
+        }
+        offset += usize::from(step.gap);
+        match step.role {
+            None => {}
+            Some(Role::EthernetFrame | Role::IpPacket) => return None,
+            Some(Role::SourceV6) => places.add_v6_address(offset, 0),
+            Some(Role::DestinationV6) => places.add_v6_address(offset, 1),
+            Some(role) => places.add_number(offset, step.length.into(), role as u8),
+        }
+        offset += usize::from(step.length);
+    }
+    Some(places)
+}
+
+/// An exporter may send a number in fewer bytes than its type has (RFC 7011, section 6.2).
+#[inline(always)]
+fn number(bytes: &[u8]) -> u64 {
+    match *bytes {
+        [a, b] => u16::from_be_bytes([a, b]).into(),
+        [a, b, c, d] => u32::from_be_bytes([a, b, c, d]).into(),
+        [a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
+        _ => bytes.iter().fold(0, |high, &low| high << 8 | u64::from(low)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::subsequence;
+
+    use super::*;
+
+    /// Elements and their lengths: both families, counters of every width, and some that are not read.
+    fn any_fields() -> impl Strategy<Value = Vec<[u16; 2]>> {
+        (1..=8u16, 1..=8u16, 1..40u16).prop_flat_map(|(packets, bytes, unread)| {
+            let addresses = [[8, 4], [12, 4], [27, 16], [28, 16]];
+            let numbers =
+                [[4, 1], [7, 2], [11, 2], [6, 1], [32, 2], [2, packets], [1, bytes], [34, 4]];
+            let all = [&addresses[..], &numbers, &[[82, unread], [10, 4]]].concat();
+            subsequence(all, 8..=14).prop_shuffle()
+        })
+    }
+
+    proptest! {
+        #![proptest_config(properties::seeded(1000))]
+
+        #[test]
+        fn fixed_places_give_what_the_steps_give(
+            fields in any_fields(), set in prop::collection::vec(any::<u8>(), 300),
+        ) {
+            let specifiers: Vec<u8> = fields.as_flattened().iter().flat_map(|number| number.to_be_bytes()).collect();
+            let definition = Definition { is_ipfix: true, is_options: false, scopes: 0, specifiers: &specifiers };
+            let by_places = Template::new(definition).unwrap();
+            let by_steps = Template { fixed: None, ..Template::new(definition).unwrap() };
+            let records = |template: &Template| {
+                let mut records = Vec::new();
+                template.for_each(&set, |record| records.push((record.flow, record.sampling))).unwrap();
+                records
+            };
+            prop_assert!(by_places.fixed.is_some());
+            prop_assert_eq!(records(&by_places), records(&by_steps));
+        }
+    }
+}
