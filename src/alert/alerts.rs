@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use sketch::Host;
 
-use super::evidence::{Capture, Case, PeerStore, Subject};
+use super::evidence::{Case, EvidencePcap, PeerStore, Subject};
 use super::open::OpenAlert;
 use super::{AlertView, Event, EventState, Parameters, Rule, SavedAlert, UsualCounts};
 use crate::channel::Sightings;
@@ -34,7 +34,7 @@ pub struct Reach {
 pub struct AlertChanges {
     pub events: Vec<Event>,
     /// The pcaps of the starts, and where they are to go.
-    pub captures: Vec<(PathBuf, Capture)>,
+    pub captures: Vec<(PathBuf, EvidencePcap)>,
     /// The open alerts, unless they and their vectors are as they were after the slice before.
     pub to_save: Option<Vec<SavedAlert>>,
     /// Alerts that did not start, because [`MAX_OPEN`] are open.

@@ -73,7 +73,7 @@ impl Harness {
     pub fn rows(&mut self) -> Result<Vec<Row>> {
         let time = self.resolved.report.slice_length.end_of(Slice(0));
         let status = SliceStatus { slice: Slice(0), time, losses: Default::default() };
-        let reporter = Reporter::new(self.resolved.report.clone(), Default::default());
+        let reporter = Reporter::new(self.resolved.report.clone());
         Ok(reporter.rows(&self.estimate()?.counts, status))
     }
 
@@ -110,7 +110,7 @@ impl Harness {
             lowest_threshold: min,
             sampled_for: min,
             watched: &[],
-            limit: usize::MAX,
+            most_hosts: usize::MAX,
         })
     }
 

@@ -47,14 +47,15 @@ pub fn scan(resolved: Resolved) -> Result<Vec<Comparison>> {
 
 pub fn estimate(resolved: Resolved) -> Result<Vec<Comparison>> {
     let mut reads = RandomAccess::reads(1 << resolved.sketch.pool_bits)?;
-    let reporter = Reporter::new(resolved.report.clone(), Default::default());
+    let reporter = Reporter::new(resolved.report.clone());
     let mut harness = Harness::new(resolved.clone())?;
     harness.play(Workload::backbone(1).pairs(), resolved.sketch.slices as usize)?;
     let status = SliceStatus { slice: Slice(0), time: Time::now(), losses: Default::default() };
     let mut hosts = 0;
     let costs = median_round(ROUNDS, || {
         let ours = nanos(|| {
-            hosts = reporter.report(harness.estimate()?, Default::default(), status).rows.len();
+            let estimates = harness.estimate()?;
+            hosts = reporter.report(estimates, Default::default(), Vec::new(), status).rows.len();
             harness.engine.preserve()
         })?;
         Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(resolved.sketch.slots) / 1e6])

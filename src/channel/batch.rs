@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 use bytemuck::Pod;
 use sketch::Host;
-use sketch::candidates::Sample;
+use sketch::candidates::SampledPair;
 use sketch::hash::{Address, Peer};
 use sketch::huge_array::HugeArray;
 use sketch::item::Item;
@@ -40,7 +40,7 @@ impl BatchSize {
 
     pub fn memory(self) -> u64 {
         let samples = self.samples() + self.pairs_at_once;
-        (self.most_items() * size_of::<Item>() + samples * size_of::<Sample>()) as u64
+        (self.most_items() * size_of::<Item>() + samples * size_of::<SampledPair>()) as u64
     }
 }
 
@@ -140,7 +140,7 @@ impl ItemMemory {
 /// What one source saw during part of a slice.
 pub struct Batch {
     pub items: BoundedVec<Item>,
-    pub samples: BoundedVec<Sample>,
+    pub samples: BoundedVec<SampledPair>,
     pub pairs: Pairs,
     pub sightings: Sightings,
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.

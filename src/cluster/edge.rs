@@ -1,5 +1,5 @@
 //! An edge. Its worker copies each batch to the [packer](super::packer), which fills an
-//! [outbox](super::outbox) for each partition.
+//! [queue](super::queue) for each partition.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -12,9 +12,9 @@ use super::Connection;
 use super::message::{
     ENDS_INPUT, ENDS_SLICE, HEAVY_LOSS, LIGHT_LOSS, Message, NO_SLICE, SAMPLED, SHED,
 };
-use super::outbox::{Outbox, Queued};
 use super::packer::{EdgeMode, POLL, Packer};
 use super::publisher::Publisher;
+use super::queue::{PublishQueue, Queued};
 use crate::channel::{Batch, BatchSize, InputState};
 use crate::pipeline::BatchObserver;
 use crate::stats::loss::Loss;
@@ -29,7 +29,7 @@ const GRACE: Duration = Duration::from_secs(5);
 
 pub struct Edge {
     connection: Arc<Connection>,
-    outboxes: Vec<Arc<Outbox>>,
+    queues: Vec<Arc<PublishQueue>>,
     packer: JoinHandle<()>,
     stats: Arc<Stats>,
     mode: EdgeMode,
@@ -45,21 +45,22 @@ impl Edge {
     ) -> Result<(Self, Box<dyn BatchObserver>)> {
         let table = &connection.cluster;
         let name = table.edge.as_ref().context("cluster.edge is not set")?;
-        let mut outboxes = Vec::new();
+        let mut queues = Vec::new();
         for partition in 0..table.partitions {
-            let outbox =
-                Arc::new(Outbox::new((table.queue_mib << 20) / usize::from(table.partitions)));
+            let queue = Arc::new(PublishQueue::new(
+                (table.queue_mib << 20) / usize::from(table.partitions),
+            ));
             let subject = connection.subject(partition, name);
             connection.runtime.spawn(Publisher::run(
-                outbox.clone(),
+                queue.clone(),
                 connection.clone(),
                 subject,
                 stats.clone(),
             ));
-            outboxes.push(outbox);
+            queues.push(queue);
         }
         let (to_packer, copies) = bounded((WAITING_ITEMS / batch.items).clamp(4, 4096));
-        let packer = Packer::new(&outboxes, connection.clone(), stats.clone(), mode)?;
+        let packer = Packer::new(&queues, connection.clone(), stats.clone(), mode)?;
         let packer = threads::spawn("packer", move || packer.run(&copies))?;
         let copier = Copier {
             to_packer,
@@ -68,18 +69,18 @@ impl Edge {
             stats: stats.clone(),
             mode,
         };
-        Ok((Self { connection, outboxes, packer, stats: stats.clone(), mode }, Box::new(copier)))
+        Ok((Self { connection, queues, packer, stats: stats.clone(), mode }, Box::new(copier)))
     }
 
     /// Once the worker has ended. A replay waits until all that it published is acknowledged.
     pub fn finish(self) -> Result<()> {
         self.packer.join().map_err(|_| anyhow!("the packer crashed"))?;
         let deadline = Instant::now() + GRACE;
-        while self.outboxes.iter().any(|outbox| outbox.backlog().bytes > 0) {
+        while self.queues.iter().any(|queue| queue.backlog().bytes > 0) {
             if self.mode == EdgeMode::Replay {
                 self.connection.check()?;
             } else if Instant::now() > deadline {
-                let items: usize = self.outboxes.iter().map(|outbox| outbox.backlog().items).sum();
+                let items: usize = self.queues.iter().map(|queue| queue.backlog().items).sum();
                 self.stats.count(Occurrence::ClusterDropped, items as u64);
                 log::warn!(
                     "the NATS server has not taken the last slices, so {items} items are dropped"

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use bytemuck::{Pod, Zeroable};
 use sketch::MAX_MEASURES;
-use sketch::candidates::Sample;
+use sketch::candidates::SampledPair;
 use sketch::hash::Hasher;
 use sketch::item::{HostKey, Item};
 
@@ -83,7 +83,7 @@ impl MessageHeader {
 pub struct Message {
     pub header: MessageHeader,
     pub items: Vec<Item>,
-    pub samples: Vec<Sample>,
+    pub samples: Vec<SampledPair>,
 }
 
 impl Message {
@@ -96,11 +96,12 @@ impl Message {
         if self.size() <= limit {
             return None;
         }
-        let room = limit.saturating_sub(size_of::<MessageHeader>()).max(size_of::<Sample>());
+        let room = limit.saturating_sub(size_of::<MessageHeader>()).max(size_of::<SampledPair>());
         let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<Item>()));
         let room = room - size_of_val(&items[..]);
-        let samples =
-            self.samples.split_off(self.samples.len().saturating_sub(room / size_of::<Sample>()));
+        let samples = self
+            .samples
+            .split_off(self.samples.len().saturating_sub(room / size_of::<SampledPair>()));
         let part = Self {
             header: MessageHeader { flags: self.header.flags & LIVE, ..self.header },
             items,
@@ -178,7 +179,7 @@ impl Decoder {
         ensure!(is_sane, "its header is not valid");
         let sizes = [
             header.items as usize * size_of::<Item>(),
-            header.samples as usize * size_of::<Sample>(),
+            header.samples as usize * size_of::<SampledPair>(),
         ];
         ensure!(body.len() == sizes[0] + sizes[1], "its length is not what its header says");
 
@@ -193,7 +194,7 @@ impl Decoder {
             message.items.iter().all(|&item| is_ours(item.host_key()) && item.slot() < self.slots),
             "an item is not valid"
         );
-        let names_its_host = |sample: &Sample| {
+        let names_its_host = |sample: &SampledPair| {
             sample.is_valid(self.measures)
                 && Hasher::key_of(&self.hashers, sample.host()) == sample.host_key()
         };
@@ -227,7 +228,7 @@ mod tests {
             Message {
                 header,
                 items: (0..20).map(|slot| key.item(slot)).collect(),
-                samples: vec![Sample::new(key, 0, 9u32, 0); 6],
+                samples: vec![SampledPair::new(key, 0, 9u32, 0); 6],
             },
         )
     }

@@ -5,10 +5,10 @@
 mod connection;
 mod edge;
 pub mod message;
-mod outbox;
 mod packer;
 mod parameters;
 mod publisher;
+mod queue;
 mod servers;
 mod stream;
 

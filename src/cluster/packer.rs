@@ -10,12 +10,12 @@ use sketch::item::Item;
 
 use super::Connection;
 use super::message::{LIVE, Message};
-use super::outbox::{Outbox, Queued};
+use super::queue::{PublishQueue, Queued};
 use crate::stats::{Occurrence, Stats};
 use crate::support::throttle::Throttle;
 use crate::support::time::Slice;
 
-/// Between looks at an outbox that is being waited for.
+/// Between looks at a queue that is being waited for.
 pub(super) const POLL: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ const MESSAGE_BYTES: usize = 512 << 10;
 const REMEMBERED: usize = 7 << 19;
 
 struct Partition {
-    outbox: Arc<Outbox>,
+    queue: Arc<PublishQueue>,
     series: u64,
     /// The message being filled.
     pending: Queued,
@@ -53,20 +53,20 @@ pub struct Packer {
 }
 
 impl Packer {
-    /// With an outbox for each partition.
+    /// With a queue for each partition.
     pub fn new(
-        outboxes: &[Arc<Outbox>],
+        queues: &[Arc<PublishQueue>],
         connection: Arc<Connection>,
         stats: Arc<Stats>,
         mode: EdgeMode,
     ) -> Result<Self> {
-        let partition = |outbox: &Arc<Outbox>| {
+        let partition = |queue: &Arc<PublishQueue>| {
             let series =
                 getrandom::u64().map_err(|error| anyhow!("cannot draw a number: {error}"))?;
-            Ok(Partition { outbox: outbox.clone(), series, pending: Queued::default() })
+            Ok(Partition { queue: queue.clone(), series, pending: Queued::default() })
         };
         Ok(Self {
-            partitions: outboxes.iter().map(partition).collect::<Result<_>>()?,
+            partitions: queues.iter().map(partition).collect::<Result<_>>()?,
             slice: Slice(0),
             seen_items: HashSet::default(),
             seen_samples: HashSet::default(),
@@ -129,7 +129,7 @@ impl Packer {
     /// Queues, with these flags, each pending message that has at least so many bytes of data.
     fn queue_from(&mut self, least_bytes: usize, flags: u16) {
         let least_size = Message::default().size() + least_bytes;
-        for Partition { outbox, series, pending } in &mut self.partitions {
+        for Partition { queue, series, pending } in &mut self.partitions {
             if pending.message.size() < least_size {
                 continue;
             }
@@ -139,15 +139,15 @@ impl Packer {
             header.slice = self.slice;
             header.flags = flags;
             if self.mode == EdgeMode::Replay {
-                while outbox.is_full() && self.connection.check().is_ok() {
+                while queue.is_full() && self.connection.check().is_ok() {
                     std::thread::sleep(POLL);
                 }
-                outbox.push(queued);
+                queue.push(queued);
                 continue;
             }
             header.flags |= LIVE;
-            outbox.push(queued);
-            let dropped = outbox.drop_oldest();
+            queue.push(queued);
+            let dropped = queue.drop_oldest();
             self.stats.count(Occurrence::ClusterDropped, dropped as u64);
             if dropped > 0 && self.warning.is_due() {
                 log::warn!(

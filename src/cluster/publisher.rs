@@ -16,7 +16,7 @@ use async_nats::jetstream::message::PublishMessage;
 
 use super::Connection;
 use super::message::{ENDS_INPUT, Message};
-use super::outbox::{Outbox, Queued};
+use super::queue::{PublishQueue, Queued};
 use super::stream::message_limit;
 use crate::stats::Stats;
 use crate::support::time::Time;
@@ -47,7 +47,7 @@ pub struct Publisher {
 impl Publisher {
     /// Publishes for ever.
     pub async fn run(
-        outbox: Arc<Outbox>,
+        queue: Arc<PublishQueue>,
         connection: Arc<Connection>,
         subject: String,
         stats: Arc<Stats>,
@@ -63,9 +63,9 @@ impl Publisher {
             quickest_round_trip: None,
         };
         loop {
-            let (messages, size) = outbox.take(publisher.in_flight()).await;
+            let (messages, size) = queue.take(publisher.in_flight()).await;
             publisher.publish(messages).await;
-            outbox.acknowledge(size);
+            queue.acknowledge(size);
         }
     }
 

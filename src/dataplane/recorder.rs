@@ -3,7 +3,7 @@
 //! Every pair is hashed in vectors. The few that are sampled, or that reach the upper tiers, are
 //! then picked out and seen to one by one.
 
-use sketch::candidates::{Sample, bucket_of};
+use sketch::candidates::{SampledPair, bucket_of};
 use sketch::hash::{Address, Hasher, Pair, Peer};
 use sketch::item::SLOT_BITS;
 use sketch::simd::{Plain, Simd, WIDTH, prefetch_to_write};
@@ -245,7 +245,7 @@ impl Recorder {
             let host = A::pick(self.v4_host[pair], self.v6_host[pair]);
             let key = self.pair(pair).item().host_key();
             prefetch_to_write(samples, index + CHUNK / 4);
-            samples[index] = Sample::new(key, measure, host, self.draw[pair]);
+            samples[index] = SampledPair::new(key, measure, host, self.draw[pair]);
         }
         batch.samples.grow(sampled);
     }

@@ -36,7 +36,7 @@ pub struct Query<'a> {
     /// Hosts to count whatever their size.
     pub watched: &'a [Host],
     /// The most hosts to count besides those.
-    pub limit: usize,
+    pub most_hosts: usize,
 }
 
 impl<'a> Query<'a> {
@@ -49,7 +49,7 @@ impl<'a> Query<'a> {
             lowest_threshold: never,
             sampled_for: never,
             watched,
-            limit: 0,
+            most_hosts: 0,
         }
     }
 }
@@ -72,7 +72,7 @@ pub struct Estimates {
     pub overfull: bool,
     /// Whether hosts may be missing because the table of candidates is too small.
     pub crowded: bool,
-    /// Candidates that the limit left out.
+    /// Candidates that [`Query::most_hosts`] left out.
     pub cut: usize,
 }
 

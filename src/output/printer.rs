@@ -43,14 +43,14 @@ pub enum Tables {
 }
 
 /// A measure and a window.
-type Group = (Arc<str>, u32);
+type TableKey = (Arc<str>, u32);
 
 pub struct Printer<W> {
     out: W,
     style: Style,
     parameters: Arc<report::Parameters>,
     /// The rows of the table to come: each host's highest so far.
-    pending: BTreeMap<Group, HashMap<HostName, Row>>,
+    pending: BTreeMap<TableKey, HashMap<HostName, Row>>,
     events: Vec<Event>,
     has_slices: bool,
     has_rows: bool,

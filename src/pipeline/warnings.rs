@@ -18,7 +18,7 @@ pub struct Warnings {
 }
 
 impl Warnings {
-    pub fn about(&mut self, report: &Report, loss: Loss, limit: usize) {
+    pub fn about(&mut self, report: &Report, loss: Loss, most_hosts: usize) {
         let time = report.time;
         if report.overfull && self.overfull.is_due() {
             log::warn!(
@@ -36,7 +36,7 @@ impl Warnings {
         if report.cut > 0 && self.cut.is_due() {
             log::warn!(
                 "at {time} the report is cut to the largest hosts, and leaves out up to {}; raise \
-                 report.min, or report.max_hosts ({limit})",
+                 report.min, or report.max_hosts ({most_hosts})",
                 HumanCount(report.cut as u64)
             );
         }

@@ -2,41 +2,27 @@
 
 use std::sync::Arc;
 
-use sketch::Host;
-
 use super::order::in_order;
 use super::{Parameters, Report, Row, largest};
-use crate::alert::{AlertChanges, Alerts, Reach};
+use crate::alert::{AlertChanges, AlertView};
 use crate::engine::{Estimate, Estimates};
 use crate::stats::loss::SliceStatus;
 use crate::support::values::HostName;
 
 pub struct Reporter {
     parameters: Arc<Parameters>,
-    pub alerts: Alerts,
 }
 
 impl Reporter {
-    pub fn new(parameters: Arc<Parameters>, reach: Reach) -> Self {
-        Self { alerts: Alerts::new(parameters.alerts.clone(), reach), parameters }
+    pub fn new(parameters: Arc<Parameters>) -> Self {
+        Self { parameters }
     }
 
     pub fn parameters(&self) -> &Parameters {
         &self.parameters
     }
 
-    /// Goes on with other parameters, and with the same alerts open.
-    pub fn reload(&mut self, parameters: Arc<Parameters>) {
-        self.alerts.reload(parameters.alerts.clone());
-        self.parameters = parameters;
-    }
-
-    /// The count from which a host is of interest.
-    pub fn threshold(&self, host: Host) -> u64 {
-        self.parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX))
-    }
-
-    /// By falling count.
+    /// Returns a row for each count, by falling count.
     pub fn rows(&self, counts: &[Estimate], status: SliceStatus) -> Vec<Row> {
         let row = |&Estimate { host, window, count }| {
             let measure = &self.parameters.measures[usize::from(host.measure)];
@@ -54,11 +40,12 @@ impl Reporter {
         in_order(counts).map(row).collect()
     }
 
-    /// `changes` is what [`Alerts::update`] has made of the same estimates.
+    /// Makes a slice's report. `changes` and `open` are what the alerts have made of the same estimates.
     pub fn report(
         &self,
         estimates: Estimates,
         changes: AlertChanges,
+        open: Vec<AlertView>,
         status: SliceStatus,
     ) -> Report {
         let Parameters { min, top, reported_windows, slices, .. } = &*self.parameters;
@@ -73,7 +60,7 @@ impl Reporter {
             time: status.time,
             rows,
             alerts: Arc::new(changes),
-            open: self.alerts.views(),
+            open,
             partial: status.is_partial(*slices),
             pool_load: estimates.pool_load,
             overfull: estimates.overfull,

@@ -8,11 +8,11 @@ use sketch::Host;
 use wire::matching::{Fields, is_request, pcap_filter};
 use wire::packet::End;
 
-use super::folder::Capture;
+use super::folder::EvidencePcap;
 use super::names::name_of;
 use super::past::Past;
-use super::peers::{HostPeers, Peer};
-use super::sample::{Sample, Sampled};
+use super::peers::{HostPeers, SampledPeer};
+use super::sample::{PacketKind, PeerSet};
 use super::vectors::Search;
 use super::{Evidence, PeerStore, Vector};
 use crate::alert::Rule;
@@ -53,7 +53,7 @@ impl Subject<'_> {
         &self,
         peers: &'a HostPeers,
         onset: Slice,
-    ) -> impl Iterator<Item = &'a Peer> + use<'a> {
+    ) -> impl Iterator<Item = &'a SampledPeer> + use<'a> {
         let first_of_window = self.first_of_window();
         peers.least.iter().filter(move |peer| peer.first >= onset && peer.last >= first_of_window)
     }
@@ -75,7 +75,7 @@ impl Case {
         store: &mut PeerStore,
         subject: &Subject,
         ongoing: Option<&Self>,
-    ) -> (Self, Capture) {
+    ) -> (Self, EvidencePcap) {
         let watched_from = store.watched_from(subject.counted_host()).unwrap_or(subject.slice);
         let mut none = HostPeers::new(subject.slice);
         let peers = store.peers_of(subject.counted_host()).unwrap_or(&mut none);
@@ -95,8 +95,8 @@ impl Case {
             finds.next().unwrap_or((0, (End::Destination, Vec::new())));
         let past = pasts.swap_remove(place);
 
-        let new: Vec<&Peer> = subject.new_peers(peers, past.onset).collect();
-        let sample = Sample::of(new.iter().copied(), host_end, |_| true);
+        let new: Vec<&SampledPeer> = subject.new_peers(peers, past.onset).collect();
+        let sample = PeerSet::of(new.iter().copied(), host_end, |_| true);
         let mut vectors: Vec<Vector> =
             found.into_iter().map(|fields| vector_of(fields, host_end, subject)).collect();
         vectors.iter_mut().for_each(|vector| vector.share = sample.share_of(&vector.matching));
@@ -112,7 +112,7 @@ impl Case {
             seen_at,
             looked_at: subject.slice,
         };
-        (case, Capture::of(&new, subject.slice_length))
+        (case, EvidencePcap::of(&new, subject.slice_length))
     }
 
     pub fn restored(evidence: Arc<Evidence>) -> Self {
@@ -145,10 +145,10 @@ impl Case {
             .extend(found.into_iter().map(|fields| (vector_of(fields, host_end, subject), slice)));
 
         let onset = self.past.as_ref().map_or(Slice(0), |past| past.onset);
-        let recent: Vec<&Peer> =
+        let recent: Vec<&SampledPeer> =
             subject.new_peers(peers, onset).filter(|peer| peer.last >= recent_from).collect();
         let sample =
-            Sample::of(recent.iter().copied(), host_end, |packet| packet.last >= recent_from);
+            PeerSet::of(recent.iter().copied(), host_end, |packet| packet.last >= recent_from);
         let is_present = |vector: &Vector| sample.share_of(&vector.matching) >= PRESENT_SHARE;
         // In a lull the vectors stay as they were, ready for the next pulse.
         if vectors.iter().any(|(vector, _)| is_present(vector)) {
@@ -187,13 +187,13 @@ impl Case {
                 .unwrap_or((host_end, Vec::new()));
         }
         let recent_from = subject.slice.minus(subject.slice_length.slices_in(ABSENT_FOR));
-        let new = Sample::of(subject.new_peers(peers, past.onset), host_end, |packet| {
+        let new = PeerSet::of(subject.new_peers(peers, past.onset), host_end, |packet| {
             packet.last >= recent_from
         });
         (host_end, search(&new, host_end, past, subject, fewest_peers).run(&known))
     }
 
-    fn is_attacker(&self, peer: &Peer) -> bool {
+    fn is_attacker(&self, peer: &SampledPeer) -> bool {
         let is_new = self.past.as_ref().is_none_or(|past| peer.first >= past.onset);
         is_new && sent_any_of(peer, self.evidence.host_is, &self.evidence.vectors)
     }
@@ -207,7 +207,7 @@ impl Case {
 }
 
 fn search<'a>(
-    new: &'a Sample,
+    new: &'a PeerSet,
     host_end: End,
     past: &'a Past,
     subject: &'a Subject,
@@ -234,9 +234,10 @@ fn search_both_ways(
     fewest_peers: usize,
 ) -> Option<(End, Vec<Fields>)> {
     let find = |host_end| {
-        let new = Sample::of(subject.new_peers(peers, past.onset), host_end, |_| true);
+        let new = PeerSet::of(subject.new_peers(peers, past.onset), host_end, |_| true);
         let found = search(&new, host_end, past, subject, fewest_peers).run(&[]);
-        let is_found = |packet: &Sampled| found.iter().any(|fields| fields.holds(packet.transport));
+        let is_found =
+            |packet: &PacketKind| found.iter().any(|fields| fields.holds(packet.transport));
         let score = new.share_with(is_found)
             + new.share_with(|packet| is_found(packet) && is_request(packet.transport));
         (!found.is_empty()).then_some((score, host_end, found))
@@ -251,7 +252,7 @@ fn vector_of(matching: Fields, host_end: End, subject: &Subject) -> Vector {
     Vector { name: name_of(&matching, host_end, subject.rule.counts_ports), share: 0.0, matching }
 }
 
-fn sent_any_of(peer: &Peer, host_end: End, vectors: &[Vector]) -> bool {
+fn sent_any_of(peer: &SampledPeer, host_end: End, vectors: &[Vector]) -> bool {
     let mut packets = peer.packets.iter().filter(|packet| packet.host_end == host_end);
     packets.any(|packet| vectors.iter().any(|vector| vector.matching.holds(packet.transport)))
 }
@@ -261,7 +262,7 @@ fn evidence_of(
     subject: &Subject,
     host_end: End,
     vectors: Vec<Vector>,
-    peers: &[&Peer],
+    peers: &[&SampledPeer],
     volume: Volume,
 ) -> Evidence {
     let mut named: Vec<IpAddr> = Vec::new();

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use wire::capture::{pcap_header, pcap_record_header};
 use wire::packet::LinkType;
 
-use super::peers::{Peer, PeerPacket};
+use super::peers::{PeerPacket, SampledPeer};
 use crate::support::throttle::Throttle;
 use crate::support::time::{SliceLength, Time};
 use crate::support::values::table;
@@ -49,11 +49,11 @@ fn is_ours(name: &str) -> bool {
 
 /// The bytes of a pcap file.
 #[derive(Debug)]
-pub struct Capture(Vec<u8>);
+pub struct EvidencePcap(Vec<u8>);
 
-impl Capture {
+impl EvidencePcap {
     /// A source does not read the clock for a packet, so each has the time at which its slice began.
-    pub(super) fn of(peers: &[&Peer], slice_length: SliceLength) -> Self {
+    pub(super) fn of(peers: &[&SampledPeer], slice_length: SliceLength) -> Self {
         let all =
             peers.iter().flat_map(|peer| &peer.packets).filter(|packet| !packet.bytes.is_empty());
         let mut packets: Vec<&PeerPacket> = all.take(MOST_PACKETS).collect();
@@ -88,7 +88,7 @@ pub struct EvidenceFolder {
 
 impl EvidenceFolder {
     /// A failure is logged: the alert goes on without its pcap.
-    pub fn keep(&mut self, path: &Path, capture: &Capture, table: &EvidenceTable) {
+    pub fn keep(&mut self, path: &Path, capture: &EvidencePcap, table: &EvidenceTable) {
         if let Err(error) = self.write(path, &capture.0, table.budget_mib << 20) {
             self.listed = None;
             if self.warning.is_due() {
@@ -146,7 +146,7 @@ mod tests {
             |n: u64| table.path_of(Time { unix_millis: n * 1000 }, &format!("{n:016x}")).unwrap();
         for run in [0..20, 20..25] {
             let mut writer = EvidenceFolder::default();
-            run.for_each(|n| writer.keep(&path(n), &Capture(vec![0; 100_000]), &table));
+            run.for_each(|n| writer.keep(&path(n), &EvidencePcap(vec![0; 100_000]), &table));
         }
         let kept: Vec<u64> = (0..25).filter(|&n| path(n).exists()).collect();
         assert!(kept == (15..25).collect::<Vec<_>>() && theirs.exists(), "{kept:?}");

@@ -24,7 +24,7 @@ use wire::packet::End;
 
 use crate::channel::PEER_BUCKETS;
 pub use case::{Case, Subject};
-pub use folder::{Capture, EvidenceFolder, EvidenceTable};
+pub use folder::{EvidenceFolder, EvidencePcap, EvidenceTable};
 pub use store::PeerStore;
 
 /// Its fields are a public format, and part of the state.

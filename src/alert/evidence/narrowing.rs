@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use wire::matching::{Fields, Numbers};
 use wire::packet::{End, mark};
 
-use super::sample::{Sampled, commonest_port};
+use super::sample::{PacketKind, commonest_port};
 
 /// Fields with one more condition, which none of `spared` meets. The simplest come first.
 pub fn ways_to_narrow(
     fields: &Fields,
-    members: &[Sampled],
-    spared: &[Sampled],
+    members: &[PacketKind],
+    spared: &[PacketKind],
     by_length: bool,
 ) -> Vec<Fields> {
     let port = |end| commonest_port(members, end).map(|(port, _)| Numbers::one(port));
@@ -37,9 +37,9 @@ pub fn ways_to_narrow(
 /// Of the gaps between `spared`'s ranges, the one that holds the most members. It reaches halfway to its
 /// neighbours, unless the members all have one value.
 fn free_range(
-    members: &[Sampled],
-    spared: &[Sampled],
-    range_of: impl Fn(&Sampled) -> [u16; 2],
+    members: &[PacketKind],
+    spared: &[PacketKind],
+    range_of: impl Fn(&PacketKind) -> [u16; 2],
 ) -> Option<Numbers> {
     let taken = Numbers::of(spared.iter().map(&range_of).map(|[first, last]| first..=last));
     let mut by_gap = BTreeMap::<usize, Vec<u16>>::new();

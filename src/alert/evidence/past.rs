@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 
 use wire::packet::End;
 
-use super::peers::{HostPeers, Peer};
-use super::sample::Sample;
+use super::peers::{HostPeers, SampledPeer};
+use super::sample::PeerSet;
 use crate::support::time::Slice;
 
 /// A host that was first seen so many slices after the sampling began had nothing before.
@@ -20,13 +20,13 @@ const FEWEST_FAR_BACK: usize = 8;
 pub struct Past {
     pub onset: Slice,
     /// The peers from before that, by the host's end. `None` if they are not known.
-    pub earlier: Option<[Sample; 2]>,
+    pub earlier: Option<[PeerSet; 2]>,
 }
 
 impl Past {
     fn before(onset: Slice, peers: &HostPeers) -> Self {
         let of_end = |end| {
-            Sample::of(peers.all().filter(|peer| peer.first < onset), end, |packet| {
+            PeerSet::of(peers.all().filter(|peer| peer.first < onset), end, |packet| {
                 packet.first < onset
             })
         };
@@ -78,7 +78,7 @@ fn had_steady_peers(peers: &HostPeers, first_cut: Slice, now: Slice) -> bool {
     let known_for = now.since(peers.first);
     let middle = first_cut..now.minus(known_for / 4);
     let came_meanwhile = peers.least.iter().filter(|peer| middle.contains(&peer.first)).count();
-    let early: Vec<&Peer> = peers.all().filter(|peer| peer.first < first_cut).collect();
+    let early: Vec<&SampledPeer> = peers.all().filter(|peer| peer.first < first_cut).collect();
     let stayed = early.iter().filter(|peer| peer.last > peer.first).count();
     known_for > FIRST_SLICES + 1
         && 4 * came_meanwhile < peers.least.len()

@@ -24,7 +24,7 @@ pub struct PeerPacket {
     pub bytes: Box<[u8]>,
 }
 
-pub struct Peer {
+pub struct SampledPeer {
     draw: u32,
     pub address: IpAddr,
     pub first: Slice,
@@ -50,9 +50,9 @@ impl Retention {
 pub struct HostPeers {
     /// For each bucket that has any, in order, the window's peer with the least draw: a fair sample of
     /// what the count counts.
-    pub least: Vec<Peer>,
+    pub least: Vec<SampledPeer>,
     /// For each bucket, the earliest peer that has had to make way. A flood cannot push these out.
-    displaced: Vec<Peer>,
+    displaced: Vec<SampledPeer>,
     /// When the host was seen first, and last.
     pub first: Slice,
     pub last: Slice,
@@ -78,7 +78,7 @@ impl HostPeers {
         self.least.len() + self.displaced.len()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Peer> {
+    pub fn all(&self) -> impl Iterator<Item = &SampledPeer> {
         self.least.iter().chain(&self.displaced)
     }
 
@@ -87,14 +87,14 @@ impl HostPeers {
         let place = match place_of(&self.least, sighting.draw) {
             Ok(place) => place,
             Err(place) => {
-                self.least.insert(place, Peer::new(sighting, slice));
+                self.least.insert(place, SampledPeer::new(sighting, slice));
                 place
             }
         };
         let present = &mut self.least[place];
         let has_left = slice.since(present.last) >= retention.window;
         if sighting.draw < present.draw || has_left && sighting.draw != present.draw {
-            let old = std::mem::replace(present, Peer::new(sighting, slice));
+            let old = std::mem::replace(present, SampledPeer::new(sighting, slice));
             self.displace(old, slice, retention);
         }
         if self.least[place].draw == sighting.draw {
@@ -102,7 +102,7 @@ impl HostPeers {
         }
     }
 
-    fn displace(&mut self, peer: Peer, slice: Slice, retention: Retention) {
+    fn displace(&mut self, peer: SampledPeer, slice: Slice, retention: Retention) {
         match place_of(&self.displaced, peer.draw) {
             Err(place) => self.displaced.insert(place, peer),
             Ok(place) => {
@@ -114,7 +114,7 @@ impl HostPeers {
         }
     }
 
-    pub fn forget(&mut self, is_forgotten: impl Fn(&Peer) -> bool) {
+    pub fn forget(&mut self, is_forgotten: impl Fn(&SampledPeer) -> bool) {
         self.least.retain(|peer| !is_forgotten(peer));
         self.displaced.retain(|peer| !is_forgotten(peer));
     }
@@ -151,11 +151,11 @@ impl HostPeers {
     }
 }
 
-fn place_of(peers: &[Peer], draw: u32) -> Result<usize, usize> {
+fn place_of(peers: &[SampledPeer], draw: u32) -> Result<usize, usize> {
     peers.binary_search_by_key(&peer_bucket(draw), |peer| peer_bucket(peer.draw))
 }
 
-impl Peer {
+impl SampledPeer {
     fn new(sighting: &Sighting, slice: Slice) -> Self {
         let packets = Vec::with_capacity(1);
         Self { draw: sighting.draw, address: sighting.peer, first: slice, last: slice, packets }

@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use wire::matching::{Fields, Numbers};
 use wire::packet::{End, Transport, mark};
 
-use super::peers::{Peer, PeerPacket};
+use super::peers::{PeerPacket, SampledPeer};
 use crate::support::time::Slice;
 
 /// One kind of packet of one peer.
 #[derive(Clone, Copy)]
-pub struct Sampled {
+pub struct PacketKind {
     /// The number of its peer.
     peer: usize,
     pub transport: Transport,
@@ -22,7 +22,7 @@ pub struct Sampled {
     pub is_in_conversation: bool,
 }
 
-impl Sampled {
+impl PacketKind {
     /// Whether the fields take any packet of its kind.
     pub fn may_match(&self, fields: &Fields) -> bool {
         let [shortest, longest] = self.lengths;
@@ -36,15 +36,15 @@ impl Sampled {
 }
 
 #[derive(Clone, Default)]
-pub struct Sample {
+pub struct PeerSet {
     /// In the order of their peers.
-    pub packets: Vec<Sampled>,
+    pub packets: Vec<PacketKind>,
     pub peers: usize,
 }
 
-impl Sample {
+impl PeerSet {
     pub fn of<'a>(
-        peers: impl Iterator<Item = &'a Peer>,
+        peers: impl Iterator<Item = &'a SampledPeer>,
         host_end: End,
         counts: impl Fn(&PeerPacket) -> bool,
     ) -> Self {
@@ -57,7 +57,7 @@ impl Sample {
             };
             let goes_on = has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
             sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
-                Sampled {
+                PacketKind {
                     peer: sample.peers,
                     transport: packet.transport,
                     lengths: packet.lengths,
@@ -71,14 +71,14 @@ impl Sample {
     }
 
     /// The share of its peers that sent such a packet.
-    pub fn share_with(&self, holds: impl Fn(&Sampled) -> bool) -> f64 {
+    pub fn share_with(&self, holds: impl Fn(&PacketKind) -> bool) -> f64 {
         count_peers(self.packets.iter().filter(|packet| holds(packet))) as f64
             / self.peers.max(1) as f64
     }
 
     /// To a hundredth. A client's SYN is no part of a SYN flood, though the vector takes it.
     pub fn share_of(&self, vector: &Fields) -> f64 {
-        let belongs = |packet: &Sampled| {
+        let belongs = |packet: &PacketKind| {
             vector.holds(packet.transport) && !(packet.is_in_conversation && vector.flags.is_some())
         };
         (100.0 * self.share_with(belongs)).round() / 100.0
@@ -86,14 +86,14 @@ impl Sample {
 }
 
 /// The packets must be in the order of their peers.
-pub fn count_peers<'a>(packets: impl IntoIterator<Item = &'a Sampled>) -> usize {
+pub fn count_peers<'a>(packets: impl IntoIterator<Item = &'a PacketKind>) -> usize {
     let mut last = None;
     packets.into_iter().filter(|packet| last.replace(packet.peer) != Some(packet.peer)).count()
 }
 
 /// With the number of peers that have it.
-pub fn commonest_port(packets: &[Sampled], end: End) -> Option<(u16, usize)> {
-    let mut by_port = BTreeMap::<u16, Vec<&Sampled>>::new();
+pub fn commonest_port(packets: &[PacketKind], end: End) -> Option<(u16, usize)> {
+    let mut by_port = BTreeMap::<u16, Vec<&PacketKind>>::new();
     for packet in packets.iter().filter(|packet| packet.transport.has(mark::HAS_PORTS)) {
         by_port.entry(packet.transport.ports[end as usize]).or_default().push(packet);
     }

@@ -11,7 +11,7 @@ use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{End, Transport, mark};
 
 use super::narrowing::{chance, ways_to_narrow};
-use super::sample::{Sample, Sampled, commonest_port, count_peers};
+use super::sample::{PacketKind, PeerSet, commonest_port, count_peers};
 use crate::support::time::Slice;
 
 pub const MOST_VECTORS: usize = 8;
@@ -43,7 +43,7 @@ struct Kind {
 
 impl Kind {
     /// `None` if too little of the packet could be read.
-    fn of(packet: &Sampled) -> Option<Self> {
+    fn of(packet: &PacketKind) -> Option<Self> {
         let Transport { protocol, marks, .. } = packet.transport;
         let has_header = marks & (mark::HAS_PORTS | mark::NEEDS_NO_PORTS) != 0;
         let has_own_flags = marks & mark::HAS_FLAGS != 0 && !packet.is_in_conversation;
@@ -86,9 +86,9 @@ impl Kind {
 /// One search for vectors.
 pub struct Search<'a> {
     pub host_end: End,
-    pub new: &'a Sample,
+    pub new: &'a PeerSet,
     /// `None` if the host has not been watched for long enough to say.
-    pub earlier: Option<&'a Sample>,
+    pub earlier: Option<&'a PeerSet>,
     /// Earlier peers that were silent from then on had gone, as a probe before an attack has.
     pub gone_before: Slice,
     /// The measure's. The samples have only packets that it takes, and so must a vector.
@@ -106,15 +106,16 @@ impl Search<'_> {
         while let Some(kind) =
             commonest_kind(&left).filter(|_| known.len() + found.len() < MOST_VECTORS)
         {
-            let is_of_kind = |packet: &Sampled| Kind::of(packet) == Some(kind);
+            let is_of_kind = |packet: &PacketKind| Kind::of(packet) == Some(kind);
             let Some(group) =
                 self.group_among(kind, left.iter().copied().filter(is_of_kind).collect())
             else {
                 left.retain(|packet| !is_of_kind(packet));
                 continue;
             };
-            let is_member = |packet: &Sampled| is_of_kind(packet) && group.holds(packet.transport);
-            let members: Vec<Sampled> = left.iter().copied().filter(is_member).collect();
+            let is_member =
+                |packet: &PacketKind| is_of_kind(packet) && group.holds(packet.transport);
+            let members: Vec<PacketKind> = left.iter().copied().filter(is_member).collect();
             left.retain(|packet| !is_member(packet));
             if let Some(vector) = self.as_vector(kind, group.clone(), &members) {
                 left.retain(|packet| !vector.holds(packet.transport));
@@ -130,7 +131,7 @@ impl Search<'_> {
     }
 
     /// The kind with the port that most of its packets share, or else with none.
-    fn group_among(&self, kind: Kind, packets: Vec<Sampled>) -> Option<Fields> {
+    fn group_among(&self, kind: Kind, packets: Vec<PacketKind>) -> Option<Fields> {
         let commonest = |end: End| {
             commonest_port(&packets, end).filter(|&(_, peers)| self.is_enough(peers, LEAST_SHARE))
         };
@@ -160,7 +161,7 @@ impl Search<'_> {
 
     /// A group's fields, as narrow as it takes to spare the earlier peers. `None` if it is what the host
     /// had before.
-    fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[Sampled]) -> Option<Fields> {
+    fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[PacketKind]) -> Option<Fields> {
         let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
         if self.are_customers(kind, &fields, members) {
             return None;
@@ -200,9 +201,9 @@ impl Search<'_> {
 
     /// Whoever completes a handshake with the host may be its customer. Where most do, so may those of whom
     /// only a part was sampled. Earlier conversations show how many of those to expect.
-    fn are_customers(&self, kind: Kind, fields: &Fields, members: &[Sampled]) -> bool {
+    fn are_customers(&self, kind: Kind, fields: &Fields, members: &[PacketKind]) -> bool {
         let on_port = Fields { flags: None, ..fields.clone() };
-        let conversing = |sample: &Sample| {
+        let conversing = |sample: &PeerSet| {
             count_peers(
                 sample
                     .packets
@@ -218,20 +219,20 @@ impl Search<'_> {
     /// Narrows `fields` to leave out the earlier peers' packets. `None` if it must, and cannot.
     fn spare(
         &self,
-        earlier: &Sample,
+        earlier: &PeerSet,
         kind: Kind,
         looks_hostile: bool,
         fields: &mut Fields,
-        members: &[Sampled],
+        members: &[PacketKind],
     ) -> Option<()> {
-        let alike: Vec<Sampled> =
+        let alike: Vec<PacketKind> =
             earlier.packets.iter().copied().filter(|packet| packet.may_match(fields)).collect();
         if alike.is_empty() {
             return Some(());
         }
         // Every client sends a SYN, and that does not make a flood of them usual.
-        let is_clients_syn = |packet: &Sampled| kind.is_syn() && packet.is_in_conversation;
-        let was_probe = |packet: &Sampled| looks_hostile && packet.last < self.gone_before;
+        let is_clients_syn = |packet: &PacketKind| kind.is_syn() && packet.is_in_conversation;
+        let was_probe = |packet: &PacketKind| looks_hostile && packet.last < self.gone_before;
         let had = count_peers(
             alike.iter().filter(|packet| !is_clients_syn(packet) && !was_probe(packet)),
         );
@@ -269,7 +270,7 @@ fn port_of(ports: &Option<Numbers>) -> Option<u16> {
 }
 
 /// Later fragments come last: their vector takes first fragments too, which say what the attack is.
-fn commonest_kind(packets: &[Sampled]) -> Option<Kind> {
+fn commonest_kind(packets: &[PacketKind]) -> Option<Kind> {
     let mut by_kind = BTreeMap::<Kind, usize>::new();
     for kind in packets.iter().filter_map(Kind::of) {
         *by_kind.entry(kind).or_default() += 1;

@@ -11,7 +11,7 @@ use ratatui::text::{Line, Span as Styled, Text};
 
 use crate::output::http::courses::ShownAlert;
 use crate::output::http::health::Level;
-use crate::output::http::views::{Group, Link, Overview, Trending};
+use crate::output::http::views::{Link, Overview, Ranking, Trending};
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::output::{exporter_table, latency_table};
 use crate::support::values::Span;
@@ -163,7 +163,7 @@ impl Screen {
             self.overview.flows.as_ref().filter(|flows| flows.exporters.len() > EXPORTERS);
         let pages = groups.len() + usize::from(many_exporters.is_some());
         let page = self.page.rem_euclid(pages.max(1) as isize) as usize;
-        let Some(Group { measure, window }) = groups.get(page) else {
+        let Some(Ranking { measure, window }) = groups.get(page) else {
             let table = many_exporters.map(|flows| exporter_table(flows, usize::MAX));
             return with_heading(&table.unwrap_or_default());
         };

@@ -223,19 +223,19 @@ fn count(
     Ok(estimates)
 }
 
-/// Keeps the `query.limit` largest hosts that are over their threshold, and says how many more were.
+/// Keeps the `query.most_hosts` largest hosts that are over their threshold, and says how many more were.
 fn keep_largest(counts: &mut Vec<Estimate>, query: &Query) -> usize {
-    if counts.len() <= query.limit {
+    if counts.len() <= query.most_hosts {
         return 0;
     }
     let size = |host: &[Estimate]| host.iter().map(|estimate| estimate.count.count).max();
     let hosts = counts.chunk_by(|one, next| one.host == next.host);
     let mut over: Vec<_> =
         hosts.filter(|host| size(host) >= Some((query.threshold)(host[0].host))).collect();
-    let cut = over.len().saturating_sub(query.limit);
+    let cut = over.len().saturating_sub(query.most_hosts);
     if cut > 0 {
         over.sort_by_key(|host| (Reverse(size(host)), host[0].host));
-        *counts = over[..query.limit].concat();
+        *counts = over[..query.most_hosts].concat();
     }
     cut
 }

@@ -32,7 +32,7 @@ pub struct Selected {
 pub struct Selection {
     /// Largest first, as far as is known.
     pub hosts: Vec<Selected>,
-    /// How many more passed the sieve, and were left out by the limit.
+    /// How many more passed the sieve, and were left out for lack of time.
     pub cut: usize,
 }
 
@@ -95,7 +95,7 @@ impl Sieve {
     }
 }
 
-/// The hosts to read, within what `query.limit` leaves time for.
+/// The hosts to read, within what `query.most_hosts` leaves time for.
 pub fn select(
     candidates: &Candidates,
     sieve: &Sieve,
@@ -103,32 +103,32 @@ pub fn select(
     counting: &Counting,
     pool: &mut dyn ReadPool,
 ) -> Result<Selection> {
-    if query.limit == 0 {
+    if query.most_hosts == 0 {
         return Ok(Selection { hosts: Vec::new(), cut: 0 });
     }
     let mut hosts = sieve.sift(candidates, query);
     let passed = hosts.len();
-    let limit = query.limit.max(FEW);
-    if hosts.iter().filter(|host| host.is_likely).count() > limit {
-        hosts = largest(hosts, limit, counting, pool)?;
+    let most_hosts = query.most_hosts.max(FEW);
+    if hosts.iter().filter(|host| host.is_likely).count() > most_hosts {
+        hosts = largest(hosts, most_hosts, counting, pool)?;
     }
-    hosts.truncate(limit.saturating_mul(READS_FOR_EACH_HOST));
+    hosts.truncate(most_hosts.saturating_mul(READS_FOR_EACH_HOST));
     Ok(Selection { cut: passed - hosts.len(), hosts })
 }
 
-/// Keeps a few more than the `limit` largest. Weights are too coarse to pick them, so each round
-/// reads more slots of fewer hosts, and all together cost one whole read of `limit` hosts.
+/// Keeps a few more than the `most_hosts` largest. Weights are too coarse to pick them, so each round
+/// reads more slots of fewer hosts, and all together cost one whole read of `most_hosts` hosts.
 fn largest(
     mut hosts: Vec<Selected>,
-    limit: usize,
+    most_hosts: usize,
     counting: &Counting,
     pool: &mut dyn ReadPool,
 ) -> Result<Vec<Selected>> {
     const FEWEST_SLOTS: u32 = 64;
     let all_slots = pool.layout().placement.slots;
     let (tier, slices) = counting.telling_tier();
-    hosts.truncate(16 * limit);
-    for (divisor, keep) in [(32, 4 * limit), (8, limit + limit / 4)] {
+    hosts.truncate(16 * most_hosts);
+    for (divisor, keep) in [(32, 4 * most_hosts), (8, most_hosts + most_hosts / 4)] {
         let slots = (all_slots / divisor).max(FEWEST_SLOTS);
         let probe = |host: &Selected| Probe::new(host.target.key.item(tier * all_slots), slots);
         let probes: Vec<Probe> = hosts.iter().map(probe).collect();

@@ -124,7 +124,7 @@ impl Overloaded {
             lowest_threshold: 100,
             sampled_for: 100,
             watched: &[],
-            limit: usize::MAX,
+            most_hosts: usize::MAX,
         };
         let mut counts = self.engine.estimate(&query).unwrap().counts;
         counts.retain(|estimate| estimate.host.address >= 0x0AFF_0000u32.to_ip());

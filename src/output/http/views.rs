@@ -85,7 +85,7 @@ pub struct Link {
 
 /// A measure in one window.
 #[derive(Serialize, Deserialize)]
-pub struct Group {
+pub struct Ranking {
     pub measure: Arc<str>,
     pub window: u32,
 }
@@ -107,7 +107,7 @@ pub struct Overview {
     pub pool_load: f64,
     pub overfull: bool,
     /// All that the configuration has, with rows or without.
-    pub groups: Vec<Group>,
+    pub groups: Vec<Ranking>,
     pub top: Vec<Trending>,
     pub flows: Option<Arc<FlowTotals>>,
     pub open_alerts: usize,
@@ -120,7 +120,7 @@ impl Overview {
         let parameters = status.parameters();
         let mut groups = Vec::new();
         for measure in &parameters.measures {
-            let group = |&window| Group { measure: measure.name.clone(), window };
+            let group = |&window| Ranking { measure: measure.name.clone(), window };
             groups.extend(parameters.reported_windows.iter().map(group));
         }
         let links = status.stats.links().into_iter().map(|(port, link)| Link {

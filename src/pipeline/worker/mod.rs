@@ -14,7 +14,9 @@ use super::request::RequestReceiver;
 use super::schedule::{Decision, Schedule};
 use super::slices::{SliceEnd, Slices, Step};
 use super::{BatchObserver, Plan, SourceProfile, Start, WorkerExit, WorkerInput};
+use crate::alert::{Alerts, Reach};
 use crate::channel::{Backoff, BatchGuard};
+use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
 use crate::report::Report;
 use crate::stats::loss::{Loss, Losses};
@@ -29,6 +31,8 @@ pub struct Worker {
     engine: RecoveringEngine,
     slices: Slices,
     schedule: Schedule,
+    alerts: Alerts,
+    limits: LimitLeases,
     reporting: Reporting,
     requests: Requests,
     persistence: Persistence,
@@ -47,16 +51,17 @@ impl Worker {
         reports: Sender<Report>,
         requests: RequestReceiver,
     ) -> Result<Self> {
+        let reach = Reach {
+            sees_packets: input.profile.sees_packets,
+            applies_limits: input.limits.has_limiters(),
+        };
         let mut worker = Self {
             engine: RecoveringEngine::new(engine, plan.stats.clone()),
             slices: Slices::new(input.receivers, plan.sketch.slices, input.profile.timeout),
             schedule: Schedule::new(plan.reported, plan.report.slice_length),
-            reporting: Reporting::new(
-                plan.report,
-                reports,
-                input.limits,
-                input.profile.sees_packets,
-            ),
+            alerts: Alerts::new(plan.report.alerts.clone(), reach),
+            limits: input.limits,
+            reporting: Reporting::new(plan.report, reports),
             requests: Requests::new(requests),
             persistence: Persistence::new(plan.state, &plan.start),
             source: input.profile,
@@ -96,7 +101,7 @@ impl Worker {
             match step {
                 Step::Begin(slice) => {
                     self.begin(slice)?;
-                    self.reporting.renew_limits(slice);
+                    self.renew_limits(slice);
                 }
                 Step::Scan(slice, batch) => self.scan(slice, batch)?,
                 Step::Close(end) => self.close_slice(&end)?,
@@ -123,7 +128,7 @@ impl Worker {
         if let Some(observer) = &mut self.observer {
             observer.batch(self.source.unix_slice(slice), &batch)?;
         }
-        self.reporting.reporter.alerts.take_sightings(&batch.sightings, slice);
+        self.alerts.take_sightings(&batch.sightings, slice);
         self.engine.scan(batch)
     }
 
@@ -143,16 +148,24 @@ impl Worker {
             Decision::SkipToCatchUp => self.note_skipped_report(),
             Decision::NotWanted => {}
         }
-        self.reporting.reporter.alerts.close_slice(end.slice);
-        self.reporting.renew_limits(end.slice.next());
+        self.alerts.close_slice(end.slice);
+        self.renew_limits(end.slice.next());
         self.answer_queries(end.slice)?;
         self.engine.preserve()?;
 
         self.note_engine_failure(end.slice);
-        if self.schedule.may_skip_empty_slices(self.reporting.reporter.alerts.count_open()) {
+        if self.schedule.may_skip_empty_slices(self.alerts.count_open()) {
             self.slices.skip_empty_slices();
         }
         Ok(())
+    }
+
+    /// Tells the limiters what to hold back in this slice.
+    fn renew_limits(&mut self, slice: Slice) {
+        if let Some(limits) = self.alerts.take_new_limits() {
+            self.limits.replace(limits, &self.reporting.reporter.parameters().network);
+        }
+        self.limits.renew(slice);
     }
 
     /// Once every sender is gone.

@@ -7,8 +7,7 @@ use anyhow::{Result, anyhow};
 use crossbeam_channel::Sender;
 
 use super::Worker;
-use crate::alert::{AlertChanges, Reach};
-use crate::dataplane::LimitLeases;
+use crate::alert::AlertChanges;
 use crate::engine::Query;
 use crate::pipeline::slices::SliceEnd;
 use crate::pipeline::warnings::Warnings;
@@ -24,7 +23,6 @@ const FEWEST_HOSTS: usize = 256;
 pub struct Reporting {
     pub reporter: Reporter,
     reports: Sender<Report>,
-    limits: LimitLeases,
     warnings: Warnings,
     earlier_sampling: Option<EarlierSampling>,
 }
@@ -37,18 +35,9 @@ struct EarlierSampling {
 }
 
 impl Reporting {
-    pub fn new(
-        parameters: Arc<report::Parameters>,
-        reports: Sender<Report>,
-        limits: LimitLeases,
-        sees_packets: bool,
-    ) -> Self {
+    pub fn new(parameters: Arc<report::Parameters>, reports: Sender<Report>) -> Self {
         Self {
-            reporter: Reporter::new(
-                parameters,
-                Reach { sees_packets, applies_limits: limits.has_limiters() },
-            ),
-            limits,
+            reporter: Reporter::new(parameters),
             reports,
             warnings: Warnings::default(),
             earlier_sampling: None,
@@ -65,14 +54,6 @@ impl Reporting {
             .max(earlier.map_or(0, |earlier| earlier.threshold))
     }
 
-    /// Tells the limiters what to hold back in this slice.
-    pub fn renew_limits(&mut self, slice: Slice) {
-        if let Some(limits) = self.reporter.alerts.take_new_limits() {
-            self.limits.replace(limits, &self.reporter.parameters().network);
-        }
-        self.limits.renew(slice);
-    }
-
     /// Notes that up to and including `slice`, pairs were sampled for this threshold.
     pub fn note_sampling(&mut self, threshold: u64, slice: Slice) {
         let until = slice.next().plus(self.reporter.parameters().slices.into());
@@ -84,30 +65,32 @@ impl Worker {
     /// Counts the hosts at the end of a slice, and sends the report to the control thread.
     pub(super) fn report(&mut self, end: &SliceEnd) -> Result<()> {
         let started = Instant::now();
-        let limit = self.host_limit();
-        let reporter = &self.reporting.reporter;
+        let most_hosts = self.most_hosts();
+        let parameters = self.reporting.reporter.parameters();
+        let threshold =
+            |host| parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX));
         let estimates = self.engine.estimate(&Query {
-            windows: &reporter.parameters().counted_windows,
-            threshold: &|host| reporter.threshold(host),
-            lowest_threshold: reporter.parameters().lowest_threshold,
+            windows: &parameters.counted_windows,
+            threshold: &threshold,
+            lowest_threshold: parameters.lowest_threshold,
             sampled_for: self.reporting.sampled_for(end.slice),
-            watched: &reporter.alerts.watched(),
-            limit,
+            watched: &self.alerts.watched(),
+            most_hosts,
         })?;
         self.note_engine_failure(end.slice);
         self.schedule.note_report(started.elapsed());
 
         let status = self.status_of(end.slice);
-        let reporter = &mut self.reporting.reporter;
         let changes = match self.source.may_alert(end.slice) {
-            true => reporter.alerts.update(&estimates, status),
+            true => self.alerts.update(&estimates, status),
             false => AlertChanges::default(),
         };
         // Before the report, which may have to wait for the control thread.
-        self.reporting.renew_limits(end.slice.next());
-        let report = self.reporting.reporter.report(estimates, changes, status);
+        self.renew_limits(end.slice.next());
+        let report =
+            self.reporting.reporter.report(estimates, changes, self.alerts.views(), status);
         self.stats.latencies.record(Stage::Report, end.ended_at.elapsed());
-        self.reporting.warnings.about(&report, end.loss, limit);
+        self.reporting.warnings.about(&report, end.loss, most_hosts);
         self.reporting.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))
     }
 
@@ -126,7 +109,7 @@ impl Worker {
     }
 
     /// The most hosts to count in a slice.
-    fn host_limit(&self) -> usize {
+    fn most_hosts(&self) -> usize {
         let parameters = self.reporting.reporter.parameters();
         match parameters.max_hosts {
             Some(configured) => configured,

@@ -12,7 +12,7 @@ use super::Worker;
 use crate::engine::Query;
 use crate::pipeline::Request;
 use crate::pipeline::request::{Reply, RequestReceiver};
-use crate::report::Row;
+use crate::report::{Reporter, Row};
 use crate::state::SavedSection;
 use crate::support::time::Slice;
 
@@ -71,9 +71,10 @@ impl Worker {
             (Request::Reload(parameters), open) => {
                 let slice = open.unwrap_or_default();
                 self.reporting.note_sampling(self.reporting.sampled_for(slice), slice);
-                self.reporting.reporter.reload(parameters);
+                self.alerts.reload(parameters.alerts.clone());
+                self.reporting.reporter = Reporter::new(parameters);
             }
-            (Request::TakeOver(alerts), _) => self.reporting.reporter.alerts.take_over(alerts),
+            (Request::TakeOver(alerts), _) => self.alerts.take_over(alerts),
             (Request::CountAddress(_, reply), None) => reply(Vec::new()),
             (Request::CountAddress(address, reply), Some(_)) => {
                 if self.requests.queries.len() < MAX_QUERIES {

@@ -36,7 +36,7 @@ impl Worker {
             sampled_for: self.reporting.sampled_for(slice),
             was_live: self.source.is_live(),
         };
-        let alerts = self.reporting.reporter.alerts.saved();
+        let alerts = self.alerts.saved();
         let templates =
             self.source.templates.as_ref().map(|store| store.save()).unwrap_or_default();
         Some(Head::new(settings, self.sketch.key, progress, alerts, templates))
@@ -46,7 +46,7 @@ impl Worker {
     pub(super) fn save(&mut self) -> Result<()> {
         let file = self.persistence.file.clone().filter(|file| !file.is_anothers());
         let (Some(open), Some(file)) = (self.slices.open_slice(), file) else { return Ok(()) };
-        self.reporting.reporter.alerts.take_over(file.make_way()?);
+        self.alerts.take_over(file.make_way()?);
         let Some(head) = self.head(open) else { return Ok(()) };
         let slice = head.progress.slice;
         let copy =
@@ -62,7 +62,7 @@ impl Worker {
 
     /// `present` is the slice at which a source that loses input goes on.
     fn restore_as_of(&mut self, restored: RestoredState, present: Slice) -> Result<()> {
-        self.reporting.reporter.alerts.take_over(restored.alerts);
+        self.alerts.take_over(restored.alerts);
         self.source.templates.iter().for_each(|store| store.restore(restored.templates.clone()));
         let Some(saved) = restored.window else { return Ok(()) };
         let progress = saved.head.progress;

@@ -49,7 +49,7 @@ pub enum Start {
     Damage,
 }
 
-pub struct Capture {
+pub struct CaptureFile {
     path: PathBuf,
     /// A file is closed until its time comes, so that hundreds cost no more than one.
     timeline: Option<Timeline>,
@@ -58,7 +58,7 @@ pub struct Capture {
     warned: Vec<Warning>,
 }
 
-impl Capture {
+impl CaptureFile {
     pub fn new(path: &Path, just_late: u64) -> Self {
         Self { path: path.into(), timeline: None, just_late, warned: Vec::new() }
     }

@@ -18,14 +18,14 @@ use crate::pipeline::SourceProfile;
 use crate::stats::loss::Loss;
 use crate::support::threads;
 use crate::support::time::{Slice, SliceLength};
-use file::{BytesRead, Capture, Start};
+use file::{BytesRead, CaptureFile, Start};
 use sinks::{Export, FrameSink, Packets};
 
 /// A packet may be from so many slices before the current one, and its windows still be whole.
 const LATE_SLICES: u64 = 2;
 
 pub struct Captures {
-    captures: Vec<Capture>,
+    captures: Vec<CaptureFile>,
     /// By the time of each one's next packet, and then by the order given.
     due: BinaryHeap<Reverse<(u64, usize)>>,
     /// Of all the files; `None` if one is a stream.
@@ -53,7 +53,7 @@ impl Captures {
             slice_length,
         };
         for path in paths {
-            let mut capture = Capture::new(path, LATE_SLICES * slice_length.nanos());
+            let mut capture = CaptureFile::new(path, LATE_SLICES * slice_length.nanos());
             let size = capture.size();
             all.bytes = all.bytes.zip(size).map(|(sum, size)| sum + size);
             if size == Some(0) && paths.len() > 1 {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
 
 use super::held::{Held, HeldSet};
-use super::records::{RecordCounts, Sampler, Sink};
+use super::records::{RecordCounts, RecordTarget, Sampler};
 use super::templates::{SavedTemplate, TemplateName, Templates};
 use crate::stats::ExporterTotals;
 use crate::stats::loss::Loss;
@@ -46,23 +46,23 @@ impl Exporter {
         datagram: Result<Datagram, Fault>,
         port: u16,
         time: Time,
-        sink: &mut Sink,
+        target: &mut RecordTarget,
     ) {
         self.last_seen = Some(time);
         self.datagrams += 1;
         let Datagram { protocol, domain, sequence, body } = match datagram {
             Ok(datagram) => datagram,
-            Err(fault) => return self.counts.note_fault(fault, sink),
+            Err(fault) => return self.counts.note_fault(fault, target),
         };
         self.protocols.insert(protocol);
         // The datagram has been checked, so its parts give no fault.
         let step = match body {
             Body::V5(records) => {
-                records.iter().for_each(|record| self.counts.take(&record, sink));
+                records.iter().for_each(|record| self.counts.take(&record, target));
                 Some(records.count() as u32)
             }
             Body::Sflow(samples) => {
-                samples.for_each(|record| self.counts.take(&record, sink)).ok().map(|()| 1)
+                samples.for_each(|record| self.counts.take(&record, target)).ok().map(|()| 1)
             }
             Body::Sets(sets) => {
                 let is_ipfix = protocol == Protocol::Ipfix;
@@ -71,7 +71,7 @@ impl Exporter {
                     |id| TemplateName { is_ipfix, domain, id },
                     port,
                     time,
-                    sink,
+                    target,
                 );
                 if is_ipfix { records } else { Some(1) }
             }
@@ -86,27 +86,27 @@ impl Exporter {
         name_of: impl Fn(u16) -> TemplateName,
         port: u16,
         time: Time,
-        sink: &mut Sink,
+        target: &mut RecordTarget,
     ) -> Option<u32> {
         let mut records = Some(0);
         let _ = sets.for_each(|set| match set {
             Set::Template(id, definition) => {
                 match self.templates.define(name_of(id), port, definition, time) {
-                    Ok(()) => self.release(name_of(id), sink),
-                    Err(fault) => self.counts.note_fault(fault, sink),
+                    Ok(()) => self.release(name_of(id), target),
+                    Err(fault) => self.counts.note_fault(fault, target),
                 }
             }
             Set::Data(id, bytes) => {
                 let name = name_of(id);
                 if let Some(template) = self.templates.get(name, port) {
-                    let more = self.counts.take_set(template, name.domain, bytes, sink);
+                    let more = self.counts.take_set(template, name.domain, bytes, target);
                     records = records.map(|so_far| so_far + more);
                 } else if !bytes.is_empty() {
                     self.held.add(HeldSet {
                         name,
                         port,
-                        came_in: sink.slice,
-                        records_then: sink.overall.records,
+                        came_in: target.slice,
+                        records_then: target.overall.records,
                         bytes: bytes.into(),
                     });
                     records = None;
@@ -117,23 +117,23 @@ impl Exporter {
     }
 
     /// Counts the data that has waited for this template, in the present slice.
-    fn release(&mut self, name: TemplateName, sink: &mut Sink) {
+    fn release(&mut self, name: TemplateName, target: &mut RecordTarget) {
         let released = self.held.release(name);
         let Some(oldest) = released.first() else { return };
-        let before = sink.overall.records;
+        let before = target.overall.records;
         for set in &released {
             if let Some(template) = self.templates.get(name, set.port) {
-                self.counts.take_set(template, name.domain, &set.bytes, sink);
+                self.counts.take_set(template, name.domain, &set.bytes, target);
             }
         }
         // Minutes of data at once would look like a flood in a short window. A little does no harm, and
         // must not keep alerts from starting.
-        let late = sink.overall.records - before;
-        let slices = sink.slice.since(oldest.came_in);
+        let late = target.overall.records - before;
+        let slices = target.slice.since(oldest.came_in);
         let on_time_meanwhile = before - oldest.records_then;
         let is_much = late >= FEWEST_LATE_RECORDS && late > on_time_meanwhile / 4;
         if slices > 0 && is_much {
-            sink.meter.sender().note_late(slices);
+            target.meter.sender().note_late(slices);
             log::info!(
                 "{late} records have waited {} for their template; no alert starts on a window that this lengthens by more than a quarter",
                 plural(slices, "slice")
@@ -141,10 +141,10 @@ impl Exporter {
         }
     }
 
-    pub fn give_up_oldest_held(&mut self, sink: &mut Sink) {
+    pub fn give_up_oldest_held(&mut self, target: &mut RecordTarget) {
         self.held.drop_oldest();
         self.counts.skip("no_template");
-        sink.meter.sender().note_loss(Loss::Light);
+        target.meter.sender().note_loss(Loss::Light);
     }
 
     /// A gap is only counted. Exporters restart, and some number their datagrams wrongly.
@@ -185,14 +185,14 @@ impl Exporter {
         }
     }
 
-    pub fn restore(&mut self, saved: SavedExporter, now: Time, sink: &mut Sink) {
+    pub fn restore(&mut self, saved: SavedExporter, now: Time, target: &mut RecordTarget) {
         self.templates.restore(saved.templates, now);
         if self.counts.samplers.is_empty() {
             self.counts.samplers = saved.samplers;
         }
         for name in self.held.names() {
             if self.templates.get(name, 0).is_some() {
-                self.release(name, sink);
+                self.release(name, target);
             }
         }
     }

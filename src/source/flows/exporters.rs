@@ -9,7 +9,7 @@ use wire::flow::{Datagram, Fault};
 
 use super::Flows;
 use super::exporter::{Exporter, SavedExporter};
-use super::records::{Overall, Sink};
+use super::records::{Overall, RecordTarget};
 use crate::dataplane::Meter;
 use crate::stats::FlowTotals;
 use crate::stats::loss::Loss;
@@ -77,8 +77,8 @@ impl Exporters {
         let address = from.ip().to_canonical();
         if self.by_address.contains_key(&address) || self.admit(address, meter) {
             let time = self.time();
-            self.work_on(address, meter, |exporter, sink| {
-                exporter.take(Datagram::parse(bytes), from.port(), time, sink)
+            self.work_on(address, meter, |exporter, target| {
+                exporter.take(Datagram::parse(bytes), from.port(), time, target)
             });
             self.keep_within_bounds(meter);
         }
@@ -129,12 +129,12 @@ impl Exporters {
         &mut self,
         address: IpAddr,
         meter: &mut Meter,
-        work: impl FnOnce(&mut Exporter, &mut Sink),
+        work: impl FnOnce(&mut Exporter, &mut RecordTarget),
     ) {
         let Some(exporter) = self.by_address.get_mut(&address) else { return };
         self.template_memory -= exporter.templates.memory;
         self.held_memory -= exporter.held.memory;
-        work(exporter, &mut Sink { meter, slice: self.slice, overall: &mut self.overall });
+        work(exporter, &mut RecordTarget { meter, slice: self.slice, overall: &mut self.overall });
         self.template_memory += exporter.templates.memory;
         self.held_memory += exporter.held.memory;
     }
@@ -168,9 +168,9 @@ impl Exporters {
         meter: &mut Meter,
         goes_on: impl Fn(&Exporter) -> bool,
     ) {
-        self.work_on(address, meter, |exporter, sink| {
+        self.work_on(address, meter, |exporter, target| {
             while goes_on(exporter) {
-                exporter.give_up_oldest_held(sink);
+                exporter.give_up_oldest_held(target);
             }
         });
         if self.warnings.no_template.is_due() {
@@ -240,7 +240,7 @@ impl Exporters {
         if self.by_address.contains_key(&address)
             || self.flows.allows(address) && self.admit(address, meter)
         {
-            self.work_on(address, meter, |exporter, sink| exporter.restore(saved, now, sink));
+            self.work_on(address, meter, |exporter, target| exporter.restore(saved, now, target));
             self.keep_within_bounds(meter);
         }
     }

@@ -90,14 +90,14 @@ impl FlowListener {
     }
 
     /// Opens its channel, and tells the worker of its templates.
-    pub fn wire(self, wiring: &mut Wiring, profile: &mut SourceProfile) -> Result<Receiver> {
+    pub fn wire(self, wiring: &mut Wiring, profile: &mut SourceProfile) -> Result<ExportReader> {
         let slice_length = wiring.plan.report.slice_length;
         let exporters = Exporters::new(self.flows.clone(), slice_length, wiring.plan.sketch.slices);
         wiring.plan.stats.set_flows(exporters.totals());
         let shared =
             Arc::new(Shared { exporters: Mutex::new(exporters), restored: Mutex::default() });
         profile.templates = Some(shared.clone());
-        Ok(Receiver {
+        Ok(ExportReader {
             meter: wiring.meter("the reader of flow export", self.batches, WhenFull::Lose)?,
             classifiers: wiring.classifier_updates(),
             listener: self,
@@ -113,7 +113,7 @@ impl FlowListener {
     }
 }
 
-pub struct Receiver {
+pub struct ExportReader {
     listener: FlowListener,
     meter: Meter,
     classifiers: ClassifierReceiver,
@@ -145,7 +145,7 @@ impl Listening {
     }
 }
 
-impl Receiver {
+impl ExportReader {
     pub fn start(self, signal: Arc<SliceSignal>) -> Result<Listening> {
         threads::spawn("flows", move || self.run(&signal)).map(Listening)
     }

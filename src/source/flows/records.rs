@@ -14,7 +14,7 @@ use crate::support::time::Slice;
 const MOST_RATES: usize = 32;
 
 /// Where records go.
-pub struct Sink<'a> {
+pub struct RecordTarget<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
     pub overall: &'a mut Overall,
@@ -50,9 +50,9 @@ impl RecordCounts {
         *self.skipped.entry(reason).or_default() += 1;
     }
 
-    pub fn note_fault(&mut self, fault: Fault, sink: &mut Sink) {
+    pub fn note_fault(&mut self, fault: Fault, target: &mut RecordTarget) {
         if fault == Fault::Truncated {
-            sink.meter.sender().note_loss(Loss::Light);
+            target.meter.sender().note_loss(Loss::Light);
         }
         self.skip(match fault {
             Fault::UnknownVersion => "unknown_version",
@@ -76,13 +76,13 @@ impl RecordCounts {
         template: &Template,
         domain: u32,
         set: &[u8],
-        sink: &mut Sink,
+        target: &mut RecordTarget,
     ) -> u32 {
         let mut count = 0;
         let result = template.for_each(set, |record| {
             count += 1;
             if !template.is_options {
-                self.take(record, sink);
+                self.take(record, target);
             } else if let Some(one_in) = record.sampling {
                 self.samplers.retain(|known| (known.domain, known.id) != (domain, record.sampler));
                 // If there are too many, those that do not sample matter least.
@@ -92,31 +92,31 @@ impl RecordCounts {
         });
         if result.is_err() {
             self.skip("truncated_record");
-            sink.meter.sender().note_loss(Loss::Light);
+            target.meter.sender().note_loss(Loss::Light);
         }
         count
     }
 
     #[inline]
-    pub fn take(&mut self, record: &Record, sink: &mut Sink) {
+    pub fn take(&mut self, record: &Record, target: &mut RecordTarget) {
         self.records += 1;
-        sink.overall.records += 1;
+        target.overall.records += 1;
         if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
             remember(&mut self.stated_rates, rate);
         }
-        if !sink.overall.has_sampled && self.is_sampled(record) {
-            sink.meter.sender().fill(|batch| {
+        if !target.overall.has_sampled && self.is_sampled(record) {
+            target.meter.sender().fill(|batch| {
                 batch.is_sampled = true;
-                sink.overall.has_sampled = true;
+                target.overall.has_sampled = true;
             });
         }
 
         let mut why_not = "no_addresses";
         if let Some((link, frame)) = record.frame {
-            match sink.meter.parser().parse_all(link, frame) {
+            match target.meter.parser().parse_all(link, frame) {
                 Ok((packet, bytes)) => {
                     let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
-                    return sink.meter.take_header(packet, volume, Some(&bytes));
+                    return target.meter.take_header(packet, volume, Some(&bytes));
                 }
                 Err(skip) => why_not = skip.name(),
             }
@@ -126,7 +126,7 @@ impl RecordCounts {
         }
         for flow in [&record.flow, &record.reverse].into_iter().flatten() {
             if let Some(packet) = flow.packet() {
-                sink.meter.take_header(
+                target.meter.take_header(
                     packet,
                     Volume { packets: flow.packets, bytes: flow.bytes },
                     None,

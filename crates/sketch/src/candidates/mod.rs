@@ -21,7 +21,7 @@ use super::threads::Threads;
 use crate::huge_array::HugeArray;
 use crate::simd::{Lanes, Simd, WIDTH, prefetch, set_bits, with_simd};
 use sample::LOW_BYTE;
-pub use sample::{Sample, bucket_of};
+pub use sample::{SampledPair, bucket_of};
 pub use shard::Shard;
 
 pub const BUCKETS: usize = 48;
@@ -54,7 +54,7 @@ struct Entry {
 #[repr(C)]
 pub struct SavedHost {
     /// With bucket 0.
-    pub sample: Sample,
+    pub sample: SampledPair,
     lives: [u8; BUCKETS],
 }
 
@@ -152,7 +152,10 @@ impl Candidates {
             let word = set.words[index % WAYS];
             if word != 0 {
                 let Entry { address, lives } = set.entries[index % WAYS];
-                hosts.push(SavedHost { sample: Sample { word: word & !LOW_BYTE, address }, lives });
+                hosts.push(SavedHost {
+                    sample: SampledPair { word: word & !LOW_BYTE, address },
+                    lives,
+                });
             }
         }
         hosts
@@ -162,7 +165,7 @@ impl Candidates {
     pub fn restore(&mut self, host: &SavedHost, elapsed: i64) {
         let epochs = (elapsed / i64::from(self.epoch)).clamp(0, u8::MAX.into()) as u8;
         for (bucket, life) in (0..).zip(host.lives).filter(|(_, life)| *life > epochs) {
-            let sample = Sample { word: host.sample.word & !LOW_BYTE | bucket, ..host.sample };
+            let sample = SampledPair { word: host.sample.word & !LOW_BYTE | bucket, ..host.sample };
             for whole_table in self.shards(1) {
                 Shard { life: life - epochs, ..whole_table }.observe(&[sample]);
             }
@@ -243,7 +246,7 @@ fn age(sets: &mut [Set], heaviest: &mut [u8]) {
 impl Set {
     fn candidate(&self, way: usize) -> Candidate {
         let word = self.words[way];
-        let host = Sample { word, address: self.entries[way].address }.host();
+        let host = SampledPair { word, address: self.entries[way].address }.host();
         Candidate { host, key: HostKey::in_word(word), weight: (word & LOW_BYTE) as u32 }
     }
 
@@ -270,13 +273,13 @@ mod tests {
     use crate::hash::Address;
     use crate::threads::ThreadPlan;
 
-    fn sample(host: u32, bucket: u64) -> Sample {
+    fn sample(host: u32, bucket: u64) -> SampledPair {
         let key = HostKey::in_word(u128::from(host).digest([1, 2]) << 16);
-        Sample::new(key, 0, host, (bucket << 32).div_ceil(BUCKETS as u64) as u32)
+        SampledPair::new(key, 0, host, (bucket << 32).div_ceil(BUCKETS as u64) as u32)
     }
 
     impl Candidates {
-        fn observe(&mut self, samples: &[Sample]) {
+        fn observe(&mut self, samples: &[SampledPair]) {
             self.shards(1).for_each(|whole| whole.observe(samples));
         }
     }

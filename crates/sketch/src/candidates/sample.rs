@@ -22,14 +22,14 @@ pub fn bucket_of(draw: u32) -> u32 {
 /// A sampled pair, with the address that its item cannot give.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Sample {
+pub struct SampledPair {
     /// From the top: 48 bits of host key, 1 for IPv6, 7 of measure, 8 of bucket.
     pub word: u64,
     /// The host as a number, low half first.
     pub address: [u64; 2],
 }
 
-impl Sample {
+impl SampledPair {
     #[inline(always)]
     pub fn new<A: Address>(host_key: HostKey, measure: u8, host: A, draw: u32) -> Self {
         let family = if A::IS_V6 { V6_FLAG } else { 0 };

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::sample::{LOW_BYTE, Sample};
+use super::sample::{LOW_BYTE, SampledPair};
 use super::{BUCKETS, Entry, Evictions, Set, WAYS};
 use crate::simd::{Simd, prefetch, with_simd};
 
@@ -34,7 +34,7 @@ impl Shard<'_> {
     /// A sample costs two cache misses, the second known only after the first. So each sample is
     /// visited three times, a few places apart: to fetch its set's words, to choose a way and fetch
     /// that entry, and to mark the entry.
-    pub fn observe(mut self, samples: &[Sample]) {
+    pub fn observe(mut self, samples: &[SampledPair]) {
         let own = self.pick(samples);
         let mut ways = [0; AHEAD];
         let mut evictions = 0;
@@ -60,7 +60,7 @@ impl Shard<'_> {
         self.evictions.heaviest.fetch_max(heaviest_evicted, Relaxed);
     }
 
-    fn pick(&self, samples: &[Sample]) -> Vec<Pending> {
+    fn pick(&self, samples: &[SampledPair]) -> Vec<Pending> {
         let mut own = vec![Pending::default(); samples.len()];
         let mut length = 0;
         for (index, sample) in samples.iter().enumerate() {
@@ -76,7 +76,13 @@ impl Shard<'_> {
 
     /// Marks the sample's bucket. Gives the weight of the host that had to make room, or 0.
     #[inline(always)]
-    fn mark(&mut self, simd: impl Simd, number: usize, mut way: usize, sample: &Sample) -> u64 {
+    fn mark(
+        &mut self,
+        simd: impl Simd,
+        number: usize,
+        mut way: usize,
+        sample: &SampledPair,
+    ) -> u64 {
         let set = &mut self.sets[number];
         let mut evicted = 0;
         if !is_of(set.words[way % WAYS], sample) {
@@ -98,13 +104,13 @@ impl Shard<'_> {
 }
 
 #[inline(always)]
-fn is_of(word: u64, sample: &Sample) -> bool {
+fn is_of(word: u64, sample: &SampledPair) -> bool {
     word ^ sample.word <= LOW_BYTE
 }
 
 /// The way in which the sample's host is, or else that of the lightest host.
 #[inline(always)]
-fn way_for(simd: impl Simd, set: &Set, sample: &Sample) -> usize {
+fn way_for(simd: impl Simd, set: &Set, sample: &SampledPair) -> usize {
     let (low, high) = simd.halves(&set.words);
     let difference = low.xor(sample.word as u32).shr(8).or(high.xor((sample.word >> 32) as u32));
     let weight = low.and(LOW_BYTE as u32);

@@ -45,13 +45,13 @@ struct Queue {
     backlog: Unacknowledged,
 }
 
-pub struct Outbox {
+pub struct PublishQueue {
     queue: Mutex<Queue>,
     limit_bytes: usize,
     filled: Notify,
 }
 
-impl Outbox {
+impl PublishQueue {
     pub fn new(limit_bytes: usize) -> Self {
         Self { queue: Mutex::default(), limit_bytes, filled: Notify::new() }
     }
@@ -115,8 +115,8 @@ mod tests {
         Queued { message, follows_gap: false }
     }
 
-    fn queued(outbox: &Outbox) -> Vec<(usize, bool)> {
-        let queue = lock(&outbox.queue);
+    fn queued(queue: &PublishQueue) -> Vec<(usize, bool)> {
+        let queue = lock(&queue.queue);
         queue
             .messages
             .iter()
@@ -126,23 +126,23 @@ mod tests {
 
     #[test]
     fn beyond_its_limit_an_outbox_drops_the_oldest_and_marks_the_gap() {
-        let outbox = Outbox::new(600);
-        outbox.push(message_of(10));
-        outbox.push(message_of(20));
-        assert!(!outbox.is_full() && outbox.drop_oldest() == 0);
-        outbox.push(message_of(30));
-        assert!(outbox.is_full());
-        assert_eq!(outbox.drop_oldest(), 10);
-        assert_eq!(queued(&outbox), [(20, true), (30, false)]);
-        assert_eq!(outbox.backlog(), Unacknowledged { bytes: 512, items: 50 });
+        let queue = PublishQueue::new(600);
+        queue.push(message_of(10));
+        queue.push(message_of(20));
+        assert!(!queue.is_full() && queue.drop_oldest() == 0);
+        queue.push(message_of(30));
+        assert!(queue.is_full());
+        assert_eq!(queue.drop_oldest(), 10);
+        assert_eq!(queued(&queue), [(20, true), (30, false)]);
+        assert_eq!(queue.backlog(), Unacknowledged { bytes: 512, items: 50 });
     }
 
     #[test]
     fn the_newest_message_stays_however_large_it_is() {
-        let outbox = Outbox::new(100);
-        outbox.push(message_of(1));
-        outbox.push(message_of(1000));
-        assert_eq!(outbox.drop_oldest(), 1);
-        assert_eq!(queued(&outbox), [(1000, true)]);
+        let queue = PublishQueue::new(100);
+        queue.push(message_of(1));
+        queue.push(message_of(1000));
+        assert_eq!(queue.drop_oldest(), 1);
+        assert_eq!(queued(&queue), [(1000, true)]);
     }
 }
