@@ -14,7 +14,8 @@ const TYPE: usize = 8;
 const RECORD_LENGTH: usize = 10;
 const LOSS_COUNTER: usize = 12;
 const EXTENSION_HEADER: usize = 8;
-/// Set in the type, and in each extension header's first byte, if an extension header follows.
+/// The bit that says that an extension header follows. It is in the record's type, and in the first
+/// byte of each extension header.
 const MORE: u8 = 0x80;
 
 // The types of record.
@@ -22,7 +23,7 @@ const ASSIGNED: RangeInclusive<u8> = 1..=31;
 /// Packet over SONET and Ethernet, each plain and in three "coloured" kinds.
 const PACKET_OVER_SONET: [u8; 4] = [1, 10, 15, 19];
 const ETHERNET: [u8; 4] = [2, 11, 16, 20];
-/// These have a colour in the place of the loss counter.
+/// The types that have a colour in place of the loss counter.
 const COLOURED: [u8; 7] = [10, 11, 15, 16, 17, 19, 20];
 const IPV4_AND_IPV6: [u8; 2] = [22, 23];
 const METADATA: u8 = 27;
@@ -34,10 +35,13 @@ struct RecordHeader {
     /// Seconds in the upper half, and a binary fraction in the lower.
     timestamp: u64,
     kind: u8,
+    /// The length of the whole record, with this header.
     size: usize,
 }
 
 impl RecordHeader {
+    /// Reads the header at the start of `bytes`. Returns `None` if it is cut short, or if its type
+    /// or length is not valid.
     fn read(bytes: &[u8]) -> Option<Self> {
         let bytes: &[u8; HEADER] = bytes.first_chunk()?;
         let timestamp = ByteOrder::Little.u64(bytes, TIMESTAMP);
@@ -47,14 +51,17 @@ impl RecordHeader {
         is_valid.then_some(Self { timestamp, kind, size })
     }
 
-    /// To the nearest nanosecond.
+    /// Returns the timestamp in Unix nanoseconds, rounded to the nearest.
     fn nanos(&self) -> u64 {
         ((u128::from(self.timestamp) * u128::from(SECOND) + (1 << 31)) >> 32) as u64
     }
 }
 
-/// Whether the first records chain up, with times that lie close together. If some time is far from
-/// the one before, that may be a stray, and it takes a longer chain to be sure.
+/// Returns whether the input looks like ERF, without consuming any of it.
+///
+/// ERF has no magic number, so the test is that each of the first records leads to a valid header,
+/// and that their times lie close together. A time far from the one before may be a stray, and it
+/// then takes a longer chain of records to be sure.
 pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
     const ENOUGH: usize = 4;
     const ENOUGH_WITH_STRAYS: usize = 16;
@@ -87,6 +94,9 @@ pub fn is_next(input: &mut Input) -> Result<bool, Fault> {
     Ok(has_close)
 }
 
+/// Finds the next packet's record, and consumes the metadata and padding before it. Returns `None`
+/// at the end of the input. The result covers the whole record, from which [`frame`] takes the
+/// frame.
 pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
     while let Some(bytes) = input.header::<HEADER>()? {
         let header = RecordHeader::read(&bytes)
@@ -107,7 +117,8 @@ pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
     Ok(None)
 }
 
-/// The records that were lost between the one before and this one.
+/// Returns how many records were lost between the one before and this one, or 0 if its type has no
+/// loss counter.
 pub fn losses(record: &[u8]) -> u16 {
     match record.first_chunk::<HEADER>() {
         Some(header) if !COLOURED.contains(&(header[TYPE] & !MORE)) => {
@@ -117,7 +128,8 @@ pub fn losses(record: &[u8]) -> u16 {
     }
 }
 
-/// The frame in a record. For a type that is not known, the link stays ERF.
+/// Returns the link type and the bytes of the frame in a record. A record of an unknown type is
+/// returned whole, with the link type ERF.
 pub fn frame(record: &[u8]) -> (LinkType, &[u8]) {
     let (link, padding) = match record.get(TYPE).map(|kind| kind & !MORE) {
         Some(kind) if ETHERNET.contains(&kind) => (LinkType::ETHERNET, ETHERNET_PADDING),

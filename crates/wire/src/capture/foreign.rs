@@ -3,8 +3,9 @@
 use super::Fault;
 use super::input::Input;
 
+/// A format that is known by the bytes `magic` at the offset `at`. `name` and `command` go into a
+/// [`Fault::Foreign`].
 struct Foreign {
-    /// Where the magic number is, and what it is.
     at: usize,
     magic: &'static [u8],
     name: &'static str,
@@ -12,10 +13,11 @@ struct Foreign {
 }
 
 const EDITCAP: &str = "editcap -F pcapng FILE - | vate replay -";
-/// For a format whose link types pcapng lacks.
+/// The command for a format whose link types pcapng lacks.
 const EDITCAP_AS_ETHERNET: &str = "editcap -F pcap -T ether FILE - | vate replay -";
 const TAR_MAGIC_AT: usize = 257;
 
+/// Returns a format whose files start with `magic`.
 const fn starting(magic: &'static [u8], name: &'static str, command: &'static str) -> Foreign {
     Foreign { at: 0, magic, name, command }
 }
@@ -48,9 +50,10 @@ const KNOWN: [Foreign; 20] = [
     },
 ];
 
-/// Why an input that is none of our formats cannot be read.
+/// Returns the fault for an input that is not pcap, pcapng or ERF. The fault names the format if it
+/// is a known one.
 pub fn explain(input: &mut Input) -> Fault {
-    // What has come of a stream that is cut short still counts.
+    // An error is ignored, because the bytes that came before it may still show the format.
     let _ = input.peek(TAR_MAGIC_AT + 8);
     let start = input.buffered();
     let is_it =

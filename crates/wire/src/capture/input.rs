@@ -5,21 +5,26 @@ use std::io::{self, BufReader, Cursor, ErrorKind, Read};
 
 use super::{Fault, MAX_RECORD};
 
-/// Small enough that what the kernel has just copied is still in the core's own cache.
+/// The buffer's first size. It is small enough that what the kernel has just copied is still in the
+/// core's own cache.
 const BUFFER: usize = 128 << 10;
-/// For a decoder's window: enough for `xz -9` and `zstd --long=30`.
+/// The most memory for a decompressor's window, which is enough for `xz -9` and `zstd --long=30`.
 const DECODER_MEMORY: u64 = 1 << 30;
 
+/// A buffered stream of decompressed bytes. `buffer[start..end]` has been read and not yet
+/// consumed.
 pub struct Input {
     source: Box<dyn Read + Send>,
     buffer: Vec<u8>,
     start: usize,
     end: usize,
-    /// Of the buffer's first byte in the stream.
+    /// The offset in the stream of the buffer's first byte.
     base: u64,
 }
 
 impl Input {
+    /// Wraps `source`, in a decompressor if it starts with the magic number of gzip, zstd, xz or
+    /// bzip2.
     pub fn new(mut source: Box<dyn Read + Send>) -> io::Result<Self> {
         let mut magic = Vec::new();
         source.by_ref().take(6).read_to_end(&mut magic)?;
@@ -27,7 +32,8 @@ impl Input {
         let source: Box<dyn Read + Send> = match magic[..] {
             // gzip with deflate (RFC 1952, section 2.3.1).
             [0x1F, 0x8B, 0x08, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
-            // A zstd frame, or the skippable frame with which parallel compressors start (RFC 8878).
+            // A zstd frame, or the skippable frame with which parallel compressors start (RFC
+            // 8878).
             [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
                 let mut decoder = zstd::Decoder::new(whole)?;
                 decoder.window_log_max(DECODER_MEMORY.ilog2())?;
@@ -48,6 +54,7 @@ impl Input {
         Ok(Self { source, buffer: vec![0; BUFFER], start: 0, end: 0, base: 0 })
     }
 
+    /// Returns how many bytes have been consumed.
     pub fn offset(&self) -> u64 {
         self.base + self.start as u64
     }
@@ -62,7 +69,8 @@ impl Input {
         self.start += bytes;
     }
 
-    /// The next bytes: at least `wanted`, unless the stream ends first.
+    /// Returns the next bytes without consuming them: at least `wanted`, unless the stream ends
+    /// first.
     #[inline(always)]
     pub fn peek(&mut self, wanted: usize) -> Result<&[u8], Fault> {
         if self.end - self.start < wanted {
@@ -71,7 +79,8 @@ impl Input {
         Ok(self.buffered())
     }
 
-    /// Exactly the next `wanted` bytes.
+    /// Returns exactly the next `wanted` bytes without consuming them. Fails if the stream ends
+    /// first.
     #[inline(always)]
     pub fn require(&mut self, wanted: usize) -> Result<&[u8], Fault> {
         match self.peek(wanted)?.get(..wanted) {
@@ -80,7 +89,8 @@ impl Input {
         }
     }
 
-    /// The header of the next record, or `None` if the stream ends where one would start.
+    /// Returns the `N` bytes of the next record's header without consuming them, or `None` if the
+    /// stream ends where a record would start.
     #[inline(always)]
     pub fn header<const N: usize>(&mut self) -> Result<Option<[u8; N]>, Fault> {
         match self.peek(N)? {
@@ -92,6 +102,7 @@ impl Input {
         }
     }
 
+    /// Reads until the buffer holds `wanted` unconsumed bytes, or the stream ends.
     #[cold]
     fn refill(&mut self, wanted: usize) -> Result<(), Fault> {
         if wanted > MAX_RECORD {
@@ -102,7 +113,7 @@ impl Input {
         self.end -= self.start;
         self.start = 0;
         while self.end < wanted {
-            // It grows with the bytes that do come, never with what a record claims.
+            // The buffer grows with the bytes that really come, never with what a record claims.
             if self.end == self.buffer.len() {
                 self.buffer.resize(2 * self.end, 0);
             }

@@ -18,38 +18,53 @@ pub use timeline::{Oddity, Timeline};
 
 /// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.
 const MAX_RECORD: usize = 16 << 20;
+/// A second in nanoseconds.
 const SECOND: u64 = 1_000_000_000;
 
 /// Why reading stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
+    /// The input is in no known format. The text says why.
     #[error("not a capture: {0}")]
     NotACapture(&'static str),
-    /// In the command, FILE stands for the file.
+    /// The input is in a known format that must be converted first.
     #[error("it is {name}, which vate does not read")]
-    Foreign { name: &'static str, command: &'static str },
+    Foreign {
+        /// What the input is, such as "a zip archive".
+        name: &'static str,
+        /// A shell command that converts and replays the input. FILE stands for the file's name.
+        command: &'static str,
+    },
+    /// The input ends in the middle of a header, a record or a compressed stream.
     #[error("it is cut short")]
     CutShort,
+    /// A record claims this many bytes, which is over the limit.
     #[error("a record claims {0} bytes, and the limit is 16 MiB")]
     TooLarge(usize),
+    /// The input breaks the rules of its format. The text says how.
     #[error("{0}")]
     Damaged(&'static str),
+    /// The system or a decompressor reported an error.
     #[error("{0}")]
     Unreadable(#[from] io::Error),
 }
 
-/// A packet within the bytes that the input has yet to consume.
+/// Where a packet lies in the bytes that the input has yet to consume.
 #[derive(Clone, Copy)]
 struct Record {
-    /// Unix nanoseconds; 0 if the format has none, which counts in the current slice.
+    /// The timestamp in Unix nanoseconds, or 0 if the record has none. Such a packet counts in the
+    /// current slice.
     time: u64,
     link: LinkType,
+    /// The offset of the packet's bytes in the record.
     start: usize,
+    /// How many bytes of the packet were captured.
     length: usize,
-    /// Of the whole record.
+    /// The length of the whole record, with its header and any trailer.
     size: usize,
 }
 
+/// A capture's format, with what the reader must remember of its headers.
 enum Format {
     Pcap(pcap::Pcap),
     Pcapng(pcapng::Pcapng),
@@ -59,6 +74,7 @@ enum Format {
 /// Packets that a capture says were lost.
 #[derive(Clone, Copy, Default)]
 pub struct Missed {
+    /// The number of lost packets.
     pub packets: u64,
     /// Whether some are known only from a running total, and so may be from any earlier time.
     pub is_from_total: bool,
@@ -76,17 +92,21 @@ pub struct CaptureReader {
     format: Format,
 }
 
+/// One captured packet.
 #[derive(Clone, Copy)]
 pub struct Frame<'a> {
-    /// Unix nanoseconds; 0 if the format has none.
+    /// The timestamp in Unix nanoseconds, or 0 if the record has none.
     pub time: u64,
-    /// Since the frame before.
+    /// The packets that were lost since the frame before.
     pub missed: Missed,
+    /// The link type, which says what header `bytes` starts with.
     pub link: LinkType,
+    /// As much of the packet as was captured.
     pub bytes: &'a [u8],
 }
 
 impl CaptureReader {
+    /// Opens a capture, and tells its compression and its format from its first bytes.
     pub fn new(source: Box<dyn Read + Send>) -> Result<Self, Fault> {
         let mut input = Input::new(source)?;
         let format = match input.peek(pcapng::MAGIC.len())? {
@@ -101,13 +121,13 @@ impl CaptureReader {
         Ok(Self { input, format })
     }
 
-    /// Of the next record, in the bytes as they are after decompression.
+    /// Returns the offset of the next record, counted in decompressed bytes.
     pub fn offset(&self) -> u64 {
         self.input.offset()
     }
 
-    /// The packets that the capture says were lost, and that no frame has told of. A capture may end
-    /// with such a count.
+    /// Returns the lost packets that the capture has counted since the last frame that was taken. A
+    /// capture may end with such a count, which no frame then carries.
     #[inline(always)]
     pub fn untold_losses(&self) -> Missed {
         match &self.format {
@@ -116,8 +136,9 @@ impl CaptureReader {
         }
     }
 
-    /// Gives frames to `take` until it refuses one, which then stays next. Gives that one's time,
-    /// or `None` at the end of the capture.
+    /// Passes frames to `take` until it refuses one by returning `false`. That frame stays next.
+    ///
+    /// Returns the time of the refused frame, or `None` at the end of the capture.
     #[inline]
     pub fn read(&mut self, mut take: impl FnMut(Frame) -> bool) -> Result<Option<u64>, Fault> {
         loop {
@@ -140,8 +161,10 @@ impl CaptureReader {
         }
     }
 
-    /// The short way, for the ordinary records of a pcap that are in the buffer. It keeps its place in a
-    /// register, and has no errors to pass on. Gives the time of a frame that `take` refused.
+    /// Passes the ordinary pcap records that are already in the buffer to `take`. Returns the time
+    /// of a frame that `take` refused, or `None` if the next record needs the general path.
+    ///
+    /// This is the fast path: it keeps its position in a register, and has no errors to pass on.
     #[inline(always)]
     fn read_buffered_pcap(&mut self, take: &mut impl FnMut(Frame) -> bool) -> Option<u64> {
         let pcap = match self.format {
@@ -163,7 +186,7 @@ impl CaptureReader {
         refused
     }
 
-    /// Drops the frame that is next.
+    /// Drops the next frame.
     fn pass_over(&mut self) -> Result<(), Fault> {
         if let Some(record) = self.next_record()? {
             self.consume(record.size);
@@ -171,6 +194,8 @@ impl CaptureReader {
         Ok(())
     }
 
+    /// Finds the next packet's record without consuming it. Returns `None` at the end of the
+    /// capture.
     #[inline(always)]
     fn next_record(&mut self) -> Result<Option<Record>, Fault> {
         match &mut self.format {
@@ -180,6 +205,7 @@ impl CaptureReader {
         }
     }
 
+    /// Moves past a packet's record of `size` bytes, and forgets the losses that its frame carried.
     #[inline(always)]
     fn consume(&mut self, size: usize) {
         if let Format::Pcapng(pcapng) = &mut self.format {
@@ -197,7 +223,7 @@ enum ByteOrder {
     Big,
 }
 
-/// The caller has made sure that the bytes at `at` are there.
+/// Each method reads the number at offset `at`. The caller must make sure that its bytes are there.
 impl ByteOrder {
     #[inline(always)]
     fn u16(self, bytes: &[u8], at: usize) -> u16 {

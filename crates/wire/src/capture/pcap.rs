@@ -25,30 +25,35 @@ const FRACTION: usize = 4;
 const CAPTURED_LENGTH: usize = 8;
 const ORIGINAL_LENGTH: usize = 12;
 
-/// For a file to be written: microseconds, version 2.4, no zone, and a snap length of 65535.
+/// Returns the header for writing a pcap file: little-endian, with microseconds, version 2.4, no
+/// time zone, and a snap length of 65535.
 pub fn pcap_header(link: LinkType) -> [u8; FILE_HEADER] {
     bytemuck::cast(
         [MAGIC_OF_MICROSECONDS, 0x0004_0002, 0, 0, 65535, link.0.into()].map(u32::to_le_bytes),
     )
 }
 
-/// What comes before a packet in such a file. The time is since 1970.
+/// Returns the header of one packet in a file that starts with [`pcap_header`]. `time` counts from
+/// 1970. `captured` is the number of bytes that follow, and `original` the packet's full length.
 pub fn pcap_record_header(time: Duration, captured: usize, original: usize) -> [u8; RECORD_HEADER] {
     let fields = [time.as_secs() as u32, time.subsec_micros(), captured as u32, original as u32];
     bytemuck::cast(fields.map(u32::to_le_bytes))
 }
 
+/// What a pcap file's header says of its records.
 #[derive(Clone, Copy)]
 pub struct Pcap {
     order: ByteOrder,
     /// Nanoseconds in one unit of a timestamp's fraction.
     unit: u64,
+    /// The length of each record's header.
     record_header: usize,
     link: LinkType,
 }
 
 impl Pcap {
-    /// Consumes the file's header, if it is a pcap's.
+    /// Reads and consumes a file's header. Returns `None`, and consumes nothing, if the input does
+    /// not start with a magic number of pcap.
     pub fn open(input: &mut Input) -> Result<Option<Self>, Fault> {
         let Some(magic) = input.peek(MAGIC_LENGTH)?.get(..MAGIC_LENGTH) else { return Ok(None) };
         let order = if magic[0] == MAGIC_HIGH_BYTE { ByteOrder::Big } else { ByteOrder::Little };
@@ -64,7 +69,8 @@ impl Pcap {
         Ok(Some(Self { order, unit, record_header, link }))
     }
 
-    /// The record that the bytes start with, if it is all there and is an ordinary packet's.
+    /// Returns the record at the start of `bytes`, or `None` if it is incomplete, is empty or has a
+    /// time that is not valid.
     #[inline(always)]
     pub fn whole_record(&self, bytes: &[u8]) -> Option<Record> {
         let header: &[u8; RECORD_HEADER] = bytes.first_chunk()?;
@@ -78,6 +84,8 @@ impl Pcap {
         Some(Record { time, link: self.link, start, length, size: start + length })
     }
 
+    /// Finds the next record, reading more input if need be. Returns `None` at the end of the
+    /// input.
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
         let Some(header) = input.header::<RECORD_HEADER>()? else { return Ok(None) };
         let field = |at| u64::from(self.order.u32(&header, at));
@@ -92,12 +100,15 @@ impl Pcap {
         Ok(self.whole_record(input.require(self.record_header + length)?))
     }
 
-    /// Whether its records hold frames, and not ERF's records.
+    /// Returns whether the file's records hold frames, rather than ERF records.
     pub fn holds_frames(&self) -> bool {
         self.link != LinkType::ERF
     }
 
-    /// Seldom a packet: more often the header of another file, as `cat` leaves it, or a hole.
+    /// Handles a record whose captured length is 0, and returns what [`Self::next`] should.
+    ///
+    /// Such a record is seldom a packet. More often it is the header of another file, which `cat`
+    /// has appended, or a hole of zeros.
     #[cold]
     fn empty_record(
         &mut self,
@@ -116,7 +127,7 @@ impl Pcap {
         if is_all_zeros {
             return Err(Fault::Damaged("there are zeros in place of a record"));
         }
-        // With nothing in it to count, its time is not trusted to move the clock.
+        // An empty packet has nothing to count, so its time is not trusted to move the clock.
         Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, size }))
     }
 }

@@ -16,7 +16,7 @@ const SMALLEST_BLOCK: usize = BODY + TRAILER;
 
 /// The type of a section's header, which reads the same in both byte orders.
 pub const MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
-/// It starts the body of a section's header (section 4.1).
+/// The number that starts the body of a section's header, and shows its byte order (section 4.1).
 const BYTE_ORDER_MAGIC: u32 = 0x1A2B_3C4D;
 
 // The other types of block.
@@ -26,27 +26,36 @@ const SIMPLE_PACKET: u32 = 3;
 const STATISTICS: u32 = 5;
 const ENHANCED_PACKET: u32 = 6;
 
+/// The state of a reader of pcapng. The byte order and the interfaces are the current section's.
 #[derive(Default)]
 pub struct Pcapng {
     order: ByteOrder,
     interfaces: Vec<Interface>,
-    /// Packets that blocks have said were lost. The reader clears it when it has passed that on.
+    /// The packets that blocks have said were lost. The reader clears this once a frame has carried
+    /// it to the caller.
     pub untold_losses: Missed,
-    /// The offset of the last packet whose losses were added. A packet can be read more than once.
+    /// The offset of the last packet whose losses were added. A refused packet is read again, and
+    /// its losses must not count twice.
     last_packet: Option<u64>,
 }
 
+/// An interface on which packets were captured.
 struct Interface {
     link: LinkType,
-    /// 0 is no limit.
+    /// The most bytes captured of a packet, or 0 for no limit.
     snap_length: usize,
     ticks_a_second: u128,
+    /// The seconds to add to every timestamp.
     offset_seconds: i64,
-    /// Its losses so far. Statistics give a running total, which includes what packets have told.
+    /// The packets that the interface has lost so far. Statistics give a running total, which
+    /// includes the losses that packet blocks have reported, so only the excess over this number is
+    /// new.
     losses: u64,
 }
 
 impl Pcapng {
+    /// Finds the next packet's block, and consumes the other blocks before it. Returns `None` at
+    /// the end of the input.
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Record>, Fault> {
         while let Some(header) = input.header::<SMALLEST_BLOCK>()? {
             if header.starts_with(&MAGIC) {
@@ -68,7 +77,7 @@ impl Pcapng {
                     return self.packet(kind, body, offset).ok_or(misfit).map(Some);
                 }
                 INTERFACE => self.add_interface(body)?,
-                STATISTICS => drop(self.read_statistics(body)),
+                STATISTICS => self.read_statistics(body),
                 _ => {}
             }
             input.consume(size);
@@ -76,6 +85,8 @@ impl Pcapng {
         Ok(None)
     }
 
+    /// Takes the byte order from the section header at `offset`, and forgets the interfaces of the
+    /// section before.
     fn begin_section(&mut self, header: &[u8], offset: u64) -> Result<(), Fault> {
         let fits = |order: &ByteOrder| order.u32(header, BODY) == BYTE_ORDER_MAGIC;
         self.order = match [ByteOrder::Little, ByteOrder::Big].into_iter().find(fits) {
@@ -96,7 +107,9 @@ impl Pcapng {
         Ok(())
     }
 
-    /// Section 4.4. It has only the packet's original length, and belongs to the first interface.
+    /// Reads a simple packet block (section 4.4), which has only the packet's original length and
+    /// belongs to the first interface. Returns `None` if the block is too short or there is no
+    /// interface.
     fn simple_packet(&self, body: &[u8]) -> Option<Record> {
         const ORIGINAL_LENGTH: usize = 0;
         const DATA: usize = 4;
@@ -113,7 +126,11 @@ impl Pcapng {
         })
     }
 
-    /// Section 4.3. The obsolete block has a narrower number of the interface, and then its drops.
+    /// Reads an enhanced packet block (section 4.3) or an obsolete one, and adds its count of drops
+    /// to the losses. Returns `None` if the packet does not fit the block or its interface is
+    /// unknown.
+    ///
+    /// The obsolete block has a narrower interface number, which its count of drops follows.
     fn packet(&mut self, kind: u32, body: &[u8], offset: u64) -> Option<Record> {
         const INTERFACE_ID: usize = 0;
         const OBSOLETE_DROPS: usize = 2;
@@ -147,24 +164,26 @@ impl Pcapng {
         })
     }
 
-    /// Section 4.6. A block that is not valid says nothing.
-    fn read_statistics(&mut self, body: &[u8]) -> Option<()> {
+    /// Adds the new losses in a block of interface statistics (section 4.6). A block that is not
+    /// valid is ignored.
+    fn read_statistics(&mut self, body: &[u8]) {
         const INTERFACE_ID: usize = 0;
         const OPTIONS: usize = 12;
         const ISB_IFDROP: u16 = 5;
         const ISB_OSDROP: u16 = 7;
-        let total = sum_of_counts(self.order, body.get(OPTIONS..)?, &[ISB_IFDROP, ISB_OSDROP]);
-        let interface = self.interfaces.get_mut(self.order.u32(body, INTERFACE_ID) as usize)?;
+        let Some(options) = body.get(OPTIONS..) else { return };
+        let total = sum_of_counts(self.order, options, &[ISB_IFDROP, ISB_OSDROP]);
+        let number = self.order.u32(body, INTERFACE_ID) as usize;
+        let Some(interface) = self.interfaces.get_mut(number) else { return };
         let new = total.saturating_sub(interface.losses);
         interface.losses += new;
         self.untold_losses.add(new);
         self.untold_losses.is_from_total |= new > 0;
-        Some(())
     }
 }
 
-/// Each option's code and value, or `None` for one that is cut short. An option is a code, a length
-/// and a padded value (section 3.5).
+/// Yields each option's code and value, or `None` for an option that is cut short. An option is a
+/// code, a length and a padded value (section 3.5).
 fn options(order: ByteOrder, mut bytes: &[u8]) -> impl Iterator<Item = Option<(u16, &[u8])>> {
     const HEADER: usize = 4;
     const OPT_ENDOFOPT: u16 = 0;
@@ -178,7 +197,8 @@ fn options(order: ByteOrder, mut bytes: &[u8]) -> impl Iterator<Item = Option<(u
     })
 }
 
-/// Of the options with these codes. A count of all ones means that it is not known.
+/// Returns the sum of the 64-bit counts in the options that have one of the `codes`. A count of all
+/// ones means "unknown", and is left out.
 #[inline]
 fn sum_of_counts(order: ByteOrder, bytes: &[u8], codes: &[u16]) -> u64 {
     let is_count =
@@ -189,14 +209,15 @@ fn sum_of_counts(order: ByteOrder, bytes: &[u8], codes: &[u16]) -> u64 {
 }
 
 impl Interface {
-    /// Section 4.2.
+    /// Reads the body of an interface description block (section 4.2). Returns `None` if it is cut
+    /// short.
     fn read(order: ByteOrder, body: &[u8]) -> Option<Self> {
         const LINK_TYPE: usize = 0;
         const SNAP_LENGTH: usize = 4;
         const OPTIONS: usize = 8;
         const IF_TSRESOL: u16 = 9;
         const IF_TSOFFSET: u16 = 14;
-        /// Set in a resolution that is a power of 2, and not of 10.
+        /// The bit that marks a resolution as a power of 2, rather than of 10.
         const BINARY: u8 = 0x80;
 
         let options = options(order, body.get(OPTIONS..)?);
@@ -222,6 +243,7 @@ impl Interface {
         Some(interface)
     }
 
+    /// Converts a timestamp in this interface's ticks to Unix nanoseconds.
     fn nanos(&self, ticks: u64) -> u64 {
         // The two usual resolutions are spared a division.
         let nanos = match self.ticks_a_second {

@@ -4,8 +4,10 @@ use proptest::prelude::*;
 
 use super::*;
 
+/// A frame's time, link type and bytes.
 type Read = (u64, u16, Vec<u8>);
 
+/// Returns the frames of a capture, and the fault that ended it, if any.
 fn read(bytes: &[u8]) -> (Vec<Read>, Option<Fault>) {
     let mut frames = Vec::new();
     let result =
@@ -18,7 +20,7 @@ fn read(bytes: &[u8]) -> (Vec<Read>, Option<Fault>) {
     (frames, result.err())
 }
 
-/// Numbers, each with its width in bytes.
+/// Encodes numbers, each given with its width in bytes, as big-endian or little-endian.
 fn fields(is_big: bool, numbers: &[(u64, usize)]) -> Vec<u8> {
     let bytes = |&(number, width): &(u64, usize)| match is_big {
         true => number.to_be_bytes()[8 - width..].to_vec(),
@@ -131,6 +133,7 @@ fn text_and_noise_are_not_captures() {
     }
 }
 
+/// Returns a small valid capture of each format, and three compressed ones.
 fn samples() -> Vec<Vec<u8>> {
     let plain = [
         pcap(false, 0xA1B2_C3D4),

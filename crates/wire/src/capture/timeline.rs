@@ -1,7 +1,10 @@
 //! Gives a capture's frames times that can be trusted, though some of its stamps cannot.
 //!
-//! A frame whose stamp is near the clock passes at once. Any other is held, with the frames behind
-//! it, until those show what the stamp means:
+//! A *stamp* is the timestamp in the file, and a *time* is what the caller gets. The *clock* is the
+//! latest stamp that was trusted. All are in nanoseconds.
+//!
+//! A frame whose stamp is near the clock passes at once. Any other frame is held, with the frames
+//! behind it, until those show what the stamp means:
 //!
 //! | the stamp is | and the frames after it | so it is | and the frame counts |
 //! |---|---|---|---|
@@ -18,25 +21,32 @@ use crate::packet::LinkType;
 
 /// Stamps that differ by no more than this are in order, give or take a capture's own jitter.
 const NEAR: u64 = 2 * SECOND;
-/// A stamp that is off by this much is no late packet's.
+/// A stamp that is off by this much is too far off to be that of a late packet.
 const FAR: u64 = 60 * SECOND;
-/// More stamps in a row than this are not stray, but a clock.
+/// The longest run of odd stamps that can be strays. A longer run means that the clock has moved.
 const MOST_STRAYS: usize = 8;
-/// Frames that judge a stamp ahead: enough to outvote two runs of strays.
+/// How many frames are read to judge a stamp that is ahead: enough to outvote two runs of strays.
 const JURY: usize = 4 * MOST_STRAYS + 2;
-/// The most that is held, for a clock that has stepped back and seems to stand still.
+/// The most frames, and the most bytes, that are held while a clock that has stepped back seems to
+/// stand still.
 const MOST_HELD: usize = 4096;
 const MOST_BYTES_HELD: usize = 16 << 20;
 
-/// Something to tell the user of, with the offset of its frame and the nanoseconds that it is off.
+/// Something wrong with a capture's stamps, of which the user should be told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Oddity {
+    /// A frame is stamped ahead of the frames after it, and counts with them.
     Stray {
+        /// The frame's offset in the capture.
         offset: u64,
+        /// How far ahead the stamp is, in nanoseconds.
         by: u64,
     },
+    /// The capture's clock has stepped back. Later stamps are shifted, so that time goes on.
     SteppedBack {
+        /// The offset in the capture of the first frame after the step.
         offset: u64,
+        /// The size of the step, in nanoseconds.
         by: u64,
     },
     /// What was taken for a step back has ended, so its frames were late after all.
@@ -44,8 +54,8 @@ pub enum Oddity {
 }
 
 impl Oddity {
-    /// Whether packets may have been counted at a wrong time. A small step back looks just like a
-    /// block of packets that was written late.
+    /// Returns whether packets may have been counted at a wrong time. A small step back leaves
+    /// doubt because it looks just like a block of packets that was written late.
     pub fn leaves_doubt(self) -> bool {
         match self {
             Self::Stray { .. } => false,
@@ -55,13 +65,14 @@ impl Oddity {
     }
 }
 
+/// A copy of a frame that has been read ahead.
 struct Held {
     stamp: u64,
     missed: Missed,
     link: LinkType,
     bytes: Vec<u8>,
     offset: u64,
-    /// Once it is settled.
+    /// The time at which the frame counts, once that is decided.
     time: Option<u64>,
 }
 
@@ -73,23 +84,29 @@ struct BeforeStep {
     by: u64,
 }
 
+/// A reader of one capture that corrects stray stamps and steps of the clock.
 pub struct Timeline {
+    /// The underlying reader, which is ahead of the timeline by the frames that are held.
     pub reader: CaptureReader,
     /// A stamp that is behind by no more than this is late, whatever follows it.
     just_late: u64,
     held: VecDeque<Held>,
-    /// How the reader ended, if it has while frames were held.
+    /// How the capture ended, if it did so while frames were being read ahead. The caller learns of
+    /// it after the last held frame.
     end: Option<Result<(), Fault>>,
     /// The latest stamp that was trusted.
     clock: Option<u64>,
-    /// What is added to stamps, for all steps back so far.
+    /// The nanoseconds that are added to each stamp, to make up for all steps back so far.
     shift: u64,
+    /// What is needed to undo the latest step back, should the stamps return.
     before_step: Option<BeforeStep>,
-    /// For the caller to take.
+    /// The oddities that have been found. The caller takes them out.
     pub oddities: Vec<Oddity>,
 }
 
 impl Timeline {
+    /// Wraps `reader`. A stamp up to `just_late` nanoseconds behind the clock is always taken for a
+    /// late packet's, and never for a step back.
     pub fn new(reader: CaptureReader, just_late: u64) -> Self {
         Self {
             reader,
@@ -103,20 +120,22 @@ impl Timeline {
         }
     }
 
-    /// The latest time that it has given.
+    /// Returns the latest time that has been given to a frame whose stamp was trusted.
     pub fn now(&self) -> u64 {
         self.clock.unwrap_or(0).saturating_add(self.shift)
     }
 
-    /// Of the next frame.
+    /// Returns the offset of the next frame in the capture.
     pub fn offset(&self) -> u64 {
         self.held.front().map_or(self.reader.offset(), |held| held.offset)
     }
 
-    /// As [`CaptureReader::read`], with times for stamps.
+    /// Passes frames to `take` as [`CaptureReader::read`] does, but with corrected times in place
+    /// of their stamps. Returns the time of the frame that `take` refused, or `None` at the end.
     #[inline]
     pub fn read(&mut self, mut take: impl FnMut(Frame) -> bool) -> Result<Option<u64>, Fault> {
         loop {
+            // While nothing is held, frames near the clock go to `take` without being copied.
             if let (None, None, Some(mut clock)) = (self.held.front(), &self.end, self.clock) {
                 let shift = self.shift;
                 let mut is_refused = false;
@@ -150,7 +169,7 @@ impl Timeline {
         }
     }
 
-    /// Reads frames until so many are held. False if the capture ends first.
+    /// Reads ahead until `frames` frames are held. Returns `false` if the capture ends first.
     fn hold(&mut self, frames: usize) -> bool {
         while self.held.len() < frames && self.end.is_none() {
             match self.copy_next() {
@@ -161,7 +180,8 @@ impl Timeline {
         self.held.len() >= frames
     }
 
-    /// It does not look beyond that frame, since a pipe may have no more for a long time.
+    /// Consumes the reader's next frame and returns a copy, or `None` at the end. It does not look
+    /// beyond that frame, since a pipe may have no more for a long time.
     fn copy_next(&mut self) -> Result<Option<Held>, Fault> {
         let mut copy = None;
         self.reader.read(|Frame { time: stamp, missed, link, bytes }| {
@@ -174,14 +194,14 @@ impl Timeline {
         Ok(Some(Held { offset, ..copy }))
     }
 
-    /// The time of the next frame, if there is one.
+    /// Holds the next frame, and decides and returns its time. Returns `None` if no frame is left.
     #[cold]
     fn settle_first(&mut self) -> Option<u64> {
         self.hold(1);
         let Held { stamp, time, .. } = *self.held.front()?;
         let time = match (time, self.clock) {
             (Some(time), _) => time,
-            // It has no stamp, and counts in the current slice.
+            // The frame has no stamp, and counts in the current slice.
             _ if stamp == 0 => 0,
             (_, Some(clock)) if stamp.abs_diff(clock) <= NEAR => self.trust(stamp),
             (_, Some(clock)) if stamp < clock && clock - stamp <= self.just_late => {
@@ -194,11 +214,14 @@ impl Timeline {
         Some(time)
     }
 
+    /// Advances the clock to `stamp` if that is later, and returns the stamp's time.
     fn trust(&mut self, stamp: u64) -> u64 {
         self.clock = self.clock.max(Some(stamp));
         stamp.saturating_add(self.shift)
     }
 
+    /// Returns the time of the first held frame, whose `stamp` is ahead of the clock or is the
+    /// capture's first. The frames after it decide whether it is a stray or follows a true gap.
     fn settle_ahead(&mut self, stamp: u64) -> u64 {
         let is_at_end = !self.hold(JURY);
         let earliest = self.clock.map_or(1, |clock| clock.saturating_sub(NEAR).max(1));
@@ -211,7 +234,8 @@ impl Timeline {
         }
         let now = self.now();
         let clock = self.clock.unwrap_or(0);
-        // The clock has been put right again, or the packets were late and the others go on.
+        // A leap ahead may undo the last step back: either the capture's clock has been put right
+        // again, or the packets since the step were late and the others now go on.
         let undoes_step = |before: &mut BeforeStep| {
             let is_near = |one: u64, other: u64| one.abs_diff(other) <= FAR / 2;
             let is_leap = stamp - clock > before.by / 2;
@@ -220,7 +244,7 @@ impl Timeline {
                     || is_near(stamp, before.clock))
         };
         if let Some(before) = self.before_step.take_if(undoes_step) {
-            // Time must not go back for that, since it went on meanwhile.
+            // Time has gone on since the step, and restoring the old shift must not turn it back.
             let has_run_on = now.saturating_sub(NEAR) > stamp.saturating_add(before.shift);
             self.shift = if has_run_on { now - stamp } else { before.shift };
             self.oddities.push(Oddity::Returned);
@@ -228,6 +252,8 @@ impl Timeline {
         self.trust(stamp)
     }
 
+    /// Returns the time of the first held frame, whose `stamp` is behind the `clock`. The frames
+    /// after it decide whether it is late or the capture's clock has stepped back.
     fn settle_behind(&mut self, stamp: u64, clock: u64) -> u64 {
         let mut behind = 0;
         let mut bytes = 0;
@@ -241,7 +267,7 @@ impl Timeline {
                 return self.step_back(stamp, clock);
             }
         }
-        // With nothing after them, more than a few from far back are a clock too.
+        // If the capture ends with more than a few stamps from far back, they are a step back too.
         if behind > MOST_STRAYS && behind == self.held.len() && clock - stamp >= FAR {
             return self.step_back(stamp, clock);
         }
@@ -252,6 +278,8 @@ impl Timeline {
         stamp.saturating_add(shift)
     }
 
+    /// Sets the clock back to `stamp`, and raises the shift so that time goes on from where it was.
+    /// Returns the stamp's time.
     fn step_back(&mut self, stamp: u64, clock: u64) -> u64 {
         self.oddities.push(Oddity::SteppedBack { offset: self.held[0].offset, by: clock - stamp });
         self.before_step = Some(BeforeStep { clock, shift: self.shift, by: clock - stamp });
@@ -261,23 +289,29 @@ impl Timeline {
     }
 }
 
+/// Returns whether `later` can follow `earlier`, allowing for a jitter of [`NEAR`].
 fn is_in_order(earlier: u64, later: u64) -> bool {
     later.saturating_add(NEAR) >= earlier
 }
 
-/// If the first of the stamps is stray, the first that is true. The true ones are taken to be the
-/// longest run that is in order, with others left out.
+/// Returns a true stamp that shows the first of the `stamps` to be stray, or `None` if the first
+/// can be trusted. `is_at_end` says that the capture ends with these stamps.
+///
+/// The true stamps are taken to be the longest run that is in order, with others left out. The
+/// result is the first of that run, or the last stamp if the capture ends just after a few strays.
 fn contradiction(stamps: &[u64], is_at_end: bool) -> Option<u64> {
     let first = *stamps.first()?;
     let against: Vec<usize> =
         (1..stamps.len()).filter(|&place| !is_in_order(first, stamps[place])).collect();
-    // With so many before the first doubt, it is a clock's, whatever that clock does later.
+    // If more than `MOST_STRAYS` stamps come before the first that disagrees, they are a real
+    // clock's, whatever that clock does later.
     if *against.first()? > MOST_STRAYS || is_only_interrupted(stamps, &against) {
         return None;
     }
     let runs = longest_runs(stamps);
     let rival = against.into_iter().max_by_key(|&place| (runs[place], Reverse(place)))?;
-    // Strays make a leap back, though time has passed since the first of them. Late packets do not.
+    // After strays the stamps leap back, though time has passed since the first stray. Late packets
+    // make no such leap.
     let highest = stamps[..rival].iter().max()?;
     let is_far_below = |stamp: u64| !is_in_order(first, stamp) && highest - stamp >= FAR / 2;
     // A few strays just before the end outnumber the frames that return, and still are stray.
@@ -290,8 +324,9 @@ fn contradiction(stamps: &[u64], is_at_end: bool) -> Option<u64> {
     }
 }
 
-/// Whether the stamps that are against the first are a few far back, after which time leaps to where
-/// the first had it. Then they are the strays.
+/// Returns whether the stamps that disagree with the first, whose indices are in `against`, are
+/// themselves the strays. They are if they are few and far back, and time then leaps to about where
+/// the first stamp had it.
 fn is_only_interrupted(stamps: &[u64], against: &[usize]) -> bool {
     let highest = against.iter().map(|&place| stamps[place]).max().unwrap_or(0);
     let resumed = against.last().and_then(|&last| stamps[last + 1..].iter().min());
@@ -301,7 +336,8 @@ fn is_only_interrupted(stamps: &[u64], against: &[usize]) -> bool {
         })
 }
 
-/// For each stamp, the length of the longest run in order that starts with it.
+/// Returns, for each stamp, the length of the longest run in order that starts with it. A run may
+/// leave stamps out.
 fn longest_runs(stamps: &[u64]) -> Vec<usize> {
     let mut runs = vec![1; stamps.len()];
     for start in (0..stamps.len()).rev() {

@@ -2,6 +2,7 @@
 
 use super::Fault;
 
+/// The bytes that have yet to be read. A read beyond their end fails with [`Fault::Truncated`].
 #[derive(Clone, Copy)]
 pub struct Reader<'a>(&'a [u8]);
 

@@ -1,33 +1,40 @@
-//! Reads records whose fields all have fixed places, as those of most templates do.
+//! Reads records whose fields all lie at fixed offsets, as they do under most templates.
 
-/// A number is cut out of so many bytes of its record.
+/// A number of any width is read by loading this many bytes of its record, its *window*, and then
+/// shifting and masking them. So the width costs no branch.
 const WINDOW: usize = 8;
 
+/// How to cut one numeric field out of a record.
 struct Number {
-    /// Where its window starts, the bits of that after the number, and those that it then has.
+    /// The offset of the window in the record.
     window: u16,
+    /// How many bits of the window follow the number.
     bits_after: u8,
+    /// The bits that belong to the number, once the window is shifted right by `bits_after`.
     mask: u64,
-    /// Its place among a record's values.
+    /// The number's index in the output of [`FixedPlaces::read`].
     slot: u8,
 }
 
+/// The offsets of the fields that are read from each record of one template.
 pub struct FixedPlaces {
     record_length: usize,
     numbers: Vec<Number>,
-    /// Of the source and the destination.
+    /// The offsets of the IPv6 source and destination addresses.
     v6_offsets: [Option<usize>; 2],
 }
 
 impl FixedPlaces {
-    /// `None` for a record that is shorter than a window, or longer than any datagram.
+    /// Returns a layout with no fields yet, or `None` if the record is shorter than a window or
+    /// longer than any datagram.
     pub fn new(record_length: usize) -> Option<Self> {
         let fits = (WINDOW..=u16::MAX.into()).contains(&record_length);
         fits.then_some(Self { record_length, numbers: Vec::new(), v6_offsets: [None; 2] })
     }
 
-    /// For a field of one to eight bytes.
+    /// Adds a field of one to eight bytes, whose value [`Self::read`] puts in `numbers[slot]`.
     pub fn add_number(&mut self, offset: usize, length: usize, slot: u8) {
+        // Near the record's end the window starts before the field, to stay within the record.
         let window = offset.min(self.record_length - WINDOW);
         self.numbers.push(Number {
             window: window as u16,
@@ -37,14 +44,17 @@ impl FixedPlaces {
         });
     }
 
+    /// Adds an IPv6 address. `end` is 0 for the source and 1 for the destination.
     pub fn add_v6_address(&mut self, offset: usize, end: usize) {
         self.v6_offsets[end] = Some(offset);
     }
 
+    /// Returns the bytes that the layout takes on the heap.
     pub fn memory(&self) -> usize {
         self.numbers.capacity() * size_of::<Number>()
     }
 
+    /// Copies a record's numbers into `numbers`, and its IPv6 addresses into `v6` if it has both.
     #[inline(always)]
     pub fn read(&self, record: &[u8], numbers: &mut [u64], v6: &mut [u128; 2]) {
         for number in &self.numbers {
@@ -58,6 +68,7 @@ impl FixedPlaces {
     }
 }
 
+/// Returns the `N` bytes at `offset`, or zeros if the record ends before they do.
 #[inline(always)]
 fn bytes_or_zeros<const N: usize>(record: &[u8], offset: usize) -> [u8; N] {
     record.get(offset..offset + N).and_then(|bytes| bytes.try_into().ok()).unwrap_or([0; N])

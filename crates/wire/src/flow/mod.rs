@@ -1,7 +1,7 @@
 //! Flow export in, records out: NetFlow v5 and v9, IPFIX, and sFlow v5.
 //!
-//! A datagram is untrusted. [`Datagram::parse`] checks all of its structure, so nothing of a bad one is
-//! used. Nothing here can panic, or keeps anything from one datagram to the next.
+//! A datagram is untrusted. [`Datagram::parse`] checks all of its structure first, so no part of a
+//! bad datagram is used. Nothing here can panic, or keeps anything from one datagram to the next.
 
 mod bytes;
 mod fixed;
@@ -19,22 +19,31 @@ pub use template::{Definition, Template};
 /// What is wrong with a datagram, or with a part of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
+    /// The datagram does not start with the version of any [`Protocol`].
     UnknownVersion,
-    /// A length points beyond the end.
+    /// A field or a length reaches beyond the end of the bytes.
     Truncated,
+    /// A field has a value that the protocol does not allow.
     Malformed,
+    /// A template is too long, or describes records that are empty or longer than any datagram.
     BadTemplate,
 }
 
+/// A protocol of flow export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Protocol {
+    /// Cisco's NetFlow version 5, whose records have one fixed layout.
     NetflowV5,
+    /// NetFlow version 9 (RFC 3954).
     NetflowV9,
+    /// IPFIX (RFC 7011).
     Ipfix,
+    /// sFlow version 5.
     Sflow,
 }
 
 impl Protocol {
+    /// Returns the name by which users see the protocol.
     pub fn name(self) -> &'static str {
         match self {
             Self::NetflowV5 => "NetFlow v5",
@@ -47,22 +56,31 @@ impl Protocol {
 
 /// A datagram whose structure is sound.
 pub struct Datagram<'a> {
+    /// The protocol that the datagram's version stands for.
     pub protocol: Protocol,
-    /// Which of the exporter's engines, observation domains or sub-agents it is from.
+    /// The number of the exporter's engine, observation domain or sub-agent that sent the datagram.
     pub domain: u32,
-    /// Of records in NetFlow v5 and IPFIX, and of datagrams in the other two.
+    /// The sequence number. It counts records in NetFlow v5 and IPFIX, and datagrams in NetFlow v9
+    /// and sFlow.
     pub sequence: u32,
+    /// What follows the header.
     pub body: Body<'a>,
 }
 
+/// The contents of a datagram, which are decoded as the caller goes through them.
 pub enum Body<'a> {
+    /// The records of NetFlow v5.
     V5(v5::Records<'a>),
+    /// The sets of NetFlow v9 or IPFIX, whose data can be read only with a [`Template`].
     Sets(Sets<'a>),
+    /// The samples of sFlow.
     Sflow(sflow::Samples<'a>),
 }
 
 impl<'a> Datagram<'a> {
-    /// All start with their version, which in sFlow has four bytes.
+    /// Reads a datagram's header, and checks the structure of the rest.
+    ///
+    /// Every protocol starts with its version, which has four bytes in sFlow and two in the others.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Fault> {
         let reader = Reader::new(bytes);
         match bytes {

@@ -8,38 +8,50 @@ use crate::packet::{Header, LinkType, Packet, Transport, mark};
 /// One flow record, or one sampled packet.
 #[derive(Clone, Copy, Default)]
 pub struct Record<'a> {
-    /// `None` if it has no addresses of its own.
+    /// The packets from the record's source to its destination. This is `None` if the record has no
+    /// address fields that are set, or if it counts packets only in the reverse direction.
     pub flow: Option<Flow>,
-    /// The other direction of a record that has both.
+    /// The packets of the other direction, if the record counts both (a biflow).
     pub reverse: Option<Flow>,
-    /// The start of a sampled packet.
+    /// The first bytes of a sampled packet, and the link type with which to parse them.
     pub frame: Option<(LinkType, &'a [u8])>,
-    /// One packet in so many was looked at, if it says.
+    /// The sampling rate, if the record states one: `Some(n)` means that the exporter looked at one
+    /// packet in n.
     pub sampling: Option<u32>,
-    /// The sampler or selector that it names, or 0. An options record that names none has its scope here.
+    /// The ID of the sampler or selector that the record names, or 0. An options record that names
+    /// none has the value of its first scope field here.
     pub sampler: u64,
 }
 
-/// Packets in one direction.
+/// The packets of one flow, in one direction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
+    /// The address that sent the packets.
     pub source: IpAddr,
+    /// The address to which the packets were sent.
     pub destination: IpAddr,
+    /// The IP protocol number, if the record has one.
     pub protocol: Option<u8>,
+    /// The source port and the destination port, if the record has ports.
     pub ports: Option<[u16; 2]>,
-    /// All that any of its packets had.
+    /// Every TCP flag that any of the packets had.
     pub tcp_flags: u8,
+    /// The ICMP type, if the record has a field for it.
     pub icmp_type: Option<u8>,
+    /// The number of packets, not scaled by the sampling rate. It is 0 if the record does not say.
     pub packets: u64,
+    /// The number of bytes in those packets, or 0 if the record does not say.
     pub bytes: u64,
 }
 
 impl Flow {
+    /// Returns whether at least one of the two addresses is not all zeros.
     pub fn has_addresses(&self) -> bool {
         !(self.source.is_unspecified() && self.destination.is_unspecified())
     }
 
-    /// One packet that stands for all of it. `None` if its ends are of two families.
+    /// Returns one packet that stands for the whole flow, or `None` if one address is IPv4 and the
+    /// other IPv6.
     #[inline]
     pub fn packet(&self) -> Option<Packet> {
         let transport = self.transport();
@@ -58,10 +70,11 @@ impl Flow {
         }
     }
 
+    /// Returns the transport header of a typical packet of the flow, which has the mean length.
     #[inline]
     fn transport(&self) -> Transport {
         let narrow = |number: u64| u32::try_from(number).ok();
-        // A division of 32 bits takes a third of the time.
+        // A 32-bit division takes a third of the time of a 64-bit one.
         let mean_length = match narrow(self.bytes).zip(narrow(self.packets)) {
             Some((bytes, packets)) => bytes.checked_div(packets).map(u64::from),
             None => self.bytes.checked_div(self.packets),
@@ -77,7 +90,8 @@ impl Flow {
                 (ports.unwrap_or_default(), ports.map_or(0, |_| mark::HAS_PORTS) | self.tcp_marks())
             }
             (ICMP | ICMPV6, ports) => {
-                // Without a field for it, the type and the code stand in for the destination port.
+                // A record without a field for ICMP's type has the type and the code in place of
+                // the destination port.
                 let kind = self.icmp_type.or(ports.map(|[_, both]| (both >> 8) as u8));
                 (
                     [0; 2],
@@ -90,6 +104,7 @@ impl Flow {
         Transport { ports, length, protocol, marks }
     }
 
+    /// Returns the marks of a typical TCP packet of the flow, or 0 if its flags are unknown.
     fn tcp_marks(&self) -> u8 {
         const PSH: u8 = 0x08;
         let has = |flags: u8| self.tcp_flags & flags != 0;
@@ -97,7 +112,8 @@ impl Flow {
             // Many routers leave the field empty.
             0
         } else if has(mark::SYN) && has(mark::ACK) && has(PSH | mark::FIN) {
-            // A conversation has all flags between its packets, but is mostly made of plain ACKs.
+            // A whole conversation collects all these flags, but most of its packets are plain
+            // ACKs.
             mark::HAS_FLAGS | mark::ACK
         } else {
             mark::HAS_FLAGS | self.tcp_flags & mark::FLAGS

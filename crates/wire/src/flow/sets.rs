@@ -1,5 +1,5 @@
-//! The messages of NetFlow version 9 (RFC 3954, section 5) and of IPFIX (RFC 7011, section 3): a header,
-//! and then sets of templates or of data.
+//! The messages of NetFlow version 9 (RFC 3954, section 5) and of IPFIX (RFC 7011, section 3): a
+//! header, and then sets of templates or of data.
 
 use super::bytes::Reader;
 use super::template::{Definition, ENTERPRISE_BIT};
@@ -9,20 +9,23 @@ const IPFIX_HEADER: usize = 16;
 const SET_HEADER: usize = 4;
 const FIELD_SPECIFIER: usize = 4;
 
-// The IDs of sets. From the last on, an ID is that of the set's template.
+// The IDs of sets. A set with an ID of `FIRST_TEMPLATE_ID` or more holds data, and its ID is that
+// of its template.
 const V9_TEMPLATES: u16 = 0;
 const V9_OPTIONS_TEMPLATES: u16 = 1;
 const IPFIX_TEMPLATES: u16 = 2;
 const IPFIX_OPTIONS_TEMPLATES: u16 = 3;
 const FIRST_TEMPLATE_ID: u16 = 256;
 
+/// One template, or one set of data, from a message.
 pub enum Set<'a> {
-    /// One template of a set, by its ID.
+    /// A template's ID and its definition. A set of several templates gives one of these for each.
     Template(u16, Definition<'a>),
-    /// Records of the template with this ID.
+    /// A template's ID, and the bytes of records that have its layout.
     Data(u16, &'a [u8]),
 }
 
+/// The sets of one message of NetFlow v9 or IPFIX.
 #[derive(Clone, Copy)]
 pub struct Sets<'a> {
     is_ipfix: bool,
@@ -30,7 +33,7 @@ pub struct Sets<'a> {
 }
 
 pub(super) fn parse_v9(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
-    // Exporters disagree on what the count counts, so it is not used.
+    // Exporters disagree on what the header's count field counts, so it is not used.
     let _version_count_and_times = reader.take(12)?;
     let sequence = reader.u32()?;
     let domain = reader.u32()?;
@@ -46,6 +49,8 @@ pub(super) fn parse_ipfix(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault>
     checked(Protocol::Ipfix, domain, sequence, Reader::new(reader.take(length)?))
 }
 
+/// Returns the datagram whose sets are in `reader`, after going through them once to find any
+/// fault.
 fn checked(
     protocol: Protocol,
     domain: u32,
@@ -58,6 +63,10 @@ fn checked(
 }
 
 impl<'a> Sets<'a> {
+    /// Calls `each` for every template and every set of data, in order. Sets with a reserved ID are
+    /// skipped.
+    ///
+    /// This cannot fail for the sets of a [`Datagram`], which have been checked already.
     pub fn for_each(mut self, mut each: impl FnMut(Set<'a>)) -> Result<(), Fault> {
         while has_more(self.reader) {
             let id = self.reader.u16()?;
@@ -80,7 +89,8 @@ impl<'a> Sets<'a> {
         Ok(())
     }
 
-    /// `None` for a withdrawal, which means nothing over UDP (RFC 7011, section 8.4).
+    /// Reads the next template of a set. Returns `None` for the withdrawal of a template, which
+    /// means nothing over UDP (RFC 7011, section 8.4).
     fn template(&self, set: &mut Reader<'a>, is_options: bool) -> Result<Option<Set<'a>>, Fault> {
         let id = set.u16()?;
         let first = usize::from(set.u16()?);
@@ -88,7 +98,8 @@ impl<'a> Sets<'a> {
             (false, _) | (true, true) if first == 0 && id >= IPFIX_TEMPLATES => return Ok(None),
             (false, _) => (0, first),
             (true, true) => (set.u16()?.into(), first),
-            // Here the two are lengths, of the scope and of the rest.
+            // An options template of NetFlow v9 has two lengths in bytes in place of counts: that
+            // of the scope's specifiers, and that of the other specifiers.
             (true, false) => {
                 (first / FIELD_SPECIFIER, (first + usize::from(set.u16()?)) / FIELD_SPECIFIER)
             }
@@ -108,7 +119,8 @@ impl<'a> Sets<'a> {
     }
 }
 
-/// What is left may be padding: a few bytes, or from Palo Alto's firewalls hundreds of zeros.
+/// Returns whether the reader holds more than padding. Padding is usually a few bytes, but Palo
+/// Alto's firewalls send hundreds of zeros.
 fn has_more(reader: Reader<'_>) -> bool {
     reader.rest().len() >= SET_HEADER && reader.rest().iter().any(|&byte| byte != 0)
 }

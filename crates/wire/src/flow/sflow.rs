@@ -29,12 +29,14 @@ const LINKS: [(u32, LinkType); 5] = [
     (13, LinkType::MPLS),
 ];
 
+/// The samples of one datagram.
 #[derive(Clone, Copy)]
 pub struct Samples<'a> {
     count: u32,
     reader: Reader<'a>,
 }
 
+/// Reads the header, and goes through the samples once to find any fault.
 pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
     let _version = reader.u32()?;
     let address_length = match reader.u32()? {
@@ -58,7 +60,8 @@ pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
 }
 
 impl<'a> Samples<'a> {
-    /// Gives one record for each flow sample, however many of its own records describe the packet.
+    /// Calls `each` with one [`Record`] for every flow sample, even if the sample describes its
+    /// packet in several ways. Other kinds of sample are skipped.
     pub fn for_each(mut self, mut each: impl FnMut(Record<'a>)) -> Result<(), Fault> {
         for _ in 0..self.count {
             match tagged(&mut self.reader)? {
@@ -71,14 +74,15 @@ impl<'a> Samples<'a> {
     }
 }
 
-/// A format, and the data that has it.
+/// Reads the next sample, or the next record of a sample. Returns its format number and its data.
 fn tagged<'a>(reader: &mut Reader<'a>) -> Result<(u32, Reader<'a>), Fault> {
     let format = reader.u32()?;
     let length = reader.u32()?;
     Ok((format, Reader::new(reader.take(length as usize)?)))
 }
 
-/// Its source and each of its interfaces take so many words.
+/// Decodes a flow sample. `words` is the number of 32-bit words in the sample's source ID and in
+/// each of its two interfaces: 1 in the compact format, and 2 in the expanded one.
 fn flow_sample(mut reader: Reader<'_>, words: usize) -> Result<Record<'_>, Fault> {
     let _sequence_and_source = reader.take(4 + 4 * words)?;
     let mut record =
@@ -95,6 +99,8 @@ fn flow_sample(mut reader: Reader<'_>, words: usize) -> Result<Record<'_>, Fault
     Ok(record)
 }
 
+/// Returns the link type and the first bytes of a sampled packet, or `None` if its header protocol
+/// is not in [`LINKS`].
 fn sampled_header(mut reader: Reader<'_>) -> Result<Option<(LinkType, &[u8])>, Fault> {
     let protocol = reader.u32()?;
     let _frame_length_and_stripped = reader.take(8)?;
@@ -103,6 +109,8 @@ fn sampled_header(mut reader: Reader<'_>) -> Result<Option<(LinkType, &[u8])>, F
     Ok(LINKS.iter().find(|(known, _)| *known == protocol).map(|&(_, link)| (link, header)))
 }
 
+/// Decodes the fields of a sampled packet whose addresses have `N` bytes, as a flow of one packet.
+/// Returns `None` if both addresses are zero.
 fn sampled_ip<const N: usize>(mut reader: Reader<'_>) -> Result<Option<Flow>, Fault>
 where
     IpAddr: From<[u8; N]>,

@@ -1,4 +1,4 @@
-//! A template of NetFlow v9 or IPFIX, reduced to where the few fields lie that are read.
+//! A template of NetFlow v9 or IPFIX, reduced to the positions of the few fields that vate reads.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -7,24 +7,35 @@ use super::fixed::FixedPlaces;
 use super::{Fault, Flow, Record};
 use crate::packet::LinkType;
 
+/// The bit of an IPFIX element's ID which says that an enterprise number follows.
 pub(super) const ENTERPRISE_BIT: u16 = 0x8000;
-/// The enterprise under which an element is that of the reverse direction (RFC 5103, section 6.1).
+/// The enterprise number that marks an element as being about the reverse direction (RFC 5103,
+/// section 6.1).
 const REVERSE_ENTERPRISE: u32 = 29305;
+/// The length in a template which says that each record gives the field's length itself.
 const VARIABLE_LENGTH: u16 = u16::MAX;
-/// Some 500 fields. The longest that devices are known to send have about 100.
+/// The longest template that is accepted, which is about 500 fields. The longest that devices are
+/// known to send have about 100.
 const MOST_SPECIFIER_BYTES: usize = 2048;
 
-/// A template as it came.
+/// A template as the exporter sent it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Definition<'a> {
+    /// Whether the template is of IPFIX rather than NetFlow v9.
     pub is_ipfix: bool,
-    /// Whether its records describe the exporter, and no flow. The first `scopes` fields say which part.
+    /// Whether the template's records describe the exporter rather than a flow.
     pub is_options: bool,
+    /// How many of an options template's first fields are scopes, which say what part of the
+    /// exporter a record describes.
     pub scopes: u16,
+    /// The field specifiers. Each is an element's ID, a length and perhaps an enterprise number.
     pub specifiers: &'a [u8],
 }
 
-/// What a field is to us. The first of each is read, and so never an address after NAT.
+/// What a field means to vate.
+///
+/// Of several fields with one role, only the first is read, unless [`Role::may_repeat`] allows
+/// more. An address after NAT is therefore never read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
     SourceV4,
@@ -43,25 +54,29 @@ enum Role {
     Sampler,
     /// What an options record is about, such as an interface.
     Scope,
-    /// The rate in its four forms: 1 in n; n taken and then m passed over; n of m; and a probability.
+    /// This role and the next five state the sampling rate, in one of four forms: 1 in n; n taken
+    /// and then m passed over; n of m; or a probability.
     OneIn,
     PacketsTaken,
     PacketsPassedOver,
     SampleSize,
     Population,
     Probability,
-    /// The roles from here on are no numbers.
+    /// The roles from here on are not numbers, and have no place in [`Values::numbers`].
     SourceV6,
     DestinationV6,
     EthernetFrame,
     IpPacket,
 }
 
+/// How many roles are numbers.
 const NUMBERS: usize = Role::SourceV6 as usize;
+/// The bits of the roles that state a sampling rate.
 const RATE_ROLES: u32 = (1 << Role::SourceV6 as u32) - (1 << Role::OneIn as u32);
 
 impl Role {
-    /// By the numbers of IANA's registry of IPFIX elements, which NetFlow v9 shares.
+    /// Returns the role of an element, or `None` if vate does not read it. The numbers are from
+    /// IANA's registry of IPFIX elements, which NetFlow v9 shares.
     fn of(enterprise: u32, element: u16) -> Option<Self> {
         Some(match (enterprise, element) {
             (0, 8) => Self::SourceV4,
@@ -74,8 +89,9 @@ impl Role {
             (0, 6) => Self::TcpFlags,
             (0, 32 | 139) => Self::IcmpTypeAndCode,
             (0, 176 | 178) => Self::IcmpType,
-            // As a delta, as a total, or of a firewall's initiator. 23 and 24, which v9 calls OUT_BYTES and
-            // OUT_PKTS, are of the same direction on its way out.
+            // Each counter comes as a delta, as a total, or as a firewall's count for the
+            // initiator. Elements 23 and 24, which v9 calls OUT_BYTES and OUT_PKTS, are not reverse
+            // counters: they count the same direction on its way out.
             (0, 2 | 86 | 298) => Self::Packets,
             (0, 1 | 85 | 231) => Self::Bytes,
             (REVERSE_ENTERPRISE, 2 | 86) | (0, 299) => Self::ReversePackets,
@@ -94,6 +110,7 @@ impl Role {
         })
     }
 
+    /// Returns whether a field of `length` bytes can be read in this role.
     fn can_have(self, length: u16) -> bool {
         match self {
             Self::SourceV4 | Self::DestinationV4 => length == 4,
@@ -104,7 +121,8 @@ impl Role {
         }
     }
 
-    /// A template may have these once for each protocol, and a record then leaves the others at 0.
+    /// Returns whether later fields with this role are read too. A template may have such a field
+    /// once for each protocol, and a record then leaves those of the other protocols at 0.
     fn may_repeat(self) -> bool {
         matches!(
             self,
@@ -117,29 +135,35 @@ impl Role {
     }
 }
 
-/// Pass over so many bytes, and then over or into one field.
+/// One step through a record: skip `gap` bytes, and then take a field of `length` bytes.
 #[derive(Clone, Copy)]
 struct Step {
     gap: u16,
     length: u16,
+    /// What the field is read as. A field without a role is skipped.
     role: Option<Role>,
-    /// If so, it counts only where those before it are 0.
+    /// Whether an earlier field has the same role. If so, this field counts only where the earlier
+    /// ones are 0.
     is_repeat: bool,
 }
 
+/// A template, compiled into the steps that decode its records.
 pub struct Template {
     steps: Box<[Step]>,
-    /// A faster way than the steps to the same values.
+    /// A faster way to the values that `steps` would give, if the template allows one.
     fixed: Option<FixedPlaces>,
-    /// Of a record. Less than this at the end of a set is padding.
+    /// The length of the shortest possible record. Fewer bytes at the end of a set are padding.
     least_length: usize,
-    /// A bit for each role that it has.
+    /// The [`Role::bit`] of each role that the template has.
     roles: u32,
+    /// Whether the template has an IPv6 source address before any IPv4 one.
     has_v6_first: bool,
+    /// Whether the template's records describe the exporter rather than a flow.
     pub is_options: bool,
 }
 
-/// The fields of one record.
+/// The raw fields of one record. `numbers` is indexed by [`Role`], and `v6` holds the source and
+/// the destination.
 #[derive(Default)]
 struct Values<'a> {
     numbers: [u64; NUMBERS],
@@ -148,6 +172,8 @@ struct Values<'a> {
 }
 
 impl Template {
+    /// Compiles a definition. Fails with [`Fault::BadTemplate`] if it is too long, or if its
+    /// records would be empty or have more unread bytes in a row than a datagram can hold.
     pub fn new(definition: Definition) -> Result<Self, Fault> {
         let mut template = Self {
             steps: Box::default(),
@@ -160,7 +186,8 @@ impl Template {
         let mut steps = Vec::new();
         let mut gap = 0;
         let mut specifiers = Reader::new(definition.specifiers);
-        // In v9 a scope has numbers of its own, which are no elements.
+        // NetFlow v9 numbers its scope fields separately, so their IDs must not be taken for
+        // elements.
         let mut v9_scopes = if definition.is_ipfix { 0 } else { definition.scopes };
         while !specifiers.rest().is_empty() {
             let element = specifiers.u16()?;
@@ -187,11 +214,13 @@ impl Template {
         if template.least_length == 0 || definition.specifiers.len() > MOST_SPECIFIER_BYTES {
             return Err(Fault::BadTemplate);
         }
+        // The last step skips the fields behind the last one that is read.
         steps.push(Step { gap, length: 0, role: None, is_repeat: false });
         let fixed = fixed_places(&steps, template.least_length);
         Ok(Self { steps: steps.into(), fixed, ..template })
     }
 
+    /// Returns the bytes that the template takes on the heap.
     pub fn memory(&self) -> usize {
         size_of_val(&*self.steps) + self.fixed.as_ref().map_or(0, FixedPlaces::memory)
     }
@@ -200,7 +229,8 @@ impl Template {
         self.roles & role.bit() != 0
     }
 
-    /// Gives each record of a data set. If one is cut short, those before it have been given.
+    /// Calls `each` for every record of a data set. Fails at a record that is cut short, when
+    /// `each` has already seen the records before it.
     #[inline]
     pub fn for_each<'a>(
         &self,
@@ -225,11 +255,12 @@ impl Template {
         Ok(())
     }
 
+    /// Reads the next record into `values` by following the steps.
     #[inline(always)]
     fn read<'a>(&self, reader: &mut Reader<'a>, values: &mut Values<'a>) -> Result<(), Fault> {
         for step in &self.steps {
             reader.take(step.gap.into())?;
-            // RFC 7011, section 7.
+            // A variable length is one byte, or 255 and then two bytes (RFC 7011, section 7).
             let length = match step.length {
                 VARIABLE_LENGTH => match reader.u8()? {
                     u8::MAX => reader.u16()?,
@@ -252,7 +283,8 @@ impl Template {
         Ok(())
     }
 
-    /// Overwrites all of `record`, which is too large to be made anew each time.
+    /// Turns a record's raw values into a [`Record`]. Overwrites every field of `record`, which is
+    /// reused because it is too large to be made anew each time.
     #[inline(always)]
     fn interpret<'a>(&self, values: &Values<'a>, record: &mut Record<'a>) {
         let value = |role: Role| values.numbers[role as usize];
@@ -272,7 +304,8 @@ impl Template {
             bytes: value(Role::Bytes),
         };
 
-        // The first pair that is not all zeros counts. Of a tunnel's two pairs, that is the outer.
+        // The first pair of addresses that is not all zeros counts. If a tunnel gives a record two
+        // pairs, that is the outer one.
         let has_pair = |one: Role, other: Role| self.has(one) && self.has(other);
         let has_v4 = has_pair(Role::SourceV4, Role::DestinationV4)
             && value(Role::SourceV4) | value(Role::DestinationV4) != 0;
@@ -297,6 +330,8 @@ impl Template {
         record.sampler = known(Role::Sampler).unwrap_or(value(Role::Scope));
     }
 
+    /// Returns n if the record says that one packet in n is sampled, or `None` if it states no
+    /// rate.
     #[inline(always)]
     fn sampling(&self, values: &Values) -> Option<u32> {
         let value = |role: Role| values.numbers[role as usize];
@@ -316,14 +351,16 @@ impl Template {
             Some(f64::from_bits(value(Role::Probability)).recip()).filter(|rate| rate.is_finite()),
         ];
         let one_in = forms.into_iter().flatten().reduce(f64::max).filter(|&rate| rate > 0.0)?;
-        // Any sampling at all is more than 1.
+        // A rate just above 1 must not be rounded to 1, which would mean no sampling.
         let least = if one_in > 1.0 { 2 } else { 1 };
         Some((one_in.round() as u32).max(least))
     }
 }
 
-/// For a record whose other direction has a counter above 0. Its own direction then needs one too; only
-/// with no counter at all is a record an event, such as a firewall's, that counts even so.
+/// Sets `record.reverse`, for a record whose reverse direction has a counter above 0.
+///
+/// The forward direction is then kept only if it has a counter above 0 too. A record with no
+/// counter at all does not come here: it is an event, such as a firewall's, and counts even so.
 #[inline(never)]
 fn add_reverse(record: &mut Record, values: &Values) {
     let value = |role: Role| values.numbers[role as usize];
@@ -343,7 +380,9 @@ fn add_reverse(record: &mut Record, values: &Values) {
     record.flow = record.flow.filter(|flow| flow.packets | flow.bytes != 0);
 }
 
-/// `None` unless every field has a fixed length, and is an address or a number that comes once.
+/// Returns the offsets of the fields that the steps read. Returns `None` unless every field has a
+/// fixed length, every field that is read is an address or a number that comes once, and
+/// [`FixedPlaces::new`] accepts the record's length.
 fn fixed_places(steps: &[Step], record_length: usize) -> Option<FixedPlaces> {
     let mut places = FixedPlaces::new(record_length)?;
     let mut offset = 0;
@@ -364,7 +403,8 @@ fn fixed_places(steps: &[Step], record_length: usize) -> Option<FixedPlaces> {
     Some(places)
 }
 
-/// An exporter may send a number in fewer bytes than its type has (RFC 7011, section 6.2).
+/// Reads a big-endian number of up to eight bytes. An exporter may send a number in fewer bytes
+/// than its type has (RFC 7011, section 6.2).
 #[inline(always)]
 fn number(bytes: &[u8]) -> u64 {
     match *bytes {
@@ -382,7 +422,8 @@ mod tests {
 
     use super::*;
 
-    /// Elements and their lengths: both families, counters of every width, and some that are not read.
+    /// Generates a template's elements with their lengths: addresses of both families, counters of
+    /// every width, and some fields that are not read.
     fn any_fields() -> impl Strategy<Value = Vec<[u16; 2]>> {
         (1..=8u16, 1..=8u16, 1..40u16).prop_flat_map(|(packets, bytes, unread)| {
             let addresses = [[8, 4], [12, 4], [27, 16], [28, 16]];

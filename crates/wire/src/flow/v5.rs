@@ -1,17 +1,22 @@
-//! NetFlow version 5, as Cisco's "NetFlow Export Datagram Format" has it: IPv4 records of one layout.
+//! NetFlow version 5 (Cisco, "NetFlow Export Datagram Format"): IPv4 records of one fixed layout.
 
 use super::bytes::Reader;
 use super::{Body, Datagram, Fault, Flow, Protocol, Record};
 
+/// The length of a record in bytes.
 const RECORD: usize = 48;
-/// The two bits above these give the mode of sampling, which Juniper leaves at 0.
+/// The bits of the header's sampling field that hold the rate. The two bits above them give the
+/// mode of sampling, and are ignored because Juniper leaves them at 0.
 const INTERVAL_BITS: u16 = 0x3FFF;
 
+/// The records of one datagram.
 pub struct Records<'a> {
     bytes: &'a [u8],
+    /// The header's sampling rate, which holds for every record. It is 1 without sampling.
     sampling: u32,
 }
 
+/// Reads the header, and checks that the datagram holds as many records as the header counts.
 pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
     let _version = reader.u16()?;
     let count = reader.u16()?;
@@ -45,6 +50,7 @@ impl<'a> Records<'a> {
     }
 }
 
+/// Decodes one record.
 fn flow(mut reader: Reader<'_>) -> Result<Flow, Fault> {
     let source = reader.array::<4>()?.into();
     let destination = reader.array::<4>()?.into();

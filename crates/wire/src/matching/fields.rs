@@ -1,4 +1,4 @@
-//! One table of a match, and what it says of a single packet.
+//! One table of a match, and the test of a single packet against it.
 
 use serde::{Deserialize, Serialize};
 use toml::Value;
@@ -6,21 +6,28 @@ use toml::Value;
 use super::Numbers;
 use crate::packet::{Transport, mark};
 
-/// A packet matches if all that is set holds.
+/// Conditions on a packet's fields. A packet matches if it meets every condition that is set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Value")]
 pub struct Fields {
+    /// The IP protocol numbers that match.
     pub protocol: Option<Numbers>,
+    /// The source ports that match. A packet without ports matches none.
     pub source_port: Option<Numbers>,
+    /// The destination ports that match. A packet without ports matches none.
     pub destination_port: Option<Numbers>,
-    /// Each is a set of [`mark::FLAGS`], which a packet must have exactly.
+    /// The combinations of [`mark::FLAGS`] that match. A TCP packet must have exactly the flags of
+    /// one of them.
     pub flags: Option<Numbers>,
+    /// Whether the packet must be a fragment (`true`) or must not be one (`false`).
     pub fragment: Option<bool>,
+    /// The lengths that match, of the IP packet with its header.
     pub length: Option<Numbers>,
 }
 
 impl Fields {
-    /// The same as a [`super::Filter`] says.
+    /// Returns whether the packet matches. A [`super::Filter`] gives the same answer for many
+    /// packets at once.
     #[inline]
     pub fn holds(&self, packet: Transport) -> bool {
         let allows = |set: &Option<Numbers>, is_known: bool, value: u16| {
@@ -35,7 +42,8 @@ impl Fields {
             && allows(&self.length, true, packet.length)
     }
 
-    /// Adds the other's conditions. A field in which the two have nothing in common stays as it is.
+    /// Adds the conditions of `other` to these. A field in which the two have nothing in common
+    /// stays as it is.
     pub(super) fn intersect(&mut self, other: &Self) {
         let sets = [
             (&mut self.protocol, &other.protocol),

@@ -1,7 +1,8 @@
-//! Tables of a match as an expression of pcap-filter(7).
+//! Writes tables of a match as an expression of pcap-filter(7).
 //!
-//! pcap's words for TCP's flags and for fragments know only IPv4, so for IPv6 the bytes are named.
-//! Those lie at fixed places, so a packet with other extension headers is not matched.
+//! pcap's words for TCP's flags and for fragments work only for IPv4, so the expression for IPv6
+//! names bytes by their offsets. The offsets are fixed, so such an expression does not match a
+//! packet with other extension headers.
 
 use ipnet::IpNet;
 
@@ -12,7 +13,8 @@ use crate::packet::{End, mark};
 const V6_HEADER: u16 = 40;
 const FRAGMENT_HEADER: u16 = 8;
 
-/// For the packets that have the host at that end, and match one of the tables.
+/// Returns an expression for the packets that have `host` at the given `end`, and match any of the
+/// `tables`.
 pub fn pcap_filter<'a>(host: IpNet, end: End, tables: impl Iterator<Item = &'a Fields>) -> String {
     let side = if end == End::Source { "src" } else { "dst" };
     let is_one_address = host.prefix_len() == host.max_prefix_len();
@@ -23,7 +25,8 @@ pub fn pcap_filter<'a>(host: IpNet, end: End, tables: impl Iterator<Item = &'a F
     format!("{side} {target} and {}", any_of(alternatives.collect()))
 }
 
-/// `and` and `or` bind equally in pcap, so each needs its brackets.
+/// Joins the alternatives with `or`. In pcap `and` and `or` bind equally, so both the whole and any
+/// alternative with an `and` need brackets.
 fn any_of(alternatives: Vec<String>) -> String {
     if alternatives.len() == 1 {
         return alternatives.concat();
@@ -32,6 +35,7 @@ fn any_of(alternatives: Vec<String>) -> String {
     format!("({})", alternatives.into_iter().map(bracket).collect::<Vec<_>>().join(" or "))
 }
 
+/// Returns the conditions that an IPv4 packet must all meet to match the table.
 fn of_v4(fields: &Fields) -> Vec<String> {
     let mut conditions = protocol_and_ports(fields, false);
     conditions.extend(fields.flags.as_ref().map(|sets| flags("tcp[13]", sets)));
@@ -41,6 +45,7 @@ fn of_v4(fields: &Fields) -> Vec<String> {
     conditions
 }
 
+/// Returns the conditions that an IPv6 packet must all meet to match the table.
 fn of_v6(fields: &Fields) -> Vec<String> {
     let mut conditions = Vec::new();
     let mut transport_at = V6_HEADER;
@@ -67,14 +72,14 @@ fn of_v6(fields: &Fields) -> Vec<String> {
     conditions
 }
 
-/// As people write them: "udp src port 123".
+/// Returns the conditions on the protocol and the ports as people write them: "udp src port 123".
 fn protocol_and_ports(fields: &Fields, is_v6: bool) -> Vec<String> {
     let name = |number: u16| match (number as u8, is_v6) {
         (TCP, _) => Some("tcp".into()),
         (UDP, _) => Some("udp".into()),
         (ICMP, false) => Some("icmp".into()),
         (ICMPV6, true) => Some("icmp6".into()),
-        // "icmp" names both, of which only one is of this family.
+        // A match's "icmp" stands for both versions, so leave out that of the other family.
         (ICMP | ICMPV6, _) if fields.protocol.as_ref()?.only().is_none() => None,
         _ => Some(format!("proto {number}")),
     };
@@ -98,11 +103,13 @@ fn protocol_and_ports(fields: &Fields, is_v6: bool) -> Vec<String> {
     protocol.filter(|_| !ports_name_it).into_iter().chain(ports).collect()
 }
 
+/// Returns the condition that the TCP flags in the expression `byte` are exactly one of the `sets`.
 fn flags(byte: &str, sets: &Numbers) -> String {
     any_of(sets.each().map(|set| format!("{byte} & {:#04x} = {set:#04x}", mark::FLAGS)).collect())
 }
 
-/// For a field whose value is `less` below the number that it stands for.
+/// Returns the condition that the expression `field`, plus `less`, is one of the `numbers`. `less`
+/// serves IPv6's payload length, which leaves out the header that a match's length includes.
 fn among(field: &str, numbers: &Numbers, less: u16) -> String {
     let range = |&(first, last): &(u16, u16)| {
         let [low, high] = [first, last].map(|number| number.saturating_sub(less));

@@ -1,4 +1,4 @@
-//! A match as the configuration has it.
+//! Reads a match from the configuration's TOML, and writes it as TOML or as text.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -9,11 +9,12 @@ use super::{Alternative, Fields, Match, Numbers};
 use crate::packet::mark;
 use crate::packet::protocol::*;
 
-/// A filter takes a pass over the packets for each range.
+/// The most entries in a list. There is a limit because a filter takes one pass over the packets
+/// for each range.
 const MAX_ENTRIES: usize = 64;
 
 const KEYS: &str = "protocol, source_port, destination_port, flags, fragment and length";
-/// "icmp" is for both versions of IP.
+/// The protocols that have names. "icmp" stands for the ICMP of both versions of IP.
 const PROTOCOLS: [(&str, &[u8]); 7] = [
     ("icmp", &[ICMP, ICMPV6]),
     ("icmpv6", &[ICMPV6]),
@@ -39,7 +40,8 @@ impl TryFrom<Value> for Match {
     }
 }
 
-/// One value, or a list of them.
+/// Returns the entries of a list, or a single value as a list of one. An error calls the value
+/// `name`.
 fn entries<'a>(name: &str, value: &'a Value) -> Result<&'a [Value], String> {
     match value.as_array() {
         None => Ok(std::slice::from_ref(value)),
@@ -48,6 +50,7 @@ fn entries<'a>(name: &str, value: &'a Value) -> Result<&'a [Value], String> {
     }
 }
 
+/// Returns a string trimmed and in lower case, or `None` for a value of another type.
 fn word(value: &Value) -> Option<String> {
     Some(value.as_str()?.trim().to_ascii_lowercase())
 }
@@ -61,6 +64,7 @@ fn alternative(value: &Value) -> Result<Alternative, String> {
     }
 }
 
+/// Parses one table of a match.
 fn fields(table: &Table) -> Result<Fields, String> {
     const RANGE: &str = r#"a number up to 65535, or a range such as "1024-2047""#;
     let mut fields = Fields::default();
@@ -111,6 +115,8 @@ fn require_possible(fields: &Fields) -> Result<(), String> {
     }
 }
 
+/// Parses a number, or a range such as "1024-2047". The result is a list of one range, so that this
+/// has the same signature as [`protocol`].
 fn range(value: &Value) -> Option<Vec<RangeInclusive<u16>>> {
     let text = value.as_integer().map(|number| number.to_string()).or_else(|| word(value))?;
     let (first, last) = text.split_once('-').unwrap_or((&text, &text));
@@ -118,6 +124,7 @@ fn range(value: &Value) -> Option<Vec<RangeInclusive<u16>>> {
     (!range.is_empty()).then(|| vec![range])
 }
 
+/// Parses a protocol's name, or a number or range up to 255.
 fn protocol(value: &Value) -> Option<Vec<RangeInclusive<u16>>> {
     match PROTOCOLS.iter().find(|(name, _)| word(value).as_deref() == Some(name)) {
         Some((_, numbers)) => Some(numbers.iter().map(|&one| one.into()..=one.into()).collect()),
@@ -125,6 +132,7 @@ fn protocol(value: &Value) -> Option<Vec<RangeInclusive<u16>>> {
     }
 }
 
+/// Parses one combination of TCP flags, such as "syn,ack", into a range that holds only its bits.
 fn flags(value: &Value) -> Option<Vec<RangeInclusive<u16>>> {
     let text = word(value)?;
     let mut set = 0;
@@ -159,7 +167,7 @@ impl From<Fields> for Value {
     }
 }
 
-/// For people, as in "udp, source port 123".
+/// Writes the table for people to read, as in "udp, source port 123".
 impl fmt::Display for Fields {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = |(key, value): (&str, Value)| {
@@ -176,7 +184,7 @@ impl fmt::Display for Fields {
 }
 
 impl Fields {
-    /// The keys that are set, with their values.
+    /// Returns the keys that are set, each with its value in TOML.
     fn entries(&self) -> impl Iterator<Item = (&'static str, Value)> {
         let all = [
             ("protocol", self.protocol.as_ref().map(protocol_value)),
@@ -190,6 +198,7 @@ impl Fields {
     }
 }
 
+/// Returns a single value as itself, and any other number of values as an array.
 fn one_or_list(mut values: Vec<Value>) -> Value {
     if values.len() == 1 { values.remove(0) } else { Value::Array(values) }
 }
@@ -202,7 +211,8 @@ fn ranges_value(numbers: &Numbers) -> Value {
     one_or_list(numbers.ranges().iter().map(range_value).collect())
 }
 
-/// By name, where that makes the list no longer.
+/// Returns the protocols as TOML. A protocol is written by name unless it is part of a range, where
+/// a name would make the list longer.
 fn protocol_value(numbers: &Numbers) -> Value {
     let mut left = numbers.ranges().to_vec();
     let mut values = Vec::new();
@@ -235,6 +245,7 @@ impl fmt::Display for Match {
     }
 }
 
+/// Returns one alternative's part of the text of a [`Match`], which is part of a format.
 fn describe(alternative: &Alternative) -> String {
     let fields = match alternative {
         Alternative::Requests => return "requests".into(),

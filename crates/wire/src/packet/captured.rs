@@ -1,5 +1,5 @@
-//! The headers that a capture puts before a frame, by its link type. tcpdump.org's list of link types
-//! describes most of them.
+//! The headers that a capture puts before a frame, by its link type. tcpdump.org's list of link
+//! types describes most of them.
 
 use super::link::PPP_FRAMING;
 use super::numbers::{ether_type, link_type};
@@ -12,7 +12,7 @@ const CISCO_HDLC: Typed = Typed { type_at: 2, length: 4 };
 const SLL_HEADER: Typed = Typed { type_at: 14, length: 16 };
 const SLL2_HEADER: Typed = Typed { type_at: 0, length: 20 };
 
-/// Passes a capture's own link header.
+/// Passes the header that the link type puts first, and returns the layer behind it with its bytes.
 pub fn first_layer(link: LinkType, frame: &[u8]) -> Next<'_> {
     use link_type::*;
     let (link, frame) = unwrapped(link, frame)?;
@@ -41,8 +41,8 @@ pub fn first_layer(link: LinkType, frame: &[u8]) -> Next<'_> {
     }
 }
 
-/// A serial line may have PPP's or Cisco's framing, whatever its link type says. The first byte
-/// decides if it is an address of either; otherwise the frame is taken `as_labelled`.
+/// Picks the framing of a serial line, which may be PPP's or Cisco's whatever the link type says.
+/// The first byte decides if it is an address of either; otherwise the result is `as_labelled`.
 fn serial_line<'a>(frame: &'a [u8], as_labelled: Next<'a>) -> Next<'a> {
     const CISCO_UNICAST: u8 = 0x0F;
     const CISCO_BROADCAST: u8 = 0x8F;
@@ -53,7 +53,8 @@ fn serial_line<'a>(frame: &'a [u8], as_labelled: Next<'a>) -> Next<'a> {
     }
 }
 
-/// PPI and PKTAP only describe a frame of another link type. This gives that type and that frame.
+/// Returns the link type and the frame inside a PPI or PKTAP header, which only describes a frame
+/// of another link type. Any other frame is returned as it is.
 pub fn unwrapped(link: LinkType, frame: &[u8]) -> Result<(LinkType, &[u8]), Skip> {
     const PPI_LENGTH_AT: usize = 2;
     const PPI_LINK_AT: usize = 4;
@@ -75,21 +76,23 @@ pub fn unwrapped(link: LinkType, frame: &[u8]) -> Result<(LinkType, &[u8]), Skip
     Ok((LinkType(number(link_at)?), after(frame, number(length_at)?.into())?))
 }
 
-/// The BSDs' firewall. The header grows from version to version, and its first byte is its length
-/// without padding.
+/// Passes the header of pf, the BSDs' firewall. The header grows from version to version, and its
+/// first byte is its length without padding.
 fn pflog(frame: &[u8]) -> Next<'_> {
     Ok((Layer::Ip, after(frame, usize::from(byte(frame, 0)?).next_multiple_of(4))?))
 }
 
-/// Junos: a magic number, flags, and perhaps extensions. Then comes the frame, of the layer `own`. For
-/// the router's own traffic, a protocol's number stands in place of the link's header.
+/// Passes the header of Junos: a magic number, flags, and perhaps extensions.
+///
+/// The frame that follows starts with the layer `own`, which is `None` for a link that vate cannot
+/// read. In the router's own traffic, a protocol number stands in place of the link's header.
 fn juniper(frame: &[u8], own: Option<Layer>) -> Next<'_> {
     const MAGIC: [u8; 3] = *b"MGC";
     const HEADER: usize = 4;
     const LACKS_LINK: u8 = 0x02;
     const HAS_EXTENSIONS: u8 = 0x80;
     const PROTOCOL: usize = 4;
-    /// Plain, and just out of MPLS: each for IPv4 and for IPv6.
+    /// Junos's numbers for IPv4 and IPv6, each either plain or just out of MPLS.
     const IP_PROTOCOLS: [u8; 4] = [2, 3, 6, 7];
     const MPLS_PROTOCOLS: [u8; 3] = [4, 5, 8];
     if field(frame, 0)? != MAGIC {
@@ -103,7 +106,8 @@ fn juniper(frame: &[u8], own: Option<Layer>) -> Next<'_> {
     if flags & LACKS_LINK == 0 {
         return Ok((own.ok_or(Skip::UnknownLink)?, rest));
     }
-    // It is in the router's byte order, and below 256.
+    // The number is in the router's byte order and below 256, so it is in the first or the last
+    // byte.
     let [first, .., last] = field::<PROTOCOL>(rest, 0)?;
     match first | last {
         protocol if IP_PROTOCOLS.contains(&protocol) => Ok((Layer::Ip, after(rest, PROTOCOL)?)),
@@ -112,7 +116,7 @@ fn juniper(frame: &[u8], own: Option<Layer>) -> Next<'_> {
     }
 }
 
-/// BSD loopback: an address family, in the byte order of the machine that captured it.
+/// Passes BSD's loopback header: an address family, in the byte order of the capturing machine.
 fn loopback(frame: &[u8]) -> Next<'_> {
     const HEADER: usize = 4;
     /// AF_INET; then AF_INET6 on Linux, Windows, NetBSD and OpenBSD, FreeBSD, and macOS.
@@ -123,15 +127,17 @@ fn loopback(frame: &[u8]) -> Next<'_> {
         [family, 0, 0, 0] | [0, 0, 0, family] if IP_FAMILIES.contains(&family) => {
             Ok((Layer::Ip, after(frame, HEADER)?))
         }
-        // Some systems put a serial line's header, or a bare EtherType, in its place.
+        // Some systems put a serial line's header, or a bare EtherType, in place of the family.
         header if header.starts_with(&PPP_FRAMING) => Ok((Layer::Ppp, frame)),
         [_, _, LEAST_ETHER_TYPE..=u8::MAX, _] => CISCO_HDLC.pass(frame),
         _ => Err(Skip::NotIp),
     }
 }
 
-/// Netfilter's log, as tcpdump.org describes it: attributes in the capturing machine's byte order,
-/// one of which is the packet. Each starts with its length and its type, of two bytes each.
+/// Finds the packet in a record of Netfilter's log, as tcpdump.org describes it.
+///
+/// A record is a list of attributes in the capturing machine's byte order, one of which is the
+/// packet. Each attribute starts with its length and its type, of two bytes each.
 fn nflog(frame: &[u8]) -> Next<'_> {
     const HEADER: usize = 4;
     const ATTRIBUTE_HEADER: usize = 4;

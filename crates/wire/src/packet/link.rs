@@ -8,25 +8,26 @@ use super::{Layer, Next, Skip, after, be16, byte, field, switch};
 /// The most headers before an IP header. Each VLAN tag and each MPLS label is one.
 const MAX_LAYERS: usize = 32;
 
-/// IEEE 802.3, clause 3.1.1.
+/// Two addresses and an EtherType (IEEE 802.3, clause 3.1.1).
 pub const ETHERNET_HEADER: Typed = Typed { type_at: 12, length: 14 };
 /// What follows a VLAN tag's own EtherType (IEEE 802.1Q, clause 9).
 pub const VLAN_TAG: Typed = Typed { type_at: 2, length: 4 };
 /// LLC's three bytes, an OUI and an EtherType (RFC 1042).
 const LLC_SNAP: Typed = Typed { type_at: 6, length: 8 };
 
-/// RFC 2516, section 4.
+/// The length of PPPoE's header (RFC 2516, section 4).
 const PPPOE_HEADER: usize = 6;
 /// The address and the control byte of PPP in HDLC-like framing (RFC 1662, section 3.1).
 pub const PPP_FRAMING: [u8; 2] = [0xFF, 0x03];
 
-/// Peels layers until one is IP.
+/// Peels layers, starting with `first`, until one is IP, and returns that header.
 #[inline]
 pub fn find_ip(first: Next<'_>) -> Result<Ip<'_>, Skip> {
     peel(first, |_| {})
 }
 
-/// The same, and it tells of each EtherType on the way.
+/// Finds the IP header as [`find_ip`] does, and calls `passed` with each EtherType on the way other
+/// than IP's own.
 #[inline]
 pub fn peel(first: Next<'_>, mut passed: impl FnMut(u16)) -> Result<Ip<'_>, Skip> {
     let (mut layer, mut bytes) = first?;
@@ -47,6 +48,7 @@ pub fn peel(first: Next<'_>, mut passed: impl FnMut(u16)) -> Result<Ip<'_>, Skip
     Err(Skip::TooDeep)
 }
 
+/// Returns the next layer of the `bytes` that follow the EtherType `number`, which is not IP's.
 fn behind_ether_type(number: u16, bytes: &[u8]) -> Next<'_> {
     use ether_type::*;
     match number {
@@ -60,7 +62,7 @@ fn behind_ether_type(number: u16, bytes: &[u8]) -> Next<'_> {
     }
 }
 
-/// IEEE 802.2: a destination and a source access point, and a control byte.
+/// Passes an LLC header (IEEE 802.2): a destination and a source access point, and a control byte.
 fn llc(bytes: &[u8]) -> Next<'_> {
     const SNAP_SAP: u8 = 0xAA;
     const IP_SAP: u8 = 0x06;
@@ -74,7 +76,8 @@ fn llc(bytes: &[u8]) -> Next<'_> {
     }
 }
 
-/// RFC 1661. The framing may be left out, and so may a protocol's leading zero (section 6.5).
+/// Passes a PPP header (RFC 1661). The framing may be left out, and so may the protocol number's
+/// leading zero (section 6.5).
 fn ppp(bytes: &[u8]) -> Next<'_> {
     const IPV4: u8 = 0x21;
     const IPV6: u8 = 0x57;
@@ -91,8 +94,10 @@ fn ppp(bytes: &[u8]) -> Next<'_> {
     }
 }
 
-/// One label (RFC 3032). MPLS does not say what its last label carries, so that is told from the
-/// bytes: IP, or an Ethernet pseudowire with or without a control word (RFC 4448 and RFC 4385).
+/// Passes one MPLS label (RFC 3032).
+///
+/// MPLS does not say what its last label carries, so that is guessed from the bytes: IP, or an
+/// Ethernet pseudowire with or without a control word (RFC 4448 and RFC 4385).
 fn mpls(bytes: &[u8]) -> Next<'_> {
     const LABEL: usize = 4;
     const FLAGS_AT: usize = 2;
@@ -113,7 +118,7 @@ fn mpls(bytes: &[u8]) -> Next<'_> {
     })
 }
 
-/// Whether the bytes prove to be IP: by IPv4's checksum (RFC 1071), or by IPv6's length.
+/// Returns whether the bytes prove to be IP: by IPv4's checksum (RFC 1071), or by IPv6's length.
 fn is_whole_ip(bytes: &[u8]) -> bool {
     let Ok(first) = byte(bytes, 0) else { return false };
     if first >> 4 != 4 {
@@ -125,7 +130,8 @@ fn is_whole_ip(bytes: &[u8]) -> bool {
     header.len() >= v4::HEADER && words.sum::<u32>().is_multiple_of(0xFFFF)
 }
 
-/// Whether the bytes look like an Ethernet frame that leads to IP, through up to three tags.
+/// Returns whether the bytes look like an Ethernet frame that leads to IP or PPPoE, through up to
+/// three VLAN tags.
 fn is_ethernet(bytes: &[u8]) -> bool {
     const MOST_TAGS: usize = 3;
     /// Version 1, type 1, and the code for session data.

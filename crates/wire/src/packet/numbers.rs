@@ -18,7 +18,7 @@ pub mod link_type {
     pub const JUNIPER_ETHER: u16 = 178;
     pub const JUNIPER_PPP: u16 = 179;
     pub const JUNIPER_CHDLC: u16 = 181;
-    /// The rest of Juniper's, whose own link headers are not read.
+    /// Juniper's other link types, whose own link headers are not read.
     pub const OTHER_JUNIPER: [u16; 13] =
         [130, 131, 132, 133, 134, 135, 136, 137, 164, 168, 180, 183, 200];
     pub const PPI: u16 = 192;
@@ -36,20 +36,22 @@ pub mod link_type {
     pub const DLT_RAW: u16 = 12;
     pub const DLT_RAW_ON_OPENBSD: u16 = 14;
     pub const DLT_HDLC_ON_NETBSD: u16 = 112;
-    /// Elsewhere this one is for private use.
+    /// Systems other than macOS keep this value for private use.
     pub const DLT_PKTAP_ON_MACOS: u16 = 149;
 }
 
 /// EtherTypes, from the IEEE's registry.
 pub mod ether_type {
-    /// Up to this the field is a length, and LLC follows (IEEE 802.3, clause 3.2.6).
+    /// A value up to this one is a length rather than a type, and LLC follows it (IEEE 802.3,
+    /// clause 3.2.6).
     pub const LONGEST_802_3: u16 = 1500;
     pub const IPV4: u16 = 0x0800;
     pub const IPV6: u16 = 0x86DD;
     /// A customer's and a provider's VLAN tag (IEEE 802.1Q).
     pub const C_TAG: u16 = 0x8100;
     pub const S_TAG: u16 = 0x88A8;
-    /// With the three that vendors chose for stacked tags before there was a standard.
+    /// The two standard tags, and three that vendors chose for stacked tags before there was a
+    /// standard.
     pub const VLAN_TAGS: [u16; 5] = [C_TAG, S_TAG, 0x9100, 0x9200, 0x9300];
     pub const MPLS_UNICAST: u16 = 0x8847;
     pub const MPLS_MULTICAST: u16 = 0x8848;
@@ -60,7 +62,7 @@ pub mod ether_type {
     pub const ERSPAN_1_AND_2: u16 = 0x88BE;
     pub const ERSPAN_3: u16 = 0x22EB;
 
-    // What switches add.
+    // The headers that switches add.
     pub const MACSEC: u16 = 0x88E5;
     pub const PBB: u16 = 0x88E7;
     pub const FABRICPATH: u16 = 0x8903;
@@ -73,26 +75,42 @@ pub mod ether_type {
 
 /// IP protocol numbers, from IANA's registry.
 pub mod protocol {
+    /// IPv6's extension header of hop-by-hop options.
     pub const HOP_BY_HOP: u8 = 0;
+    /// ICMP for IPv4.
     pub const ICMP: u8 = 1;
+    /// An IPv4 packet inside another IP packet.
     pub const IPV4: u8 = 4;
+    /// The Transmission Control Protocol.
     pub const TCP: u8 = 6;
+    /// The User Datagram Protocol.
     pub const UDP: u8 = 17;
+    /// The Datagram Congestion Control Protocol.
     pub const DCCP: u8 = 33;
+    /// An IPv6 packet inside another IP packet.
     pub const IPV6: u8 = 41;
+    /// IPv6's routing header.
     pub const ROUTING: u8 = 43;
+    /// IPv6's fragment header.
     pub const FRAGMENT: u8 = 44;
+    /// Generic Routing Encapsulation.
     pub const GRE: u8 = 47;
+    /// IPsec's Encapsulating Security Payload.
     pub const ESP: u8 = 50;
+    /// IPsec's Authentication Header.
     pub const AUTHENTICATION: u8 = 51;
+    /// ICMP for IPv6.
     pub const ICMPV6: u8 = 58;
+    /// IPv6's extension header of destination options.
     pub const DESTINATION_OPTIONS: u8 = 60;
+    /// The Stream Control Transmission Protocol.
     pub const SCTP: u8 = 132;
+    /// UDP-Lite, whose checksum may cover only part of a datagram.
     pub const UDP_LITE: u8 = 136;
-    /// What SRv6 calls an Ethernet frame (RFC 8986).
+    /// An Ethernet frame inside an IP packet, as SRv6 sends it (RFC 8986).
     pub const ETHERNET: u8 = 143;
 
-    /// Each of these starts with a source port and a destination port.
+    /// The protocols whose headers start with a source port and a destination port.
     pub const WITH_PORTS: [u8; 5] = [TCP, UDP, DCCP, SCTP, UDP_LITE];
 }
 
@@ -104,7 +122,7 @@ pub mod port {
     pub const VXLAN_GPE: u16 = 4790;
     pub const GENEVE: u16 = 6081;
     pub const MPLS_IN_UDP: u16 = 6635;
-    /// Not assigned, but what MikroTik and others use.
+    /// IANA has not assigned this port, but MikroTik and others use it.
     pub const TZSP: u16 = 37008;
     /// Linux took this port before IANA assigned one, and still does by default.
     pub const VXLAN_ON_LINUX: u16 = 8472;

@@ -7,16 +7,18 @@ use super::{Layer, Next, Skip, after, be16, byte};
 
 /// Cisco's tag for fabric extenders: four bytes that name virtual interfaces.
 const VN_TAG_HEADER: Typed = Typed { type_at: 4, length: 6 };
-/// Its standard successor (IEEE 802.1BR, clause 7.5).
+/// The standard successor of the VN-Tag (IEEE 802.1BR, clause 7.5).
 const E_TAG_HEADER: Typed = Typed { type_at: 6, length: 8 };
-/// A version, a length, an option's type and the security group tag (draft-smith-kandula-sxp,
-/// appendix A).
+/// Cisco's metadata: a version, a length, an option's type and the security group tag
+/// (draft-smith-kandula-sxp, appendix A).
 const CISCO_METADATA_HEADER: Typed = Typed { type_at: 6, length: 8 };
-/// A forwarding tag and a time to live, and then a whole frame.
+/// The length of FabricPath's forwarding tag and time to live, which a whole frame follows.
 const FABRICPATH_TAG: usize = 2;
-/// Flags and a service's number, and then the customer's frame (IEEE 802.1Q, clause 9.7).
+/// The length of a backbone bridge's flags and service number, which the customer's frame follows
+/// (IEEE 802.1Q, clause 9.7).
 const PBB_TAG: usize = 4;
 
+/// Passes the header that `ether_type` names. Fails with [`Skip::NotIp`] if it is no switch's.
 pub fn pass(ether_type: u16, bytes: &[u8]) -> Next<'_> {
     match ether_type {
         VN_TAG => VN_TAG_HEADER.pass(bytes),
@@ -31,7 +33,8 @@ pub fn pass(ether_type: u16, bytes: &[u8]) -> Next<'_> {
     }
 }
 
-/// A subtype, a version and a timestamp. One digit of the version gives the timestamp's length.
+/// Passes Arista's header: a subtype, a version and a timestamp. One digit of the version gives the
+/// timestamp's length.
 fn arista(bytes: &[u8]) -> Next<'_> {
     const TIMESTAMP: u16 = 1;
     const VERSION_AT: usize = 2;
@@ -46,7 +49,8 @@ fn arista(bytes: &[u8]) -> Next<'_> {
     Typed::ending_with_type_at(type_at).pass(bytes)
 }
 
-/// IEEE 802.1AE, clause 9: flags, a short length, a packet number, and perhaps a channel's name.
+/// Passes MACsec's tag (IEEE 802.1AE, clause 9): flags, a short length, a packet number, and
+/// perhaps a channel's name. An encrypted frame is skipped.
 fn macsec(bytes: &[u8]) -> Next<'_> {
     const NAMES_CHANNEL: u8 = 0x20;
     const IS_ENCRYPTED: u8 = 0x08;
@@ -60,7 +64,8 @@ fn macsec(bytes: &[u8]) -> Next<'_> {
         .pass(bytes)
 }
 
-/// RFC 8300, section 2.2. Its length is in words, and covers its metadata.
+/// Passes a Network Service Header (RFC 8300, section 2.2), whose length is in words of four bytes
+/// and includes its metadata.
 fn nsh(bytes: &[u8]) -> Next<'_> {
     const LENGTH_AT: usize = 1;
     const LENGTH_BITS: u8 = 0x3F;
@@ -69,7 +74,7 @@ fn nsh(bytes: &[u8]) -> Next<'_> {
     Ok((next_protocol(byte(bytes, NEXT_PROTOCOL_AT)?)?, after(bytes, 4 * words)?))
 }
 
-/// IANA's registry "NSH Next Protocol", which VXLAN-GPE shares.
+/// Returns the layer for a number of IANA's registry "NSH Next Protocol", which VXLAN-GPE shares.
 pub fn next_protocol(number: u8) -> Result<Layer, Skip> {
     const NEXT_IPV4: u8 = 1;
     const NEXT_IPV6: u8 = 2;

@@ -29,6 +29,7 @@ pub enum TunnelKind {
 }
 
 impl TunnelKind {
+    /// Every kind of tunnel.
     pub const ALL: [Self; 8] = [
         Self::Gre,
         Self::Erspan,
@@ -54,7 +55,7 @@ impl TunnelKind {
         }
     }
 
-    /// The UDP ports to which it is usually sent.
+    /// Returns the UDP ports to which this kind is usually sent, or none if UDP does not carry it.
     pub(super) fn usual_ports(self) -> &'static [u16] {
         match self {
             Self::Gre => &[port::GRE_IN_UDP],
@@ -87,24 +88,29 @@ impl fmt::Display for TunnelKind {
     }
 }
 
+/// A tunnel to look into, written as "vxlan" or, with a port, as "vxlan:4789".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Tunnel {
+    /// The tunnel's protocol.
     pub kind: TunnelKind,
-    /// With a port, it is just what is sent to that UDP port.
+    /// The UDP destination port. With a port, the entry covers only what is sent to that port.
+    /// Without one, it covers the kind's usual ports and IP protocols.
     pub port: Option<u16>,
 }
 
 impl Tunnel {
+    /// Returns the entry for `kind` that names no port.
     pub fn usual(kind: TunnelKind) -> Self {
         Self { kind, port: None }
     }
 
-    /// For a tally.
+    /// Packs the kind and the port into one number, which serves as the key of a tally.
     pub fn to_number(self) -> u32 {
         (self.kind as u32) << u16::BITS | u32::from(self.port.unwrap_or(0))
     }
 
+    /// Unpacks a result of [`Self::to_number`]. Returns `None` if the number names no kind.
     pub fn from_number(number: u32) -> Option<Self> {
         let kind = TunnelKind::ALL.into_iter().find(|&kind| kind as u32 == number >> u16::BITS)?;
         Some(Self { kind, port: Some(number as u16).filter(|&port| port != 0) })

@@ -9,19 +9,23 @@ use super::{LinkType, Parser, be16, byte, field};
 
 const UDP_HEADER: usize = 8;
 const UDP_LENGTH_AT: usize = 4;
+/// The offset of the identification, both in IPv4's header and in IPv6's fragment header.
 const IDENTIFICATION_AT: usize = 4;
-/// Datagrams that can be waiting for more of their fragments.
+/// The most datagrams that can wait for more of their fragments.
 const MOST_UNFINISHED: usize = 256;
+/// A datagram that is still unfinished with this many fragments is dropped.
 const MOST_FRAGMENTS: usize = 64;
 
-/// A datagram with its header, or one fragment of that.
+/// A whole UDP datagram with its header, or one IP fragment of such a datagram.
 pub struct UdpPart<'a> {
+    /// The source and the destination.
     addresses: [IpAddr; 2],
-    /// `None` unless it is a fragment.
+    /// Where the part belongs, or `None` if it is a whole datagram.
     fragment: Option<Fragment>,
     bytes: &'a [u8],
 }
 
+/// Which datagram a fragment belongs to, and its offset there in bytes.
 #[derive(Clone, Copy)]
 struct Fragment {
     identification: u32,
@@ -29,6 +33,8 @@ struct Fragment {
 }
 
 impl Parser {
+    /// Returns the UDP datagram or fragment in a frame, inside any listed tunnels. Returns `None`
+    /// if the frame holds none, or holds a fragment that is cut short.
     pub fn udp<'a>(&self, link: LinkType, frame: &'a [u8]) -> Option<UdpPart<'a>> {
         let ip = self.header_that_counts(link, frame).ok()?;
         let payload = ip.payload().ok().filter(|payload| payload.protocol == UDP)?;
@@ -46,6 +52,8 @@ impl Parser {
     }
 }
 
+/// Returns a fragment's place in its datagram, and its bytes. Returns `None` if it is cut short, or
+/// if IPv6's fragment header is not the first extension.
 fn fragment_of(ip: Ip<'_>) -> Option<(Fragment, &[u8])> {
     match ip {
         Ip::V4(header, rest) => {
@@ -71,34 +79,41 @@ fn fragment_of(ip: Ip<'_>) -> Option<(Fragment, &[u8])> {
 }
 
 impl<'a> UdpPart<'a> {
-    /// The sender and the payload, as far as that was captured. `None` for a fragment.
+    /// Returns the sender and as much of the payload as was captured. Returns `None` for a
+    /// fragment, or if the UDP header is cut short or not valid.
     pub fn whole(&self) -> Option<(SocketAddr, &'a [u8])> {
         self.fragment.is_none().then(|| split(self.addresses[0], self.bytes))?
     }
 }
 
+/// Reads a datagram's UDP header, and returns the sender and as much of the payload as is there.
 fn split(from: IpAddr, datagram: &[u8]) -> Option<(SocketAddr, &[u8])> {
     let length = usize::from(be16(datagram, UDP_LENGTH_AT).ok()?).min(datagram.len());
     Some((SocketAddr::new(from, be16(datagram, 0).ok()?), datagram.get(UDP_HEADER..length)?))
 }
 
+/// The fragments that have come of one datagram.
 struct Unfinished {
     addresses: [IpAddr; 2],
     identification: u32,
     by_offset: BTreeMap<usize, Vec<u8>>,
 }
 
-/// Puts fragments together.
+/// Puts the IP fragments of UDP datagrams together.
 #[derive(Default)]
 pub struct Reassembly {
-    /// Oldest first.
+    /// The datagram whose latest fragment came longest ago is first, and counts as the oldest.
     unfinished: VecDeque<Unfinished>,
+    /// The datagram that was put together last, from which the caller borrows.
     whole: Vec<u8>,
 }
 
 impl Reassembly {
-    /// The sender and the payload of the datagram that this part is or finishes. With too many unfinished, it
-    /// gives the start of the oldest instead.
+    /// Adds a part, and returns the sender and the payload of the datagram that the part is or
+    /// finishes.
+    ///
+    /// If the datagram is still unfinished, the result is `None`, unless too many are now waiting.
+    /// Then it is the result of [`Self::give_up_oldest`].
     pub fn add<'a>(&'a mut self, part: UdpPart<'a>) -> Option<(SocketAddr, &'a [u8])> {
         let Some(Fragment { identification, offset }) = part.fragment else { return part.whole() };
         let addresses = part.addresses;
@@ -124,11 +139,13 @@ impl Reassembly {
         if self.unfinished.len() > MOST_UNFINISHED { self.give_up_oldest() } else { None }
     }
 
+    /// Returns whether no datagram is waiting for fragments.
     pub fn is_empty(&self) -> bool {
         self.unfinished.is_empty()
     }
 
-    /// Gives what the first fragment has, if that has come.
+    /// Drops the datagram that has waited longest for a fragment. Returns its sender and the
+    /// payload in its first fragment, or `None` if that fragment never came.
     pub fn give_up_oldest(&mut self) -> Option<(SocketAddr, &[u8])> {
         let mut oldest = self.unfinished.pop_front()?;
         self.whole = oldest.by_offset.remove(&0)?;
