@@ -9,20 +9,26 @@ use crate::stats::Counter;
 use crate::support::time::{Slice, SliceLength};
 use crate::support::words::plural;
 
-/// The two clocks are not read at the same instant, so a smaller difference means nothing.
+/// The least difference between the two clocks that is corrected, in nanoseconds. They are not read
+/// at the same instant, so a smaller difference means nothing.
 const TOLERANCE: i128 = 1_000_000;
 
-/// Says when a slice is over. The numbers that it gives only ever rise with the monotonic clock;
-/// a step of the wall clock goes into `skew`, which changes what they are called.
+/// Says when a live slice is over.
+///
+/// Slice numbers rise only with the monotonic clock. A forward step of the wall clock goes into
+/// `skew`, which changes only the Unix time that a slice is reported under.
 pub struct SliceClock {
     length: Duration,
+    /// The slice that is running.
     pub slice: Slice,
+    /// When that slice ends.
     pub ends: Instant,
+    /// What to add to a slice's number to get its number by Unix time.
     skew: Arc<Counter>,
 }
 
-/// What the control thread tells the threads that measure. They only read it, so it stays in their
-/// caches.
+/// The current slice and the order to stop, which the control thread passes to the threads that
+/// measure. Those threads only read it, so it stays in their caches.
 #[repr(align(128))]
 pub struct SliceSignal {
     slice: AtomicU64,
@@ -34,19 +40,20 @@ impl SliceSignal {
         Self { slice: slice.0.into(), goes_on: true.into() }
     }
 
+    /// Tells the threads that `slice` has begun.
     pub fn announce(&self, slice: Slice) {
         self.slice.store(slice.0, Release);
     }
 
-    /// The threads are to end their channels.
+    /// Tells the threads to end their channels.
     pub fn stop(&self) {
         self.goes_on.store(false, Release);
     }
 
-    /// The slice, and whether to go on measuring.
+    /// Returns the current slice, and whether to go on measuring.
     #[inline]
     pub fn read(&self) -> (Slice, bool) {
-        // In this order, a thread that stops has seen the last slice.
+        // Reading `goes_on` first makes sure that a thread that stops has seen the last slice.
         let goes_on = self.goes_on.load(Acquire);
         (Slice(self.slice.load(Acquire)), goes_on)
     }
@@ -61,6 +68,7 @@ impl SliceClock {
         Self::starting(length.0, skew, Instant::now(), unix_now())
     }
 
+    /// Returns a clock in the slice that holds `wall`, which is the Unix time at the instant `now`.
     fn starting(length: Duration, skew: Arc<Counter>, now: Instant, wall: Duration) -> Self {
         let slice = wall.as_nanos() / length.as_nanos();
         let into = wall.as_nanos() % length.as_nanos();
@@ -68,11 +76,13 @@ impl SliceClock {
         Self { length, slice: Slice(slice as u64), ends, skew }
     }
 
-    /// Moves on to the slice that is running now, and says whether that is a new one.
+    /// Moves on to the slice that is running now, and returns whether that is a new one.
     pub fn turn(&mut self) -> bool {
         self.turn_at(Instant::now(), unix_now())
     }
 
+    /// Does the work of [`Self::turn`] at the instant `now`, whose Unix time is `wall`. The end of
+    /// a new slice is moved to keep the slices in step with the wall clock.
     fn turn_at(&mut self, now: Instant, wall: Duration) -> bool {
         let Some(overdue) = now.checked_duration_since(self.ends) else { return false };
         let length = self.length.as_nanos() as i128;
@@ -105,8 +115,8 @@ impl SliceClock {
 mod tests {
     use super::*;
 
-    /// Steps the wall clock after the third slice. Gives each slice's number and its end in
-    /// wall-clock milliseconds.
+    /// Steps the wall clock by `millis` after the third slice. Returns each slice's number, that
+    /// number plus the skew, and the slice's end in wall-clock milliseconds.
     fn slices_after_a_step_of(millis: i64) -> Vec<(u64, u64, i64)> {
         let start = Instant::now();
         let wall = 1_000_400;

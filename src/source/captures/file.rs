@@ -1,4 +1,5 @@
-//! One capture of a replay: opening it, feeding a slice of it, and telling of what is wrong with it.
+//! One capture of a replay: opening it, feeding a slice of it, and telling of what is wrong with
+//! it.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -14,9 +15,10 @@ use super::sinks::FrameSink;
 use crate::stats::loss::Loss;
 use crate::support::words::quoted;
 
-/// Is told how many more bytes have been read from the files.
+/// A callback that is told how many more bytes have been read from the files.
 pub type BytesRead = Arc<dyn Fn(u64) + Send + Sync>;
 
+/// A file that reports each read to `bytes_read`.
 struct Counted<R> {
     file: R,
     bytes_read: Option<BytesRead>,
@@ -32,7 +34,7 @@ impl<R: Read> Read for Counted<R> {
     }
 }
 
-/// Each is given once for a file.
+/// The kinds of warning, each of which is logged at most once for a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Warning {
     Stray,
@@ -43,17 +45,21 @@ enum Warning {
 
 /// What a capture has at its start.
 pub enum Start {
-    /// A packet of this time.
+    /// The capture's first packet has this time, in Unix nanoseconds.
     Packet(u64),
+    /// The capture is valid, and holds no packets.
     Nothing,
+    /// The capture is damaged before its first packet.
     Damage,
 }
 
+/// One capture: a file, a pipe, or standard input if the path is "-".
 pub struct CaptureFile {
     path: PathBuf,
-    /// A file is closed until its time comes, so that hundreds cost no more than one.
+    /// The reader, while the capture is open. A file stays closed until its time comes, so that
+    /// hundreds cost no more than one.
     timeline: Option<Timeline>,
-    /// Nanoseconds by which a packet can be late, and its windows still be whole.
+    /// The nanoseconds by which a packet can be late without making its windows partial.
     just_late: u64,
     warned: Vec<Warning>,
 }
@@ -63,11 +69,12 @@ impl CaptureFile {
         Self { path: path.into(), timeline: None, just_late, warned: Vec::new() }
     }
 
+    /// Returns what messages call the capture.
     pub fn name(&self) -> String {
         if self.path == *"-" { "standard input".into() } else { self.path.display().to_string() }
     }
 
-    /// `None` for a stream.
+    /// Returns the file's size in bytes, or `None` if it is not a regular file.
     pub fn size(&self) -> Option<u64> {
         let metadata = self.path.metadata().ok().filter(|file| file.is_file() && self.path != *"-");
         metadata.map(|file| file.len())
@@ -81,6 +88,8 @@ impl CaptureFile {
         CaptureReader::new(source).map(|reader| Timeline::new(reader, self.just_late))
     }
 
+    /// Finds the time of the first packet, without consuming that packet. A regular file is then
+    /// closed again, but a stream stays open, since it cannot be read twice.
     pub fn look_at_start(&mut self) -> Result<Start> {
         let first =
             self.open(None).and_then(|timeline| self.timeline.insert(timeline).read(|_| false));
@@ -95,8 +104,11 @@ impl CaptureFile {
         Ok(start)
     }
 
-    /// Feeds the packets up to the end of `slice`, and gives the time of the next. A late packet counts
-    /// too.
+    /// Feeds the packets up to the end of `slice`, which is a span of Unix nanoseconds. Returns the
+    /// time of the next packet, or `None` if the capture has ended or is damaged.
+    ///
+    /// A packet from before the slice counts too. If it is more than `just_late` before, the slice
+    /// is charged with a loss.
     pub fn feed(
         &mut self,
         sink: &mut impl FrameSink,
@@ -118,7 +130,8 @@ impl CaptureFile {
                         frame.time <= latest && (frame.time >= earliest || frame.time == 0);
                     let is_due = is_in_time && sink.meter().sender().is_connected();
                     if frame.missed.packets > 0 {
-                        // A total is about what came before it, and so about this slice too.
+                        // A running total covers the time before its frame, and so this slice too,
+                        // even if the frame is not due yet.
                         has_total |= frame.missed.is_from_total;
                         sink.meter().note_missed(if is_due { frame.missed.packets } else { 0 });
                     }
@@ -129,6 +142,8 @@ impl CaptureFile {
                 },
             );
             match next {
+                // The packet was refused for being too late. Note that once, and then let this
+                // packet and any like it through.
                 Ok(Some(time)) if (1..earliest).contains(&time) => {
                     sink.meter().sender().note_loss(Loss::Light);
                     self.tell_of_late(timeline.offset(), timeline.now().max(*slice.start()) - time);
@@ -193,6 +208,7 @@ impl CaptureFile {
         }
     }
 
+    /// Warns of the packet at `offset`, which is `by` nanoseconds late.
     fn tell_of_late(&mut self, offset: u64, by: u64) {
         let text = format!(
             "a packet is stamped about {} before those around it, and counts with them, as any more \
@@ -203,6 +219,7 @@ impl CaptureFile {
         self.warn(Warning::Late, offset, &text);
     }
 
+    /// Logs a warning, unless this file has already had one of that kind.
     fn warn(&mut self, kind: Warning, offset: u64, text: &str) {
         if !self.warned.contains(&kind) {
             self.warned.push(kind);
@@ -210,7 +227,8 @@ impl CaptureFile {
         }
     }
 
-    /// Warns of damage, after which the other captures go on; any other fault is an error.
+    /// Warns of damage and returns `Ok`, so that the other captures go on. Any other fault is
+    /// returned as an error.
     fn tolerate(&self, fault: Fault) -> Result<()> {
         let name = self.name();
         match fault {
@@ -219,7 +237,7 @@ impl CaptureFile {
                 let file = quoted(&self.path.to_string_lossy());
                 bail!("{name}: {fault}; run: {}", command.replace("FILE", &file))
             }
-            // A decoder's complaints have no code of the system's.
+            // An error without an OS code comes from a decompressor, and counts as damage.
             Fault::Unreadable(error) if error.raw_os_error().is_some() => {
                 Err(anyhow!(error)).with_context(|| format!("cannot read {name}"))
             }
@@ -234,7 +252,7 @@ impl CaptureFile {
     }
 }
 
-/// To the second, or below that to the millisecond.
+/// Formats a duration in whole seconds, or in milliseconds if it is under a second.
 fn span(nanos: u64) -> impl std::fmt::Display {
     let exact = Duration::from_nanos(nanos);
     humantime::format_duration(match exact.as_secs() {

@@ -21,16 +21,20 @@ use crate::support::time::{Slice, SliceLength};
 use file::{BytesRead, CaptureFile, Start};
 use sinks::{Export, FrameSink, Packets};
 
-/// A packet may be from so many slices before the current one, and its windows still be whole.
+/// A packet may be up to this many slices older than the current slice without making its windows
+/// partial.
 const LATE_SLICES: u64 = 2;
 
+/// The source of `vate replay`: capture files, merged by time.
 pub struct Captures {
     captures: Vec<CaptureFile>,
-    /// By the time of each one's next packet, and then by the order given.
+    /// The time of each unfinished capture's next packet, with the capture's index. The earliest
+    /// comes first, and of equal times the capture that was given first.
     due: BinaryHeap<Reverse<(u64, usize)>>,
-    /// Of all the files; `None` if one is a stream.
+    /// The size of all the files together, or `None` if one is a stream.
     pub bytes: Option<u64>,
-    /// Set if the captures are of flow export.
+    /// The settings for flow export, if the captures are to be read as export rather than as
+    /// traffic.
     pub flows: Option<Flows>,
     /// Whether a file was damaged before its first packet.
     is_damaged: bool,
@@ -40,7 +44,7 @@ pub struct Captures {
 }
 
 impl Captures {
-    /// Looks at the start of each, so that a wrong file is refused before any is replayed.
+    /// Looks at the start of each file, so that a wrong file is refused before any is replayed.
     pub fn open(paths: &[PathBuf], slice_length: SliceLength, batches: usize) -> Result<Self> {
         let mut all = Self {
             captures: Vec::new(),
@@ -57,7 +61,8 @@ impl Captures {
             let size = capture.size();
             all.bytes = all.bytes.zip(size).map(|(sum, size)| sum + size);
             if size == Some(0) && paths.len() > 1 {
-                // As a rotation leaves one that it has only just begun.
+                // A capture tool that rotates its files leaves an empty one when it has only just
+                // begun it, so this is no error.
                 log::warn!("{}: it is empty", capture.name());
                 continue;
             }
@@ -73,11 +78,12 @@ impl Captures {
         Ok(all)
     }
 
+    /// Sets the callback that is told of the bytes that the replay reads.
     pub fn show_progress(&mut self, bytes_read: BytesRead) {
         self.bytes_read = Some(bytes_read);
     }
 
-    /// Feeds every packet, or as many as the worker takes.
+    /// Feeds every packet to `sink`, slice by slice. Stops early if the worker has gone.
     fn replay(mut self, sink: &mut impl FrameSink) -> Result<()> {
         let length = self.slice_length.nanos();
         let mut slice = None;
@@ -100,6 +106,8 @@ impl Captures {
         Ok(())
     }
 
+    /// Starts the worker and a thread that replays into `sink`, and passes reports on until the
+    /// end.
     fn run_into(self, mut sink: impl FrameSink, wiring: Wiring<'_>) -> Result<()> {
         let mut running = wiring.start(SourceProfile::default())?;
         running.announce_ready();
@@ -121,7 +129,8 @@ impl Captures {
                 }
             }
         }
-        // This is asked only if the worker has not failed: the reader might still wait for a pipe.
+        // The reader is joined only if the worker has not failed. Otherwise it might still be
+        // waiting for a pipe.
         running.check_at_end(move || reader.join().map_err(|_| anyhow!("the reader crashed"))?);
         running.finish()
     }

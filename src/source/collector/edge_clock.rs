@@ -1,4 +1,4 @@
-//! Holds a live edge's clock against the NATS server's, which all members of a cluster share.
+//! Checks a live edge's clock against the NATS server's, which all members of a cluster share.
 
 use std::time::Duration;
 
@@ -6,16 +6,17 @@ use crate::cluster::message::{LIVE, MessageHeader};
 use crate::support::throttle::Throttle;
 use crate::support::time::{Slice, SliceLength, Time};
 
-/// A clock is off when it differs from the server's by more than this, in so many messages in a row.
-/// One message alone may just have been held up.
+/// A clock is off when it differs from the server's by more than `TOLERANCE` in `MESSAGES_IN_A_ROW`
+/// messages in a row. One message alone may just have been held up.
 const TOLERANCE: Duration = Duration::from_secs(2);
 const MESSAGES_IN_A_ROW: u32 = 3;
 
+/// Watches the clock of one edge, and corrects the slices of its messages when that clock is off.
 pub struct EdgeClock {
     /// What the log calls the edge.
     name: String,
     slice_length: SliceLength,
-    /// The messages in a row whose time of sending was off.
+    /// How many of the latest messages in a row had a time of sending that was off.
     messages_off: u32,
     warning: Throttle,
 }
@@ -25,8 +26,9 @@ impl EdgeClock {
         Self { name, slice_length, messages_off: 0, warning: Throttle::default() }
     }
 
-    /// The slice to count a message in, if the one that it names cannot be right. `stored_at` is when
-    /// the server took the message.
+    /// Returns the slice in which to count a message, or `None` if the slice in its header can
+    /// stand. `stored_at` is when the server took the message. Only a live edge's messages are
+    /// corrected.
     pub fn corrected_slice(&mut self, header: &MessageHeader, stored_at: Time) -> Option<Slice> {
         if !header.has(LIVE) {
             self.messages_off = 0;
@@ -51,7 +53,8 @@ impl EdgeClock {
         // A slice that a signal cut short ends after its message is sent, hence the tolerance.
         let latest_possible = self.slice_length.slice_at(stored_at.plus(TOLERANCE));
         if header.slice > latest_possible {
-            // It would hold up the channel until then. Take it for the slice that has just ended.
+            // A slice in the future would hold up the channel until its time came. Count the
+            // message in the slice that has just ended.
             Some(self.slice_length.slice_at(stored_at).minus(1))
         } else if is_off && behind > ahead {
             Some(header.slice.plus(self.slice_length.slices_in(behind)).min(latest_possible))

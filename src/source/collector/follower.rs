@@ -1,6 +1,7 @@
 //! Follows one subject of the stream: one edge's messages in one partition.
 //!
-//! It asks for each message by its sequence number, so the server keeps nothing for a collector.
+//! A follower asks for each message by its sequence number, so the server keeps no state for a
+//! collector.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,12 +20,15 @@ use crate::stats::{EdgeCounters, Occurrence, Stats};
 use crate::support::throttle::Throttle;
 use crate::support::time::{SliceLength, Time};
 
-/// With nothing new, a follower asks again after a tenth of its wait so far, within these limits.
+/// A follower that finds no new message sleeps for a tenth of the time since the last one, but
+/// within these limits.
 const SHORTEST_POLL: Duration = Duration::from_millis(5);
 const LONGEST_POLL: Duration = Duration::from_millis(250);
-/// With nothing new, it asks this often whether the stream is still the same one.
+/// How often an idle follower checks that the stream has not been replaced.
 const STREAM_CHECK: Duration = Duration::from_secs(2);
 
+/// The thread that fetches and decodes the messages of one subject, and gives them to a
+/// [`Sequencer`].
 pub struct Follower {
     pub subject: String,
     pub decoder: Decoder,
@@ -39,6 +43,8 @@ pub struct Follower {
 }
 
 impl Follower {
+    /// Follows the subject from the start of the stream. Returns only under [`Until::Drained`],
+    /// once the edge has ended its input.
     pub fn run(mut self) {
         let connection = self.connection.clone();
         let mut cursor = connection.runtime.block_on(Cursor::at_start(&connection));
@@ -94,9 +100,12 @@ impl Follower {
         }
     }
 
+    /// Decodes a message. Also rejects a replayed message whose slice is in the future, if any edge
+    /// is live.
     fn decode(&self, stored: &StreamMessage) -> Result<Message> {
         let message = self.decoder.decode(&stored.payload)?;
-        // It would hold up its channel, or take every window with it, until that time came.
+        // Such a message would hold up its channel, or drag every window forward with it, until its
+        // time came.
         let is_recorded_future =
             !message.header.has(LIVE) && message.header.slice > self.slice_length.slice_now();
         ensure!(
@@ -110,7 +119,8 @@ impl Follower {
 /// A place in the stream.
 struct Cursor {
     stream: Stream,
-    /// The least that the next message can have. A stream numbers its messages from 1.
+    /// The lowest sequence number that the next message can have. A stream numbers its messages
+    /// from 1.
     sequence: u64,
     stream_checked_at: Instant,
 }
@@ -121,7 +131,8 @@ impl Cursor {
         Self { stream, sequence: 1, stream_checked_at: Instant::now() }
     }
 
-    /// `None` only if the server says that there is no further message.
+    /// Returns the subject's next message, or `None` if the server says that there is none yet.
+    /// After an error it tries again, for as long as that takes.
     async fn next(&mut self, connection: &Connection, subject: &str) -> Option<StreamMessage> {
         loop {
             let permit = connection.fetches.acquire().await;
@@ -151,7 +162,8 @@ impl Cursor {
         }
     }
 
-    /// A server that has lost its storage numbers anew. What is then read twice changes nothing.
+    /// Goes back to the start if the stream has been replaced or its numbers have gone back, as
+    /// when a server loses its storage. A message that is then read twice changes nothing.
     async fn check_stream(&mut self, connection: &Connection) {
         let (_, stream) = connection.stream().await;
         let info = stream.cached_info();

@@ -1,4 +1,5 @@
-//! A cluster's stream as a source: a channel for each edge in each partition that the collector owns.
+//! A cluster's stream as a source: a channel for each edge in each partition that the collector
+//! owns.
 //!
 //! Each channel has a thread, a [`Follower`], which reads at its own pace. So an edge that is far
 //! ahead waits in the stream and not in memory. The follower fetches and decodes messages, and a
@@ -27,31 +28,38 @@ use crate::support::words::plural;
 use follower::Follower;
 use sequencer::{Limits, Sequencer};
 
-/// For each channel. What does not fit waits in the stream.
+/// The number of batches in each channel. Data that does not fit waits in the stream.
 const BATCHES: usize = 4;
 
 /// How long a collector runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Until {
+    /// The collector runs until it is told to stop.
     Interrupted,
-    /// Every edge has ended its input. Edges then count as recorded, even if they were live.
+    /// The collector runs until every edge has ended its input. Edges then count as recorded, even
+    /// if they were live.
     Drained,
 }
 
+/// The source of `vate collect`.
 pub struct Collector {
     pub parameters: cluster::Parameters,
     pub until: Until,
 }
 
 impl Collector {
+    /// Returns the number of channels from edges: one for each edge in each owned partition.
     pub fn channels(&self) -> usize {
         self.parameters.table.edges.len() * self.parameters.table.owned().count()
     }
 
+    /// Returns the number of batches in all channels together.
     pub fn batches(&self) -> usize {
         self.channels() * BATCHES
     }
 
+    /// Returns what the worker must know of this source. The followers set `live` once any edge
+    /// keeps the wall clock.
     fn profile(&self, sketch: &sketch::Parameters, live: Arc<AtomicBool>) -> SourceProfile {
         let cluster::Parameters { table, slice_length, .. } = self.parameters.clone();
         let wait_in_slices = slice_length.slices_in(table.wait.0);
@@ -119,7 +127,8 @@ impl Source for Collector {
         let mut own_clock = None;
         if self.until == Until::Interrupted {
             let mut sender = wiring.channel("the clock", 0, WhenFull::Lose)?;
-            // So the worker never waits for it. Its later marks still close slices.
+            // With its input ended, the worker never waits for this channel. Its later marks still
+            // close slices.
             sender.end_input();
             own_clock = Some(sender);
         }

@@ -13,21 +13,23 @@ use crate::support::time::{Slice, SliceLength, Time};
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub slice_length: SliceLength,
-    /// Slices in the longest window.
+    /// The number of slices in the longest window.
     pub window: u64,
     /// How long the worker waits for an edge.
     pub wait: Duration,
-    /// The restored state already has the slices before this one.
+    /// The first slice to count. The restored state already has the slices before it.
     pub resume: Slice,
 }
 
+/// Puts one edge's messages into slices, drops duplicates, and notes a loss where messages are
+/// missing.
 pub struct Sequencer {
     sender: BatchSender,
     series: SeriesTracker,
     clock: EdgeClock,
     limits: Limits,
-    /// The first slice that the edge has not ended. The sender may still be at the one before, until
-    /// [`Self::pass_on_ended_slices`].
+    /// The first slice that the edge has not ended. The sender may still be at the slice before,
+    /// until [`Self::pass_on_ended_slices`] is called.
     open: Slice,
 }
 
@@ -42,7 +44,8 @@ impl Sequencer {
         }
     }
 
-    /// Sends a message's data to the worker. `stored_at` is when the server took the message.
+    /// Sends a message's data to the worker, and returns how the message follows those before it.
+    /// `stored_at` is when the server took the message.
     ///
     /// If the message ends a slice, the worker is not yet told: the caller follows with
     /// [`Self::pass_on_ended_slices`], or with [`Self::end_input`] if that slice was the last.
@@ -69,7 +72,8 @@ impl Sequencer {
             if arrival == Arrival::AfterGap || is_misplaced { Loss::Heavy } else { Loss::None };
         let counts_in = slice.max(self.open);
         if self.sender.slice() < Some(counts_in) {
-            // What is missing may belong to any slice since the last message, so those are in doubt too.
+            // What is missing may belong to any slice since the last message, so those are in doubt
+            // too.
             self.sender.note_loss(doubt);
             self.sender.begin_slice(counts_in);
         }
@@ -95,14 +99,18 @@ impl Sequencer {
         self.sender.end_input();
     }
 
-    /// Whether the edge is so late that the worker should not wait for it. A message that has lain in
-    /// the stream says nothing of that: it is we who are behind, and the worker waits for us.
+    /// Returns whether a message shows its edge to be so late that the worker should not wait for
+    /// it.
+    ///
+    /// A message that has lain long in the stream shows no such thing: then the collector is
+    /// behind, and the worker should wait.
     fn shows_edge_lagging(&self, slice: Slice, stored_at: Time, now: Time) -> bool {
         let came_late = stored_at.since(self.limits.slice_length.end_of(slice)) > self.limits.wait;
         let is_fresh = now.since(stored_at) < self.limits.wait;
         came_late && is_fresh
     }
 
+    /// Copies a message's items and samples into as many batches as they need.
     fn send_data(&mut self, message: &Message) {
         if message.header.tells_of_shedding() {
             self.sender.fill(|batch| batch.is_shed = true);
@@ -122,7 +130,8 @@ impl Sequencer {
 }
 
 impl Drop for Sequencer {
-    /// The channel ends here, and after a crash that must not look like the end of the edge's input.
+    /// Notes a loss if the thread is panicking. The channel ends here, and after a crash that must
+    /// not look like the end of the edge's input.
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.sender.note_loss(Loss::Heavy);
@@ -155,8 +164,9 @@ mod tests {
         (Sequencer::new("north".into(), sender, limits), receiver)
     }
 
-    /// Feeds the ends of slices, each a series, a number and a slice, all stored in second 100.
-    /// Gives each mark that results: the slice that it opens, and whether those before lack any.
+    /// Feeds messages that each end a slice, given as (series, number, slice) and all stored in
+    /// second 100. Returns, for each mark that results, the slice that it opens and whether it
+    /// tells of a loss.
     fn marks(flags: u16, messages: &[(u64, u64, u64)]) -> Vec<(u64, bool)> {
         let (mut sequencer, mut receiver) = sequencer();
         for &(series, number, slice) in messages {

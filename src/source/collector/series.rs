@@ -7,13 +7,16 @@ use std::collections::VecDeque;
 
 use crate::cluster::message::{ENDS_INPUT, LIVE, MessageHeader};
 
-/// Series that are remembered, to know a message that comes again.
+/// How many series are remembered, in order to recognise a message that comes again.
 const REMEMBERED: usize = 64;
 
+/// How a message follows those that came before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
+    /// The message's series has already got beyond its number.
     Duplicate,
     InOrder,
+    /// Data is missing before the message: a number was skipped, or the series before was cut off.
     AfterGap,
 }
 
@@ -22,16 +25,18 @@ struct Series {
     next_number: u64,
 }
 
+/// Follows the series of one edge in one partition.
 #[derive(Default)]
 pub struct SeriesTracker {
-    /// The one that was heard of last comes first.
+    /// The remembered series, with that of the latest message first.
     recent: VecDeque<Series>,
-    /// Whether packets go uncounted if that series stops here. They do unless it is a replay that
-    /// has sent its whole input.
+    /// Whether packets go uncounted if the latest series stops here. They do unless it is a replay
+    /// that has sent its whole input.
     is_unfinished: bool,
 }
 
 impl SeriesTracker {
+    /// Records a message's series and number, and returns how it follows the messages before it.
     pub fn note(&mut self, header: &MessageHeader) -> Arrival {
         let position = self.recent.iter().position(|series| series.id == header.series);
         let expected = position.map_or(0, |position| self.recent[position].next_number);

@@ -15,11 +15,13 @@ use crate::stats::loss::Loss;
 use crate::support::time::Time;
 use crate::support::words::plural;
 
-/// Series of sequence numbers that are followed. With more, all are begun anew.
+/// The most series of sequence numbers that are followed for one exporter. With more, all are
+/// forgotten and begun anew.
 const MOST_SERIES: usize = 64;
+/// Fewer records than this that have waited for their template never hold an alert back.
 const FEWEST_LATE_RECORDS: u64 = 100;
 
-/// Its JSON is part of the state file.
+/// What is kept of an exporter across a restart. Its JSON is part of the state file.
 #[derive(Serialize, Deserialize)]
 pub struct SavedExporter {
     pub address: IpAddr,
@@ -27,6 +29,7 @@ pub struct SavedExporter {
     samplers: Vec<Sampler>,
 }
 
+/// One exporter's templates, the data that waits for them, and its counters.
 #[derive(Default)]
 pub struct Exporter {
     pub templates: Templates,
@@ -35,12 +38,14 @@ pub struct Exporter {
     counts: RecordCounts,
     protocols: BTreeSet<Protocol>,
     datagrams: u64,
-    /// By protocol, port and domain.
+    /// The sequence number that is expected next, by protocol, source port and domain.
     next_sequence: HashMap<(Protocol, u16, u32), u32>,
     sequence_gaps: u64,
 }
 
 impl Exporter {
+    /// Handles one datagram from the exporter's source port `port`, or counts the fault that kept
+    /// it from being parsed.
     pub fn take(
         &mut self,
         datagram: Result<Datagram, Fault>,
@@ -55,7 +60,8 @@ impl Exporter {
             Err(fault) => return self.counts.note_fault(fault, target),
         };
         self.protocols.insert(protocol);
-        // The datagram has been checked, so its parts give no fault.
+        // `step` is how far the datagram advances the sequence number, if that is known. The
+        // datagram has been checked, so its parts give no fault.
         let step = match body {
             Body::V5(records) => {
                 records.iter().for_each(|record| self.counts.take(&record, target));
@@ -79,7 +85,8 @@ impl Exporter {
         self.follow_sequence((protocol, port, domain), sequence, step);
     }
 
-    /// Gives how many records there are, unless some cannot be read yet.
+    /// Defines a message's templates and counts its data, or holds data whose template is missing.
+    /// Returns the number of records in the message, or `None` if some had to be held.
     fn take_sets(
         &mut self,
         sets: Sets,
@@ -126,8 +133,8 @@ impl Exporter {
                 self.counts.take_set(template, name.domain, &set.bytes, target);
             }
         }
-        // Minutes of data at once would look like a flood in a short window. A little does no harm, and
-        // must not keep alerts from starting.
+        // Minutes of data at once would look like a flood in a short window. A little does no harm,
+        // and must not keep alerts from starting.
         let late = target.overall.records - before;
         let slices = target.slice.since(oldest.came_in);
         let on_time_meanwhile = before - oldest.records_then;
@@ -141,13 +148,17 @@ impl Exporter {
         }
     }
 
+    /// Drops the set that has waited longest for its template, and notes the loss.
     pub fn give_up_oldest_held(&mut self, target: &mut RecordTarget) {
         self.held.drop_oldest();
         self.counts.skip("no_template");
         target.meter.sender().note_loss(Loss::Light);
     }
 
-    /// A gap is only counted. Exporters restart, and some number their datagrams wrongly.
+    /// Counts a gap if `sequence` is not the expected number, and then expects `sequence + step`,
+    /// or nothing if `step` is unknown.
+    ///
+    /// A gap is not treated as a loss: exporters restart, and some number their datagrams wrongly.
     fn follow_sequence(&mut self, series: (Protocol, u16, u32), sequence: u32, step: Option<u32>) {
         let expected = self.next_sequence.remove(&series);
         self.sequence_gaps += u64::from(expected.is_some_and(|expected| expected != sequence));
@@ -185,6 +196,8 @@ impl Exporter {
         }
     }
 
+    /// Takes in saved templates and samplers, without replacing any that have come since the start.
+    /// Then counts the held data whose template is now known.
     pub fn restore(&mut self, saved: SavedExporter, now: Time, target: &mut RecordTarget) {
         self.templates.restore(saved.templates, now);
         if self.counts.samplers.is_empty() {

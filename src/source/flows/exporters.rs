@@ -17,25 +17,31 @@ use crate::support::throttle::Throttle;
 use crate::support::time::{Slice, SliceLength, Time};
 
 const MOST_EXPORTERS: usize = 4096;
-/// With no room for a new exporter, one that has been silent for this long is forgotten.
+/// When there is no room for a new exporter, those that have been silent for this long are
+/// forgotten.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
-/// For all exporters together. Beyond either, the exporter that has the most gives some up.
+/// The most bytes of templates, and of held data, for all exporters together. Beyond either limit,
+/// the exporter that has the most gives some up.
 const TEMPLATE_MEMORY: usize = 32 << 20;
 const HELD_MEMORY: usize = 64 << 20;
 
+/// Every known exporter, by address. Datagrams go in, and their records go to a [`Meter`].
 pub struct Exporters {
     flows: Flows,
     by_address: HashMap<IpAddr, Exporter>,
     template_memory: usize,
     held_memory: usize,
-    /// Data is held for no longer than the longest window, which it would then have left.
+    /// The number of slices in the longest window. Data is held no longer than that, since it would
+    /// by then have left the window.
     window: u64,
     slice_length: SliceLength,
     slice: Slice,
-    /// What to add to a slice's number to get that of Unix time.
+    /// What to add to a slice's number to get its number by Unix time.
     pub skew: u64,
     overall: Overall,
+    /// How many datagrams were refused before they reached an exporter, by reason.
     refused: BTreeMap<&'static str, u64>,
+    /// The latest sender that `flows.exporters` does not allow.
     last_stranger: Option<IpAddr>,
     warnings: Warnings,
 }
@@ -48,7 +54,8 @@ struct Warnings {
 }
 
 impl Exporters {
-    /// The most that it takes.
+    /// The most bytes that all exporters take together, allowing 4 KiB for each beside its
+    /// templates and held data.
     pub const MEMORY: u64 = (TEMPLATE_MEMORY + HELD_MEMORY + MOST_EXPORTERS * 4096) as u64;
 
     pub fn new(flows: Flows, slice_length: SliceLength, window: u32) -> Self {
@@ -68,11 +75,12 @@ impl Exporters {
         }
     }
 
+    /// Returns the Unix time at which the current slice ends, which stands in for the present.
     fn time(&self) -> Time {
         self.slice_length.end_of(self.slice.plus(self.skew))
     }
 
-    /// Takes a datagram that was sent to us.
+    /// Handles a datagram that was sent to one of vate's sockets.
     pub fn take(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
         let address = from.ip().to_canonical();
         if self.by_address.contains_key(&address) || self.admit(address, meter) {
@@ -84,7 +92,8 @@ impl Exporters {
         }
     }
 
-    /// Takes a datagram of a capture, which has other UDP too.
+    /// Handles a datagram from a capture, which may hold other UDP too. A faulty datagram counts as
+    /// export only if it has a known version and comes from a known exporter.
     pub fn take_if_export(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
         let may_be_export =
             |fault| fault != Fault::UnknownVersion && self.by_address.contains_key(&from.ip());
@@ -94,11 +103,13 @@ impl Exporters {
         }
     }
 
+    /// Counts one datagram as refused.
     pub fn refuse(&mut self, reason: &'static str) {
         *self.refused.entry(reason).or_default() += 1;
     }
 
-    /// Gives whether the address is now an exporter.
+    /// Adds an exporter for a new address, if the address is allowed and there is room. Returns
+    /// whether it was added.
     fn admit(&mut self, address: IpAddr, meter: &mut Meter) -> bool {
         if !self.flows.allows(address) {
             self.refuse("not_an_exporter");
@@ -124,7 +135,8 @@ impl Exporters {
         true
     }
 
-    /// Keeps the sums of memory right, whatever `work` does.
+    /// Runs `work` on the exporter at `address`, if there is one, and keeps the sums of memory
+    /// right whatever `work` does.
     fn work_on(
         &mut self,
         address: IpAddr,
@@ -139,7 +151,8 @@ impl Exporters {
         self.held_memory += exporter.held.memory;
     }
 
-    /// The exporter with the most gives up an eighth of it, so that the search for it is seldom made.
+    /// Frees templates and held data until both are within their limits. The exporter with the most
+    /// gives up an eighth of it at once, so that the search for that exporter is seldom made.
     fn keep_within_bounds(&mut self, meter: &mut Meter) {
         while self.template_memory > TEMPLATE_MEMORY {
             let (address, keep) = self.largest(|exporter| exporter.templates.memory);
@@ -155,13 +168,16 @@ impl Exporters {
         }
     }
 
-    /// With seven eighths of its size.
+    /// Returns the exporter with the greatest `size`, and the size to cut it down to: seven eighths
+    /// of that.
     fn largest(&self, size: impl Fn(&Exporter) -> usize) -> (IpAddr, usize) {
         let sizes = self.by_address.iter().map(|(&address, exporter)| (size(exporter), address));
         let (size, address) = sizes.max().expect("memory belongs to an exporter");
         (address, size / 8 * 7)
     }
 
+    /// Drops one exporter's held sets, oldest first, for as long as `goes_on` is true, and warns of
+    /// it.
     fn give_up_held(
         &mut self,
         address: IpAddr,
@@ -180,7 +196,7 @@ impl Exporters {
         }
     }
 
-    /// Gives up the data that came before this slice.
+    /// Gives up the held data that came before `slice`.
     fn give_up_held_before(&mut self, slice: Slice, meter: &mut Meter) {
         let is_overdue =
             |exporter: &Exporter| exporter.held.oldest().is_some_and(|oldest| oldest < slice);
@@ -204,6 +220,7 @@ impl Exporters {
         }
     }
 
+    /// Forgets the exporters that have sent nothing within [`FORGOTTEN_AFTER`].
     fn forget_silent(&mut self) {
         let now = self.time();
         self.by_address.retain(|_, exporter| {
@@ -214,7 +231,7 @@ impl Exporters {
         self.held_memory = self.by_address.values().map(|exporter| exporter.held.memory).sum();
     }
 
-    /// No template will come any more.
+    /// Gives up all held data, since no template will come any more.
     pub fn end_input(&mut self, meter: &mut Meter) {
         self.give_up_held_before(Slice(u64::MAX), meter);
     }
@@ -227,13 +244,14 @@ impl Exporters {
         FlowTotals { exporters, refused, last_stranger: self.last_stranger }
     }
 
-    /// Those that have templates.
+    /// Returns what to save of each exporter that has templates.
     pub fn save(&self) -> Vec<SavedExporter> {
         let with_templates =
             self.by_address.iter().filter(|(_, exporter)| exporter.templates.count > 0);
         with_templates.map(|(&address, exporter)| exporter.save(address)).collect()
     }
 
+    /// Takes in a saved exporter, unless its address is no longer allowed or there is no room.
     pub fn restore(&mut self, saved: SavedExporter, meter: &mut Meter) {
         let address = saved.address;
         let now = self.time();

@@ -7,28 +7,35 @@ use foldhash::HashMap;
 use super::templates::TemplateName;
 use crate::support::time::Slice;
 
+/// A data set that waits for its template.
 pub struct HeldSet {
     pub name: TemplateName,
+    /// The exporter's source port.
     pub port: u16,
     pub came_in: Slice,
-    /// How many records all exporters had sent by then.
+    /// How many records of all exporters had been counted when the set came.
     pub records_then: u64,
     pub bytes: Box<[u8]>,
 }
 
 impl HeldSet {
+    /// Returns about how many bytes the set takes, with its bookkeeping.
     fn memory(&self) -> usize {
-        // Its share of the queue and of the table, whose nodes may be half empty, is at most about this.
+        // This is a rough upper bound on the set's share of the queue and of the table, whose nodes
+        // may be half empty.
         let bookkeeping = 4 * size_of::<Self>();
         size_of::<Self>() + bookkeeping + self.bytes.len()
     }
 }
 
+/// The sets that one exporter has waiting, which can be taken out by age or by template.
 #[derive(Default)]
 pub struct Held {
-    /// They are numbered as they come.
+    /// The sets, under numbers that rise in the order of arrival.
     sets: BTreeMap<u64, HeldSet>,
+    /// The numbers of the sets that wait for each template, oldest first.
     by_name: HashMap<TemplateName, VecDeque<u64>>,
+    /// The sum of [`HeldSet::memory`] over all sets.
     pub memory: usize,
 }
 
@@ -40,6 +47,7 @@ impl Held {
         self.sets.insert(number, set);
     }
 
+    /// Returns the slice in which the oldest set came, or `None` if no set is held.
     pub fn oldest(&self) -> Option<Slice> {
         self.sets.first_key_value().map(|(_, set)| set.came_in)
     }
@@ -57,7 +65,7 @@ impl Held {
         self.give_back_room();
     }
 
-    /// The templates that it waits for.
+    /// Returns the templates that sets are waiting for.
     pub fn names(&self) -> Vec<TemplateName> {
         self.by_name.keys().copied().collect()
     }
@@ -72,6 +80,8 @@ impl Held {
         released
     }
 
+    /// Shrinks `by_name` once it is under a quarter full, since `memory` does not count its spare
+    /// room.
     fn give_back_room(&mut self) {
         if self.by_name.len() < self.by_name.capacity() / 4 {
             self.by_name.shrink_to_fit();

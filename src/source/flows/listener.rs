@@ -22,18 +22,19 @@ use crate::support::threads;
 use crate::support::throttle::Throttle;
 use crate::support::time::{Slice, SliceLength};
 
-/// The longest that the end of a slice goes unnoticed.
+/// The longest that the thread sleeps, and so the longest that the end of a slice goes unnoticed.
 const LONGEST_SLEEP: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
-/// Datagrams that are read from one socket before the next has its turn.
+/// The most datagrams that are read from one socket before the next has its turn.
 const DATAGRAMS_AT_ONCE: u64 = 64;
 const LONGEST_DATAGRAM: usize = 1 << 16;
-/// Between attempts to open a socket, and between updates of the exporters' figures.
+/// The time between attempts to open a socket.
 const RETRY: Duration = Duration::from_secs(5);
+/// The time between updates of the exporters' figures in [`Stats`].
 const PUBLISH_EVERY: Duration = Duration::from_millis(100);
-/// A longer time between two rounds means that the process was paused.
+/// If two rounds of the thread's loop are further apart than this, the process was paused.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// What to listen on.
+/// The sockets of flow export, and the addresses whose sockets have yet to be opened.
 pub struct FlowListener {
     flows: Flows,
     sockets: Vec<Socket>,
@@ -41,7 +42,8 @@ pub struct FlowListener {
     batches: usize,
 }
 
-/// What the worker saves. The thread holds the lock for a few datagrams at a time.
+/// The state that the thread shares with the worker, which saves and restores the templates. The
+/// thread holds the lock on `exporters` for only a few datagrams at a time.
 struct Shared {
     exporters: Mutex<Exporters>,
     /// Records of the state file that the thread has yet to take in.
@@ -61,7 +63,8 @@ impl SavedTemplates for Shared {
 }
 
 impl FlowListener {
-    /// A flood of records is far slower than one of frames, so it needs fewer buffers than an lcore.
+    /// The most batches in the reader's channel. A flood of records is far slower than one of
+    /// frames, so the reader needs fewer buffers than an lcore.
     pub const MOST_BATCHES: usize = 64;
 
     pub fn new(flows: Flows, batches: usize) -> Self {
@@ -73,7 +76,8 @@ impl FlowListener {
         }
     }
 
-    /// Opens the sockets that it can. Its thread tries the others again.
+    /// Tries to open every socket that is not open yet, and returns the last error if any fails.
+    /// The thread tries those again later.
     pub fn open(&mut self) -> Result<()> {
         let mut result = Ok(());
         self.unopened.retain(|&address| match Socket::open(address, &self.flows.addresses()) {
@@ -89,7 +93,8 @@ impl FlowListener {
         result
     }
 
-    /// Opens its channel, and tells the worker of its templates.
+    /// Opens the channel to the worker, and puts the templates in `profile` so that they are saved.
+    /// Returns the reader, ready to be started.
     pub fn wire(self, wiring: &mut Wiring, profile: &mut SourceProfile) -> Result<ExportReader> {
         let slice_length = wiring.plan.report.slice_length;
         let exporters = Exporters::new(self.flows.clone(), slice_length, wiring.plan.sketch.slices);
@@ -113,6 +118,7 @@ impl FlowListener {
     }
 }
 
+/// The state of the thread that reads the sockets.
 pub struct ExportReader {
     listener: FlowListener,
     meter: Meter,
@@ -121,16 +127,17 @@ pub struct ExportReader {
     slice_length: SliceLength,
     skew: Arc<Counter>,
     stats: Arc<Stats>,
-    /// How many of the sockets the log has told of.
+    /// How many of the sockets have been announced in the log.
     announced: usize,
-    /// Datagrams in this slice.
+    /// The number of datagrams received in this slice.
     received: u64,
-    /// The slices of a pause, whose datagrams fall into the next slice too.
+    /// The length in slices of a pause during this slice. The datagrams that waited fall into the
+    /// next slice too, so the pause is noted there again.
     pause: Option<u64>,
     drop_warning: Throttle,
 }
 
-/// The thread. It ends its channel once the signal says to stop.
+/// A handle to the running thread, which ends its channel once the [`SliceSignal`] says to stop.
 pub struct Listening(JoinHandle<()>);
 
 impl Listening {
@@ -138,6 +145,7 @@ impl Listening {
         self.0.is_finished()
     }
 
+    /// Waits for the thread to end, and makes the run fail if it panicked.
     pub fn wait(self, running: &mut Running) {
         if self.0.join().is_err() {
             running.check_at_end(|| Err(anyhow!("the reader of flow export crashed")));
@@ -146,6 +154,7 @@ impl Listening {
 }
 
 impl ExportReader {
+    /// Starts the thread, which follows the slices that `signal` announces.
     pub fn start(self, signal: Arc<SliceSignal>) -> Result<Listening> {
         threads::spawn("flows", move || self.run(&signal)).map(Listening)
     }
@@ -185,7 +194,7 @@ impl ExportReader {
         }
     }
 
-    /// Takes what the sockets still hold, for a moment at most.
+    /// Reads what the sockets still hold, for [`PUBLISH_EVERY`] at most, and then ends the input.
     fn finish(mut self, buffer: &mut [u8]) {
         let deadline = Instant::now() + PUBLISH_EVERY;
         while self.receive(buffer) {
@@ -200,6 +209,8 @@ impl ExportReader {
         self.stats.set_flows(exporters.totals());
     }
 
+    /// Tries the sockets that are not open yet, and tells the log and the health check of the
+    /// result.
     fn open_sockets(&mut self) {
         match self.listener.open().map_err(|error| format!("{error:#}")) {
             Ok(()) => _ = self.stats.health.works(Part::Sockets),
@@ -213,7 +224,8 @@ impl ExportReader {
         self.announced = self.listener.sockets.len();
     }
 
-    /// Gives whether a socket may have more.
+    /// Reads up to [`DATAGRAMS_AT_ONCE`] datagrams from each socket. Returns whether any socket may
+    /// have more.
     fn receive(&mut self, buffer: &mut [u8]) -> bool {
         let mut exporters = lock(&self.shared.exporters);
         let mut is_busy = false;
@@ -231,8 +243,9 @@ impl ExportReader {
         is_busy
     }
 
+    /// Gives the exporters any templates that have been restored from the state file.
     fn take_restored(&mut self) {
-        // If the worker is saving them, they can wait.
+        // If the worker holds the lock to save the records, they can wait for the next round.
         let Ok(mut records) = self.shared.restored.try_lock() else { return };
         for saved in
             records.drain(..).flat_map(|record| serde_json::from_slice::<SavedExporter>(&record))
@@ -241,6 +254,7 @@ impl ExportReader {
         }
     }
 
+    /// Notes a pause in the channel and the log, if the last round was over [`SHORTEST_PAUSE`] ago.
     fn note_pause(&mut self, since_last_round: Duration) {
         if since_last_round > SHORTEST_PAUSE {
             log::warn!(
@@ -263,7 +277,8 @@ impl ExportReader {
         }
     }
 
-    /// Charges the slice with what the sockets have lost.
+    /// Charges the slice with the datagrams that the kernel has dropped. A socket that is not open
+    /// counts as a light loss.
     fn charge_drops(&mut self) {
         let dropped: u64 = self.listener.sockets.iter_mut().map(Socket::newly_dropped).sum();
         let loss = Loss::of(dropped, std::mem::take(&mut self.received));

@@ -1,8 +1,8 @@
 //! Flow export as a source: from sockets, or from a capture of its datagrams.
 //!
-//! Either way [`Exporters`] gets the datagrams. It keeps each exporter's templates and the data that
-//! waits for one, and gives every record to a meter. A record counts in the slice in which it arrives,
-//! since exporters' clocks cannot be trusted.
+//! Either way [`Exporters`] gets the datagrams. It keeps each exporter's templates and the data
+//! that waits for one, and gives every record to a meter. A record counts in the slice in which it
+//! arrives, since exporters' clocks cannot be trusted.
 
 mod exporter;
 mod exporters;
@@ -28,10 +28,10 @@ pub use listener::{FlowListener, Listening};
 pub use parameters::Flows;
 pub use sockets::Socket;
 
-/// `vate run` without ports.
+/// The source of `vate run` when it has no ports, and reads only flow export.
 pub struct FlowSource {
     pub listener: FlowListener,
-    /// `None` is until a signal comes.
+    /// How long to run. `None` means until a signal comes.
     pub duration: Option<Duration>,
 }
 

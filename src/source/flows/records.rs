@@ -10,10 +10,10 @@ use crate::dataplane::Meter;
 use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
-/// Samplers of one exporter that are remembered, and rates in its records.
+/// The most samplers that are remembered of one exporter, and the most rates from its records.
 const MOST_RATES: usize = 32;
 
-/// Where records go.
+/// Where records go: the meter, with the slice that it is in and the counts of all exporters.
 pub struct RecordTarget<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
@@ -28,7 +28,8 @@ pub struct Overall {
     pub has_sampled: bool,
 }
 
-/// What an options record has said. Its JSON is part of the state file.
+/// A sampler that an options record has described, which takes one packet in `one_in`. Its JSON is
+/// part of the state file.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Sampler {
     domain: u32,
@@ -36,12 +37,15 @@ pub struct Sampler {
     one_in: u32,
 }
 
+/// What one exporter's records have shown: how many there were, what was skipped, and how they were
+/// sampled.
 #[derive(Default)]
 pub struct RecordCounts {
     pub records: u64,
+    /// How many datagrams, templates, sets or records were skipped, by reason.
     pub skipped: BTreeMap<&'static str, u64>,
     pub samplers: Vec<Sampler>,
-    /// As records have stated them, oldest first.
+    /// The distinct sampling rates that flow records have stated, oldest first.
     stated_rates: Vec<u32>,
 }
 
@@ -50,6 +54,7 @@ impl RecordCounts {
         *self.skipped.entry(reason).or_default() += 1;
     }
 
+    /// Counts a datagram or a template as skipped. A truncated one is a loss too.
     pub fn note_fault(&mut self, fault: Fault, target: &mut RecordTarget) {
         if fault == Fault::Truncated {
             target.meter.sender().note_loss(Loss::Light);
@@ -62,6 +67,7 @@ impl RecordCounts {
         });
     }
 
+    /// Returns every known sampling rate, whether from a sampler or from a flow record.
     pub fn rates(&self) -> BTreeSet<u32> {
         self.samplers
             .iter()
@@ -70,7 +76,8 @@ impl RecordCounts {
             .collect()
     }
 
-    /// Gives how many records the set has.
+    /// Decodes a data set, and returns how many records it has. Flow records go to the meter, and
+    /// options records update the samplers.
     pub fn take_set(
         &mut self,
         template: &Template,
@@ -85,7 +92,8 @@ impl RecordCounts {
                 self.take(record, target);
             } else if let Some(one_in) = record.sampling {
                 self.samplers.retain(|known| (known.domain, known.id) != (domain, record.sampler));
-                // If there are too many, those that do not sample matter least.
+                // `remember` drops the first of a full list, so put first the samplers that take
+                // every packet, which matter least.
                 self.samplers.sort_by_key(|known| known.one_in > 1);
                 remember(&mut self.samplers, Sampler { domain, id: record.sampler, one_in });
             }
@@ -97,6 +105,8 @@ impl RecordCounts {
         count
     }
 
+    /// Gives one record to the meter: its sampled packet if that can be parsed, and otherwise each
+    /// direction of its flow.
     #[inline]
     pub fn take(&mut self, record: &Record, target: &mut RecordTarget) {
         self.records += 1;
@@ -135,8 +145,11 @@ impl RecordCounts {
         }
     }
 
-    /// A record that states no rate is sampled if any of its exporter's samplers is, or if it names one that
-    /// is not known. So is a single packet, until the exporter has said otherwise.
+    /// Returns whether a record comes from sampled traffic.
+    ///
+    /// A record that states no rate counts as sampled if any of its exporter's samplers has a rate
+    /// above 1, or if it names a sampler that is not known. So does a record with a packet's
+    /// header, until the exporter has described a sampler.
     fn is_sampled(&self, record: &Record) -> bool {
         let is_known =
             record.sampler == 0 || self.samplers.iter().any(|known| known.id == record.sampler);
@@ -148,6 +161,7 @@ impl RecordCounts {
     }
 }
 
+/// Appends `newest`, and first drops the list's first entry if it already has [`MOST_RATES`].
 fn remember<T>(list: &mut Vec<T>, newest: T) {
     if list.len() >= MOST_RATES {
         list.remove(0);

@@ -5,21 +5,26 @@ use std::net::{SocketAddr, UdpSocket};
 use anyhow::{Context, Result};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 
-/// Routers send their records in bursts. The kernel doubles this, for its own overhead.
+/// The receive buffer to ask for, which is large because routers send their records in bursts. The
+/// kernel doubles this, for its own overhead.
 const BUFFER: usize = 32 << 20;
-/// With less, a burst of a few thousand datagrams is lost.
+/// A smaller buffer than this gets a warning, since it loses a burst of a few thousand datagrams.
 const LEAST_BUFFER: usize = 4 << 20;
 
+/// A non-blocking UDP socket that receives flow export.
 pub struct Socket {
     pub udp: UdpSocket,
-    /// With the port that the kernel has chosen for a port of 0.
+    /// The bound address. If port 0 was asked for, this has the port that the kernel chose.
     pub address: SocketAddr,
+    /// The inode number, by which the socket is found in /proc.
     inode: String,
+    /// The kernel's count of drops when it was last read.
     dropped: u64,
 }
 
 impl Socket {
-    /// `[::]` takes IPv4 too, unless one of `all` is for IPv4 on the same port.
+    /// Binds a socket to `address`. `all` is every address that vate listens on: `[::]` takes IPv4
+    /// too, unless one of those is for IPv4 on the same port.
     pub fn open(address: SocketAddr, all: &[SocketAddr]) -> Result<Self> {
         let open = || {
             let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
@@ -43,7 +48,7 @@ impl Socket {
             .with_context(|| format!("cannot listen on {address}; free it, or change flows.listen"))
     }
 
-    /// What to say if its buffer is small.
+    /// Returns a warning for the user if the kernel granted less than [`LEAST_BUFFER`].
     pub fn lack_of_buffer(&self) -> Option<String> {
         let size = sockopt::socket_recv_buffer_size(&self.udp).ok()? / 2;
         (size < LEAST_BUFFER).then(|| {
@@ -51,9 +56,10 @@ impl Socket {
         })
     }
 
-    /// Datagrams that the kernel has dropped since the last call.
+    /// Returns how many datagrams the kernel has dropped since the last call.
     ///
-    /// SO_RXQ_OVFL would tell of them only with the next datagram, which may come much later.
+    /// The count comes from /proc, because SO_RXQ_OVFL would tell of drops only with the next
+    /// datagram, which may come much later.
     pub fn newly_dropped(&mut self) -> u64 {
         /// The columns of proc_net(5).
         const INODE: usize = 9;

@@ -8,12 +8,14 @@ use wire::flow::{Definition, Fault, Template};
 
 use crate::support::time::Time;
 
-/// With more, the one that was defined longest ago goes.
+/// The most templates of one exporter. A further one pushes out the template that was defined
+/// longest ago.
 const MOST_TEMPLATES: usize = 1024;
-/// A template that has not been sent for this long is not restored. Its number may mean another by now.
+/// A template that has not been sent for this long is not restored, since its ID may stand for
+/// another template by now.
 const TRUSTED_FOR: Duration = Duration::from_secs(24 * 3600);
 
-/// Within one exporter. Its JSON is part of the state file.
+/// What identifies a template within one exporter. Its JSON is part of the state file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TemplateName {
     pub is_ipfix: bool,
@@ -21,17 +23,17 @@ pub struct TemplateName {
     pub id: u16,
 }
 
-/// A template as it came. Its JSON is part of the state file.
+/// A template as the exporter sent it. Its JSON is part of the state file.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SavedTemplate {
     #[serde(flatten)]
     name: TemplateName,
-    /// The exporter's.
+    /// The source port from which the exporter sent the template.
     port: u16,
     is_options: bool,
     scopes: u16,
     specifiers: Box<[u8]>,
-    /// When it last came.
+    /// When the exporter last sent the template.
     time: Time,
 }
 
@@ -46,28 +48,31 @@ impl SavedTemplate {
     }
 }
 
+/// A template, both as it was sent and compiled.
 struct Entry {
     saved: SavedTemplate,
     template: Template,
 }
 
 impl Entry {
-    /// With its share of the table.
+    /// Returns about how many bytes the entry takes, with its share of the table.
     fn memory(&self) -> usize {
         2 * size_of::<Self>() + self.saved.specifiers.len() + self.template.memory()
     }
 }
 
+/// One exporter's templates, with their number and the bytes that they take.
 #[derive(Default)]
 pub struct Templates {
-    /// One for each port that has defined it, and the newest last.
+    /// Each name has one entry for each source port that has defined it, with the newest last.
     by_name: HashMap<TemplateName, Vec<Entry>>,
     pub count: usize,
     pub memory: usize,
 }
 
 impl Templates {
-    /// That of the same port, or else the newest: some exporters send templates from another port.
+    /// Returns the template of this name that `port` defined, or else the newest of this name: some
+    /// exporters send their templates from another port than their data.
     #[inline]
     pub fn get(&self, name: TemplateName, port: u16) -> Option<&Template> {
         let entries = self.by_name.get(&name)?;
@@ -75,7 +80,10 @@ impl Templates {
         own.or(entries.last()).map(|entry| &entry.template)
     }
 
-    /// A bad definition still replaces the old ones, which would now give garbage.
+    /// Adds or renews the template that `port` has sent under `name`.
+    ///
+    /// A bad definition fails, and still removes the old templates of that name from every port,
+    /// since they would now decode garbage.
     pub fn define(
         &mut self,
         name: TemplateName,
@@ -131,6 +139,7 @@ impl Templates {
         }
     }
 
+    /// Drops the template that has gone longest without being sent.
     pub fn drop_oldest(&mut self) {
         let oldest = self
             .by_name
@@ -143,12 +152,14 @@ impl Templates {
         }
     }
 
-    /// Of each name, the newest comes last.
+    /// Returns every template. Among those of one name the newest comes last, so that restoring
+    /// them keeps their order.
     pub fn save(&self) -> Vec<SavedTemplate> {
         self.by_name.values().flatten().map(|entry| entry.saved.clone()).collect()
     }
 
-    /// What has been defined since the start stays as it is.
+    /// Defines the saved templates, except those older than [`TRUSTED_FOR`] and those whose name
+    /// has been defined since the start.
     pub fn restore(&mut self, mut saved: Vec<SavedTemplate>, now: Time) {
         saved.retain(|old| {
             now.since(old.time) < TRUSTED_FOR && !self.by_name.contains_key(&old.name)

@@ -24,11 +24,12 @@ fn router(number: u32) -> SocketAddr {
     (std::net::Ipv4Addr::from_bits(0x0A00_0000 + number), 2055).into()
 }
 
+/// Returns a datagram of 21 records, without their template.
 fn data() -> Vec<u8> {
     data_datagrams(&[TrafficPair { host: 1, peer: 2, is_inbound: true }; 21]).next().unwrap()
 }
 
-/// In another observation domain.
+/// Moves an IPFIX datagram to another observation domain.
 fn in_domain(mut datagram: Vec<u8>, domain: u32) -> Vec<u8> {
     datagram[12..16].copy_from_slice(&domain.to_be_bytes());
     datagram

@@ -11,13 +11,14 @@ use super::frames::{MAC_ADDRESSES, checksum};
 use super::{FIRST_SCANNER, FIRST_VICTIM, TrafficPair, Workload, outside};
 
 const TICKS_A_SECOND: u32 = 200;
-/// It stops by itself, should nothing close the pipe.
+/// The demo stops by itself after this many seconds, should nothing close the pipe.
 const SECONDS: u32 = 600;
 const ATTACKS_FROM_SECOND: u32 = 3;
+/// The numbers of distinct clients, reflectors and scanned addresses.
 const CLIENTS: u32 = 1000;
 const REFLECTORS: u32 = 49_000;
 const SCANNED: u32 = 12_000;
-/// Packets of each kind in a tick.
+/// The number of packets of each kind in one tick.
 const OF_BACKBONE: usize = 200;
 const OF_CLIENTS: u32 = 50;
 const OF_FLOOD: u32 = 125;
@@ -31,7 +32,7 @@ pub enum Sender {
 }
 
 impl Sender {
-    /// `None` if the packet is for another host.
+    /// Returns who sent the packet, or `None` if it is not for the web server.
     pub fn of(packet: Packet) -> Option<Self> {
         let Packet::V4(header) = packet else { return None };
         let sender = if header.transport.protocol == UDP { Self::Reflector } else { Self::Client };
@@ -39,9 +40,11 @@ impl Sender {
     }
 }
 
-/// Writes a pcap stream: a backbone, and a web server with its clients. After three seconds NTP
-/// reflection floods the server, and another host starts to scan. `on_second` is called after each
-/// second, with the packets that clients and reflectors have sent in it.
+/// Writes a pcap stream in real time: a backbone, and a web server with its clients. After three
+/// seconds NTP reflection floods the server, and another host starts to scan.
+///
+/// `on_second` is called after each second, with the numbers of packets that the clients and the
+/// reflectors have sent in it, in that order.
 pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> io::Result<()> {
     out.write_all(&pcap_header(LinkType::ETHERNET))?;
     let backbone: Vec<TrafficPair> =
@@ -51,6 +54,7 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
     let mut random = fastrand::Rng::with_seed(1);
     let mut due = Instant::now();
     for tick in 0..SECONDS * TICKS_A_SECOND {
+        // Yields the numbers of the `each_tick` peers whose turn it is, going round `all` peers.
         let turn = |each_tick: u32, all: u32| {
             (tick * each_tick..).take(each_tick as usize).map(move |n| n % all)
         };
@@ -81,7 +85,8 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
         }
         out.flush()?;
 
-        // The time in which nobody reads, as while the appliance starts, is not made up for.
+        // Catch up by ten ticks at most, so that no burst follows a time in which nobody reads, as
+        // while the appliance starts.
         due = (due + tick_length).max(Instant::now() - 10 * tick_length);
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         if (tick + 1) % TICKS_A_SECOND == 0 {
@@ -93,13 +98,15 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
     Ok(())
 }
 
-/// Nothing in the demo looks at its checksum.
+/// Returns a frame with an empty TCP segment. Its checksum is left at 0, since nothing in the demo
+/// looks at it.
 fn tcp(addresses: [u32; 2], ports: [u16; 2], flags: u8) -> Vec<u8> {
     let rest = [0, 0, 0, 0, 0, 0, 0, 0, 0x50, flags, 0xFF, 0xFF, 0, 0, 0, 0];
     frame(addresses, TCP, &[ports.map(u16::to_be_bytes).as_flattened(), &rest].concat())
 }
 
-/// As long as an answer to NTP's `monlist`.
+/// Returns a frame with a UDP datagram from port 123, which has the length of an answer to NTP's
+/// `monlist`.
 fn ntp_answer(addresses: [u32; 2]) -> Vec<u8> {
     const LENGTH: u16 = 448;
     let mut datagram = [123, 80, LENGTH].map(u16::to_be_bytes).concat();
@@ -107,6 +114,7 @@ fn ntp_answer(addresses: [u32; 2]) -> Vec<u8> {
     frame(addresses, UDP, &datagram)
 }
 
+/// Wraps `payload` in IPv4 and Ethernet. `addresses` are the source and the destination.
 fn frame(addresses: [u32; 2], protocol: u8, payload: &[u8]) -> Vec<u8> {
     const SHORTEST: usize = 60;
     let [high, low] = (20 + payload.len() as u16).to_be_bytes();

@@ -8,8 +8,9 @@ use super::TrafficPair;
 const TEMPLATE_SET: u16 = 2;
 const TEMPLATE_ID: u16 = 256;
 const MESSAGE_HEADER: usize = 16;
-/// Elements with their lengths: the addresses, the next hop, two interfaces, packets and bytes, two times
-/// in milliseconds, the ports, TCP's flags, the protocol, and two AS numbers.
+/// The template's elements, each with its length: the addresses, the next hop, two interfaces,
+/// packets and bytes, two times in milliseconds, the ports, TCP's flags, the protocol, and two AS
+/// numbers.
 const FIELDS: [[u16; 2]; 15] = [
     [8, 4],
     [12, 4],
@@ -27,15 +28,16 @@ const FIELDS: [[u16; 2]; 15] = [
     [16, 4],
     [17, 4],
 ];
-/// So many of 66 bytes fit an MTU of 1,500.
+/// The most records, of 66 bytes each, that fit an MTU of 1,500.
 pub const RECORDS_IN_DATAGRAM: usize = 21;
 
+/// Returns the datagram that defines the template of [`data_datagrams`].
 pub fn template_datagram() -> Vec<u8> {
     let words = [[TEMPLATE_ID, FIELDS.len() as u16]].into_iter().chain(FIELDS).flatten();
     message(TEMPLATE_SET, &words.flat_map(u16::to_be_bytes).collect::<Vec<u8>>())
 }
 
-/// Each pair is a flow of one SYN.
+/// Returns datagrams with one record for each pair, which describes a flow of one SYN.
 pub fn data_datagrams(pairs: &[TrafficPair]) -> impl Iterator<Item = Vec<u8>> {
     const START_MILLIS: u64 = super::START.as_millis() as u64;
     pairs.chunks(RECORDS_IN_DATAGRAM).map(|pairs| {
@@ -54,11 +56,12 @@ pub fn data_datagrams(pairs: &[TrafficPair]) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-/// Gives a datagram the number of the records that were sent before it.
+/// Sets a datagram's sequence number, which in IPFIX is the number of `records` sent before it.
 pub fn set_sequence(datagram: &mut [u8], records: u32) {
     datagram[8..12].copy_from_slice(&records.to_be_bytes());
 }
 
+/// Returns an IPFIX message with one set. Its sequence number and its domain are 0.
 fn message(set_id: u16, contents: &[u8]) -> Vec<u8> {
     let set_length = 4 + contents.len() as u16;
     let mut message = [10, MESSAGE_HEADER as u16 + set_length].map(u16::to_be_bytes).concat();

@@ -4,16 +4,17 @@ use std::ops::{Deref, Range};
 
 use super::TrafficPair;
 
-/// A frame of 64 bytes, less its checksum.
+/// The length of Ethernet's shortest frame: 64 bytes, less its checksum.
 const FRAME: usize = 60;
 pub(super) const MAC_ADDRESSES: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
 
-/// What the frames are made of.
+/// Which kinds of frame are generated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mix {
+    /// Every frame is untagged IPv4.
     Ipv4,
-    /// By each pair's peer, a third is IPv4, a third IPv4 with a VLAN tag, and a third IPv6. So every
-    /// host has an address in each family.
+    /// A third of the frames are IPv4, a third IPv4 with a VLAN tag, and a third IPv6. The pair's
+    /// peer decides which, so every host has an address in each family.
     Thirds,
 }
 
@@ -24,6 +25,7 @@ pub struct GeneratedFrame {
 }
 
 impl GeneratedFrame {
+    /// Joins the parts, which must have no more than 64 bytes together.
     #[inline(always)]
     fn of(parts: &[&[u8]]) -> Self {
         let mut frame = Self { bytes: [0; 64], length: 0 };
@@ -44,6 +46,7 @@ impl Deref for GeneratedFrame {
 }
 
 impl TrafficPair {
+    /// Returns the pair's frame, of the kind that `mix` picks for its peer.
     pub fn frame_in(self, mix: Mix) -> GeneratedFrame {
         const VLAN_7: [u8; 4] = [0x81, 0x00, 0, 7];
         match (mix, self.peer % 3) {
@@ -53,7 +56,8 @@ impl TrafficPair {
         }
     }
 
-    /// An empty UDP datagram to port 443. Hosts are in 2001:db8::/32 and peers in 3fff::/20.
+    /// Returns a frame with an empty UDP datagram to port 443. Hosts are in 2001:db8::/32 and peers
+    /// in 3fff::/20.
     fn ipv6_frame(self) -> GeneratedFrame {
         const UDP: u8 = 17;
         const UDP_HEADER: u8 = 8;
@@ -77,7 +81,7 @@ impl TrafficPair {
         frame
     }
 
-    /// A TCP SYN to port 443, padded to the least length of a frame.
+    /// Returns an IPv4 frame with a TCP SYN to port 443, padded to the least length of a frame.
     pub fn frame(self) -> [u8; FRAME] {
         const TCP: u8 = 6;
         const TCP_HEADER: u8 = 20;
@@ -106,13 +110,15 @@ impl TrafficPair {
         frame
     }
 
-    /// From a high port that depends on the peer, to 443.
+    /// Returns the source and destination ports, big-endian: a high port that depends on the peer,
+    /// and 443.
     pub(super) fn ports(self) -> [[u8; 2]; 2] {
         [self.peer as u16 | 0x8000, 443].map(u16::to_be_bytes)
     }
 }
 
-/// The Internet checksum (RFC 1071).
+/// Returns the Internet checksum (RFC 1071) of an even number of bytes. `start` is added to the
+/// sum, for the fields of a pseudo-header that are not among the bytes.
 pub(super) fn checksum(bytes: &[u8], start: u32) -> [u8; 2] {
     let words = bytes.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
     let fold = |sum: u32| (sum & 0xFFFF) + (sum >> 16);

@@ -25,34 +25,40 @@ pub const MAX_HOSTS: u32 = 0x00FD_0000;
 const FIRST_HOST: u32 = 0x0A00_0001;
 const FIRST_SCANNER: u32 = 0x0AFE_0001;
 const FIRST_VICTIM: u32 = 0x0AFF_0001;
-/// 2026-01-01T00:00:00Z.
+/// The time at which generated traffic starts: 2026-01-01T00:00:00Z.
 const START: Duration = Duration::from_secs(1_767_225_600);
 
+/// A description of traffic. The same workload always gives the same packets.
 #[derive(Clone, Debug, Default)]
 pub struct Workload {
     pub seed: u64,
-    /// Hosts of the backbone, whose numbers of peers have a Pareto tail.
+    /// The number of hosts in the backbone. Their numbers of peers have a Pareto tail.
     pub hosts: u32,
-    /// For each flood its sources, and for each scan its targets.
+    /// The number of sources of each flood.
     pub floods: Vec<u32>,
+    /// The number of targets of each scan.
     pub scans: Vec<u32>,
 }
 
+/// One packet between a host and a peer, both given as IPv4 addresses.
 #[derive(Clone, Copy)]
 pub struct TrafficPair {
     pub host: u32,
     pub peer: u32,
+    /// Whether the peer sends the packet to the host.
     pub is_inbound: bool,
 }
 
 impl Workload {
-    /// A tail fitted to the paper's 40 Gb/s trace, and twelve floods: some 17.5 million pairs.
+    /// Returns a backbone whose tail is fitted to the paper's 40 Gb/s trace, with twelve floods:
+    /// some 17.5 million pairs in all.
     pub fn backbone(seed: u64) -> Self {
         let floods = [[100_000; 6].as_slice(), &[1_000_000; 5], &[5_000_000]].concat();
         Self { seed, hosts: 1_130_000, floods, scans: Vec::new() }
     }
 
-    /// Every host with its number of peers: the backbone, then victims, then scanners.
+    /// Returns every host's address with its true number of peers: first the backbone, then the
+    /// victims, then the scanners.
     pub fn truth(&self) -> Vec<(u32, u32)> {
         let mut rng = Rng::with_seed(self.seed);
         let tail =
@@ -62,6 +68,7 @@ impl Workload {
         (FIRST_HOST..).zip(tail).chain(victims).chain(scanners).collect()
     }
 
+    /// Returns every pair once, in a random order that the seed decides.
     pub fn pairs(&self) -> impl ExactSizeIterator<Item = TrafficPair> + use<> {
         let truth = self.truth();
         let mut rng = Rng::with_seed(!self.seed);
@@ -95,7 +102,7 @@ impl Workload {
         })
     }
 
-    /// Writes it as a pcap file that spans `length`.
+    /// Writes the workload as a pcap file, with its packets spread evenly over `length`.
     pub fn write_pcap(&self, length: Duration, mix: Mix, mut out: impl Write) -> io::Result<()> {
         out.write_all(&pcap_header(LinkType::ETHERNET))?;
         let pairs = self.pairs();
@@ -111,7 +118,8 @@ impl Workload {
     }
 }
 
-/// Scatters consecutive numbers over 128.0.0.0/2, one to one.
+/// Returns the address of the peer with this number. Consecutive numbers are scattered over
+/// 128.0.0.0/2, and any [`MAX_PEERS`] of them in a row get different addresses.
 fn outside(number: u32) -> u32 {
     let low = |bits: u32| bits % MAX_PEERS;
     let bits = low(number.wrapping_mul(0x2545_F491));
