@@ -19,34 +19,39 @@ use crate::support::threads;
 use crate::support::throttle::Throttle;
 use crate::support::values::ConfigError;
 
-/// The server cuts off a client for which 64 MB of answers are pending.
+/// The most messages that are fetched at a time. The server cuts off a client for which 64 MB of
+/// answers are pending.
 const FETCHES_AT_ONCE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A start waits this long to learn of a mismatch, and then goes on without the server.
 const FIRST_TRY: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
+/// A process's one connection to NATS, which the tasks of all partitions share.
 pub struct Connection {
     pub cluster: Cluster,
     wanted: Wanted,
-    /// Of the settings, for each message.
+    /// The digest of the settings, which every message carries.
     pub digest: u64,
     servers: Vec<ServerAddr>,
     context: OnceCell<Context>,
-    /// Runs on a thread of its own, for as long as the process.
+    /// The async runtime. It runs on the `nats` thread until the process ends.
     pub runtime: Handle,
     /// A permit for each message that is being fetched.
     pub fetches: Semaphore,
-    /// The server's latest word on a permission that we lack. It comes apart from any answer.
+    /// The server's latest complaint about a permission that we lack, or an empty string. The
+    /// complaint arrives as an event, and not as the answer to a request.
     denial: watch::Sender<String>,
     stats: Arc<Stats>,
-    /// Failures that may pass must not hide a refusal, so each kind has its own.
+    /// Failures and refusals are throttled separately, so that a passing failure cannot hide a
+    /// refusal.
     failure_warnings: Mutex<Throttle>,
     refusal_warnings: Mutex<Throttle>,
-    /// Why no retry will help, for a process that can simply end.
+    /// The first refusal. [`Self::check`] reports it to a process that can end instead of retrying.
     refusal: OnceLock<Refusal>,
 }
 
+/// A failure that no retry will mend.
 enum Refusal {
     /// Our settings do not fit the stream, or our own files cannot be used.
     OfSettings(String),
@@ -54,12 +59,13 @@ enum Refusal {
     OfServer(String),
 }
 
+/// A request that our NATS user lacks the permission for, with the server's own words.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}; docs/cluster.md lists the permissions that this user needs")]
 struct Denied(String);
 
 impl Connection {
-    /// It connects when it is first used.
+    /// Starts the `nats` thread, but connects only on first use. `key` is the sketch's hash key.
     pub fn new(
         parameters: &Parameters,
         key: u64,
@@ -94,7 +100,8 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Tries the server once, so that settings that differ from the stream's are refused at once.
+    /// Tries the server once, so that settings that differ from the stream's are refused at the
+    /// start. Only a [`ConfigError`] is returned; other failures are left to later retries.
     pub fn try_once(&self) -> Result<()> {
         let first_try = async { tokio::time::timeout(FIRST_TRY, self.agree()).await };
         match self.runtime.block_on(first_try) {
@@ -103,7 +110,7 @@ impl Connection {
         }
     }
 
-    /// The servers, without their credentials.
+    /// Names the servers for the log, without their credentials.
     fn name(&self) -> String {
         let place = |server: &ServerAddr| format!("{}:{}", server.host(), server.port());
         let places: Vec<String> = self.servers.iter().map(place).collect();
@@ -111,6 +118,7 @@ impl Connection {
         format!("the NATS {what} at {}", places.join(", "))
     }
 
+    /// Returns the NATS subject on which `edge` publishes the messages of `partition`.
     pub fn subject(&self, partition: u16, edge: &str) -> String {
         format!("{}.{partition}.{edge}", self.cluster.stream)
     }
@@ -133,7 +141,7 @@ impl Connection {
                 }
                 std::future::ready(())
             });
-        // The client leaves credentials in a URL to its caller.
+        // The client does not use the credentials in a URL by itself.
         options = match credentials(&self.servers).pop() {
             Some((user, Some(password))) => options.user_and_password(user, password),
             Some((token, None)) => options.token(token),
@@ -155,15 +163,16 @@ impl Connection {
         Ok(context)
     }
 
-    /// Runs a request. One that is not permitted gets no answer, and would only time out; this fails
-    /// at once, in the server's words.
+    /// Runs `request`, and fails as soon as the server denies a permission, in the server's words.
+    /// A request that is not permitted gets no answer, and would otherwise only time out.
     pub async fn attempt<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
         let mut denials = self.denial.subscribe();
         let result = tokio::select! {
             result = request => result,
             _ = denials.changed() => return Err(Denied(denials.borrow().clone()).into()),
         };
-        // The client subscribes to its answers only once, so that denial is told only once.
+        // The client subscribes to its answers only once, so the server denies that only once. Such
+        // a denial is therefore kept, and explains later failures until a request succeeds.
         let denial = denials.borrow().clone();
         match result {
             Ok(value) => {
@@ -184,12 +193,13 @@ impl Connection {
         }
     }
 
+    /// Connects if need be, and returns the stream once it has been created or checked.
     async fn agree(&self) -> Result<(&Context, Stream)> {
         let context = self.context.get_or_try_init(|| self.connect()).await?;
         Ok((context, self.attempt(self.wanted.agree(context)).await?))
     }
 
-    /// The stream, however long that takes.
+    /// Returns the JetStream context and the checked stream, retrying for as long as that takes.
     pub async fn stream(&self) -> (&Context, Stream) {
         loop {
             match self.agree().await {
@@ -199,14 +209,16 @@ impl Connection {
         }
     }
 
-    /// For when a message has been stored or fetched.
+    /// Marks the cluster as working, and logs it if it was not. Call this when a message has been
+    /// stored or fetched.
     pub fn note_success(&self) {
         if self.stats.health.works(Part::Cluster) {
             log::info!("{} works again", self.name());
         }
     }
 
-    /// Tells of a failure, and waits until it is worth trying again.
+    /// Records and logs a failure, and waits until it is worth trying again. A refusal is also kept
+    /// for [`Self::check`].
     pub async fn recover(&self, error: Error) {
         use ConnectErrorKind::{Authentication, AuthorizationViolation, Configuration, Tls};
         let kind = error.downcast_ref::<ConnectError>().map(ConnectError::kind);

@@ -1,5 +1,6 @@
-//! An edge. Its worker copies each batch to the [packer](super::packer), which fills an
-//! [queue](super::queue) for each partition.
+//! The publishing side of a cluster. The worker copies each batch to the [packer](super::packer),
+//! which fills a [queue](super::queue) for each partition. A [publisher](super::publisher) empties
+//! each queue into the stream.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -22,11 +23,12 @@ use crate::stats::{Occurrence, Stats};
 use crate::support::threads;
 use crate::support::time::Slice;
 
-/// Items that can wait for the packer.
+/// Roughly how many items can wait for the packer. The channel's length in batches follows from it.
 const WAITING_ITEMS: usize = 1 << 23;
 /// How long a live edge waits at exit for the server to take the rest.
 const GRACE: Duration = Duration::from_secs(5);
 
+/// A handle on a running edge's packer and queues, with which to wait for them at the end.
 pub struct Edge {
     connection: Arc<Connection>,
     queues: Vec<Arc<PublishQueue>>,
@@ -36,7 +38,8 @@ pub struct Edge {
 }
 
 impl Edge {
-    /// Gives the edge, and the observer through which the worker feeds it.
+    /// Starts the packer, and a publisher for each partition. Returns the edge, and the observer
+    /// through which the worker feeds it.
     pub fn start(
         connection: Arc<Connection>,
         batch: BatchSize,
@@ -72,7 +75,11 @@ impl Edge {
         Ok((Self { connection, queues, packer, stats: stats.clone(), mode }, Box::new(copier)))
     }
 
-    /// Once the worker has ended. A replay waits until all that it published is acknowledged.
+    /// Waits for the server to acknowledge what is still queued. Call this once the worker has
+    /// ended.
+    ///
+    /// A replay waits for all of it, unless the server refuses. A live edge drops what is left
+    /// after `GRACE`.
     pub fn finish(self) -> Result<()> {
         self.packer.join().map_err(|_| anyhow!("the packer crashed"))?;
         let deadline = Instant::now() + GRACE;
@@ -93,7 +100,7 @@ impl Edge {
     }
 }
 
-/// Runs on the worker's thread.
+/// Copies batches and the ends of slices to the packer. It runs on the worker's thread.
 struct Copier {
     to_packer: Sender<Queued>,
     /// Whether a message has been dropped since the last that was sent.
@@ -104,12 +111,15 @@ struct Copier {
 }
 
 impl Copier {
+    /// Hands a message to the packer. If the packer is behind, a replay waits and a live edge drops
+    /// the message. Fails only in a replay that the server has refused.
     fn send(&mut self, mut message: Message, slice: Slice, flags: u16) -> Result<()> {
         message.header.slice = slice;
         message.header.flags = flags;
         let items = message.items.len() as u64;
         let queued = Queued { message, follows_gap: std::mem::take(&mut self.has_dropped) };
-        // A live packer never waits for the server, so at the very end it is safe to wait for it.
+        // The end of the input is never dropped. Waiting for a live packer is safe then, because
+        // that packer never waits for the server.
         if self.mode == EdgeMode::Replay || flags & ENDS_INPUT != 0 {
             let _ = self.to_packer.send(queued);
         } else if self.to_packer.try_send(queued).is_err() {
@@ -138,7 +148,8 @@ impl BatchObserver for Copier {
 
     fn slice_ended(&mut self, slice: Slice, loss: Loss, input: InputState) -> Result<()> {
         let of_loss = match loss {
-            // A collector could not take back that a window is partial.
+            // A loss that may yet be made good is not published, because a collector could not take
+            // back that a window is partial.
             Loss::None | Loss::ForNow => 0,
             Loss::Light => LIGHT_LOSS,
             Loss::Heavy => HEAVY_LOSS,

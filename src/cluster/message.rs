@@ -17,38 +17,47 @@ const VERSION: u16 = 1;
 pub const ENDS_SLICE: u16 = 1;
 /// The edge's input has ended.
 pub const ENDS_INPUT: u16 = 2;
-/// The edge keeps the wall clock, and not a capture's.
+/// The edge's slices follow the wall clock, and not a capture's clock.
 pub const LIVE: u16 = 4;
-/// The slice lacks packets; or many.
+/// The slice lacks some packets: see [`Loss::Light`].
 pub const LIGHT_LOSS: u16 = 8;
+/// The slice lacks many packets: see [`Loss::Heavy`].
 pub const HEAVY_LOSS: u16 = 16;
-/// With [`ENDS_INPUT`]: it had no packet, and so no slice.
+/// The input had no packet, and so no slice. This flag comes only with [`ENDS_INPUT`].
 pub const NO_SLICE: u16 = 32;
-/// In a message that ends nothing: items of tier 0 were shed during the slice. A collector refuses a
-/// flag that it does not know, so this has no bit of its own. One that does not know this meaning
-/// takes it for a light loss, which it is.
+/// Items of tier 0 were shed during the slice. The bit has this meaning only in a message that ends
+/// neither a slice nor the input.
+///
+/// Shedding has no bit of its own, because a collector refuses a flag that it does not know. A
+/// collector that does not know this meaning reads a light loss, which shedding is.
 pub const SHED: u16 = LIGHT_LOSS;
-/// Likewise: the slice has input from sampled export. One that does not know this takes it for a heavy
-/// loss, and so still says that its counts may be too low.
+/// The slice has input from sampled flow export.
+///
+/// Like [`SHED`], this reuses the bits of loss in a message that ends nothing. A collector that
+/// does not know this meaning reads a heavy loss, and so still says that its counts may be too low.
 pub const SAMPLED: u16 = LIGHT_LOSS | HEAVY_LOSS;
 const ALL_FLAGS: u16 = 63;
 
+/// The start of every message, laid out as it is sent.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct MessageHeader {
     magic: [u8; 4],
     version: u16,
     pub flags: u16,
-    /// Of the settings that the edge works under.
+    /// The digest of the settings that the edge works under.
     settings_digest: u64,
-    /// Drawn for each partition when the edge starts.
+    /// A random number that the edge draws for each partition when it starts.
     pub series: u64,
-    /// Counts the messages of a series. A number is left out where something was dropped.
+    /// The message's number in its series, from 0. The edge skips a number where it dropped
+    /// something.
     pub number: u64,
     pub slice: Slice,
-    /// By the edge's clock, in Unix milliseconds.
+    /// When the message was sent, in Unix milliseconds by the edge's clock.
     pub sent: u64,
+    /// The number of items that follow the header.
     items: u32,
+    /// The number of samples that follow the items.
     samples: u32,
 }
 
@@ -57,7 +66,8 @@ impl MessageHeader {
         self.flags & flag != 0
     }
 
-    /// What the edge says that the slice lacks.
+    /// Returns the loss that the edge reports for the slice. [`SAMPLED`] uses the same bits, but is
+    /// no loss.
     pub fn loss(&self) -> Loss {
         if self.tells_of_sampling() {
             Loss::None
@@ -70,15 +80,18 @@ impl MessageHeader {
         }
     }
 
+    /// Returns whether the flags are exactly [`SAMPLED`], apart from [`LIVE`].
     pub fn tells_of_sampling(&self) -> bool {
         self.flags & !LIVE == SAMPLED
     }
 
+    /// Returns whether the flags are exactly [`SHED`], apart from [`LIVE`].
     pub fn tells_of_shedding(&self) -> bool {
         self.flags & !LIVE == SHED
     }
 }
 
+/// Items and samples of one slice. A message may also be empty, and only carry flags.
 #[derive(Default)]
 pub struct Message {
     pub header: MessageHeader,
@@ -87,16 +100,21 @@ pub struct Message {
 }
 
 impl Message {
+    /// Returns the length of the encoded message, in bytes.
     pub fn size(&self) -> usize {
         size_of::<MessageHeader>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])
     }
 
-    /// Takes off as much as fits in `limit` bytes, if not all does. The flags that end things stay.
-    pub fn split(&mut self, limit: usize) -> Option<Self> {
-        if self.size() <= limit {
+    /// Splits off and returns a part that fits in `max_bytes`. Returns `None` if the whole message
+    /// fits, or has no data to split off.
+    ///
+    /// The part gets no flag but [`LIVE`]. The others stay with `self`, which is to be sent last.
+    pub fn split(&mut self, max_bytes: usize) -> Option<Self> {
+        if self.size() <= max_bytes {
             return None;
         }
-        let room = limit.saturating_sub(size_of::<MessageHeader>()).max(size_of::<SampledPair>());
+        let room =
+            max_bytes.saturating_sub(size_of::<MessageHeader>()).max(size_of::<SampledPair>());
         let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<Item>()));
         let room = room - size_of_val(&items[..]);
         let samples = self
@@ -110,6 +128,8 @@ impl Message {
         (part.size() > size_of::<MessageHeader>()).then_some(part)
     }
 
+    /// Returns the bytes to publish, with the header's magic, version, digest and lengths filled
+    /// in.
     pub fn encode(&self, settings_digest: u64) -> Vec<u8> {
         let items = self.items.len() as u32;
         let samples = self.samples.len() as u32;
@@ -135,7 +155,9 @@ pub struct Decoder {
     settings_digest: u64,
     partition: u16,
     partitions: u16,
+    /// The number of slots that a host has in all tiers together.
     slots: u32,
+    /// The highest slice whose start, in nanoseconds, fits in a `u64`.
     last_slice: Slice,
     measures: usize,
     hashers: [Hasher; MAX_MEASURES],
@@ -160,6 +182,8 @@ impl Decoder {
         }
     }
 
+    /// Parses a message. Fails if it is malformed, was made under other settings, or has an item or
+    /// a sample that is not valid in this partition.
     pub fn decode(&self, bytes: &[u8]) -> Result<Message> {
         ensure!(
             bytes.len() >= size_of::<MessageHeader>() && bytes.starts_with(&MAGIC),

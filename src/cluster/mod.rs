@@ -1,6 +1,8 @@
-//! Several edges, one count, through NATS JetStream. docs/cluster.md gives the protocol.
+//! Combines the traffic of several edges into one count, through NATS JetStream. docs/cluster.md
+//! gives the protocol.
 //!
-//! An [`Edge`] publishes what its worker scans. The collector, which reads that back, is a source.
+//! An [`Edge`] publishes what its worker scans. The collector, which reads that back, is a source
+//! and lives in `source/collector`.
 
 mod connection;
 mod edge;

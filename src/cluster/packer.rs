@@ -15,23 +15,26 @@ use crate::stats::{Occurrence, Stats};
 use crate::support::throttle::Throttle;
 use crate::support::time::Slice;
 
-/// Between looks at a queue that is being waited for.
+/// The time between two looks at a queue, while waiting for it to drain.
 pub(super) const POLL: Duration = Duration::from_millis(2);
 
+/// Which clock an edge follows, and what it does when the server is slow.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum EdgeMode {
-    /// It keeps the wall clock and never waits: what the server does not take in time is dropped.
+    /// The edge keeps the wall clock and never waits: what the server does not take in time is
+    /// dropped.
     Live,
-    /// It keeps a capture's clock, waits for the server, and fails if the server refuses it.
+    /// The edge keeps a capture's clock, waits for the server, and fails if the server refuses it.
     Replay,
 }
 
 /// A partition's message is queued once its items and samples have this many bytes.
 const MESSAGE_BYTES: usize = 512 << 10;
-/// Distinct items, or samples, that the packer remembers. Beyond them it starts afresh. This many
-/// just fit a hash table of 2^22 buckets.
+/// The most distinct items, or samples, that the packer remembers in order to drop repeats. Beyond
+/// this number it forgets them all. The number just fits a hash table of 2^22 buckets.
 const REMEMBERED: usize = 7 << 19;
 
+/// The packer's output for one partition.
 struct Partition {
     queue: Arc<PublishQueue>,
     series: u64,
@@ -39,12 +42,15 @@ struct Partition {
     pending: Queued,
 }
 
+/// Turns the copies of the worker's batches into messages for each partition's queue.
 pub struct Packer {
     partitions: Vec<Partition>,
-    /// The slice being packed, and what has been packed of it.
+    /// The slice being packed.
     slice: Slice,
+    /// The items already packed in this slice. `seen_samples` does the same for samples.
     seen_items: HashSet<Item>,
     seen_samples: HashSet<u64>,
+    /// The last slice for which the collectors were told of shedding.
     last_shed_slice: Option<Slice>,
     connection: Arc<Connection>,
     stats: Arc<Stats>,
@@ -53,7 +59,7 @@ pub struct Packer {
 }
 
 impl Packer {
-    /// With a queue for each partition.
+    /// Makes a packer, and draws a series for each partition. `queues` is indexed by partition.
     pub fn new(
         queues: &[Arc<PublishQueue>],
         connection: Arc<Connection>,
@@ -78,16 +84,18 @@ impl Packer {
         })
     }
 
+    /// Packs copies until their sender is dropped.
     pub fn run(mut self, copies: &Receiver<Queued>) {
         copies.iter().for_each(|copy| self.pack(copy));
     }
 
+    /// Adds one copy to the pending messages, and queues those that are due.
     fn pack(&mut self, Queued { message, follows_gap }: Queued) {
         let header = message.header;
         let is_new_slice = header.slice != self.slice;
         // What was kept of a slice whose end was dropped must not slip into the next.
         if follows_gap || is_new_slice {
-            self.queue_from(1, 0);
+            self.queue_pending(1, 0);
             for partition in &mut self.partitions {
                 partition.pending.follows_gap |= follows_gap;
             }
@@ -100,16 +108,18 @@ impl Packer {
         self.slice = header.slice;
         self.sort_into_partitions(message);
 
-        // Flags go out at once, to every partition. So shedding is told of only once in a slice.
+        // A flag sends every partition's message at once, however small. To keep messages large,
+        // shedding is flagged only once in a slice.
         let repeats_shedding = header.tells_of_shedding()
             && self.last_shed_slice.replace(header.slice) == Some(header.slice);
         if header.flags == 0 || repeats_shedding {
-            self.queue_from(MESSAGE_BYTES, 0);
+            self.queue_pending(MESSAGE_BYTES, 0);
         } else {
-            self.queue_from(0, header.flags);
+            self.queue_pending(0, header.flags);
         }
     }
 
+    /// Adds each item and sample to its partition's pending message, unless it is a repeat.
     fn sort_into_partitions(&mut self, message: Message) {
         let partitions = self.partitions.len() as u16;
         for item in message.items {
@@ -126,8 +136,9 @@ impl Packer {
         }
     }
 
-    /// Queues, with these flags, each pending message that has at least so many bytes of data.
-    fn queue_from(&mut self, least_bytes: usize, flags: u16) {
+    /// Queues each pending message that has at least `least_bytes` of data, and gives it `flags`.
+    /// If a queue is full, a replay waits, and a live edge drops the oldest messages.
+    fn queue_pending(&mut self, least_bytes: usize, flags: u16) {
         let least_size = Message::default().size() + least_bytes;
         for Partition { queue, series, pending } in &mut self.partitions {
             if pending.message.size() < least_size {

@@ -10,6 +10,7 @@ use crate::state::FormatSettings;
 use crate::support::time::SliceLength;
 use crate::support::values::{Span, table};
 
+/// The `[cluster]` table, with the values that follow from the rest of the configuration.
 #[derive(Clone, Debug)]
 pub struct Parameters {
     pub table: Cluster,
@@ -23,36 +24,38 @@ pub struct Parameters {
 table! {
     /// Edges and collectors that share a NATS stream.
     Cluster {
-        /// Of one server or several. It may hold a user and a password, or a token.
+        /// The URL of one server or several. A URL may hold a user and a password, or a token.
         url: Urls = Urls::Text("nats://127.0.0.1:4222".into()),
         stream: String = "vate".into(),
         /// The edges that a collector waits for.
         edges: Vec<String> = Vec::new(),
-        /// On an edge: its name.
+        /// The name under which this process publishes. Setting it makes the process an edge.
         edge: Option<String> = None,
         partitions: u16 = 4,
-        /// On a collector: its partitions. Unset, all.
+        /// The partitions that this collector reads. If unset, it reads all.
         owns: Option<Vec<u16>> = None,
         /// How long a collector waits for an edge.
         wait: Span = Span(Duration::from_secs(10)),
-        /// How long the stream keeps a message. Unset, a window and ten minutes.
+        /// How long the stream keeps a message. The default is the longest window plus ten minutes.
         retention: Option<Span> = None,
-        /// What an edge queues for a server that is slow or down.
+        /// The MiB that an edge queues, over all partitions, for a server that is slow or down.
         queue_mib: usize = 256,
         credentials_file: Option<PathBuf> = None,
-        /// For TLS: whom to trust, and our own certificate with its key.
+        /// The certificates of the authorities to trust for TLS.
         ca_file: Option<PathBuf> = None,
+        /// Our own TLS certificate, whose private key is in `key_file`.
         cert_file: Option<PathBuf> = None,
         key_file: Option<PathBuf> = None,
     }
 }
 
 impl Cluster {
-    /// Whether the servers in `url` differ in their credentials.
+    /// Returns whether the servers in `url` differ in their credentials.
     pub fn has_several_credentials(&self) -> bool {
         credentials(&self.url.servers().unwrap_or_default()).len() > 1
     }
 
+    /// Returns the partitions that this collector reads, in ascending order.
     pub fn owned(&self) -> impl Iterator<Item = u16> {
         (0..self.partitions)
             .filter(|partition| self.owns.as_ref().is_none_or(|owns| owns.contains(partition)))

@@ -8,15 +8,16 @@ use tokio::sync::Notify;
 use super::message::Message;
 use crate::support::sync::lock;
 
+/// A message on its way to the publisher.
 #[derive(Default)]
 pub struct Queued {
     pub message: Message,
-    /// Whether something was dropped just before it. A number is then left out, which tells the
-    /// collector.
+    /// Whether something was dropped just before this message. The publisher then skips a number,
+    /// which tells the collector of the gap.
     pub follows_gap: bool,
 }
 
-/// What is not yet acknowledged: the queued messages, and those being sent.
+/// The size of messages that the server has yet to acknowledge, whether queued or being sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Unacknowledged {
     pub bytes: usize,
@@ -45,19 +46,24 @@ struct Queue {
     backlog: Unacknowledged,
 }
 
+/// The queue from the packer to one partition's publisher.
+///
+/// `push` does not enforce `max_bytes`. The packer does, by waiting while the queue `is_full` or by
+/// calling `drop_oldest`.
 pub struct PublishQueue {
     queue: Mutex<Queue>,
-    limit_bytes: usize,
+    max_bytes: usize,
+    /// Wakes the publisher when a message is pushed.
     filled: Notify,
 }
 
 impl PublishQueue {
-    pub fn new(limit_bytes: usize) -> Self {
-        Self { queue: Mutex::default(), limit_bytes, filled: Notify::new() }
+    pub fn new(max_bytes: usize) -> Self {
+        Self { queue: Mutex::default(), max_bytes, filled: Notify::new() }
     }
 
     pub fn is_full(&self) -> bool {
-        self.backlog().bytes > self.limit_bytes
+        self.backlog().bytes > self.max_bytes
     }
 
     pub fn backlog(&self) -> Unacknowledged {
@@ -71,12 +77,12 @@ impl PublishQueue {
         self.filled.notify_one();
     }
 
-    /// Drops the oldest messages beyond the limit, but never the newest. Gives the number of their
-    /// items.
+    /// Drops the oldest messages until the backlog fits in `max_bytes`, but never the newest.
+    /// Returns the number of items dropped.
     pub fn drop_oldest(&self) -> usize {
         let mut queue = lock(&self.queue);
         let mut dropped = 0;
-        while queue.backlog.bytes > self.limit_bytes && queue.messages.len() > 1 {
+        while queue.backlog.bytes > self.max_bytes && queue.messages.len() > 1 {
             let Some(oldest) = queue.messages.pop_front() else { break };
             queue.backlog.remove(Unacknowledged::of(&oldest.message));
             queue.messages[0].follows_gap = true;
@@ -85,8 +91,8 @@ impl PublishQueue {
         dropped
     }
 
-    /// Waits for messages, and takes up to so many. They stay in the backlog until their size is
-    /// given to [`Self::acknowledge`].
+    /// Waits for a message, and returns up to `most` messages with their total size. They stay in
+    /// the backlog until that size is given to [`Self::acknowledge`].
     pub async fn take(&self, most: usize) -> (VecDeque<Queued>, Unacknowledged) {
         while lock(&self.queue).messages.is_empty() {
             self.filled.notified().await;
@@ -109,7 +115,7 @@ mod tests {
 
     use super::*;
 
-    /// With 56 bytes of header, and 8 for each item.
+    /// Returns a message whose size is 56 bytes of header, plus 8 bytes for each item.
     fn message_of(items: usize) -> Queued {
         let message = Message { items: vec![Item(0); items], ..Default::default() };
         Queued { message, follows_gap: false }

@@ -3,20 +3,22 @@
 use async_nats::ServerAddr;
 use serde::{Deserialize, Serialize};
 
-/// As the file has it. The text may hold credentials, so no message quotes it.
+/// The value of `cluster.url`, as the file has it. The text may hold credentials, so no message
+/// quotes it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged, expecting = "it must be a URL in quotes, or a list of them")]
 pub enum Urls {
-    /// It may hold several, with commas between them, as NATS's own tools take them.
+    /// One URL, or several with commas between them, as NATS's own tools take them.
     Text(String),
     List(Vec<String>),
 }
 
-/// A user with a password, or a token.
+/// A user and `Some(password)`, or a token and `None`.
 pub type Credentials = (String, Option<String>);
 
 impl Urls {
-    /// `None` if any is not valid. The parser's error may quote the URL, and so is not passed on.
+    /// Parses the URLs. Returns `None` if there are none, or if any is not valid. The parser's
+    /// error may quote the URL, and so is not passed on.
     pub fn servers(&self) -> Option<Vec<ServerAddr>> {
         let servers: Vec<ServerAddr> = match self {
             Self::List(urls) => urls.iter().map(|url| parse(url)).collect::<Option<_>>()?,
@@ -26,13 +28,15 @@ impl Urls {
     }
 }
 
-/// A comma can also be part of a password, and that text stays whole.
+/// Splits `text` at its commas, unless it is a single URL with a comma in its password.
 fn split(text: &str) -> impl Iterator<Item = &str> {
     let has_one_scheme = text.matches("://").count() <= 1;
     let is_in_password = text.find(',').is_some_and(|comma| text[comma..].contains('@'));
     text.splitn(if has_one_scheme && is_in_password { 1 } else { usize::MAX }, ',')
 }
 
+/// Parses one URL. Returns `None` unless it is a `nats` or `tls` URL without path, query or
+/// fragment.
 fn parse(url: &str) -> Option<ServerAddr> {
     let url = url.trim();
     let server: ServerAddr = url.parse().ok()?;
@@ -41,7 +45,8 @@ fn parse(url: &str) -> Option<ServerAddr> {
     (is_plain && matches!(server.scheme(), "nats" | "tls")).then_some(server)
 }
 
-/// The different credentials in the URLs. A client has only one set, for all servers.
+/// Returns the credentials in the URLs, percent-decoded and without consecutive repeats. More than
+/// one entry means that the URLs disagree, and a client can use only one set for all servers.
 pub fn credentials(servers: &[ServerAddr]) -> Vec<Credentials> {
     let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into();
     let mut all = Vec::new();

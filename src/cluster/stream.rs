@@ -1,4 +1,4 @@
-//! The stream, whose description holds the cluster's settings: making it, and checking it.
+//! Creates and checks the JetStream stream, whose description holds the cluster's settings.
 
 use std::time::Duration;
 
@@ -12,11 +12,14 @@ use serde_json::Value;
 use crate::state::FormatSettings;
 use crate::support::values::ConfigError;
 
-/// With fewer servers than this, a stream cannot outlive one of them.
+/// The replicas of a new stream, if `cluster.url` names at least as many servers. With fewer
+/// servers, a stream cannot outlive one of them.
 const REPLICAS: usize = 3;
-/// A limit on a message must leave room for NATS's headers, our own header and some data.
-pub const SMALLEST_LIMIT: usize = 256;
+/// The smallest `max_msg_size` that an edge can work with. It leaves room for NATS's headers, our
+/// own header and some data.
+pub const LEAST_MESSAGE_SIZE: usize = 256;
 
+/// Whether this process publishes to the stream or reads it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Edge,
@@ -34,7 +37,8 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    /// Creates the stream, or checks that it will do.
+    /// Creates the stream, or checks that the existing one will do. Raises the stream's retention
+    /// if it is too short.
     pub async fn agree(&self, context: &Context) -> Result<Stream> {
         let stream = self.find_or_create(context).await?;
         let theirs = &stream.cached_info().config;
@@ -42,7 +46,8 @@ impl Wanted {
         if let Some(obstacle) = self.obstacle(theirs) {
             bail!(ConfigError(format!("the stream {} {obstacle}", self.name)));
         }
-        // Each has a window of its own, and the longest must fit. No age is no limit.
+        // Each member has a window of its own, and the stream must keep the longest. A `max_age` of
+        // zero keeps messages for ever.
         if !theirs.max_age.is_zero() && theirs.max_age < self.retention {
             self.raise_retention(context).await?;
         }
@@ -53,7 +58,8 @@ impl Wanted {
         format!("{}.>", self.name)
     }
 
-    /// Of two that create it at once, one fails, and finds it on its next try.
+    /// Returns the stream, which is created if it is missing: with one replica, if the servers
+    /// cannot hold more. If two members create it at once, one fails, and finds it on its next try.
     async fn find_or_create(&self, context: &Context) -> Result<Stream> {
         let with_replicas = |num_replicas| Config {
             name: self.name.clone(),
@@ -93,6 +99,7 @@ impl Wanted {
         }
     }
 
+    /// Fails unless the stream's description holds the same settings as ours.
     fn check_settings(&self, theirs: &Config) -> Result<(), ConfigError> {
         let name = &self.name;
         let settings = serde_json::from_str(theirs.description.as_deref().unwrap_or_default())
@@ -110,7 +117,8 @@ impl Wanted {
         }
     }
 
-    /// What an operator may have changed in the stream so that we would wait for ever.
+    /// Looks for an operator's change to the stream that would leave us waiting for ever. Returns
+    /// the fault and its remedy, worded to follow "the stream NAME".
     fn obstacle(&self, theirs: &Config) -> Option<String> {
         let edit = |what: &str, option: &str| {
             Some(format!("{what}; run: nats stream edit {} {option}", self.name))
@@ -130,16 +138,18 @@ impl Wanted {
                 Some("is sealed; name a new stream in cluster.stream".into())
             }
             Role::Edge if theirs.no_ack => edit("has no_ack on, so nothing is confirmed", "--ack"),
-            Role::Edge if message_limit(theirs) < SMALLEST_LIMIT => edit(
-                &format!("has a max_msg_size under {SMALLEST_LIMIT}, which no message fits"),
+            Role::Edge if largest_message(theirs) < LEAST_MESSAGE_SIZE => edit(
+                &format!("has a max_msg_size under {LEAST_MESSAGE_SIZE}, which no message fits"),
                 "--max-msg-size=-1",
             ),
             Role::Edge | Role::Collector => None,
         }
     }
 
-    /// An update replaces the whole configuration. So that goes back as the server gave it, with the
-    /// settings of which our client knows nothing.
+    /// Sets the stream's `max_age` to our retention.
+    ///
+    /// An update replaces the whole configuration. So this edits the server's own JSON, which keeps
+    /// the settings that our client library does not know.
     async fn raise_retention(&self, context: &Context) -> Result<()> {
         let ask = async |action: &str, body: &Value| match context
             .request(format!("STREAM.{action}.{}", self.name), body)
@@ -160,7 +170,8 @@ impl Wanted {
     }
 }
 
-/// The stream's own limit on a message, with NATS's headers.
-pub fn message_limit(config: &Config) -> usize {
+/// Returns the size of the largest message that the stream takes, including NATS's headers, or
+/// `usize::MAX` if the stream sets none.
+pub fn largest_message(config: &Config) -> usize {
     usize::try_from(config.max_message_size).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX)
 }
