@@ -40,6 +40,7 @@ impl Bench {
 
 fn table(lines: &[Comparison]) -> String {
     let rows = lines.iter().map(|line| {
+        // Shows three significant digits, with at most four decimals.
         let figure = |value: f64| {
             format!("{value:.*}", (2.0 - value.log10().floor()).clamp(0.0, 4.0) as usize)
         };

@@ -1,4 +1,4 @@
-//! Asks a running appliance, at the `http.listen` of the same configuration.
+//! The HTTP client with which `top`, `query` and `latency` ask a running appliance.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use crate::output::http::{Http, read_token};
 use crate::support::values::ConfigError;
 
+/// A client of the appliance that listens at the configuration's `http.listen`.
 pub struct Client {
     agent: ureq::Agent,
     pub address: SocketAddr,
@@ -16,6 +17,8 @@ pub struct Client {
 }
 
 impl Client {
+    /// Makes a client without connecting. An appliance that listens on every address is asked on
+    /// loopback.
     pub fn new(http: &Http) -> Result<Self> {
         let Some(mut address) = http.listen.0 else {
             bail!(ConfigError("http.listen is empty, so there is nothing to ask".into()));
@@ -32,6 +35,7 @@ impl Client {
         Ok(Self { agent, address, token: read_token(http)? })
     }
 
+    /// Requests `path`, and parses the answer as JSON. Any status but 200 is an error.
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         let address = self.address;
         let mut request = self.agent.get(format!("http://{}{path}", self.address));

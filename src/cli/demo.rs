@@ -1,4 +1,5 @@
-//! `vate demo`, for scripts/run: it stands at both ends of the appliance's link, and says what passes.
+//! `vate demo`, which scripts/run uses. The command sends traffic into one end of the appliance's
+//! link, reads the other end, and logs the share that passes.
 
 use std::fs::File;
 use std::io::{BufWriter, ErrorKind};
@@ -32,7 +33,8 @@ impl Demo {
             let share = |sender: Sender| {
                 let got = passed[sender as usize].swap(0, Relaxed);
                 let sent = u64::from(sent[sender as usize]);
-                // A few packets are always still on their way.
+                // A few packets are always still on their way, so the rounded share could exceed
+                // 100 %.
                 let percent = (100 * got + sent / 2).checked_div(sent)?.min(100);
                 Some(format!("{percent} % of the {} packets", number(sent)))
             };
@@ -52,6 +54,8 @@ impl Demo {
     }
 }
 
+/// Reads the capture in `pipe` to its end, and counts the victim's packets in `counts`, which is
+/// indexed by [`Sender`].
 fn count_passed(pipe: File, counts: &[AtomicU64; 2]) -> Result<()> {
     let parser = Parser::new(&[], Fields::AddressesAndTransport);
     CaptureReader::new(Box::new(pipe))?.read(|frame| {

@@ -14,6 +14,7 @@ use crate::output::table::{columns, nanos, number};
 use crate::output::{Format, latency_table, stdout};
 use crate::stats::{Histogram, Percentiles, Stage};
 
+/// The length of a histogram's longest bar, in characters.
 const BAR: u64 = 48;
 
 #[derive(Args)]
@@ -29,6 +30,7 @@ pub struct Latency {
     hgrm: bool,
 }
 
+/// One stage's line of JSON or CSV output. The times are in nanoseconds.
 #[derive(Serialize)]
 struct StageLine {
     stage: Stage,
@@ -71,7 +73,8 @@ impl Latency {
     }
 }
 
-/// A bar for each doubling. Any count above zero shows, since the tail is what matters.
+/// Draws a histogram with one bar for each doubling of the latency. Lengths are rounded up, so that
+/// any count above zero shows: the tail is what matters.
 fn bars(stage: &str, histogram: &Histogram) -> String {
     let steps = histogram
         .iter_log(1, 2.0)
@@ -88,6 +91,7 @@ fn bars(stage: &str, histogram: &Histogram) -> String {
     columns([&format!(">{stage:>10}"), ">count", ""], rows)
 }
 
+/// Formats a histogram in HdrHistogram's percentile format, in microseconds.
 fn hgrm(histogram: &Histogram) -> String {
     let micros = |nanos: f64| nanos / 1e3;
     let mut text = format!(

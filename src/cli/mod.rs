@@ -112,7 +112,8 @@ pub fn main() -> ExitCode {
     ExitCode::from(status)
 }
 
-/// Whether the reader of standard output has seen enough, as `head` does.
+/// Returns whether the error only means that the reader of standard output has left, as `head` does
+/// once it has seen enough.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<stdout::Unwritten>()

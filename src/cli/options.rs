@@ -35,6 +35,8 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Loads the configuration file, if any, and applies the command line's overrides. `--inside`,
+    /// `--min` and `--top` come last, so they win over `--set`.
     pub fn load(&self) -> Result<Config, ConfigError> {
         let mut overrides =
             self.set.iter().map(|text| Override::set(text)).collect::<Result<Vec<_>, _>>()?;
@@ -71,7 +73,7 @@ impl Reporting {
         if self.last { Reported::LastSlice } else { Reported::EverySlice }
     }
 
-    /// For a command that stays up.
+    /// Returns the options for `run` or `collect`. Each reload applies the same overrides again.
     pub fn for_daemon(&self, settings: &Settings) -> daemon::Options {
         let for_reloads = settings.clone();
         daemon::Options {

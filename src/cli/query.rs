@@ -27,7 +27,7 @@ impl Query {
             "no measure has {host} as a host here: none counts by that prefix length, another \
              collector owns it, or no slice has begun"
         );
-        // An appliance of an earlier version has no such route.
+        // A failure is ignored, because an appliance of an earlier version has no such route.
         let uncounted: Vec<Uncounted> =
             client.get(&format!("/ui/uncounted/{host}")).unwrap_or_default();
         for Uncounted { measure, why } in uncounted {

@@ -22,9 +22,10 @@ use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::support::values::ConfigError;
 
-/// A reader that can wait needs few buffers.
+/// The most buffers with one scan thread. Few are needed, because a replay's reader can wait.
 const BUFFERS_FOR_ONE_SCANNER: usize = 8;
-/// Several scan threads hold eight at a time, and the reader fills the others meanwhile.
+/// The most buffers with several scan threads. The threads hold eight at a time, and the reader
+/// fills the others meanwhile.
 const BUFFERS_FOR_SEVERAL_SCANNERS: usize = 16;
 
 #[derive(Args)]
@@ -90,10 +91,11 @@ impl Replay {
     }
 }
 
-/// Prints on the control thread, so a slow reader of the output slows the replay.
+/// The consumer of a replay's reports. It prints on the control thread, so a slow reader of the
+/// output slows the replay.
 struct ReplayOutput {
     printer: Printer<BufWriter<File>>,
-    /// After the first failure nothing more is printed.
+    /// The result of printing so far. After the first failure, nothing more is printed.
     printed: io::Result<()>,
     evidence: EvidenceFolder,
     bar: ProgressBar,
@@ -117,7 +119,8 @@ impl Consumer for ReplayOutput {
         };
     }
 
-    /// Its collectors wait for an edge, whatever becomes of its own output.
+    /// Returns true once printing has failed, except on an edge: its collectors wait for its items,
+    /// whatever becomes of its own output.
     fn wants_to_stop(&self) -> bool {
         self.printed.is_err() && !self.is_edge
     }
@@ -135,7 +138,8 @@ impl Consumer for ReplayOutput {
     }
 }
 
-/// It shows only on a terminal.
+/// Returns a progress bar for an input of `bytes` bytes. The bar shows only on a terminal, and only
+/// if the size is known.
 fn progress_bar(bytes: Option<u64>) -> ProgressBar {
     let Some(bytes) = bytes else { return ProgressBar::hidden() };
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");

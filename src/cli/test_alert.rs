@@ -13,7 +13,7 @@ use crate::output::table::plain;
 use crate::support::values::ConfigError;
 use crate::support::words::plural;
 
-/// Slack takes one message a second.
+/// The pause between two messages to a chat, since Slack accepts only one message a second.
 const BETWEEN_CHAT_MESSAGES: Duration = Duration::from_millis(1100);
 
 #[derive(Args)]

@@ -4,11 +4,11 @@ use super::{Alert, Config};
 use crate::dataplane::Side;
 use crate::support::values::Prefix;
 
-/// With fewer, other hosts' noise is several times what the defaults let through.
+/// Below this number of tags, other hosts' noise is several times what the defaults let through.
 const FEW_TAGS: u32 = 16;
 
 impl Config {
-    /// One warning for each such setting.
+    /// Returns a warning for each setting that costs accuracy or can have no effect.
     pub fn advice(&self) -> Vec<String> {
         let mut advice = Vec::new();
         if Prefix::everything().iter().all(|all| self.network.inside.contains(all)) {
@@ -48,6 +48,8 @@ impl Config {
         advice
     }
 
+    /// Returns whether the alert can never start, because it watches inside hosts and none of its
+    /// prefixes overlaps `network.inside`.
     fn is_out_of_reach(&self, alert: &Alert) -> bool {
         let measure = self.measure_named(&alert.measure).unwrap_or(0);
         let mut prefixes = alert.above.prefixes();

@@ -1,12 +1,13 @@
-//! What a reload would change.
+//! Finds the changes to a configuration that a reload cannot apply.
 
 use toml::Table;
 
 use super::Config;
 
 impl Config {
-    /// The keys that differ in `new` and that a running appliance cannot change.
+    /// Returns the keys that differ in `new` and that a running appliance cannot change.
     pub fn needs_restart(&self, new: &Self) -> Vec<String> {
+        // These four tables can be reloaded, so their changes are masked with the old values.
         let new = Self {
             network: self.network.clone(),
             report: self.report.clone(),
@@ -21,6 +22,8 @@ impl Config {
     }
 }
 
+/// Appends to `keys` the dotted name of each key that differs. `path` is the name of the two tables
+/// with a final dot, or empty at the root.
 fn differing(old: &Table, new: &Table, path: &str, keys: &mut Vec<String>) {
     for key in old.keys().chain(new.keys().filter(|key| !old.contains_key(*key))) {
         match (old.get(key), new.get(key)) {

@@ -16,6 +16,7 @@ const SECRET: [&str; 3] = ["seed", "webhook", "url"];
 /// A key set on the command line.
 #[derive(Clone, Debug)]
 pub struct Override {
+    /// The option that set the key, to be named in errors.
     flag: &'static str,
     key: String,
     value: Value,
@@ -26,7 +27,8 @@ impl Override {
         Self { flag, key: key.into(), value: value.into() }
     }
 
-    /// Reads the `KEY=VALUE` of `--set`. What is not a TOML value is a string.
+    /// Parses the `KEY=VALUE` of `--set`. A value that is not valid TOML is taken as a string, and
+    /// `a[0]` in a key means `a.0`.
     pub fn set(text: &str) -> Result<Self, ConfigError> {
         let Some((key, value)) = text.split_once('=') else {
             return Err(ConfigError(format!(
@@ -39,6 +41,8 @@ impl Override {
         Ok(Self::new("--set", &key, value.parse().unwrap_or_else(|_| Value::from(value))))
     }
 
+    /// Sets the key in `root`, and creates the tables and lists on the way to it. An index may be
+    /// one past the end of its list, which appends an element.
     fn apply(&self, root: &mut Value) -> Result<(), ConfigError> {
         const MAX_DEPTH: usize = 8;
         let parts: Vec<&str> = self.key.split('.').collect();
@@ -70,7 +74,7 @@ impl Override {
     }
 }
 
-/// The configuration that a file, if any, and the command line give together.
+/// Reads the file at `path`, if any, applies `overrides` in order, and validates the result.
 pub fn load(path: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
     let Some(path) = path else { return parse("configuration", "", overrides) };
     let name = path.display().to_string();
@@ -78,11 +82,14 @@ pub fn load(path: Option<&Path>, overrides: &[Override]) -> Result<Config, Confi
     parse(&name, &text, overrides)
 }
 
+/// Loads a configuration from a file's bytes, for tests and the fuzzer.
 #[cfg(any(test, fuzzing))]
 pub fn from_bytes(bytes: &[u8], overrides: &[Override]) -> Result<Config, ConfigError> {
     parse("", &text::decode(bytes).map_err(ConfigError)?, overrides)
 }
 
+/// Parses `text`, applies `overrides`, and validates the result. An error starts with its origin:
+/// the option that set the key, or else the file's `name` and, if known, the line.
 pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut root = Value::Table(text.parse().map_err(|error: toml::de::Error| {
         let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
@@ -104,6 +111,7 @@ pub(super) fn parse(name: &str, text: &str, overrides: &[Override]) -> Result<Co
     })
 }
 
+/// Converts merged TOML into a validated configuration. serde's errors become faults of a key.
 fn build(root: &Value) -> Result<Config, Fault> {
     let config = serde_path_to_error::deserialize(root.clone()).map_err(|error| {
         let mut key = Vec::new();
@@ -123,28 +131,31 @@ fn build(root: &Value) -> Result<Config, Fault> {
     completed(config)
 }
 
+/// Fills in the defaults that follow from other keys, and validates the result.
 fn completed(mut config: Config) -> Result<Config, Fault> {
     config.complete();
     validate(&config)?;
     Ok(config)
 }
 
-/// What a key of an integer type may be. Only validation knows its range, so this tries the `largest`
-/// value of the type, and reads the range from the refusal.
+/// Returns the words that say which values an integer key may have. Only validation knows the
+/// range, so this tries the `largest` value of the key's type, and reads the range from the
+/// refusal.
 fn whole_number(root: &Value, key: &str, largest: i64) -> String {
     let range_in = |mut trial: Value| {
         Override::new("", key, largest).apply(&mut trial).ok()?;
         let fault = completed(trial.try_into().ok()?).err()?;
         fault.range.filter(|_| key.starts_with(&fault.key))
     };
-    // Another fault of the file may come first, and the defaults have none.
+    // Another fault in the file may hide the range. The defaults have none, so they are tried next.
     match range_in(root.clone()).or_else(|| range_in(Table::new().into())) {
         Some((least, most)) => format!("it must be a whole number from {least} to {most}"),
         None => "it must be a whole number, 0 or more".into(),
     }
 }
 
-/// Turns serde's words into an operator's.
+/// Rewords serde's `message` about `key` for an operator. The result follows the key's name, and
+/// quotes `value` unless it is secret.
 fn explain(root: &Value, key: &str, value: Option<&Value>, message: &str) -> String {
     if let Some(rest) = message.strip_prefix("unknown field `") {
         let (unknown, known) = rest.rsplit_once("`, expected").unwrap_or((rest, ""));
@@ -180,7 +191,8 @@ fn explain(root: &Value, key: &str, value: Option<&Value>, message: &str) -> Str
     }
 }
 
-/// The key that was probably meant: a near miss in this table, or the same word in another.
+/// Returns the key that was probably meant: a near miss among the `known` keys of the same table,
+/// or the same word in another table. `unknown` is the last part of the dotted `key`.
 fn suggestion(key: &str, unknown: &str, known: &[&str]) -> Option<String> {
     let word = unknown.to_ascii_lowercase();
     let scored = known.iter().map(|name| (strsim::jaro_winkler(&word, name), name));
@@ -193,7 +205,8 @@ fn suggestion(key: &str, unknown: &str, known: &[&str]) -> Option<String> {
     Some(format!("{table}.{word}"))
 }
 
-/// Where the file sets a dotted key, or else the table that would hold it.
+/// Returns the byte offset at which `text` sets a dotted key, or else that of the nearest table
+/// that would hold the key. Returns `None` if the text has neither.
 fn offset_of(text: &str, key: &str) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
     let mut node = &root;

@@ -1,6 +1,6 @@
-//! TOML in, and each module's own parameters out.
+//! Reads the TOML configuration, and turns it into each module's own parameters.
 //!
-//! [`load`] gives a validated [`Config`], and [`Config::resolve`] works out from it all that the
+//! [`load`] returns a validated [`Config`], and [`Config::resolve`] works out from it all that the
 //! modules need. Each key is declared with its meaning and its default: here, or in the
 //! `parameters.rs` of the one module that uses its table as it is.
 
@@ -34,7 +34,7 @@ pub use load::{Override, load};
 pub use resolve::Resolved;
 
 table! {
-    /// The whole file.
+    /// The whole configuration file.
     Config {
         network: Network = Network::default(),
         window: Window = Window::default(),
@@ -55,7 +55,7 @@ table! {
 }
 
 table! {
-    /// How time is cut.
+    /// The `[window]` table: how time is cut into slices and windows.
     Window {
         /// The step by which windows slide.
         slice: Span = Span(Duration::from_secs(1)),
@@ -65,96 +65,101 @@ table! {
 }
 
 table! {
-    /// The pool, and each host's share of it.
+    /// The `[sketch]` table: the pool, and each host's share of it.
     Sketch {
         counter: CounterKind = CounterKind::Tagged,
         /// How `counter = "at"` cuts the pool into blocks.
         blocks: Blocks = Blocks::Remainder,
-        /// The pool has 2^this cells: the paper's c.
+        /// The pool has 2^`pool_bits` cells. This is the paper's c.
         pool_bits: u32 = Parameters::USUAL.pool_bits,
         /// Slots of one host in one tier: the paper's g.
         slots: u32 = Parameters::USUAL.slots,
-        /// Whether a cell's spare bits say whose it is.
+        /// Whether a cell's spare bits hold a tag, which tells a host's own writes from most
+        /// others.
         tags: bool = true,
-        /// Each further tier counts 16 times as high.
+        /// The number of tiers. Each further tier counts 16 times as high.
         tiers: u32 = Parameters::USUAL.tiers,
         /// Size of the table in which hosts are found.
         candidates: u32 = Parameters::USUAL.candidates,
-        /// The hash key. Unset, `run` draws one and the other commands use a fixed one.
+        /// The hash key. If it is unset, `run` draws one and the other commands use a fixed one.
         seed: Option<u64> = None,
     }
 }
 
 table! {
-    /// Which counts become rows.
+    /// The `[report]` table: which counts become rows.
     Report {
-        /// In slices: the paper's k'. Unset, just `window.slices`.
+        /// The windows to report, in slices: the paper's k'. The default is `window.slices` alone.
         windows: Vec<u32> = Vec::new(),
         /// Hosts with at least this count are reported.
         min: u64 = 100,
-        /// At most this many rows for each measure and window; 0 is all.
+        /// The most rows for each measure and window; 0 means all.
         top: usize = 0,
-        /// The most hosts to count at the end of a slice. Unset, what a slice has time for.
+        /// The most hosts to count at the end of a slice. If it is unset, a live run counts as many
+        /// as it has time for, and a replay counts all.
         max_hosts: Option<usize> = None,
     }
 }
 
 table! {
-    /// What runs the sketch.
+    /// The `[engine]` table: the hardware, threads and buffers that run the sketch.
     Engine {
         kind: EngineKind = EngineKind::Auto,
-        /// Which GPU, as the driver numbers them.
+        /// The GPU to use, as the driver numbers them.
         device: u32 = 0,
         /// Items in a buffer: the paper's r.
         batch: usize = 32768,
-        /// Buffers for each lcore: two at work, the rest for while a slice is closed.
+        /// Buffers for each lcore. Two are at work, and the rest cover the pause while a slice is
+        /// closed.
         buffers: usize = 256,
         /// Threads of the CPU engine; 0 is one for each core that is left for it.
         threads: usize = 0,
-        /// CPUs for the worker and the engine's threads. Unset, those that no lcore has.
+        /// CPUs for the worker and the engine's threads. If the list is empty, `run` chooses among
+        /// those that no lcore has.
         cores: Vec<usize> = Vec::new(),
     }
 }
 
 table! {
-    /// A threshold, and whom to tell when a host crosses it.
+    /// An `[[alert]]` table: a threshold, and whom to tell when a host crosses it.
     Alert {
         name: String = String::new(),
-        /// Unset, the first.
+        /// The name of the measure to watch. The default is the first measure.
         measure: String = String::new(),
-        /// In slices. Unset, `window.slices`.
+        /// The window to watch, in slices. The default is `window.slices`.
         window: Option<u32> = None,
         /// An alert starts on a count above this.
         above: Thresholds = Thresholds::default(),
-        /// The count must also be above so many times the host's usual count.
+        /// If set, the count must also exceed the host's usual count multiplied by this factor.
         times_usual: Option<f64> = None,
-        /// With `times_usual`: how long to learn before the first alert. Unset, an hour.
+        /// How long `times_usual` learns before the first alert. The default is an hour.
         warm_up: Option<Span> = None,
         /// The alert ends only once the count has been low for this long.
         hold: Option<Span> = None,
-        /// Packets a second that pass, of those that the evidence matches. Unset, all do.
+        /// The packets a second that pass, of those that the evidence matches. If unset, all pass.
         limit: Option<u64> = None,
         /// A program and its arguments. The event arrives as JSON on standard input.
         exec: Vec<String> = Vec::new(),
         /// A URL to post the event to.
         webhook: Option<String> = None,
-        /// Unset, "json".
+        /// The format of the webhook's body. The default is "json".
         webhook_format: Option<WebhookFormat> = None,
     }
 }
 
 table! {
-    /// What survives a restart.
+    /// The `[state]` table: where and how often to save what should survive a restart.
     State {
-        /// Unset, nothing does.
+        /// The state file. If it is unset, nothing is saved.
         file: Option<PathBuf> = None,
-        /// Between saves.
+        /// The time between saves.
         every: Span = Span(Duration::from_secs(60)),
     }
 }
 
 impl Config {
-    /// Fills in the defaults that follow from other keys.
+    /// Fills in the defaults that follow from other keys, and sorts `report.windows`. Turns off
+    /// tags and tiers for the counters that have none.
     fn complete(&mut self) {
         for measure in self.measures.iter_mut().filter(|measure| measure.name.is_empty()) {
             measure.name = measure.count.to_string();
@@ -176,13 +181,13 @@ impl Config {
         }
     }
 
-    /// The defaults, changed by `KEY=VALUE` settings.
+    /// Returns the default configuration, changed by `KEY=VALUE` settings as `--set` takes them.
     pub fn with(settings: &[&str]) -> Result<Self, ConfigError> {
         let settings: Result<Vec<_>, _> = settings.iter().map(|text| Override::set(text)).collect();
         load(None, &settings?)
     }
 
-    /// Every window in use, shortest first.
+    /// Returns every window that a report or an alert uses, shortest first.
     fn windows(&self) -> Vec<u32> {
         let of_alerts = self.alerts.iter().filter_map(|alert| alert.window);
         let windows: std::collections::BTreeSet<u32> =
@@ -190,13 +195,14 @@ impl Config {
         windows.into_iter().collect()
     }
 
+    /// Returns the index of the measure called `name`, if there is one.
     fn measure_named(&self, name: &str) -> Option<u8> {
         self.measures.iter().position(|measure| measure.name == name).map(|index| index as u8)
     }
 }
 
 impl Window {
-    /// Of the longest window.
+    /// Returns the duration of the longest window.
     pub fn length(&self) -> Duration {
         self.slice.0 * self.slices
     }

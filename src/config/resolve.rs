@@ -33,8 +33,10 @@ const USUAL_WARM_UP: Duration = Duration::from_secs(3600);
 /// The configuration as the modules take it.
 #[derive(Clone)]
 pub struct Resolved {
-    /// Unless `configured_key` is set, its key is the fixed one, and a command may put in another.
+    /// The sketch's parameters. Unless `configured_key` is set, their hash key is the fixed
+    /// default, which a command may replace.
     pub sketch: sketch::Parameters,
+    /// The value of `sketch.seed`, if the configuration sets it.
     pub configured_key: Option<u64>,
     pub dataplane: dataplane::Parameters,
     /// Buffers for each lcore.
@@ -55,17 +57,18 @@ impl Resolved {
         self.engine.method = Method::Exact(self.report.counted_windows.clone());
     }
 
-    /// Whether `run` has anything to read.
+    /// Returns whether `run` has anything to read: ports, or a socket for flow export.
     pub fn has_input(&self) -> bool {
         !self.ports.ports.is_empty() || !self.flows.listen.is_empty()
     }
 
-    /// The cluster that `run` and `replay` publish to, if they are an edge.
+    /// Returns the cluster that `run` and `replay` publish to, or `None` if this is not an edge.
     pub fn edge(&self) -> Option<&cluster::Parameters> {
         self.cluster.as_ref().filter(|cluster| cluster.table.edge.is_some())
     }
 
-    /// For a pipeline that reports on every slice, keeps no state and publishes nothing.
+    /// Returns the setup of a pipeline that reports on every slice, keeps no state and publishes
+    /// nothing. A command changes the fields in which it differs.
     pub fn setup(&self, thread_plan: ThreadPlan) -> source::Setup {
         source::Setup {
             plan: Plan {
@@ -85,6 +88,7 @@ impl Resolved {
 }
 
 impl Config {
+    /// Works out every module's parameters. The configuration must have been validated.
     pub fn resolve(&self) -> Resolved {
         let sketch = self.sketch_parameters();
         let report = Arc::new(self.report_parameters());
@@ -177,7 +181,8 @@ impl Config {
         }
     }
 
-    /// `None` if no alert is on the measure of this name.
+    /// Returns the highest draw at which the pairs of `measure` are sighted, which follows from the
+    /// lowest threshold of its alerts. Returns `None` if the measure has no alert.
     fn most_sighted_draw(&self, measure: &str) -> Option<u32> {
         let alerts = self.alerts.iter().filter(|alert| alert.measure == measure);
         alerts.filter_map(|alert| alert.above.lowest()).min().map(most_sighted_draw)
@@ -210,6 +215,8 @@ impl Config {
         }
     }
 
+    /// Returns the state file's parameters, or `None` if `state.file` is unset. `cluster.owns`
+    /// joins the settings, since it decides which hosts the state holds.
     fn state_parameters(&self, mut settings: FormatSettings) -> Option<state::Parameters> {
         if let Some(cluster) = &self.cluster
             && let Some(owned) = &cluster.owns

@@ -1,12 +1,14 @@
-//! Reads a configuration file as editors save it: UTF-8 or UTF-16, marked or not.
+//! Reads a configuration file as editors save it: UTF-8 or UTF-16, with or without a byte order
+//! mark.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-/// Room for half a million prefixes.
+/// The size of the largest file that is read. It has room for half a million prefixes.
 const MAX_BYTES: u64 = 16 << 20;
 
+/// Reads and decodes the file. An error is worded to follow the file's name.
 pub fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -18,6 +20,7 @@ pub fn read(path: &Path) -> Result<String, String> {
     decode(&bytes)
 }
 
+/// Decodes a file's bytes, drops any byte order mark, and turns every line end into `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     // TOML starts with ASCII, so without a mark a zero byte still gives UTF-16 away.
     let text = match bytes {
@@ -31,11 +34,13 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// The number of the line that holds the byte at `offset`.
+/// Returns the number, from 1, of the line that holds the byte at `offset`.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     text.iter().take(offset).filter(|&&byte| byte == b'\n').count() + 1
 }
 
+/// Decodes UTF-16 in the byte order of `unit`. Text with a NUL is refused, as it is probably UTF-32
+/// or binary.
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (units, rest) = bytes.as_chunks();
     let text: Result<String, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();

@@ -16,16 +16,18 @@ use crate::support::values::Span;
 const MILLISECOND: Span = Span(Duration::from_millis(1));
 const DAY: Span = Span(Duration::from_secs(86_400));
 
-/// A key, and a sentence that goes on from its name to say what is wrong.
+/// What is wrong with one key. `message` is worded to follow the key's name, as in "is 0; it must
+/// be from 1 to 32767".
 pub struct Fault {
     pub key: String,
     pub message: String,
-    /// If the value is outside a range: the least and the most that it may be.
+    /// The least and the most that the value may be, if the fault is that it lies outside them.
     pub range: Option<(String, String)>,
 }
 
 type Checked = Result<(), Fault>;
 
+/// Fails with `message` about `key`, unless `holds` is true.
 fn require(holds: bool, key: &str, message: impl Display) -> Checked {
     if holds {
         Ok(())
@@ -42,6 +44,7 @@ fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>
         .map_err(|fault| Fault { range: Some((low.to_string(), high.to_string())), ..fault })
 }
 
+/// Fails if a value occurs twice. The length is capped first, because the search is quadratic.
 fn distinct<T: PartialEq + Display>(key: &str, values: &[T]) -> Checked {
     require(values.len() <= 1024, key, "has more than 1024 entries, the limit")?;
     values.iter().enumerate().try_for_each(|(index, value)| {
@@ -50,12 +53,14 @@ fn distinct<T: PartialEq + Display>(key: &str, values: &[T]) -> Checked {
     })
 }
 
+/// Checks that a name has from 1 to 128 characters, and differs from the `earlier` names.
 fn name<'a>(key: &str, name: &str, mut earlier: impl Iterator<Item = &'a String>) -> Checked {
     require((1..=128).contains(&name.chars().count()), key, "must have from 1 to 128 characters")?;
     let message = format_args!("is {name:?}, which is taken; give each its own");
     require(earlier.all(|other| other != name), key, message)
 }
 
+/// Checks a configuration whose defaults have been filled in, and returns its first fault.
 pub fn validate(config: &Config) -> Checked {
     let message = "is empty, so nothing would count; list your prefixes, or leave the key out";
     require(!config.network.inside.is_empty(), "network.inside", message)?;
@@ -177,6 +182,7 @@ fn flows(config: &Config) -> Checked {
         );
         require(!config.flows.exporters.is_empty(), "flows.exporters", message)?;
     }
+    // Port 0 asks the kernel for any free port, so it may be given more than once.
     addresses.retain(|address| address.port() != 0);
     distinct("flows.listen", &addresses)
 }
@@ -230,7 +236,8 @@ fn alerts(config: &Config) -> Checked {
     within("evidence.budget_mib", config.evidence.budget_mib, 1..=1 << 20)
 }
 
-/// The keys that say when an alert starts, when it ends, and what it does meanwhile.
+/// Checks the keys that say when an alert starts, when it ends, and what it does meanwhile. `key`
+/// turns a key's name into its dotted path.
 fn alert_course(alert: &Alert, key: &dyn Fn(&str) -> String) -> Checked {
     let nothing = Span(Duration::ZERO);
     let up_to_a_month = nothing..=Span(30 * DAY.0);
@@ -246,6 +253,7 @@ fn alert_course(alert: &Alert, key: &dyn Fn(&str) -> String) -> Checked {
     within(&key("limit"), alert.limit.unwrap_or(0), 0..=100_000_000)
 }
 
+/// Checks the `[http]` and `[state]` tables.
 fn services(config: &Config) -> Checked {
     if let Some(address) = config.http.listen.0 {
         let message = format_args!(
@@ -267,7 +275,7 @@ fn cluster(cluster: &Cluster, config: &Config) -> Checked {
     require(cluster.url.servers().is_some(), "cluster.url", message)?;
     let message = "has different credentials for its servers; give them all the same";
     require(!cluster.has_several_credentials(), "cluster.url", message)?;
-    // These become parts of NATS subjects.
+    // These names become parts of NATS subjects, so only plain characters will do.
     let words = (cluster.edges.iter().map(|edge| ("cluster.edges", edge)))
         .chain(cluster.edge.iter().map(|edge| ("cluster.edge", edge)))
         .chain([("cluster.stream", &cluster.stream)]);

@@ -15,7 +15,7 @@ pub fn spawn<T: Send + 'static>(
         .with_context(|| format!("cannot start the {name} thread"))
 }
 
-/// Lowers the calling thread's priority, for when it shares a CPU with the worker.
+/// Lowers the calling thread's priority, so that it yields to the worker if they share a CPU.
 pub fn give_way() {
     // On Linux each thread has a priority of its own.
     let _ = rustix::process::nice(10);

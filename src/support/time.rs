@@ -37,12 +37,13 @@ impl Slice {
         Self(self.0.saturating_sub(slices))
     }
 
-    /// How many slices later this is; 0 if it is not later.
+    /// Returns the number of slices from `earlier` to this one, or 0 if this one is not later.
     pub fn since(self, earlier: Self) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
 
-    /// How many slices later this is; negative if it is earlier.
+    /// Returns the number of slices from `other` to this one, which is negative if this one is
+    /// earlier.
     pub fn signed_since(self, other: Self) -> i64 {
         self.0.wrapping_sub(other.0) as i64
     }
@@ -61,7 +62,7 @@ impl SliceLength {
         self.0.as_nanos() as u64
     }
 
-    /// How many whole slices fit in a span of time.
+    /// Returns how many whole slices fit in `span`.
     pub fn slices_in(self, span: Duration) -> u64 {
         (span.as_nanos() / self.0.as_nanos()) as u64
     }
@@ -70,11 +71,12 @@ impl SliceLength {
         Slice(time.unix_millis / self.millis())
     }
 
-    /// By the wall clock.
+    /// Returns the slice that the wall clock is in.
     pub fn slice_now(self) -> Slice {
         self.slice_at(Time::now())
     }
 
+    /// Returns the time at which `slice` ends, capped at the end of the year 9999.
     pub fn end_of(self, slice: Slice) -> Time {
         /// RFC 3339 has no year after 9999.
         const LATEST: u64 = 253_402_300_799_000;
@@ -82,7 +84,7 @@ impl SliceLength {
     }
 }
 
-/// An instant by the wall clock, or by a capture's. It is written as RFC 3339 has it.
+/// An instant by the wall clock, or by a capture's clock. It is written in the format of RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Time {
@@ -98,7 +100,7 @@ impl Time {
         Self { unix_millis: self.unix_millis.saturating_add(span.as_millis() as u64) }
     }
 
-    /// How much later this is; zero if it is not later.
+    /// Returns the time from `earlier` to this instant, or zero if this instant is not later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.unix_millis.saturating_sub(earlier.unix_millis))
     }

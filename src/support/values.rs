@@ -8,12 +8,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize, Serializer};
 
-/// Wrong arguments or configuration: exit status 2.
+/// An error in the arguments or the configuration. It makes the process exit with status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(pub String);
 
-/// Declares a table of the file: every key optional, and no others allowed.
+/// Declares a struct for a table of the configuration file, with each key written as `name: Type =
+/// default`. Every key is optional, and unknown keys are refused.
 macro_rules! table {
     ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
         $(#[$doc])*
@@ -63,7 +64,7 @@ pub(crate) use choice;
 pub struct Prefix(pub IpNet);
 
 impl Prefix {
-    /// Both families, whole.
+    /// Returns `0.0.0.0/0` and `::/0`, which together hold every address.
     pub fn everything() -> Vec<Self> {
         vec![Self(IpNet::V4(Default::default())), Self(IpNet::V6(Default::default()))]
     }
@@ -110,7 +111,7 @@ table! {
 }
 
 impl Lengths {
-    /// The one for this address's family.
+    /// Returns the prefix length for the family of `address`.
     pub fn of(self, address: IpAddr) -> u8 {
         if address.is_ipv4() { self.v4 } else { self.v6 }
     }
@@ -122,7 +123,7 @@ impl Lengths {
 pub struct HostName(pub IpNet);
 
 impl HostName {
-    /// The host that an address belongs to, where hosts are prefixes of these lengths.
+    /// Returns the host that `address` belongs to, where hosts are prefixes of these `lengths`.
     pub fn of(address: IpAddr, lengths: Lengths) -> Self {
         Self(IpNet::new_assert(address, lengths.of(address)).trunc())
     }
@@ -150,7 +151,7 @@ impl Serialize for HostName {
     }
 }
 
-/// An address and a port.
+/// An address and a port. `localhost` is accepted for 127.0.0.1; no name is looked up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Endpoint(pub SocketAddr);
@@ -181,7 +182,7 @@ impl TryFrom<toml::Value> for Span {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        // Only a lone "M" differs by case, and nobody means months here.
+        // Lowering the case changes only "M", from months to minutes, and nobody means months here.
         let text = value.as_str().unwrap_or_default().trim().to_ascii_lowercase();
         humantime::parse_duration(&text)
             .map(Self)

@@ -26,6 +26,8 @@ use screen::Screen;
 const OVERVIEW: &str = "/ui/overview";
 const REDRAW: Duration = Duration::from_millis(100);
 
+/// Shows the live view until the user quits. If standard output is not a terminal, or the format is
+/// not a table, prints the latest rows once instead.
 pub fn run(settings: &Settings) -> Result<()> {
     let resolved = settings.load()?.resolve();
     let client = Client::new(&resolved.http)?;
@@ -38,7 +40,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     };
     let overview = look(&client)?;
     if settings.format != Format::Table || !std::io::stdout().is_terminal() {
-        // For a script: the latest rows, once.
+        // A script is probably reading, so print the latest rows once.
         let mut rows: Vec<Row> = client.get("/api/v1/top")?;
         let mut parameters = (*resolved.report).clone();
         parameters.slice_length = SliceLength(Duration::from_millis(overview.slice_millis));
@@ -67,22 +69,25 @@ pub fn run(settings: &Settings) -> Result<()> {
         ratatui::restore();
         return result;
     }
-    // There is nothing left to restore, and nobody to tell that this failed.
+    // The terminal is gone. Dropping the handle would try to restore the cursor, and there is
+    // nobody left to tell that this failed.
     std::mem::forget(terminal);
     Ok(())
 }
 
-/// A terminal that has been hung up no longer answers as one.
+/// Returns whether standard output is still a terminal. It stops being one after a hang-up.
 fn has_terminal() -> bool {
     std::io::stdout().is_terminal()
 }
 
+/// Redraws the screen and handles keys until the user quits, a signal arrives or the terminal is
+/// gone.
 fn show(
     terminal: &mut DefaultTerminal,
     mut screen: Screen,
     overviews: &Receiver<Result<Overview>>,
 ) -> Result<()> {
-    // So that the terminal is restored however this ends.
+    // Signals only set a flag, so that the caller can still restore the terminal.
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGHUP, SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, interrupted.clone())?;

@@ -17,24 +17,26 @@ use crate::output::{exporter_table, latency_table};
 use crate::support::values::Span;
 use crate::support::words::plural;
 
-/// Slices in the trend column, where there is room.
+/// The number of slices in the trend column, if the screen is wide enough.
 const TREND: usize = 24;
-/// Open alerts that are described.
+/// The most open alerts that the header describes.
 const ALERTS: usize = 3;
-/// Exporters in the header. With more, they have a page of their own too.
+/// The most exporters that the header lists. If there are more, a page of its own lists them all.
 const EXPORTERS: usize = 3;
-/// A frozen appliance takes the connection, and so gives no error for a long time.
+/// The time without an answer after which the screen is marked as old. Waiting for an error would
+/// take too long, because a frozen appliance still accepts the connection.
 const STALE_AFTER: Duration = Duration::from_secs(3);
-/// The latencies make way for the hosts on a screen that would show fewer lines of those.
+/// The table of latencies is hidden if it would leave fewer lines than this for the hosts.
 const FEWEST_HOST_LINES: usize = 5;
 
+/// The state of the view: the appliance's latest answer, and the page that the user has chosen.
 pub struct Screen {
     address: SocketAddr,
     overview: Overview,
     answered_at: Instant,
     /// Why the last request failed, if it did.
     failure: Option<String>,
-    /// Which measure and window is shown.
+    /// The page to show, modulo the number of pages. Each measure has a page for each window.
     page: isize,
 }
 
@@ -43,6 +45,7 @@ impl Screen {
         Self { address, overview, answered_at: Instant::now(), failure: None, page: 0 }
     }
 
+    /// Takes the result of a request. After a failure, the previous overview stays on the screen.
     pub fn update(&mut self, overview: Result<Overview>) {
         self.failure = overview.as_ref().err().map(|error| error.to_string());
         if let Ok(overview) = overview {
@@ -80,7 +83,7 @@ impl Screen {
         frame.render_widget(latency.style(style), bottom);
     }
 
-    /// Empty while the appliance answers.
+    /// Returns the warning that the figures are old, or an empty text while the appliance answers.
     fn no_answer(&self, width: usize) -> Text<'static> {
         let age = self.answered_at.elapsed();
         if self.failure.is_none() && age < STALE_AFTER {
@@ -91,6 +94,8 @@ impl Screen {
         Text::from(sentence(&text, Style::new().red().bold(), width))
     }
 
+    /// Returns the lines above the hosts: rates, losses, links, unhealthy parts, exporters and open
+    /// alerts.
     fn header(&self, width: usize) -> Text<'static> {
         let Overview {
             engine,
@@ -157,6 +162,7 @@ impl Screen {
         lines.into()
     }
 
+    /// Returns the current page: the top hosts of one measure and window, or the list of exporters.
     fn hosts(&self, width: usize) -> Text<'static> {
         let Overview { groups, top, slice_millis, .. } = &self.overview;
         let many_exporters =
@@ -185,6 +191,7 @@ impl Screen {
     }
 }
 
+/// Describes an open alert in one sentence, for the header.
 fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String {
     let start = &view.start;
     let mut text = format!(
@@ -203,7 +210,9 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
     text
 }
 
-/// Where the width is short, as beside an IPv6 address, the trend shrinks and then the interval goes.
+/// Returns the table of hosts, with alerted hosts in red. If the table is wider than `width`, as it
+/// can be with IPv6 addresses, the trend is halved, then left out, and then the interval is left
+/// out.
 fn table_of_hosts(hosts: &[&Trending], width: usize) -> Text<'static> {
     let table = |trend: usize, has_interval: bool| {
         let rows = hosts.iter().map(|host| {
@@ -228,7 +237,7 @@ fn table_of_hosts(hosts: &[&Trending], width: usize) -> Text<'static> {
     text
 }
 
-/// Puts as many pieces on each line as fit.
+/// Joins `pieces` with `gap`, and starts a new line whenever the next piece would exceed `width`.
 fn wrapped(
     pieces: impl IntoIterator<Item = Styled<'static>>,
     gap: &'static str,
@@ -246,10 +255,12 @@ fn wrapped(
     lines
 }
 
+/// Wraps `text` at its spaces into lines of `width` columns.
 fn sentence(text: &str, style: Style, width: usize) -> Vec<Line<'static>> {
     wrapped(plain(text).split(' ').map(|word| Styled::styled(word.to_string(), style)), " ", width)
 }
 
+/// Converts a table to styled text, with its first line dimmed as the heading.
 fn with_heading(table: &str) -> Text<'static> {
     let line = |(index, line): (usize, &str)| {
         if index == 0 { Line::from(line.to_string()).dim() } else { line.to_string().into() }
@@ -257,6 +268,7 @@ fn with_heading(table: &str) -> Text<'static> {
     table.lines().enumerate().map(line).collect()
 }
 
+/// Draws the last `length` counts as bars, scaled to the largest of them.
 fn sparkline(counts: &[u64], length: usize) -> String {
     const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let counts = &counts[counts.len().saturating_sub(length)..];
