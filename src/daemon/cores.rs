@@ -11,27 +11,30 @@ use crate::engine;
 use crate::source::ports::PortSpec;
 use crate::support::values::ConfigError;
 
-/// More add little: the pool is bound by memory.
+/// The most engine threads by default. More add little, because memory bounds the pool's speed.
 const MOST_THREADS: usize = 8;
 /// By default, a NIC's port gets no more lcores than this.
 const LCORES_FOR_EACH_NIC: usize = 4;
 
+/// The CPUs of an appliance's lcores, its control thread and its engine.
 pub struct Cores {
     pub lcores: Vec<usize>,
-    /// For the control thread, and the threads that print and serve.
+    /// The CPU of the control thread, and of the threads that print and serve.
     pub control: usize,
     pub thread_plan: ThreadPlan,
 }
 
 impl Cores {
-    /// The CPUs that the process may use. DPDK narrows this, so ask before it starts.
+    /// Returns the CPUs that the calling thread may use. DPDK narrows this set, so ask before DPDK
+    /// starts.
     pub fn allowed() -> Vec<usize> {
         let cores = core_affinity::get_core_ids().unwrap_or_default();
         cores.into_iter().map(|core| core.id).collect()
     }
 
-    /// For `vate run`. Unless they are named, lcores take up to half of the suitable CPUs, from their
-    /// end. Control takes the first that is left, and the engine the others.
+    /// Assigns CPUs for `vate run` on ports. Unless `dpdk.lcores` names them, the lcores take up to
+    /// half of the suitable CPUs, from the end of the list. The control thread takes the first CPU
+    /// that is left, and the engine the others.
     pub fn for_ports(
         resolved: &Resolved,
         ports: &[PortSpec],
@@ -70,7 +73,8 @@ impl Cores {
         Ok(Self { lcores, control, thread_plan: ThreadPlan { threads, scanners: threads, cores } })
     }
 
-    /// For a source that is one ordinary thread. Nothing is pinned unless `engine.cores` says so.
+    /// Plans the engine's threads for a source that is one ordinary thread. Nothing is pinned
+    /// unless `engine.cores` says so.
     pub fn beside_a_reader(engine: &engine::Parameters) -> Result<ThreadPlan, ConfigError> {
         let cores = engine.cores.clone();
         check("engine.cores", &cores, &Self::allowed())?;
@@ -87,7 +91,7 @@ impl Cores {
         })
     }
 
-    /// Pins the calling thread, and so all that it starts from now on, to the control CPU.
+    /// Pins the calling thread to the control CPU. Threads that it starts later inherit that CPU.
     pub fn pin_control(&self) {
         if !core_affinity::set_for_current(CoreId { id: self.control }) {
             log::warn!("cannot pin the control thread to CPU {}", self.control);
@@ -95,8 +99,11 @@ impl Cores {
     }
 }
 
-/// The CPUs to choose from, beside the `named`. As long as `needed` are left, they are only those on
-/// the ports' NUMA node, and only one hyperthread of each core: two busy ones halve each other.
+/// Returns the CPUs to choose from: the `allowed` ones that are not `named` in the configuration.
+///
+/// The list is narrowed to the ports' NUMA nodes, and then to one hyperthread of each core, since
+/// two busy ones halve each other's speed. A step is skipped if it would leave fewer than `needed`
+/// CPUs.
 fn suitable(
     allowed: &[usize],
     named: &[usize],
@@ -117,6 +124,7 @@ fn suitable(
     cpus
 }
 
+/// Fails if the configuration's `key` names a CPU that is not `allowed`.
 fn check(key: &str, cpus: &[usize], allowed: &[usize]) -> Result<(), ConfigError> {
     match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
         Some(cpu) => Err(ConfigError(format!(
@@ -133,6 +141,7 @@ mod tests {
     use crate::config::Config;
     use crate::daemon::machine::FakeMachine;
 
+    /// The lcores' CPUs, the control CPU and the engine's CPUs.
     type Assignment = (Vec<usize>, usize, Vec<usize>);
 
     fn assign_on(machine: &FakeMachine, settings: &[&str], cpus: usize) -> Assignment {

@@ -14,22 +14,26 @@ use crate::source::flows::{Exporters, FlowListener};
 use crate::source::ports::{Mbufs, PortSpec};
 use crate::support::memory;
 
+/// The memory that one part of the pipeline takes.
 struct Need {
     bytes: u64,
     purpose: &'static str,
-    /// What to lower.
+    /// The setting that the operator is told to lower, if this is the largest need.
     key: &'static str,
 }
 
+/// An estimate of a command's memory, part by part, made before anything is allocated.
 pub struct MemoryNeeds(Vec<Need>);
 
 impl MemoryNeeds {
-    /// Of the engine, with so many buffers. The exact engine's own memory grows, and is left out.
+    /// Adds up the needs of the engine, the alerts, and `buffers` buffers in all. The exact
+    /// engine's own memory grows with its input, and is left out.
     pub fn new(resolved: &Resolved, buffers: usize) -> Self {
         let Resolved { engine, sketch, .. } = resolved;
         let mut needs = Vec::new();
         if !matches!(engine.method, Method::Exact(_)) {
-            // Under "auto" the CPU may have to take the pool over, so only "cuda" is spared it.
+            // Under "auto" the CPU may have to take the pool over, so only "cuda" needs no pool in
+            // main memory.
             if engine.kind != EngineKind::Cuda {
                 needs.push(Need {
                     bytes: engine::pool_memory(engine, sketch),
@@ -53,7 +57,8 @@ impl MemoryNeeds {
         Self(needs)
     }
 
-    /// Of an appliance. A NIC's mbufs are on huge pages, which are looked at on their own.
+    /// Adds up the needs of `vate run` with `lcores` lcores. Mbufs count only if every port is
+    /// virtual: a NIC's mbufs are on huge pages, which are checked separately.
     pub fn of_run(resolved: &Resolved, ports: &[PortSpec], lcores: usize) -> Self {
         let has_flows = !resolved.flows.listen.is_empty();
         let of_flows = if has_flows { resolved.buffers.min(FlowListener::MOST_BATCHES) } else { 0 };
@@ -83,6 +88,7 @@ impl MemoryNeeds {
         self.require_within(memory::available())
     }
 
+    /// Fails if the needs exceed `available` bytes, and names the setting behind the largest need.
     pub fn require_within(&self, available: u64) -> Result<()> {
         let needed = self.total();
         let available = HumanBytes(available);

@@ -1,5 +1,5 @@
-//! The commands that stay up, `run` and `collect`, and what they have around their pipeline: signals,
-//! reloads, saving, systemd, and the plan for CPUs and memory.
+//! The commands that stay up, `run` and `collect`, and what they have around their pipeline:
+//! signals, reloads, saving, systemd, and the plan for CPUs and memory.
 
 pub mod check;
 mod cores;
@@ -30,16 +30,16 @@ pub use memory::MemoryNeeds;
 pub use reload::ask_to_reload;
 use service::{Daemon, Priority};
 
-/// Each has a thread and its batches.
+/// The most channels that one collector reads. Each channel costs a thread and its buffers.
 const MAX_COLLECTOR_CHANNELS: usize = 1024;
 
 const NO_INPUT: &str =
     "dpdk.ports is empty; name the ports there, as conf/inline-40g.toml does, or set flows.listen";
 
-/// Reads the configuration anew.
+/// A function that reads the configuration anew, at the start and at each reload.
 pub type Load = Box<dyn Fn() -> Result<Config, ConfigError> + Send>;
 
-/// What the command line says.
+/// What the command line tells a daemon.
 pub struct Options {
     pub load: Load,
     pub style: Style,
@@ -47,7 +47,8 @@ pub struct Options {
     pub summary: Option<PathBuf>,
 }
 
-/// `vate run`: the appliance. The calling thread becomes the control thread.
+/// Runs the appliance, `vate run`, until it is stopped or `duration` has passed. The calling thread
+/// becomes the control thread.
 pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     let config = (options.load)()?;
     let mut resolved = config.resolve();
@@ -61,6 +62,7 @@ pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     let has_ports = !resolved.ports.ports.is_empty();
     let is_inline = has_ports && resolved.ports.mode == Mode::Inline;
     let mut listener = FlowListener::new(resolved.flows.clone(), resolved.buffers);
+    // A flow socket that cannot be opened ends the start, unless the appliance carries a link.
     if !is_inline {
         listener.open()?;
     }
@@ -97,7 +99,7 @@ pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     })
 }
 
-/// `vate collect`: the pipeline on what the edges publish.
+/// Runs `vate collect`: the pipeline on what the edges publish.
 pub fn collect(options: Options, until: Until) -> Result<()> {
     let config = (options.load)()?;
     let resolved = config.resolve();
@@ -131,7 +133,8 @@ pub fn collect(options: Options, until: Until) -> Result<()> {
         .run(collector)
 }
 
-/// A live edge would otherwise draw a key that no collector knows.
+/// Fails for an edge without `sketch.seed`. A live edge would otherwise draw a hash key that no
+/// collector knows.
 fn require_shared_seed(resolved: &Resolved) -> Result<(), ConfigError> {
     if resolved.edge().is_some() && resolved.configured_key.is_none() {
         return Err(ConfigError("an edge needs sketch.seed, the same as on its collectors".into()));

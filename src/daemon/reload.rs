@@ -1,7 +1,7 @@
 //! Reads the configuration again, and applies all of the change or none of it.
 //!
-//! SIGHUP asks for that, and gets no answer. So under systemd there is also a socket in the unit's
-//! runtime directory: whoever connects to it causes a reload, and reads how it went.
+//! SIGHUP asks for a reload, but its sender gets no answer. So under systemd there is also a socket
+//! in the unit's runtime directory: whoever connects to it causes a reload, and reads how it went.
 
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -19,19 +19,22 @@ use crate::pipeline::{Request, WorkerHandle};
 use crate::support::sync::lock;
 use crate::support::threads;
 
-/// Any other answer is the reason for a refusal.
+/// The socket's answer after a successful reload. Any other answer is the reason for a refusal.
 const DONE: &str = "reloaded the configuration";
 
+/// Applies a new configuration to the running worker and to the sources' classifiers.
 pub struct Reloader {
     pub load: Load,
     pub started_with: Config,
-    /// In a cluster: the sampled slots, on which all members have agreed.
+    /// The number of sampled slots on which a cluster's members have agreed, and which a reload
+    /// must keep. `None` outside a cluster.
     pub fixed_sampling: Option<u32>,
     pub worker: WorkerHandle,
     pub classifiers: ClassifierUpdates,
 }
 
 impl Reloader {
+    /// Starts a thread that reloads at each SIGHUP and, under systemd, one that serves the socket.
     pub fn start(self, mut hangups: Signals) -> Result<()> {
         let reloader = Arc::new(Mutex::new(self));
         match socket_of(std::process::id()).map(UnixListener::bind) {
@@ -56,7 +59,7 @@ impl Reloader {
         Ok(())
     }
 
-    /// Gives what it has logged.
+    /// Reloads, logs the outcome, and returns the logged text.
     fn reload_and_log(&mut self) -> String {
         let (level, text) = match self.reload() {
             Ok(()) => (log::Level::Info, DONE.into()),
@@ -79,12 +82,14 @@ impl Reloader {
     }
 }
 
+/// Returns the path of a process's reload socket, or `None` if systemd gave no runtime directory.
 fn socket_of(process: u32) -> Option<PathBuf> {
     let folder = std::env::var_os("RUNTIME_DIRECTORY")?;
     Some(Path::new(&folder).join(format!("reload-{process}")))
 }
 
-/// Has a process of the same unit reload, and fails if it refuses.
+/// Asks `process`, which belongs to the same unit, to reload, and fails if it refuses. If its
+/// socket cannot be reached, sends SIGHUP instead, and does not learn the outcome.
 pub fn ask_to_reload(process: u32) -> Result<()> {
     let Some(Ok(mut socket)) = socket_of(process).map(UnixStream::connect) else {
         // An upgrade leaves the old version running, and that may have no socket.

@@ -12,11 +12,12 @@ use crate::state::StateFile;
 use crate::stats::{Occurrence, Part, Stats};
 use crate::support::threads;
 
-/// While the state file does not work, it is tried this often.
+/// The time between attempts to save while the state file does not work.
 const RETRY: Duration = Duration::from_secs(5);
 /// However many alerts start and end, they bring on a save at most this often.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// A handle on the `save` thread, which writes the state file periodically.
 pub struct Saver {
     /// Asks for an early save. Dropping it stops the thread.
     early_saves: Sender<()>,
@@ -42,19 +43,24 @@ impl Saver {
         Ok(Self { early_saves, thread })
     }
 
-    /// For when an alert has started or ended. After a crash, the window then still bears the alert out.
+    /// Asks for an early save. Call this when an alert has started or ended, so that the window
+    /// restored after a crash still agrees with the alert.
     pub fn save_soon(&self) {
         let _ = self.early_saves.try_send(());
     }
 
+    /// Stops the thread, and waits for any save that is under way.
     pub fn finish(self) {
         drop(self.early_saves);
         let _ = self.thread.join();
     }
 }
 
+/// Saves the state once. If the file could not be read at the start, the worker first takes over
+/// the alerts in it.
 fn save(file: &StateFile, worker: &WorkerHandle) -> Result<()> {
-    // The worker answers only once it has had its chance to restore the file.
+    // Ask before touching the file: the worker answers only once it has had its chance to restore
+    // it.
     let mut head = worker.ask(Request::CopyHead)?;
     let alerts = file.make_way()?;
     if !alerts.open.is_empty() || !alerts.usual.is_empty() {
@@ -64,7 +70,8 @@ fn save(file: &StateFile, worker: &WorkerHandle) -> Result<()> {
     file.save(&head, |section| worker.ask(|reply| Request::CopySection(section, reply)))
 }
 
-/// False if the saver is to stop instead.
+/// Waits until the next save is due, and returns true. Returns false if the saver is to stop
+/// instead.
 fn wait_until_due(every: Duration, asked_early: &Receiver<()>, stats: &Stats) -> bool {
     let last_save = Instant::now();
     let mut due = last_save + every;

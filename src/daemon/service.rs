@@ -1,5 +1,5 @@
-//! Runs a source with all that a daemon has around it. Whatever can block does so on a thread of its
-//! own, so that the control thread keeps time.
+//! Runs a source with all that a daemon has around it. Whatever can block does so on a thread of
+//! its own, so that the control thread keeps time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -28,7 +28,7 @@ use crate::source;
 use crate::source::{Consumer, Outcome, Source};
 use crate::state::{RestoredState, StateFile};
 
-/// Time enough for a fair sample of the traffic.
+/// The time between looks for hints about the traffic. It is long enough for a fair sample.
 const HINTS_AFTER: Duration = Duration::from_secs(5);
 
 /// A daemon whose pipeline has yet to start.
@@ -45,13 +45,15 @@ pub struct Daemon {
 /// What a daemon does when, at its start, a file, a socket or a server does not work.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
-    /// It exits.
+    /// The daemon exits.
     Measuring,
-    /// It carries a link. So it logs the failure, goes on, and tries again.
+    /// The daemon carries a link, so it logs the failure, goes on, and tries again.
     Forwarding,
 }
 
 impl Daemon {
+    /// Runs the pipeline on `source`, with HTTP, reloads, alerts and saving, until the source ends
+    /// or SIGINT or SIGTERM arrives.
     pub fn run(self, source: impl Source) -> Result<()> {
         let Self { config, resolved, options, thread_plan, edge, when_output_is_full, priority } =
             self;
@@ -115,7 +117,10 @@ impl Daemon {
     }
 }
 
-/// Gives the plan its state file, the way to start, and the hash key of the saved window.
+/// Sets the plan's state file, its way to start, and the hash key of any saved window.
+///
+/// A daemon that forwards only peeks at the key, so that the link does not wait for the whole file
+/// to be read.
 fn plan_start(plan: &mut Plan, resolved: &Resolved, priority: Priority) -> Result<()> {
     let file_of = |parameters| {
         Arc::new(StateFile::new(
@@ -151,7 +156,8 @@ struct Outputs {
     summary_file: SummaryFile,
     interrupted: Arc<AtomicBool>,
     watchdog: Watchdog,
-    /// When to look whether the traffic counts as it should. That is said once.
+    /// When next to look for hints that the traffic does not count as it should. `None` once hints
+    /// have been logged, since they are given only once.
     hints_due: Option<Instant>,
 }
 

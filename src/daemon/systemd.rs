@@ -20,10 +20,10 @@ pub fn stopping() {
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
 }
 
-/// systemd restarts the process unless this is fed, which it is only while the control thread runs
-/// and every lcore polls. A stalled engine is no reason to take the link down.
+/// systemd's watchdog, which restarts the process unless it is fed. It is fed only while the
+/// control thread runs and every lcore polls. A stalled engine is no reason to take the link down.
 pub struct Watchdog {
-    /// `None` if systemd keeps no watch.
+    /// The time between feeds, a quarter of systemd's timeout. `None` if systemd keeps no watch.
     every: Option<Duration>,
     next: Instant,
 }

@@ -28,34 +28,40 @@ const CELLS_IN_RUNS: u32 = 5;
 const AGES: u32 = 6;
 const USUAL_COUNTS: u32 = 7;
 const TEMPLATES: u32 = 8;
-/// Set in a kind without which the rest of the file would be misread. A reader passes over any
-/// other kind that it does not know, so a new kind needs no new format.
+/// The bit that marks a kind of record without which the rest of the file would be misread. A
+/// reader passes over any other kind that it does not know, so a new kind needs no new format.
 const ESSENTIAL: u32 = 1 << 31;
 
 const _: () = assert!(cfg!(target_endian = "little"), "numbers are written as they lie in memory");
 
+/// The start of every record. `length` bytes of data follow it.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 struct RecordHeader {
     kind: u32,
     length: u32,
+    /// The slice during which a section was copied; 0 in other records.
     slice: Slice,
+    /// The index of a section's first cell or candidate. In the `END` record, the checksum.
     first: u64,
 }
 
-/// A new file that only its owner can read, whatever was there.
+/// Creates a file that only its owner can read. Any file at `path` is removed first, so that its
+/// permissions do not carry over.
 pub fn create_private(path: &Path) -> io::Result<File> {
     let _ = fs::remove_file(path);
     File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
+/// Writes a state file, one record at a time.
 pub struct FileWriter {
     frame: zstd::Encoder<'static, File>,
-    /// Of the records so far.
+    /// The CRC-32 of the records so far.
     checksum: crc32fast::Hasher,
 }
 
 impl FileWriter {
+    /// Creates the file, and writes the head with its usual counts and templates.
     pub fn create(path: &Path, head: &Head) -> Result<Self> {
         let mut file = create_private(path)?;
         file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
@@ -91,6 +97,7 @@ impl FileWriter {
         Ok(self.record(RecordHeader { kind, length: 0, slice: saved.slice, first }, &saved.bytes)?)
     }
 
+    /// Writes the `END` record with the checksum, and syncs the file to the disk.
     pub fn finish(mut self) -> io::Result<()> {
         let checksum = self.checksum.clone().finalize().into();
         self.record(RecordHeader { kind: END, first: checksum, ..Default::default() }, &[])?;
@@ -98,16 +105,20 @@ impl FileWriter {
     }
 }
 
+/// Reads a state file, one section at a time.
 pub struct FileReader {
     frame: zstd::Decoder<'static, BufReader<File>>,
-    /// Of the records so far.
+    /// The CRC-32 of the records so far.
     checksum: crc32fast::Hasher,
-    /// The records of these two kinds that it has passed.
+    /// The `USUAL_COUNTS` records that [`Self::next`] has passed so far.
     pub usual: Vec<Vec<u8>>,
+    /// The `TEMPLATES` records that [`Self::next`] has passed so far.
     pub templates: Vec<Vec<u8>>,
 }
 
 impl FileReader {
+    /// Checks the magic number and the version. Returns the head, and a reader of the records after
+    /// it.
     pub fn open(path: &Path) -> Result<(Head, Self)> {
         let mut file = File::open(path)?;
         let mut magic = [0; 8];
@@ -131,6 +142,8 @@ impl FileReader {
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
     }
 
+    /// Reads the next record's header and data. At the `END` record, verifies the checksum and that
+    /// nothing follows.
     fn record(&mut self) -> Result<(RecordHeader, Vec<u8>)> {
         let mut record = RecordHeader::default();
         self.frame.read_exact(bytemuck::bytes_of_mut(&mut record))?;
@@ -147,7 +160,8 @@ impl FileReader {
         Ok((record, bytes))
     }
 
-    /// `None` at the end, once the checksum has proved all before it.
+    /// Returns the next section, or `None` at the end of the file. Only then has the checksum
+    /// proved the sections before it.
     pub fn next(&mut self) -> Result<Option<SavedSection>> {
         loop {
             let (record, bytes) = self.record().context("it is damaged")?;

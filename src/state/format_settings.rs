@@ -1,8 +1,9 @@
 //! The settings on which the meaning of stored or sent data depends.
 //!
-//! **Every string here is part of a format**, however much it reads like prose. The state file holds
-//! these settings, a stream's description is their JSON, and each message bears a digest of that. To
-//! reword one would set users' state files aside and split their clusters. A test pins the bytes.
+//! **Every string here is part of a format**, however much it reads like prose. The state file
+//! holds these settings, a stream's description is their JSON, and each message bears a digest of
+//! that. To reword one would set users' state files aside and split their clusters. A test pins the
+//! bytes.
 
 use std::collections::BTreeMap;
 
@@ -24,15 +25,16 @@ const OWNED_PARTITIONS: &str = "cluster.owns";
 const PARTITIONS: &str = "cluster.partitions";
 const SEED: &str = "sketch.seed";
 const SAMPLING: &str = "the sample, set by the lowest of report.min and the alerts' thresholds,";
-/// It comes before the seed, in decimal, in the text whose digest stands for the seed.
+/// The seed's digest is taken over this prefix, followed by the seed in decimal.
 const SEED_PREFIX: &str = "vate seed ";
 
-/// Keys with their values.
+/// Settings by name, with their values as text. Data that was written under one set of them can be
+/// read only under an equal set.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FormatSettings(BTreeMap<String, String>);
 
 impl FormatSettings {
-    /// What an item and its slice mean, apart from the seed.
+    /// Returns the settings that decide what an item and its slice mean, apart from the seed.
     pub fn of_items(
         sketch: &sketch::Parameters,
         measures: &[Measure],
@@ -46,18 +48,19 @@ impl FormatSettings {
             .with(SLICE_LENGTH, format_args!("{} ms", slice_length.millis()))
     }
 
-    /// Adds what a saved cell means. `has_tags` is the key's value, even where only one tag fits.
+    /// Adds the settings that decide what a saved cell means. `has_tags` is the value of
+    /// `sketch.tags`, even where only one tag fits.
     pub fn and_cells(self, sketch: &sketch::Parameters, has_tags: bool) -> Self {
         self.with(POOL_BITS, sketch.pool_bits).with(HAS_TAGS, has_tags).with(SLICES, sketch.slices)
     }
 
-    /// Adds which hosts a collector's state holds.
+    /// Adds a collector's partitions, which decide the hosts that its state holds.
     pub fn and_owned(self, owned: &[u16], partitions: u16) -> Self {
         let owned: Vec<String> = owned.iter().map(u16::to_string).collect();
         self.with(OWNED_PARTITIONS, format_args!("[{}] of {partitions}", owned.join(", ")))
     }
 
-    /// Adds what the members of a cluster must agree on besides, apart from the seed.
+    /// Adds the further settings on which a cluster's members must agree, apart from the seed.
     pub fn and_stream(self, partitions: u16, sampled_slots: u32) -> Self {
         self.with(PARTITIONS, partitions).with(SAMPLING, format_args!("{sampled_slots} slots"))
     }
@@ -76,11 +79,13 @@ impl FormatSettings {
         serde_json::to_string(self).expect("a map of strings is valid JSON")
     }
 
+    /// Returns the digest of these settings that each of a cluster's messages carries.
     pub fn digest(&self) -> u64 {
         short_digest(&self.to_json())
     }
 
-    /// Says which key differs in `theirs`, and how. This text is only for people.
+    /// Describes the first key that differs in `theirs`, or returns `None` if all agree. The text
+    /// is only for people, and is no part of a format.
     pub fn difference(&self, theirs: &Self) -> Option<String> {
         let mut keys = self.0.keys().chain(theirs.0.keys());
         let key = keys.find(|key| self.0.get(*key) != theirs.0.get(*key))?;
@@ -93,6 +98,7 @@ impl FormatSettings {
     }
 }
 
+/// Returns the text that stands for a measure. The measure's name is left out, so it may change.
 fn describe(measure: &Measure) -> String {
     let lengths = |lengths: Lengths| format!("/{} and /{}", lengths.v4, lengths.v6);
     let peers = lengths(measure.peer_prefix);
@@ -102,7 +108,7 @@ fn describe(measure: &Measure) -> String {
     format!("{} by {peers} of {} hosts by {hosts}{matching}", measure.count, measure.hosts)
 }
 
-/// The first 8 bytes of the SHA-256, as a little-endian number.
+/// Returns the first 8 bytes of the text's SHA-256, as a little-endian number.
 fn short_digest(text: &str) -> u64 {
     let whole = digest(&SHA256, text.as_bytes());
     u64::from_le_bytes(*whole.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))

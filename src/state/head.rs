@@ -1,5 +1,5 @@
-//! The first record of a state file: all of the state but the engine's sections. Its JSON is part of
-//! the format, and so are the names of these fields.
+//! The first record of a state file. Its JSON is part of the format, and so are the names of these
+//! fields.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,29 +12,33 @@ use crate::state::FormatSettings;
 use crate::stats::loss::Losses;
 use crate::support::time::Slice;
 
+/// All of the saved state but the engine's sections.
 #[derive(Serialize, Deserialize)]
 pub struct Head {
     #[serde(rename = "terms")]
     settings: FormatSettings,
-    /// As text, since many JSON readers lose bits of so large a number.
+    /// The hash key. It is text, since many JSON readers lose bits of a 64-bit number.
     seed: String,
     #[serde(flatten)]
     pub progress: WorkerProgress,
-    /// The open alerts, as their starts.
+    /// The start event of each open alert.
     alerts: Vec<Event>,
-    /// The program and the webhook of each, so that an alert which is no longer configured can end.
+    /// The program and the webhook of each open alert, by the alert's name. They are saved so that
+    /// an alert which is no longer configured can still deliver its end.
     #[serde(rename = "targets")]
     recipients: BTreeMap<Arc<str>, (Vec<String>, Option<String>)>,
     #[serde(default)]
     webhook_formats: BTreeMap<Arc<str>, WebhookFormat>,
-    /// These follow the head as records of their own.
+    /// The hosts' usual counts. They are not in the JSON, but follow the head as records of their
+    /// own.
     #[serde(skip)]
     pub(super) usual: Vec<Vec<u8>>,
+    /// The templates of flow export, which also follow as records of their own.
     #[serde(skip)]
     pub(super) templates: Vec<Vec<u8>>,
 }
 
-/// How far the worker had come.
+/// How far the worker had come when the state was saved.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct WorkerProgress {
     /// The slice that was open when the save began. The state has all of those before it.
@@ -75,7 +79,8 @@ impl Head {
         }
     }
 
-    /// The hash key, if the cells mean the same under these settings.
+    /// Returns the saved hash key. Fails if `settings` or `configured_key` differ from those of the
+    /// save, since the cells would then mean something else.
     pub(super) fn key_under(
         &self,
         settings: &FormatSettings,
@@ -90,6 +95,7 @@ impl Head {
         Ok(key)
     }
 
+    /// Returns the open alerts with their recipients. Their latest evidence is only in the journal.
     pub(super) fn alerts(&self) -> impl ExactSizeIterator<Item = SavedAlert> {
         self.alerts.iter().map(|start| {
             let webhook_format =

@@ -1,7 +1,8 @@
-//! The file beside the state file that has the open alerts and the events that are yet to be delivered.
+//! The journal, `FILE.events`, which holds the open alerts and the events yet to be delivered.
 //!
-//! A save of the window takes seconds, and a start must be on the disk before anyone hears of it. So
-//! this small file is replaced at every change. Where it exists, its open alerts are the true ones.
+//! A save of the window takes seconds, and an alert's start must be on the disk before anyone hears
+//! of it. So this small file is replaced at every change. Where it exists, its open alerts override
+//! those of the state file.
 
 use std::fs;
 use std::io::{ErrorKind, Write};
@@ -21,6 +22,7 @@ use crate::support::sync::lock;
 
 const VERSION: u32 = 1;
 
+/// The journal's JSON.
 #[derive(Serialize, Deserialize)]
 struct Contents {
     version: u32,
@@ -28,13 +30,15 @@ struct Contents {
     ledger: Ledger,
 }
 
+/// The journal on the disk. The state file's owner reads it, and the notifier then takes it over.
 pub struct JournalFile {
     path: PathBuf,
     folder: PathBuf,
     stage: Mutex<Stage>,
 }
 
-/// The file is replaced only once all that it had has been taken over.
+/// How far the last run's journal has been handed on. The file is replaced only once all that it
+/// had has been taken over.
 enum Stage {
     Unread,
     Read(Ledger),
@@ -47,8 +51,8 @@ impl JournalFile {
         Self { path, folder: state.folder().into(), stage: Mutex::new(Stage::Unread) }
     }
 
-    /// For the owner of the state file. Gives the open alerts, unless there is no such file or it has
-    /// been read before.
+    /// Reads the journal, and returns its open alerts. Returns `None` if the file is missing, had
+    /// to be set aside, or has been read before. Only the state file's owner should call this.
     pub(super) fn read(&self) -> Result<Option<Vec<SavedAlert>>> {
         if !matches!(*lock(&self.stage), Stage::Unread) {
             return Ok(None);
@@ -60,6 +64,8 @@ impl JournalFile {
     }
 }
 
+/// Returns the ledger in the file, or `None` if the file is missing. A file that is damaged or of
+/// another format is set aside, which also gives `None`.
 fn read_or_set_aside(path: &Path) -> Result<Option<Ledger>> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),

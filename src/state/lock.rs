@@ -18,27 +18,31 @@ const POLL: Duration = Duration::from_millis(20);
     "the state file {file} is in use by {owner}, so this process leaves it alone; give each its \
      own state.file"
 )]
+/// The error that another process holds the lock.
 pub struct InUse {
     file: String,
     owner: String,
 }
 
-/// The ID of the process that owns the state file, if any does.
+/// Returns the ID of the process that owns the state file, if any does.
 pub fn owner_of(state: &Path) -> Option<String> {
     let file = File::open(state.with_added_extension("lock")).ok()?;
     let is_locked = matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
     is_locked.then(|| std::io::read_to_string(file).unwrap_or_default().trim().into())
 }
 
+/// Returns the message for a state file whose folder cannot be written to.
 pub fn unwritable(state: &Path) -> String {
     format!("state.file is {}, but its folder cannot be written to", state.display())
 }
 
-/// The lock lasts as long as the file that this gives.
+/// Locks the state file, and returns the lock file: the lock lasts until that is dropped. Fails
+/// with [`InUse`] if another process still holds the lock after `WAIT`.
 pub fn take(state: &Path) -> Result<File> {
     let path = state.with_added_extension("lock");
     let mut options = File::options();
     let writable = options.write(true).create(true).truncate(false).mode(0o600).open(&path);
+    // A lock file that can only be read can still be locked.
     let mut file = writable
         .or_else(|error| File::open(&path).map_err(|_| error))
         .with_context(|| unwritable(state))?;
@@ -59,7 +63,7 @@ pub fn take(state: &Path) -> Result<File> {
             }
         }
     }
-    // Only for the message above, so a full disk does no harm here.
+    // The ID only tells other processes who the owner is, so a full disk does no harm here.
     let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
     Ok(file)
 }

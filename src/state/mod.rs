@@ -20,16 +20,18 @@ pub use lock::owner_of;
 pub use owner::StateFile;
 pub use restore::RestoredState;
 
+/// Where and how often the state is saved, and under which settings.
 #[derive(Clone, Debug)]
 pub struct Parameters {
     pub file: PathBuf,
-    /// Between saves.
+    /// The time between saves.
     pub every: Duration,
-    /// What the saved cells mean.
+    /// The settings on which the meaning of the saved cells depends.
     pub settings: FormatSettings,
 }
 
 impl Parameters {
+    /// Returns the folder of the state file, which is `.` for a bare file name.
     pub fn folder(&self) -> &Path {
         self.file.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref())
     }
@@ -39,6 +41,6 @@ impl Parameters {
 pub struct SavedSection {
     pub section: Section,
     pub slice: Slice,
-    /// Empty if the engine has no such section.
+    /// The section's data, which is empty if the engine has no such section.
     pub bytes: Vec<u8>,
 }

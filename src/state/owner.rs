@@ -23,23 +23,28 @@ use crate::stats::{Part, Stats};
 use crate::support::sync::lock;
 use crate::support::threads;
 
-/// The longest that a slow disk can keep the ports waiting.
+/// The longest that [`StateFile::peek_at_key`] waits, and so that a slow disk can delay the ports.
 const TIME_TO_PEEK: Duration = Duration::from_secs(3);
 
+/// The state file and its journal, shared by the worker and the `save` thread.
 pub struct StateFile {
     pub parameters: Parameters,
     pub journal: Arc<JournalFile>,
     sketch: sketch::Parameters,
     configured_key: Option<u64>,
     stats: Arc<Stats>,
-    /// Held during a save too, since a periodic one may still be giving up when the last begins.
+    /// This mutex is also held throughout a save, since a periodic save may still be giving up when
+    /// the final one begins.
     hold: Mutex<Hold>,
 }
 
+/// How far this process has come in taking the state file over.
 #[derive(Default)]
 struct Hold {
+    /// The lock file, once this process has locked it.
     lock: Option<File>,
-    /// It is for good: if we took the file later, its owner might only be restarting.
+    /// Set if another process had the lock. That is final: if the lock came free later, its owner
+    /// might only be restarting.
     refusal: Option<InUse>,
     /// Whether all that the file had at our start is restored or set aside.
     is_read: bool,
@@ -61,8 +66,9 @@ impl StateFile {
         &self.parameters.file
     }
 
-    /// The hash key of a file that seems to fit the settings. It reads only the head, and changes
-    /// nothing.
+    /// Returns the hash key of a state file that seems to fit the settings. Returns `None` if there
+    /// is no such file, or if the disk takes longer than `TIME_TO_PEEK`. This reads only the head,
+    /// and changes nothing.
     pub fn peek_at_key(&self) -> Option<u64> {
         let configured_key = self.configured_key;
         let Parameters { file, settings, .. } = self.parameters.clone();
@@ -75,7 +81,8 @@ impl StateFile {
         key.recv_timeout(TIME_TO_PEEK).ok()
     }
 
-    /// Takes the file and checks it. Fails if it could not be saved later, or cannot be read now.
+    /// Locks the file, checks it, and returns what can be restored. Fails if the file could not be
+    /// saved later, or cannot be read now.
     pub fn open(&self) -> Result<RestoredState> {
         let mut hold = lock(&self.hold);
         self.claim(&mut hold)?;
@@ -83,8 +90,8 @@ impl StateFile {
         self.read(&mut hold, &|| {})
     }
 
-    /// The same, but it logs a failure and gives what it can. Each save tries again. It calls
-    /// `on_progress` for each section that it has checked.
+    /// Does what [`Self::open`] does, but logs a failure and returns what it can. Each save tries
+    /// again. Calls `on_progress` for each section that it has checked.
     pub fn open_as_far_as_possible(&self, on_progress: &dyn Fn()) -> RestoredState {
         let mut hold = lock(&self.hold);
         if let Err(error) = self.claim(&mut hold).and_then(|()| self.require_writable()) {
@@ -99,6 +106,8 @@ impl StateFile {
         })
     }
 
+    /// Takes the lock, unless this process has it already. Once another process has been found to
+    /// hold it, this always fails.
     fn claim(&self, hold: &mut Hold) -> Result<()> {
         if let Some(refusal) = &hold.refusal {
             return Err(refusal.clone().into());
@@ -118,6 +127,8 @@ impl StateFile {
             .with_context(|| lock::unwritable(self.path()))
     }
 
+    /// Reads the state file and the journal. The journal's open alerts replace those of the state
+    /// file.
     fn read(&self, hold: &mut Hold, on_progress: &dyn Fn()) -> Result<RestoredState> {
         let mut restored =
             RestoredState::find(&self.parameters, &self.sketch, self.configured_key, on_progress)?;
@@ -126,17 +137,18 @@ impl StateFile {
         {
             restored.alerts.open = open;
         }
-        // Without the lock its folder may be missing, and may come later with a file in it.
+        // Without the lock, finding nothing proves nothing: the folder may be missing, and may
+        // appear later with a file in it.
         hold.is_read = hold.lock.is_some() || restored.window.is_some();
         Ok(restored)
     }
 
-    /// Whether another process has it.
+    /// Returns whether another process was found to own the state file.
     pub fn is_anothers(&self) -> bool {
         lock(&self.hold).refusal.is_some()
     }
 
-    /// For a file that was whole, and still could not be restored.
+    /// Sets aside a file that was whole, but still could not be restored.
     pub fn give_up_restoring(&self, why: &Error) {
         if let Err(error) = set_aside(self.path(), why) {
             lock(&self.hold).is_read = false;
@@ -144,8 +156,8 @@ impl StateFile {
         }
     }
 
-    /// To be called before a save. A file that could not be read at the start is set aside now, and
-    /// its open alerts are given.
+    /// Prepares for a save, and must be called before each. If the file could not be read at the
+    /// start, sets it aside now and returns its alerts. Otherwise the result is empty.
     pub fn make_way(&self) -> Result<SavedAlerts> {
         let mut hold = lock(&self.hold);
         self.claim(&mut hold)?;
@@ -160,8 +172,8 @@ impl StateFile {
         Ok(late.alerts)
     }
 
-    /// Writes a new file, a section at a time, and puts it in the place of the last only when it is
-    /// whole and on the disk.
+    /// Writes a new file, with each section as `copy` returns it. The new file replaces the old one
+    /// only when it is whole and on the disk.
     pub fn save(
         &self,
         head: &Head,
@@ -188,7 +200,8 @@ impl StateFile {
         Ok(())
     }
 
-    /// Shows it among the parts that do not work, and logs it unless it is the same as the last.
+    /// Marks the state file as failing in the appliance's health, and logs `error` unless it
+    /// repeats the last one.
     pub fn note_failure(&self, error: &Error) {
         let why = format!("{error:#}");
         if self.stats.health.fails(Part::StateFile, &why) {
@@ -196,7 +209,7 @@ impl StateFile {
         }
     }
 
-    /// Where a state file is written until it is whole.
+    /// Returns the path at which a new state file is written until it is whole.
     fn draft(&self) -> PathBuf {
         self.path().with_added_extension("new")
     }

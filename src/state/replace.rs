@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::Result;
 
-/// `write` must write the `draft` and sync it. Both files are in `folder`. No draft is left behind.
+/// Calls `write`, which must write `draft` and sync it, and then renames `draft` to `path`. Both
+/// files are in `folder`, which is synced to make the rename last. A failure leaves no draft
+/// behind.
 pub fn replace(
     path: &Path,
     draft: &Path,

@@ -16,9 +16,10 @@ use crate::support::words::plural;
 /// What a start takes over from the last run.
 #[derive(Default)]
 pub struct RestoredState {
+    /// The saved window, or `None` if there is no state file or it was set aside.
     pub window: Option<SavedWindow>,
     pub alerts: SavedAlerts,
-    /// Of flow export. They too outlive a change of settings.
+    /// The templates of flow export. Like the alerts, they outlive a change of settings.
     pub templates: Vec<Vec<u8>>,
 }
 
@@ -31,7 +32,8 @@ pub struct SavedWindow {
 }
 
 impl RestoredState {
-    /// Looks for the state file. A file that will not do is set aside.
+    /// Reads and checks the state file, if there is one. A file that is damaged or from other
+    /// settings is set aside; if it is whole, its alerts and templates are still returned.
     pub(super) fn find(
         parameters: &Parameters,
         sketch: &sketch::Parameters,
@@ -62,6 +64,7 @@ impl RestoredState {
     }
 }
 
+/// Returns whether the file exists. Fails if it exists but is not a plain file that can be read.
 fn exists_and_is_readable(path: &Path) -> Result<bool> {
     let name = path.display();
     match fs::metadata(path) {
@@ -75,7 +78,8 @@ fn exists_and_is_readable(path: &Path) -> Result<bool> {
     Ok(true)
 }
 
-/// Reads to the checksum. Gives the head, and whether every section fits the sketch.
+/// Reads the whole file, which verifies its checksum. Returns the head, and whether every section
+/// fits the sketch.
 fn read_through(
     path: &Path,
     sketch: &sketch::Parameters,
@@ -92,7 +96,7 @@ fn read_through(
     Ok((head, sections_fit))
 }
 
-/// Gives the file the first free name of its kind.
+/// Renames the file to the first free name of the form `FILE.aside-N`, and returns that name.
 pub(super) fn rename_aside(path: &Path) -> Result<PathBuf> {
     let mut names = (1..).map(|number| path.with_added_extension(format!("aside-{number}")));
     let aside = names.find(|aside| aside.symlink_metadata().is_err()).unwrap_or_default();
@@ -100,6 +104,7 @@ pub(super) fn rename_aside(path: &Path) -> Result<PathBuf> {
     Ok(aside)
 }
 
+/// Renames a state file that cannot be used, and logs `why`.
 pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
     let aside = rename_aside(path)?;
     log::warn!(
@@ -111,7 +116,8 @@ pub(super) fn set_aside(path: &Path, why: &Error) -> Result<()> {
 }
 
 impl SavedWindow {
-    /// Fills an empty engine whose open slice is `slice`. Gives the slice of the newest section.
+    /// Fills an empty engine whose open slice is `slice`, and calls `on_progress` after each
+    /// section. Returns the slice of the newest section.
     pub fn restore(
         &self,
         engine: &mut dyn Engine,

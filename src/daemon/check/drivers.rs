@@ -10,15 +10,16 @@ use crate::source::ports::{PortSpec, virtual_driver};
 
 /// Each driver's file describes the driver in JSON, after this mark. dpdk-pmdinfo.py reads it too.
 const INFO_MARK: &[u8] = b"PMD_INFO_STRING=";
-/// In an ID, it stands for any number.
+/// The wildcard in a driver's table of PCI IDs.
 const ANY_ID: u32 = 0xFFFF;
 const ICE_FIRMWARE: [&str; 2] =
     ["/lib/firmware/updates/intel/ice/ddp/ice.pkg", "/lib/firmware/intel/ice/ddp/ice.pkg"];
 
+/// A DPDK driver, as the JSON in its library describes it.
 #[derive(Deserialize)]
 struct Driver {
     name: String,
-    /// Vendor and device, and those of the subsystem.
+    /// The devices that the driver supports: vendor, device, subsystem vendor and subsystem device.
     pci_ids: Vec<[u32; 4]>,
 }
 
@@ -29,6 +30,8 @@ impl Driver {
 }
 
 impl Subject<'_> {
+    /// Returns the drivers, firmware and tools that the ports lack. Drivers are not checked if
+    /// `dpdk.eal` loads its own with `-d`.
     pub(super) fn lacks_of_drivers(&self, ports: &[PortSpec]) -> Vec<String> {
         let has_own_drivers = self.resolved.ports.eal.iter().any(|word| word.starts_with("-d"));
         // A DPDK that is linked statically has no such folder.
@@ -72,6 +75,7 @@ impl Subject<'_> {
         })
     }
 
+    /// Reads the description of each network driver out of the libraries in DPDK's driver folder.
     fn installed_drivers(&self) -> Vec<Driver> {
         let folder = dpdk::driver_folder();
         let mut files: Vec<_> = (self.machine.list(folder).iter())

@@ -14,6 +14,8 @@ use crate::state;
 use crate::support::words::quoted;
 
 impl Subject<'_> {
+    /// Returns the lacks of the state file, the evidence folder, the files to read and the alerts'
+    /// programs.
     pub(super) fn lacks_of_files(&self) -> Vec<String> {
         let mut lacks = Vec::new();
         if let Some(state) = &self.resolved.state {
@@ -35,7 +37,8 @@ impl Subject<'_> {
         lacks
     }
 
-    /// Each with its key. A token or a capture that is missing is told of where it is read.
+    /// Returns the files that a run reads, each after the key that names it. A missing token or
+    /// capture is left out, because the code that reads it reports that.
     fn files_to_read(&self) -> Vec<(&'static str, PathBuf)> {
         let token = self.resolved.http.token_file.clone().filter(|file| file.exists());
         let mut files = vec![("http.token_file", token)];
@@ -54,6 +57,7 @@ impl Subject<'_> {
         files.into_iter().filter_map(|(key, file)| Some((key, file?))).collect()
     }
 
+    /// Returns why an alert could not run `program`, or `None` if it could.
     fn cannot_run(&self, program: &str) -> Option<String> {
         let can_run = |path: &Path| path.is_file() && access(path, Access::EXEC_OK).is_ok();
         let path = if program.contains('/') {
@@ -75,6 +79,7 @@ impl Subject<'_> {
         }
     }
 
+    /// Returns a lack if `evidence.folder` cannot be written to. The folder need not exist yet.
     fn lack_of_evidence_folder(&self) -> Option<String> {
         let folder = self.resolved.report.alerts.evidence.folder.as_ref()?;
         let why = match (&self.unit, folder.ancestors().find(|place| place.exists())) {
@@ -108,8 +113,11 @@ impl Subject<'_> {
         reasons.iter().map(|why| format!("state.file is {}, but {why}", file.display())).collect()
     }
 
+    /// Returns why the state `file` could not be read or saved in its existing `folder`, or `None`
+    /// if it could.
     fn unusable(&self, file: &Path, folder: &Path) -> Option<String> {
-        // Whoever checks the unit's configuration need not be root, as the unit is.
+        // The unit runs as root. If whoever checks does not, a denied access says nothing of the
+        // unit.
         let has_same_rights = self.unit.is_none() || rustix::process::geteuid().is_root();
         let free = statvfs(folder).map_or(u64::MAX, |disk| disk.f_bavail * disk.f_frsize);
         // A full pool hardly compresses, and the last file stays until the next is whole.

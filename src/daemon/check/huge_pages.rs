@@ -6,7 +6,7 @@ use super::Subject;
 use crate::source::ports::Mbufs;
 
 const MIB: u64 = 1 << 20;
-/// For the drivers' rings and tables.
+/// The bytes allowed on each NUMA node for the drivers' rings and tables.
 const BESIDE_MBUFS: u64 = 128 * MIB;
 /// The sizes of huge pages, in KiB as sysfs names them.
 const SMALL_PAGE: u64 = 2048;
@@ -15,11 +15,15 @@ const LARGE_PAGE: u64 = 1 << 20;
 /// Bytes that the ports of one NUMA node need.
 #[derive(Clone, Copy)]
 struct Need {
+    /// The need if each jumbo frame fits in one mbuf.
     whole: u64,
+    /// The need if jumbo frames are chained over several smaller mbufs.
     chained: u64,
 }
 
 impl Subject<'_> {
+    /// Returns a lack for each NUMA node that is short of huge pages, and one if transparent huge
+    /// pages are off.
     pub(super) fn lacks_of_huge_pages(&self, mbufs: Mbufs) -> Vec<String> {
         let mut needs = BTreeMap::new();
         let is_turned_off = mbufs.dpdk.eal.iter().any(|word| word == "--no-huge");
@@ -44,6 +48,8 @@ impl Subject<'_> {
         lacks
     }
 
+    /// Returns a lack if `node` has too few free huge pages for `need`. `None` as the node means
+    /// the whole machine.
     fn lack_on(&self, node: Option<u32>, need: Need) -> Option<String> {
         let folder = match node {
             Some(node) => format!("/sys/devices/system/node/node{node}/hugepages"),
@@ -77,7 +83,8 @@ impl Subject<'_> {
     }
 }
 
-/// Writes a file of sysfs now, and has systemd-tmpfiles write it at every boot.
+/// Returns a command that writes `value` to a sysfs `file` now, and has systemd-tmpfiles write it
+/// at every boot. `name` goes into the name of the tmpfiles entry.
 fn set_for_good(file: &str, value: &str, name: &str) -> String {
     format!(
         "echo {value} > {file} && echo 'w {file} - - - - {value}' > /etc/tmpfiles.d/vate-{name}.conf"

@@ -34,14 +34,17 @@ use unit::Unit;
 /// What the configuration is being checked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// It may be for a replay, and need no ports.
+    /// Any command. The configuration may be for a replay, and so need no ports.
     Any,
+    /// `vate run` or `vate collect`, which need an input and their HTTP address.
     Running,
     /// The systemd unit, whose sandbox has demands of its own.
     Unit,
 }
 
 impl Purpose {
+    /// Returns `Unit` for a file in the unit's configuration folder. Otherwise `--strict` chooses
+    /// `Running`.
     pub fn of(file: Option<&Path>, is_strict: bool) -> Self {
         let file = file.and_then(|file| std::path::absolute(file).ok());
         if file.is_some_and(|file| file.starts_with(unit::CONFIGURATION_FOLDER)) {
@@ -58,13 +61,15 @@ impl Purpose {
 struct Subject<'a> {
     resolved: &'a Resolved,
     machine: &'a Machine,
+    /// The systemd unit, if the configuration is checked for it.
     unit: Option<Unit>,
-    /// What it holds is free by the time that this configuration starts.
+    /// An appliance that is running now. What it holds will be free by the time that this
+    /// configuration starts.
     running: Option<RunningAppliance>,
 }
 
-/// Logs what it finds, and gives the lacks. A file may be checked far from the machine that it is
-/// for, so none of them is an error.
+/// Returns what this machine lacks for the configuration, and logs what else it finds. No lack is
+/// an error, because a file may be checked far from the machine that it is for.
 pub fn lacks(resolved: &Resolved, purpose: Purpose) -> Vec<String> {
     let machine = Machine::this();
     let subject = Subject::new(resolved, &machine, purpose);
@@ -102,6 +107,8 @@ impl<'a> Subject<'a> {
         Self { resolved, machine, unit, running: RunningAppliance::find(machine) }
     }
 
+    /// Tries to open each socket of `flows.listen`. An address in use is no lack while an appliance
+    /// is running, which is taken to hold it.
     fn lacks_of_sockets(&self) -> Vec<String> {
         let all = self.resolved.flows.addresses();
         let lack = |&address: &_| match Socket::open(address, &all) {
@@ -115,6 +122,8 @@ impl<'a> Subject<'a> {
         all.iter().filter_map(lack).collect()
     }
 
+    /// Adds the lacks of drivers, NICs, huge pages and CPUs to `lacks`, and returns the memory that
+    /// a run needs. `own_cpus` are the allowed CPUs, unless the unit sets its own.
     fn inspect_ports(&self, own_cpus: &[usize], lacks: &mut Vec<String>) -> Result<MemoryNeeds> {
         let Resolved { ports: dpdk, engine, .. } = self.resolved;
         let ports = PortSpec::all(dpdk)?;
@@ -139,6 +148,7 @@ impl<'a> Subject<'a> {
         Ok(MemoryNeeds::of_run(self.resolved, &ports, lcores.len()))
     }
 
+    /// Returns a lack if one of `cpus`, the value of `key`, is not on a NUMA node of the ports.
     fn misplaced(&self, key: &str, cpus: &[usize], ports: &[PortSpec]) -> Option<String> {
         let cpu = cpus.iter().find(|&&cpu| !self.machine.is_near(cpu, ports))?;
         let node = ports.iter().find_map(|port| self.machine.node_of(port))?;
@@ -149,6 +159,8 @@ impl<'a> Subject<'a> {
         ))
     }
 
+    /// Returns a lack if a configured lcore shares its physical core with another lcore or with the
+    /// engine.
     fn shared_core(&self) -> Option<String> {
         let lcores = &self.resolved.ports.lcores;
         lcores.iter().find_map(|&lcore| {
@@ -162,6 +174,8 @@ impl<'a> Subject<'a> {
         })
     }
 
+    /// Returns a lack if `engine.kind` demands a GPU that cannot be used, or if the unit would not
+    /// reach the GPU after a reboot.
     fn lack_of_gpu(&self) -> Option<String> {
         let Resolved { engine, sketch, .. } = self.resolved;
         if engine.kind == EngineKind::Cpu {
@@ -186,6 +200,8 @@ impl<'a> Subject<'a> {
         })
     }
 
+    /// Returns a lack if the token cannot be read, or if a daemon could not bind `http.listen`. A
+    /// running appliance is taken to hold the address.
     fn lack_of_http(&self, purpose: Purpose) -> Option<String> {
         if let Err(error) = http::read_token(&self.resolved.http) {
             return Some(error.to_string());

@@ -9,18 +9,21 @@ use crate::source::ports::PortSpec;
 use crate::support::words::quoted;
 
 const VFIO: &str = "vfio-pci";
-/// They give a device physical addresses, as vfio does without an IOMMU.
+/// The UIO drivers, which give a device physical addresses, as vfio does without an IOMMU.
 const UIO: [&str; 2] = ["igb_uio", "uio_pci_generic"];
-/// Mellanox's cards stay with the kernel, and need neither vfio nor an IOMMU.
+/// Mellanox's PCI vendor ID. Its cards stay with the kernel's driver, and need neither vfio nor an
+/// IOMMU.
 const MELLANOX: u32 = 0x15B3;
 const MELLANOX_DRIVER: &str = "mlx5_core";
-/// Intel's XL710 with two ports of 40 Gb/s.
+/// The PCI vendor and device IDs of Intel's XL710 with two ports of 40 Gb/s.
 const TWO_PORT_XL710: (u32, u32) = (0x8086, 0x1583);
 
+/// The command that installs the drop-in which lets the unit use physical addresses.
 const ALLOW_PHYSICAL_ADDRESSES: &str = "install -D -m 644 -t /etc/systemd/system/vate.service.d \
     /usr/share/doc/vate/conf/physical-addresses.conf && systemctl daemon-reload";
 
 impl Subject<'_> {
+    /// Returns what keeps DPDK from taking the ports, in the order in which to mend it.
     pub(super) fn lacks_of_nics(&self, ports: &[PortSpec]) -> Vec<String> {
         let mut lacks = Vec::new();
         let mut nics = Vec::new();
@@ -59,6 +62,8 @@ impl Subject<'_> {
         lacks
     }
 
+    /// Returns what keeps a kernel interface from serving as a port. Other virtual ports lack
+    /// nothing.
     fn lack_of_interface(&self, port: &PortSpec) -> Option<String> {
         let name = port.interface()?;
         let interface = match Interface::find(name) {
@@ -83,15 +88,19 @@ impl Subject<'_> {
         }
     }
 
+    /// Returns false if the unit withholds CAP_SYS_ADMIN, which physical addresses need.
     fn may_use_physical_addresses(&self) -> bool {
         self.unit.as_ref().is_none_or(|unit| unit.has("CapabilityBoundingSet", "CAP_SYS_ADMIN"))
     }
 
+    /// Returns whether the NIC is bound to a UIO driver, and the appliance may use it that way.
     fn uses_uio(&self, nic: &PciDevice) -> bool {
         let is_on_uio = nic.driver().is_some_and(|driver| UIO.contains(&driver.as_str()));
         is_on_uio && self.may_use_physical_addresses()
     }
 
+    /// Returns a lack if the NIC has no IOMMU, unless it is set up to do without one and may use
+    /// physical addresses.
     fn lack_of_iommu(&self, nic: &PciDevice) -> Option<String> {
         if nic.iommu_group().is_some() {
             return None;
@@ -128,6 +137,7 @@ impl Subject<'_> {
         }
     }
 
+    /// Returns a lack if the NIC should be bound to vfio-pci and is not.
     fn lack_of_binding(&self, nic: &PciDevice) -> Option<String> {
         match nic.driver().as_deref() {
             Some(VFIO) => None,
@@ -141,6 +151,7 @@ impl Subject<'_> {
         }
     }
 
+    /// Returns a lack if a process other than the running appliance holds the NIC's IOMMU group.
     /// vfio gives a group to one process at a time.
     fn holder_of(&self, nic: &PciDevice) -> Option<String> {
         let group = format!("/dev/vfio/{}", nic.iommu_group()?);
@@ -155,7 +166,8 @@ fn is_mellanox(nic: &PciDevice) -> bool {
     nic.id().is_some_and(|(vendor, _)| vendor == MELLANOX)
 }
 
-/// Why this device must not be taken from the kernel.
+/// Returns why the device must not be taken from the kernel, worded to follow the port's name.
+/// Returns `None` for an idle NIC.
 fn unfit(device: &PciDevice) -> Option<String> {
     const LIST: &str = "`dpdk-devbind.py --status-dev net` lists the NICs";
     if !device.exists() {
@@ -171,7 +183,8 @@ fn unfit(device: &PciDevice) -> Option<String> {
     }
 }
 
-/// vfio takes a group only whole.
+/// Returns a lack if the driver of `other`, a device in the NIC's IOMMU group, keeps vfio from
+/// taking the group. vfio takes a group only whole.
 fn obstacle_in_group(nic: &PciDevice, other: &PciDevice) -> Option<String> {
     let driver = other.driver().filter(|driver| ![VFIO, "pci-stub"].contains(&driver.as_str()))?;
     if other.is_bridge() {
@@ -188,12 +201,14 @@ fn obstacle_in_group(nic: &PciDevice, other: &PciDevice) -> Option<String> {
     })
 }
 
+/// Words the lack that the NIC is not bound to the `wanted` driver. `why` says what is wrong with
+/// its present driver.
 fn rebind(nic: &PciDevice, wanted: &str, why: &str) -> String {
     let state = nic.driver().map_or("no driver".into(), |driver| format!("{driver}, {why}"));
     format!("port {} is bound to {state}; run: {}", nic.address, bind_command(nic, wanted))
 }
 
-/// For now, and through dpdk.service for every boot.
+/// Returns the command that binds the NIC to `driver` now, and through dpdk.service at every boot.
 fn bind_command(nic: &PciDevice, driver: &str) -> String {
     let address = &nic.address;
     format!(
@@ -202,7 +217,8 @@ fn bind_command(nic: &PciDevice, driver: &str) -> String {
     )
 }
 
-/// Only advice: the card does for a link that is not full both ways.
+/// Warns if both ports of one XL710 are used. This is advice and not a lack, because the card is
+/// enough for a link that is not full both ways.
 fn advise_on_shared_card(nics: &[PciDevice]) {
     let card_of = |nic: &PciDevice| nic.address.split('.').next().map(String::from);
     let mut cards: Vec<_> =

@@ -20,6 +20,7 @@ impl<'a> PciDevice<'a> {
         format!("/sys/bus/pci/devices/{}/{name}", self.address)
     }
 
+    /// Reads the device's sysfs attribute `name` as a hexadecimal number.
     fn number(&self, name: &str) -> Option<u32> {
         u32::from_str_radix(self.machine.read(&self.path(name))?.strip_prefix("0x")?, 16).ok()
     }
@@ -28,7 +29,7 @@ impl<'a> PciDevice<'a> {
         self.machine.has(&self.path(""))
     }
 
-    /// The vendor and the device.
+    /// Returns the vendor ID and the device ID.
     pub fn id(&self) -> Option<(u32, u32)> {
         self.number("vendor").zip(self.number("device"))
     }
@@ -45,26 +46,28 @@ impl<'a> PciDevice<'a> {
         self.base_class() == Some(BRIDGE)
     }
 
-    /// The kernel's.
+    /// Returns the name of the kernel driver that the device is bound to, if any.
     pub fn driver(&self) -> Option<String> {
         self.machine.link_target(&self.path("driver"))
     }
 
-    /// The number of its IOMMU group. vfio makes one up in its mode without an IOMMU.
+    /// Returns the number of the device's IOMMU group, or `None` without an IOMMU. The group that
+    /// vfio makes up in its no-IOMMU mode does not count.
     pub fn iommu_group(&self) -> Option<String> {
         let name = self.machine.read(&self.path("iommu_group/name"));
         let is_real = name.as_deref() != Some("vfio-noiommu");
         self.machine.link_target(&self.path("iommu_group")).filter(|_| is_real)
     }
 
-    /// The others in its IOMMU group.
+    /// Returns the other devices in this device's IOMMU group.
     pub fn companions(&self) -> Vec<Self> {
         let all = self.machine.list(&self.path("iommu_group/devices"));
         let others = all.iter().filter(|address| **address != self.address);
         others.map(|address| Self::at(self.machine, address)).collect()
     }
 
-    /// An interface through which the machine's own traffic takes this device.
+    /// Returns an interface that carries the machine's own traffic over this device, if there is
+    /// one.
     pub fn way_in(&self) -> Option<String> {
         let mut interfaces = self.machine.list(&self.path("net"));
         // A virtio NIC has a device of the virtio bus in between.
@@ -75,8 +78,11 @@ impl<'a> PciDevice<'a> {
     }
 }
 
-/// The bond, bridge, VLAN or VRF above the interface, or else the interface itself if it has a route.
-/// Those may have their routes in other tables, so any of them is taken to be in use.
+/// Returns the interface through which the machine's own traffic uses `interface`, or `None` if it
+/// is idle.
+///
+/// That is a bond, bridge, VLAN or VRF above it, or else `interface` itself if it has a route. An
+/// interface above may have its routes in another table, so it is always taken to be in use.
 pub fn routed_over(machine: &Machine, interface: &str) -> Option<String> {
     let entries = machine.list(&format!("/sys/class/net/{interface}"));
     let upper = entries.iter().find_map(|entry| entry.strip_prefix("upper_"));

@@ -4,11 +4,14 @@ use std::fs;
 
 use crate::daemon::Machine;
 
-/// A `vate run` on this machine. The box is a dedicated one, so a start is taken to replace it.
+/// A `vate run` on this machine. The machine is dedicated to vate, so a start is taken to replace
+/// that process.
 pub struct RunningAppliance {
+    /// The process ID.
     pub process: String,
-    /// In bytes.
+    /// The process's resident anonymous memory, in bytes.
     pub memory: u64,
+    /// The huge pages that the process holds, in bytes.
     pub huge_pages: u64,
 }
 
@@ -28,7 +31,7 @@ impl RunningAppliance {
     }
 }
 
-/// The ID and the program of a process that has this file open.
+/// Returns the ID and the program name of a process that has `file` open, if one can be found.
 pub fn holder_of(machine: &Machine, file: &str) -> Option<(String, String)> {
     let process = all(machine).find(|process| {
         let folder = format!("/proc/{process}/fd");
@@ -39,6 +42,7 @@ pub fn holder_of(machine: &Machine, file: &str) -> Option<(String, String)> {
     Some((process, program))
 }
 
+/// Returns the ID of every process.
 fn all(machine: &Machine) -> impl Iterator<Item = String> {
     machine.list("/proc").into_iter().filter(|name| name.parse::<u32>().is_ok())
 }

@@ -35,7 +35,7 @@ fn set_pages(fake: &FakeMachine, all: u32, free: u32) {
     fake.put(&format!("{PAGES}/free_hugepages"), &free.to_string());
 }
 
-/// One that lacks nothing.
+/// Returns a machine that lacks nothing.
 fn good_machine() -> FakeMachine {
     let fake = FakeMachine::new();
     add_device(&fake, PORT, "0x020000", "vfio-pci");
@@ -58,7 +58,8 @@ fn lacks_with(fake: &FakeMachine, purpose: Purpose, more: &[&str]) -> Vec<String
     lacks
 }
 
-/// There must be a lack for each of `words`, in their order, and no other.
+/// Asserts that there is a lack for each of `words`, in their order, and no other. `more` are
+/// further settings. Returns the lacks, one on each line.
 #[track_caller]
 fn expect(fake: &FakeMachine, more: &[&str], words: &[&str]) -> String {
     let lacks = lacks_with(fake, Purpose::Unit, more);
