@@ -63,9 +63,23 @@ pub struct Case {
     pub evidence: Arc<Evidence>,
     /// `None` after a restart. No vector is added then, since it might be what the host had before.
     past: Option<Arc<Past>>,
-    /// For each vector, the last slice that had it.
-    seen_at: Vec<Slice>,
+    /// The alert's vectors. `evidence` holds a copy of them for its readers.
+    tracked: Vec<TrackedVector>,
     looked_at: Slice,
+}
+
+/// A vector, and when the attack last had it.
+struct TrackedVector {
+    vector: Vector,
+    /// The last slice in which the vector was present. After a restart this is `None` until some
+    /// vector is present, and an absence is timed from then.
+    seen_at: Option<Slice>,
+}
+
+impl TrackedVector {
+    fn all_of(evidence: &Evidence, seen_at: Option<Slice>) -> Vec<Self> {
+        evidence.vectors.iter().map(|vector| Self { vector: vector.clone(), seen_at }).collect()
+    }
 }
 
 impl Case {
@@ -105,11 +119,11 @@ impl Case {
         let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
         let volume = peers.highest_volume(began.max(subject.first_of_window()));
         let evidence = evidence_of(subject, host_end, vectors, &new, volume);
-        let seen_at = vec![subject.slice; evidence.vectors.len()];
+        let tracked = TrackedVector::all_of(&evidence, Some(subject.slice));
         let case = Self {
             evidence: Arc::new(evidence),
             past: Some(past),
-            seen_at,
+            tracked,
             looked_at: subject.slice,
         };
         (case, EvidencePcap::of(&new, subject.slice_length))
@@ -117,7 +131,7 @@ impl Case {
 
     pub fn restored(evidence: Arc<Evidence>) -> Self {
         Self {
-            seen_at: vec![Slice(u64::MAX); evidence.vectors.len()],
+            tracked: TrackedVector::all_of(&evidence, None),
             evidence,
             past: None,
             looked_at: Slice(0),
@@ -139,10 +153,10 @@ impl Case {
 
         let (host_end, found) = self.search_further(peers, subject);
         let mut has_changed = !found.is_empty();
-        let mut vectors: Vec<(Vector, Slice)> =
-            self.evidence.vectors.iter().cloned().zip(self.seen_at.drain(..)).collect();
-        vectors
-            .extend(found.into_iter().map(|fields| (vector_of(fields, host_end, subject), slice)));
+        self.tracked.extend(found.into_iter().map(|fields| TrackedVector {
+            vector: vector_of(fields, host_end, subject),
+            seen_at: Some(slice),
+        }));
 
         let onset = self.past.as_ref().map_or(Slice(0), |past| past.onset);
         let recent: Vec<&SampledPeer> =
@@ -151,26 +165,27 @@ impl Case {
             PeerSet::of(recent.iter().copied(), host_end, |packet| packet.last >= recent_from);
         let is_present = |vector: &Vector| sample.share_of(&vector.matching) >= PRESENT_SHARE;
         // In a lull the vectors stay as they were, ready for the next pulse.
-        if vectors.iter().any(|(vector, _)| is_present(vector)) {
-            for (vector, seen_at) in &mut vectors {
-                *seen_at = if is_present(vector) { slice } else { slice.min(*seen_at) };
+        if self.tracked.iter().any(|tracked| is_present(&tracked.vector)) {
+            for TrackedVector { vector, seen_at } in &mut self.tracked {
+                if is_present(vector) || seen_at.is_none_or(|seen| seen > slice) {
+                    *seen_at = Some(slice);
+                }
                 vector.share = sample.share_of(&vector.matching);
             }
-            let before = vectors.len();
-            vectors
-                .retain(|(_, seen_at)| slice.since(*seen_at) <= slice_length.slices_in(ABSENT_FOR));
-            has_changed |= vectors.len() < before;
-            vectors.sort_by(|(one, _), (other, _)| other.share.total_cmp(&one.share));
+            let before = self.tracked.len();
+            let is_recent = |seen: Slice| slice.since(seen) <= slice_length.slices_in(ABSENT_FOR);
+            self.tracked.retain(|tracked| tracked.seen_at.is_none_or(is_recent));
+            has_changed |= self.tracked.len() < before;
+            self.tracked.sort_by(|one, other| other.vector.share.total_cmp(&one.vector.share));
         }
 
-        let (vectors, seen_at) = vectors.into_iter().unzip();
+        let vectors = self.tracked.iter().map(|tracked| tracked.vector.clone()).collect();
         let mut evidence = evidence_of(subject, host_end, vectors, &recent, peers.volume_in(slice));
         if evidence.peers.is_empty() {
             evidence.peers = self.evidence.peers.clone();
         }
         evidence.pcap = self.evidence.pcap.clone();
         self.evidence = Arc::new(evidence);
-        self.seen_at = seen_at;
         has_changed
     }
 

@@ -83,6 +83,16 @@ impl Kind {
     }
 }
 
+/// What the host's earlier traffic says of a would-be vector.
+enum Verdict {
+    /// The fields make a vector as they are: the host had few such packets before, or none.
+    Keep,
+    /// These narrower fields make a vector that spares the earlier peers' packets.
+    Narrow(Fields),
+    /// The host had such packets before, and nothing tells the new ones from them.
+    Usual,
+}
+
 /// One search for vectors.
 pub struct Search<'a> {
     pub host_end: End,
@@ -183,7 +193,11 @@ impl Search<'_> {
             fields.length = Some(Numbers::of([LONG_DNS_ANSWER..=u16::MAX]));
         }
         match self.earlier {
-            Some(earlier) => self.spare(earlier, kind, looks_hostile, &mut fields, members)?,
+            Some(earlier) => match self.judge(earlier, kind, looks_hostile, &fields, members) {
+                Verdict::Keep => {}
+                Verdict::Narrow(narrower) => fields = narrower,
+                Verdict::Usual => return None,
+            },
             None => {
                 let asks_service = kind.protocol == UDP
                     && self.host_end == End::Destination
@@ -216,19 +230,20 @@ impl Search<'_> {
         self.host_end == End::Destination && (kind.is_conversation() || is_new_crowd)
     }
 
-    /// Narrows `fields` to leave out the earlier peers' packets. `None` if it must, and cannot.
-    fn spare(
+    /// Compares a group of new packets with the earlier peers' packets, and decides whether the
+    /// group's `fields` make a vector, perhaps in a narrower form.
+    fn judge(
         &self,
         earlier: &PeerSet,
         kind: Kind,
         looks_hostile: bool,
-        fields: &mut Fields,
+        fields: &Fields,
         members: &[PacketKind],
-    ) -> Option<()> {
+    ) -> Verdict {
         let alike: Vec<PacketKind> =
             earlier.packets.iter().copied().filter(|packet| packet.may_match(fields)).collect();
         if alike.is_empty() {
-            return Some(());
+            return Verdict::Keep;
         }
         // Every client sends a SYN, and that does not make a flood of them usual.
         let is_clients_syn = |packet: &PacketKind| kind.is_syn() && packet.is_in_conversation;
@@ -257,11 +272,10 @@ impl Search<'_> {
             .into_iter()
             .find(is_good)
         {
-            Some(narrower) => *fields = narrower,
-            None if is_usual => return None,
-            None => {}
+            Some(narrower) => Verdict::Narrow(narrower),
+            None if is_usual => Verdict::Usual,
+            None => Verdict::Keep,
         }
-        Some(())
     }
 }
 
