@@ -18,14 +18,16 @@ use crate::stats::loss::SliceStatus;
 use crate::support::time::Slice;
 use crate::support::values::HostName;
 
-/// Each open alert's host is counted in every slice, so there must be an end to them.
+/// The most alerts that can be open at once. A bound is needed because each open alert's host is
+/// counted in every slice.
 pub const MAX_OPEN: usize = 4096;
 
 /// What the source can do for alerts.
 #[derive(Clone, Copy, Default)]
 pub struct Reach {
-    /// Whether it sees packets, of which evidence is made.
+    /// Whether the source sees packets, of which evidence is made.
     pub sees_packets: bool,
+    /// Whether the source matches its packets against limits.
     pub applies_limits: bool,
 }
 
@@ -35,31 +37,36 @@ pub struct AlertChanges {
     pub events: Vec<Event>,
     /// The pcaps of the starts, and where they are to go.
     pub captures: Vec<(PathBuf, EvidencePcap)>,
-    /// The open alerts, unless they and their vectors are as they were after the slice before.
+    /// All open alerts, if they need saving. `None` if they and their vectors have not changed
+    /// since the previous update.
     pub to_save: Option<Vec<SavedAlert>>,
     /// Alerts that did not start, because [`MAX_OPEN`] are open.
     pub unstarted: usize,
 }
 
-/// What a restart keeps of the alerts. It outlives a change of settings, since whoever heard of a start
-/// waits for its end.
+/// What a restart keeps of the alerts. This outlives a change of settings, since whoever heard of a
+/// start waits for its end.
 #[derive(Default)]
 pub struct SavedAlerts {
     pub open: Vec<SavedAlert>,
-    /// As [`UsualCounts::save`] gives them.
+    /// The usual counts, as the records that [`UsualCounts::save`] returns.
     pub usual: Vec<Vec<u8>>,
 }
 
+/// The open alerts, with the usual counts and sampled peers that starting and explaining them
+/// takes.
 pub struct Alerts {
     parameters: Arc<Parameters>,
     reach: Reach,
-    /// By the rule's name and the host.
+    /// The open alerts, by their rule's name and their host.
     open: BTreeMap<(Arc<str>, HostName), OpenAlert>,
     usual: UsualCounts,
     peers: PeerStore,
-    /// Whether the open alerts or their vectors have changed since they were last given out to be saved,
-    /// and as limits.
+    /// Whether the open alerts or their vectors have changed since they were last handed out for
+    /// saving.
     is_unsaved: bool,
+    /// Whether the open alerts or their vectors have changed since [`Self::take_new_limits`] last
+    /// ran.
     has_new_limits: bool,
 }
 
@@ -78,7 +85,7 @@ impl Alerts {
         alerts
     }
 
-    /// Goes on under other rules, with the same alerts open.
+    /// Switches to new rules, and keeps the open alerts.
     pub fn reload(&mut self, parameters: Arc<Parameters>) {
         self.usual.follow(&parameters.rules);
         self.peers.follow(&parameters.rules, parameters.evidence.folder.is_some());
@@ -86,7 +93,7 @@ impl Alerts {
         self.apply_rules();
     }
 
-    /// Takes over from the time before a restart.
+    /// Restores the open alerts and the usual counts that were saved before a restart.
     pub fn take_over(&mut self, saved: SavedAlerts) {
         for alert in saved.open {
             let key = (alert.start.alert.clone(), alert.start.host);
@@ -96,11 +103,13 @@ impl Alerts {
         self.apply_rules();
     }
 
-    /// An alert keeps a program or a webhook that is no longer configured, since that waits for its end.
+    /// Gives each open alert its rule's current recipients. An alert keeps a program or a webhook
+    /// that is no longer configured, since that recipient still waits for the end.
     fn apply_rules(&mut self) {
         for OpenAlert { start, .. } in self.open.values_mut() {
             if let Some(rule) = self.parameters.rule_of(start) {
                 start.recipients = Some(rule.recipients.or(start.recipients.as_deref()));
+                // A state file of format 1 has no thresholds.
                 if start.threshold == 0 {
                     start.threshold = rule.above.of(start.host.0).unwrap_or(0);
                 }
@@ -129,7 +138,7 @@ impl Alerts {
         }
     }
 
-    /// All limits, if they may have changed since the last call.
+    /// Returns all limits, or `None` if they cannot have changed since the last call.
     pub fn take_new_limits(&mut self) -> Option<Vec<Limit>> {
         let limit = |alert: &mut OpenAlert| {
             alert.limit(self.parameters.rule_of(&alert.start).filter(|_| self.reach.applies_limits))
@@ -138,12 +147,13 @@ impl Alerts {
             .then(|| self.open.values_mut().filter_map(limit).collect())
     }
 
-    /// The hosts whose counts are needed however low they fall.
+    /// Returns the hosts with an open alert, whose counts are needed however low they fall.
     pub fn watched(&self) -> Vec<Host> {
         hosts_of(&self.open, &self.parameters)
     }
 
-    /// The least count of this host that matters to an alert.
+    /// Returns the least count of `host` that matters to any rule, or `None` if no rule applies to
+    /// it.
     pub fn least_of_interest(&self, host: Host) -> Option<u64> {
         let rules = self.parameters.rules.iter().filter(|rule| rule.measure == host.measure);
         let least =
@@ -155,11 +165,12 @@ impl Alerts {
         rules.filter_map(least).min()
     }
 
+    /// Adds a batch's sightings to the sampled peers.
     pub fn take_sightings(&mut self, sightings: &Sightings, slice: Slice) {
         self.peers.take(sightings, slice, || hosts_of(&self.open, &self.parameters));
     }
 
-    /// For every slice, reported or not.
+    /// Ages the sampled peers. Call this for every slice, whether or not it is reported.
     pub fn close_slice(&mut self, slice: Slice) {
         self.peers.close_slice(slice);
     }
@@ -192,8 +203,8 @@ impl Alerts {
         changes
     }
 
-    /// Learns from a rule's counts, and gives a start for each that is over its threshold and has no
-    /// open alert.
+    /// Learns usual counts from the estimates of a rule's measure and window. Returns a start event
+    /// for each host that is over its threshold and has no open alert under the rule.
     fn judge(&mut self, rule: &Rule, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
         let mut starts = Vec::new();
         for estimate in &estimates.counts {
@@ -230,6 +241,8 @@ impl Alerts {
         starts
     }
 
+    /// Opens an alert and gathers its evidence. Its start event and any pcap are added to
+    /// `changes`.
     fn begin(&mut self, rule: &Rule, mut start: Event, slice: Slice, changes: &mut AlertChanges) {
         start.identify();
         let case = self.reach.sees_packets.then(|| {
@@ -258,7 +271,7 @@ impl Alerts {
         self.open.insert((start.alert.clone(), start.host), OpenAlert::new(start, case));
     }
 
-    /// Brings the open alerts up to date, and gives the ends of those that are over.
+    /// Brings the open alerts up to date, and returns the end events of those that are over.
     fn follow_open(&mut self, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
         if self.open.is_empty() {
             return Vec::new();
@@ -309,6 +322,7 @@ impl Alerts {
     }
 }
 
+/// Returns each host that has an open alert under a rule that is still configured, once.
 fn hosts_of(
     open: &BTreeMap<(Arc<str>, HostName), OpenAlert>,
     parameters: &Parameters,
@@ -326,7 +340,7 @@ mod tests {
     use crate::engine::Estimate;
     use crate::stats::loss::{Loss, Losses};
 
-    /// The slices in which the alert starts and ends.
+    /// Returns the slices in which an alert starts or ends, given one count for each slice.
     fn events(counts: &[u64], loss: Loss) -> Vec<u64> {
         let report =
             Config::with(&["alert=[{name='a',above=100,window=20}]"]).unwrap().resolve().report;

@@ -23,7 +23,7 @@ impl std::fmt::Display for EventState {
     }
 }
 
-/// The start or the end of an alert on one host. An open alert is its start.
+/// The start or the end of an alert on one host. An open alert is represented by its start.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
     pub time: Time,
@@ -33,13 +33,13 @@ pub struct Event {
     pub state: EventState,
     pub host: HostName,
     pub count: u64,
-    /// A start and its end have the same. A state file of format 1 lacks this and the next.
+    /// The ID that a start and its end share. A state file of format 1 lacks `id` and `threshold`.
     #[serde(default)]
     pub id: Arc<str>,
-    /// What the count had to pass for the start.
+    /// The threshold that the count passed at the start.
     #[serde(default)]
     pub threshold: u64,
-    /// That of the start. A collector has none.
+    /// The evidence at the start, which an end repeats. A collector has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Arc<Evidence>>,
     #[serde(skip)]
@@ -47,7 +47,8 @@ pub struct Event {
 }
 
 impl Event {
-    /// Gives a start its ID. The same start always gets the same, also when a slice is read again.
+    /// Sets a start's ID to a hash of its alert, measure, host and time. A slice that is read again
+    /// therefore produces the same ID.
     pub fn identify(&mut self) {
         let text = format!("{:?} {:?} {} {}", self.alert, self.measure, self.host, self.time);
         let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());

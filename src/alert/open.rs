@@ -11,25 +11,28 @@ use crate::dataplane::{Allowance, Limit};
 use crate::stats::loss::SliceStatus;
 use crate::support::time::{Slice, Time};
 
-/// An alert ends when its count has been at most three quarters of the threshold for so many slices.
+/// An alert ends when its count has been low, which is at most three quarters of the threshold, for
+/// this number of slices in a row.
 const CALM_SLICES: u64 = 3;
-/// Where counts are in doubt it waits for its whole window instead, and for at least so many slices.
+/// The shortest wait while counts are in doubt. An alert with a longer window waits for that
+/// window.
 const CALM_SLICES_IN_DOUBT: u64 = 10;
 
+/// An alert that has started on one host, and has not yet ended.
 pub struct OpenAlert {
     pub start: Event,
-    /// `None` on a collector.
+    /// The evidence, kept up to date. `None` on a collector, which sees no packets.
     pub case: Option<Case>,
     pub now: Present,
-    /// `None` while its count is high.
+    /// The current run of low counts. `None` while the count is high.
     calm: Option<Calm>,
-    /// Once it has had a limit.
+    /// The token bucket that the lcores share. `None` until the alert first has a limit.
     allowance: Option<Arc<Allowance>>,
 }
 
 /// A run of slices in which a count has been low.
 struct Calm {
-    /// Those of a pause are left out.
+    /// The length of the run, without the slices that fell in a pause.
     slices: u64,
     last: Slice,
 }
@@ -39,12 +42,13 @@ struct Calm {
 pub struct Present {
     pub count: u64,
     pub threshold: u64,
-    /// The limit in force, and the packets that it has held back since the alert's start or vate's.
+    /// The limit in force, in packets a second.
     pub limit: Option<u64>,
+    /// The packets held back since the alert started, or since vate did if that is later.
     pub limited: u64,
 }
 
-/// An open alert as the API has it: its start, but with the latest evidence.
+/// An open alert as the API shows it: its start event, but with the latest evidence.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AlertView {
     #[serde(flatten)]
@@ -52,13 +56,14 @@ pub struct AlertView {
     pub now: Present,
 }
 
-/// An open alert as the state has it.
+/// An open alert as the state file and the journal keep it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SavedAlert {
     pub start: Event,
-    /// The latest.
+    /// The latest evidence, whereas `start` has the evidence of the start.
     pub evidence: Option<Arc<Evidence>>,
-    /// So that an alert which is no longer configured can end.
+    /// The recipients are saved so that an alert which is no longer configured can still send its
+    /// end.
     pub recipients: Option<Arc<Recipients>>,
 }
 
@@ -69,6 +74,7 @@ impl OpenAlert {
         Self { start, case, now, calm: None, allowance: None }
     }
 
+    /// Reopens an alert that was saved before a restart.
     pub fn restored(saved: SavedAlert) -> Self {
         let mut start = Event { recipients: saved.recipients, ..saved.start };
         start.identify();
@@ -97,11 +103,13 @@ impl OpenAlert {
         SavedAlert { start: self.start.clone(), evidence: self.evidence(), recipients }
     }
 
+    /// Returns the alert's end event, which has the latest count and the evidence of the start.
     pub fn end(&self, time: Time) -> Event {
         Event { time, state: EventState::End, count: self.now.count, ..self.start.clone() }
     }
 
-    /// What is to be held back under this rule.
+    /// Returns the limit that the lcores are to apply, and notes its rate in `self.now`. Returns
+    /// `None` if there is no rule, the rule sets no limit, or the evidence has no vector.
     pub fn limit(&mut self, rule: Option<&Rule>) -> Option<Limit> {
         let evidence = self.evidence().filter(|evidence| !evidence.vectors.is_empty());
         self.now.limit = evidence.as_ref().and(rule).and_then(|rule| rule.limit);
@@ -116,7 +124,8 @@ impl OpenAlert {
         })
     }
 
-    /// Whether it goes on, with the count that it has now.
+    /// Returns whether the alert stays open after this slice. `self.now` must already hold the
+    /// slice's count and threshold.
     pub fn goes_on(&mut self, rule: &Rule, status: SliceStatus, is_overfull: bool) -> bool {
         // A flood is what causes loss, so a count that falls then proves little.
         let is_in_doubt = is_overfull || status.has_heavy_loss(rule.window);
@@ -125,10 +134,10 @@ impl OpenAlert {
         self.calm_slices(status) < wait.max(rule.hold)
     }
 
-    /// The slices in a row in which the count has been low.
+    /// Extends or ends the run of low counts with this slice, and returns the run's length.
     fn calm_slices(&mut self, status: SliceStatus) -> u64 {
         let Present { count, threshold, .. } = self.now;
-        // After a restart a collector reads slices again, which may be from before the start.
+        // After a restart a collector reads slices again, and those may precede the alert's start.
         if count > threshold - threshold.div_ceil(4) || status.time <= self.start.time {
             self.calm = None;
             return 0;

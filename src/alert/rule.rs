@@ -11,6 +11,7 @@ use super::{Event, Thresholds};
 use crate::support::time::SliceLength;
 use crate::support::values::{Lengths, choice};
 
+/// The settings of all alerts. A reload replaces them.
 #[derive(Clone, Debug)]
 pub struct Parameters {
     pub rules: Vec<Rule>,
@@ -19,7 +20,7 @@ pub struct Parameters {
 }
 
 impl Parameters {
-    /// `None` if the event's alert is no longer configured.
+    /// Returns the rule that raised the event, or `None` if that rule is no longer configured.
     pub fn rule_of(&self, event: &Event) -> Option<&Rule> {
         self.rules
             .iter()
@@ -31,38 +32,46 @@ impl Parameters {
     }
 }
 
+/// One `[[alert]]` table, with what the alert needs to know of its measure.
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub name: Arc<str>,
-    /// These six are the measure's. The first is its number.
+    /// The measure's number, which is its place among the configured measures.
     pub measure: u8,
+    /// The measure's name, as events give it.
     pub measure_name: Arc<str>,
+    /// The prefix lengths by which the measure groups addresses into hosts.
     pub host_prefix: Lengths,
+    /// The measure's `match`, if the measure counts only some packets.
     pub matching: Option<Match>,
+    /// Whether the measure counts ports, in which case a scan is named a port scan.
     pub counts_ports: bool,
+    /// The highest draw (the hash of a pair) that sources sample for the measure's evidence.
     pub most_sighted_draw: u32,
-    /// In slices.
+    /// The length of the window whose count is judged, in slices.
     pub window: u32,
     /// An alert starts on a count above this.
     pub above: Thresholds,
     pub times_usual: Option<TimesUsual>,
     /// Slices for which the count must be low before the alert ends.
     pub hold: u64,
-    /// Packets a second that pass, of those that the evidence matches.
+    /// The packets a second that may pass, of those that match a vector. `None` holds nothing back.
     pub limit: Option<u64>,
     pub recipients: Arc<Recipients>,
 }
 
-/// A count must also be above so many times the host's usual count.
+/// A further condition for a start: the count must be above `times` times the host's usual count.
 #[derive(Clone, Copy, Debug)]
 pub struct TimesUsual {
     pub times: f64,
+    /// How long the rule must learn before it may start an alert.
     pub warm_up: Duration,
 }
 
 impl Rule {
-    /// The least count that matters to it, for a host whose `above` is this. A usual count below that
-    /// would not raise the threshold.
+    /// Returns the least count that matters to this rule, for a host whose fixed threshold is
+    /// `above`. Under `times_usual` that is lower than `above`, because a usual count raises the
+    /// threshold once it is over `above / times`.
     pub fn least_of_interest(&self, above: u64) -> u64 {
         1 + self.times_usual.map_or(above, |usual| (above as f64 / usual.times) as u64)
     }
@@ -71,14 +80,14 @@ impl Rule {
 /// Whom to tell of an alert's events.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Recipients {
-    /// A program and its arguments, or nothing.
+    /// A program and its arguments. The list is empty if there is no program.
     pub exec: Vec<String>,
     pub webhook: Option<String>,
     pub webhook_format: WebhookFormat,
 }
 
 impl Recipients {
-    /// With the program or the webhook of `earlier`, where this has none.
+    /// Returns these recipients, with a missing program or webhook filled in from `earlier`.
     pub fn or(self: &Arc<Self>, earlier: Option<&Self>) -> Arc<Self> {
         let Some(earlier) = earlier else { return self.clone() };
         let of_program = if self.exec.is_empty() { earlier } else { self };

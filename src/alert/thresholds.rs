@@ -9,16 +9,18 @@ use toml::Value;
 
 use crate::support::values::{Lengths, Prefix};
 
+/// An alert's thresholds by prefix. A single number is stored under the prefixes of length 0.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "BTreeMap<Prefix, u64>")]
 pub struct Thresholds {
     by_prefix: BTreeMap<Prefix, u64>,
-    /// The lengths in use, longest first.
+    /// The prefix lengths in use, longest first.
     lengths: Vec<u8>,
 }
 
 impl Thresholds {
-    /// Of the longest prefix that holds all of `host`.
+    /// Returns the threshold of the longest prefix that holds all of `host`, or `None` if no prefix
+    /// applies to it.
     pub fn of(&self, host: IpNet) -> Option<u64> {
         let possible = shortest_prefix_for(host)..=host.prefix_len();
         let mut lengths = self.lengths.iter().filter(|length| possible.contains(length));
@@ -36,10 +38,11 @@ impl Thresholds {
     }
 }
 
-/// What cannot be a host has a threshold only from a prefix within its own range, which is then of
-/// this length or more. For any other host it is 0.
+/// Returns the length of the shortest prefix that may give `host` a threshold, which is 0 for an
+/// ordinary host. A multicast, unspecified or broadcast address is no real host, so it takes a
+/// threshold only from a prefix within its own range.
 fn shortest_prefix_for(host: IpNet) -> u8 {
-    /// 224.0.0.0/4 and ff00::/8.
+    /// The lengths of 224.0.0.0/4 and ff00::/8.
     const MULTICAST: Lengths = Lengths { v4: 4, v6: 8 };
     /// The /8 around the unspecified address and the limited broadcast is reserved too.
     const RESERVED: u8 = 8;

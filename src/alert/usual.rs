@@ -1,9 +1,9 @@
 //! Each host's usual count, for `times_usual`.
 //!
-//! It is the higher of two, over today and the seven days before:
+//! The usual count is the higher of these two, over today and the seven days before:
 //!
-//! - The highest mean of an hour without an alert. An hour under an alert counts too, once that alert
-//!   has lasted for a day.
+//! - The highest mean of an hour without an alert. An hour under an alert counts too, once that
+//!   alert has lasted for a day.
 //! - The highest count that the host has reached on three whole days, alert or not.
 
 use std::net::{IpAddr, Ipv6Addr};
@@ -21,45 +21,51 @@ use crate::support::values::HostName;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
+/// The days that are remembered: today and the seven before.
 const DAYS: usize = 8;
+/// A count that a host has reached on this number of whole days is usual.
 const DAYS_TO_RECUR: usize = 3;
-/// For all rules together, in equal shares.
+/// The most hosts whose usual counts are kept. The rules that learn get equal shares.
 const MOST_HOSTS: usize = 100_000;
 
-/// One host under one rule. These bytes are part of the state file.
+/// What one rule has learned of one host. These bytes are part of the state file.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 struct History {
-    /// Of its counts in this period.
+    /// The sum of the host's counts in the current period.
     sum: u64,
-    /// By the day's number, modulo [`DAYS`].
+    /// Each day's highest mean of a period, indexed by the day's number modulo [`DAYS`].
     highest_means: [u32; DAYS],
+    /// Each day's highest count, indexed like `highest_means`.
     peaks: [u32; DAYS],
-    /// 1 if this period's mean is not to count.
+    /// 1 if the current period's mean is not to count, because the host had an alert less than a
+    /// day old.
     is_tainted: u32,
     usual: u32,
 }
 
+/// One host in a saved record.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct SavedHost {
-    /// IPv4 is mapped.
+    /// The host's address. An IPv4 address is stored in its IPv4-mapped form.
     address: [u8; 16],
     is_v6: u64,
     history: History,
 }
 
-/// How far one rule has come. Its JSON is part of the state file.
+/// How far one rule's learning has come. Its JSON is part of the state file.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Progress {
     alert: Arc<str>,
     measure: Arc<str>,
     window: u32,
-    /// The milliseconds that it has watched: in all, and of this period. A period is an hour, or what is
-    /// left of the warm-up.
+    /// The milliseconds for which the rule has watched traffic in all.
     watched: u64,
+    /// The milliseconds watched in the current period. A period is an hour, or what is left of the
+    /// warm-up if that is less.
     watched_of_period: u64,
-    /// Since 1970.
+    /// The current day, in days since 1970.
     day: u64,
 }
 
@@ -69,12 +75,14 @@ impl Progress {
     }
 }
 
+/// The usual counts of one rule's hosts.
 #[derive(Default)]
 struct Learner {
     progress: Progress,
     hosts: HashMap<IpAddr, History>,
     most_hosts: usize,
-    /// Of the last slice. The time for which vate was down does not count as watched.
+    /// The end of the previous slice. This is not saved, so the time for which vate was down does
+    /// not count as watched.
     last: Option<Time>,
     full_warning: Throttle,
 }
@@ -84,10 +92,12 @@ struct Learner {
 pub struct UsualCounts(HashMap<Arc<str>, Learner>);
 
 impl UsualCounts {
-    /// A hash table has up to twice the room that it needs.
+    /// The bytes to allow for the usual counts. A hash table has up to twice the room that it
+    /// needs.
     pub const MEMORY: u64 = (2 * MOST_HOSTS * size_of::<(IpAddr, History)>()) as u64;
 
-    /// A rule keeps what it has learned while its name, measure and window stay.
+    /// Gives each rule with `times_usual` a learner. A rule keeps what it has learned as long as
+    /// its name, measure and window stay the same.
     pub fn follow(&mut self, rules: &[Rule]) {
         let learning: Vec<&Rule> = rules.iter().filter(|rule| rule.times_usual.is_some()).collect();
         let mut earlier = std::mem::take(&mut self.0);
@@ -106,7 +116,7 @@ impl UsualCounts {
         }
     }
 
-    /// What a count must pass. `None` if the rule is not for this host.
+    /// Returns the count that `host` must exceed, or `None` if the rule does not apply to the host.
     pub fn threshold(&self, rule: &Rule, host: HostName) -> Option<u64> {
         let above = rule.above.of(host.0)?;
         let Some(times_usual) = rule.times_usual else { return Some(above) };
@@ -115,7 +125,7 @@ impl UsualCounts {
         Some(above.max((times_usual.times * f64::from(usual)) as u64))
     }
 
-    /// Whether the rule may start alerts yet.
+    /// Returns whether the rule may start alerts: its warm-up is over, or it needs none.
     pub fn is_warm(&self, rule: &Rule) -> bool {
         let Some((times_usual, learner)) = rule.times_usual.zip(self.0.get(&rule.name)) else {
             return true;
@@ -123,14 +133,16 @@ impl UsualCounts {
         Duration::from_millis(learner.progress.watched) >= times_usual.warm_up
     }
 
-    /// To be called for each slice, before its counts.
+    /// Advances the rule's periods and days to `now`. Call this for each slice, before
+    /// [`Self::learn`].
     pub fn pass_time(&mut self, rule: &Rule, now: Time, slice_length: SliceLength) {
         if let Some((times_usual, learner)) = rule.times_usual.zip(self.0.get_mut(&rule.name)) {
             learner.pass_time(now, slice_length, times_usual.warm_up);
         }
     }
 
-    /// `alerted_for` is how long the host has had this alert.
+    /// Adds one slice's count to the host's history. `alerted_for` is how long the host has had
+    /// this alert, or `None` if it has none.
     pub fn learn(
         &mut self,
         rule: &Rule,
@@ -162,7 +174,7 @@ impl UsualCounts {
         history.is_tainted |= u32::from(alerted_for.is_some_and(|time| time < DAY));
     }
 
-    /// A record for each rule: a line of JSON, and then the hosts.
+    /// Returns a record for each rule: its `Progress` as a line of JSON, and then its `SavedHost`s.
     pub fn save(&self) -> Vec<Vec<u8>> {
         let record = |learner: &Learner| {
             let mut bytes = serde_json::to_vec(&learner.progress).unwrap_or_default();
@@ -184,7 +196,8 @@ impl UsualCounts {
         self.0.values().map(record).collect()
     }
 
-    /// A record of a rule that has gone, or has changed, is dropped.
+    /// Loads a record that [`Self::save`] made. The record is dropped if its rule has gone or
+    /// changed.
     pub fn restore(&mut self, record: &[u8]) {
         let mut parts = record.splitn(2, |&byte| byte == b'\n');
         let Some(Ok(saved)) = parts.next().map(serde_json::from_slice::<Progress>) else { return };
@@ -225,6 +238,7 @@ impl Learner {
         }
     }
 
+    /// Folds each host's mean of the period into today's highest mean, and updates its usual count.
     fn end_period(&mut self, slice_length: SliceLength) {
         let slices =
             std::mem::take(&mut self.progress.watched_of_period).div_ceil(slice_length.millis());
@@ -240,6 +254,7 @@ impl Learner {
         self.make_room();
     }
 
+    /// Clears the places of the days that have begun, and forgets the hosts that have no peak left.
     fn begin_day(&mut self, today: u64) {
         let begun = (self.progress.day + 1).max(today.saturating_sub(DAYS as u64))..=today;
         self.progress.day = today;
@@ -253,7 +268,8 @@ impl Learner {
         });
     }
 
-    /// A full table drops its smallest hosts, so that larger ones can come in.
+    /// Cuts a full table to seven eighths by dropping its smallest hosts, so that larger ones can
+    /// come in.
     fn make_room(&mut self) {
         if self.hosts.len() < self.most_hosts {
             return;
@@ -275,6 +291,7 @@ impl History {
         self.peaks.into_iter().max().unwrap_or(0)
     }
 
+    /// Sets `usual` as the module's comment describes. `today` is today's index in `peaks`.
     fn work_out_usual(&mut self, today: usize) {
         let mut of_whole_days = self.peaks;
         of_whole_days[today] = 0;
@@ -294,8 +311,8 @@ mod tests {
     use crate::stats::loss::SliceStatus;
     use crate::support::time::Slice;
 
-    /// Ten days in slices of a minute, with a restart every five hours. Gives the hours in which an alert
-    /// starts, and those in which one ends.
+    /// Runs ten days in slices of a minute, with a restart every five hours. Returns the hours in
+    /// which an alert starts, and the hours in which one ends.
     fn starts_and_ends(count_at_minute: impl Fn(u64) -> u64) -> [Vec<u64>; 2] {
         let settings = ["window.slice=1m", "alert=[{name='a',above=100,window=1,times_usual=5}]"];
         let parameters = Config::with(&settings).unwrap().resolve().report.alerts.clone();

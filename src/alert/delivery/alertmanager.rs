@@ -9,9 +9,10 @@ use crate::support::time::Time;
 
 /// Alertmanager forgets its alerts when it restarts, so open ones are sent again this often.
 pub const REPEAT_EVERY: Duration = Duration::from_secs(15);
-/// It ends an alert of which it has heard nothing for this long.
+/// Alertmanager ends an alert that has not been repeated within this time.
 const VALID_FOR: Duration = Duration::from_secs(300);
 
+/// Returns the body for `events`. A start is sent as an alert that expires unless it is repeated.
 pub fn alerts(events: &[Event], now: Time) -> Value {
     let alert = |event: &Event| {
         let mut alert = json!({

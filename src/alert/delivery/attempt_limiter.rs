@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 use super::destination::{Batching, Failure};
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
-/// After this long an attempt no longer holds up the next.
+/// An attempt at a single event no longer holds up the next once it has run for this time.
 const SLOW: Duration = Duration::from_secs(1);
+/// The most first attempts that a destination may have under way, and also the most retries.
 const MOST_AT_ONCE: usize = 16;
-/// Between chat messages. The first suits every service's rate limit, and the time doubles while events
-/// keep coming.
+/// The first gap between chat messages, which suits every service's rate limit. The gap doubles
+/// while events keep coming, up to [`LONGEST_CHAT_GAP`].
 const SHORTEST_CHAT_GAP: Duration = Duration::from_secs(2);
 const LONGEST_CHAT_GAP: Duration = Duration::from_secs(16);
 
@@ -20,17 +21,18 @@ pub struct UnderWay {
     pub is_retry: bool,
 }
 
+/// Paces the attempts at one destination.
 #[derive(Default)]
 pub struct AttemptLimiter {
     under_way: Vec<UnderWay>,
-    /// As the destination has asked with `Retry-After`.
+    /// The earliest time for the next attempt, if the destination has sent `Retry-After`.
     not_before: Option<Instant>,
     /// When the last chat message was answered, and how long the next must wait.
     chat_gap: Option<(Instant, Duration)>,
 }
 
 impl AttemptLimiter {
-    /// Begins an attempt, if the destination can take one now.
+    /// Begins an attempt, or returns `None` if the destination cannot take one now.
     pub fn begin(&mut self, batching: Batching, is_retry: bool, now: Instant) -> Option<UnderWay> {
         let holds_up = |other: &UnderWay| {
             batching != Batching::One || other.is_retry == is_retry && now < other.began + SLOW
@@ -43,6 +45,7 @@ impl AttemptLimiter {
         can_take.then(|| *self.under_way.push_mut(UnderWay { began: now, is_retry }))
     }
 
+    /// Notes that an attempt is over, and works out how long the next must wait.
     pub fn end(
         &mut self,
         attempt: UnderWay,
@@ -64,6 +67,7 @@ impl AttemptLimiter {
         }
     }
 
+    /// Resets the gap between chat messages to its shortest.
     pub fn stop_gathering(&mut self) {
         if let Some((_, gap)) = &mut self.chat_gap {
             *gap = SHORTEST_CHAT_GAP;

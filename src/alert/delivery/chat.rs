@@ -7,16 +7,16 @@ use serde_json::{Value, json};
 use crate::alert::{Event, EventState};
 use crate::support::words::plural;
 
-/// In bytes. Slack cuts a text at 4,000 characters, Discord refuses more than 2,000, and Teams a body
-/// of more than 28 KB, which holds the text twice.
+/// The room for a message's text, in bytes. Slack cuts a text at 4,000 characters, Discord refuses
+/// more than 2,000, and Teams refuses a body of more than 28 KB, which holds the text twice.
 const SLACK_ROOM: usize = 3900;
 const DISCORD_ROOM: usize = 1900;
 const TEAMS_ROOM: usize = 6000;
-/// With more events, each gets only its host.
+/// The most events that a message describes in full. A message of more lists only their hosts.
 const MOST_IN_FULL: usize = 5;
 
 pub fn for_slack(events: &[Event]) -> Value {
-    // These three would make links and mentions.
+    // Slack would read these three characters as markup for links and mentions.
     let escape = |name: &str| name.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     json!({ "text": lines(events, SLACK_ROOM, escape).join("\n") })
 }
@@ -26,7 +26,8 @@ pub fn for_discord(events: &[Event]) -> Value {
     json!({ "content": content, "allowed_mentions": { "parse": [] } })
 }
 
-/// A workflow takes the Adaptive Card, and the older connector the text.
+/// Returns a message that has the text twice: as an Adaptive Card for a workflow, and as plain text
+/// for the older connector.
 pub fn for_teams(events: &[Event]) -> Value {
     let text = lines(events, TEAMS_ROOM, str::to_string).join("\n\n");
     let card = json!({
@@ -43,7 +44,7 @@ pub fn for_teams(events: &[Event]) -> Value {
     json!({ "type": "message", "text": text, "attachments": [attachment] })
 }
 
-/// They take about `room` bytes at most.
+/// Returns the lines of a message about `events`, which take about `room` bytes at most.
 fn lines(events: &[Event], room: usize, escape: impl Fn(&str) -> String) -> Vec<String> {
     if events.len() <= MOST_IN_FULL {
         let in_full: Vec<String> =

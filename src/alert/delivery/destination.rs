@@ -16,11 +16,13 @@ use crate::alert::{Event, Recipients, WebhookFormat};
 use crate::support::time::Time;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Bad Request, Content Too Large and Unprocessable Content: the same bytes will never do.
+/// The statuses after which a retry of the same bytes is futile: Bad Request, Content Too Large and
+/// Unprocessable Content.
 const FINAL_STATUSES: [u16; 3] = [400, 413, 422];
-/// Bytes of a refusal that go into the log.
+/// The most bytes of a refusal's body that go into the log.
 const LONGEST_REASON: u64 = 300;
 
+/// A program with its arguments, or a webhook's URL with its format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Destination {
@@ -32,14 +34,18 @@ pub enum Destination {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Batching {
     One,
-    /// One for each alert and host, since a later one would replace it.
+    /// Many events, but only one for each alert and host, since a later one would replace it.
     Alertmanager,
+    /// Any number of events, in one message.
     Chat,
 }
 
+/// Why an attempt failed.
 pub struct Failure {
     pub why: String,
+    /// Whether a retry would be futile.
     pub is_final: bool,
+    /// How long the destination has asked us to wait.
     pub retry_after: Option<Duration>,
 }
 
@@ -68,7 +74,8 @@ impl Destination {
         }
     }
 
-    /// There must be an event, and no more than [`Self::batching`] allows.
+    /// Delivers `events`, and blocks until that has succeeded or failed. There must be at least one
+    /// event, and no more than [`Self::batching`] allows.
     pub fn send(&self, events: &[Event]) -> Result<(), Failure> {
         match self {
             Self::Program(words) => Ok(run(words, &serde_json::to_string(&events[0])?)?),
@@ -88,9 +95,11 @@ impl Destination {
     }
 }
 
+/// Runs a program with `json` on its standard input. Fails unless it exits with 0 within
+/// [`TIMEOUT`].
 fn run(words: &[String], json: &str) -> Result<()> {
     let mut command = Command::new(&words[0]);
-    // Its output must not land among the rows.
+    // The program's output must not land among the rows.
     command
         .args(&words[1..])
         .stdin(Stdio::piped())
@@ -151,7 +160,8 @@ fn post(url: &str, json: &str) -> Result<(), Failure> {
     })
 }
 
-/// Seconds or a date (RFC 9110, section 10.2.3). Discord's seconds can have a fraction.
+/// Parses `Retry-After`, which is seconds or a date (RFC 9110, section 10.2.3). Discord's seconds
+/// can have a fraction. Returns `None` if the text is invalid or the date has passed.
 fn time_to_wait(text: &str) -> Option<Duration> {
     match text.trim().parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
@@ -160,7 +170,7 @@ fn time_to_wait(text: &str) -> Option<Duration> {
 }
 
 impl std::fmt::Display for Destination {
-    /// A webhook's path is often its secret.
+    /// Names a webhook by its host alone, because its path is often its secret.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Program(words) => write!(f, "the program {}", words[0]),

@@ -1,5 +1,5 @@
-//! Writes the journal and the pcaps, on a thread of its own. A disk that hangs then delays an event by a
-//! second or two, and no longer.
+//! Writes the journal and the pcaps, on a thread of its own. A disk that hangs then delays an event
+//! by a second or two, and no longer.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,17 +13,19 @@ use crate::alert::{AlertChanges, Parameters};
 use crate::stats::{Occurrence, Part, Stats};
 use crate::support::threads;
 
+/// How long [`Disk::write`] waits for the disk.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 struct Job {
     ledger: Option<Ledger>,
-    /// For their pcaps.
+    /// The changes whose pcaps are to be written.
     changes: Vec<Arc<AlertChanges>>,
     parameters: Arc<Parameters>,
-    /// Is told whether the ledger is on the disk.
+    /// Receives `true` if the ledger was written.
     done: Sender<bool>,
 }
 
+/// A handle on the thread that writes to the disk.
 pub struct Disk {
     jobs: Sender<Job>,
 }
@@ -55,7 +57,8 @@ impl Disk {
         Ok(Self { jobs })
     }
 
-    /// Gives whether the ledger is known to be on the disk.
+    /// Writes the ledger, if one is given, and the pcaps of `changes`. Returns whether the ledger
+    /// is known to be on the disk.
     pub fn write(
         &self,
         ledger: Option<Ledger>,
@@ -64,7 +67,7 @@ impl Disk {
     ) -> bool {
         let (done, answer) = bounded(1);
         let deadline = Instant::now() + PATIENCE;
-        // With a job still waiting, the disk has hung for a while, and nothing waits for it again.
+        // A full queue means that the disk has hung for a while, so do not wait for it again.
         self.jobs.try_send(Job { ledger, changes, parameters, done }).is_ok()
             && answer.recv_deadline(deadline) == Ok(true)
     }

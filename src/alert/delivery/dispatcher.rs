@@ -16,13 +16,15 @@ use crate::alert::{AlertChanges, Event, Parameters, SavedAlert};
 use crate::stats::{Part, Stats};
 use crate::support::threads;
 
-/// Between looks at what is due, if nothing happens.
+/// The longest wait for a message before the dispatcher looks at what is due.
 const ROUND: Duration = Duration::from_millis(50);
-/// The journal forgets delivered events at most this often. After a crash the others are sent again.
+/// The least time between writes that only remove delivered events from the journal. Events that a
+/// crash leaves in the journal are sent again.
 const BETWEEN_LAZY_WRITES: Duration = Duration::from_millis(500);
 /// How long an exit waits for the events that are left.
 const GRACE: Duration = Duration::from_secs(5);
 
+/// What the dispatcher hears from the control thread and from the attempts' threads.
 pub enum Message {
     Changes(Arc<AlertChanges>, Arc<Parameters>),
     Concluded(Arc<Attempt>, Result<(), Failure>),
@@ -35,13 +37,16 @@ pub struct Dispatcher {
     parameters: Arc<Parameters>,
     journal: Option<Arc<dyn Journal>>,
     disk: Disk,
+    /// Whether the journal's old ledger has been taken over, so that it may be overwritten.
     may_write: bool,
-    /// Whether the journal is out of date, and when it was last written.
+    /// Whether the journal is out of date.
     is_stale: bool,
     written_at: Instant,
+    /// When to tell the Alertmanagers of the open alerts again.
     repeat_at: Instant,
+    /// The deadline for the last deliveries, once vate is exiting.
     finish_by: Option<Instant>,
-    /// For the attempts to answer on.
+    /// The sender on which attempts report their results.
     messages: Sender<Message>,
     stats: Arc<Stats>,
 }
@@ -69,6 +74,8 @@ impl Dispatcher {
         })
     }
 
+    /// Delivers events until told to finish, and then until the outbox is empty or [`GRACE`] is
+    /// over.
     pub fn run(mut self, inbox: Receiver<Message>) {
         while self
             .finish_by
@@ -103,6 +110,7 @@ impl Dispatcher {
         }
     }
 
+    /// Adopts the open alerts and undelivered events of the previous run, once they have been read.
     fn take_over(&mut self) {
         let Some(ledger) = self.journal.as_ref().and_then(|journal| journal.take_over()) else {
             return;
@@ -114,7 +122,8 @@ impl Dispatcher {
         self.outbox.readdress(&self.parameters, Instant::now());
     }
 
-    /// Gives the changes, if they must be on the disk before any further attempt.
+    /// Acts on a message. Returns its changes if they must be on the disk before any further
+    /// attempt.
     fn handle(&mut self, message: Message) -> Option<Arc<AlertChanges>> {
         let now = Instant::now();
         match message {
@@ -153,6 +162,7 @@ impl Dispatcher {
         self.written_at = Instant::now();
     }
 
+    /// Runs an attempt on a thread of its own, which answers with [`Message::Concluded`].
     fn begin(&self, attempt: Attempt) {
         let attempt = Arc::new(attempt);
         let own = attempt.clone();

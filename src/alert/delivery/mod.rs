@@ -1,8 +1,8 @@
-//! Gets events to programs and webhooks, over failures and restarts.
+//! Delivers events to programs and webhooks, despite failures and restarts.
 //!
-//! One thread keeps the `outbox`. It has new events written to the [`Journal`] before anyone hears of
-//! them, and starts a short thread for each attempt. So a start that was sent always gets its end, and
-//! an event may arrive twice.
+//! One thread keeps the `outbox`. That thread has new events written to the [`Journal`] before
+//! anyone hears of them, and starts a short-lived thread for each attempt. So a start that was sent
+//! always gets its end, and an event may arrive twice.
 
 mod alertmanager;
 mod attempt_limiter;
@@ -42,13 +42,13 @@ pub struct Ledger {
 
 /// Where the ledger is kept.
 pub trait Journal: Send + Sync {
-    /// Gives the ledger from before the start, once, as soon as that has been read. Until then nothing
-    /// may be written.
+    /// Returns the ledger that the previous run left, once, as soon as it has been read. Every
+    /// other call returns `None`. Nothing may be written before the ledger has been returned.
     fn take_over(&self) -> Option<Ledger>;
     fn write(&self, ledger: Ledger) -> Result<()>;
 }
 
-/// The control thread's end. It never waits.
+/// The control thread's handle on the delivery thread. Sending through it never blocks.
 pub struct Notifier {
     messages: Sender<Message>,
     thread: JoinHandle<()>,
@@ -65,7 +65,8 @@ impl Notifier {
         Ok(Self { messages, thread: threads::spawn("alerts", move || dispatcher.run(inbox))? })
     }
 
-    /// For each report.
+    /// Passes a report's changes to the delivery thread, if there are any. Call this for each
+    /// report.
     pub fn send(&self, changes: &Arc<AlertChanges>, parameters: &Arc<Parameters>) {
         if changes.to_save.is_some() {
             let _ = self.messages.send(Message::Changes(changes.clone(), parameters.clone()));
@@ -79,9 +80,9 @@ impl Notifier {
     }
 }
 
-/// A start and its end, as this alert would have them for an attack on an address that nobody has.
+/// Returns a made-up start and end of this alert, for an attack on an address that nobody has.
 pub fn trial_events(rule: &Rule) -> [Event; 2] {
-    // Both are set aside for documentation (RFC 5737).
+    // Both addresses are set aside for documentation (RFC 5737).
     const HOST: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
     const PEER: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));
     const NTP: u16 = 123;

@@ -1,8 +1,8 @@
 //! The events that are yet to be delivered, and which of them to try when.
 //!
-//! An event waits only for earlier ones of its own alert and host. A destination that works gets the
-//! events one after another, in order. Repeated attempts go beside those, and so does any attempt that
-//! takes long.
+//! An event waits only for earlier events of its own alert and host. A destination that works gets
+//! the events one after another, in order. Retries run alongside those first attempts, and so does
+//! any attempt that takes long.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use crate::support::throttle::Throttle;
 use crate::support::time::Time;
 use crate::support::values::HostName;
 
-/// After each failure. The last is repeated.
+/// The pause after an event's first failure, its second, and so on. The last pause is repeated.
 const PAUSES: [Duration; 5] = [
     Duration::from_millis(500),
     Duration::from_secs(2),
@@ -28,32 +28,38 @@ const PAUSES: [Duration; 5] = [
     Duration::from_secs(30),
 ];
 const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
-/// A program acts on a start, and that would do harm if it came late.
+/// The most attempts to give a start to a program. A program acts on a start, and acting late would
+/// do harm.
 const ATTEMPTS_OF_A_PROGRAMS_START: u32 = 4;
-/// With so many events waiting, a destination gets no more starts. An end is always taken.
+/// A destination with this number of events waiting gets no more starts. An end is still queued,
+/// unless its start was refused.
 const MOST_WAITING: usize = 2 * MAX_OPEN;
 /// Events from before a restart come first, and get the numbers below this.
 const FIRST_NEW_NUMBER: u64 = 1 << 32;
 
-/// Its JSON is part of the state.
+/// An event that one destination has yet to take. Its JSON is part of the saved state.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Undelivered {
     event: Event,
     destination: Arc<Destination>,
+    /// When the event was queued.
     since: Time,
     failures: u32,
 }
 
+/// An undelivered event, and when to try it next.
 struct Entry {
     undelivered: Undelivered,
     due: Instant,
     is_under_way: bool,
 }
 
+/// One run of a program or one POST, with the events that it carries.
 pub struct Attempt {
     pub destination: Arc<Destination>,
     pub events: Vec<Event>,
-    /// The numbers of its entries. It has none if it only repeats what has been delivered.
+    /// The numbers of the events' entries. Empty if the attempt only repeats what has been
+    /// delivered.
     entries: Vec<u64>,
     under_way: UnderWay,
 }
@@ -65,12 +71,14 @@ struct Receiver {
     limiter: AttemptLimiter,
     /// The IDs of the starts for which there was no room. Their ends are not sent either.
     refused: HashSet<Arc<str>>,
+    /// Why the destination last failed. A successful retry clears this.
     last_failure: String,
     warning: Throttle,
 }
 
+/// The undelivered events of all destinations.
 pub struct Outbox {
-    /// In the order in which they came.
+    /// The events, numbered in the order in which they came.
     entries: BTreeMap<u64, Entry>,
     receivers: HashMap<Arc<Destination>, Receiver>,
     next_number: u64,
@@ -87,6 +95,7 @@ impl Outbox {
         }
     }
 
+    /// Queues an event for each of its recipients.
     pub fn add(&mut self, event: &Event, now: Instant) {
         for destination in
             event.recipients.iter().flat_map(|own| Destination::all_of(own)).map(Arc::new)
@@ -114,7 +123,8 @@ impl Outbox {
         }
     }
 
-    /// What new events wait behind is tried again at once.
+    /// Makes the entries that the new `events` would wait behind due at once. A program's start is
+    /// not hurried, since it has only a few attempts.
     pub fn hurry_for(&mut self, events: &[Event], now: Instant) {
         let keys: HashSet<_> = events.iter().map(key_of).collect();
         for entry in self.entries.values_mut() {
@@ -125,7 +135,8 @@ impl Outbox {
         }
     }
 
-    /// They are older than all others, and are due at once.
+    /// Queues the events that the previous run left. They go before all others, and are due at
+    /// once.
     pub fn take_over(&mut self, undelivered: Vec<Undelivered>, now: Instant) {
         (0..).zip(undelivered).for_each(|(number, one)| self.insert(number, one, now));
     }
@@ -141,7 +152,8 @@ impl Outbox {
         Some(undelivered)
     }
 
-    /// Events follow their alert to its present program or webhook, which may be the mended one.
+    /// Redirects waiting events to their alert's current program or webhook, since a reload may
+    /// have mended a wrong one.
     pub fn readdress(&mut self, parameters: &Parameters, now: Instant) {
         let new_destination = |(&number, entry): (&u64, &Entry)| {
             let Undelivered { event, destination, .. } = &entry.undelivered;
@@ -166,18 +178,19 @@ impl Outbox {
         self.entries.len()
     }
 
-    /// The destinations that have events waiting, each with its last failure, if that was not made good.
+    /// Returns the destinations that have events waiting, each with the reason for its last
+    /// failure. The reason is empty if there was none, or a retry has succeeded since.
     pub fn behind(&self) -> impl Iterator<Item = (&Destination, &str)> {
         let behind = self.receivers.iter().filter(|(_, receiver)| receiver.waiting > 0);
         behind.map(|(destination, receiver)| (&**destination, receiver.last_failure.as_str()))
     }
 
-    /// For the end of the process, when there is nothing more to gather.
+    /// Shortens the wait between chat messages at exit, when no more events will come to share one.
     pub fn stop_gathering(&mut self) {
         self.receivers.values_mut().for_each(|receiver| receiver.limiter.stop_gathering());
     }
 
-    /// The attempts to begin now. Each must come back to [`Self::conclude`].
+    /// Returns the attempts to begin now. Each must be passed back to [`Self::conclude`].
     pub fn due_attempts(&mut self, now: Instant) -> Vec<Attempt> {
         let mut attempts: Vec<Attempt> = Vec::new();
         let mut blocked = HashSet::default();
@@ -219,7 +232,8 @@ impl Outbox {
         attempts
     }
 
-    /// An attempt that tells Alertmanager of open alerts again. `None` while it has other events to come.
+    /// Returns an attempt that tells Alertmanager of open alerts again. Returns `None` if the
+    /// destination has events waiting, or cannot take an attempt now.
     pub fn repetition(
         &mut self,
         destination: Destination,
@@ -235,6 +249,8 @@ impl Outbox {
         Some(Attempt { destination, events: starts, entries: Vec::new(), under_way })
     }
 
+    /// Records an attempt's result. Its events are removed if it succeeded, and otherwise retried
+    /// or given up.
     pub fn conclude(&mut self, attempt: &Attempt, result: Result<(), Failure>, now: Instant) {
         let Attempt { destination, under_way, .. } = attempt;
         let receiver = self.receivers.entry(destination.clone()).or_default();
@@ -258,7 +274,8 @@ impl Outbox {
         }
     }
 
-    /// Less those that have been given another destination meanwhile.
+    /// Returns the numbers of the attempt's entries, except those that have been redirected
+    /// meanwhile.
     fn entries_of(&self, attempt: &Attempt) -> Vec<u64> {
         let is_its = |number: &u64| {
             self.entries
@@ -268,6 +285,7 @@ impl Outbox {
         attempt.entries.iter().copied().filter(is_its).collect()
     }
 
+    /// Schedules an entry's next attempt, or gives the entry up.
     fn note_failure(&mut self, number: u64, failure: &Failure, now: Instant) {
         let Some(entry) = self.entries.get_mut(&number) else { return };
         let Undelivered { event, destination, since, failures } = &mut entry.undelivered;
@@ -283,6 +301,7 @@ impl Outbox {
     }
 }
 
+/// Returns the alert and the host. Events with the same key are delivered in order.
 fn key_of(event: &Event) -> (&str, HostName) {
     (&event.alert, event.host)
 }
@@ -306,8 +325,9 @@ mod tests {
     use crate::alert::delivery::trial_events;
     use crate::config::Config;
 
-    /// Gives the outbox a start and an end for each of two hosts, and runs it for two minutes. Lists each
-    /// attempt as its millisecond, and its event's host and state.
+    /// Gives the outbox a start and an end for each of two hosts, and runs it for two minutes.
+    /// Returns each attempt as its millisecond, host and state. An `answer` of `None` leaves an
+    /// attempt hanging.
     fn attempts(
         recipient: &str,
         answer: impl Fn(u64, &Event) -> Option<Result<(), Failure>>,

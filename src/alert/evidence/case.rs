@@ -20,17 +20,18 @@ use crate::channel::Volume;
 use crate::support::time::{Slice, SliceLength};
 use crate::support::values::HostName;
 
+/// The most peers whose addresses the evidence lists.
 const PEERS_NAMED: usize = 8;
-/// What is going on now is what the last so many slices had.
+/// A peer is recent if it was seen within this number of slices, or since the last update.
 const RECENT_SLICES: u64 = 3;
-/// Of the recent peers, what a vector must have to be present.
+/// A vector is present if at least this share of the recent peers sent its packets.
 const PRESENT_SHARE: f64 = 0.05;
-/// A vector goes when it has been absent for this long, while another is present.
+/// A vector is dropped when it has been absent for longer than this, while another is present.
 const ABSENT_FOR: Duration = Duration::from_secs(10);
 /// A vector that comes after the start needs this share of the threshold in peers.
 const LATER_VECTOR_SHARE: f64 = 0.125;
 
-/// An alert on a host, at the end of a slice.
+/// The alert and host that evidence is wanted for, at the end of a slice.
 pub struct Subject<'a> {
     pub rule: &'a Rule,
     pub host: HostName,
@@ -48,7 +49,7 @@ impl Subject<'_> {
         self.slice.next().minus(self.rule.window.into())
     }
 
-    /// The window's peers that came from `onset` on.
+    /// Returns the window's sampled peers that were first seen in `onset` or later.
     fn new_peers<'a>(
         &self,
         peers: &'a HostPeers,
@@ -59,12 +60,15 @@ impl Subject<'_> {
     }
 }
 
+/// An open alert's evidence, and what it takes to keep that up to date.
 pub struct Case {
     pub evidence: Arc<Evidence>,
-    /// `None` after a restart. No vector is added then, since it might be what the host had before.
+    /// What the host had before the attack. `None` after a restart: no vector is added then, since
+    /// it might be the host's ordinary traffic.
     past: Option<Arc<Past>>,
     /// The alert's vectors. `evidence` holds a copy of them for its readers.
     tracked: Vec<TrackedVector>,
+    /// The slice in which the evidence was last brought up to date.
     looked_at: Slice,
 }
 
@@ -83,8 +87,11 @@ impl TrackedVector {
 }
 
 impl Case {
-    /// At an alert's start. `ongoing` is of another alert on the same count, which knows when the attack
-    /// began. The capture has packets if the store keeps them.
+    /// Finds the evidence at an alert's start. Returns the case, and a pcap of the new peers that
+    /// is empty unless the store keeps packets' bytes.
+    ///
+    /// `ongoing` is the case of another open alert on the same host and measure. That case knows
+    /// when the attack began, so its past is tried first.
     pub fn open(
         store: &mut PeerStore,
         subject: &Subject,
@@ -129,6 +136,7 @@ impl Case {
         (case, EvidencePcap::of(&new, subject.slice_length))
     }
 
+    /// Resumes a case from the evidence that was saved before a restart.
     pub fn restored(evidence: Arc<Evidence>) -> Self {
         Self {
             tracked: TrackedVector::all_of(&evidence, None),
@@ -138,7 +146,8 @@ impl Case {
         }
     }
 
-    /// Brings the evidence up to date, at most once a second. Gives whether a vector has come or gone.
+    /// Brings the evidence up to date, at most once a second. Returns whether a vector was added or
+    /// dropped.
     pub fn follow(&mut self, store: &mut PeerStore, subject: &Subject) -> bool {
         let Subject { slice, slice_length, .. } = *subject;
         if slice.since(self.looked_at) < slice_length.slices_in(Duration::from_secs(1)) {
@@ -189,7 +198,8 @@ impl Case {
         has_changed
     }
 
-    /// The host's end, and vectors that are not yet known.
+    /// Searches for vectors that are not yet known. Returns the host's end of their packets, which
+    /// can change only while no vector is known, and the new vectors' fields.
     fn search_further(&self, peers: &HostPeers, subject: &Subject) -> (End, Vec<Fields>) {
         let host_end = self.evidence.host_is;
         let Some(past) = &self.past else { return (host_end, Vec::new()) };
@@ -208,12 +218,14 @@ impl Case {
         (host_end, search(&new, host_end, past, subject, fewest_peers).run(&known))
     }
 
+    /// Returns whether the peer came with the attack and sent a packet of one of its vectors.
     fn is_attacker(&self, peer: &SampledPeer) -> bool {
         let is_new = self.past.as_ref().is_none_or(|past| peer.first >= past.onset);
         is_new && sent_any_of(peer, self.evidence.host_is, &self.evidence.vectors)
     }
 
-    /// At the alert's end. To the next alert, this attack must not be what the host had before.
+    /// Forgets the attackers at the alert's end, so that the next alert does not take this attack
+    /// for the host's ordinary traffic.
     pub fn close(&self, store: &mut PeerStore, host: Host) {
         if let Some(peers) = store.peers_of(host) {
             peers.forget(|peer| self.is_attacker(peer));
@@ -221,6 +233,7 @@ impl Case {
     }
 }
 
+/// Sets up a search that compares the `new` peers with those of `past`, in one direction.
 fn search<'a>(
     new: &'a PeerSet,
     host_end: End,
@@ -240,8 +253,11 @@ fn search<'a>(
     }
 }
 
-/// The direction whose vectors explain more of the new peers. An attack's packets often get answers,
-/// so requests count double, and a tie goes to the packets that come to the host.
+/// Searches both directions, and returns the host's end and the vectors of the direction that
+/// explains more of the new peers. Returns `None` if neither has a vector.
+///
+/// An attack's packets often get answers, so requests count double, and a tie goes to the packets
+/// that come to the host.
 fn search_both_ways(
     peers: &HostPeers,
     past: &Past,
@@ -263,6 +279,7 @@ fn search_both_ways(
         .map(|(_, host_end, found)| (host_end, found))
 }
 
+/// Makes a named vector whose share is yet to be filled in.
 fn vector_of(matching: Fields, host_end: End, subject: &Subject) -> Vector {
     Vector { name: name_of(&matching, host_end, subject.rule.counts_ports), share: 0.0, matching }
 }
@@ -272,7 +289,7 @@ fn sent_any_of(peer: &SampledPeer, host_end: End, vectors: &[Vector]) -> bool {
     packets.any(|packet| vectors.iter().any(|vector| vector.matching.holds(packet.transport)))
 }
 
-/// `volume` is of one slice.
+/// Puts the evidence together, without a pcap. `volume` is the host's traffic in one slice.
 fn evidence_of(
     subject: &Subject,
     host_end: End,

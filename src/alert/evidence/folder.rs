@@ -15,8 +15,9 @@ use crate::support::throttle::Throttle;
 use crate::support::time::{SliceLength, Time};
 use crate::support::values::table;
 
+/// The most packets in one pcap.
 const MOST_PACKETS: usize = 256;
-/// What a file takes on the disk is a multiple of this.
+/// A file is taken to use a multiple of this number of bytes on the disk.
 const BLOCK: u64 = 4096;
 
 table! {
@@ -30,7 +31,7 @@ table! {
 }
 
 impl EvidenceTable {
-    /// Where the pcap of an alert goes. These names sort by time.
+    /// Returns the path of an alert's pcap, or `None` if no folder is set. The names sort by time.
     pub fn path_of(&self, start: Time, id: &str) -> Option<PathBuf> {
         let time: String =
             start.to_string().chars().filter(char::is_ascii_digit).take(14).collect();
@@ -38,7 +39,8 @@ impl EvidenceTable {
     }
 }
 
-/// Whether [`EvidenceTable::path_of`] gives such names. No other file is ever deleted.
+/// Returns whether `name` has the form that [`EvidenceTable::path_of`] makes. No other file is ever
+/// deleted.
 fn is_ours(name: &str) -> bool {
     let middle = name.strip_prefix("vate-").and_then(|rest| rest.strip_suffix(".pcap"));
     middle.and_then(|middle| middle.split_once('-')).is_some_and(|(time, id)| {
@@ -52,7 +54,8 @@ fn is_ours(name: &str) -> bool {
 pub struct EvidencePcap(Vec<u8>);
 
 impl EvidencePcap {
-    /// A source does not read the clock for a packet, so each has the time at which its slice began.
+    /// Makes a pcap of the peers' kept packets. A source does not read the clock for a packet, so
+    /// each is stamped with the start of its slice.
     pub(super) fn of(peers: &[&SampledPeer], slice_length: SliceLength) -> Self {
         let all =
             peers.iter().flat_map(|peer| &peer.packets).filter(|packet| !packet.bytes.is_empty());
@@ -77,17 +80,19 @@ impl EvidencePcap {
     }
 }
 
+/// Writes pcaps, and deletes the oldest to stay within the budget.
 #[derive(Default)]
 pub struct EvidenceFolder {
-    /// The folder that has been listed, and our files in it with their sizes, oldest first.
+    /// The folder that `files` describes. `None` makes the next write list its folder afresh.
     listed: Option<PathBuf>,
+    /// Our pcaps in that folder with their sizes, oldest first.
     files: VecDeque<(PathBuf, u64)>,
     used: u64,
     warning: Throttle,
 }
 
 impl EvidenceFolder {
-    /// A failure is logged: the alert goes on without its pcap.
+    /// Writes a pcap to `path`. A failure is only logged: the alert goes on without its pcap.
     pub fn keep(&mut self, path: &Path, capture: &EvidencePcap, table: &EvidenceTable) {
         if let Err(error) = self.write(path, &capture.0, table.budget_mib << 20) {
             self.listed = None;

@@ -1,7 +1,7 @@
-//! What an attack is.
+//! The evidence of an alert: which kinds of packet an attack is made of.
 //!
-//! Sources sample each host's peers, with a few packets of each, and `store` keeps those. When an alert
-//! starts, `past` splits the host's peers into those that it had before and the new ones, and
+//! Sources sample each host's peers, with a few packets of each, and `store` keeps those. When an
+//! alert starts, `past` splits the host's peers into those that it had before and the new ones, and
 //! `vectors` finds what the new ones have in common and the earlier ones lack.
 
 mod case;
@@ -27,16 +27,19 @@ pub use case::{Case, Subject};
 pub use folder::{EvidenceFolder, EvidencePcap, EvidenceTable};
 pub use store::PeerStore;
 
-/// Its fields are a public format, and part of the state.
+/// What an alert says of the packets that raised it. The fields are a public format, and part of
+/// the state file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Evidence {
     pub packets_per_second: u64,
     pub bits_per_second: u64,
+    /// The addresses of a few of the new peers.
     pub peers: Vec<IpAddr>,
-    /// Largest first. With none, nothing stands out.
+    /// The vectors, largest first. The list is empty if nothing stands out.
     pub vectors: Vec<Vector>,
     /// Which end of the vectors' packets the host is.
     pub host_is: End,
+    /// All the vectors as a pcap filter. `None` if there is no vector.
     pub filter: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pcap: Option<PathBuf>,
@@ -45,14 +48,15 @@ pub struct Evidence {
 /// One kind of packet that an attack is made of.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vector {
+    /// What operators call the vector, such as "SYN flood", if it has a name.
     pub name: Option<String>,
-    /// Of the new peers.
+    /// The share of the new peers that sent such a packet, from 0 to 1.
     pub share: f64,
     #[serde(rename = "match")]
     pub matching: Fields,
 }
 
-/// The vectors, in words.
+/// Describes the vectors in words.
 impl fmt::Display for Evidence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = |Vector { name, share, matching }: &Vector| {
@@ -69,7 +73,9 @@ impl fmt::Display for Evidence {
     }
 }
 
-/// Up to which draw pairs are sampled, so that a host at this threshold fills most of its buckets.
+/// Returns the highest draw that sources are to sample. A draw is the hash of a pair. A host with
+/// `threshold` peers then has two sampled peers for each bucket on average, which fills most
+/// buckets.
 pub fn most_sighted_draw(threshold: u64) -> u32 {
     let draws = ((2 * PEER_BUCKETS as u64) << u32::BITS) / threshold.max(1);
     draws.try_into().unwrap_or(u32::MAX)

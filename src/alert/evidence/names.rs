@@ -34,7 +34,8 @@ const REFLECTORS: [(u16, &str); 26] = [
     (27015, "Steam"),
 ];
 
-/// `counts_ports` says whether the alert's measure does.
+/// Returns a vector's common name, if it has one. `counts_ports` says whether the alert's measure
+/// counts ports.
 pub fn name_of(fields: &Fields, host_end: End, counts_ports: bool) -> Option<String> {
     let only = |set: &Option<Numbers>| set.as_ref()?.only();
     let protocol = fields.protocol.as_ref()?.each().next()? as u8;
@@ -47,7 +48,7 @@ pub fn name_of(fields: &Fields, host_end: End, counts_ports: bool) -> Option<Str
     if host_end == End::Source {
         return match only(&fields.destination_port) {
             _ if counts_ports => Some("port scan".into()),
-            // These are a service's answers.
+            // Packets from a service's port are its answers, and no scan.
             _ if service.is_some() && !is_syn => None,
             Some(port) => Some(format!("scan of port {port}")),
             None if protocol == ICMP => Some("ICMP scan".into()),

@@ -7,7 +7,9 @@ use wire::packet::{End, mark};
 
 use super::sample::{PacketKind, commonest_port};
 
-/// Fields with one more condition, which none of `spared` meets. The simplest come first.
+/// Returns variants of `fields`, simplest first, each with a condition on a port or the length that
+/// is drawn from `members`. No variant matches a packet of `spared`. The length is tried only if
+/// `by_length` is set.
 pub fn ways_to_narrow(
     fields: &Fields,
     members: &[PacketKind],
@@ -34,8 +36,9 @@ pub fn ways_to_narrow(
     ways
 }
 
-/// Of the gaps between `spared`'s ranges, the one that holds the most members. It reaches halfway to its
-/// neighbours, unless the members all have one value.
+/// Returns a range of values in the gap between `spared`'s ranges that holds the most members, or
+/// `None` if no member lies in a gap. The range reaches halfway from those members to the
+/// neighbouring ranges, unless the members all have one value.
 fn free_range(
     members: &[PacketKind],
     spared: &[PacketKind],
@@ -60,8 +63,8 @@ fn free_range(
     Some(Numbers::of([first..=last]))
 }
 
-/// If `members` and `spared` were drawn from the same traffic, a bound on the chance that so many of
-/// the members would lie together between two of the others.
+/// Returns a bound on the probability that `together` of the `members` would lie in one gap between
+/// the `spared`, if both were drawn from the same traffic.
 pub fn chance(together: usize, members: usize, spared: usize) -> f64 {
     let in_one_gap =
         (0..together).map(|taken| (members - taken) as f64 / (members + spared - taken) as f64);

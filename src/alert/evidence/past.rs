@@ -8,18 +8,21 @@ use super::peers::{HostPeers, SampledPeer};
 use super::sample::PeerSet;
 use crate::support::time::Slice;
 
-/// A host that was first seen so many slices after the sampling began had nothing before.
+/// A host that was first seen at least this number of slices after sampling began had no traffic
+/// before.
 const SLICES_OF_QUIET: u64 = 10;
-/// A host's ordinary peers have mostly shown themselves after so many slices.
+/// The slices that a host's ordinary peers mostly take to show themselves.
 const FIRST_SLICES: u64 = 2;
-/// A cut before the window lies at most so many slices before it, and must leave so many earlier peers.
+/// The most slices by which a cut may precede the window.
 const FURTHEST_BACK: u64 = 60;
+/// The fewest earlier peers that a cut before the window must leave.
 const FEWEST_FAR_BACK: usize = 8;
 
 /// A host's past, cut off where an attack may have begun.
 pub struct Past {
+    /// The cut: peers that were first seen in this slice or later are new.
     pub onset: Slice,
-    /// The peers from before that, by the host's end. `None` if they are not known.
+    /// The peers from before `onset`, indexed by the host's end. `None` if they are not known.
     pub earlier: Option<[PeerSet; 2]>,
 }
 
@@ -33,10 +36,11 @@ impl Past {
         Self { onset, earlier: Some(End::BOTH.map(of_end)) }
     }
 
-    /// The possible ones for a window, most trusted first. There is at least one.
+    /// Returns the possible pasts for a window, most trusted first. There is at least one.
     ///
-    /// For a host that has been known for long, the window's peers are new. Otherwise the first quarter of
-    /// its time is its past. If an attack had begun by then, nothing stands out, and the others are tried.
+    /// If the host has been known for long, the first cut is the window's start. Otherwise the
+    /// first quarter of the host's time is its past. If an attack had begun by then, nothing stands
+    /// out, and the caller tries the other cuts.
     pub fn all(peers: &HostPeers, window: RangeInclusive<Slice>, watched_from: Slice) -> Vec<Self> {
         let (first_of_window, now) = window.into_inner();
         let first_quarter_ends = peers.first.plus((now.since(peers.first) / 4).max(1));
@@ -72,8 +76,8 @@ impl Past {
     }
 }
 
-/// Whether the host had peers that stayed, and then few new ones for a while. If not, all its peers may
-/// be one attack.
+/// Returns whether the host had peers that stayed, and then few new ones for a while. If not, all
+/// its peers may be one attack.
 fn had_steady_peers(peers: &HostPeers, first_cut: Slice, now: Slice) -> bool {
     let known_for = now.since(peers.first);
     let middle = first_cut..now.minus(known_for / 4);

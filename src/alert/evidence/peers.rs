@@ -8,23 +8,26 @@ use wire::packet::{End, Transport};
 use crate::channel::{PEER_BUCKETS, Sighting, Volume, peer_bucket};
 use crate::support::time::Slice;
 
-/// Enough for the opening, the middle and the end of a conversation, in both directions.
+/// The most kinds of packet that are kept for a peer. Six cover the opening, the middle and the end
+/// of a conversation, in both directions.
 const KINDS_OF_PACKET: usize = 6;
 
-/// The first of one kind of packet.
+/// The first packet of one kind that was seen between a host and a peer.
 pub struct PeerPacket {
     pub host_end: End,
     pub transport: Transport,
-    /// The least and the most of all of that kind.
+    /// The shortest and the longest length among the packets of this kind.
     pub lengths: [u16; 2],
-    /// When that kind was seen first, and last.
+    /// The slices in which this kind was first and last seen.
     pub first: Slice,
     pub last: Slice,
-    /// Empty unless a pcap is wanted.
+    /// The packet's first bytes. Empty unless a pcap is wanted.
     pub bytes: Box<[u8]>,
 }
 
+/// One peer in a host's sample, with a packet of each kind that it exchanged with the host.
 pub struct SampledPeer {
+    /// The hash of host and peer, which picks the peer's bucket and its rank in the bucket.
     draw: u32,
     pub address: IpAddr,
     pub first: Slice,
@@ -37,27 +40,30 @@ pub struct SampledPeer {
 pub struct Retention {
     /// The longest window of an alert on the measure.
     pub window: u64,
+    /// Whether packets' first bytes are kept for a pcap.
     pub keeps_bytes: bool,
 }
 
 impl Retention {
-    /// A peer that has been silent for longer no longer says what the host had.
+    /// Returns the slices of silence after which a peer no longer says what the host had.
     pub fn memory(self) -> u64 {
         2 * self.window + 60
     }
 }
 
+/// One host's sampled peers, and its volume of traffic.
 pub struct HostPeers {
-    /// For each bucket that has any, in order, the window's peer with the least draw: a fair sample of
-    /// what the count counts.
+    /// The window's peer with the least draw in each bucket that has any, in the order of the
+    /// buckets. These are a fair sample of the peers that the count counts.
     pub least: Vec<SampledPeer>,
-    /// For each bucket, the earliest peer that has had to make way. A flood cannot push these out.
+    /// The earliest peer that has had to make way in each bucket. A flood cannot push these out.
     displaced: Vec<SampledPeer>,
-    /// When the host was seen first, and last.
+    /// The slices in which the host was first and last seen.
     pub first: Slice,
     pub last: Slice,
-    /// Its traffic in the latest slice that had any, and in the window's busiest.
+    /// The latest slice in which the host had traffic, and that traffic.
     latest: (Slice, Volume),
+    /// The window's slice with the most packets, as far as is known, and its traffic.
     busiest: (Slice, Volume),
 }
 
@@ -82,6 +88,8 @@ impl HostPeers {
         self.least.iter().chain(&self.displaced)
     }
 
+    /// Adds a sighting. Its peer takes over the bucket if it has a lower draw than the bucket's
+    /// peer, or if that peer has left the window.
     pub fn note(&mut self, sighting: &Sighting, slice: Slice, retention: Retention) {
         self.last = slice;
         let place = match place_of(&self.least, sighting.draw) {
@@ -102,6 +110,7 @@ impl HostPeers {
         }
     }
 
+    /// Keeps a peer that has lost its bucket, unless an earlier one is kept that still matters.
     fn displace(&mut self, peer: SampledPeer, slice: Slice, retention: Retention) {
         match place_of(&self.displaced, peer.draw) {
             Err(place) => self.displaced.insert(place, peer),
@@ -119,10 +128,12 @@ impl HostPeers {
         self.displaced.retain(|peer| !is_forgotten(peer));
     }
 
-    /// How many peers each of `least` stands for, where pairs are sampled up to `most_draw`.
+    /// Returns how many peers each peer in `least` stands for, where pairs are sampled up to
+    /// `most_draw`.
     ///
-    /// The least of n draws is near to exponential with a mean of 1 / n, and an empty bucket says only
-    /// that its least is above `most_draw`. This is the estimate of n of most likelihood.
+    /// The least of n draws is nearly exponential with a mean of 1 / n, and an empty bucket says
+    /// only that its least is above `most_draw`. The result is the maximum-likelihood estimate of
+    /// n.
     pub fn weight_of_each(&self, most_draw: u32) -> f64 {
         let empty = (PEER_BUCKETS - self.least.len()) as u64;
         let draws: u64 = self.least.iter().map(|peer| u64::from(peer.draw.min(most_draw))).sum();
@@ -141,16 +152,20 @@ impl HostPeers {
         }
     }
 
+    /// Returns the host's traffic in `slice`, or zero unless that is the latest slice with traffic.
     pub fn volume_in(&self, slice: Slice) -> Volume {
         if self.latest.0 == slice { self.latest.1 } else { Volume::default() }
     }
 
-    /// Of the busiest slice from `first` on, as far as that is known.
+    /// Returns the traffic of the busiest slice from `first` on. If the busiest known slice is
+    /// earlier, the latest slice stands in for it.
     pub fn highest_volume(&self, first: Slice) -> Volume {
         if self.busiest.0 >= first { self.busiest.1 } else { self.latest.1 }
     }
 }
 
+/// Finds the bucket of `draw` in `peers`. Returns the index of its peer, or else where to insert
+/// one.
 fn place_of(peers: &[SampledPeer], draw: u32) -> Result<usize, usize> {
     peers.binary_search_by_key(&peer_bucket(draw), |peer| peer_bucket(peer.draw))
 }
@@ -161,6 +176,8 @@ impl SampledPeer {
         Self { draw: sighting.draw, address: sighting.peer, first: slice, last: slice, packets }
     }
 
+    /// Adds a packet of this peer. If its kind is new and there is no room, the kind that has been
+    /// silent for longest makes way.
     fn note(&mut self, sighting: &Sighting, slice: Slice, keeps_bytes: bool) {
         self.last = slice;
         let Sighting { host_end, transport, .. } = *sighting;
@@ -189,7 +206,8 @@ impl SampledPeer {
     }
 }
 
-/// The protocol, the marks, and the port that is more likely a service's.
+/// Returns what makes two packets one kind: the protocol, the marks, and the port that is more
+/// likely a service's.
 fn kind_of(packet: Transport) -> (u8, u8, u16) {
     let [source, destination] = packet.ports;
     (packet.protocol, packet.marks, if is_service_port(source) { source } else { destination })

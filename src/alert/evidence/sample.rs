@@ -12,18 +12,19 @@ use crate::support::time::Slice;
 /// One kind of packet of one peer.
 #[derive(Clone, Copy)]
 pub struct PacketKind {
-    /// The number of its peer.
+    /// The number of the packet's peer within its [`PeerSet`].
     peer: usize,
     pub transport: Transport,
-    /// The least and the most of that kind.
+    /// The shortest and the longest length among the packets of this kind.
     pub lengths: [u16; 2],
     pub last: Slice,
-    /// Whether its peer went on from a SYN. A forged address cannot.
+    /// Whether this is TCP of a peer that went on from a SYN to an ACK, which a forged address
+    /// cannot do.
     pub is_in_conversation: bool,
 }
 
 impl PacketKind {
-    /// Whether the fields take any packet of its kind.
+    /// Returns whether `fields` match a packet of this kind at any length within `lengths`.
     pub fn may_match(&self, fields: &Fields) -> bool {
         let [shortest, longest] = self.lengths;
         let common = fields
@@ -35,14 +36,17 @@ impl PacketKind {
     }
 }
 
+/// A set of peers, flattened into their kinds of packet in one direction.
 #[derive(Clone, Default)]
 pub struct PeerSet {
-    /// In the order of their peers.
+    /// The packets, grouped by peer as [`count_peers`] needs them.
     pub packets: Vec<PacketKind>,
+    /// The number of peers, including those that have no packet in `packets`.
     pub peers: usize,
 }
 
 impl PeerSet {
+    /// Collects the packets of `peers` that have the host at `host_end` and that `counts` accepts.
     pub fn of<'a>(
         peers: impl Iterator<Item = &'a SampledPeer>,
         host_end: End,
@@ -70,13 +74,14 @@ impl PeerSet {
         sample
     }
 
-    /// The share of its peers that sent such a packet.
+    /// Returns the share of the peers that have a packet for which `holds` is true.
     pub fn share_with(&self, holds: impl Fn(&PacketKind) -> bool) -> f64 {
         count_peers(self.packets.iter().filter(|packet| holds(packet))) as f64
             / self.peers.max(1) as f64
     }
 
-    /// To a hundredth. A client's SYN is no part of a SYN flood, though the vector takes it.
+    /// Returns the share of the peers that have a packet of `vector`, rounded to a hundredth. A
+    /// client's SYN is not counted as part of a SYN flood, though the vector matches it.
     pub fn share_of(&self, vector: &Fields) -> f64 {
         let belongs = |packet: &PacketKind| {
             vector.holds(packet.transport) && !(packet.is_in_conversation && vector.flags.is_some())
@@ -85,13 +90,14 @@ impl PeerSet {
     }
 }
 
-/// The packets must be in the order of their peers.
+/// Counts the distinct peers of `packets`, which must be grouped by peer.
 pub fn count_peers<'a>(packets: impl IntoIterator<Item = &'a PacketKind>) -> usize {
     let mut last = None;
     packets.into_iter().filter(|packet| last.replace(packet.peer) != Some(packet.peer)).count()
 }
 
-/// With the number of peers that have it.
+/// Returns the port at `end` that the most peers have, and the number of those peers. Returns
+/// `None` if no packet has ports.
 pub fn commonest_port(packets: &[PacketKind], end: End) -> Option<(u16, usize)> {
     let mut by_port = BTreeMap::<u16, Vec<&PacketKind>>::new();
     for packet in packets.iter().filter(|packet| packet.transport.has(mark::HAS_PORTS)) {

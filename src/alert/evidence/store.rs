@@ -8,26 +8,33 @@ use crate::alert::Rule;
 use crate::channel::Sightings;
 use crate::support::time::Slice;
 
-/// Beside those of hosts with an open alert. With more, the hosts that have the fewest are dropped.
+/// The most peers that are kept, not counting those of hosts with an open alert. Beyond this, the
+/// hosts with the fewest peers are dropped.
 const MOST_PEERS: usize = 1 << 18;
-/// Between sweeps for peers that have long been silent.
+/// The slices between two sweeps for peers that have long been silent.
 const SLICES_BETWEEN_SWEEPS: u64 = 64;
 
+/// The sampled peers of each host whose measure has an alert rule.
 #[derive(Default)]
 pub struct PeerStore {
     hosts: HashMap<Host, HostPeers>,
-    /// Those that have been added since they were last counted, and those that were counted then.
+    /// The number of peers at the last full count, adjusted for the sightings since. It decides
+    /// when to make room.
     peers: usize,
-    /// For each measure that has an alert.
+    /// What to keep for each measure. `None` for a measure without an alert rule.
     retentions: [Option<Retention>; MAX_MEASURES],
+    /// The slice in which each measure's sampling began.
     watched_from: [Option<Slice>; MAX_MEASURES],
     swept_at: Slice,
 }
 
 impl PeerStore {
-    /// The most that it takes without open alerts, if each peer is a host's only one.
+    /// The most bytes that the store takes without open alerts, when each peer is its host's only
+    /// one.
     pub const MEMORY: u64 = MOST_PEERS as u64 * 512;
 
+    /// Sets what is kept for each measure under these rules. `keeps_bytes` says whether pcaps are
+    /// wanted.
     pub fn follow(&mut self, rules: &[Rule], keeps_bytes: bool) {
         for (measure, retention) in (0..).zip(&mut self.retentions) {
             let windows =
@@ -40,7 +47,8 @@ impl PeerStore {
         }
     }
 
-    /// `open` gives the hosts that have an alert.
+    /// Adds a batch's sightings. `open` returns the hosts with an open alert, which are never
+    /// dropped to make room.
     pub fn take(&mut self, sightings: &Sightings, slice: Slice, open: impl FnOnce() -> Vec<Host>) {
         for sighting in &sightings.packets {
             let Some(retention) = self.retentions[usize::from(sighting.host.measure)] else {
@@ -62,7 +70,8 @@ impl PeerStore {
         }
     }
 
-    /// Keeps the hosts with the most peers, up to half of the room.
+    /// Drops the hosts with the fewest peers until half of the room is free. The `open` hosts stay,
+    /// and are not counted.
     fn make_room(&mut self, open: HashSet<Host>) {
         let others = self.hosts.iter().filter(|(host, _)| !open.contains(host));
         let mut sizes: Vec<(usize, Host)> =
@@ -78,7 +87,8 @@ impl PeerStore {
         }
     }
 
-    /// To be called at the end of each slice.
+    /// Notes when sampling began, and now and then forgets silent peers. Call this at the end of
+    /// each slice.
     pub fn close_slice(&mut self, slice: Slice) {
         for (watched_from, retention) in self.watched_from.iter_mut().zip(self.retentions) {
             *watched_from = retention.and(watched_from.or(Some(slice)));
@@ -95,7 +105,8 @@ impl PeerStore {
         self.peers = self.hosts.values().map(HostPeers::len).sum();
     }
 
-    /// The first slice of which the measure's hosts have been sampled.
+    /// Returns the first slice in which the host's measure was sampled, or `None` if no such slice
+    /// has ended yet.
     pub(super) fn watched_from(&self, host: Host) -> Option<Slice> {
         self.watched_from[usize::from(host.measure)]
     }

@@ -1,8 +1,8 @@
 //! Finds what a host's new peers have in common, and its earlier ones lack.
 //!
-//! The commonest kind of packet is taken first, with the port that most of those share. If the earlier
-//! peers sent such packets too, a port or a length must tell the two apart, or it is no vector. Then
-//! the same is done with the packets that are left.
+//! The search takes the commonest kind of packet first, with the port that most of those packets
+//! share. If the earlier peers sent such packets too, a port or a length must tell the two apart,
+//! or the packets make no vector. The search then repeats with the packets that are left.
 
 use std::collections::BTreeMap;
 
@@ -17,19 +17,23 @@ use crate::support::time::Slice;
 pub const MOST_VECTORS: usize = 8;
 /// Fewer sampled peers prove nothing.
 const FEWEST_PEERS: usize = 3;
-/// Of the new peers: what a vector must have, and what it must have if it names no port.
+/// The share of the new peers that a vector must have.
 const LEAST_SHARE: f64 = 0.05;
+/// The share of the new peers that a vector must have if it names no port.
 const LEAST_SHARE_WITHOUT_PORT: f64 = 0.15;
-/// Of the earlier peers: with so many, the host had such packets before. Scanners send lone SYNs to
-/// every host, so of those it must have had more.
+/// Packets are usual for a host if this share of its earlier peers sent them.
 const USUAL_SHARE: f64 = 0.04;
+/// The share that makes lone SYNs usual. It is higher because scanners send them to every host.
 const USUAL_SHARE_OF_SYNS: f64 = 0.25;
-/// A vector's share of the new peers is at least so many times its share of the earlier ones.
+/// Packets are also usual unless their share of the peers has grown by at least this factor.
 const LEAST_GROWTH: f64 = 3.0;
-/// The most that it may be by chance, when a port or a length tells new peers from earlier ones.
+/// A port or a length tells new peers from earlier ones only if the probability that it does so by
+/// chance is at most this.
 const MOST_CHANCE: f64 = 0.01;
-/// Nearly every host needs answers from DNS, of too few servers to be sampled. Most are shorter than this.
+/// The source port of DNS answers.
 const DNS: u16 = 53;
+/// Most DNS answers are shorter than this. Nearly every host needs them, from too few servers to be
+/// sampled, so the vector of a reflection of long answers leaves the short ones out.
 const LONG_DNS_ANSWER: u16 = 512;
 
 /// What the packets of one vector always have in common.
@@ -37,12 +41,12 @@ const LONG_DNS_ANSWER: u16 = 512;
 struct Kind {
     is_later_fragment: bool,
     protocol: u8,
-    /// `None` in a conversation, which has all flags.
+    /// TCP's flags. `None` for a packet without flags, and in a conversation, which has all flags.
     flags: Option<u8>,
 }
 
 impl Kind {
-    /// `None` if too little of the packet could be read.
+    /// Returns the packet's kind, or `None` if too little of the packet could be read.
     fn of(packet: &PacketKind) -> Option<Self> {
         let Transport { protocol, marks, .. } = packet.transport;
         let has_header = marks & (mark::HAS_PORTS | mark::NEEDS_NO_PORTS) != 0;
@@ -63,15 +67,18 @@ impl Kind {
         matches!(self.protocol, ICMP | ICMPV6)
     }
 
+    /// Returns whether this is TCP within a connection: a conversation, or ACK without SYN or RST.
     fn is_established(self) -> bool {
         let is_amid = |flags: u8| flags & (mark::SYN | mark::ACK | mark::RST) == mark::ACK;
         self.protocol == TCP && !self.is_later_fragment && self.flags.is_none_or(is_amid)
     }
 
+    /// Returns whether this is TCP of peers that were seen to complete a handshake.
     fn is_conversation(self) -> bool {
         self.is_established() && self.flags.is_none()
     }
 
+    /// Returns the fields that match this kind on any port and at any length.
     fn fields(self) -> Fields {
         let icmp = || Numbers::of([ICMP, ICMPV6].map(|one| one.into()..=one.into()));
         Fields {
@@ -96,19 +103,23 @@ enum Verdict {
 /// One search for vectors.
 pub struct Search<'a> {
     pub host_end: End,
+    /// The peers that came since the attack may have begun.
     pub new: &'a PeerSet,
-    /// `None` if the host has not been watched for long enough to say.
+    /// The peers that the host had before. `None` if it has not been watched for long enough to
+    /// say.
     pub earlier: Option<&'a PeerSet>,
-    /// Earlier peers that were silent from then on had gone, as a probe before an attack has.
+    /// An earlier packet that was last seen before this slice may have been a probe ahead of the
+    /// attack, so it does not make hostile-looking packets usual.
     pub gone_before: Slice,
-    /// The measure's. The samples have only packets that it takes, and so must a vector.
+    /// The measure's `match`. Only packets that pass it are sampled, so a vector is narrowed to it
+    /// too.
     pub matching: Option<&'a Match>,
-    /// Of the sample's peers, the fewest that are worth a vector.
+    /// The fewest sampled peers that are worth a vector.
     pub fewest_peers: usize,
 }
 
 impl Search<'_> {
-    /// Finds the vectors of the packets that `known` leaves.
+    /// Returns the vectors of the new packets that match none of the `known` vectors.
     pub fn run(&self, known: &[&Fields]) -> Vec<Fields> {
         let mut left = self.new.packets.clone();
         left.retain(|packet| !known.iter().any(|fields| fields.holds(packet.transport)));
@@ -135,12 +146,15 @@ impl Search<'_> {
         found
     }
 
+    /// Returns whether `peers` are enough for a vector, and make up at least `share` of the new
+    /// peers.
     fn is_enough(&self, peers: usize, share: f64) -> bool {
         peers >= self.fewest_peers.max(FEWEST_PEERS)
             && peers as f64 >= share * self.new.peers as f64
     }
 
-    /// The kind with the port that most of its packets share, or else with none.
+    /// Returns the fields of `kind` with the port that most of its `packets` share, or with no port
+    /// if none is common enough. Returns `None` if the packets cannot make a vector without a port.
     fn group_among(&self, kind: Kind, packets: Vec<PacketKind>) -> Option<Fields> {
         let commonest = |end: End| {
             commonest_port(&packets, end).filter(|&(_, peers)| self.is_enough(peers, LEAST_SHARE))
@@ -156,7 +170,7 @@ impl Search<'_> {
             (_, Some((destination, _))) => {
                 fields.destination_port = Some(Numbers::one(destination))
             }
-            // That would be all of TCP.
+            // A conversation without a port would match all of TCP.
             _ if kind.is_conversation() => return None,
             _ => {
                 let share =
@@ -169,8 +183,8 @@ impl Search<'_> {
         Some(fields)
     }
 
-    /// A group's fields, as narrow as it takes to spare the earlier peers. `None` if it is what the host
-    /// had before.
+    /// Turns a group's fields into a vector, narrowed as far as it takes to spare the earlier
+    /// peers. Returns `None` if the group's packets, `members`, may be the host's ordinary traffic.
     fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[PacketKind]) -> Option<Fields> {
         let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
         if self.are_customers(kind, &fields, members) {
@@ -199,6 +213,7 @@ impl Search<'_> {
                 Verdict::Usual => return None,
             },
             None => {
+                // With no past to compare with, spare whatever looks like the use of a service.
                 let asks_service = kind.protocol == UDP
                     && self.host_end == End::Destination
                     && port_of(&fields.destination_port).is_some_and(is_service_port);
@@ -213,8 +228,12 @@ impl Search<'_> {
         Some(fields)
     }
 
-    /// Whoever completes a handshake with the host may be its customer. Where most do, so may those of whom
-    /// only a part was sampled. Earlier conversations show how many of those to expect.
+    /// Returns whether the peers that sent `members` may be the host's customers.
+    ///
+    /// Any peer that completes a handshake with the host may be one. Where most new peers on a port
+    /// do, the others may be customers whose handshake was only partly sampled. That allowance is
+    /// not made if earlier peers had conversations there, since those show how many such peers to
+    /// expect.
     fn are_customers(&self, kind: Kind, fields: &Fields, members: &[PacketKind]) -> bool {
         let on_port = Fields { flags: None, ..fields.clone() };
         let conversing = |sample: &PeerSet| {
@@ -279,11 +298,13 @@ impl Search<'_> {
     }
 }
 
+/// Returns the port if the set holds exactly one.
 fn port_of(ports: &Option<Numbers>) -> Option<u16> {
     ports.as_ref()?.only()
 }
 
-/// Later fragments come last: their vector takes first fragments too, which say what the attack is.
+/// Returns the commonest kind among `packets`. Later fragments are chosen last, because their
+/// vector also takes the first fragments, which say what the attack is.
 fn commonest_kind(packets: &[PacketKind]) -> Option<Kind> {
     let mut by_kind = BTreeMap::<Kind, usize>::new();
     for kind in packets.iter().filter_map(Kind::of) {
