@@ -1,4 +1,4 @@
-//! What to tell an operator whose traffic mostly does not count as they may think.
+//! Hints for an operator when most of the traffic is not counted in the way they may expect.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,7 +7,7 @@ use wire::packet::{LLC, Skip};
 use super::table::number;
 use crate::stats::{Stats, Totals};
 
-/// `totals` may be of a part of the run.
+/// Returns the hints that apply. `totals` may cover only a part of the run.
 pub fn about_traffic(stats: &Stats, totals: &Totals) -> Vec<String> {
     mostly_skipped(stats, totals)
         .into_iter()
@@ -16,6 +16,7 @@ pub fn about_traffic(stats: &Stats, totals: &Totals) -> Vec<String> {
         .collect()
 }
 
+/// Returns a hint that names the main reason, if more than half of the packets were skipped.
 fn mostly_skipped(stats: &Stats, totals: &Totals) -> Option<String> {
     let worst = Skip::ALL.into_iter().max_by_key(|&skip| totals.skipped(skip))?;
     // A measure with a match is meant to pass over most packets, though not over all.

@@ -12,15 +12,17 @@ use super::table::plain;
 
 enum Job {
     Write(String),
-    /// Dropping the sender says that all before it is written.
+    /// The log's thread drops this sender once it has written every earlier job.
     Flush(#[expect(dead_code, reason = "only ever dropped")] Sender<()>),
 }
 
-/// Set once the log is written by a thread of its own.
+/// The queue to the log's thread. It is unset until [`detach`] starts that thread.
 static QUEUE: OnceLock<Sender<Job>> = OnceLock::new();
+/// The lines that were dropped for a full queue and have not been reported yet.
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
-/// systemd.exec(5): this variable names the journal's stream, and may be inherited without it.
+/// Whether standard error is systemd's journal. `JOURNAL_STREAM` names the journal's stream, but
+/// may be inherited without that stream, so the two are compared: see systemd.exec(5).
 static GOES_TO_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
     let own = rustix::fs::fstat(stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
     own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
@@ -34,8 +36,8 @@ pub fn start() {
     let _ = log::set_logger(&Logger);
 }
 
-/// From now on lines carry the time, and none waits for its reader: beyond a limit they are
-/// dropped and counted.
+/// Moves the writing of the log to a thread of its own. From then on lines carry the time, and
+/// logging never waits for the reader: lines that do not fit in the queue are dropped and counted.
 pub fn detach() -> anyhow::Result<()> {
     let (queue, jobs) = bounded(4096);
     crate::support::threads::spawn("log", move || {
@@ -61,7 +63,7 @@ pub fn print(text: String) {
 }
 
 impl Log for Logger {
-    /// Libraries are left out: their lines may hold addresses with credentials.
+    /// Accepts only vate's own lines, because a library's may hold addresses with credentials.
     fn enabled(&self, metadata: &Metadata) -> bool {
         metadata.target().starts_with("vate")
     }

@@ -17,16 +17,18 @@ use crate::stats::{Part, Stats};
 use crate::support::threads;
 use crate::support::throttle::Throttle;
 
-/// Reports that can wait for a slow reader.
+/// The most reports that can wait for a slow reader.
 const QUEUE: usize = 64;
-/// At exit, a reader that takes no report for this long is given up.
+/// At exit, vate gives up on a reader that takes no report within this time.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// A failure to write to standard output.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write to standard output: {0}")]
 pub struct Unwritten(pub io::Error);
 
-/// Without the standard library's flush at each line.
+/// Returns a writer to standard output that, unlike the standard library's, does not flush each
+/// line.
 pub fn buffered() -> Result<BufWriter<File>, Unwritten> {
     let file = io::stdout().as_fd().try_clone_to_owned().map_err(Unwritten)?;
     Ok(BufWriter::with_capacity(1 << 16, file.into()))
@@ -50,8 +52,9 @@ pub fn csv(lines: &[impl Serialize]) -> Result<String> {
 /// Prints on a thread of its own, so that no reader and no disk can hold up the appliance.
 pub struct BackgroundPrinter {
     queue: Sender<Arc<Report>>,
-    /// To see how long the queue is, once the sender is gone.
+    /// A second receiver of the queue, kept only to see the queue's length once the sender is gone.
     waiting: Receiver<Arc<Report>>,
+    /// The printing thread's result, which comes when the thread ends.
     done: Receiver<io::Result<()>>,
     /// Whether to drop reports that a slow reader leaves waiting.
     when_full: WhenFull,
@@ -100,6 +103,7 @@ impl BackgroundPrinter {
         })
     }
 
+    /// Queues a report. If the queue is full, this waits or drops the report, as `when_full` says.
     pub fn print(&mut self, report: Arc<Report>) {
         if self.when_full == WhenFull::Wait {
             let _ = self.queue.send(report);
@@ -115,6 +119,8 @@ impl BackgroundPrinter {
         }
     }
 
+    /// Waits for the queued reports to be printed, and returns the last error in writing, if any.
+    /// Unless `when_full` says to wait, this gives up on a reader that has stopped reading.
     pub fn finish(self) -> Result<()> {
         drop(self.queue);
         loop {

@@ -19,6 +19,7 @@ use crate::support::words::plural;
 
 const EXPORTERS_SHOWN: usize = 20;
 
+/// The totals of a run. Its JSON goes to the `--summary` file, and its `Display` to the log.
 #[derive(Serialize)]
 pub struct Summary {
     pub engine: &'static str,
@@ -26,15 +27,16 @@ pub struct Summary {
     #[serde(flatten)]
     pub totals: Totals,
     pub latency: BTreeMap<Stage, Percentiles>,
-    /// Only on an edge or a collector that had traffic.
+    /// The cluster's counters. Empty except on an edge or a collector that had traffic.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub cluster: BTreeMap<&'static str, u64>,
-    /// Only with flow export.
+    /// The totals of flow export. `None` unless flow export is read.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flows: Option<Arc<FlowTotals>>,
-    /// These two are only for people.
+    /// Whether the text for people speaks of items in place of packets.
     #[serde(skip)]
     is_collector: bool,
+    /// Warnings for people, which the JSON leaves out.
     #[serde(skip)]
     hints: Vec<String>,
 }
@@ -109,7 +111,7 @@ impl fmt::Display for Summary {
     }
 }
 
-/// Of the first so many exporters, and then what was refused.
+/// Returns a table of the first `most` exporters, followed by the counts of refused datagrams.
 pub fn exporter_table(flows: &FlowTotals, most: usize) -> String {
     let rows = flows.exporters.iter().take(most).map(|exporter| {
         [
@@ -156,8 +158,8 @@ impl SummaryFile {
         Self { path, file: None }
     }
 
-    /// To be called at the start, so that a wrong path does not cost a whole run. What the file holds
-    /// stays until there is something to replace it.
+    /// Opens the file, if there is one. Call this at the start, so that a wrong path does not cost
+    /// a whole run. The file's contents stay until there is a summary to replace them.
     pub fn open(&mut self) -> Result<()> {
         if let (Some(path), None) = (&self.path, &self.file) {
             let file = File::options().create(true).append(true).open(path);
@@ -166,7 +168,7 @@ impl SummaryFile {
         Ok(())
     }
 
-    /// To open a pipe is to wait for its reader.
+    /// Opens the file unless it is a special one, because opening a pipe waits for its reader.
     pub fn open_unless_it_may_wait(&mut self) -> Result<()> {
         let is_special = self.path.as_ref().is_some_and(|path| path.exists() && !path.is_file());
         if is_special { Ok(()) } else { self.open() }
@@ -187,7 +189,8 @@ impl SummaryFile {
     }
 }
 
-/// Whether the file is where the rows or the log have gone, as with `--summary /dev/stdout`.
+/// Returns whether the file is where the rows or the log have gone, as with `--summary
+/// /dev/stdout`.
 fn is_standard_stream(file: &File) -> bool {
     let identity =
         |fd: BorrowedFd| rustix::fs::fstat(fd).ok().map(|file| (file.st_dev, file.st_ino));

@@ -7,7 +7,8 @@ use indicatif::HumanCount;
 
 use crate::report::Row;
 
-/// A name from the configuration, with whatever a terminal would act on spelled out.
+/// Escapes the control and text-direction characters that a terminal would act on, as in a name
+/// from the configuration.
 pub fn plain(name: &str) -> Cow<'_, str> {
     let acts =
         |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
@@ -19,11 +20,12 @@ pub fn plain(name: &str) -> Cow<'_, str> {
         .collect()
 }
 
+/// Formats a number with commas between its thousands.
 pub fn number(value: u64) -> String {
     HumanCount(value).to_string()
 }
 
-/// To three digits, in the unit that suits it.
+/// Formats nanoseconds to three digits, in the unit that suits them.
 pub fn nanos(nanos: u64) -> String {
     let (value, unit) = match nanos {
         ..1_000 => return format!("{nanos} ns"),
@@ -34,6 +36,7 @@ pub fn nanos(nanos: u64) -> String {
     format!("{value:.*} {unit}", usize::from(value < 100.0) + usize::from(value < 10.0))
 }
 
+/// Formats a row's 95 % interval.
 pub fn interval(row: &Row) -> String {
     match row.high {
         Some(high) => format!("{} – {}", number(row.low), number(high)),
@@ -45,7 +48,7 @@ pub fn partial(row: &Row) -> String {
     if row.partial { "partial" } else { "" }.into()
 }
 
-/// Lines of aligned columns. A heading that starts with `>` has its column set to the right.
+/// Lays out rows in aligned columns. A heading that starts with `>` has its column aligned right.
 pub fn columns<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -64,7 +67,8 @@ pub fn columns<const N: usize>(
     table.trim_fmt() + "\n"
 }
 
-/// A leading apostrophe keeps a spreadsheet from running a measure's name as a formula.
+/// Returns the row with its measure's name made safe for a spreadsheet. A name that would run as a
+/// formula gets a leading apostrophe.
 pub fn for_spreadsheet(row: &Row) -> Row {
     let name = plain(&row.measure);
     let mark = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };

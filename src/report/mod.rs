@@ -22,12 +22,16 @@ pub struct Row {
     pub window: u32,
     pub host: HostName,
     pub count: u64,
+    /// The lower end of the count's 95 % interval.
     pub low: u64,
+    /// The interval's upper end. `None` if only a lower bound is known.
     pub high: Option<u64>,
+    /// Whether the window is known to lack packets.
     pub partial: bool,
 }
 
-/// Of rows in falling order, the first `most` of each measure and window.
+/// Returns the first `most` rows of each measure and window. `rows` must be sorted by falling
+/// count.
 pub fn largest(rows: &[Row], most: usize) -> impl Iterator<Item = &Row> {
     let mut taken = foldhash::HashMap::<_, usize>::default();
     rows.iter().filter(move |row| {
@@ -39,17 +43,20 @@ pub fn largest(rows: &[Row], most: usize) -> impl Iterator<Item = &Row> {
 
 /// Everything that the end of one slice has to say.
 pub struct Report {
-    /// As they were then; a reload may have changed them since.
+    /// The parameters under which the report was made. A reload may have replaced them since.
     pub parameters: Arc<Parameters>,
     pub time: Time,
-    /// By falling count.
+    /// The rows, by falling count.
     pub rows: Vec<Row>,
     pub alerts: Arc<AlertChanges>,
     pub open: Vec<AlertView>,
-    /// These four are of the longest window.
+    /// Whether the longest window is known to lack packets.
     pub partial: bool,
+    /// The share of tier 0's region that the longest window takes up.
     pub pool_load: f64,
+    /// Whether the pool is so full that small counts are only lower bounds.
     pub overfull: bool,
+    /// Whether hosts may be missing because the table of candidates is too small.
     pub crowded: bool,
     /// Candidates that `report.max_hosts` left out.
     pub cut: usize,

@@ -13,7 +13,7 @@ use crate::support::values::{HostName, Lengths, Prefix};
 #[derive(Clone, Debug)]
 pub struct Parameters {
     pub slice_length: SliceLength,
-    /// In the longest window.
+    /// The number of slices in the longest window.
     pub slices: u32,
     pub measures: Vec<MeasureName>,
     pub network: Network,
@@ -25,9 +25,9 @@ pub struct Parameters {
     pub min: u64,
     /// The least count that makes a row or an alert. It is never 0.
     pub lowest_threshold: u64,
-    /// The most rows for each measure and window; 0 is all.
+    /// The most rows for each measure and window. 0 means all rows.
     pub top: usize,
-    /// The most hosts to count in a slice. `None` is as many as there is time for.
+    /// The most hosts to count in a slice. `None` means as many as there is time for.
     pub max_hosts: Option<usize>,
     pub alerts: Arc<alert::Parameters>,
 }
@@ -41,7 +41,8 @@ pub struct MeasureName {
 }
 
 impl Parameters {
-    /// Why a measure never counts the host of this address, whose count is then 0 whatever it does.
+    /// Returns why `measure` never counts the host of `address`, whose count is then 0 whatever its
+    /// traffic. Returns `None` if the host can be counted.
     pub fn why_not_counted(&self, measure: &MeasureName, address: IpAddr) -> Option<&'static str> {
         let host = HostName::of(address, measure.host_prefix).0;
         let holds_host = |prefix: &Prefix| prefix.0.contains(&host);
@@ -57,7 +58,7 @@ impl Parameters {
         }
     }
 
-    /// The host that an address belongs to under each measure.
+    /// Returns the host that `address` belongs to under each measure.
     pub fn hosts_of(&self, address: IpAddr) -> impl Iterator<Item = Host> {
         (0..).zip(&self.measures).map(move |(number, measure)| Host {
             measure: number,

@@ -22,27 +22,29 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 #[repr(align(128))]
 pub struct Pulse {
     origin: Instant,
-    /// In nanoseconds, the first since `origin`.
+    /// The time of the last beat, in nanoseconds since `origin`.
     last_beat: AtomicU64,
+    /// The total length of the pauses that have ended, in nanoseconds.
     paused: Counter,
 }
 
 impl Pulse {
-    /// For the lcore to call far more often than [`SHORTEST_PAUSE`].
+    /// Notes that the lcore is polling. The lcore must call this far more often than
+    /// [`SHORTEST_PAUSE`].
     pub fn beat(&self) {
         let now = self.origin.elapsed();
         self.paused.add(self.pause_at(now).as_nanos() as u64);
         self.last_beat.store(now.as_nanos() as u64, Release);
     }
 
-    /// The length of the pause that the lcore is in, or zero.
+    /// Returns the length of the pause that the lcore is in, or zero if it is in none.
     fn pause_at(&self, now: Duration) -> Duration {
         let silence = now.saturating_sub(Duration::from_nanos(self.last_beat.load(Acquire)));
         if silence > SHORTEST_PAUSE { silence } else { Duration::ZERO }
     }
 
-    /// All of its pauses so far. One that ends during this call may be counted twice, but is never
-    /// left out.
+    /// Returns the total length of the lcore's pauses so far. A pause that ends during this call
+    /// may be counted twice, but is never left out.
     pub fn unpolled(&self) -> Duration {
         self.pause_at(self.origin.elapsed()) + Duration::from_nanos(self.paused.get())
     }
@@ -72,6 +74,8 @@ impl Part {
     }
 }
 
+/// What the engine is doing. `Restoring` and `AtWork` hold the kind of engine, and `Failed` the
+/// reason.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum EngineState {
     #[default]
@@ -83,7 +87,7 @@ pub enum EngineState {
 }
 
 impl EngineState {
-    /// The kind of engine, if one is at work.
+    /// Returns the kind of engine, if one is at work or restoring the state.
     pub fn kind(&self) -> Option<&'static str> {
         match self {
             Self::Restoring(kind) | Self::AtWork(kind) => Some(kind),
@@ -96,13 +100,14 @@ impl EngineState {
     }
 }
 
+/// What the engine, the lcores and the other parts last said of themselves.
 #[derive(Default)]
 pub struct Health {
     /// What the worker said last, and when.
     engine: Mutex<Option<(EngineState, Instant)>>,
-    /// With their CPUs.
+    /// Each lcore's CPU and pulse.
     lcores: Mutex<Vec<(usize, Arc<Pulse>)>>,
-    /// The parts that are in use, each with why it does not work.
+    /// The parts that are in use, each with why it fails, or `None` if it works.
     parts: Mutex<BTreeMap<Part, Option<String>>>,
 }
 
@@ -111,13 +116,16 @@ impl Health {
         *lock(&self.engine) = Some((state, Instant::now()));
     }
 
-    /// For each round of the worker's loop. It does not wait for a reader.
+    /// Notes that the engine is at work. The worker calls this in each round of its loop, so the
+    /// beat is skipped if a reader holds the lock.
     pub fn engine_beats(&self, kind: &'static str) {
         if let Ok(mut engine) = self.engine.try_lock() {
             *engine = Some((EngineState::AtWork(kind), Instant::now()));
         }
     }
 
+    /// Returns the engine's state, which is `Stalled` if a working or restoring engine has gone
+    /// silent.
     pub fn engine(&self) -> EngineState {
         match lock(&self.engine).clone() {
             Some((EngineState::AtWork(_) | EngineState::Restoring(_), since))
@@ -130,34 +138,36 @@ impl Health {
         }
     }
 
-    /// For an lcore that is about to start.
+    /// Registers an lcore that is about to start, and returns the pulse that it must beat.
     pub fn add_lcore(&self, cpu: usize) -> Arc<Pulse> {
         let pulse =
             Pulse { origin: Instant::now(), last_beat: 0.into(), paused: Counter::default() };
         lock(&self.lcores).push_mut((cpu, Arc::new(pulse))).1.clone()
     }
 
-    /// Each lcore's CPU, and whether the lcore polls.
+    /// Returns each lcore's CPU, and whether the lcore polls.
     pub fn lcores(&self) -> Vec<(usize, bool)> {
         let polls = |pulse: &Pulse| pulse.pause_at(pulse.origin.elapsed()) < LCORE_STOPPED_AFTER;
         lock(&self.lcores).iter().map(|(cpu, pulse)| (*cpu, polls(pulse))).collect()
     }
 
-    /// The CPU of an lcore that has stopped.
+    /// Returns the CPU of an lcore that has stopped, if any has.
     pub fn stopped_lcore(&self) -> Option<usize> {
         self.lcores().into_iter().find(|(_, polls)| !polls).map(|(cpu, _)| cpu)
     }
 
-    /// Notes that a part works, and gives whether it did not before.
+    /// Notes that a part works. Returns whether it was failing until now.
     pub fn works(&self, part: Part) -> bool {
         lock(&self.parts).insert(part, None).flatten().is_some()
     }
 
-    /// Notes why a part does not work, and gives whether that is news.
+    /// Notes why a part fails. Returns whether that is news: the part was not failing for this
+    /// reason.
     pub fn fails(&self, part: Part, why: &str) -> bool {
         lock(&self.parts).insert(part, Some(why.into())).flatten().as_deref() != Some(why)
     }
 
+    /// Returns the parts that are in use, each with why it fails, or `None` if it works.
     pub fn parts(&self) -> BTreeMap<Part, Option<String>> {
         lock(&self.parts).clone()
     }

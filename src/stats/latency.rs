@@ -10,7 +10,8 @@ use crate::support::sync::lock;
 
 pub type Histogram = hdrhistogram::Histogram<u64>;
 
-/// From 1 ns to an hour, within 1 %. Recording in it never allocates.
+/// Returns an empty histogram for 1 ns to an hour, accurate to 1 %. Recording in it never
+/// allocates.
 pub fn histogram() -> Histogram {
     Histogram::new_with_max(3_600_000_000_000, 2).expect("the bounds are valid")
 }
@@ -43,6 +44,7 @@ impl Stage {
     }
 }
 
+/// A summary of a histogram: the number of its values, and their percentiles in nanoseconds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Percentiles {
     pub count: u64,
@@ -59,7 +61,8 @@ impl From<&Histogram> for Percentiles {
     }
 }
 
-/// A histogram for each stage, since the start. Lcores never touch it: they hand theirs over.
+/// A histogram for each stage, since the start. Lcores never take these locks: they hand their own
+/// histograms over.
 pub struct Latencies([Mutex<Histogram>; Stage::ALL.len()]);
 
 impl Default for Latencies {
@@ -81,7 +84,7 @@ impl Latencies {
         lock(&self.0[stage as usize]).clone()
     }
 
-    /// Of the stages that have run.
+    /// Returns the percentiles of each stage that has run.
     pub fn percentiles(&self) -> BTreeMap<Stage, Percentiles> {
         let all = Stage::ALL.map(|stage| (stage, Percentiles::from(&self.get(stage))));
         all.into_iter().filter(|(_, percentiles)| percentiles.count > 0).collect()

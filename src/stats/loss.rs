@@ -9,15 +9,16 @@ use crate::support::time::{Slice, Time};
 pub enum Loss {
     #[default]
     None,
-    /// Some of its input has come and cannot be read yet. It may still count.
+    /// Some of the source's input has come and cannot be read yet. That input may still count.
     ForNow,
+    /// Less than a tenth was lost.
     Light,
-    /// A tenth or more, or an unknown share.
+    /// A tenth or more was lost, or an unknown share.
     Heavy,
 }
 
 impl Loss {
-    /// From the packets that were lost, and those that were not.
+    /// Grades a loss by the numbers of packets that were lost and that were measured.
     pub fn of(lost: u64, measured: u64) -> Self {
         match lost {
             0 => Self::None,
@@ -30,17 +31,20 @@ impl Loss {
 /// The latest trouble of each kind. The state file holds the first three fields by these names.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Losses {
-    /// The last slice that lacks packets, and the last that lacks many.
+    /// The last slice that lacks packets.
     any: Option<Slice>,
+    /// The last slice that had a heavy loss.
     heavy: Option<Slice>,
     /// The last slice that has input from sampled packets.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sampled: Option<Slice>,
+    /// The last slice that had a [`Loss::ForNow`].
     #[serde(skip)]
     for_now: Option<Slice>,
     #[serde(skip)]
     backlog: Option<Backlog>,
-    /// Frames that waited during a pause are a backlog too, from the slices just before `last`.
+    /// The latest pause in polling. Frames that waited during it are a backlog too, from the slices
+    /// just before `last`.
     #[serde(skip)]
     pause: Option<Backlog>,
 }
@@ -50,7 +54,8 @@ pub struct Losses {
 struct Backlog {
     /// The last slice into which late batches fell.
     last: Slice,
-    /// How many slices they came from, over all the slices in a row that have had some.
+    /// The number of slices that the late batches came from, summed over consecutive slices with a
+    /// backlog.
     span: u64,
 }
 
@@ -71,7 +76,7 @@ impl Losses {
         self.sampled = Some(slice);
     }
 
-    /// Notes that batches from a span of so many slices fell into this one.
+    /// Notes that batches from `span` slices fell into `slice`.
     pub fn note_backlog(&mut self, slice: Slice, span: u64) {
         if span > 1 {
             let ongoing = self.backlog.filter(|backlog| slice.since(backlog.last) <= 1);
@@ -80,17 +85,17 @@ impl Losses {
         }
     }
 
-    /// Notes that this slice falls in a pause of so many slices.
+    /// Notes that `slice` falls in a pause of `span` slices.
     pub fn note_pause(&mut self, slice: Slice, span: u64) {
         self.pause = Some(Backlog { last: slice, span });
     }
 
-    /// For a source that has lost all input up to `first`.
+    /// Returns the losses of a source that has lost all its input up to the slice `first`.
     pub fn after_gap(self, first: Slice) -> Self {
         Self { any: Some(first), heavy: Some(first), sampled: self.sampled, ..Self::default() }
     }
 
-    /// The same, with the slices renumbered.
+    /// Returns these losses with `slices` added to each slice number that the state file holds.
     pub fn later_by(self, slices: u64) -> Self {
         let later = |slice: Option<Slice>| slice.map(|slice| slice.plus(slices));
         Self {
@@ -106,22 +111,24 @@ impl Losses {
 #[derive(Clone, Copy)]
 pub struct SliceStatus {
     pub slice: Slice,
-    /// Its end.
+    /// The time at which the slice ends.
     pub time: Time,
     pub losses: Losses,
 }
 
 impl SliceStatus {
-    /// Whether the window that ends with this slice covers an earlier one.
+    /// Returns whether the window of `window` slices that ends with this slice includes `earlier`.
     fn covers(&self, earlier: Option<Slice>, window: u32) -> bool {
         earlier.is_some_and(|earlier| self.slice.since(earlier) < window.into())
     }
 
+    /// Returns whether the window is known to lack packets.
     pub fn is_partial(&self, window: u32) -> bool {
         self.covers(self.losses.any, window) || self.covers(self.losses.for_now, 1)
     }
 
-    /// Its counts are then the peers that were seen, which are only a lower bound.
+    /// Returns whether the window has input from sampled packets. Its counts are then of the peers
+    /// that were seen, and so are only lower bounds.
     pub fn is_sampled(&self, window: u32) -> bool {
         self.covers(self.losses.sampled, window)
     }
@@ -130,12 +137,13 @@ impl SliceStatus {
         self.covers(self.losses.heavy, window)
     }
 
-    /// The slices after `earlier` and up to this one, less those of a pause, which prove nothing.
+    /// Returns the number of slices after `earlier` and up to this one. Slices up to the end of the
+    /// latest pause are left out, since a pause proves nothing.
     pub fn watched_slices_after(&self, earlier: Slice) -> u64 {
         self.slice.since(self.losses.pause.map_or(earlier, |pause| pause.last.max(earlier)))
     }
 
-    /// Whether late packets lengthen the window by more than a quarter.
+    /// Returns whether late packets lengthen the window by more than a quarter.
     pub fn is_inflated(&self, window: u32) -> bool {
         let allowed = u64::from(window) / 4;
         let is_covered = |backlog: &Backlog| self.covers(Some(backlog.last), window);

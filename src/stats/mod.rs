@@ -32,12 +32,13 @@ impl Counter {
         self.0.store(self.get() + amount, Relaxed);
     }
 
-    /// For one that is a gauge.
+    /// Replaces the value, for a counter that serves as a gauge.
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
-    /// For a copy of another counter, which may fail to be read.
+    /// Raises the value to `value`, and never lowers it. This suits a copy of another counter,
+    /// whose reading may fail.
     pub fn raise_to(&self, value: u64) {
         self.0.fetch_max(value, Relaxed);
     }
@@ -56,15 +57,18 @@ pub struct PacketCounters {
     pub skipped: [Counter; Skip::ALL.len()],
     pub unmeasured: Counter,
     pub limited: Counter,
-    /// As a capture records them.
+    /// The packets that were lost before vate saw them, as a capture file records or a socket
+    /// reports.
     pub missed: Counter,
-    /// Of the packets that were skipped as [`Skip::NotIp`] and as [`Skip::UnknownLink`].
+    /// The EtherTypes of the packets that were skipped as [`Skip::NotIp`].
     pub other_ether_types: Tally,
+    /// The link types of the packets that were skipped as [`Skip::UnknownLink`].
     pub unknown_links: Tally,
-    /// The frames that a sample stands for, and the tunnels in those, by [`Tunnel::to_number`].
+    /// The number of frames that the meter's spot checks stand for.
     pub spot_checked: Counter,
+    /// The tunnels in those frames that `network.decapsulate` lacks, by [`Tunnel::to_number`].
     pub unlisted_tunnels: Tally,
-    /// Of the same frames, those that are flow export.
+    /// How many of the `spot_checked` frames are flow export.
     pub exports: Counter,
 }
 
@@ -85,9 +89,9 @@ pub struct Stats {
     pub latencies: Latencies,
     occurrences: [AtomicU64; Occurrence::ALL.len()],
     pub health: Health,
-    /// For programs and webhooks, once for each.
+    /// The events that wait for delivery, counted once for each program or webhook.
     pub waiting_events: Counter,
-    /// `None` unless flow export is read.
+    /// The latest totals of flow export. `None` unless flow export is read.
     flows: Mutex<Option<Arc<FlowTotals>>>,
     edges: Mutex<BTreeMap<String, Arc<EdgeCounters>>>,
     /// Whether some measure has a match, and so is meant to pass over packets.
@@ -108,7 +112,7 @@ pub enum Occurrence {
 }
 
 impl Occurrence {
-    /// Each with its name among the metrics, and what that counts.
+    /// Every occurrence, with its metric's name and help text.
     pub const ALL: [(Self, &str, &str); 8] = [
         (Self::SkippedReport, "reports_skipped", "Slices that were not reported, to catch up"),
         (
@@ -135,16 +139,17 @@ impl Occurrence {
 pub struct Totals {
     pub packets: u64,
     pub counted: u64,
-    /// Only the reasons that occurred.
+    /// The skipped packets by reason. Only reasons that occurred appear.
     pub skipped: BTreeMap<String, u64>,
     pub unmeasured: u64,
     pub forwarded: u64,
     pub dropped: u64,
     pub missed: u64,
     pub refused: u64,
-    /// Inline, these are among the dropped.
+    /// The packets that a limit held back, or would have. In inline mode they are also among
+    /// `dropped`.
     pub limited: u64,
-    /// The summary has these only by port.
+    /// The frames that the NICs failed to send. The summary gives these only by port.
     #[serde(skip)]
     pub send_errors: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -152,6 +157,7 @@ pub struct Totals {
 }
 
 impl Stats {
+    /// Registers and returns the counters for one more meter or limiter.
     pub fn new_packet_counters(&self) -> Arc<CachePadded<PacketCounters>> {
         lock(&self.packet_counters).push_mut(Arc::default()).clone()
     }
@@ -160,6 +166,7 @@ impl Stats {
         self.occurrences[occurrence as usize].fetch_add(amount, Relaxed);
     }
 
+    /// Counts one message of the cluster, with its bytes and items.
     pub fn count_message(&self, bytes: usize, items: usize) {
         self.count(Occurrence::ClusterMessage, 1);
         self.count(Occurrence::ClusterByte, bytes as u64);
@@ -170,6 +177,7 @@ impl Stats {
         self.occurrences[occurrence as usize].load(Relaxed)
     }
 
+    /// Returns an edge's counters, which are created on first use.
     pub fn edge(&self, name: &str) -> Arc<EdgeCounters> {
         lock(&self.edges).entry(name.into()).or_default().clone()
     }
@@ -186,7 +194,7 @@ impl Stats {
         lock(&self.flows).clone()
     }
 
-    /// Whether most frames are datagrams of flow export.
+    /// Returns whether most frames are datagrams of flow export, going by the spot checks.
     pub fn is_mostly_export(&self) -> bool {
         let meters = lock(&self.packet_counters);
         let sum = |of: fn(&PacketCounters) -> &Counter| {
@@ -199,12 +207,13 @@ impl Stats {
         lock(&self.ports).push(port);
     }
 
-    /// Whether any source has packets. A collector has only items.
+    /// Returns whether any source has packets. A collector has only items.
     pub fn has_meters(&self) -> bool {
         !lock(&self.packet_counters).is_empty()
     }
 
-    /// The EtherType or the link type that most packets with this reason have.
+    /// Returns the commonest EtherType or link type among the packets that were skipped for this
+    /// reason. Returns `None` if there were none, or if the reason concerns neither type.
     pub fn commonest_type(&self, skip: Skip) -> Option<u32> {
         let meters = lock(&self.packet_counters);
         let tallies = meters.iter().filter_map(|meter| match skip {
@@ -215,7 +224,7 @@ impl Stats {
         Tally::commonest(tallies).map(|(number, _)| number)
     }
 
-    /// A tunnel that is not listed, and that most frames have.
+    /// Returns the tunnel that most frames are in, if `network.decapsulate` does not list it.
     pub fn main_unlisted_tunnel(&self) -> Option<Tunnel> {
         let meters = lock(&self.packet_counters);
         let spot_checked: u64 = meters.iter().map(|meter| meter.spot_checked.get()).sum();
@@ -224,7 +233,7 @@ impl Stats {
         Tunnel::from_number(number).filter(|_| frames > spot_checked / 2)
     }
 
-    /// Each port's name, and its link.
+    /// Returns each port's name, and the state of its link.
     pub fn links(&self) -> Vec<(String, LinkState)> {
         lock(&self.ports).iter().map(|port| (port.name.clone(), port.link())).collect()
     }
@@ -256,7 +265,7 @@ impl Stats {
 }
 
 impl Totals {
-    /// What has been added since `earlier`, apart from each port's own counts.
+    /// Returns what has been added since `earlier`, without each port's own counts.
     pub fn since(&self, earlier: &Self) -> Self {
         let added = |(reason, count): (&String, &u64)| {
             (reason.clone(), count - earlier.skipped.get(reason).unwrap_or(&0))
@@ -276,8 +285,8 @@ impl Totals {
         }
     }
 
-    /// The dropped packets that no limit held back. The two counters are read a moment apart, so a few
-    /// among very many are taken for none.
+    /// Returns the dropped packets that no limit held back. The two counters are read a moment
+    /// apart, so a difference of up to a hundredth of `limited` is taken for none.
     pub fn dropped_unwanted(&self) -> u64 {
         let others = self.dropped.saturating_sub(self.limited);
         if others > self.limited / 100 { others } else { 0 }

@@ -17,16 +17,18 @@ pub struct Traffic {
     pub dropped: Counter,
 }
 
+/// The live counters of one port, and the state of its link.
 #[derive(Default)]
 pub struct PortCounters {
     pub name: String,
     pub lcores: Vec<Arc<CachePadded<Traffic>>>,
-    /// These four are copies of the NIC's own: see [`dpdk::Losses`].
+    /// `missed`, `refused`, `mbufs_lacking` and `send_errors` are copies of the NIC's own counters:
+    /// see [`dpdk::Losses`].
     pub missed: Counter,
     pub refused: Counter,
     pub mbufs_lacking: Counter,
     pub send_errors: Counter,
-    /// `None` until the port has started.
+    /// The link's state. `None` until the port has started.
     link: Mutex<Option<LinkState>>,
 }
 
@@ -50,12 +52,12 @@ pub enum LinkState {
         megabits: Option<u32>,
     },
     Down,
-    /// It is held down, because its partner's link is down.
+    /// The link is held down, because the partner port's link is down.
     FollowsPartner,
 }
 
 impl PortCounters {
-    /// For a port that so many lcores poll.
+    /// Makes the counters of a port, with one [`Traffic`] for each of the `lcores` that poll it.
     pub fn new(name: &str, lcores: usize) -> Self {
         let lcores = (0..lcores).map(|_| Arc::default()).collect();
         Self { name: name.into(), lcores, ..Self::default() }
@@ -79,7 +81,7 @@ impl PortCounters {
         lock(&self.link).unwrap_or(LinkState::Down)
     }
 
-    /// Gives whether this is a change.
+    /// Records the link's state, and returns whether the state has changed.
     pub fn set_link(&self, state: LinkState) -> bool {
         lock(&self.link).replace(state) != Some(state)
     }

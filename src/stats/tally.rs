@@ -4,11 +4,12 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::Counter;
 
-/// Any key that is more than one in so many is among those kept.
+/// The number of keys that are kept. Any key with more than 1 / `KEPT` of the total is among them.
 const KEPT: usize = 8;
 
-/// Metwally, Agrawal and El Abbadi's Space-Saving: a new key takes the place and the count of the
-/// rarest. So a count can be too high, by as much as the lowest. It has one writer.
+/// Counts keys by Metwally, Agrawal and El Abbadi's Space-Saving: a new key takes the place and the
+/// count of the rarest. So a count can be too high, by as much as the lowest count. Only one thread
+/// may write to a tally.
 #[derive(Default)]
 pub struct Tally([(AtomicU32, Counter); KEPT]);
 
@@ -23,7 +24,8 @@ impl Tally {
         }
     }
 
-    /// The commonest key of several tallies together, with its count.
+    /// Returns the commonest key of several tallies together, and its count. Returns `None` if all
+    /// are empty.
     pub fn commonest<'a>(tallies: impl Iterator<Item = &'a Self>) -> Option<(u32, u64)> {
         let mut sums = std::collections::BTreeMap::<u32, u64>::new();
         for (key, count) in tallies.flat_map(|tally| &tally.0) {

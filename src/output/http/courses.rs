@@ -1,4 +1,4 @@
-//! The course of each open alert, and of those that have ended lately.
+//! The course (the counts over time) of each open alert, and of those that have ended lately.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -11,21 +11,24 @@ use crate::alert::{AlertView, EventState};
 use crate::report::Report;
 use crate::support::time::Time;
 
-/// Slices of each alert's course.
+/// The most points, one for each report, that are kept of an alert's course.
 const POINTS: usize = 120;
-/// Open alerts that the page and `top` list, and ended ones that are kept.
+/// The most open alerts that are sent to the page and `vate top`.
 const SHOWN_OPEN: usize = 50;
+/// The most ended alerts that are kept.
 const KEPT_ENDED: usize = 20;
 
+/// An open or ended alert, as the page and `vate top` show it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ShownAlert {
     #[serde(flatten)]
     pub view: AlertView,
     pub ended: Option<Time>,
-    /// Packets held back in the last slice, for each second.
+    /// The packets a second that were held back between the last two reports.
     pub limited_per_second: u64,
 }
 
+/// An alert's count and threshold at the end of one slice.
 #[derive(Clone, Copy, Serialize)]
 pub struct Point {
     time: Time,
@@ -35,19 +38,20 @@ pub struct Point {
 
 struct Course {
     shown: ShownAlert,
-    /// Oldest first.
+    /// The latest points, oldest first.
     points: VecDeque<Point>,
 }
 
 #[derive(Default)]
 pub struct Courses {
-    /// By ID.
+    /// The open alerts, by ID.
     open: HashMap<Arc<str>, Course>,
-    /// Latest first.
+    /// The ended alerts, latest first.
     ended: VecDeque<Course>,
 }
 
 impl Courses {
+    /// Adds a report's point to each course, and moves the alerts that the report ends to `ended`.
     pub fn follow(&mut self, report: &Report) {
         for end in report.alerts.events.iter().filter(|event| event.state == EventState::End) {
             let Some(mut course) = self.open.remove(&end.id) else { continue };
@@ -56,7 +60,7 @@ impl Courses {
             *limited_per_second = 0;
             view.now.count = end.count;
             view.now.limit = None;
-            // By now the latest evidence is of the calm.
+            // The latest evidence describes the calm after the attack, so show that of the start.
             view.start.evidence = end.evidence.clone();
             course.add_point(end.time);
             self.ended.truncate(KEPT_ENDED - 1);
@@ -78,7 +82,7 @@ impl Courses {
         }
     }
 
-    /// The open alerts with the largest counts, and then the ended ones.
+    /// Returns the open alerts with the largest counts, and then the ended ones.
     pub fn shown(&self) -> Vec<ShownAlert> {
         let mut open: Vec<&Course> = self.open.values().collect();
         open.sort_by_key(|course| {
@@ -91,6 +95,7 @@ impl Courses {
             .collect()
     }
 
+    /// Returns an alert's points, oldest first, or none if the ID is unknown.
     pub fn points_of(&self, id: &str) -> Vec<Point> {
         let ended = || self.ended.iter().find(|course| *course.shown.view.start.id == *id);
         self.open

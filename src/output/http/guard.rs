@@ -1,4 +1,4 @@
-//! Who may ask.
+//! Decides which requests the server answers.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use subtle::ConstantTimeEq;
 use super::Http;
 use crate::support::values::ConfigError;
 
+/// Reads the bearer token from `http.token_file`. Returns `None` if no such file is configured.
 pub fn read_token(parameters: &Http) -> Result<Option<String>, ConfigError> {
     let Some(path) = &parameters.token_file else { return Ok(None) };
     let refuse = |why: String| ConfigError(format!("http.token_file is {}, {why}", path.display()));
@@ -29,6 +30,8 @@ pub fn read_token(parameters: &Http) -> Result<Option<String>, ConfigError> {
     Ok(Some(token.into()))
 }
 
+/// Passes a request on if it has no body and bears the token. Where no token is configured, the
+/// request must name this machine instead.
 pub async fn admit(
     State(token): State<Option<Arc<str>>>,
     request: Request,
@@ -45,7 +48,8 @@ pub async fn admit(
             };
             (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], body).into_response()
         }
-        // Else any web page could read the API, through a name of its own that points to loopback.
+        // Without this check any web page could read the API, through a name of its own that points
+        // to loopback (DNS rebinding).
         None if !names_this_machine(headers) => {
             (StatusCode::FORBIDDEN, "without http.token_file, use an address or localhost\n")
                 .into_response()
@@ -65,6 +69,7 @@ pub async fn admit(
     }
 }
 
+/// Returns whether the request has the bearer token, which is compared in constant time.
 fn bears(headers: &HeaderMap, token: &str) -> bool {
     let given = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     given.is_some_and(|(scheme, given)| {
@@ -73,7 +78,8 @@ fn bears(headers: &HeaderMap, token: &str) -> bool {
     })
 }
 
-/// A name without a dot cannot be a stranger's.
+/// Returns whether the `Host` header is absent, an IP address, or a name without a dot. Such a name
+/// cannot be a stranger's.
 fn names_this_machine(headers: &HeaderMap) -> bool {
     headers.get(HOST).is_none_or(|host| {
         let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };

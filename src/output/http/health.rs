@@ -13,7 +13,7 @@ use crate::stats::{EngineState, ExporterTotals, FlowTotals, Occurrence, Part, St
 use crate::support::time::Time;
 use crate::support::words::plural;
 
-/// A report is overdue this long after the second slice without one.
+/// A report is overdue when the latest is older than two slices plus this time.
 const REPORT_GRACE: Duration = Duration::from_secs(3);
 const EXPORTER_SILENT_AFTER: Duration = Duration::from_secs(300);
 
@@ -25,6 +25,7 @@ pub enum Level {
     Failed,
 }
 
+/// One line of the list: a part's name, how well it is, and its state in words.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PartState {
     pub part: String,
@@ -49,7 +50,8 @@ impl std::fmt::Display for PartState {
     }
 }
 
-/// Why `/healthz` gives 503, if it does. A probe may drive a bypass, so nothing else counts here.
+/// Returns why `/healthz` answers 503, or `None` if it answers 200. A probe may drive a bypass, so
+/// only the lcores and the engine count here.
 pub fn failure(stats: &Stats) -> Option<&'static str> {
     if stats.health.stopped_lcore().is_some() {
         Some("an lcore has stopped")
@@ -60,6 +62,7 @@ pub fn failure(stats: &Stats) -> Option<&'static str> {
     }
 }
 
+/// Returns the state of every part, in the order in which they are shown.
 pub fn parts(status: &Status) -> Vec<PartState> {
     let stats = &status.stats;
     let mut parts = vec![engine(stats.health.engine()), reports(status)];
@@ -107,6 +110,7 @@ fn reports(status: &Status) -> PartState {
     PartState::new("reports", level, text)
 }
 
+/// Returns the state of a part that reports on itself. `why` is its failure, or `None` if it works.
 fn other(part: Part, why: Option<String>, stats: &Stats) -> PartState {
     let failed_saves = stats.occurrences(Occurrence::FailedSave);
     let level = if why.is_some() { Level::Failed } else { Level::Ok };
@@ -117,7 +121,7 @@ fn other(part: Part, why: Option<String>, stats: &Stats) -> PartState {
     PartState::new(part.name(), level, text)
 }
 
-/// A line for each doubt, or one that says that there is none.
+/// Returns a warning for each doubt, or one line that says that there is none.
 fn in_doubt(part: &str, doubts: Vec<String>) -> Vec<PartState> {
     if doubts.is_empty() {
         return vec![PartState::new(part, Level::Ok, "nothing is amiss")];
@@ -125,6 +129,7 @@ fn in_doubt(part: &str, doubts: Vec<String>) -> Vec<PartState> {
     doubts.into_iter().map(|text| PartState::new(part, Level::Warning, text)).collect()
 }
 
+/// Returns the doubts about packets: hints on the traffic, and the losses in `recent`.
 fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
     let fates = [
         (recent.unmeasured, "unmeasured"),
@@ -138,6 +143,8 @@ fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
     hints::about_traffic(stats, recent).into_iter().chain(lost).collect()
 }
 
+/// Returns the doubts about exporters: none has sent, a template is missing, or one has gone
+/// silent.
 fn exporters(flows: &FlowTotals) -> Vec<String> {
     let those = |is_amiss: &dyn Fn(&ExporterTotals) -> bool, what: &str| {
         let mut amiss = flows.exporters.iter().filter(|exporter| is_amiss(exporter));
@@ -162,6 +169,7 @@ fn exporters(flows: &FlowTotals) -> Vec<String> {
     doubts.into_iter().flatten().collect()
 }
 
+/// Returns the reasons why a report's counts may be too low or its hosts incomplete.
 fn counts(report: &Report) -> Vec<String> {
     let cut = number(report.cut as u64);
     let doubts = [

@@ -36,6 +36,8 @@ impl fmt::Debug for Metrics {
 struct Writer<'a>(DescriptorEncoder<'a>);
 
 impl Writer<'_> {
+    /// Writes one metric with all its series.
+    ///
     /// A counter is named in full and written like a gauge. That gives Prometheus's own text
     /// format, where the library's would be OpenMetrics, which `promtool` does not read.
     fn family(
@@ -53,6 +55,7 @@ impl Writer<'_> {
         })
     }
 
+    /// Writes a metric that has one value and no labels.
     fn one(&mut self, kind: MetricType, name: &str, help: &str, value: f64) -> fmt::Result {
         self.family(kind, name, help, [(Vec::new(), value)])
     }
@@ -155,7 +158,7 @@ impl Metrics {
         writer.family(Gauge, "port_speed_bytes", help, speeds)
     }
 
-    /// Only a collector has these.
+    /// Writes the metrics of each edge. Only a collector has any.
     fn edges(&self, writer: &mut Writer) -> fmt::Result {
         let edges = self.0.stats.edges();
         if edges.is_empty() {
@@ -177,7 +180,7 @@ impl Metrics {
         })
     }
 
-    /// Only with flow export.
+    /// Writes the metrics of flow export, if that is read.
     fn exporters(&self, writer: &mut Writer) -> fmt::Result {
         let Some(flows) = self.0.stats.flows() else { return Ok(()) };
         let label = |exporter: &ExporterTotals| vec![("exporter", exporter.address.to_string())];
@@ -293,7 +296,7 @@ impl Metrics {
         )?;
         for stage in Stage::ALL {
             let histogram = self.0.latency(stage, Period::SinceStart);
-            // From 100 ns to 50 s, in steps of 1, 2 and 5.
+            // The buckets' bounds run from 100 ns to 50 s, in steps of 1, 2 and 5.
             let bounds = (2..11).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
             let mut buckets: Vec<(f64, u64)> = bounds
                 .map(|nanos| nanos as f64 / 1e9)

@@ -1,4 +1,5 @@
-//! HTTP, read-only: the API, the metrics and the page. It runs on one thread of low priority.
+//! The read-only HTTP server: the API, the metrics and the page. It runs on one thread of low
+//! priority.
 
 pub mod courses;
 mod guard;
@@ -27,13 +28,16 @@ pub use guard::read_token;
 pub use parameters::{Http, Listen};
 pub use status::Status;
 
-/// One more makes room by closing the oldest, so that idle ones cannot lock anybody out.
+/// The most open connections. A further one closes the oldest, so that idle connections cannot lock
+/// anybody out.
 const MAX_CONNECTIONS: usize = 128;
+/// The most bytes in a request's head.
 const MAX_HEAD: usize = 16 << 10;
-/// For a request's head to arrive, and for the whole exchange.
+/// The time allowed for a request's head to arrive.
 const HEAD_TIME: Duration = Duration::from_secs(5);
+/// The time allowed for a whole request and its answer.
 const EXCHANGE_TIME: Duration = Duration::from_secs(15);
-/// Between attempts at an address that is taken, or a token that cannot be read.
+/// The pause between attempts to bind an address that is taken, or to read the token.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A server that does not serve yet.
@@ -49,12 +53,13 @@ struct Opened {
 }
 
 impl Server {
-    /// `None` if there is to be none.
+    /// Returns the server, or `None` if `http.listen` is empty.
     pub fn new(parameters: &Http) -> Option<Self> {
         Some(Self { address: parameters.listen.0?, parameters: parameters.clone(), opened: None })
     }
 
-    /// Fails if the token, or an address that the user chose, cannot be had now.
+    /// Fails if the token cannot be read now, or if an address other than the default cannot be
+    /// bound. The default address is left for the server's thread to bind, which keeps trying.
     pub fn require_open(&mut self) -> Result<()> {
         read_token(&self.parameters)?;
         if self.parameters.listen != Listen::DEFAULT {
@@ -68,7 +73,8 @@ impl Server {
         Ok(Opened { listener: bind(self.address)?, token })
     }
 
-    /// Drops `first_attempt` once it has tried.
+    /// Tries to read the token and bind the address until both succeed. Drops `first_attempt` after
+    /// the first try, which tells [`Self::start`] that it may return.
     fn open_at_last(mut self, first_attempt: Sender<()>) -> Opened {
         let mut first_attempt = Some(first_attempt);
         loop {
@@ -86,7 +92,7 @@ impl Server {
         }
     }
 
-    /// Serves as soon as it has its token and its address.
+    /// Starts the server's thread, which serves as soon as it has its token and its address.
     pub fn start(self, status: Arc<Status>) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (tell_of_attempt, attempt) = crossbeam_channel::bounded::<()>(0);
@@ -102,7 +108,8 @@ impl Server {
                 }
             });
         })?;
-        // Whoever is told that we are ready may ask at once. Only a disk that hangs takes this long.
+        // Wait for the first attempt, since whoever is told that we are ready may ask at once. Only
+        // a disk that hangs makes this time out.
         let _ = attempt.recv_timeout(RETRY);
         Ok(())
     }
@@ -125,7 +132,7 @@ async fn accept(listener: tokio::net::TcpListener, router: Router) {
     let mut connections = VecDeque::<tokio::task::JoinHandle<_>>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely; that passes.
+            // The process is most likely out of file descriptors, which passes.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };

@@ -99,6 +99,7 @@ fn parse(address: &str) -> Result<Prefix, Refusal> {
     address.parse().map_err(|why| (StatusCode::BAD_REQUEST, format!("that is no host: {why}\n")))
 }
 
+/// Answers with a host's rows, which the worker counts on request.
 async fn host(
     State(status): Shared,
     Path(address): Path<String>,
@@ -115,11 +116,12 @@ async fn host(
         )
     };
     let mut rows: Vec<Row> = answer.await.map_err(busy)?;
-    // Asked about a prefix, the count of its first address would be a wrong answer.
+    // If a prefix was asked for, the count of its first address alone would be a wrong answer.
     rows.retain(|row| row.host.0.contains(&host));
     Ok(Json(rows))
 }
 
+/// Answers with a host's rows from the recent slices in which it was among the top hosts.
 async fn history(State(status): Shared, Path(address): Path<String>) -> Result<Response, Refusal> {
     let Prefix(host) = parse(&address)?;
     let history = status.history();
@@ -127,6 +129,7 @@ async fn history(State(status): Shared, Path(address): Path<String>) -> Result<R
     Ok(Json(rows.collect::<Vec<_>>()).into_response())
 }
 
+/// Answers with the measures that never count an address, each with the reason.
 async fn uncounted(
     State(status): Shared,
     Path(address): Path<String>,

@@ -14,15 +14,15 @@ use crate::report::{Report, Row, largest};
 use crate::stats::{Histogram, Stage, Stats, Totals};
 use crate::support::sync::lock;
 
-/// Of each measure and window: the hosts on the page, in the metrics and in the history.
+/// The most hosts of each measure and window on the page, in the metrics and in the history.
 pub const SHOWN: usize = 50;
-/// Slices of history.
+/// The number of reports whose top rows are kept.
 const HISTORY: usize = 120;
-/// The last minute is the time since the oldest of so many snapshots, so many seconds apart.
+/// The number of snapshots that are kept. "The last minute" is the time since the oldest of them.
 const SNAPSHOTS: usize = 13;
 const SECONDS_BETWEEN_SNAPSHOTS: u64 = 5;
 
-/// For each second.
+/// Packets a second, received and forwarded.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Rates {
     pub packets: u64,
@@ -36,6 +36,7 @@ pub enum Period {
     LastMinute,
 }
 
+/// The counters at one moment, to be subtracted from later ones.
 struct Snapshot {
     latencies: [Histogram; Stage::ALL.len()],
     totals: Totals,
@@ -46,15 +47,16 @@ pub struct Status {
     pub stats: Arc<Stats>,
     pub worker: WorkerHandle,
     pub has_host_metrics: bool,
-    /// Until a report brings its own.
+    /// The parameters to use until a report brings its own.
     first_parameters: Arc<report::Parameters>,
-    /// With when it came. Held only to swap or to clone an `Arc`, so that the control thread never
-    /// waits for long.
+    /// The latest report, and when it came. The lock is held only to swap or to clone an `Arc`, so
+    /// that the control thread never waits for long.
     latest: Mutex<Option<(Arc<Report>, Instant)>>,
+    /// The top rows of the recent reports, newest first.
     history: Mutex<VecDeque<Arc<[Row]>>>,
     courses: Mutex<Courses>,
     rates: Mutex<Rates>,
-    /// Newest first.
+    /// The snapshots of the last minute, newest first.
     snapshots: Mutex<VecDeque<Snapshot>>,
 }
 
@@ -81,6 +83,7 @@ impl Status {
     pub fn publish(&self, report: Arc<Report>) {
         let shown = largest(&report.rows, SHOWN).cloned().collect();
         lock(&self.courses).follow(&report);
+        // The binding keeps the older report from being freed while `latest` is locked.
         let _older = lock(&self.latest).replace((report, Instant::now()));
         let mut history = lock(&self.history);
         history.truncate(HISTORY - 1);
@@ -91,12 +94,12 @@ impl Status {
         lock(&self.latest).as_ref().map(|(report, _)| report.clone())
     }
 
-    /// The control thread waits for as long as this is held.
+    /// Locks the alerts' courses. Drop the guard soon, since the control thread waits for it.
     pub fn courses(&self) -> MutexGuard<'_, Courses> {
         lock(&self.courses)
     }
 
-    /// Since the latest report came.
+    /// Returns the time since the latest report came, or `None` before the first.
     pub fn age_of_latest(&self) -> Option<Duration> {
         lock(&self.latest).as_ref().map(|(_, came_at)| came_at.elapsed())
     }
@@ -110,7 +113,7 @@ impl Status {
         self.stats.totals().since(&earlier.unwrap_or_default())
     }
 
-    /// The rows that were shown in each slice, oldest first.
+    /// Returns the rows that were shown in each slice, oldest first.
     pub fn history(&self) -> Vec<Arc<[Row]>> {
         lock(&self.history).iter().rev().cloned().collect()
     }
@@ -127,7 +130,7 @@ impl Status {
         histogram
     }
 
-    /// Over the last second.
+    /// Returns the rates over the last second.
     pub fn rates(&self) -> Rates {
         *lock(&self.rates)
     }

@@ -15,19 +15,20 @@ use crate::report::Row;
 use crate::stats::{FlowTotals, Histogram, Percentiles, Stage, Totals, histogram};
 use crate::support::time::Time;
 
-/// Slices in a host's trend.
+/// The number of slices in a host's trend.
 const TREND: usize = 40;
 
+/// The latencies of one stage.
 #[derive(Serialize, Deserialize)]
 pub struct Latency {
     #[serde(flatten)]
     pub percentiles: Percentiles,
-    /// Nanoseconds, each with how often they occurred.
+    /// Each latency in nanoseconds, with how often it occurred.
     histogram: Vec<(u64, u64)>,
 }
 
 impl Latency {
-    /// Of the stages that have run.
+    /// Returns the latencies of each stage that has run in the period.
     pub fn all(status: &Status, period: Period) -> BTreeMap<Stage, Self> {
         let of = |stage| {
             let histogram = status.latency(stage, period);
@@ -50,11 +51,12 @@ impl Latency {
     }
 }
 
+/// The row of a top host, with its recent counts.
 #[derive(Serialize, Deserialize)]
 pub struct Trending {
     #[serde(flatten)]
     pub row: Row,
-    /// Its counts in the last slices, oldest first; 0 where it was not among the top.
+    /// The host's counts in the last slices, oldest first; 0 where it was not among the top.
     pub trend: Vec<u64>,
     pub is_alerted: bool,
 }
@@ -67,6 +69,7 @@ pub struct Uncounted {
 }
 
 impl Uncounted {
+    /// Returns the measures that never count `address`.
     pub fn all(parameters: &report::Parameters, address: IpAddr) -> Vec<Self> {
         let of = |measure: &report::MeasureName| {
             let why = parameters.why_not_counted(measure, address)?.into();
@@ -76,6 +79,7 @@ impl Uncounted {
     }
 }
 
+/// The state of one port's link.
 #[derive(Serialize, Deserialize)]
 pub struct Link {
     pub port: String,
@@ -83,7 +87,7 @@ pub struct Link {
     pub text: String,
 }
 
-/// A measure in one window.
+/// A measure and a window, which together have one list of top hosts.
 #[derive(Serialize, Deserialize)]
 pub struct Ranking {
     pub measure: Arc<str>,
@@ -94,19 +98,19 @@ pub struct Ranking {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Overview {
-    /// `None` unless it is at work.
+    /// The kind of engine. `None` unless an engine is at work.
     pub engine: Option<String>,
     pub parts: Vec<PartState>,
     pub links: Vec<Link>,
     pub time: Option<Time>,
     pub slice_millis: u64,
     pub totals: Totals,
-    /// Those that no limit held back.
+    /// The dropped packets that no limit held back.
     pub dropped: u64,
     pub rates: Rates,
     pub pool_load: f64,
     pub overfull: bool,
-    /// All that the configuration has, with rows or without.
+    /// Every configured measure in every reported window, whether or not it has rows.
     pub groups: Vec<Ranking>,
     pub top: Vec<Trending>,
     pub flows: Option<Arc<FlowTotals>>,

@@ -51,7 +51,7 @@ async function get(path) {
   return response.json();
 }
 
-// Each tick is a position and its label.
+// Returns a plot's grid lines and labels. Each tick in `across` and `up` is a position and a label.
 function axes(across, up) {
   const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
   return [
@@ -61,7 +61,8 @@ function axes(across, up) {
   ];
 }
 
-// Axes for rows in the order of their times. `trace` gives the points of one of their values.
+// Scales a plot to `rows`, which are in the order of their times. Returns its axes as `frame`, and
+// a function `trace` that returns the points of one of the rows' values.
 function countPlot(rows, highestOf) {
   const [first, end] = [rows[0], rows.at(-1)].map((row) => Date.parse(row.time));
   const highest = Math.max(4, ...rows.map(highestOf));
@@ -139,7 +140,7 @@ function drawNoAnswer() {
   $("status").textContent = $("login").hidden ? `No answer from the appliance${since}` : "A token is needed";
 }
 
-// The menu is rebuilt only when the configuration has changed, since that would close it.
+// Rebuilds the menu only when the configuration has changed, since rebuilding closes an open menu.
 function drawMenu() {
   const menu = $("group");
   const groups = view.overview.groups.map(groupOf);
@@ -169,7 +170,8 @@ function drawTop() {
   }), "No host has reached report.min.");
 }
 
-// The server remembers the top hosts. Any other is asked about for as long as it is chosen.
+// Plots the chosen host's counts. The server remembers only the top hosts, so the page asks for any
+// other host's count for as long as that host is chosen.
 async function drawHistory() {
   const host = view.host;
   if (!host) return;
@@ -204,7 +206,8 @@ async function drawHistory() {
   $("history").replaceChildren(...frame, ...shades, svg("polygon", { class: "band", points: band }), ...countCurve(counts));
 }
 
-// Each step to the right adds a nine, and each step up is a power of ten.
+// Plots each stage's percentiles. Each step to the right adds a nine (90 %, 99 %, 99.9 %), and each
+// step up is a power of ten.
 function drawLatency() {
   const stages = Object.entries(view.overview.latency);
   if (!stages.length) return;
