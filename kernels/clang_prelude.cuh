@@ -16,7 +16,7 @@ __device__ __forceinline__ unsigned atomicCAS(unsigned *address, unsigned expect
     return __nvvm_atom_cas_gen_i(reinterpret_cast<int *>(address), expected, value);
 }
 
-// A load from L2, where atomics land, past the multiprocessor's own cache.
+// Loads from the L2 cache, where atomics land, and bypasses the multiprocessor's own cache.
 __device__ __forceinline__ unsigned __ldcg(const unsigned *address) {
     unsigned value;
     asm volatile("ld.global.cg.u32 %0, [%1];" : "=r"(value) : "l"(address) : "memory");

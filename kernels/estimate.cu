@@ -1,5 +1,6 @@
-// Estimate: a block for each host sorts its cells by age, and gives its survival in each window.
-// The logarithm and the weighing of tiers are left to the CPU, which does them for every engine.
+// Estimate: a block of threads for each host sorts the host's cells by age, and writes its survival
+// in each window. The logarithm and the weighing of tiers are left to the CPU, which does them for
+// every engine.
 #include "sketch.cuh"
 
 // Ages counted in one pass over the host's slots. 12 KiB of shared memory serves every k: a longer
@@ -13,20 +14,23 @@ struct Cohort {
     u32 passed;  // smaller: the host did not write at this age, but may have before
 };
 
-// A product of numbers of slots, in parts that take the numbers in turn.
+// A product of numbers of slots, kept as partial products that take the factors in turn, as
+// `product` in crates/sketch/src/survey.rs does.
 struct Product {
     static constexpr u32 PRODUCT_PARTS = 4;
 
     double parts[PRODUCT_PARTS] = {1.0, 1.0, 1.0, 1.0};
 
-    // The parts move round, so that no index is computed and all stay in registers.
+    // Multiplies the next part by `slots`, with 0 taken as 1. The parts rotate, so that no index is
+    // computed and all stay in registers.
     __device__ void multiply(u32 slots) {
         const double product = parts[0] * double(slots > 0 ? slots : 1);
         for (u32 part = 1; part < PRODUCT_PARTS; part++) parts[part - 1] = parts[part];
         parts[PRODUCT_PARTS - 1] = product;
     }
 
-    // After so many numbers.
+    // Returns the whole product, given how many `numbers` have been multiplied in. It first rotates
+    // the parts back into their original order, on which the rounding depends.
     __device__ double whole(u32 numbers) {
         for (; numbers % PRODUCT_PARTS != 0; numbers++) multiply(1);
         double product = parts[0];
@@ -35,18 +39,18 @@ struct Product {
     }
 };
 
-// The Kaplan-Meier estimate. It multiplies in the order of `read_cohorts` on the CPU, and so gives the same
-// bits.
+// The Kaplan-Meier estimate. It multiplies in the same order as `read_cohorts` on the CPU, and so
+// gives the same bits.
 struct Survival {
     static constexpr u32 AGES_AT_ONCE = 60;
 
     Reading so_far;
-    // Of the ages that `so_far.survival` lacks.
+    // The products over the latest `ages` ages, which `so_far.survival` does not yet include.
     Product at_risk = {};
     Product survivors = {};
     u32 ages = 0;
 
-    // Takes it one age further back.
+    // Takes the estimate one age further back.
     __device__ void add(const Cohort &cohort) {
         const u32 at_risk_now = so_far.vacant - cohort.hidden;
         so_far.survivors = at_risk_now - cohort.hits;
@@ -56,6 +60,7 @@ struct Survival {
         if (++ages == AGES_AT_ONCE) read();
     }
 
+    // Folds the pending products into the survival, and returns the reading up to this age.
     __device__ Reading read() {
         so_far.survival *= survivors.whole(ages) / at_risk.whole(ages);
         at_risk = {};
@@ -65,7 +70,8 @@ struct Survival {
     }
 };
 
-// Adds one slot to its cohort, if that is among the `ages` from `first_age` on.
+// Adds the slot of `item` to the cohort of its cell's age, if that age is among the `ages` ages
+// from `first_age` on.
 __device__ inline void tally(const Layout &layout, const u16 *__restrict__ pool, u64 item,
                              u32 first_age, u32 ages, Cohort *cohorts) {
     const Place place = layout.placement.place(item);
@@ -77,6 +83,7 @@ __device__ inline void tally(const Layout &layout, const u16 *__restrict__ pool,
     atomicAdd(rank < own ? &cohort.hidden : rank == own ? &cohort.hits : &cohort.passed, 1);
 }
 
+// Writes a reading for each probe and window to `all_readings`. Block i handles probe i.
 extern "C" __global__ void
 estimate(Layout layout, const u16 *__restrict__ pool, const Probe *__restrict__ probes,
          const Windows *__restrict__ windows, Reading *__restrict__ all_readings) {

@@ -2,8 +2,8 @@
 // whose clocks show 0 or k.
 #include "sketch.cuh"
 
-// Neighbouring threads take neighbouring cells, so a warp's accesses coalesce. No scan runs
-// meanwhile, and each cell has one thread, so plain stores will do.
+// Empties the stale cells among `cells`. Neighbouring threads take neighbouring cells, so a warp's
+// accesses coalesce. No scan runs meanwhile, and each cell has one thread, so plain stores will do.
 __device__ inline void sweep(const Layout &layout, u16 *pool, Cells cells) {
     const u32 depth = layout.depth(layout.slices);
     for (u64 cell = cells.start + grid_index(); cell < cells.end; cell += grid_stride()) {

@@ -10,8 +10,9 @@ scan(Layout layout, u32 *words, const u64 *__restrict__ items, u32 count) {
         const u32 shift = 16 * (place.cell & 1);
         u32 *word = &words[place.cell / 2];
 
-        // Within a slice a cell's rank only falls, so one that is low enough needs no atomic:
-        // a flood's repeats cost a read each. Older and empty values wrap to a high rank here.
+        // The rule is to write the item unless the cell's rank is already as low as the item's.
+        // Within a slice a cell's rank only falls, so a cell that is low enough needs no atomic,
+        // and a flood's repeats cost a read each. Older and empty values give a high rank here.
         u32 seen = __ldcg(word);
         while (u16(newest - (seen >> shift)) > place.rank) {
             const u32 wanted = (seen & ~(0xFFFFu << shift)) | (newest - place.rank) << shift;

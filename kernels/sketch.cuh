@@ -20,7 +20,7 @@ struct Place {
     u32 rank;  // in the slice in which it is written
 };
 
-// Two words from an item.
+// Two words of hash from an item: one chooses the cell, and the other the rank.
 struct Hash {
     u32 for_cell;
     u32 for_rank;
@@ -48,6 +48,7 @@ struct Placement {
     u32 first_line[MAX_TIERS];
     u32 stripe_lines[MAX_TIERS];
 
+    // Returns the item's cell and rank, as `Placement::place` in crates/sketch does.
     __device__ Place place(u64 item) const {
         if (arrangement == Arrangement::Scattered) {
             const Hash hash(item);
@@ -67,9 +68,11 @@ struct Placement {
         return {u64(run_start) * LINE + place_in_run, rank_of(draw)};
     }
 
+    // Scales the low 16 bits of `draw` to a number below `tags`.
     __device__ u32 rank_of(u32 draw) const { return (draw & 0xFFFF) * tags >> 16; }
 
-    // Indexing a kernel's argument by a variable would copy it to each thread's stack.
+    // Returns values[tier]. It uses a loop because indexing a kernel's argument by a variable would
+    // copy the argument to each thread's stack.
     __device__ static u32 of_tier(const u32 (&values)[MAX_TIERS], u32 tier) {
         u32 value = 0;
         for (u32 each = 0; each < MAX_TIERS; each++) value |= each == tier ? values[each] : 0;
@@ -83,7 +86,8 @@ struct Layout {
     u32 phase;
     u32 unit_bits;
 
-    // The value that has rank 0 in this cell's block: its clock, with the largest tag.
+    // Returns the value that has rank 0 in this cell's block: the block's clock, with the largest
+    // tag.
     __device__ u32 newest(u64 cell) const {
         const u32 turn = 2 * slices;
         const u32 block = u32(cell >> unit_bits) * turn >> (placement.pool_bits - unit_bits);
@@ -91,10 +95,11 @@ struct Layout {
         return ((clock < turn ? clock : clock - turn) + 1) * placement.tags - 1;
     }
 
-    // Cells of a rank below this are active in a window of so many slices.
+    // Returns the rank below which a cell is active in a window of `window` slices.
     __device__ u32 depth(u32 window) const { return window * placement.tags; }
 
-    // age * tags + (tags - 1 - tag): of two writes to a cell, the lower rank stays.
+    // Returns the rank of a cell that holds `value`: age * tags + (tags - 1 - tag). Of two writes
+    // to a cell, the one with the lower rank stays.
     __device__ u32 rank(u64 cell, u16 value) const {
         if (value == EMPTY) return EMPTY;
         const u32 top = newest(cell);
@@ -102,7 +107,7 @@ struct Layout {
     }
 };
 
-// The first slots of one tier of one host.
+// A request to read the first `slots` slots of one tier of one host.
 struct Probe {
     u64 item;
     u32 slots;
@@ -127,6 +132,6 @@ struct Cells {
     u64 end;
 };
 
-// For a loop over more elements than the grid has threads.
+// A thread's first index, and its step, in a loop over more elements than the grid has threads.
 __device__ inline u64 grid_index() { return u64(blockIdx.x) * blockDim.x + threadIdx.x; }
 __device__ inline u64 grid_stride() { return u64(gridDim.x) * blockDim.x; }

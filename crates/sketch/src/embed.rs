@@ -11,10 +11,10 @@ use crate::layout::Layout;
 use crate::threads::Threads;
 use crate::{Count, Host, MAX_MEASURES, Parameters};
 
-/// Items that are written together, so that their cache misses overlap.
+/// How many items are gathered and then written together, so that their cache misses overlap.
 const BATCH: usize = 1024;
 
-/// An argument out of range, or too little memory.
+/// The error of a [`Sketch`]: an argument is out of range, or there is too little memory.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -25,7 +25,8 @@ impl Error {
     }
 }
 
-/// Distinct peers of any number of hosts, over the last slices, on the calling thread.
+/// Estimates the distinct peers of any number of hosts over a sliding window of slices. All the
+/// work is done on the calling thread.
 ///
 /// ```
 /// # use vate_sketch as vate;
@@ -45,12 +46,15 @@ pub struct Sketch {
     pool: CpuPool,
     parameters: Parameters,
     hashers: [Hasher; MAX_MEASURES],
+    /// Items that have been inserted, but not yet written to the pool.
     unwritten: Vec<Item>,
 }
 
 impl Sketch {
-    /// A pool of 2^`pool_bits` two-byte cells (15 to 32), for windows of up to `slices` (1 to
-    /// 32767). Whoever knows `seed` can choose peers that go uncounted.
+    /// Creates a sketch with a pool of 2^`pool_bits` two-byte cells, for windows of up to `slices`
+    /// slices. `pool_bits` must be from 15 to 32, and `slices` from 1 to 32767.
+    ///
+    /// `seed` is the key of the hashes. Whoever knows it can choose peers that go uncounted.
     pub fn new(pool_bits: u32, slices: u32, seed: u64) -> Result<Self, Error> {
         let usual = Parameters::USUAL;
         let least_pool_bits = Parameters::least_pool_bits(usual.slots);
@@ -84,7 +88,8 @@ impl Sketch {
         self.pool.preserve();
     }
 
-    /// The peers of `host` in the current slice and the `window` − 1 before it.
+    /// Returns the number of distinct peers of `host` in the current slice and the `window` − 1
+    /// slices before it. Fails if `window` is 0 or longer than the sketch's `slices`.
     pub fn count(&mut self, host: IpAddr, window: u32) -> Result<Count, Error> {
         check("the window", window, 1..=self.parameters.slices)?;
         self.write();
@@ -103,6 +108,7 @@ impl Sketch {
     }
 }
 
+/// Fails, with a message that names the argument, if `value` is outside `range`.
 fn check(name: &str, value: u32, range: RangeInclusive<u32>) -> Result<(), Error> {
     if range.contains(&value) {
         return Ok(());

@@ -1,4 +1,4 @@
-//! From the readings of a host's tiers to a count and its interval.
+//! Turns the readings of a host's tiers into a count and its interval.
 //!
 //! A tier that takes a share s of a host's n peers spreads them over g slots, so the host's own
 //! load on a slot is n · s / g. A reading also holds *noise*: the writes of other hosts that happen
@@ -12,7 +12,7 @@ use super::load::RegionLoad;
 use super::placement::Arrangement;
 use super::survey::{FEWEST_SURVIVORS, Reading};
 
-/// Below this load a tier is as good as any above it.
+/// A tier whose load is below this is *light*: it is as good as any tier above it.
 const LIGHT_LOAD: f64 = 1.5;
 /// Standard errors in a 95 % interval.
 const Z95: f64 = 1.96;
@@ -23,20 +23,20 @@ const SIGNIFICANT: f64 = 6.0;
 /// What tier 0 can say about a window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Tier0 {
-    /// It has every write.
+    /// Tier 0 has every write.
     Whole,
-    /// Some of its writes were shed, so it may count too few.
+    /// Some writes to tier 0 were shed, so it may count too few.
     Shed,
-    /// Its region is too full to read.
+    /// Tier 0's region is too full to read.
     Overfull,
-    /// It is read for only the recent slices of the window, which gives a lower bound.
+    /// Tier 0 is read for only the recent slices of the window, which gives a lower bound.
     Recent,
 }
 
 /// Counts hosts in one window, as the pool is now.
 #[derive(Clone, Debug)]
 pub struct Estimator {
-    /// The slices to read.
+    /// How many of the most recent slices to read.
     pub slices: u32,
     slots: f64,
     /// ln g: the load at which the last slot fills.
@@ -44,7 +44,7 @@ pub struct Estimator {
     tags: f64,
     arrangement: Arrangement,
     tier_0: Tier0,
-    /// For each tier.
+    /// The load on each tier's region.
     loads: Vec<RegionLoad>,
 }
 
@@ -55,8 +55,9 @@ pub struct TierReading {
     /// The host's own load on a slot.
     own_load: f64,
     noise: f64,
+    /// Whether so few slots survived that the load is only a lower bound.
     is_saturated: bool,
-    /// Whether no host at all has written to its slots.
+    /// Whether no host at all has written to the tier's slots.
     is_untouched: bool,
 }
 
@@ -71,7 +72,8 @@ struct Unrounded {
 }
 
 impl Estimator {
-    /// For a whole window. It passes over the tiers whose regions are overfull.
+    /// Creates an estimator for a whole window, given the load on each tier's region. It passes
+    /// over the tiers whose regions are overfull.
     pub fn new(layout: &Layout, window: u32, loads: Vec<RegionLoad>) -> Self {
         Self {
             slices: window,
@@ -84,7 +86,8 @@ impl Estimator {
         }
     }
 
-    /// For the most recent slices of a window that is overfull. Its counts are lower bounds.
+    /// Creates an estimator for the most recent `slices` slices of a window that is overfull. Its
+    /// counts are lower bounds.
     pub fn of_recent_slices(layout: &Layout, slices: u32, loads: Vec<RegionLoad>) -> Self {
         Self { tier_0: Tier0::Recent, ..Self::new(layout, slices, loads) }
     }
@@ -96,17 +99,20 @@ impl Estimator {
         }
     }
 
+    /// Returns the load on tier 0's region.
     pub fn tier_0_load(&self) -> &RegionLoad {
         &self.loads[0]
     }
 
-    /// Whether a host's load in this tier shows how large the host is.
+    /// Returns whether a host's load in `tier` shows how large the host is: the tier can be read,
+    /// and none of its writes were shed.
     pub fn trusts(&self, tier: usize) -> bool {
         self.can_read(tier) && !(tier == 0 && self.tier_0 == Tier0::Shed)
     }
 
-    /// The load in tier 0 below which a host cannot reach `count`. Noise only lowers a count, and a
-    /// light tier 0 settles it alone. 0 if tier 0 proves nothing.
+    /// Returns the load in tier 0 below which a host cannot reach `count`, or 0 if tier 0 proves
+    /// nothing. The bound holds because taking off the noise only lowers a count, and a light tier
+    /// 0 settles the count alone.
     pub fn least_load_for(&self, count: u64) -> f64 {
         let load = count.saturating_sub(1) as f64 / self.slots;
         if self.trusts(0) { load.min(LIGHT_LOAD) } else { 0.0 }
@@ -116,21 +122,24 @@ impl Estimator {
         self.tier_0 == Tier0::Recent || !self.loads[tier].is_overfull
     }
 
-    /// Whether to read this tier of a host, after the lower ones that gave `so_far`.
+    /// Returns whether `tier` of a host should be read, given the readings `so_far` of its lower
+    /// tiers.
     pub fn needs(&self, tier: usize, so_far: &[TierReading]) -> bool {
         self.can_read(tier) && !self.is_settled(so_far)
     }
 
-    /// Whether no higher tier could add to these.
+    /// Returns whether the readings `so_far` settle the count, so that no higher tier could add to
+    /// them.
     pub fn is_settled(&self, so_far: &[TierReading]) -> bool {
         so_far.last().is_some_and(|last| last.is_light() && self.trusts(last.tier))
     }
 
-    /// Parts a reading into the host's own load and the noise.
+    /// Splits a reading into the host's own load and the noise.
     pub fn interpret(&self, tier: usize, reading: &Reading) -> TierReading {
         let load = reading.load();
         let noise = if self.measures_noise_by_host() {
-            // A slot is vacant if neither the host's tag nor any of the T − 1 others has reached it.
+            // A slot is vacant if neither the host's tag nor any of the T − 1 others has reached
+            // it.
             let load_of_all_tags = (self.slots / f64::from(reading.vacant.max(1))).ln();
             (load_of_all_tags - load).max(0.0) / (self.tags - 1.0)
         } else {
@@ -145,14 +154,17 @@ impl Estimator {
         }
     }
 
-    /// In runs a host has few neighbours, and its noise is theirs rather than the region's mean.
-    /// But in an overfull region too few of its slots are vacant to tell.
+    /// Returns whether the noise is measured on the host's own slots, and not on the whole region.
+    ///
+    /// When slots lie in runs, a host overlaps few other hosts, and its noise is theirs rather than
+    /// the region's mean. But in an overfull region too few of its slots are vacant to tell.
     fn measures_noise_by_host(&self) -> bool {
         self.arrangement == Arrangement::Runs && self.tier_0 != Tier0::Recent
     }
 
-    /// The count from the tiers that were needed, lowest first. `None` if tier 0 is overfull and
-    /// the host is too small to show in the other tiers.
+    /// Returns a host's count from the tiers that it needed, given lowest first. Returns `None` if
+    /// `tiers` is empty, or if tier 0 is overfull and the host is too small to show in the other
+    /// tiers.
     pub fn count(&self, tiers: &[TierReading]) -> Option<Count> {
         match self.tier_0 {
             Tier0::Whole if tiers.first()?.is_untouched => Some(crate::exact_count(0)),
@@ -169,8 +181,10 @@ impl Estimator {
         }
     }
 
+    /// Returns a host's count in a window in which writes to tier 0 were shed.
+    ///
     /// Tier 0 is the most precise, and may lack next to nothing of this host. So its count stands
-    /// unless the upper tiers show more, and they always set the upper bound.
+    /// unless the upper tiers clearly show more. The upper bound is never below theirs.
     fn count_after_shedding(&self, tiers: &[TierReading]) -> Option<Count> {
         let with_tier_0 = self.combine(tiers)?.rounded();
         let Some(upper_tiers) = self.combine(&tiers[1..]) else {
@@ -184,13 +198,15 @@ impl Estimator {
         Some(Count { high: highs.map(|(one, other)| one.max(other)), ..with_tier_0 })
     }
 
-    /// The weighted mean of the tiers up to the first light one. `None` if there are no tiers.
+    /// Returns the weighted mean of the tiers up to the first light one, or `None` if `tiers` is
+    /// empty.
     fn combine(&self, tiers: &[TierReading]) -> Option<Unrounded> {
         let first_light = tiers.iter().position(TierReading::is_light);
         let tiers = &tiers[..first_light.map_or(tiers.len(), |index| index + 1)];
         let unsaturated = tiers.iter().filter(|tier| !tier.is_saturated);
         let Some(highest) = unsaturated.clone().next_back() else {
-            // In an overfull pool it may be others who took the survivors.
+            // Every tier is saturated, so the highest gives the best bound. But in an overfull pool
+            // other hosts may have saturated them, so only the lowest is safe to use.
             let tier = if self.tier_0 == Tier0::Recent { tiers.first() } else { tiers.last() };
             return tier.map(|tier| self.of_saturated(tier));
         };
@@ -207,6 +223,8 @@ impl Estimator {
         Some(Unrounded { count: weighted_sum / weights, margin, has_upper_bound: true })
     }
 
+    /// Returns the count from a saturated tier, which has no upper bound.
+    ///
     /// The load at which the last of g slots fills is ln g, with the standard deviation of a Gumbel
     /// distribution, π / √6 (the coupon collector's problem).
     fn of_saturated(&self, tier: &TierReading) -> Unrounded {
@@ -218,11 +236,12 @@ impl Estimator {
         }
     }
 
+    /// Returns how many peers a host must have to put `own_load` on a slot of `tier`.
     fn peers(&self, tier: usize, own_load: f64) -> f64 {
         self.slots * own_load / share_of_tier(tier)
     }
 
-    /// The variance of the count that one tier gives for a host of `count` peers.
+    /// Returns the variance of the count that one tier gives for a host of `count` peers.
     ///
     /// Let λ be the load with the host's tag, and Λ that of all tags, both spread evenly over the
     /// window. At a share x of the window, g · e^(−Λx) slots are at risk. Greenwood's formula then
@@ -245,19 +264,22 @@ impl Estimator {
 }
 
 impl TierReading {
-    /// Whether it says all that there is to say, so that no higher tier need be read.
+    /// Returns whether this tier is precise enough that no higher tier need be read.
     fn is_light(&self) -> bool {
         !self.is_saturated && self.own_load < LIGHT_LOAD
     }
 }
 
 impl Unrounded {
+    /// Returns whether the count is at least [`SIGNIFICANT`] standard errors above zero, or comes
+    /// from a saturated tier.
     fn is_significant(&self) -> bool {
         !self.has_upper_bound || self.count >= SIGNIFICANT * self.margin / Z95
     }
 
-    /// Any hit may be another host's, and any slot may hold two peers. So the interval reaches at
-    /// least one peer to each side, however small the variance.
+    /// Rounds the count and its interval to whole peers. Any hit may be another host's, and any
+    /// slot may hold two peers. So the interval reaches at least one peer to each side, however
+    /// small the variance.
     fn rounded(self) -> Count {
         let margin = self.margin.max(1.0);
         let count = self.count.round() as u64;
@@ -277,7 +299,7 @@ mod tests {
 
     const SLOTS: f64 = 4096.0;
 
-    /// With the first so many tiers overfull.
+    /// Returns an estimator whose lowest `overfull` tiers are overfull.
     fn estimator(overfull: usize) -> Estimator {
         let load = |tier| RegionLoad {
             vacancy: 1.0,
@@ -288,7 +310,8 @@ mod tests {
         Estimator::new(&Layout::best_for(&Parameters::USUAL), 300, (0..5).map(load).collect())
     }
 
-    /// What a tier shows on average for so many of a host's peers, under other hosts' load.
+    /// Returns the mean reading of a tier that has `peers_in_tier` of a host's peers, when other
+    /// hosts put a load of `others` on each cell.
     fn reading(peers_in_tier: f64, others: f64) -> Reading {
         let own_tag = peers_in_tier / SLOTS + others / 109.0;
         let vacant = (SLOTS * (-peers_in_tier / SLOTS - others).exp()).round() as u32;

@@ -1,7 +1,8 @@
 //! Keyed hashes: from a host and a peer to the items that record them.
 //!
-//! Hosts and peers first become two 32-bit words each; the rest is the same for all kinds, and
-//! runs on vectors. These functions are part of the state file's and the cluster's formats.
+//! A host and a peer each first become a *digest* of two 32-bit words. The rest of the hashing is
+//! the same for every kind of host and peer, and runs in SIMD lanes. These functions are part of
+//! the state file's and the cluster's formats.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::BitAnd;
@@ -10,20 +11,21 @@ use super::item::{HostKey, Item, SLOT_BITS};
 use super::{Host, MAX_MEASURES, Parameters};
 use crate::simd::{Lanes, Plain};
 
-/// Each tier takes one in this many of the peers of the tier below.
+/// Each tier takes one in `TIER_STEP` of the peers of the tier below.
 pub const TIER_STEP: u32 = 16;
 
 /// Two odd multipliers with well-mixed bits; the first is the golden ratio.
 const ODD: [u64; 2] = [0x9E37_79B9_7F4A_7C15, 0xD6E8_FEB8_6659_FD93];
 
-/// Both halves of a 128-bit product, so that every bit of the factors reaches every bit.
+/// Returns the XOR of the two halves of the 128-bit product, so that every bit of the factors
+/// reaches every bit of the result.
 #[inline(always)]
 fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
 }
 
-/// One to one, so that no two IPv4 addresses ever collide.
+/// Mixes `bits` with `key`. The mapping is one to one, so no two IPv4 addresses ever collide.
 #[inline(always)]
 fn round<L: Lanes>(bits: L, key: u32) -> L {
     let product = bits.xor(key).mul(0x7FEB_352D);
@@ -32,11 +34,14 @@ fn round<L: Lanes>(bits: L, key: u32) -> L {
 
 /// An IPv4 or IPv6 address as a number.
 pub trait Address: Copy + Default + Ord + BitAnd<Output = Self> + Into<u128> {
+    /// Whether the type holds IPv6 addresses.
     const IS_V6: bool;
-    /// Of the two given, the one for this family.
+    /// Returns `v4` if the type holds IPv4 addresses, and `v6` otherwise.
     fn pick(v4: u32, v6: u128) -> Self;
+    /// Converts the number to an address.
     fn to_ip(self) -> IpAddr;
-    /// In 64 bits. An IPv4 address is its own.
+    /// Reduces the address to 64 bits. An IPv4 address is its own digest, and an IPv6 address is
+    /// hashed with `key`.
     fn digest(self, key: [u64; 2]) -> u64;
 }
 
@@ -76,32 +81,37 @@ impl Address for u128 {
     }
 }
 
-/// What a host has distinct ones of: an address, a port or a flow.
+/// The thing whose distinct values are counted for a host: an address, a port or a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Peer<A> {
+    /// The address at the other end of the packet.
     Address(A),
+    /// A port number.
     Port(u16),
-    /// The two ends in rising order, so that both directions are one, and the protocol.
+    /// A flow's two ends, each an address and a port, and its protocol. The ends are in rising
+    /// order, so that both directions make the same flow.
     Flow([(A, u16); 2], u8),
 }
 
 /// The hash of a host and a peer.
 #[derive(Clone, Copy)]
 pub struct Pair<L> {
-    /// The halves of its item in tier 0, low first.
+    /// The low and the high half of the pair's item in tier 0.
     pub item: [L; 2],
-    /// Its lowest bits choose how many tiers it reaches, and its highest its sample's bucket.
+    /// Further bits of hash. The lowest choose how many tiers the pair reaches, and the highest
+    /// choose the bucket of its sample.
     pub draw: L,
 }
 
 impl Pair<Plain<1>> {
+    /// Returns the pair's item in tier 0.
     #[inline(always)]
     pub fn item(&self) -> Item {
         Item::from_halves(self.item[0].get(), self.item[1].get())
     }
 }
 
-/// A key for each round of mixing. They are drawn in this order.
+/// A key for each round of mixing. [`Hasher::all`] draws them in the order of the fields.
 #[derive(Clone, Copy)]
 struct RoundKeys {
     host: [u32; 3],
@@ -121,19 +131,19 @@ pub struct Hasher {
     tiers: u32,
 }
 
-/// The share of a host's peers that reach a tier.
+/// Returns the share of a host's peers that reach `tier`.
 pub fn share_of_tier(tier: usize) -> f64 {
     1.0 / f64::from(TIER_STEP.pow(tier as u32))
 }
 
-/// A digest's two words, low first.
+/// Splits a digest into its low and its high word.
 #[inline(always)]
 fn words(digest: u64) -> [u32; 2] {
     [digest as u32, (digest >> 32) as u32]
 }
 
 impl Hasher {
-    /// One for each possible measure.
+    /// Returns a hasher for each possible measure, all derived from the sketch's key.
     pub fn all(sketch: &Parameters) -> [Self; MAX_MEASURES] {
         let mut state = sketch.key;
         let mut draw = move || {
@@ -155,6 +165,7 @@ impl Hasher {
         })
     }
 
+    /// Reduces a peer of any kind to the 64 bits that [`Self::pair`] takes.
     #[inline(always)]
     pub fn digest<A: Address>(&self, peer: Peer<A>) -> u64 {
         let key = self.digest_key;
@@ -169,6 +180,7 @@ impl Hasher {
         }
     }
 
+    /// Returns the digest of an address of either family.
     pub fn digest_ip(&self, address: IpAddr) -> u64 {
         match address {
             IpAddr::V4(address) => address.to_bits().digest(self.digest_key),
@@ -176,17 +188,20 @@ impl Hasher {
         }
     }
 
+    /// Returns the key of `host`. `hashers` is indexed by measure, as [`Self::all`] returns it.
     pub fn key_of(hashers: &[Self], host: Host) -> HostKey {
         let hasher = &hashers[usize::from(host.measure)];
         hasher.one_pair(hasher.digest_ip(host.address), 0).item().host_key()
     }
 
+    /// Hashes a single pair, given the digests of its host and its peer.
     pub fn one_pair(&self, host: u64, peer: u64) -> Pair<Plain<1>> {
         self.pair(words(host).map(Plain::one), words(peer).map(Plain::one))
     }
 
-    /// Of the words of two digests. The slot depends on the host too, so that hosts with the same
-    /// peers do not share their errors.
+    /// Hashes one pair in each lane. `host` and `peer` are digests, each as its low and its high
+    /// word. The slot depends on the host too, so that hosts with the same peers do not share their
+    /// errors.
     #[inline(always)]
     pub fn pair<L: Lanes>(&self, host: [L; 2], peer: [L; 2]) -> Pair<L> {
         let keys = &self.keys;
@@ -199,20 +214,23 @@ impl Hasher {
         Pair { item: [low.or(self.slot(slot_bits)), high], draw }
     }
 
+    /// Scales 32 bits of hash to a slot within a tier: ⌊bits · slots / 2^32⌋.
     #[inline(always)]
     fn slot<L: Lanes>(&self, bits: L) -> L {
         bits.mul_high(self.slots)
     }
 
-    /// Whether a pair with this draw reaches tier 1, if there is one.
+    /// Returns all ones in each lane whose pair reaches tier 1, if the sketch has that tier, and
+    /// zero in the others. The scalar rule is `draw % TIER_STEP == 0`.
     #[inline(always)]
     pub fn climbs<L: Lanes>(draw: L) -> L {
         draw.and(TIER_STEP - 1).equals(0)
     }
 
-    /// The pair's item in each further tier that it reaches.
+    /// Calls `each` with the pair's item in every tier above tier 0 that the pair reaches.
     #[inline(always)]
     pub fn upper_items(&self, pair: &Pair<Plain<1>>, mut each: impl FnMut(Item)) {
+        // A pair reaches tier j if its draw is a multiple of TIER_STEP^j.
         let reached = pair.draw.get().trailing_zeros() / TIER_STEP.ilog2();
         let mut bits = pair.draw;
         for tier in 1..self.tiers.min(reached + 1) {
@@ -226,7 +244,8 @@ impl Hasher {
 mod tests {
     use super::*;
 
-    /// Or whoever chooses addresses could make them collide without knowing the key.
+    /// If some difference did, whoever chooses addresses could make them collide without knowing
+    /// the key.
     #[test]
     fn no_simple_difference_makes_peers_share_a_slot() {
         let mut rng = fastrand::Rng::with_seed(1);

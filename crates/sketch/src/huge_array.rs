@@ -13,18 +13,22 @@ const HUGE_PAGE: usize = 2 << 20;
 /// the start, so that no later access faults and the process never grows.
 pub struct HugeArray<T> {
     map: MmapMut,
+    /// The part of `map` that holds the elements. A large array starts at a huge page's boundary.
     bytes: std::ops::Range<usize>,
     _elements: PhantomData<T>,
 }
 
 impl<T: Pod> HugeArray<T> {
+    /// Allocates `length` copies of `value`.
     pub fn new(length: usize, value: T) -> Result<Self> {
         Self::filled_by(length, |array| array.fill(value))
     }
 
-    /// `fill` must write every element, since that is what touches the pages.
+    /// Allocates `length` elements, and has `fill` set them. `fill` must write every element, since
+    /// that is what touches the pages.
     pub fn filled_by(length: usize, fill: impl FnOnce(&mut [T])) -> Result<Self> {
         let size = length * size_of::<T>();
+        // The mapping may start anywhere in a huge page, so leave room to align the array.
         let slack = if size >= HUGE_PAGE { HUGE_PAGE } else { 0 };
         let map = MmapMut::map_anon(size + slack)
             .with_context(|| format!("cannot allocate {} MiB", size.div_ceil(1 << 20)))?;

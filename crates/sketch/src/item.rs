@@ -1,4 +1,4 @@
-//! What a pair leaves in the pool. Its bits are part of the cluster's messages.
+//! The item, which stands for one write to the pool. Its bits are part of the cluster's messages.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -11,23 +11,25 @@ pub const SLOT_BITS: u32 = 0xFFFF;
 pub struct Item(pub u64);
 
 impl Item {
+    /// Joins the low and the high 32 bits of an item.
     #[inline(always)]
     pub fn from_halves(low: u32, high: u32) -> Self {
         Self(u64::from(high) << 32 | u64::from(low))
     }
 
-    /// Low first.
+    /// Returns the low and the high 32 bits, in that order.
     #[inline(always)]
     pub fn halves(self) -> [u32; 2] {
         [self.0 as u32, (self.0 >> 32) as u32]
     }
 
+    /// Returns the key of the host that the item belongs to.
     #[inline(always)]
     pub fn host_key(self) -> HostKey {
         HostKey::in_word(self.0)
     }
 
-    /// Counted over all the tiers.
+    /// Returns the slot's number among all the host's tiers: tier · g + the slot within the tier.
     #[inline(always)]
     pub fn slot(self) -> u32 {
         self.0 as u32 & SLOT_BITS
@@ -39,23 +41,25 @@ impl Item {
 pub struct HostKey(u64);
 
 impl HostKey {
+    /// Takes the key from the top 48 bits of `word`, and ignores the rest.
     #[inline(always)]
     pub fn in_word(word: u64) -> Self {
         Self(word & !u64::from(SLOT_BITS))
     }
 
+    /// Returns the key as a word whose low 16 bits are zero.
     #[inline(always)]
     pub fn bits(self) -> u64 {
         self.0
     }
 
-    /// The item of one of the host's slots, counted over all the tiers.
+    /// Returns the item of one of the host's slots. `slot` is numbered as in [`Item::slot`].
     #[inline(always)]
     pub fn item(self, slot: u32) -> Item {
         Item(self.0 | u64::from(slot))
     }
 
-    /// The cluster's partition that owns the host.
+    /// Returns which of a cluster's `partitions` owns the host, counting from 0.
     #[inline]
     pub fn partition(self, partitions: u16) -> u16 {
         (((self.0 >> 32) * u64::from(partitions)) >> 32) as u16

@@ -4,8 +4,8 @@
 //! it against its block's clock gives its *rank*, `age · T + (T − 1 − tag)`. Of two writes the
 //! lower rank stays: the newer slice, and within a slice the larger tag.
 //!
-//! Everything is in arithmetic of at most 32 bits, without branches or division, on one cell or on a
-//! vector of them.
+//! The work on cells uses arithmetic of at most 32 bits, without branches or division, so that it
+//! runs on one cell or on a SIMD register of cells.
 
 use std::ops::Range;
 
@@ -13,31 +13,36 @@ use super::Parameters;
 use super::placement::{Arrangement, LINE, Placement};
 use crate::simd::{Lanes, Plain, Shorts};
 
-/// A cell that holds nothing, and its rank.
+/// The value of a cell that holds nothing, and also the rank of such a cell.
 pub const EMPTY: u16 = u16::MAX;
 
 /// The shape of the pool, and the time that its blocks' clocks show.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Layout {
+    /// Where each item falls in the pool.
     pub placement: Placement,
-    /// k.
+    /// Slices in the longest window: the paper's k.
     pub slices: u32,
     /// The clock of block 0. Each further block is one ahead, modulo 2k.
     pub phase: u32,
-    /// Blocks are made of *units* of 2^this cells. There are at most 2^16 units, so that a block is
-    /// found in 32-bit arithmetic; and in runs a unit is whole lines, so that a line has one clock.
+    /// Blocks are made of *units* of 2^`unit_bits` cells. There are at most 2^16 units, so that a
+    /// block is found in 32-bit arithmetic. When slots lie in runs, a unit is whole cache lines, so
+    /// that a line has one clock.
     pub unit_bits: u32,
 }
 
-/// A division as a multiplication. The multiplier has 16 bits.
+/// A division by a constant, done as `number * multiplier >> shift`.
 #[derive(Clone, Copy)]
 pub struct Divider {
+    /// ⌈2^`shift` / the divisor⌉, which fits in 16 bits.
     pub multiplier: u32,
+    /// The bits by which the product is shifted right.
     pub shift: u32,
 }
 
 impl Layout {
+    /// Creates the layout of a pool with the given arrangement. Block 0's clock starts at 0.
     pub fn new(parameters: &Parameters, arrangement: Arrangement) -> Self {
         let least_unit_bits = if arrangement == Arrangement::Runs { LINE.ilog2() } else { 0 };
         Self {
@@ -48,93 +53,111 @@ impl Layout {
         }
     }
 
+    /// Creates a layout with the arrangement that [`Arrangement::best_for`] chooses.
     pub fn best_for(parameters: &Parameters) -> Self {
         Self::new(parameters, Arrangement::best_for(parameters))
     }
 
+    /// Returns the number of cells in the pool.
     pub fn cells(&self) -> usize {
         1 << self.placement.pool_bits
     }
 
-    /// T.
+    /// Returns T, the number of tags that a cell tells apart.
     #[inline(always)]
     pub fn tags(&self) -> u32 {
         self.placement.tags
     }
 
-    /// The cells on which the load of a tier's region is measured. Items are hashed evenly, so its
-    /// first ones will do; a sweep of all of them would undo the point of asynchronous timestamps.
+    /// Returns the cells on which the load of a tier's region is measured. Items are hashed evenly,
+    /// so the region's first cells will do. To read all of them would undo the point of
+    /// asynchronous timestamps.
     pub fn load_sample(&self, tier: usize) -> Range<usize> {
         let most_cells = match self.placement.arrangement {
             // Every count is corrected by this load, so it must be precise.
             Arrangement::Scattered => 1 << 20,
-            // Reports give it as the pool's load.
+            // Reports give this load as the pool's load.
             Arrangement::Runs if tier == 0 => 1 << 18,
-            // It says whether the region can be read. It corrects only the lower bounds of an overfull pool.
+            // This load says whether the region can be read. It corrects only the lower bounds of
+            // an overfull pool.
             Arrangement::Runs => 1 << 15,
         };
         let region = self.placement.region(tier);
         region.start..region.end.min(region.start + most_cells)
     }
 
+    /// Returns the block that holds the cell at index `cell`.
     pub fn block(&self, cell: u32) -> u32 {
         self.blocks(Plain::one(cell)).get()
     }
 
-    /// ⌊unit · 2k / units⌋.
+    /// Returns the block of the cell in each lane: ⌊the cell's unit · 2k / units in the pool⌋.
     #[inline(always)]
     pub fn blocks<L: Lanes>(&self, cell: L) -> L {
         let unit = cell.shr(self.unit_bits);
         unit.mul(2 * self.slices).shr(self.placement.pool_bits - self.unit_bits)
     }
 
-    /// The value that has rank 0 in a block: its clock, with the largest tag.
+    /// Returns the value that has rank 0 in `block`: the block's clock, with the largest tag.
     pub fn newest(&self, block: u32) -> u32 {
         self.newests(Plain::one(block)).get()
     }
 
+    /// Returns [`Self::newest`] of the block in each lane.
     #[inline(always)]
     pub fn newests<L: Lanes>(&self, block: L) -> L {
+        // The scalar rule is (block + phase) % 2k · T + (T − 1). If the sum is below 2k, taking 2k
+        // off wraps to a huge number, so `min` gives the remainder.
         let clock = block.add(self.phase);
         clock.min(clock.sub(2 * self.slices)).mul(self.tags()).add(self.tags() - 1)
     }
 
-    /// Cells of a rank below this are active in a window of so many slices.
+    /// Returns the *depth* of a window of `window` slices: a cell is active in the window if its
+    /// rank is below the depth.
     #[inline(always)]
     pub fn depth(&self, window: u32) -> u32 {
         window * self.tags()
     }
 
-    /// The paper's CheckAT, as a distance. It is its own inverse: of a rank it gives the value.
+    /// Returns the rank of a cell that holds `value`, in a block whose newest value is `newest`.
+    /// This is the paper's CheckAT, as a distance. The function is its own inverse: given a rank,
+    /// it returns the value.
     #[inline(always)]
     pub fn rank(&self, newest: u32, value: u32) -> u32 {
         self.ranks(Plain::one(newest), Plain::one(value)).get()
     }
 
+    /// Returns [`Self::rank`] of the cell in each lane.
     #[inline(always)]
     pub fn ranks<L: Lanes>(&self, newest: L, value: L) -> L {
+        // The scalar rule: an empty cell has the rank EMPTY, and any other has the rank
+        // (newest − value) mod 2kT. A negative difference wraps to a huge number, so `min` then
+        // picks the difference plus 2kT.
         let below = newest.sub(value);
         let rank = below.min(below.add(self.depth(2 * self.slices)));
         rank.or(value.equals(u32::from(EMPTY))).min(u32::from(EMPTY))
     }
 
-    /// The same on lanes of 16 bits.
+    /// Returns [`Self::rank`] of the cell in each 16-bit lane.
     #[inline(always)]
     pub fn short_ranks<S: Shorts>(&self, newest: S, value: S) -> S {
+        // The rule is the one in `ranks`. Here newest − value + 2kT may not fit in a lane, so the
+        // sum saturates, and `min` still picks the plain difference if value ≤ newest.
         let full_turn = value.splat(self.depth(2 * self.slices));
         let if_wrapped = full_turn.sub(value).saturating_add(newest);
         newest.sub(value).min(if_wrapped).or(value.equals(value.splat(EMPTY.into())))
     }
 
-    /// Divides ranks within the longest window by T: `rank · multiplier >> shift` is their age.
-    /// Those ranks have 15 bits, so this is exact.
+    /// Returns the divider by T, which turns a rank within the longest window into its age. Such
+    /// ranks have 15 bits, so the division is exact.
     pub fn age_divider(&self) -> Divider {
         let shift = 15 + self.tags().next_power_of_two().ilog2();
         Divider { multiplier: (1u32 << shift).div_ceil(self.tags()), shift }
     }
 
-    /// The paper's SetAT: what a cell holds after an item of this rank is written to it.
-    /// `new_value` is `newest − rank`, which the caller works out for many cells at once.
+    /// Returns what a cell that holds `value` holds after an item of rank `rank` is written to it:
+    /// the write with the lower rank stays. This is the paper's SetAT. `new_value` is
+    /// `newest − rank`, which the caller works out for many cells at once.
     #[inline(always)]
     pub fn written(value: u16, newest: u32, rank: u32, new_value: u32) -> u16 {
         // A value above `newest`, the empty one too, wraps to more than any tag's rank.
@@ -142,23 +165,27 @@ impl Layout {
         std::hint::select_unpredictable(stays, value.into(), new_value) as u16
     }
 
-    /// The paper's PreserveAT, for a block whose clock shows 0 or k: a cell that has left the
-    /// longest window is emptied before the clock comes round to it again.
+    /// Returns `value`, or [`EMPTY`] if the cell has left the longest window and so must be emptied
+    /// before the clock comes round to it again. This is the paper's PreserveAT. The cell's block
+    /// must have a clock that shows 0 or k.
     #[inline(always)]
     pub fn preserved(&self, value: u16, newest: u32) -> u16 {
-        // What stays was set in the last k − 1 slices: at k from 1 on, and at 0 from k + 1 on.
+        // A cell stays if it was set in the last k − 1 slices. Its timestamp is then from 1 to
+        // k − 1 if the clock shows k, and from k + 1 to 2k − 1 if the clock shows 0.
         let first = if newest < self.tags() { self.depth(self.slices + 1) } else { self.tags() };
         let stays = value.wrapping_sub(first as u16) < self.depth(self.slices - 1) as u16;
         if stays { value } else { EMPTY }
     }
 
-    /// Starts the next slice, and gives the two blocks that are due: those whose clocks show 0 or k.
+    /// Starts the next slice, and returns the two blocks that are due to be preserved: the one
+    /// whose clock shows 0, and the one whose clock shows k.
     pub fn tick(&mut self) -> [u32; 2] {
         let turn = 2 * self.slices;
         self.phase = (self.phase + 1) % turn;
         [(turn - self.phase) % turn, (turn + self.slices - self.phase) % turn]
     }
 
+    /// Returns the range of cells that make up `block`.
     pub fn cells_of(&self, block: u32) -> Range<usize> {
         let units = self.cells() >> self.unit_bits;
         let start = |block: u32| {
@@ -167,7 +194,8 @@ impl Layout {
         start(block)..start(block + 1)
     }
 
-    /// Turns the values of the cells from `first` on into their ranks, or ranks into values.
+    /// Turns the values in `cells` into ranks, or ranks into values. `first` is the index in the
+    /// pool of the first of these cells.
     pub fn convert(self, first: usize, cells: &mut [u16]) {
         for (piece, newest) in self.pieces(first..first + cells.len()) {
             for cell in &mut cells[piece.start - first..piece.end - first] {
@@ -176,8 +204,9 @@ impl Layout {
         }
     }
 
-    /// Makes ranks older by so many slices, and empties those that leave the longest window. A
-    /// clock that went back makes them younger, though none younger than the present.
+    /// Makes `ranks` older by `slices` slices, and empties those that leave the longest window.
+    /// `slices` is negative if the clock went back. Ranks then get younger, though none gets
+    /// younger than the present slice.
     pub fn age(self, ranks: &mut [u16], slices: i64) {
         let depth = self.depth(self.slices) as i32;
         let tags = self.tags() as i32;
@@ -195,7 +224,8 @@ impl Layout {
         }
     }
 
-    /// Cuts a range of cells where blocks meet, and gives each piece with its newest value.
+    /// Cuts a range of cells where blocks meet, and returns each piece with the newest value of its
+    /// block. The range must not be empty.
     pub fn pieces(self, cells: Range<usize>) -> impl Iterator<Item = (Range<usize>, u32)> {
         (self.block(cells.start as u32)..=self.block((cells.end - 1) as u32)).map(move |block| {
             let whole = self.cells_of(block);

@@ -1,10 +1,11 @@
 //! The algorithm, on its own [`Parameters`] and with no I/O. docs/algorithm.md explains it.
 //!
-//! [`hash`] turns a host and a peer into items. [`placement`] gives an item its cell, and [`layout`]
-//! says what it writes there. [`survey`] turns a host's cells into loads, and [`load`] says which
-//! tiers can be read; from both the [`estimator`] makes a count. [`candidates`] and the [`sieve`]
-//! decide which hosts are worth reading, and [`counting`] reads them from a pool such as [`cpu`]'s.
-//! [`threads`] share that work, [`simd`] has the vector instructions, and [`huge_array`] the memory.
+//! [`hash`] turns a host and a peer into items. [`placement`] gives an item its cell, and
+//! [`layout`] says what the item writes there. [`survey`] turns a host's cells into loads, and
+//! [`load`] says which tiers can be read; from both the [`estimator`] makes a count. [`candidates`]
+//! and the [`sieve`] decide which hosts are worth reading, and [`counting`] reads them from a pool
+//! such as [`cpu`]'s. [`threads`] shares that work out, [`simd`] wraps the SIMD instructions, and
+//! [`huge_array`] provides the memory.
 //!
 //! Other programs get [`Sketch`], [`Count`] and [`Error`] from the `vate` crate. All else here is
 //! public only for the appliance, and may change in any release.
@@ -33,11 +34,12 @@ use std::net::IpAddr;
 pub use embed::{Error, Sketch};
 pub use parameters::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
 
-/// What is counted for: an address, or the first of a prefix, under one of the measures.
+/// An address or a prefix whose peers are counted, under one of the measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Host {
-    /// Its place among the `[[measure]]` tables.
+    /// The measure's index among the `[[measure]]` tables.
     pub measure: u8,
+    /// The host's address, or the first address of its prefix.
     pub address: IpAddr,
 }
 
@@ -49,7 +51,7 @@ pub struct Count {
     pub count: u64,
     /// The interval's lower end.
     pub low: u64,
-    /// Its upper end; `None` where the sketch can give only a lower bound.
+    /// The interval's upper end, or `None` if the sketch can give only a lower bound.
     pub high: Option<u64>,
 }
 

@@ -13,19 +13,21 @@ pub struct RegionLoad {
     pub vacancy: f64,
     /// Whether too few of a host's slots could be seen to estimate from.
     pub is_overfull: bool,
-    /// The slices that can be read: the window's, or the recent ones that an overfull region holds.
+    /// How many slices can be read: the whole window, or as many recent slices as an overfull
+    /// region holds.
     pub readable_slices: u32,
-    /// The load that all hosts put on any one tag in those slices.
+    /// The load that all hosts put on any one tag in the readable slices.
     pub noise: f64,
 }
 
-/// With a smaller share of a region inactive, it is overfull: 5 %, or 64 of a host's slots.
+/// Returns the inactive share below which a region is overfull: 5 %, or the share that leaves 64 of
+/// a host's slots inactive if that is more, but at most 50 %.
 fn least_vacancy(slots: u32) -> f64 {
     (64.0 / f64::from(slots)).clamp(0.05, 0.5)
 }
 
-/// The distinct pairs in a window at which tier 0's region is overfull, if every pair writes a cell
-/// of its own. Large hosts take fewer.
+/// Returns how many distinct pairs in a window make tier 0's region overfull, if every pair has a
+/// slot of its own. The pairs of a large host share slots, and so take fewer cells.
 pub fn capacity(parameters: &Parameters) -> u64 {
     let layout = Layout::best_for(parameters);
     let region = layout.placement.region(0);
@@ -35,8 +37,8 @@ pub fn capacity(parameters: &Parameters) -> u64 {
     (-least_vacancy(parameters.slots).ln() * region.len() as f64 / writes_for_each_pair) as u64
 }
 
-/// Gives the load on each tier's region in a window. `count_inactive` says how many of some cells
-/// have at least a given rank.
+/// Returns the load on each tier's region in a window of `window` slices.
+/// `count_inactive(cells, depth)` must return how many of `cells` have a rank of `depth` or more.
 pub fn measure<E>(
     layout: &Layout,
     tiers: u32,
@@ -53,7 +55,8 @@ pub fn measure<E>(
     Ok(loads)
 }
 
-/// `vacancy_at` gives the share of the region's cells that have at least a given rank.
+/// Returns the load on one region. `vacancy_at(depth)` must return the share of the region's cells
+/// that have a rank of `depth` or more.
 ///
 /// Writes fall on a cell as a Poisson process, so a vacancy of Z means a load of −ln Z, which the
 /// T tags share evenly.
@@ -92,7 +95,7 @@ fn of_region<E>(
 mod tests {
     use super::*;
 
-    /// The loads when `pairs` one-peer hosts come evenly over the default window.
+    /// Returns the loads when `pairs` one-peer hosts come evenly over the default window.
     fn under_a_sweep(pairs: f64) -> Vec<RegionLoad> {
         let layout = Layout::best_for(&Parameters::USUAL);
         let count_inactive = |cells: Range<usize>, depth: u32| {

@@ -1,7 +1,7 @@
 //! Which cell an item falls in, and which tag it writes there.
 //!
 //! These functions are part of the state file's format, and kernels/sketch.cuh repeats them. They
-//! have no branch on the item and no division, so that they run on a vector of items.
+//! have no branch on the item and no division, so that they run on a SIMD register of items.
 
 use std::ops::{Range, RangeInclusive};
 
@@ -12,9 +12,10 @@ use crate::simd::{Lanes, Plain};
 
 /// Cells in a cache line.
 pub const LINE: usize = 32;
-/// A run is up to this many lines, which cost one miss in the TLB between them.
+/// The most cache lines in a run. A run's lines cost one miss in the TLB between them.
 const MOST_LINES_IN_RUN: u32 = 8;
-/// Runs are shorter where a tier would have fewer than this, so that no one neighbour hides much.
+/// Runs are shortened if a tier would have fewer runs than this, so that no single overlapping run
+/// of another host hides much of the tier.
 const FEWEST_RUNS: u32 = 16;
 /// A run hides its neighbours' slots all at once. With fewer tags than this, that costs too much
 /// accuracy.
@@ -34,13 +35,14 @@ pub const POSITION_MIXER: u16 = 0x9E37;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Arrangement {
-    /// Each slot anywhere in the pool, as the paper has it.
+    /// Each slot lies anywhere in the pool, as in the paper.
     Scattered = 0,
-    /// In runs of slots side by side, each anywhere in the region of its tier.
+    /// Slots lie side by side in runs, and each run lies anywhere in the region of its tier.
     Runs = 1,
 }
 
 impl Arrangement {
+    /// Returns `Runs` if the cells have enough tags for runs, and `Scattered` otherwise.
     pub fn best_for(parameters: &Parameters) -> Self {
         if parameters.tags >= FEWEST_TAGS_FOR_RUNS { Self::Runs } else { Self::Scattered }
     }
@@ -49,6 +51,7 @@ impl Arrangement {
 /// Where an item falls.
 #[derive(Clone, Copy)]
 pub struct Place<L = u32> {
+    /// The index of the item's cell in the pool.
     pub cell: L,
     /// The rank that the item has in the slice in which it is written: T − 1 − tag.
     pub rank: L,
@@ -57,13 +60,14 @@ pub struct Place<L = u32> {
 /// Where [`LINE`] slots of a run lie.
 #[derive(Clone, Copy)]
 pub struct Line<L> {
+    /// The index in the pool of the line's first cell.
     pub first_cell: L,
-    /// The ranks of its slots follow from this.
+    /// The hash from which the ranks of the line's slots are drawn.
     pub rank_key: L,
 }
 
 impl<L: Lanes> Line<L> {
-    /// The line that starts so many slots further on in the same run.
+    /// Returns the line that starts `slots` slots further on in the same run.
     #[inline(always)]
     pub fn further(self, slots: L) -> Self {
         Self {
@@ -73,26 +77,35 @@ impl<L: Lanes> Line<L> {
     }
 }
 
+/// The mapping from items to cells.
+///
 /// Each tier has a *region* of the pool, and each region is cut into the same number of *stripes*.
 /// An item's stripe takes only a few instructions to find, so threads share a scan out by stripes.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Placement {
+    /// Whether slots are scattered or lie in runs.
     pub arrangement: Arrangement,
+    /// The pool has 2^`pool_bits` cells.
     pub pool_bits: u32,
+    /// Tags that a cell tells apart: T.
     pub tags: u32,
+    /// Slots of one host in one tier: g.
     pub slots: u32,
     /// ⌈2^32 / slots⌉, to find an item's tier without dividing.
     pub slots_reciprocal: u32,
-    /// A run has 2^this slots, which is whole lines.
+    /// A run has 2^`run_bits` slots, which is a whole number of cache lines.
     pub run_bits: u32,
+    /// Stripes in each region. This is a power of two.
     pub stripes: u32,
-    /// For each tier: where its region starts, and the size of a stripe there.
+    /// The cache line at which each tier's region starts.
     pub first_line: [u32; MAX_TIERS],
+    /// The cache lines in one stripe of each tier's region.
     pub stripe_lines: [u32; MAX_TIERS],
 }
 
 impl Placement {
+    /// Works out the length of a run, and cuts the pool into regions and stripes.
     pub fn new(parameters: &Parameters, arrangement: Arrangement) -> Self {
         let pool_lines = ((1usize << parameters.pool_bits) / LINE) as u32;
         let run_lines = (parameters.slots / FEWEST_RUNS / LINE as u32).clamp(1, MOST_LINES_IN_RUN);
@@ -129,21 +142,21 @@ impl Placement {
         }
     }
 
-    /// The cells that a tier's items can fall in.
+    /// Returns the cells that a tier's items can fall in.
     pub fn region(&self, tier: usize) -> Range<usize> {
         let first = self.first_line[tier] as usize * LINE;
         first..first + (self.stripes * self.stripe_lines[tier]) as usize * LINE
     }
 
-    /// The stripes of items that are given as their low and high halves. Items of different stripes
-    /// never share a cache line.
+    /// Returns the stripe of each item, given the items' low and high halves. Items of different
+    /// stripes never share a cache line.
     #[inline(always)]
     fn stripes_of<L: Lanes>(&self, low: L, high: L) -> L {
-        // In two steps, since one stripe would mean a shift by all 32 bits.
+        // The shift takes two steps, since with a single stripe it would be by all 32 bits.
         self.stripe_hashes(low, high).shr(1).shr(31 - self.stripes.ilog2())
     }
 
-    /// An item's stripe is the top bits of this.
+    /// Returns, for each item, a hash whose top bits are the item's stripe.
     #[inline(always)]
     pub fn stripe_hashes<L: Lanes>(&self, low: L, high: L) -> L {
         match self.arrangement {
@@ -153,7 +166,8 @@ impl Placement {
         }
     }
 
-    /// The values of [`Self::stripe_hashes`] that fall in these stripes, of which there must be one.
+    /// Returns the values of [`Self::stripe_hashes`] that fall in `stripes`. The range of stripes
+    /// must not be empty.
     pub fn hashes_in(&self, stripes: Range<u32>) -> RangeInclusive<u32> {
         let in_stripe = (1 << 32) / u64::from(self.stripes);
         let first = u64::from(stripes.start) * in_stripe;
@@ -161,13 +175,14 @@ impl Placement {
         first as u32..=last as u32
     }
 
+    /// Returns the cell and the rank of a single item.
     pub fn place(&self, item: Item) -> Place {
         let [low, high] = item.halves().map(Plain::one);
         let place = self.places(low, high);
         Place { cell: place.cell.get(), rank: place.rank.get() }
     }
 
-    /// Places items that are given as their low and high halves.
+    /// Returns the cell and the rank of each item, given the items' low and high halves.
     #[inline(always)]
     pub fn places<L: Lanes>(&self, low: L, high: L) -> Place<L> {
         match self.arrangement {
@@ -179,6 +194,7 @@ impl Placement {
                 }
             }
             Arrangement::Runs => {
+                // The scalar rule is tier = slot / slots, where slot is the item's low 16 bits.
                 let tier = low.and(0xFFFF).mul_high(self.slots_reciprocal);
                 let position = low.and(LINE as u32 - 1);
                 let line = self.lines(tier, low.sub(position), high);
@@ -193,8 +209,8 @@ impl Placement {
         }
     }
 
-    /// Places the lines that start with these items. If `slots` is not a multiple of a run, one run
-    /// spans two tiers; it then has a place in the region of each.
+    /// Returns the place of the line that starts with each item. If `slots` is not a multiple of a
+    /// run's length, one run spans two tiers, and has a place in the region of each.
     #[inline(always)]
     pub fn lines<L: Lanes>(&self, tier: L, low: L, high: L) -> Line<L> {
         let run = 1 << self.run_bits;
@@ -217,9 +233,10 @@ impl Placement {
     }
 }
 
-/// The lines of each tier's region: 7/8 of the pool for tier 0, 1/16 for tier 1, and the rest in
-/// equal parts. Each tier gets a sixteenth of the writes of the one before, so from tier 2 on each
-/// region is far emptier than the last, and a sweep that fills the lower ones leaves it readable.
+/// Returns the lines in each tier's region: 7/8 of the pool for tier 0, 1/16 for tier 1, and the
+/// rest in equal parts. Each tier gets a sixteenth of the writes of the one before, so from tier 2
+/// on each region is far emptier than the last, and a sweep that fills the lower regions leaves it
+/// readable.
 fn region_sizes(pool_lines: u32, tiers: u32) -> Vec<u32> {
     let sixteenth = pool_lines / 16;
     match tiers {
@@ -233,7 +250,8 @@ fn region_sizes(pool_lines: u32, tiers: u32) -> Vec<u32> {
     }
 }
 
-/// Two words from an item. Its host key is secret and random already, so this need only mix.
+/// Two words of hash from an item: one chooses the cell, and the other the rank. The item's host
+/// key is secret and random already, so this hash needs no key and only has to mix.
 struct Hash<L> {
     for_cell: L,
     for_rank: L,

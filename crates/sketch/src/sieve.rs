@@ -2,13 +2,14 @@
 
 use super::candidates::BUCKETS;
 
-/// Pairs sampled of a host at the lowest threshold. More make the scan dearer, and fewer leave
-/// more hosts to be read.
+/// How many pairs are sampled of a host at the lowest threshold. More make the scan dearer, and
+/// fewer leave more hosts to be read.
 const SAMPLES: u64 = 24;
 /// A source that sheds work samples only for hosts of this many peers, which is one pair in 64.
 pub const THRESHOLD_WHILE_SHEDDING: u64 = 64 * SAMPLES;
 
-/// How many of a host's slots are sampled, to find the hosts of at least `threshold` peers.
+/// Returns how many of a host's `slots` are sampled, to find the hosts of at least `threshold`
+/// peers.
 pub fn sampled_slots(slots: u32, threshold: u64) -> u32 {
     (u64::from(slots) * SAMPLES).div_ceil(threshold).min(u64::from(slots)) as u32
 }
@@ -16,16 +17,19 @@ pub fn sampled_slots(slots: u32, threshold: u64) -> u32 {
 /// The weight that a host of a given size has in the table of candidates.
 #[derive(Clone, Copy)]
 pub struct ExpectedWeight {
+    /// The mean number of buckets that such a host marks.
     pub mean: f64,
     variance: f64,
 }
 
 impl ExpectedWeight {
-    /// For a host of `peers`, where pairs are sampled for hosts of `sampled_for` peers.
+    /// Works out the weight of a host of `peers` peers, when pairs are sampled for a threshold of
+    /// `sampled_for` peers.
     ///
     /// This is the occupancy problem. Each of n peers marks a given one of b buckets with a chance
-    /// p. One bucket stays unmarked with q₁ = (1 − p)^n, and two do with q₂ = (1 − 2p)^n. The number
-    /// of marked buckets has the mean b · (1 − q₁) and the variance b · (q₁ − q₂) + b² · (q₂ − q₁²).
+    /// p. One bucket stays unmarked with q₁ = (1 − p)^n, and two do with q₂ = (1 − 2p)^n. The
+    /// number of marked buckets has the mean b · (1 − q₁) and the variance
+    /// b · (q₁ − q₂) + b² · (q₂ − q₁²).
     pub fn new(peers: u64, slots: u32, sampled_for: u64) -> Self {
         let buckets = BUCKETS as f64;
         let chance = f64::from(sampled_slots(slots, sampled_for)) / f64::from(slots) / buckets;
@@ -38,7 +42,8 @@ impl ExpectedWeight {
         }
     }
 
-    /// The least weight that is worth a read: `caution` standard deviations below the mean.
+    /// Returns the least weight that is worth a read: `caution` standard deviations below the mean,
+    /// and at least 1.
     pub fn gate(&self, caution: f64) -> u32 {
         let deviation = self.variance.max(0.25).sqrt();
         (self.mean - caution * deviation).round().max(1.0) as u32
@@ -49,7 +54,7 @@ impl ExpectedWeight {
 mod tests {
     use super::*;
 
-    /// The weights of 20,000 hosts of so many peers, drawn as the sampling would.
+    /// Returns the weights of 20,000 hosts of `peers` peers each, drawn as the sampling would.
     fn drawn_weights(peers: u64, sampled_for: u64) -> Vec<f64> {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut weight = || {

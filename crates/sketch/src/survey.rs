@@ -9,19 +9,21 @@ use super::item::Item;
 use super::layout::Layout;
 use crate::simd::{Simd, WIDTH, with_simd};
 
-/// The cells of a sketch, wherever they lie, as counts are read from them.
+/// A pool from which counts can be read, whether its cells lie in main memory or on a GPU.
 pub trait ReadPool {
+    /// Returns the pool's shape, and the present time of its clocks.
     fn layout(&self) -> &Layout;
 
-    /// How many of these cells have a rank of `depth` or more.
+    /// Returns how many of `cells` have a rank of `depth` or more.
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize>;
 
-    /// For each probe, a reading for each window. Windows come shortest first, and all the probes
-    /// are of the same slots of their hosts.
+    /// Returns a reading for each probe and window: all the first probe's, then the second's, and
+    /// so on. `windows` must come shortest first, and all the probes must be of the same slots of
+    /// their hosts.
     fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>>;
 }
 
-/// With fewer survivors a tier is saturated: its load is only a lower bound.
+/// A tier with fewer survivors than this is *saturated*: its load is only a lower bound.
 pub const FEWEST_SURVIVORS: u32 = 8;
 
 /// A request to read the first slots of one tier of one host.
@@ -30,25 +32,30 @@ pub const FEWEST_SURVIVORS: u32 = 8;
 pub struct Probe {
     /// The item of the tier's first slot.
     pub item: Item,
+    /// How many slots to read.
     pub slots: u32,
-    /// See [`Self::is_too_light`]. 0 asks for a reading however light it is.
+    /// The ratio of hits to vacant slots below which the reading may be skipped: see
+    /// [`Self::is_too_light`]. 0 asks for a reading however light it is.
     pub least_hit_ratio: f32,
 }
 
 impl Probe {
+    /// Creates a probe of `slots` slots from `item` on, which is never skipped.
     pub fn new(item: Item, slots: u32) -> Self {
         Self { item, slots, least_hit_ratio: 0.0 }
     }
 
-    /// Says that a load below `load` is of no interest.
+    /// Returns a probe that the pool may skip if its load is below `load`.
     pub fn only_from(self, load: f64) -> Self {
-        // The start of the series of e^load − 1. It is cheap, and too low a ratio only skips less.
+        // This is the start of the series of e^load − 1. It is cheap, and too low a ratio only
+        // skips less.
         let ratio = load + load.powi(2) / 2.0 + load.powi(3) / 6.0;
         Self { least_hit_ratio: ratio as f32, ..self }
     }
 
-    /// Whether these totals of the longest window prove that the load is of no interest. A pool may
-    /// then answer [`Reading::SKIPPED`], and spare itself the sorting by age.
+    /// Returns whether the `hits` and the `vacant` slots of the longest window prove that the load
+    /// is of no interest. A pool may then answer [`Reading::SKIPPED`], and spare itself the sorting
+    /// by age.
     ///
     /// Every vacant slot is at risk at every age, and so is a slot whose hit is yet to come. So the
     /// survival is at least vacant / (vacant + hits), and the load at most ln(1 + hits / vacant).
@@ -63,17 +70,18 @@ impl Probe {
 pub struct Reading {
     /// The share of slots that no write with the host's tag has reached: the paper's Zv.
     pub survival: f64,
-    /// Slots known to have had no such write.
+    /// Slots known to have had no write with the host's tag.
     pub survivors: u32,
     /// Slots that have had no write at all.
     pub vacant: u32,
 }
 
 impl Reading {
-    /// No real reading has a survival of 0.
+    /// The answer to a probe that was too light to read. No real reading has a survival of 0.
     pub const SKIPPED: Self = Self { survival: 0.0, survivors: 0, vacant: 0 };
 
-    /// Writes for each slot that bear the host's tag, others' that happen to included.
+    /// Returns the mean number of writes to a slot that bear the host's tag. That includes other
+    /// hosts' writes that bear the tag by chance.
     pub fn load(&self) -> f64 {
         -self.survival.ln()
     }
@@ -83,22 +91,25 @@ impl Reading {
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Cohort {
-    /// A larger tag, which hides whether the host wrote at this age or before.
+    /// Cells with a larger tag, which hides whether the host wrote at this age or before.
     pub hidden: u32,
+    /// Cells with the host's own tag.
     pub hits: u32,
-    /// A smaller tag: the host did not write at this age, but may have before.
+    /// Cells with a smaller tag: the host did not write at this age, but may have before.
     pub passed: u32,
 }
 
-/// The product of so many numbers of slots, which are at most 2^16, fits in a `f64`.
+/// How many ages go into one product. Each factor is a number of slots, at most 2^16, so the
+/// product is at most 2^960 and fits in an `f64`.
 const AGES_AT_ONCE: usize = 60;
-/// A product has so many parts, which take the numbers in turn. Side by side they go into a vector, and
-/// none waits for another.
+/// A product is made of this many partial products, which take the factors in turn. The parts fit
+/// side by side in a SIMD register, and none waits for another.
 const PRODUCT_PARTS: usize = 4;
 const _: () = assert!(AGES_AT_ONCE.is_multiple_of(PRODUCT_PARTS));
 
-/// The Kaplan–Meier estimate of the survival, in each of `windows` (shortest first):
-/// the product over the ages of 1 − hits / at risk.
+/// Fills `readings` with a reading for each of `windows`, which come shortest first. `by_age` has
+/// the cohorts of `slots` slots, newest first. The survival is the Kaplan–Meier estimate: the
+/// product over the ages of 1 − hits / at risk.
 ///
 /// Without tags nothing is hidden, and the product comes to the paper's share of inactive slots.
 pub fn read_cohorts(slots: u32, by_age: &[Cohort], windows: &[u32], readings: &mut [Reading]) {
@@ -117,8 +128,8 @@ impl Reading {
     /// Takes the estimate further back, by up to [`AGES_AT_ONCE`] ages.
     #[inline(always)]
     fn go_back(&mut self, simd: impl Simd, cohorts: &[Cohort]) {
-        // An empty cohort multiplies the survival by 1, and most of a small host's are empty.
-        // A larger host shows in the first few.
+        // An empty cohort multiplies the survival by 1, and most of a small host's are empty. A
+        // larger host shows in the first few cohorts, so those are tested first.
         let (whole, rest) = cohorts.as_chunks::<WIDTH>();
         if whole.first().is_none_or(|first_few| are_empty(first_few)) && are_empty(cohorts) {
             self.survivors = self.vacant;
@@ -126,7 +137,10 @@ impl Reading {
         }
         let mut all_at_risk = [1; AGES_AT_ONCE];
         let mut all_survivors = [1; AGES_AT_ONCE];
-        // The same as the plain loop below, on a vector of ages.
+        // The scalar rule for each age is at_risk = vacant − hidden, survivors = at_risk − hits,
+        // and then vacant = survivors − passed, as in the second loop. The first loop does WIDTH
+        // ages at once: a running sum gives `vacant` after each age, and the other two follow from
+        // it.
         let mut vacant_before = simd.splat(self.vacant);
         for (number, cohorts) in whole.iter().enumerate() {
             let [hidden, hits, passed] = simd.thirds(bytemuck::cast_ref(cohorts));
@@ -152,7 +166,8 @@ fn are_empty(cohorts: &[Cohort]) -> bool {
     bytemuck::cast_slice::<_, u32>(cohorts).iter().fold(0, |any, count| any | count) == 0
 }
 
-/// With no survivor the load has no bound; so 0 is taken as 1, as for g · ln g.
+/// Returns the product of these numbers of slots. With no survivor the load would have no bound, so
+/// 0 is taken as 1, which gives the paper's greatest count of g · ln g.
 #[inline(always)]
 fn product(slots: &[u32; AGES_AT_ONCE]) -> f64 {
     let mut parts = [1.0; PRODUCT_PARTS];
@@ -182,7 +197,8 @@ mod tests {
         assert_eq!(reading, Reading { survival: 72.0 / 80.0 * 0.5, survivors: 25, vacant: 20 });
     }
 
-    /// With other groups it would round differently, and a count could differ by one between engines.
+    /// If the GPU grouped its factors otherwise, it would round differently, and a count could
+    /// differ by one between engines.
     #[test]
     fn the_gpu_groups_its_products_in_the_same_way() {
         let kernel = include_str!("../../../kernels/estimate.cu");

@@ -24,28 +24,32 @@ use sample::LOW_BYTE;
 pub use sample::{SampledPair, bucket_of};
 pub use shard::Shard;
 
+/// The buckets that a host's samples fall into, and so the greatest weight that a host can have.
 pub const BUCKETS: usize = 48;
-/// Entries in a set.
+/// Entries in a set. An entry's index within its set is its *way*.
 const WAYS: usize = WIDTH;
-/// Buckets expire in steps of up to this share of the longest window.
+/// Buckets expire in steps called *epochs*. The longest window has at most this many epochs.
 const EPOCHS: u32 = 32;
-/// So many sets are aged by one thread at a time.
+/// How many sets one thread ages at a time.
 const SETS_IN_JOB: usize = 2048;
 
-/// A cache line of words, then a line for each entry. Side by side, they need one page between them.
+/// The entries among which a host's key lets it choose. A set is a cache line of words, and then a
+/// line for each entry. They lie side by side so that they need one page between them.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Set {
-    /// Like a sample's, with the weight in place of the bucket; 0 is free.
+    /// A word for each entry, laid out like [`SampledPair::word`] but with the host's weight in
+    /// place of the bucket. A free entry has the word 0.
     words: [u64; WAYS],
     entries: [Entry; WAYS],
 }
 
+/// A host's address, and the buckets that it has marked.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Entry {
     address: [u64; 2],
-    /// Epochs until each bucket expires.
+    /// Epochs until each bucket expires, or 0 for a bucket that is not marked.
     lives: [u8; BUCKETS],
 }
 
@@ -53,12 +57,13 @@ struct Entry {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct SavedHost {
-    /// With bucket 0.
+    /// The host's key, measure and address, in the form of a sample whose bucket is 0.
     pub sample: SampledPair,
     lives: [u8; BUCKETS],
 }
 
 impl SavedHost {
+    /// Returns the hosts that lie one after another in `bytes`, which need not be aligned.
     pub fn all_in(bytes: &[u8]) -> impl Iterator<Item = Self> {
         bytes.chunks_exact(size_of::<Self>()).map(bytemuck::pod_read_unaligned)
     }
@@ -67,27 +72,33 @@ impl SavedHost {
 /// A host of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Candidate {
+    /// The host's measure and address.
     pub host: Host,
+    /// The key by which the host's slots are found in the pool.
     pub key: HostKey,
+    /// How many buckets the host's samples have marked.
     pub weight: u32,
 }
 
+/// The table of candidates: a set-associative cache of the hosts whose pairs have been sampled.
 pub struct Candidates {
     sets: HugeArray<Set>,
-    /// For each set, a weight that none of its hosts exceeds, and 0 if it has none. So a search reads few
-    /// of the sets.
+    /// An upper bound on the weights in each set, or 0 if the set is empty. A search reads only the
+    /// few sets whose bound is high enough.
     heaviest: Vec<u8>,
-    /// Slices in an epoch, and those that have passed of this one.
+    /// Slices in an epoch.
     epoch: u32,
+    /// Slices that have passed of the current epoch.
     elapsed: u32,
     /// The epochs for which a sample marks its bucket.
     life: u8,
-    /// For each epoch of the window, newest first.
+    /// The evictions in each epoch of the window, newest first.
     evictions: VecDeque<Evictions>,
     threads: Threads,
 }
 
-/// Every shard adds to these.
+/// How many hosts were evicted in one epoch, and the weight of the heaviest. The fields are atomic
+/// because every shard updates them.
 #[derive(Default)]
 struct Evictions {
     count: AtomicU64,
@@ -95,6 +106,8 @@ struct Evictions {
 }
 
 impl Candidates {
+    /// Creates an empty table with room for `capacity` hosts, for a longest window of `slices`
+    /// slices.
     pub fn new(capacity: u32, slices: u32, threads: Threads) -> Result<Self> {
         let sets = (capacity as usize).div_ceil(WAYS);
         let epoch = slices.div_ceil(EPOCHS);
@@ -110,12 +123,13 @@ impl Candidates {
         })
     }
 
+    /// Returns the bytes that the entries of a table of `capacity` hosts take.
     pub fn memory(capacity: u32) -> u64 {
         u64::from(capacity) * (size_of::<Set>() / WAYS) as u64
     }
 
-    /// Cuts the table into up to `count` shards, which threads can fill side by side. A set sees its
-    /// samples in the same order however the table is cut, so the result is the same.
+    /// Cuts the table into up to `count` shards, which threads can fill side by side. A set sees
+    /// its samples in the same order however the table is cut, so the result is the same.
     pub fn shards(&mut self, count: usize) -> impl Iterator<Item = Shard<'_>> {
         let all_sets = self.sets.len();
         let life = self.life;
@@ -132,7 +146,7 @@ impl Candidates {
         })
     }
 
-    /// Starts the next slice.
+    /// Starts the next slice. If that ends an epoch, ages every host's buckets.
     pub fn preserve(&mut self) {
         self.elapsed = (self.elapsed + 1) % self.epoch;
         if self.elapsed > 0 {
@@ -144,7 +158,8 @@ impl Candidates {
         self.threads.share(jobs, || |(sets, heaviest)| age(sets, heaviest));
     }
 
-    /// The hosts in a range of the table's entries.
+    /// Returns the hosts in a range of the table's entries. The range may reach past the table's
+    /// end.
     pub fn save(&self, range: Range<usize>) -> Vec<SavedHost> {
         let mut hosts = Vec::new();
         for index in range.start..range.end.min(self.sets.len() * WAYS) {
@@ -161,7 +176,7 @@ impl Candidates {
         hosts
     }
 
-    /// Takes back a host that was saved so many slices ago, by a table of any size.
+    /// Takes back a host that was saved `elapsed` slices ago, by a table of any size.
     pub fn restore(&mut self, host: &SavedHost, elapsed: i64) {
         let epochs = (elapsed / i64::from(self.epoch)).clamp(0, u8::MAX.into()) as u8;
         for (bucket, life) in (0..).zip(host.lives).filter(|(_, life)| *life > epochs) {
@@ -172,8 +187,9 @@ impl Candidates {
         }
     }
 
-    /// Whether hosts that would have reached this weight may be missing: one that had was evicted,
-    /// or the table turns over so fast that a first sample is often gone before the second comes.
+    /// Returns whether hosts that would have reached `weight` may be missing. That is so if a host
+    /// of that weight was evicted, or if the table turns over so fast that a host's first sample is
+    /// often gone before its second comes.
     pub fn is_crowded(&self, weight: u32) -> bool {
         const TURNS: u64 = 16;
         let evictions: u64 = self.evictions.iter().map(|epoch| epoch.count.load(Relaxed)).sum();
@@ -181,7 +197,8 @@ impl Candidates {
             || evictions > TURNS * (self.sets.len() * WAYS) as u64
     }
 
-    /// The hosts of at least this weight, which must be 1 or more, heaviest first.
+    /// Returns the hosts whose weight is at least `weight`, heaviest first. `weight` must be 1 or
+    /// more.
     pub fn at_least(&self, weight: u32) -> Vec<Candidate> {
         const AHEAD: usize = 32;
         let sets = &self.sets[..];
@@ -190,6 +207,7 @@ impl Candidates {
         let mut by_weight = vec![Vec::new(); BUCKETS + 1];
         with_simd!(|simd| for (index, &number) in numbers.iter().enumerate() {
             prefetch(sets, numbers.get(index + AHEAD).copied().unwrap_or(0));
+            // The scalar rule: take each way whose word has a low byte of at least `weight`.
             let weights = simd.halves(&sets[number].words).0.and(LOW_BYTE as u32);
             let heavy_ways = simd.splat(weight).at_most(weights).top_bits();
             for way in set_bits(heavy_ways.into()) {
@@ -209,7 +227,7 @@ impl Candidates {
     }
 }
 
-/// The numbers of the sets that may have a host of this weight.
+/// Returns the numbers of the sets that may have a host of at least `weight`.
 fn sets_that_reach(heaviest: &[u8], weight: u32) -> Vec<usize> {
     const AT_ONCE: usize = 64;
     let reaches = |heaviest: u8| u32::from(heaviest) >= weight;
@@ -218,7 +236,8 @@ fn sets_that_reach(heaviest: &[u8], weight: u32) -> Vec<usize> {
         if !reaches(weights.iter().copied().fold(0, u8::max)) {
             continue;
         }
-        // Without a branch, which would go the wrong way at random.
+        // This is a filter without a branch, which would be mispredicted at random: every number is
+        // written, but `length` moves past only those that reach the weight.
         let mut found = [0; AT_ONCE];
         let mut length = 0;
         for (number, &heaviest) in (first..).zip(weights) {
@@ -250,7 +269,8 @@ impl Set {
         Candidate { host, key: HostKey::in_word(word), weight: (word & LOW_BYTE) as u32 }
     }
 
-    /// Lets an epoch pass, and frees the entries whose last bucket expires. Gives the greatest weight.
+    /// Lets an epoch pass, and frees the entries whose last bucket expires. Returns the greatest
+    /// weight that is left.
     #[inline(always)]
     fn age(&mut self) -> u8 {
         let mut heaviest = 0;

@@ -6,12 +6,14 @@ use super::sample::{LOW_BYTE, SampledPair};
 use super::{BUCKETS, Entry, Evictions, Set, WAYS};
 use crate::simd::{Simd, prefetch, with_simd};
 
-/// Samples from a prefetch to the use of what it fetched.
+/// How many samples lie between a prefetch and the use of what it fetched.
 const AHEAD: usize = 16;
 
+/// A range of the table's sets, which one thread can fill while other threads fill the rest.
 pub struct Shard<'a> {
+    /// The number, in the whole table, of the shard's first set.
     pub(super) first_set: usize,
-    /// In the whole table.
+    /// How many sets the whole table has.
     pub(super) all_sets: usize,
     pub(super) sets: &'a mut [Set],
     pub(super) heaviest: &'a mut [u8],
@@ -20,16 +22,17 @@ pub struct Shard<'a> {
     pub(super) evictions: &'a Evictions,
 }
 
-/// A sample of this shard's, on its way in.
+/// A sample that falls in this shard, and is yet to be marked.
 #[derive(Clone, Copy, Default)]
 struct Pending {
-    /// Its place among the samples.
+    /// The sample's index in the list of samples.
     sample: u32,
+    /// The index of the sample's set within the shard.
     set: u32,
 }
 
 impl Shard<'_> {
-    /// Takes in those of the samples that fall in its sets.
+    /// Records the samples that fall in this shard's sets, and ignores the others.
     ///
     /// A sample costs two cache misses, the second known only after the first. So each sample is
     /// visited three times, a few places apart: to fetch its set's words, to choose a way and fetch
@@ -60,13 +63,15 @@ impl Shard<'_> {
         self.evictions.heaviest.fetch_max(heaviest_evicted, Relaxed);
     }
 
+    /// Returns the samples that fall in this shard, in order, each with its set.
     fn pick(&self, samples: &[SampledPair]) -> Vec<Pending> {
         let mut own = vec![Pending::default(); samples.len()];
         let mut length = 0;
         for (index, sample) in samples.iter().enumerate() {
             let hash = sample.host_key().bits().wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
             let set = (((hash * self.all_sets as u64) >> 32) as usize).wrapping_sub(self.first_set);
-            // Without a branch, which with two shards would go the wrong way half of the time.
+            // Every sample is written, but `length` moves past only the shard's own. With two
+            // shards, a branch would be mispredicted half of the time.
             own[length] = Pending { sample: index as u32, set: set as u32 };
             length += usize::from(set < self.sets.len());
         }
@@ -74,7 +79,9 @@ impl Shard<'_> {
         own
     }
 
-    /// Marks the sample's bucket. Gives the weight of the host that had to make room, or 0.
+    /// Marks the sample's bucket in set `number`, and adds the sample's host if it is new. `way` is
+    /// where the host is expected. Returns the weight of the host that was evicted, or 0 if none
+    /// was.
     #[inline(always)]
     fn mark(
         &mut self,
@@ -103,14 +110,20 @@ impl Shard<'_> {
     }
 }
 
+/// Returns whether an entry's `word` belongs to the sample's host, which is so if the two words
+/// differ only in the low byte.
 #[inline(always)]
 fn is_of(word: u64, sample: &SampledPair) -> bool {
     word ^ sample.word <= LOW_BYTE
 }
 
-/// The way in which the sample's host is, or else that of the lightest host.
+/// Returns the way that holds the sample's host, or else the way of the lightest host. A free way
+/// has the weight 0.
 #[inline(always)]
 fn way_for(simd: impl Simd, set: &Set, sample: &SampledPair) -> usize {
+    // The scalar rule: a way costs 0 if `is_of` holds for it, and its weight + 1 otherwise, and the
+    // cheapest way wins. The way's number rides in the low bits of the cost, so that one minimum
+    // finds both.
     let (low, high) = simd.halves(&set.words);
     let difference = low.xor(sample.word as u32).shr(8).or(high.xor((sample.word >> 32) as u32));
     let weight = low.and(LOW_BYTE as u32);
