@@ -11,10 +11,12 @@ use sketch::survey::{Probe, ReadPool, Reading};
 use super::Pool;
 use crate::channel::BatchGuard;
 
-/// While batches keep coming, it gathers a few for its threads to scan in one go. It scans them as
-/// soon as the worker is idle, and before anything else touches the cells.
+/// A [`CpuPool`] that takes batches. While batches keep coming, it gathers a few for its threads to
+/// scan in one go. It scans them as soon as the worker is idle, and before anything else touches
+/// the cells.
 pub struct MemoryPool {
     pool: CpuPool,
+    /// Batches that have not been scanned yet.
     waiting: Vec<BatchGuard>,
 }
 
@@ -23,7 +25,7 @@ impl MemoryPool {
         Self { pool, waiting: Vec::new() }
     }
 
-    /// The cells, with every batch in them.
+    /// Scans the waiting batches, and returns the pool, which then holds every write.
     pub fn up_to_date(&mut self) -> &mut CpuPool {
         let batches: Vec<&[Item]> = self.waiting.iter().map(|batch| &batch.items[..]).collect();
         self.pool.write_each(&batches);

@@ -12,8 +12,11 @@ use sketch::hash::{Address, Peer};
 use super::{Engine, Estimate, Estimates, Query};
 use crate::channel::BatchGuard;
 
+/// The engine of `vate replay --exact`.
 pub struct Exact {
+    /// The usual pairs, kept small: a measure, an IPv4 host, and an IPv4 peer or a port.
     narrow: PairTable<[u32; 3]>,
+    /// All other pairs.
     wide: PairTable<(Host, Peer<u128>)>,
 }
 
@@ -59,7 +62,9 @@ impl Engine for Exact {
     }
 }
 
+/// A pair in one of the two forms that a batch holds.
 trait ExactPair: Copy + Eq + Hash {
+    /// The pair's measure and host, in the form that keys the map of counts.
     type Owner: Copy + Eq + Hash;
     fn owner(self) -> Self::Owner;
     fn host(owner: Self::Owner) -> Host;
@@ -91,8 +96,9 @@ impl ExactPair for (Host, Peer<u128>) {
 
 /// The pairs of one kind.
 struct PairTable<P: ExactPair> {
-    /// Wraps, since only differences within a window matter.
+    /// The number of the current slice. It may wrap, since only differences within a window matter.
     slice: u32,
+    /// The slice in which each pair of the longest window was last seen.
     last_seen: HashMap<P, u32>,
     /// The distinct pairs of each slice of the longest window, newest first.
     history: VecDeque<Vec<P>>,
@@ -106,7 +112,8 @@ impl<P: ExactPair> PairTable<P> {
         Self { slice: 0, last_seen: HashMap::default(), history: [Vec::new()].into(), windows }
     }
 
-    /// One map at a time, so that the cache misses of neighbouring pairs overlap.
+    /// Adds `pairs` to the current slice, and counts each in the windows that did not have it. The
+    /// maps are updated one after another, so that the cache misses of neighbouring pairs overlap.
     fn record(&mut self, pairs: &[P]) {
         let age_of = |pair: &P| match self.last_seen.insert(*pair, self.slice) {
             Some(last) => self.slice.wrapping_sub(last),
@@ -120,12 +127,14 @@ impl<P: ExactPair> PairTable<P> {
         }
     }
 
+    /// Starts the next slice, and takes off each window's counts the pairs that leave that window.
     fn preserve(&mut self) {
         self.slice = self.slice.wrapping_add(1);
         self.history.push_front(Vec::new());
         let longest = self.windows.last().map_or(1, |(window, _)| *window);
         for (window, counts) in &mut self.windows {
             for pair in self.history.get(*window as usize).into_iter().flatten() {
+                // A pair that has been seen again since is still in the window.
                 if self.last_seen.get(pair) != Some(&self.slice.wrapping_sub(*window)) {
                     continue;
                 }
@@ -143,6 +152,7 @@ impl<P: ExactPair> PairTable<P> {
         self.history.truncate(longest as usize);
     }
 
+    /// Returns every host with its count, in the window whose index is `window`.
     fn counts(&self, window: usize) -> impl Iterator<Item = (Host, u64)> {
         self.windows[window].1.iter().map(|(&owner, &count)| (P::host(owner), count.into()))
     }

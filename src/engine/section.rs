@@ -1,18 +1,19 @@
-//! The sketch in sections that take a millisecond or so to copy, so that a save holds up no slice.
+//! Cuts the sketch into sections that each take a millisecond or so to copy, so that a save holds
+//! up no slice.
 
 use sketch::candidates::SavedHost;
 use sketch::placement::Arrangement;
 
 use super::sketched::Ages;
 
+/// A part of the sketch's state that is saved and restored as one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
-    /// Cells from this one on, of the pool with this arrangement.
+    /// Up to [`Self::CELLS`] cells from the given index on, of the pool with the given arrangement.
     Cells(Arrangement, usize),
-    /// Entries of the table of candidates, from this one on.
+    /// Up to [`Self::CANDIDATES`] entries of the table of candidates, from the given index on.
     Candidates(usize),
-    /// How long ago certain things last happened. It comes last, and overrides what the other
-    /// sections imply.
+    /// The sketch's [`Ages`]. This section comes last, and overrides what the other sections imply.
     Ages,
 }
 
@@ -20,7 +21,7 @@ impl Section {
     pub const CELLS: usize = 1 << 20;
     pub const CANDIDATES: usize = 1 << 15;
 
-    /// Every section that a sketch may have.
+    /// Returns every section that a sketch with these parameters may have, in the order of saving.
     pub fn all(sketch: &sketch::Parameters) -> impl Iterator<Item = Self> {
         let firsts = (0..1 << sketch.pool_bits).step_by(Self::CELLS);
         let cells = firsts.flat_map(|first| {
@@ -31,7 +32,7 @@ impl Section {
         cells.chain(candidates.map(Self::Candidates)).chain([Self::Ages])
     }
 
-    /// Whether these bytes can be restored as this section.
+    /// Returns whether `bytes` can be restored as this section.
     pub fn can_hold(self, bytes: &[u8], sketch: &sketch::Parameters) -> bool {
         match self {
             Self::Cells(arrangement, first) => {

@@ -39,10 +39,11 @@ pub use schedule::Reported;
 pub use start::Start;
 use worker::Worker;
 
-/// Reports that can wait for the control thread before the worker does.
+/// How many reports can wait for the control thread before the worker blocks.
 const WAITING_REPORTS: usize = 4;
 
-/// The longest that a link waits for an engine which has nothing to restore.
+/// The longest that the ports' start, and so the link, waits for an engine that has nothing to
+/// restore.
 const LONGEST_START: Duration = Duration::from_secs(5);
 
 /// What the worker is to do.
@@ -67,9 +68,11 @@ pub struct WorkerInput {
 
 /// Sees all that the worker scans, with slices numbered by Unix time.
 pub trait BatchObserver: Send {
+    /// Is called with each batch, before the engine scans it.
     fn batch(&mut self, slice: Slice, batch: &Batch) -> Result<()>;
+    /// Is called at the end of each slice, with what the slice lacks and whether it is the last.
     fn slice_ended(&mut self, slice: Slice, loss: Loss, input: InputState) -> Result<()>;
-    /// The input has ended without ever having had a slice.
+    /// Is called if the input ends without ever having had a slice.
     fn input_was_empty(&mut self) -> Result<()>;
 }
 
@@ -78,15 +81,16 @@ pub struct Pipeline {
     pub worker: WorkerHandle,
     reports: Receiver<Report>,
     thread: JoinHandle<Result<WorkerExit>>,
-    /// Tells of the end of the first attempt to start, for as long as that is worth waiting for.
+    /// Gets a message when the first attempt to start the engine ends. `None` if there is no reason
+    /// to wait for that.
     first_attempt: Option<Receiver<()>>,
-    /// While this lives, an engine that could not start is tried again.
+    /// While this sender lives, the worker retries an engine that could not start.
     keep_trying: Option<Sender<()>>,
 }
 
 /// How the worker came to its end.
 pub struct WorkerExit {
-    /// The engine that it ended with.
+    /// The name of the engine that the worker ended with.
     pub engine: &'static str,
     pub result: Result<()>,
 }
@@ -99,8 +103,9 @@ pub enum NextReport {
 }
 
 impl Pipeline {
-    /// Under [`Start::MeasuringFirst`], returns once the engine is built and restored. The worker
-    /// builds the engine itself, so that the engine's memory is near the worker's core.
+    /// Starts the worker's thread. Under [`Start::MeasuringFirst`], returns only once the engine is
+    /// built and restored. The worker calls `build_engine` itself, so that the engine's memory is
+    /// near the worker's core.
     pub fn start(
         plan: Plan,
         input: WorkerInput,
@@ -142,13 +147,15 @@ impl Pipeline {
         Ok(pipeline)
     }
 
-    /// With nothing to restore the engine is soon ready, and a short wait lets it see every frame.
+    /// Waits up to `LONGEST_START` for the first attempt to start an engine that has nothing to
+    /// restore. Such an engine is soon ready, and the short wait lets it see every frame.
     pub fn wait_for_engine(&self) {
         if let Some(first_attempt) = &self.first_attempt {
             let _ = first_attempt.recv_timeout(LONGEST_START);
         }
     }
 
+    /// Waits until `deadline` for the worker's next report.
     pub fn next_report(&self, deadline: Instant) -> NextReport {
         match self.reports.recv_deadline(deadline) {
             Ok(report) => NextReport::Ready(report),
@@ -157,13 +164,14 @@ impl Pipeline {
         }
     }
 
-    /// The reports from here to the end.
+    /// Returns the remaining reports as they come, until the worker ends. An engine that could not
+    /// start is no longer retried.
     pub fn last_reports(&mut self) -> impl Iterator<Item = Report> {
         self.keep_trying = None;
         self.reports.iter()
     }
 
-    /// Waits for the worker.
+    /// Waits for the worker's thread to end, and returns how it ended.
     pub fn finish(self) -> WorkerExit {
         drop((self.reports, self.keep_trying));
         let exit = self.thread.join().unwrap_or_else(|_| Err(anyhow!("the engine worker crashed")));

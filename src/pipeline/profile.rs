@@ -9,9 +9,10 @@ use sketch::Host;
 use crate::stats::Counter;
 use crate::support::time::Slice;
 
-/// The default suits a source that keeps its own clock and waits for the worker, as a capture does.
+/// What the worker knows of its source. The default suits a source that keeps its own clock and
+/// waits for the worker, as a capture does.
 pub struct SourceProfile {
-    /// How long to wait for a channel once another has ended the slice. `None` is for ever.
+    /// How long to wait for a channel once another has ended the slice. `None` waits for ever.
     pub timeout: Option<Timeout>,
     /// Whether slices come at the rate of the wall clock, so that reports have a deadline. A source
     /// may find that out while it runs.
@@ -22,12 +23,15 @@ pub struct SourceProfile {
     /// While the source is live, slices before this one are long past, and start or end no alert.
     pub alerts_from: Slice,
     pub restart: Restart,
-    /// Whether the source sees a host's packets at all. Nothing is said of other hosts.
+    /// Returns whether the source sees a host's packets at all. A query gives no rows for other
+    /// hosts.
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
-    /// Whether it has packets, and not only their items.
+    /// Whether the source has the packets themselves, and not only their items.
     pub sees_packets: bool,
+    /// The templates to keep in the state file, if the source reads flow export.
     pub templates: Option<Arc<dyn SavedTemplates>>,
-    /// For a source that goes on when the engine has failed: what the log should say of that.
+    /// What the log should say of the consequences if the engine fails. Only a source that goes on
+    /// without the engine sets this.
     pub engine_failure_note: Option<&'static str>,
 }
 
@@ -37,19 +41,21 @@ pub trait SavedTemplates: Send + Sync {
     fn restore(&self, records: Vec<Vec<u8>>);
 }
 
+/// When the worker gives up a silent channel, and when it waits for that channel again.
 #[derive(Clone, Copy)]
 pub struct Timeout {
+    /// How long a channel may stay silent once another has ended the slice.
     pub after: Duration,
-    /// A channel that was given up is waited for again once it is within this many slices.
+    /// A channel that was given up is waited for again once it is at most this many slices behind.
     pub back_within: u64,
 }
 
 /// What becomes of the input between a save and the next start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Restart {
-    /// It is lost, and the source goes on at the wall clock's slice.
+    /// The input is lost, and the source goes on at the wall clock's slice.
     LosesInput,
-    /// The source reads it again, from the slice at which the state was saved.
+    /// The source reads the input again, from the slice at which the state was saved.
     RereadsInput,
 }
 
@@ -70,7 +76,8 @@ impl Default for SourceProfile {
 }
 
 impl SourceProfile {
-    /// For a source that keeps the wall clock, and loses what comes while it is down.
+    /// Returns the profile of a source that keeps the wall clock, and loses what comes while it is
+    /// down.
     pub fn live() -> Self {
         Self {
             timeout: Some(Timeout { after: Duration::from_millis(500), back_within: 0 }),
@@ -84,11 +91,12 @@ impl SourceProfile {
         self.live.load(Relaxed)
     }
 
-    /// The number that one of the channels' slices has by Unix time.
+    /// Converts a slice's number from the channels' numbering to that of Unix time.
     pub fn unix_slice(&self, slice: Slice) -> Slice {
         slice.plus(self.skew.get())
     }
 
+    /// Returns whether the counts of `slice` may start or end alerts.
     pub fn may_alert(&self, slice: Slice) -> bool {
         !self.is_live() || slice >= self.alerts_from
     }

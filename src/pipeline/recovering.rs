@@ -9,6 +9,7 @@ use crate::channel::BatchGuard;
 use crate::engine::{Engine, Estimates, Query};
 use crate::stats::{Stage, Stats};
 
+/// An engine that is given the chance to recover whenever a call on it fails.
 pub struct RecoveringEngine {
     /// A call made directly on this is neither timed nor recovered from.
     pub inner: Box<dyn Engine>,
@@ -21,12 +22,14 @@ impl RecoveringEngine {
         Self { inner, stats, has_lost_window: false }
     }
 
-    /// Whether the engine has started afresh, with an empty window, since this was last asked.
+    /// Returns whether the engine has started afresh, with an empty window, since the last call of
+    /// this function.
     pub fn take_lost_window(&mut self) -> bool {
         std::mem::take(&mut self.has_lost_window)
     }
 
-    /// Calls the engine. `None` if it failed and another has taken over; an error if none could.
+    /// Runs `call` on the engine. Returns `None` if the engine failed and another has taken over,
+    /// and an error if none could.
     pub fn call<T>(
         &mut self,
         call: impl FnOnce(&mut dyn Engine) -> Result<T>,
@@ -45,7 +48,8 @@ impl RecoveringEngine {
         self.call(|engine| engine.scan(batch)).map(drop)
     }
 
-    /// An engine that has just taken over has no counts.
+    /// Returns the engine's answer to `query`. The answer is empty if the engine failed and another
+    /// has just taken over.
     pub fn estimate(&mut self, query: &Query) -> Result<Estimates> {
         self.timed(Stage::Estimate, |engine| engine.estimate(query)).map(Option::unwrap_or_default)
     }
@@ -54,12 +58,14 @@ impl RecoveringEngine {
         self.timed(Stage::Preserve, |engine| engine.preserve()).map(drop)
     }
 
+    /// Does what [`Self::call`] does, and records the time under `stage`. That is the device's time
+    /// if the engine has a device, and the time of the call otherwise.
     fn timed<T>(
         &mut self,
         stage: Stage,
         call: impl FnOnce(&mut dyn Engine) -> Result<T>,
     ) -> Result<Option<T>> {
-        // What a query or a restore took on the device belongs to no stage.
+        // Discard the time that a query or a restore took on the device, which belongs to no stage.
         self.inner.device_time();
         let started = Instant::now();
         let value = self.call(call)?;

@@ -14,14 +14,16 @@ pub enum Reported {
     LastSlice,
 }
 
+/// Whether to report on a slice that has just ended.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Decision {
     Report,
     NotWanted,
-    /// It is wanted, but the worker is too far behind.
+    /// A report is wanted, but the worker is too far behind.
     SkipToCatchUp,
 }
 
+/// Decides which slices get a report.
 pub struct Schedule {
     reported: Reported,
     slice_length: SliceLength,
@@ -29,7 +31,7 @@ pub struct Schedule {
     first: Slice,
     /// Whether anything has happened that no report has covered.
     owes_report: bool,
-    /// A worker that is behind makes no report until then.
+    /// A worker that is behind makes no report before this time.
     rest_until: Instant,
 }
 
@@ -44,6 +46,7 @@ impl Schedule {
         }
     }
 
+    /// Rules out the regular reports on slices before `first`.
     pub fn start_from(&mut self, first: Slice) {
         self.first = first;
     }
@@ -52,24 +55,27 @@ impl Schedule {
         self.owes_report = true;
     }
 
-    /// Notes a report, and the time that it took. A worker that is behind then rests for as long, so
-    /// that at most half of its time goes into reports and it catches up.
+    /// Notes a report, and the time that it `took`. A worker that is behind then makes no report
+    /// for the same length of time, so that at most half of its time goes into reports and it
+    /// catches up.
     pub fn note_report(&mut self, took: Duration) {
         self.owes_report = false;
         self.rest_until = Instant::now() + took;
     }
 
-    /// Whether the input must not end without one more report.
+    /// Returns whether one more report is needed before the input ends.
     pub fn owes_report(&self) -> bool {
         self.owes_report
     }
 
-    /// Whether slices can be passed over while the window is empty. An open alert needs their
-    /// reports to end.
+    /// Returns whether slices can be passed over while the window is empty. An open alert needs the
+    /// reports of those slices in order to end.
     pub fn may_skip_empty_slices(&self, open_alerts: usize) -> bool {
         self.reported == Reported::LastSlice || open_alerts == 0
     }
 
+    /// Decides whether to report on the slice that has ended. The input's last slice always gets a
+    /// report.
     pub fn decide(&mut self, end: &SliceEnd, profile: &SourceProfile) -> Decision {
         if end.input == InputState::EndedForNow {
             return Decision::Report;

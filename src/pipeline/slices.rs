@@ -1,7 +1,7 @@
 //! Keeps the channels in step: which slice is open, when it is over, and what it lacks.
 //!
-//! A channel ends a slice with a mark. It is then *ahead*, and is not read until every other channel
-//! has ended that slice too, or has been given up as *missing*.
+//! A channel ends a slice with a mark. It is then *ahead*, and is not read until every other
+//! channel has ended that slice too, or has been given up as *missing*.
 
 use std::time::Instant;
 
@@ -17,6 +17,7 @@ pub enum Step {
     Begin(Slice),
     /// A batch for the open slice.
     Scan(Slice, BatchGuard),
+    /// The open slice is over.
     Close(SliceEnd),
     /// Something has changed; ask again at once.
     AskAgain,
@@ -30,13 +31,13 @@ pub enum Step {
 pub struct SliceEnd {
     pub slice: Slice,
     pub loss: Loss,
-    /// How many slices the late batches that fell into it span.
+    /// How many slices lie between the oldest and the newest late batch that counted in this slice.
     pub backlog: u64,
-    /// The length of the pause that it falls in, if any.
+    /// The length, in slices, of the pause that this slice falls in, if any.
     pub pause: Option<u64>,
-    /// When the first channel ended it.
+    /// When the first channel ended this slice.
     pub ended_at: Instant,
-    /// Whether it is the last slice.
+    /// Whether this is the last slice.
     pub input: InputState,
 }
 
@@ -48,12 +49,13 @@ struct Channel {
     /// When anything last came.
     heard_at: Instant,
     is_disconnected: bool,
-    /// Whether it has been given up, and has not caught up since.
+    /// Whether the channel has been given up, and has not caught up since.
     is_missing: bool,
 }
 
 impl Channel {
-    /// `None`, which is before every slice, until the channel has begun one.
+    /// Returns the slice of the channel's next batch. Until the channel has begun a slice, returns
+    /// `None`, which sorts before every slice.
     fn slice(&self) -> Option<Slice> {
         self.mark.next
     }
@@ -72,15 +74,16 @@ struct Late {
     behind: Option<(u64, u64)>,
 }
 
+/// Reads every channel, and turns their batches and marks into [`Step`]s for the worker.
 pub struct Slices {
     channels: Vec<Channel>,
     timeout: Option<Timeout>,
     /// Slices in the longest window.
     window: u64,
-    /// `None` until the channels have said where they start.
+    /// The slice that batches now count in. `None` until the channels have said where they start.
     open: Option<Slice>,
     late: Late,
-    /// The slices in a row, before the open one, that have had no batch; and whether that has one.
+    /// How many slices in a row, just before the open one, have had no batch.
     empty_slices: u64,
     open_has_batch: bool,
     /// The channel that was read last.
@@ -121,6 +124,7 @@ impl Slices {
         self.open
     }
 
+    /// Returns what the worker should do next. Never blocks.
     pub fn next_step(&mut self) -> Step {
         if let Some(step) = self.receive() {
             return step;
@@ -152,12 +156,14 @@ impl Slices {
         Step::Close(self.close(slice, loss, ended_at, input))
     }
 
-    /// Ends the open slice as the last, though no channel has.
+    /// Ends the open slice as the last, though no channel has ended it. Returns `None` if no slice
+    /// was ever opened.
     pub fn close_last(&mut self) -> Option<SliceEnd> {
         Some(self.close(self.open?, Loss::None, Instant::now(), InputState::EndedForNow))
     }
 
-    /// If the whole window is empty, passes over the further slices in which no channel has anything.
+    /// Passes over the further slices in which no channel has anything, if the whole window is
+    /// empty.
     pub fn skip_empty_slices(&mut self) {
         if self.empty_slices < self.window {
             return;
@@ -169,6 +175,7 @@ impl Slices {
         self.open = self.open.max(next_batch.map(|slice| slice.minus(1)));
     }
 
+    /// Opens the slice after `slice`, and returns the end of `slice` with what came late in it.
     fn close(
         &mut self,
         slice: Slice,
@@ -185,18 +192,19 @@ impl Slices {
         SliceEnd { slice, loss: loss.max(late.loss), backlog, pause, ended_at, input }
     }
 
-    /// The channels that have ended the open slice. `None` sorts first, so before the first slice
-    /// any channel that has named one is ahead.
+    /// Returns the channels that have ended the open slice. `None` sorts first, so before the first
+    /// slice any channel that has named one is ahead.
     fn ahead(&self) -> impl Iterator<Item = &Channel> {
         self.channels.iter().filter(|channel| channel.slice() > self.open)
     }
 
-    /// The channels that may still have something for the open slice.
+    /// Returns the channels that may still have something for the open slice.
     fn unfinished(&self) -> impl Iterator<Item = &Channel> {
         self.channels.iter().filter(|channel| channel.slice() <= self.open && !channel.has_ended())
     }
 
-    /// Takes one message from the channels that are not ahead, each in its turn.
+    /// Takes one message from the channels that are not ahead, each in its turn. Returns `None` if
+    /// none of them has a message.
     fn receive(&mut self) -> Option<Step> {
         for _ in 0..self.channels.len() {
             self.turn = (self.turn + 1) % self.channels.len();
@@ -217,7 +225,8 @@ impl Slices {
         None
     }
 
-    /// A late batch counts in the open slice, unless its own slice has left the window.
+    /// Returns the step for a batch from the channel that was just read. A late batch counts in the
+    /// open slice, unless its own slice has left the window, in which case it is dropped.
     fn take_batch(&mut self, batch: BatchGuard) -> Step {
         let behind = self.note_heard();
         if behind >= self.window {
@@ -241,7 +250,8 @@ impl Slices {
         }
     }
 
-    /// For the channel that was just read. Gives how many slices it is behind.
+    /// Notes that the channel that was just read is alive, and takes it back if it was missing and
+    /// has caught up. Returns how many slices it is behind.
     fn note_heard(&mut self) -> u64 {
         let channel = &mut self.channels[self.turn];
         channel.heard_at = Instant::now();
@@ -254,7 +264,8 @@ impl Slices {
         behind
     }
 
-    /// Gives up the channels that have been silent for too long since another ended the slice.
+    /// Gives up the channels that say they are lagging, or that have been silent for longer than
+    /// the timeout since another channel ended the slice at `ended_at`.
     fn give_up_overdue(&mut self, ended_at: Instant) {
         for channel in &mut self.channels {
             if channel.slice() > self.open || channel.has_ended() || channel.is_missing {

@@ -10,14 +10,17 @@ use crate::engine::Engine;
 use crate::state::RestoredState;
 use crate::stats::{EngineState, Health};
 
+/// The time between attempts to build an engine.
 const RETRY: Duration = Duration::from_secs(5);
 
+/// Which comes first at the start: a working engine, or the forwarding of packets.
 #[expect(clippy::large_enum_variant, reason = "a run has one")]
 pub enum Start {
     /// The source waits until the engine has this state, and a failure ends the command.
     MeasuringFirst(RestoredState),
-    /// For a link that is down until the source runs. The worker reads the state file only once the
-    /// source feeds it, and what fails is logged and tried again.
+    /// The source starts without the engine, because its link is down until it runs. The worker
+    /// reads the state file only once the source feeds it, and what fails is logged and tried
+    /// again. `expects_window` says whether there should be a saved window to restore.
     ForwardingFirst { expects_window: bool },
 }
 
@@ -26,7 +29,7 @@ impl Start {
         matches!(self, Self::ForwardingFirst { .. })
     }
 
-    /// The state, if it has been read already.
+    /// Returns the saved state, if it has been read already.
     pub fn restored(&self) -> Option<&RestoredState> {
         match self {
             Self::MeasuringFirst(restored) => Some(restored),
@@ -35,7 +38,8 @@ impl Start {
     }
 }
 
-/// Tells an engine where the batches lie. One that takes over at this point has lost nothing.
+/// Tells `engine` where the batches lie, and returns it. If that fails, another engine may take
+/// over, and at this point nothing is lost by that.
 pub(super) fn registered(
     mut engine: Box<dyn Engine>,
     receivers: &[BatchReceiver],
@@ -46,7 +50,8 @@ pub(super) fn registered(
     Ok(engine)
 }
 
-/// Builds the engine, however often that takes, until `is_wanted` disconnects.
+/// Calls `build` until it succeeds, and calls `on_failure` after each failure. Returns the last
+/// error once `is_wanted` disconnects.
 pub(super) fn keep_trying(
     build: impl Fn() -> Result<Box<dyn Engine>>,
     on_failure: impl Fn(),

@@ -7,6 +7,7 @@ use crate::report::Report;
 use crate::stats::loss::Loss;
 use crate::support::throttle::Throttle;
 
+/// A throttle for each kind of warning.
 #[derive(Default)]
 pub struct Warnings {
     overfull: Throttle,
@@ -18,6 +19,8 @@ pub struct Warnings {
 }
 
 impl Warnings {
+    /// Logs each warning that `report` or its slice's `loss` calls for, unless that warning was
+    /// logged recently.
     pub fn about(&mut self, report: &Report, loss: Loss, most_hosts: usize) {
         let time = report.time;
         if report.overfull && self.overfull.is_due() {
@@ -51,6 +54,7 @@ impl Warnings {
         }
     }
 
+    /// Warns that the worker skips reports, unless that was logged recently.
     pub fn behind(&mut self) {
         if self.behind.is_due() {
             log::warn!(

@@ -25,7 +25,8 @@ pub struct Gpu {
 }
 
 impl Gpu {
-    /// Opens the device if it can run the kernels and has `bytes` free.
+    /// Opens the device numbered `ordinal`. Fails unless it can run the kernels and has `bytes` of
+    /// memory free.
     pub fn open(ordinal: u32, bytes: u64) -> Result<Self> {
         driver::load()?;
         cust::init(CudaFlags::empty()).map_err(explain)?;
@@ -71,17 +72,20 @@ impl TimedStream {
         Ok(Self { stream, started: event()?, finished: event()? })
     }
 
+    /// Has `kernel` queue its work on the stream, between the two events that time it.
     pub fn launch(&self, kernel: impl FnOnce(&Stream) -> CudaResult<()>) -> CudaResult<()> {
         self.started.record(&self.stream)?;
         kernel(&self.stream)?;
         self.finished.record(&self.stream)
     }
 
+    /// Returns whether the latest kernel has finished, without waiting for it.
     pub fn is_finished(&self) -> CudaResult<bool> {
         Ok(self.finished.query()? == EventStatus::Ready)
     }
 
-    /// Waits for the kernel, and so for all before it, and gives the time that it took.
+    /// Waits for the latest kernel, and so for all the work before it. Returns the time that the
+    /// kernel took.
     pub fn wait(&self) -> CudaResult<Duration> {
         self.finished.synchronize()?;
         self.finished.elapsed(&self.started)
@@ -89,8 +93,8 @@ impl TimedStream {
 }
 
 impl Drop for TimedStream {
-    /// Destroying a stream does not wait for its work, which may still read our memory. If this
-    /// fails, the context is broken and runs nothing more.
+    /// Waits for the stream's work, which may still read our memory; destroying a stream does not
+    /// wait. If the wait fails, the context is broken and runs nothing more.
     fn drop(&mut self) {
         let _ = self.stream.synchronize();
     }
@@ -100,6 +104,8 @@ impl Drop for TimedStream {
 pub struct PageLock(*mut c_void);
 
 impl PageLock {
+    /// Page-locks a batch's items, so that the GPU can copy straight from them.
+    ///
     /// # Safety
     /// `memory` must stay mapped until this is dropped.
     pub unsafe fn new(memory: ItemMemory) -> CudaResult<Self> {

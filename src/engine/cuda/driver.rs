@@ -19,11 +19,12 @@ static LIBRARY: LazyLock<Result<Library, libloading::Error>> =
     LazyLock::new(|| unsafe { Library::new("libcuda.so.1") });
 
 thread_local! {
-    /// The first call that failed since the last was explained, with the driver's code; no code
-    /// if the driver lacks the call.
+    /// The name of the first call that has failed since [`explain`] last ran, and the driver's
+    /// error code. The code is `None` if the driver lacks the call.
     static FAILURE: Cell<Option<(&'static str, Option<c_int>)>> = const { Cell::new(None) };
 }
 
+/// Loads the driver's library unless it is loaded already. Fails if no driver is installed.
 pub fn load() -> Result<()> {
     use std::error::Error;
     let cause = |error: &libloading::Error| error.source().unwrap_or(error).to_string();
@@ -33,6 +34,8 @@ pub fn load() -> Result<()> {
         .map_err(|error| anyhow!("no NVIDIA driver is installed ({})", cause(error)))
 }
 
+/// Returns the driver's function called `name`, or `None` if the driver or the function is missing.
+///
 /// # Safety
 /// `F` must be the type of the driver's function of that name.
 unsafe fn symbol<F: Copy>(name: &str) -> Option<F> {
@@ -40,7 +43,8 @@ unsafe fn symbol<F: Copy>(name: &str) -> Option<F> {
     unsafe { LIBRARY.as_ref().ok()?.get(name).ok().map(|symbol| *symbol) }
 }
 
-/// A newer driver has codes that cust's enum lacks, so cust is told only that the call failed.
+/// Turns the driver's `code` into a result for cust, and notes a failure for [`explain`]. A newer
+/// driver has codes that cust's enum lacks, so cust is told only that the call failed.
 fn outcome(call: &'static str, code: Option<c_int>) -> CUresult {
     match code {
         Some(0) => CUresult::CUDA_SUCCESS,
@@ -69,6 +73,7 @@ pub fn explain(error: CudaError) -> Error {
     anyhow!("{call} failed: {} (CUDA error {code})", cause.unwrap_or(c"unknown").to_string_lossy())
 }
 
+/// Defines each listed symbol as a function that calls the driver's function of the same name.
 macro_rules! forward {
     ($($name:ident($($argument:ident: $type:ty),*);)*) => {$(
         const _: unsafe extern "C" fn($($type),*) -> CUresult = cust::sys::$name;
@@ -86,7 +91,7 @@ macro_rules! forward {
     )*};
 }
 
-// One that is missing here is an error at link time.
+// If cust uses a function that this list lacks, linking fails.
 forward! {
     cuInit(flags: c_uint);
     cuDeviceGet(device: *mut CUdevice, ordinal: c_int);

@@ -16,12 +16,15 @@ const SCAN: &str = include_str!(concat!(env!("OUT_DIR"), "/scan.ptx"));
 const ESTIMATE: &str = include_str!(concat!(env!("OUT_DIR"), "/estimate.ptx"));
 const PRESERVE: &str = include_str!(concat!(env!("OUT_DIR"), "/preserve.ptx"));
 
+/// Threads in each block of every kernel. kernels/sketch.cuh has the same number.
 const THREADS: u32 = 256;
-/// Enough to fill the largest GPU several times. The kernels loop over what is beyond.
+/// The most blocks of threads in a grid, enough to fill the largest GPU several times. The kernels
+/// loop over any further work.
 const MOST_BLOCKS: usize = 8192;
-/// Cells for each thread of a sweep.
+/// Cells for each thread of a kernel that passes over a range of cells.
 const SWEEP: usize = 16;
 
+/// The lengths of the windows, shortest first, as the estimate kernel takes them.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Windows {
@@ -38,6 +41,7 @@ impl Windows {
     }
 }
 
+/// A range of cells, as a kernel takes it.
 #[derive(Clone, Copy)]
 #[repr(C)]
 struct Cells {
@@ -66,6 +70,7 @@ macro_rules! plain_data {
 }
 plain_data!(OnDevice<Item>, OnDevice<Layout>, OnDevice<Probe>, OnDevice<Reading>, Windows, Cells);
 
+/// Returns how many blocks to launch for `threads` threads, from 1 to [`MOST_BLOCKS`].
 fn blocks(threads: usize) -> u32 {
     threads.div_ceil(THREADS as usize).clamp(1, MOST_BLOCKS) as u32
 }
@@ -84,8 +89,9 @@ impl<'a> DevicePool<'a> {
     }
 }
 
-/// Each method only queues its kernel, and is unsafe for that: the device memory that it is given
-/// must stay allocated until the stream has run it.
+/// The loaded kernels. A method that launches one only queues it, which is why the method is
+/// unsafe: the device memory that it is given must stay allocated until the stream has run the
+/// kernel.
 pub struct Kernels {
     scan: Module,
     estimate: Module,
@@ -93,12 +99,13 @@ pub struct Kernels {
 }
 
 impl Kernels {
-    /// The driver compiles the PTX for the GPU at hand.
+    /// Loads the kernels. The driver compiles their PTX for the GPU at hand.
     pub fn load() -> CudaResult<Self> {
         let load = |ptx| Module::from_ptx(ptx, &[]);
         Ok(Self { scan: load(SCAN)?, estimate: load(ESTIMATE)?, preserve: load(PRESERVE)? })
     }
 
+    /// Queues the writing of `items` into the pool.
     pub unsafe fn scan(
         &self,
         stream: &Stream,
@@ -115,6 +122,7 @@ impl Kernels {
         }
     }
 
+    /// Queues a survey that fills `readings` with a reading for each probe and window.
     pub unsafe fn estimate(
         &self,
         stream: &Stream,
@@ -135,6 +143,7 @@ impl Kernels {
         }
     }
 
+    /// Queues a kernel that adds to `total[0]` how many of `cells` have a rank of `depth` or more.
     pub unsafe fn count_inactive(
         &self,
         stream: &Stream,
@@ -155,6 +164,7 @@ impl Kernels {
         }
     }
 
+    /// Queues the emptying of the stale cells in the pool's two `due` blocks.
     pub unsafe fn preserve(
         &self,
         stream: &Stream,
@@ -186,6 +196,7 @@ mod tests {
 
     use super::*;
 
+    /// Runs `command` on a file that holds `input`, and returns what it prints. It must succeed.
     fn output_on(input: &str, command: &mut Command) -> String {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(input.as_bytes()).unwrap();

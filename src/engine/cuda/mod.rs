@@ -23,23 +23,25 @@ use crate::channel::{BatchGuard, ItemMemory};
 use pool::{GpuPool, PROBES};
 use thread::GpuThread;
 
+/// The worker's handle on a `GpuPool`, which lives on the GPU's thread.
 pub struct CudaPool {
-    // First, so that the scans have drained before their batches go back.
+    // This field is dropped first, so that the scans have drained before their batches go back.
     thread: GpuThread<GpuPool>,
     /// The batches whose scans have begun, oldest first.
     scanning: VecDeque<BatchGuard>,
-    /// It ticks in step with the one on the GPU's thread.
+    /// A copy of the layout on the GPU's thread, which ticks in step with it.
     layout: Layout,
+    /// The time of the kernels other than scans, since [`Pool::device_time`] last took it.
     device_time: Duration,
     name: String,
 }
 
-/// Whether NVIDIA's driver is installed.
+/// Returns whether NVIDIA's driver is installed.
 pub fn has_driver() -> bool {
     driver::load().is_ok()
 }
 
-/// The name of the GPU that a pool would be on, or why there is none.
+/// Returns the name of the GPU that a pool would be on. The error says why no GPU can be used.
 pub fn find(parameters: &Parameters, layout: Layout) -> Result<String> {
     let parameters = parameters.clone();
     GpuThread::start(move || pool::open(&parameters, &layout))?.call(|gpu| Ok(gpu.name.clone()))
@@ -57,7 +59,8 @@ impl CudaPool {
         &self.name
     }
 
-    /// Makes a call on the GPU's thread, and returns the batches whose scans it has seen finish.
+    /// Runs `work` on the GPU's thread, and returns its result. Also hands back to their sources
+    /// the batches whose scans have been seen to finish.
     fn call<R: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut GpuPool) -> Result<R> + Send + 'static,
@@ -105,8 +108,8 @@ impl Pool for CudaPool {
     fn scan(&mut self, batch: BatchGuard) -> Result<()> {
         let items = batch.used_memory();
         self.scanning.push_back(batch);
-        // SAFETY: `scanning` holds the batch until its scan has finished or the pool is dropped. A GPU
-        // that hangs may read it later, but only into cells that nobody reads any more.
+        // SAFETY: `scanning` holds the batch until its scan has finished or the pool is dropped.
+        // A GPU that hangs may read it later, but only into cells that nobody reads any more.
         self.call(move |pool| unsafe { pool.begin_scan(items) })
     }
 
@@ -136,7 +139,8 @@ impl Pool for CudaPool {
         Some(std::mem::take(&mut self.device_time))
     }
 
-    /// An assumption, and a modest one beside a GPU's memory bandwidth.
+    /// Returns how many CPU threads a GPU's surveys are taken to be worth. The number is an
+    /// assumption, and a modest one beside a GPU's memory bandwidth.
     fn threads(&self) -> usize {
         4
     }

@@ -24,14 +24,15 @@ use super::kernels::{DevicePool, Kernels, OnDevice, Windows};
 use crate::channel::ItemMemory;
 use crate::engine::Parameters;
 
-/// One being copied, one being scanned, and one queued behind them.
+/// The most batches on the GPU at once: one being copied, one being scanned, and one queued behind
+/// them.
 const IN_FLIGHT: usize = 3;
 /// Hosts in one launch of the estimate kernel.
 pub const PROBES: usize = 4096;
 
 /// A stream with room for one batch.
 struct ScanStream {
-    // First, so that it is drained before what its work reads is dropped.
+    // This field is dropped first, so that the stream has drained before `items` is freed.
     stream: TimedStream,
     items: DeviceBuffer<OnDevice<Item>>,
 }
@@ -41,20 +42,25 @@ struct ScanStream {
 pub struct Progress {
     /// The time of each scan that has finished, in the order in which they began.
     pub scans: Vec<Duration>,
+    /// The total time of all kernels other than scans.
     pub other_kernels: Duration,
 }
 
-/// Fields drop in this order: the streams drain, then memory is released, and last the context.
+/// The pool's cells in a GPU's memory, with the streams and buffers that work on them.
+///
+/// The fields drop in order: the streams drain, then memory is released, and last the context.
 pub struct GpuPool {
-    /// Oldest first.
+    /// The streams whose scans have begun, oldest first.
     scanning: VecDeque<ScanStream>,
     idle: Vec<ScanStream>,
+    /// The stream for every kernel other than a scan.
     stream: TimedStream,
     page_locks: Vec<PageLock>,
     cells: DeviceBuffer<u16>,
     probes: DeviceBuffer<OnDevice<Probe>>,
     windows: DeviceBuffer<Windows>,
     readings: DeviceBuffer<OnDevice<Reading>>,
+    /// Where the `count_inactive` kernel leaves its result.
     total: DeviceBuffer<u32>,
     kernels: Kernels,
     layout: Layout,
@@ -62,7 +68,7 @@ pub struct GpuPool {
     pub gpu: Gpu,
 }
 
-/// Opens the GPU if the pool fits it.
+/// Opens the GPU. Fails unless the pool and its buffers fit in the GPU's free memory.
 pub fn open(parameters: &Parameters, layout: &Layout) -> Result<Gpu> {
     let batches = IN_FLIGHT * parameters.batch.most_items() * size_of::<Item>();
     let survey = PROBES * (size_of::<Probe>() + MAX_WINDOWS * size_of::<Reading>());
@@ -75,7 +81,7 @@ impl GpuPool {
         Self::on(open(parameters, &layout)?, layout, parameters.batch.most_items()).map_err(explain)
     }
 
-    /// `items` is the most that a batch holds.
+    /// Allocates an empty pool on `gpu`, for batches of at most `items` items.
     fn on(gpu: Gpu, layout: Layout, items: usize) -> CudaResult<Self> {
         fn allocate<T: cust::memory::DeviceCopy + bytemuck::Pod>(
             length: usize,
@@ -100,11 +106,13 @@ impl GpuPool {
             progress: Progress::default(),
             gpu,
         };
-        // Two empty cells in each word.
+        // A word of all ones is two empty cells.
         pool.cells.set_32(u32::MAX)?;
         Ok(pool)
     }
 
+    /// Page-locks a batch's memory for as long as this pool lives.
+    ///
     /// # Safety
     /// The memory must stay mapped until this pool is dropped.
     pub unsafe fn register(&mut self, batch: ItemMemory) -> Result<()> {
@@ -113,6 +121,9 @@ impl GpuPool {
         Ok(())
     }
 
+    /// Queues the copy and the scan of a batch. If no stream is idle, first waits for the oldest
+    /// scan.
+    ///
     /// # Safety
     /// The items must stay as they are until `progress` has this scan, or this pool is dropped.
     pub unsafe fn begin_scan(&mut self, batch: ItemMemory) -> Result<()> {
@@ -124,9 +135,9 @@ impl GpuPool {
         let ScanStream { stream, items } = self.scanning.back().expect("a stream was idle");
         let target = DevicePool::new(self.layout, &self.cells);
         let mut items = items.index(..batch.items);
-        // SAFETY: the caller keeps the batch, `scanning` holds `items` until the stream has drained,
-        // and `cells` drops after the streams. Scans on other streams may run meanwhile, since all
-        // use atomics.
+        // SAFETY: the caller keeps the batch, `scanning` holds `items` until the stream has
+        // drained, and `cells` drops after the streams. Scans on other streams may run meanwhile,
+        // since all use atomics.
         let queued = unsafe {
             let first = std::ptr::with_exposed_provenance::<OnDevice<Item>>(batch.address);
             items
@@ -136,7 +147,7 @@ impl GpuPool {
         queued.map_err(explain)
     }
 
-    /// Notes the scans that have finished.
+    /// Notes in `progress` the scans that have finished, without waiting for the others.
     pub fn poll(&mut self) -> Result<()> {
         while let Some(oldest) = self.scanning.front()
             && oldest.stream.is_finished().map_err(explain)?
@@ -181,7 +192,7 @@ impl GpuPool {
         Ok(total[0] as usize)
     }
 
-    /// For up to [`PROBES`] hosts.
+    /// Returns a reading for each probe and window. There may be at most [`PROBES`] probes.
     pub fn survey(&mut self, probes: &[Probe], windows: &[u32]) -> Result<Vec<Reading>> {
         let mut readings = vec![Reading::SKIPPED; probes.len() * windows.len()];
         self.windows.copy_from(&[Windows::new(windows)]).map_err(explain)?;
@@ -204,6 +215,7 @@ impl GpuPool {
         self.run(|own, stream, pool| unsafe { own.kernels.preserve(stream, pool, due) })
     }
 
+    /// Returns the ranks of `cells`, once every scan has finished.
     pub fn export(&mut self, cells: Range<usize>) -> Result<Vec<u16>> {
         self.finish_scans()?;
         let mut ranks = vec![0; cells.len()];
@@ -212,6 +224,7 @@ impl GpuPool {
         Ok(ranks)
     }
 
+    /// Sets the cells from `first` on to the values that have these `ranks`.
     pub fn import(&mut self, first: usize, mut ranks: Vec<u16>) -> Result<()> {
         self.layout.convert(first, &mut ranks);
         self.cells.index(first..first + ranks.len()).copy_from(&ranks).map_err(explain)

@@ -7,9 +7,10 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
 use crate::support::threads;
 
-/// The driver may have to wake the GPU, and to compile the kernels for it.
+/// How long opening may take. The driver may have to wake the GPU, and to compile the kernels for
+/// it.
 const TIME_TO_OPEN: Duration = Duration::from_secs(30);
-/// The longest call should take milliseconds.
+/// How long any later call may take. The longest should take milliseconds.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(5);
 
 type Job<T> = Box<dyn FnOnce(&mut T) + Send>;
@@ -23,6 +24,7 @@ pub struct GpuThread<T> {
 }
 
 impl<T: 'static> GpuThread<T> {
+    /// Starts the thread, and waits up to [`TIME_TO_OPEN`] for `open` to make the `T` there.
     pub fn start(open: impl FnOnce() -> Result<T> + Send + 'static) -> Result<Self> {
         let (jobs, waiting_jobs) = bounded::<Job<T>>(1);
         let (reply, opened) = bounded(1);
@@ -41,7 +43,8 @@ impl<T: 'static> GpuThread<T> {
         Ok(Self { jobs: Some(jobs), alive })
     }
 
-    /// Runs `work` on the thread. If that takes too long, this and every later call fail.
+    /// Runs `work` on the thread, and returns its result. If that takes longer than
+    /// [`TIME_TO_ANSWER`], this and every later call fail.
     pub fn call<R: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
@@ -54,7 +57,8 @@ impl<T: 'static> GpuThread<T> {
     }
 }
 
-/// It waits in steps, so that a pause of the whole process is not held against the GPU.
+/// Waits up to `limit` for the answer. The wait is cut into steps, so that a pause of the whole
+/// process uses up only one step and is not held against the GPU.
 fn wait_for<R>(answer: &Receiver<R>, limit: Duration) -> Result<R> {
     const STEPS: u32 = 10;
     for _ in 0..STEPS {

@@ -7,19 +7,21 @@ use crate::engine::Blocks;
 
 /// A kind of counter, with the clock that its pool keeps. `i` is a counter's place in the pool.
 pub trait PaperCounter {
+    /// Returns the bits that one counter takes.
     fn bits(&self) -> u32;
-    /// The value of one that is inactive.
+    /// Returns the value of an inactive counter.
     fn init(&self) -> u64;
-    /// The value of one that was set so many slices ago. SetAT is this at a distance of 0.
+    /// Returns the value that counter `i` has if it was set `distance` slices ago. The paper's
+    /// SetAT is this at a distance of 0.
     fn set_at(&self, i: usize, distance: u64) -> u64;
-    /// Slices since it was set, unless it is inactive. It is active in a window of k' if that is
-    /// less than k'.
+    /// Returns the slices since counter `i`, which holds `value`, was set, or `None` if it is
+    /// inactive. A counter is active in a window of k' slices if its distance is less than k'.
     fn distance(&self, i: usize, value: u64) -> Option<u64>;
     /// Starts the next slice.
     fn preserve(&mut self, pool: &mut Packed);
 }
 
-/// Bits for the values from 0 to `largest`.
+/// Returns the bits needed for the values from 0 to `largest`.
 fn bits_for(largest: u64) -> u32 {
     largest.ilog2() + 1
 }
@@ -27,6 +29,7 @@ fn bits_for(largest: u64) -> u32 {
 /// The asynchronous timestamp of VATE.
 pub struct At {
     k: u64,
+    /// Counters in the pool.
     size: u64,
     blocks: Blocks,
     /// The clock of block 0.
@@ -38,6 +41,7 @@ impl At {
         Self { k: k.into(), size: size as u64, blocks, bact0: 0 }
     }
 
+    /// Returns the block that holds counter `i`.
     fn block_of(&self, i: u64) -> u64 {
         let blocks = 2 * self.k;
         match self.blocks {
@@ -53,11 +57,13 @@ impl At {
         }
     }
 
+    /// Returns the range of counters that make up `block`.
     fn block(&self, block: u64) -> Range<usize> {
         let blocks = 2 * self.k;
         let start = |block: u64| match self.blocks {
             _ if block == blocks => self.size,
-            // All blocks but the last have a counters, and the last has the rest.
+            // Every block but the last has the paper's a = size / (2k − 1) counters, and the last
+            // has the rest.
             Blocks::Remainder => block * (self.size / (blocks - 1)),
             // The last b' blocks have one counter more than the others.
             Blocks::Even => {
@@ -67,6 +73,7 @@ impl At {
         start(block) as usize..start(block + 1) as usize
     }
 
+    /// Returns the clock of the block that holds counter `i`.
     fn act(&self, i: usize) -> u64 {
         (self.bact0 + self.block_of(i as u64)) % (2 * self.k)
     }
@@ -89,7 +96,7 @@ impl PaperCounter for At {
         (value != 2 * self.k).then(|| (self.act(i) + 2 * self.k - value) % (2 * self.k))
     }
 
-    /// The paper's faster preserveAT, on the two blocks whose clocks are 0 and k.
+    /// Runs the paper's faster preserveAT on the two blocks whose clocks are 0 and k.
     fn preserve(&mut self, pool: &mut Packed) {
         let k = self.k;
         self.bact0 = (self.bact0 + 1) % (2 * k);
@@ -106,7 +113,8 @@ impl PaperCounter for At {
     }
 }
 
-/// The distance recorder of VDRE: one bit less than an AT, but every one ages in every slice.
+/// The distance recorder of VDRE. It takes one bit less than an AT, but every counter must be aged
+/// in every slice.
 pub struct Dr {
     pub k: u64,
 }
@@ -138,9 +146,10 @@ impl PaperCounter for Dr {
     }
 }
 
-/// The plain timestamp: nothing to preserve, for 64 bits a counter.
+/// The plain timestamp. It needs no preserving, but takes 64 bits a counter.
 pub struct Ts {
-    /// The slice, counted from k or more.
+    /// The number of the current slice. It starts at k or more, so that `t − distance` is never
+    /// negative.
     pub t: u64,
 }
 

@@ -1,5 +1,5 @@
-//! The paper's algorithm to the letter: VATE, VDRE and timestamp vectors. It is here to be read and
-//! compared with, and is not tuned.
+//! The paper's algorithm to the letter, on each of its counters: VATE's, VDRE's and plain
+//! timestamps. This code is here to be read and compared with, and is not tuned.
 
 mod counters;
 mod packed;
@@ -17,6 +17,7 @@ use crate::channel::BatchGuard;
 use counters::{At, Dr, PaperCounter, Ts};
 use packed::Packed;
 
+/// A pool of the paper's counters, which have no tags.
 struct PaperPool {
     counter: Box<dyn PaperCounter>,
     pool: Packed,
@@ -31,7 +32,8 @@ fn counter(kind: CounterKind, blocks: Blocks, k: u32, size: usize) -> Box<dyn Pa
     }
 }
 
-/// A pool of `size` counters, which is at least the layout's sample of the load.
+/// Creates a pool of `size` inactive counters. `size` must be large enough to hold the cells of
+/// [`Layout::load_sample`].
 pub fn pool(
     kind: CounterKind,
     blocks: Blocks,
@@ -43,12 +45,14 @@ pub fn pool(
     Ok(Box::new(PaperPool { counter, pool, layout: Layout::best_for(sketch) }))
 }
 
+/// Returns the bytes that a pool of `size` counters takes.
 pub fn memory(kind: CounterKind, blocks: Blocks, sketch: &sketch::Parameters, size: usize) -> u64 {
     Packed::memory(size, counter(kind, blocks, sketch.slices, size).bits())
 }
 
 impl PaperPool {
-    /// The paper's H(aip, i). In a pool of 2^c it is the tuned engines' cell.
+    /// Returns the index of an item's counter: the paper's H(aip, i). In a pool of 2^c counters,
+    /// this is the cell that the tuned engines use.
     fn locate(&self, item: Item) -> usize {
         let hash = Placement { pool_bits: 32, ..self.layout.placement }.place(item).cell;
         (hash as usize * self.pool.len()) >> 32
@@ -58,7 +62,8 @@ impl PaperPool {
         self.counter.distance(i, self.pool.get(i))
     }
 
-    /// For each window, Zv: the share of the host's virtual counters that are inactive.
+    /// Returns a reading for each window. Its survival is Zv, the share of the host's virtual
+    /// counters that are inactive.
     fn read(&self, probe: &Probe, windows: &[u32]) -> Vec<Reading> {
         let mut active = vec![0; windows.len()];
         for slot in 0..probe.slots {
@@ -84,7 +89,8 @@ impl ReadPool for PaperPool {
         &self.layout
     }
 
-    /// For Zp. Without tags, a depth is a window.
+    /// Counts the inactive counters, from which Zp follows. Without tags, `depth` is simply the
+    /// length of the window.
     fn count_inactive(&mut self, cells: Range<usize>, depth: u32) -> Result<usize> {
         let is_inactive =
             |&i: &usize| self.distance(i).is_none_or(|distance| distance >= depth.into());

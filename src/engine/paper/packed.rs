@@ -3,6 +3,7 @@
 use anyhow::Result;
 use sketch::huge_array::HugeArray;
 
+/// `length` counters of `bits` bits each, with no padding between them.
 pub struct Packed {
     bytes: HugeArray<u8>,
     bits: usize,
@@ -10,7 +11,8 @@ pub struct Packed {
 }
 
 impl Packed {
-    /// `bits` is up to 57, or 64: a counter must lie within eight bytes.
+    /// Creates `length` counters that all hold `value`. `bits` must be at most 57, or exactly 64,
+    /// so that every counter lies within eight bytes.
     pub fn new(length: usize, bits: u32, value: u64) -> Result<Self> {
         let size = Self::memory(length, bits) as usize;
         let bits = bits as usize;
@@ -25,6 +27,8 @@ impl Packed {
         Ok(packed)
     }
 
+    /// Returns the bytes that `length` counters take. Eight spare bytes let the last counter be
+    /// read as a whole word.
     pub fn memory(length: usize, bits: u32) -> u64 {
         (length.max(8) as u64 * u64::from(bits)).div_ceil(8) + 8
     }
@@ -33,7 +37,8 @@ impl Packed {
         self.length
     }
 
-    /// The eight bytes around a counter: where they start, their value, and the counter's shift.
+    /// Finds the eight bytes that hold a counter. Returns the index of the first byte, the bytes as
+    /// a word, and the counter's shift within that word.
     #[inline]
     fn word(&self, index: usize) -> (usize, u64, usize) {
         let byte = index * self.bits / 8;

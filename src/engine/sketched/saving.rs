@@ -13,17 +13,18 @@ use crate::engine::cpu::MemoryPool;
 use crate::engine::{Pool, Section};
 use crate::support::memory;
 
-/// The data of [`Section::Ages`], each in slices.
+/// The data of [`Section::Ages`]. Each age is in slices, and is `None` if the longest window holds
+/// no such event.
 #[derive(Serialize, Deserialize)]
 pub struct Ages {
-    /// Of the newest slice in which writes to tier 0 were shed.
+    /// The age of the newest slice in which writes to tier 0 were shed.
     shed: Option<u32>,
-    /// Of the newest write that only the scattered pool has.
+    /// The age of the newest write that only the scattered pool has.
     scattered: Option<u32>,
 }
 
 impl Sketched {
-    /// Empty if the sketch has no such section.
+    /// Returns the bytes of `section`, which are empty if the sketch has no such section.
     pub(super) fn save_section(&mut self, section: Section) -> Result<Vec<u8>> {
         match section {
             Section::Cells(arrangement, first) => {
@@ -31,7 +32,8 @@ impl Sketched {
                 let layout = *pool.layout();
                 let mut ranks = vec![0; Section::CELLS.min(layout.cells() - first)];
                 pool.export(first, &mut ranks)?;
-                // What only waits to be preserved would make equal windows differ.
+                // Empty the cells that have left the window but are not yet preserved. They would
+                // make the saves of equal windows differ.
                 layout.age(&mut ranks, 0);
                 Ok(bytemuck::cast_slice(&ranks).into())
             }
@@ -46,6 +48,7 @@ impl Sketched {
         }
     }
 
+    /// Takes back a section that was saved `elapsed` slices ago.
     pub(super) fn restore_section(
         &mut self,
         section: Section,
@@ -77,6 +80,7 @@ impl Sketched {
         Ok(())
     }
 
+    /// Returns the pool that has this arrangement, if the sketch has one.
     fn pool_with(&mut self, arrangement: Arrangement) -> Option<&mut dyn Pool> {
         if arrangement == self.pool.layout().placement.arrangement {
             Some(&mut *self.pool)
@@ -85,8 +89,8 @@ impl Sketched {
         }
     }
 
-    /// Makes room for scattered cells that were saved so many slices ago, unless they have all left
-    /// the window since.
+    /// Allocates a second pool for scattered cells that were saved `elapsed` slices ago, unless
+    /// they have all left the window since.
     fn keep_scattered_pool(&mut self, elapsed: i64) -> Result<()> {
         let Some(age) = self.aged(0, elapsed) else { return Ok(()) };
         if let Some(scattered) = &mut self.scattered {

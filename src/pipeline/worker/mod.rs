@@ -1,4 +1,5 @@
-//! The worker's loop: scan batches as they come, and at the end of each slice estimate and preserve.
+//! The worker's loop: scan batches as they come, and at the end of each slice estimate and
+//! preserve.
 
 mod reporting;
 mod requests;
@@ -26,8 +27,10 @@ use reporting::Reporting;
 use requests::Requests;
 use saving::Persistence;
 
+/// All the state of the worker's thread.
 pub struct Worker {
-    // It comes before `slices`, and so is dropped before the batches that it may have registered.
+    // This field comes before `slices`, and so is dropped before the batches that the engine may
+    // have registered.
     engine: RecoveringEngine,
     slices: Slices,
     schedule: Schedule,
@@ -76,6 +79,8 @@ impl Worker {
         Ok(worker)
     }
 
+    /// Works until the input ends, a stop is requested or something fails. Then saves the state,
+    /// unless something has failed.
     pub fn run(mut self) -> WorkerExit {
         let result = self.work();
         if let Err(error) = &result {
@@ -84,7 +89,8 @@ impl Worker {
                 log::error!("the engine failed; {consequence}: {error:#}");
             }
         }
-        // A periodic save that is under way gives up, and so makes way for the last.
+        // Closing makes a periodic save that is under way give up, and so make way for the last
+        // save.
         self.requests.close();
         WorkerExit { engine: self.engine.inner.name(), result: result.and_then(|()| self.save()) }
     }
@@ -168,7 +174,7 @@ impl Worker {
         self.limits.renew(slice);
     }
 
-    /// Once every sender is gone.
+    /// Closes the last slice if a report is still owed. This is called once every sender is gone.
     fn finish(&mut self) -> Result<()> {
         if let (None, Some(observer)) = (self.slices.open_slice(), &mut self.observer) {
             observer.input_was_empty()?;
@@ -182,7 +188,8 @@ impl Worker {
         Ok(())
     }
 
-    /// An engine that took over from a failed one has nothing of `slice` and of those before it.
+    /// Notes a heavy loss in `slice` if another engine has taken over from a failed one. The new
+    /// engine has nothing of `slice` or of the slices before it.
     fn note_engine_failure(&mut self, slice: Slice) {
         if self.engine.take_lost_window() {
             self.losses.note(Loss::Heavy, slice);

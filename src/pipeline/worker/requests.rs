@@ -1,5 +1,5 @@
-//! The worker's answers to other threads. To leave a request unanswered is to drop its reply, which
-//! the asker sees.
+//! The worker's answers to other threads. The worker leaves a request unanswered by dropping its
+//! reply, which the asker notices.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -16,18 +16,20 @@ use crate::report::{Reporter, Row};
 use crate::state::SavedSection;
 use crate::support::time::Slice;
 
-/// A query is answered at the slice's end, unless that is further off than this.
+/// The longest that a query waits for the end of the slice. After that it is answered in mid-slice.
 const QUERY_WAIT: Duration = Duration::from_millis(1500);
 /// The most queries that can wait. Those beyond them go unanswered.
 const MAX_QUERIES: usize = 64;
 
+/// The worker's inbox, and the queries that it has yet to answer.
 pub struct Requests {
     /// `None` once the worker is to end.
     receiver: Option<RequestReceiver>,
-    /// Oldest first.
+    /// The queries that wait for the end of the slice, oldest first.
     queries: Vec<WaitingQuery>,
 }
 
+/// A [`Request::CountAddress`] that has not been answered yet.
 struct WaitingQuery {
     address: IpAddr,
     reply: Reply<Vec<Row>>,
@@ -49,7 +51,8 @@ impl Requests {
 }
 
 impl Worker {
-    /// Sees to one request, if there is any, and to queries that have waited long enough.
+    /// Handles one request, if there is any. Then answers the waiting queries if the oldest has
+    /// waited longer than [`QUERY_WAIT`].
     pub(super) fn handle_request(&mut self) -> Result<()> {
         if let Some(request) =
             self.requests.receiver.as_ref().and_then(RequestReceiver::try_receive)
@@ -101,7 +104,7 @@ impl Worker {
         Ok(())
     }
 
-    /// Counts the hosts of all waiting queries at once.
+    /// Answers all the waiting queries, from one estimate of all their hosts.
     pub(super) fn answer_queries(&mut self, slice: Slice) -> Result<()> {
         let queries = std::mem::take(&mut self.requests.queries);
         if queries.is_empty() {

@@ -11,12 +11,14 @@ use crate::stats::EngineState;
 use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
+/// The worker's state file, and how far the restore from it has come.
 pub struct Persistence {
     /// `None` if no state is kept.
     file: Option<Arc<StateFile>>,
     /// Whether the file is to be read when the channels begin.
     is_restored_late: bool,
-    /// The slice up to which a restored engine has been aged, until the channels have begun.
+    /// The slice up to which a restored engine has been aged. This is `None` again once the
+    /// channels have begun and the engine has caught up with them.
     restored_at: Option<Slice>,
 }
 
@@ -27,7 +29,7 @@ impl Persistence {
 }
 
 impl Worker {
-    /// `None` if no state is kept.
+    /// Returns the head of the state file as of `slice`, or `None` if no state is kept.
     pub(super) fn head(&self, slice: Slice) -> Option<Head> {
         let settings = self.persistence.file.as_ref()?.parameters.settings.clone();
         let progress = WorkerProgress {
@@ -42,7 +44,8 @@ impl Worker {
         Some(Head::new(settings, self.sketch.key, progress, alerts, templates))
     }
 
-    /// At the end, when nothing else is left to do.
+    /// Saves the whole state in one go, when the worker has nothing else left to do. Does nothing
+    /// if there is no state file, if another process has it, or if no slice has begun.
     pub(super) fn save(&mut self) -> Result<()> {
         let file = self.persistence.file.clone().filter(|file| !file.is_anothers());
         let (Some(open), Some(file)) = (self.slices.open_slice(), file) else { return Ok(()) };
@@ -54,13 +57,14 @@ impl Worker {
         file.save(&head, copy)
     }
 
-    /// Before any batch.
+    /// Restores a state that was read before the start. This must come before any batch.
     pub(super) fn restore(&mut self, restored: RestoredState) -> Result<()> {
         let slice_now = self.reporting.reporter.parameters().slice_length.slice_now();
         self.restore_as_of(restored, slice_now)
     }
 
-    /// `present` is the slice at which a source that loses input goes on.
+    /// Restores the alerts, the templates and the window. `present` is the slice at which a source
+    /// that loses input goes on.
     fn restore_as_of(&mut self, restored: RestoredState, present: Slice) -> Result<()> {
         self.alerts.take_over(restored.alerts);
         self.source.templates.iter().for_each(|store| store.restore(restored.templates.clone()));
@@ -77,8 +81,8 @@ impl Worker {
         let beat = self.beat_of_restore();
         let newest = saved.restore(&mut *self.engine.inner, slice, &beat)?;
         if self.source.restart == Restart::RereadsInput {
-            // Sections are copied while slices go on. Until the slice of the newest, the pool already
-            // holds a part of the future.
+            // Sections are copied while slices go on. Until the slice of the newest section, the
+            // pool already holds a part of the future, so those slices get no report.
             self.schedule.start_from(newest);
         }
         self.reporting.note_sampling(progress.sampled_for, slice);
@@ -87,7 +91,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Once the channels have named their first slice. Their batches wait meanwhile.
+    /// Brings the saved state up to `first`, the first slice that the channels have named. If the
+    /// restore was put off until now, this reads the state file too. Batches wait meanwhile.
     pub(super) fn begin(&mut self, first: Slice) -> Result<()> {
         let late = self.persistence.file.clone().filter(|_| self.persistence.is_restored_late);
         if let Some(file) = late {
@@ -103,13 +108,14 @@ impl Worker {
         self.age_restored_window(first)
     }
 
-    /// What shows that a restore is getting on.
+    /// Returns a callback that tells the health check that a restore is making progress.
     fn beat_of_restore(&self) -> impl Fn() + use<> {
         let stats = self.stats.clone();
         let kind = self.engine.inner.name();
         move || stats.health.set_engine(EngineState::Restoring(kind))
     }
 
+    /// Slides a restored window on from the slice at which it was restored to the slice `first`.
     fn age_restored_window(&mut self, first: Slice) -> Result<()> {
         let Some(restored_at) = self.persistence.restored_at.take() else { return Ok(()) };
         if self.source.restart == Restart::LosesInput {
