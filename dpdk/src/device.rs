@@ -8,7 +8,7 @@ use dpdk_sys as sys;
 
 use crate::{Eal, Error, Pool, Port};
 
-/// The Ethernet header, two VLAN tags and the checksum.
+/// The bytes of a frame beside its payload: the Ethernet header, two VLAN tags and the checksum.
 pub const FRAME_OVERHEAD: u32 = 26;
 const STANDARD_MTU: u32 = 1500;
 const ENOTSUP: c_int = 95;
@@ -24,7 +24,8 @@ pub struct PortSetup {
     pub descriptors: u16,
     /// The largest payload to accept, as far as the device allows.
     pub mtu: u16,
-    /// Whether it may be given chained frames to send, which rules out many drivers' vector path.
+    /// Whether the port may be given chained frames to send, which rules out many drivers' SIMD
+    /// path.
     pub sends_chains: bool,
 }
 
@@ -36,7 +37,7 @@ pub struct Device<'eal> {
     _eal: PhantomData<&'eal Eal>,
 }
 
-/// Which ports a [`Device`] stands for, so that none has two owners.
+/// The ports that a [`Device`] has claimed, so that none has two owners.
 static CLAIMED: std::sync::Mutex<Vec<u16>> = std::sync::Mutex::new(Vec::new());
 
 impl<'eal> Device<'eal> {
@@ -62,29 +63,30 @@ impl<'eal> Device<'eal> {
         Ok(Self { id, name: name.into(), info, _eal: PhantomData })
     }
 
-    /// The name of its driver, such as `net_i40e`.
+    /// Returns the name of the device's driver, such as `net_i40e`.
     pub fn driver(&self) -> String {
         // SAFETY: DPDK has set this to the name in the driver, which stays loaded.
         unsafe { CStr::from_ptr(self.info.driver_name) }.to_string_lossy().into()
     }
 
-    /// The most receive queues that it can have.
+    /// Returns the most receive queues that the device can have.
     pub fn max_rx_queues(&self) -> u16 {
         self.info.max_rx_queues
     }
 
-    /// The most transmit queues that it can have.
+    /// Returns the most transmit queues that the device can have.
     pub fn max_tx_queues(&self) -> u16 {
         self.info.max_tx_queues
     }
 
-    /// The −1 of an unknown NUMA node is also SOCKET_ID_ANY.
+    /// Returns the device's NUMA node, or −1 if that is unknown. DPDK takes −1 as SOCKET_ID_ANY, so
+    /// the result can be passed on either way.
     pub(crate) fn node(&self) -> c_int {
         // SAFETY: takes any port number.
         unsafe { sys::rte_eth_dev_socket_id(self.id) }
     }
 
-    /// Sets it up to receive into `pool`, with no offload that would change a frame.
+    /// Sets the device up to receive into `pool`, with no offload that would change a frame.
     pub fn configure(self, setup: PortSetup, pool: Pool<'eal>) -> Result<Port<'eal>, Error> {
         let config = self.config(setup, pool.data_room.into());
         // SAFETY: the device is ours and stopped; `config` is valid for the call.
@@ -95,6 +97,8 @@ impl<'eal> Device<'eal> {
         Ok(Port::new(self, PortSetup { mtu: config.rxmode.mtu as u16, ..setup }))
     }
 
+    /// Returns DPDK's configuration for `setup`, cut down to what the device can do with mbufs of
+    /// `data_room` bytes.
     fn config(&self, setup: PortSetup, data_room: u32) -> sys::rte_eth_conf {
         let info = &self.info;
         let mut config = sys::rte_eth_conf::default();
@@ -143,6 +147,7 @@ impl<'eal> Device<'eal> {
         Ok(())
     }
 
+    /// Turns a negative `code` into an error that names `action` and the port.
     pub(crate) fn check(&self, action: &str, code: c_int) -> Result<(), Error> {
         if code < 0 {
             return Err(Error::from_code(format!("{action} port {}", self.name), code));
@@ -150,7 +155,8 @@ impl<'eal> Device<'eal> {
         Ok(())
     }
 
-    /// For a call that a driver lacks when it has no need of it.
+    /// Does what [`Self::check`] does, but accepts ENOTSUP. This is for a call that a driver lacks
+    /// when it has no need of it.
     pub(crate) fn check_if_supported(&self, action: &str, code: c_int) -> Result<(), Error> {
         if code == -ENOTSUP { Ok(()) } else { self.check(action, code) }
     }

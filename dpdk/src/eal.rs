@@ -12,7 +12,7 @@ use crate::{Error, open_descriptors};
 /// What one lcore runs.
 pub type Job<'a> = Box<dyn FnOnce() + Send + 'a>;
 
-/// Where EAL looks for drivers.
+/// Returns the folder in which EAL looks for drivers.
 pub fn driver_folder() -> &'static str {
     let path = CStr::from_bytes_with_nul(sys::RTE_EAL_PMD_PATH).unwrap_or_default();
     path.to_str().unwrap_or_default()
@@ -71,8 +71,9 @@ impl Eal {
         Ok(meanwhile())
     }
 
-    /// DPDK leaves its descriptors open across `exec`. A child that outlived this process would then
-    /// hold the devices, and block the next start. This marks all that are open now.
+    /// Marks every descriptor that is open now, except the three standard ones, to close on `exec`.
+    /// DPDK leaves its own open, so a child that outlived this process would hold the devices and
+    /// block the next start.
     pub fn keep_descriptors_from_children(&self) {
         for descriptor in open_descriptors() {
             // SAFETY: the flag changes nothing for this process, whatever the descriptor is.
@@ -80,7 +81,7 @@ impl Eal {
         }
     }
 
-    /// A clock cheap enough to read twice a burst.
+    /// Returns a clock that is cheap enough to read twice for each burst.
     pub fn stopwatch(&self) -> Stopwatch {
         // SAFETY: EAL has started, so the frequency is known.
         let hertz = unsafe { sys::rte_get_tsc_hz() };
@@ -95,6 +96,7 @@ impl Drop for Eal {
     }
 }
 
+/// A guard over lcores 1 to `count`. Dropping it stops their jobs and waits for them.
 struct Launched<F: Fn()> {
     count: u32,
     stop: F,
@@ -110,6 +112,8 @@ impl<F: Fn()> Drop for Launched<F> {
     }
 }
 
+/// Runs a boxed [`Job`] on an lcore. Returns 1 if the job panicked, and 0 otherwise, since a panic
+/// must not unwind into DPDK.
 unsafe extern "C" fn enter(job: *mut c_void) -> c_int {
     // SAFETY: `Eal::run` passes a boxed job, and passes it once.
     let job = unsafe { Box::from_raw(job.cast::<Job>()) };
@@ -123,14 +127,14 @@ pub struct Stopwatch {
 }
 
 impl Stopwatch {
-    /// The present, in cycles.
+    /// Returns the present time, in cycles.
     #[inline]
     pub fn now(self) -> u64 {
         // SAFETY: reads a register and touches no state of DPDK.
         unsafe { sys::shim_cycles() }
     }
 
-    /// Nanoseconds since `start`.
+    /// Returns the nanoseconds since `start`, a result of [`Self::now`].
     #[inline]
     pub fn nanos_since(self, start: u64) -> u64 {
         (self.now().saturating_sub(start) as f64 * self.nanos_per_cycle) as u64

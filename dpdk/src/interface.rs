@@ -7,11 +7,11 @@ use dpdk_sys as sys;
 
 use crate::{Error, Link, Losses, open_descriptors};
 
-/// Something of an interface that is on or off.
+/// A setting of an interface that is either on or off.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Setting {
-    /// As `ip link set up` has it.
+    /// The interface is up, as after `ip link set up`.
     Enabled = sys::shim_setting_SHIM_ENABLED,
     /// Frames for any address are received.
     Promiscuous = sys::shim_setting_SHIM_PROMISCUOUS,
@@ -25,16 +25,20 @@ pub enum Setting {
 pub struct Interface {
     name: String,
     c_name: CString,
+    /// The values to put back on drop, in order.
     original: Vec<(Setting, bool)>,
-    /// The driver's sockets, and the frames for which they have had no room.
+    /// The driver's sockets on this interface.
     sockets: Vec<c_int>,
+    /// Frames for which those sockets have had no room.
     drops: u64,
-    /// The interface's own counts are from before the port, so these are taken off.
+    /// The losses when the port started. The interface's own counts go back further, so these are
+    /// taken off.
     losses_before: Losses,
 }
 
 impl Interface {
-    /// Fails if there is no such interface, or if its frames have no Ethernet header.
+    /// Finds the interface called `name`. Fails if there is none, or if its frames have no Ethernet
+    /// header.
     pub fn find(name: &str) -> Result<Self, Error> {
         let refuse = |cause| Error::new(format!("use the interface {name}"), cause);
         let c_name = CString::new(name).map_err(|_| refuse("its name contains a NUL"))?;
@@ -53,13 +57,14 @@ impl Interface {
         }
     }
 
-    /// False also if the interface has no such setting.
+    /// Returns whether `setting` is on. A setting that the interface lacks counts as off.
     pub fn is(&self, setting: Setting) -> bool {
         // SAFETY: the name is a C string, and the setting is one of the shim's.
         unsafe { sys::shim_interface_get(self.c_name.as_ptr(), setting as u32) > 0 }
     }
 
-    /// Has a setting restored on drop, for when the driver is about to change it.
+    /// Notes a setting's present value, to be restored on drop. Call this before the driver changes
+    /// the setting.
     pub fn remember(&mut self, setting: Setting) {
         if self.original.iter().all(|(known, _)| *known != setting) {
             self.original.push((setting, self.is(setting)));
@@ -76,18 +81,20 @@ impl Interface {
         }
     }
 
-    /// Sets it up, and leaves it so when this is dropped.
+    /// Brings the interface up, and leaves it up when this is dropped.
     pub fn enable_for_good(&mut self) -> Result<(), Error> {
         self.original.push((Setting::Enabled, true));
         self.set(Setting::Enabled, true)
     }
 
+    /// Returns whether `descriptor` is a packet socket on this interface.
     fn has_socket(&self, descriptor: c_int) -> bool {
         // SAFETY: the name is a C string, and the call only reads whatever the descriptor is.
         unsafe { sys::shim_socket_is_on(descriptor, self.c_name.as_ptr()) }
     }
 
-    /// An interface that is gone stays down, since the port is not on a new one of the same name.
+    /// Returns the state of the link. An interface that was removed stays down, since the port's
+    /// sockets are not on a new interface of the same name.
     pub fn link(&self) -> Link {
         // SAFETY: the name is a C string.
         let has_link = unsafe { sys::shim_interface_has_link(self.c_name.as_ptr()) > 0 };
@@ -95,14 +102,15 @@ impl Interface {
         Link { is_up, megabits: self.read("speed").filter(|_| is_up) }
     }
 
-    /// To be called once the port has started. Losses count from here.
+    /// Finds the driver's sockets, and counts losses from now on. Call this once the port has
+    /// started.
     pub fn begin_counting(&mut self) {
         self.sockets =
             open_descriptors().filter(|&descriptor| self.has_socket(descriptor)).collect();
         self.losses_before = self.losses();
     }
 
-    /// What the NIC and the kernel have lost before the driver saw it.
+    /// Returns the frames that the NIC and the kernel have lost before the driver saw them.
     pub fn losses(&mut self) -> Losses {
         for &socket in &self.sockets {
             // SAFETY: the call only reads a counter, and does nothing to any other descriptor.
@@ -117,6 +125,7 @@ impl Interface {
         }
     }
 
+    /// Parses one of the interface's files in sysfs. Returns `None` if it cannot be read or parsed.
     fn read<T: std::str::FromStr>(&self, file: &str) -> Option<T> {
         let text = fs::read_to_string(format!("/sys/class/net/{}/{file}", self.name)).ok()?;
         text.trim().parse().ok()

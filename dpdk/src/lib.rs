@@ -39,14 +39,15 @@ impl Error {
         Self::new(action, cause.to_string_lossy())
     }
 
-    /// For the calls that leave their cause in `rte_errno`.
+    /// Creates the error of a call that has left its cause in `rte_errno`.
     fn last(action: impl Into<String>) -> Self {
         // SAFETY: reads a thread-local integer.
         Self::from_code(action, unsafe { dpdk_sys::shim_errno() })
     }
 }
 
-/// This process's descriptors, but for the three standard ones. Any may be closed at any time.
+/// Returns this process's descriptors, except the three standard ones. Any of them may be closed at
+/// any time.
 fn open_descriptors() -> impl Iterator<Item = c_int> {
     let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(|&fd| fd > 2)

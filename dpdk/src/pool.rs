@@ -16,12 +16,12 @@ const CACHE: u32 = 256;
 /// What a [`Pool`] is to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PoolSetup {
-    /// How many.
+    /// How many mbufs the pool has.
     pub mbufs: u32,
     /// Bytes of a frame that one mbuf holds. Longer frames are chained.
     pub data_room: u16,
-    /// Whether only the CPU ever touches them. They then go on transparent huge pages, which EAL
-    /// without huge pages of its own does not use.
+    /// Whether only the CPU ever touches the mbufs. They then go on transparent huge pages, which
+    /// EAL does not use when it has no huge pages of its own.
     pub is_software: bool,
 }
 
@@ -33,7 +33,8 @@ pub struct Pool<'eal> {
 }
 
 impl<'eal> Pool<'eal> {
-    /// Allocates it on the NUMA node of a device.
+    /// Allocates a pool for `device`. Unless `setup.is_software`, the pool lies on the device's
+    /// NUMA node.
     pub fn new(device: &Device<'eal>, setup: PoolSetup) -> Result<Self, Error> {
         static POOLS: AtomicU32 = AtomicU32::new(0);
         let name = format!("mbufs{}", POOLS.fetch_add(1, Relaxed));
@@ -54,8 +55,8 @@ impl<'eal> Pool<'eal> {
         Ok(Self { raw, data_room: setup.data_room, _eal: PhantomData })
     }
 
-    /// From here it lives until EAL's cleanup: another port's queue may still hold its mbufs when
-    /// its own port is closed.
+    /// Returns the raw pool, which then lives until EAL's cleanup. It cannot be freed with its
+    /// port, since another port's queue may still hold its mbufs.
     pub(crate) fn leak(self) -> *mut sys::rte_mempool {
         std::mem::ManuallyDrop::new(self).raw
     }

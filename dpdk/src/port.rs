@@ -16,14 +16,14 @@ const CONGESTION: &CStr = c"rx_phy_discard_packets";
 /// A port's own counts, since it started.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Losses {
-    /// Frames for which it had no room.
+    /// Frames for which the port had no room.
     pub missed: u64,
     /// Frames that were damaged, or longer than the MTU.
     pub refused: u64,
     /// Mbufs that the driver wanted and did not get. These are not frames: some drivers count a
     /// whole batch at each poll.
     pub mbufs_lacking: u64,
-    /// Frames that it failed to send.
+    /// Frames that the port failed to send.
     pub send_errors: u64,
 }
 
@@ -32,11 +32,11 @@ pub struct Losses {
 pub struct Link {
     /// Whether frames can pass.
     pub is_up: bool,
-    /// A second, if the link is up and the driver knows.
+    /// The speed in megabits a second, if the link is up and the driver knows it.
     pub megabits: Option<u32>,
 }
 
-/// Dropping it stops and closes it.
+/// A configured device. Dropping the port stops and closes it.
 pub struct Port<'eal> {
     device: Device<'eal>,
     setup: PortSetup,
@@ -59,18 +59,18 @@ impl<'eal> Port<'eal> {
         }
     }
 
-    /// The device that it was made of.
+    /// Returns the device that the port was made of.
     pub fn device(&self) -> &Device<'eal> {
         &self.device
     }
 
-    /// With the MTU that the device allowed.
+    /// Returns the port's setup, with the MTU that the device allowed.
     pub fn setup(&self) -> PortSetup {
         self.setup
     }
 
-    /// Before 22.11.6 and 23.11.2, mlx5 takes its MTU only from this call. It is for NICs: on a
-    /// virtual port it could change an interface of the kernel.
+    /// Sets the MTU again, since before DPDK 22.11.6 and 23.11.2 mlx5 takes it only from this call.
+    /// Use this only on NICs: on a virtual port it could change an interface of the kernel.
     pub fn insist_on_mtu(&mut self) -> Result<(), Error> {
         // SAFETY: the port is ours and configured, and no queue is in use.
         let code = unsafe { sys::rte_eth_dev_set_mtu(self.device.id, self.setup.mtu) };
@@ -84,7 +84,7 @@ impl<'eal> Port<'eal> {
         self.device.check_if_supported("turn off pause frames on", code)
     }
 
-    /// Starts it in promiscuous mode.
+    /// Starts the port in promiscuous mode.
     pub fn start(&mut self) -> Result<(), Error> {
         let id = self.device.id;
         // SAFETY: the port is configured and every queue is set up.
@@ -102,8 +102,8 @@ impl<'eal> Port<'eal> {
         self.device.check_if_supported("turn on promiscuous mode for", code)
     }
 
-    /// Its queues, the first time after the start; else none. A queue has one owner, since DPDK's
-    /// burst functions take no lock.
+    /// Returns the receive and the transmit queues on the first call after the start, and no queues
+    /// on any other call. A queue must have one owner, since DPDK's burst functions take no lock.
     pub fn take_queues(&self) -> (Vec<RxQueue<'_>>, Vec<TxQueue<'_>>) {
         if !self.has_queues_to_give.replace(false) {
             return (Vec::new(), Vec::new());
@@ -114,12 +114,14 @@ impl<'eal> Port<'eal> {
         (rx.collect(), tx.collect())
     }
 
-    /// The function that the driver has chosen to receive with, if it tells.
+    /// Returns the name of the function that the driver has chosen to receive with, or `None` if
+    /// the driver does not tell.
     pub fn receives_by(&self) -> Option<String> {
         self.burst_mode(sys::rte_eth_rx_burst_mode_get)
     }
 
-    /// The function that the driver has chosen to send with, if it tells.
+    /// Returns the name of the function that the driver has chosen to send with, or `None` if the
+    /// driver does not tell.
     pub fn sends_by(&self) -> Option<String> {
         self.burst_mode(sys::rte_eth_tx_burst_mode_get)
     }
@@ -133,7 +135,7 @@ impl<'eal> Port<'eal> {
         Some(name.to_string_lossy().into())
     }
 
-    /// Does not wait for a link that is coming up.
+    /// Returns the state of the link, without waiting for a link that is coming up.
     pub fn link(&self) -> Result<Link, Error> {
         let mut link = sys::shim_link::default();
         // SAFETY: the port is ours, and `link` is valid for the call.
@@ -155,7 +157,7 @@ impl<'eal> Port<'eal> {
         }
     }
 
-    /// A driver without counters knows of no loss.
+    /// Returns the port's counts of losses. They are all zero if the driver has no counters.
     pub fn losses(&self) -> Losses {
         let id = self.device.id;
         let mut stats = sys::rte_eth_stats::default();

@@ -1,5 +1,5 @@
-//! Error at equal memory for the counters. Every sketch is asked about the true large hosts, so
-//! none needs memory to find them.
+//! Compares the error of vate and of rival sketches, each with the same memory for its counters.
+//! Every sketch is asked about the true large hosts, so none needs memory to find them.
 
 use anyhow::Result;
 use sketch::threads::Threads;
@@ -13,6 +13,7 @@ use crate::source::generator::{TrafficPair, Workload};
 
 const SLICES: usize = 300;
 
+/// Returns a comparison for each size of pool, rival, and band of host sizes.
 pub fn run() -> Result<Vec<Comparison>> {
     let workload = Workload::backbone(1);
     let mut lines = Vec::new();
@@ -56,6 +57,8 @@ pub fn run() -> Result<Vec<Comparison>> {
     Ok(lines)
 }
 
+/// Returns the true and the estimated count of each host in `truth`, from a [`BitPool`] of `bytes`
+/// bytes that has seen only the pairs `since_reset`.
 fn bit_pool(
     since_reset: &[TrafficPair],
     truth: &[(u32, u32)],
@@ -67,7 +70,9 @@ fn bit_pool(
     Ok(truth.iter().map(|&(host, peers)| (peers.into(), pool.count(host))).collect())
 }
 
-/// With the most registers at which all hosts' sketches together fit in `bytes`.
+/// Counts with a [`SlidingHll`] for each host, with the most registers at which all the sketches
+/// together fit in `bytes`. Returns that number of registers, and the true and the estimated count
+/// of each host of 100 peers or more.
 fn sliding_hll(pairs: &[TrafficPair], bytes: usize) -> (usize, Vec<(f64, f64)>) {
     let entry = |(index, pair): (usize, &TrafficPair)| {
         (pair.host, (index * SLICES / pairs.len()) as u32, pair.peer)

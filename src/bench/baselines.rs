@@ -8,13 +8,16 @@ use anyhow::Result;
 use sketch::huge_array::HugeArray;
 use sketch::simd::{prefetch, with_simd};
 
+/// The prefetch distances to try, in accesses.
 const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
 const ACCESSES: usize = 1 << 23;
 
+/// A benchmark of stores to, or reads of, random cells of an array.
 pub struct RandomAccess {
     cells: HugeArray<u16>,
     indexes: HugeArray<u32>,
     is_store: bool,
+    /// How many accesses ahead a cell is prefetched.
     distance: usize,
 }
 
@@ -27,6 +30,7 @@ impl RandomAccess {
         Self::new(cells, false)
     }
 
+    /// Sets up an array of `cells` cells, and keeps the prefetch distance that proves fastest.
     fn new(cells: usize, is_store: bool) -> Result<Self> {
         let mut indexes = HugeArray::new(ACCESSES, 0)?;
         let mut rng = fastrand::Rng::with_seed(1);
@@ -40,6 +44,7 @@ impl RandomAccess {
         Ok(Self { distance: best.map_or(0, |(_, distance)| distance), ..access })
     }
 
+    /// Runs the accesses once, and returns the mean nanoseconds that each took.
     pub fn nanos_each(&mut self) -> f64 {
         let cells = &mut self.cells[..];
         let started = Instant::now();

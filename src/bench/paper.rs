@@ -11,6 +11,8 @@ use crate::engine;
 use crate::source::generator::Workload;
 use crate::support::memory;
 
+/// Runs the experiments and returns their comparisons. If `plots` names a folder, draws the
+/// manual's two plots there.
 pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
     let mut lines = Vec::new();
     let counts = errors(&mut lines)?;
@@ -22,7 +24,8 @@ pub fn run(plots: Option<&Path>) -> Result<Vec<Comparison>> {
     Ok(lines)
 }
 
-/// Gives the counts at the default size.
+/// Adds to `lines` the errors of vate and of the paper's VATE, at several sizes. Returns each one's
+/// true and estimated counts at the default size, for the plot.
 fn errors(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
     let workload = Workload::backbone(1);
     let mut series = Vec::new();
@@ -57,7 +60,8 @@ fn errors(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
     Ok(series)
 }
 
-/// Gives the preserve times by the size of the pool.
+/// Adds to `lines` the times that AT and DR counters take to scan, estimate and preserve. Returns
+/// the milliseconds to preserve against c, the pool's bits, for the plot.
 fn times(lines: &mut Vec<Comparison>) -> Result<Vec<Series>> {
     const PAIRS: usize = 1 << 20;
     let mut series: Vec<Series> =

@@ -14,6 +14,7 @@ const FONT: (&str, u32) = ("sans-serif", 17);
 
 type Builder<'a, 'b> = ChartBuilder<'a, 'a, SVGBackend<'b>>;
 
+/// Has `chart` draw on a blank page, and writes the page to `path`.
 fn draw(path: &Path, chart: impl FnOnce(&mut Builder) -> Result<()>) -> Result<()> {
     let mut svg = String::new();
     {
@@ -42,6 +43,7 @@ fn legend<'a, 'b: 'a>(
         .draw()?)
 }
 
+/// Plots estimated against true counts. Each point is a host's true count and its estimate.
 pub fn estimates(path: &Path, series: &[Series]) -> Result<()> {
     draw(path, |builder| {
         let mut chart =
@@ -54,7 +56,7 @@ pub fn estimates(path: &Path, series: &[Series]) -> Result<()> {
             .draw()?;
         chart.draw_series(LineSeries::new([(80.0, 80.0), (1e7, 1e7)], BLACK.mix(0.4)))?;
         for ((name, points), colour) in series.iter().zip(COLOURS) {
-            // Small hosts are so many that a few of them show the spread.
+            // Small hosts are so many that one in 16 is enough to show the spread.
             let shown = points
                 .iter()
                 .enumerate()
@@ -69,6 +71,8 @@ pub fn estimates(path: &Path, series: &[Series]) -> Result<()> {
     })
 }
 
+/// Plots the time to preserve against the pool's size. Each point is the pool's bits and a time in
+/// milliseconds.
 pub fn preserve_times(path: &Path, series: &[Series]) -> Result<()> {
     draw(path, |builder| {
         let mut chart = builder.build_cartesian_2d(20.0..32.0, (1e-3..1e5).log_scale())?;

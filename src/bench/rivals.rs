@@ -10,10 +10,12 @@ fn hash(value: impl std::hash::Hash) -> u64 {
     FixedState::with_seed(1).hash_one(value)
 }
 
-/// GSE: virtual vectors in a pool of bits. A bit has no age, so the pool is reset each window.
+/// The GSE sketch, in which each host has a virtual bitmap within one shared pool of bits. A bit
+/// has no age, so the pool must be reset for each window.
 pub struct BitPool {
     words: HugeArray<u64>,
     slots: u64,
+    /// How many bits of the pool are set.
     ones: u64,
 }
 
@@ -22,6 +24,7 @@ impl BitPool {
         Ok(Self { words: HugeArray::new(bytes / 8, 0)?, slots: slots.into(), ones: 0 })
     }
 
+    /// Returns the index of the word that holds a host's slot, and the mask of the slot's bit.
     fn locate(&self, host: u32, slot: u64) -> (usize, u64) {
         let bit = hash((host, slot));
         ((bit >> 6) as usize % self.words.len(), 1 << (bit % 64))
@@ -33,6 +36,8 @@ impl BitPool {
         self.words[word] |= bit;
     }
 
+    /// Returns the estimate of the host's peers, g · (ln Zp − ln Zv), where Zp and Zv are the
+    /// shares of zeros in the pool and in the host's slots.
     pub fn count(&self, host: u32) -> f64 {
         let places = (0..self.slots).map(|slot| self.locate(host, slot));
         let zeros = places.filter(|&(word, bit)| self.words[word] & bit == 0).count().max(1);
@@ -54,7 +59,7 @@ impl SlidingHll {
         self.0.iter_mut().for_each(Vec::clear);
     }
 
-    /// Slices must not fall.
+    /// Records `peer` in `slice`, which must not be before the slice of an earlier call.
     pub fn insert(&mut self, slice: u32, peer: u32) {
         let bits = hash(peer);
         let registers = self.0.len();
@@ -66,12 +71,13 @@ impl SlidingHll {
         }
     }
 
-    /// Packed tightly: the host's address, a byte for each list's length, and two for each entry.
+    /// Returns the bytes that the sketch would take if packed tightly: four for the host's address,
+    /// one for each list's length, and two for each entry.
     pub fn bytes(&self) -> usize {
         4 + self.0.iter().map(|list| 1 + 2 * list.len()).sum::<usize>()
     }
 
-    /// Over the slices from `first` on.
+    /// Returns the estimate of the distinct peers in the slices from `first` on.
     pub fn count(&self, first: u32) -> f64 {
         let m = self.0.len() as f64;
         let ranks = self
@@ -81,6 +87,7 @@ impl SlidingHll {
         let (sum, empty) = ranks.fold((0.0, 0.0), |(sum, empty), rank| {
             (sum + 0.5f64.powi(rank.into()), empty + f64::from(rank == 0))
         });
+        // This is HyperLogLog's estimate, with linear counting in its place for small counts.
         let raw = 0.7213 / (1.0 + 1.079 / m) * m * m / sum;
         if raw <= 2.5 * m && empty > 0.0 { m * (m / empty).ln() } else { raw }
     }

@@ -1,14 +1,16 @@
-//! The arguments with which EAL starts.
+//! The arguments with which DPDK's environment abstraction layer (EAL) starts.
 
 use super::{Dpdk, Mbufs, PortSpec};
 
-/// What EAL needs for itself, without huge pages.
+/// The MiB that EAL needs for itself when it has no huge pages.
 const EAL_MIB: u64 = 64;
-/// For mbufs that lie elsewhere, EAL still holds the rings that point to them: at most this part of
-/// their size.
+/// When mbufs lie outside EAL's memory, EAL still holds the rings that point to them. The rings
+/// take at most the mbufs' size divided by this.
 const RINGS_ONE_IN: u64 = 8;
 
-/// Lcore 0 is the control thread. An option in `dpdk.eal` replaces the one that would be chosen.
+/// Returns EAL's arguments for these ports. Lcore 0 is the control thread, on the CPU `control`,
+/// and the further lcores are on the CPUs `lcores`. An option in `dpdk.eal` replaces the one that
+/// would be chosen.
 pub fn eal_arguments(
     specs: &[PortSpec],
     dpdk: &Dpdk,

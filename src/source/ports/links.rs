@@ -1,4 +1,5 @@
-//! Watches the ports' links, and inline makes a port follow its partner down and up.
+//! Watches the ports' links. With `dpdk.follow_link`, takes a port's link down while its partner's
+//! is down.
 
 use std::time::{Duration, Instant};
 
@@ -6,26 +7,28 @@ use super::parameters::partner_of;
 use super::port::Port;
 use crate::stats::LinkState;
 
-/// A link takes seconds to come up. Until it has, or for this long, it does not count as down.
+/// A link takes seconds to come up. It does not count as down until it has been up, or until this
+/// time has passed.
 const TIME_TO_COME_UP: Duration = Duration::from_secs(10);
 
 /// What a port's link says about its cable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
-    /// Nothing yet: the port was started or let go at that time.
+    /// The link says nothing yet: the port was started or released at the given time.
     ComingUp(Instant),
-    /// All there is to say.
+    /// The link is up just if the cable works.
     Free,
-    /// Nothing: we hold it down.
+    /// The link says nothing, because vate holds it down.
     HeldDown,
 }
 
-/// Decides which ports to hold down. Of a pair, it never holds both.
+/// Decides which ports to hold down, from the role of each port. It never holds down both ports of
+/// a pair.
 struct Following(Vec<Role>);
 
 impl Following {
-    /// Takes each port's link, and gives the ports whose link is to change, with whether it is to
-    /// be up.
+    /// Takes whether each port's link is up. Returns the ports whose link is to change, each with
+    /// `true` to bring it up or `false` to take it down.
     fn step(&mut self, is_up: &[bool], now: Instant) -> Vec<(usize, bool)> {
         for (role, &is_up) in self.0.iter_mut().zip(is_up) {
             if matches!(*role, Role::ComingUp(since) if is_up || now - since > TIME_TO_COME_UP) {
@@ -52,7 +55,9 @@ impl Following {
     }
 }
 
+/// The control thread's watch over the links of all ports.
 pub struct LinkWatch {
+    /// `None` unless ports follow their partners' links.
     following: Option<Following>,
 }
 
@@ -62,6 +67,7 @@ impl LinkWatch {
         Self { following: follows.then(coming_up) }
     }
 
+    /// Reads every port's link, records and logs any change, and makes ports follow their partners.
     pub fn look(&mut self, ports: &[Port]) {
         let links: Vec<dpdk::Link> = ports.iter().map(Port::link).collect();
         for (number, (port, link)) in ports.iter().zip(&links).enumerate() {
@@ -95,8 +101,8 @@ impl LinkWatch {
 mod tests {
     use super::*;
 
-    /// Two ports whose links take three seconds to come up. Gives the links after each phase, which
-    /// says which cables are plugged in and lasts a minute.
+    /// Simulates two ports whose links take three seconds to come up. Each phase lasts a minute,
+    /// and says which cables are plugged in. Returns which links are up after each phase.
     fn links_after(phases: &[[bool; 2]]) -> Vec<[bool; 2]> {
         let start = Instant::now();
         let mut following = Following(vec![Role::ComingUp(start); 2]);

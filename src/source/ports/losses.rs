@@ -10,7 +10,7 @@ use crate::stats::loss::Loss;
 use crate::support::throttle::Throttle;
 use crate::support::time::{Slice, SliceLength};
 
-/// Of all ports together, since the start.
+/// The counts of all ports together, since the start.
 #[derive(Clone, Copy, Default)]
 struct Sums {
     received: u64,
@@ -18,18 +18,19 @@ struct Sums {
     mbufs_lacking: u64,
 }
 
-/// Time in which an lcore did not poll, and that has not yet been made up for.
+/// A stretch of time in which an lcore did not poll, and which is still being charged to slices.
 #[derive(Clone, Copy)]
 struct Pause {
     length: Duration,
-    /// Whether it had grown at the last look.
+    /// Whether the pause had grown when it was last charged.
     was_growing: bool,
 }
 
+/// The control thread's watch over the NICs' losses and the lcores' pauses.
 pub struct LossWatch {
     sender: BatchSender,
     slice_length: SliceLength,
-    /// At the end of the last slice.
+    /// The sums at the end of the last slice.
     before: Sums,
     /// Each lcore, with the time for which it had not polled at the end of the last slice.
     lcores: Vec<(Arc<Pulse>, Duration)>,
@@ -85,8 +86,9 @@ impl LossWatch {
         self.charge_pause();
     }
 
-    /// A pause is charged to one slice more than it lasts. That slice lacks the end of the pause,
-    /// and gets the frames that waited in the NIC.
+    /// Tells the worker of any time in which an lcore did not poll. A pause is charged to one slice
+    /// more than it lasts. That slice lacks the end of the pause, and gets the frames that waited
+    /// in the NIC.
     fn charge_pause(&mut self) {
         let mut growth = Duration::ZERO;
         for (pulse, before) in &mut self.lcores {

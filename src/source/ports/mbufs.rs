@@ -4,11 +4,14 @@ use dpdk::{BURST, FRAME_OVERHEAD, HEADROOM, PoolSetup};
 
 use super::{Dpdk, Mode, PortSpec};
 
-/// Holds a standard frame, and all the headers of a chained one.
+/// The bytes of data in a small mbuf: enough for a standard frame, and for all the headers of a
+/// chained one.
 pub const SMALL_ROOM: u16 = 2048;
-/// ixgbe takes the size of a buffer in whole KiB, and Intel's other drivers in smaller steps.
+/// The room for a whole frame is rounded up to a multiple of this. ixgbe takes the size of a buffer
+/// in whole KiB, and Intel's other drivers in smaller steps.
 const ROOM_STEP: u32 = 1024;
-/// The mbuf's own fields, its headroom, and the pool's header and padding.
+/// The bytes that an mbuf takes beside its data: its own fields, its headroom, and the pool's
+/// header and padding.
 const OVERHEAD: u64 = 512;
 /// Mbufs that can be in one lcore's cache, or on their way to it.
 const CACHED: u32 = 512;
@@ -16,13 +19,14 @@ const CACHED: u32 = 512;
 /// How a NIC holds a jumbo frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JumboFrames {
-    /// In one mbuf, which keeps drivers on their vector paths.
+    /// The frame lies in one mbuf, which keeps drivers on their SIMD paths.
     Whole,
-    /// In a chain of small mbufs. At the default MTU that takes a quarter of the memory.
+    /// The frame lies in a chain of small mbufs. At the default MTU that takes a quarter of the
+    /// memory.
     Chained,
 }
 
-/// The ports, and the lcores that share their mbufs.
+/// Works out the sizes of the mbuf pools, from the ports and the number of lcores that share them.
 #[derive(Clone, Copy)]
 pub struct Mbufs<'a> {
     pub specs: &'a [PortSpec],
@@ -40,7 +44,7 @@ impl<'a> Mbufs<'a> {
         Self { jumbo_frames: JumboFrames::Chained, ..self }
     }
 
-    /// Whether every port is of a driver that copies frames with the CPU.
+    /// Returns whether every port has a driver that copies frames with the CPU.
     pub fn are_software(&self) -> bool {
         let copies = |spec: &PortSpec| ["pcap", "null", "af_packet"].iter().any(|d| spec.is(d));
         self.specs.iter().all(copies)
@@ -50,11 +54,13 @@ impl<'a> Mbufs<'a> {
         u32::from(self.dpdk.mtu) + FRAME_OVERHEAD
     }
 
+    /// Returns how many bytes of a frame each of the port's mbufs holds.
     fn data_room(&self, spec: &PortSpec) -> u16 {
         let sizes = spec.values("framesz").chain(spec.values("size").filter(|_| spec.is("null")));
         let ring_slot = sizes.filter_map(|size| size.parse::<usize>().ok()).next();
         let room = if let Some(looped) = spec.looped {
-            // A looping port cannot chain, and needs an mbuf for each packet: so they just fit.
+            // A looping port cannot chain, and needs an mbuf for each packet. So its mbufs are just
+            // large enough for the longest packet.
             looped.longest.max(1).next_multiple_of(64)
         } else if let Some(slot) = ring_slot {
             slot.max(SMALL_ROOM.into())
@@ -66,12 +72,14 @@ impl<'a> Mbufs<'a> {
         room.min((u16::MAX - HEADROOM).into()) as u16
     }
 
-    /// Whether a port may deliver a frame as a chain. Virtual ports heed no MTU.
+    /// Returns whether a port may deliver a frame as a chain. Virtual ports heed no MTU.
     pub fn are_chained_on(&self, spec: &PortSpec) -> bool {
         spec.is_virtual && !spec.is("af_packet")
             || self.longest_frame() > self.data_room(spec).into()
     }
 
+    /// Returns the number and the size of the mbufs that a port with `rx_queues` receive queues
+    /// needs.
     pub fn pool(&self, spec: &PortSpec, rx_queues: u16) -> PoolSetup {
         let data_room = self.data_room(spec);
         // A frame waits in this port's receive ring and in its partner's transmit ring. Then come a
@@ -89,7 +97,7 @@ impl<'a> Mbufs<'a> {
         PoolSetup { mbufs, data_room, is_software: self.are_software() }
     }
 
-    /// Bytes of one port's mbufs.
+    /// Returns the bytes that one port's mbufs take.
     pub fn memory_of(&self, spec: &PortSpec) -> u64 {
         let pool = self.pool(spec, spec.rx_queues(self.dpdk, self.lcores));
         let each = u64::from(pool.data_room) + OVERHEAD;
@@ -98,6 +106,7 @@ impl<'a> Mbufs<'a> {
         u64::from(pool.mbufs) * if has_small_pages { each.next_power_of_two() } else { each }
     }
 
+    /// Returns the bytes that all the ports' mbufs take.
     pub fn memory(&self) -> u64 {
         self.specs.iter().map(|spec| self.memory_of(spec)).sum()
     }

@@ -10,15 +10,16 @@ table! {
         mode: Mode = Mode::Inline,
         /// PCI addresses, the kernel's interfaces, or DPDK's strings for virtual devices.
         ports: Vec<String> = Vec::new(),
-        /// CPUs that poll the ports. Unset, chosen from those that the process may use.
+        /// CPUs that poll the ports. If this is empty, they are chosen from those that the process
+        /// may use.
         lcores: Vec<usize> = Vec::new(),
-        /// Receive queues of each port; 0 is enough to give every lcore one.
+        /// Receive queues of each port. 0 asks for enough to give every lcore one.
         queues: u16 = 0,
         /// Descriptors in each queue.
         descriptors: u16 = 4096,
         /// The largest payload to accept, as far as the port allows.
         mtu: u16 = 9216,
-        /// Inline: while a port's link is down, its partner's is taken down too.
+        /// Whether, in inline mode, a port's link is taken down while its partner's is down.
         follow_link: bool = false,
         /// Further EAL arguments.
         eal: Vec<String> = Vec::new(),
@@ -28,23 +29,26 @@ table! {
 choice!(Mode { Inline = "inline", Tap = "tap" });
 
 impl Dpdk {
-    /// A tap's ports have no partners.
+    /// Returns whether ports follow their partners' links. A tap's ports never do, since they have
+    /// no partners.
     pub fn follows_link(&self) -> bool {
         self.follow_link && self.mode == Mode::Inline
     }
 }
 
-/// Inline, the first port forwards to the second, the third to the fourth, and each back again.
+/// Returns the port that `port` forwards to in inline mode. Ports 0 and 1 are partners, ports 2 and
+/// 3 are partners, and so on.
 pub fn partner_of(port: usize) -> usize {
     port ^ 1
 }
 
-/// What follows the prefix of a virtual device's name: its driver first.
+/// Returns a virtual device's name without its `net_` or `eth_` prefix, which leaves the driver's
+/// name at the start. Returns `None` if `port` has neither prefix.
 pub fn virtual_driver(port: &str) -> Option<&str> {
     port.strip_prefix("net_").or_else(|| port.strip_prefix("eth_"))
 }
 
-/// Whether the kernel would allow this name for an interface.
+/// Returns whether the kernel would allow this name for an interface.
 pub fn is_interface_name(name: &str) -> bool {
     /// IFNAMSIZ, less the NUL.
     const LONGEST: usize = 15;
@@ -52,7 +56,8 @@ pub fn is_interface_name(name: &str) -> bool {
     (1..=LONGEST).contains(&name.len()) && name.chars().all(is_allowed)
 }
 
-/// A PCI address as DPDK and sysfs spell it, if `name` is one. The domain may be left out.
+/// Returns `name` as DPDK and sysfs spell a PCI address, or `None` if it is not one. `name` may
+/// leave out the domain.
 pub fn pci_address(name: &str) -> Option<String> {
     let (rest, function) = name.split_once('.')?;
     let fields = rest.split(':').chain([function]).map(|field| u32::from_str_radix(field, 16).ok());

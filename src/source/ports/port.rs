@@ -10,10 +10,12 @@ use super::{Dpdk, Mode};
 use crate::stats::PortCounters;
 use crate::support::words::plural;
 
+/// A configured port, with its counters.
 pub struct Port<'eal> {
     pub dpdk: dpdk::Port<'eal>,
-    /// Under net_af_packet, which knows neither the link nor the losses. It is dropped after the
-    /// port, and then undoes what the driver and we have changed.
+    /// The kernel's interface, if the driver is net_af_packet, which knows neither the link nor the
+    /// losses. This field is dropped after `dpdk`, and then undoes what the driver and vate have
+    /// changed.
     pub interface: Option<RefCell<Interface>>,
     pub is_virtual: bool,
     pub counters: Arc<PortCounters>,
@@ -24,6 +26,8 @@ impl Port<'_> {
         &self.counters.name
     }
 
+    /// Prepares the NIC or the interface, and starts the port. A setting that cannot be made gives
+    /// only a warning.
     pub fn start(&mut self, parameters: &Dpdk) -> Result<()> {
         let mut attempts = Vec::new();
         if !self.is_virtual {
@@ -39,7 +43,8 @@ impl Port<'_> {
                 attempts.push(interface.set(Setting::Lro, false));
             }
             if parameters.follows_link() {
-                // A run that was killed may have left it down. It stays up after this one.
+                // A run that was killed may have left the interface down. It stays up after this
+                // run.
                 attempts.push(interface.enable_for_good());
             }
         }
@@ -53,7 +58,7 @@ impl Port<'_> {
         Ok(())
     }
 
-    /// What the driver has made of it.
+    /// Returns a line for the log that names the port's driver, queues, MTU and burst functions.
     pub fn describe(&self) -> String {
         let setup = self.dpdk.setup();
         let driver = self.dpdk.device().driver();
@@ -70,7 +75,7 @@ impl Port<'_> {
         format!("driver {driver}, {queues} and {} to send, {mtu}, {functions}", setup.tx_queues)
     }
 
-    /// A driver that cannot tell has no link to lose.
+    /// Returns the state of the link. If the driver cannot tell, the link counts as up.
     pub fn link(&self) -> Link {
         match &self.interface {
             Some(interface) => interface.borrow().link(),
@@ -85,6 +90,7 @@ impl Port<'_> {
         }
     }
 
+    /// Returns the driver's losses, plus the kernel's if the port is on an interface.
     pub fn losses(&self) -> Losses {
         let mut losses = self.dpdk.losses();
         if let Some(interface) = &self.interface {

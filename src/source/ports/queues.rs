@@ -15,13 +15,13 @@ use crate::stats::{PortCounters, Stats, Traffic};
 
 /// Drivers that start only with a power of two of receive queues.
 const WANT_POWER_OF_TWO: [&str; 1] = ["net_vmxnet3"];
-/// Huge pages that must be left beside the mbufs, for the drivers' rings and tables.
+/// The bytes of huge pages that must be left beside the mbufs, for the drivers' rings and tables.
 const SPARE_BYTES: u32 = 32 << 20;
 
 /// Receive queues of one port, and the queue of its partner by which their frames leave.
 pub struct Route<'port> {
     pub rx: Vec<RxQueue<'port>>,
-    /// `None` on a tap.
+    /// The partner's transmit queue, or `None` on a tap.
     pub tx: Option<TxQueue<'port>>,
     pub traffic: Arc<crossbeam_utils::CachePadded<Traffic>>,
 }
@@ -34,6 +34,7 @@ pub struct Probed<'a> {
 }
 
 impl<'a> Probed<'a> {
+    /// Finds each port's device, and settles how many receive queues it gets.
     pub fn new(eal: &'a Eal, mbufs: Mbufs<'a>) -> Result<Self> {
         let mut probed = Self { devices: Vec::new(), rx_queues: Vec::new(), mbufs };
         for spec in mbufs.specs {
@@ -54,24 +55,28 @@ impl<'a> Probed<'a> {
         self.mbufs.dpdk.mode == Mode::Inline
     }
 
+    /// Returns how many transmit queues `port` gets. In inline mode that is one for each receive
+    /// queue of its partner, as far as the device allows.
     fn tx_queues(&self, port: usize) -> u16 {
         // Some drivers will not start without a transmit queue, even on a tap.
         let senders = if self.is_inline() { self.rx_queues[partner_of(port)] } else { 1 };
         senders.max(1).min(self.devices[port].max_tx_queues())
     }
 
-    /// How many lcores can have work.
+    /// Returns the number of [`Route`]s, which is the most lcores that can have work.
     pub fn routes(&self) -> usize {
         (0..self.devices.len()).map(|port| usize::from(self.routes_from(port))).sum()
     }
 
-    /// A transmit queue has one sender, so a partner with few of them makes receive queues share.
+    /// Returns the number of routes that receive from `port`. A transmit queue can have only one
+    /// sender, so if the partner has too few of them, several receive queues share a route.
     fn routes_from(&self, port: usize) -> u16 {
         let rx = self.rx_queues[port];
         if self.is_inline() { rx.min(self.tx_queues(partner_of(port)).max(1)) } else { rx }
     }
 
-    /// A pool for each port, with room for whole frames if the huge pages allow.
+    /// Allocates a pool for each port. The mbufs hold whole frames if the huge pages allow, and
+    /// otherwise jumbo frames are chained.
     fn allocate(&mut self) -> Result<Vec<Pool<'a>>> {
         let whole = self.mbufs;
         let chained = whole.chained();
@@ -98,8 +103,10 @@ impl<'a> Probed<'a> {
         (0..self.devices.len()).map(allocate).collect()
     }
 
+    /// Allocates a pool for each port, but fails unless [`SPARE_BYTES`] are then left.
     fn allocate_with_spare(&self) -> Result<Vec<Pool<'a>>> {
         let pools = self.allocate_pools()?;
+        // This pool only tests for the spare memory, and is freed at once.
         let mbufs = SPARE_BYTES / u32::from(SMALL_ROOM);
         Pool::new(
             &self.devices[0],
@@ -119,7 +126,8 @@ impl<'a> Probed<'a> {
         }
     }
 
-    /// `interfaces` has an entry for each port.
+    /// Allocates the mbufs and configures every port. `interfaces` has an entry for each port: the
+    /// kernel's interface under it, if any.
     pub fn configure(
         mut self,
         interfaces: Vec<Option<Interface>>,
@@ -152,6 +160,8 @@ impl<'a> Probed<'a> {
     }
 }
 
+/// Returns how many of the `wanted` receive queues a port can start with, given its device's limit
+/// `most` and its driver.
 fn possible_queues(wanted: u16, most: u16, driver: &str) -> u16 {
     let queues = wanted.min(most);
     match queues.checked_ilog2() {
@@ -175,7 +185,8 @@ impl Ports<'_> {
         Ok(())
     }
 
-    /// The routes of each lcore.
+    /// Deals the started ports' queues out to `lcores` lcores in turn, and returns each lcore's
+    /// routes. The queues can be taken only once.
     pub fn share_out(&self, lcores: usize) -> Vec<Vec<Route<'_>>> {
         let is_inline = self.parameters.mode == Mode::Inline;
         let (rx, mut tx): (Vec<_>, Vec<_>) =

@@ -10,25 +10,29 @@ use wire::packet::LinkType;
 
 use super::{Dpdk, Mode, pci_address, virtual_driver};
 
-/// The ring of net_af_packet, which cannot chain. Inline its slots must hold whole frames.
+/// The slots in the ring of net_af_packet. That driver cannot chain, so in inline mode a slot must
+/// hold a whole frame.
 const JUMBO_SLOTS: &str = "blocksz=16384,framesz=16384";
 const JUMBO_SLOT_COUNT: &str = "framecnt=1024";
 /// A tap needs only the headers, and so has more slots in the same memory.
 const TAP_RING: &str = "blocksz=16384,framesz=2048,framecnt=8192";
 
+/// One entry of `dpdk.ports`, parsed.
 pub struct PortSpec {
-    /// As the log and the metrics have it.
+    /// The port's name in the log and the metrics.
     pub name: String,
     /// The whole entry, as EAL takes it: DPDK's name for the device, and then its arguments.
     pub(super) device: String,
     pub is_virtual: bool,
+    /// `None` unless the port plays captures in a loop.
     pub(super) looped: Option<Looped>,
 }
 
-/// Of the captures that a port loops.
+/// The size of the captures that a port plays in a loop.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Looped {
     pub packets: u32,
+    /// Bytes in the longest packet.
     pub longest: usize,
 }
 
@@ -73,6 +77,7 @@ impl PortSpec {
         self.device = format!("{},{ring}", self.device);
     }
 
+    /// Checks the captures that the port reads, and measures them if it loops them.
     fn survey_captures(&mut self) -> Result<()> {
         let loops = self.values("infinite_rx").any(|value| value == "1");
         let mut looped = Looped::default();
@@ -84,31 +89,32 @@ impl PortSpec {
         Ok(())
     }
 
-    /// What DPDK calls it.
+    /// Returns DPDK's name for the device, without its arguments.
     pub fn device_name(&self) -> &str {
         self.device.split(',').next().unwrap_or_default()
     }
 
-    /// Whether it is a virtual port of this driver.
+    /// Returns whether this is a virtual port of `driver`, such as `"pcap"`.
     pub(super) fn is(&self, driver: &str) -> bool {
         virtual_driver(self.device_name()).is_some_and(|rest| rest.starts_with(driver))
     }
 
+    /// Returns the value of each `key=value` among the device's arguments.
     pub(super) fn values(&self, key: &str) -> impl Iterator<Item = &str> {
         values_in(&self.device, key)
     }
 
-    /// The files that an entry of `dpdk.ports` reads.
+    /// Returns the files that an entry of `dpdk.ports` reads.
     pub fn captures_in(entry: &str) -> impl Iterator<Item = &Path> {
         values_in(entry, "rx_pcap").map(Path::new)
     }
 
-    /// The kernel's interface under a port of net_af_packet.
+    /// Returns the name of the kernel's interface, if this is a port of net_af_packet.
     pub fn interface(&self) -> Option<&str> {
         self.values("iface").next().filter(|_| self.is("af_packet"))
     }
 
-    /// What to look at when DPDK does not find it.
+    /// Returns advice for the user, for when DPDK does not find the device.
     pub fn hint(&self) -> String {
         let name = &self.name;
         if self.interface().is_some() {
@@ -120,8 +126,10 @@ impl PortSpec {
         }
     }
 
+    /// Returns how many receive queues to ask the port for, when `lcores` lcores share the ports.
     pub fn rx_queues(&self, dpdk: &Dpdk, lcores: usize) -> u16 {
-        // These make a queue for each input that they are given, and each must be polled.
+        // net_pcap makes a queue for each input that it is given, and net_af_packet one for each of
+        // its `qpairs`. Every such queue must be polled.
         let inputs =
             ["rx_pcap", "rx_iface", "rx_iface_in"].iter().flat_map(|key| self.values(key)).count();
         let pairs = self.values("qpairs").find_map(|pairs| pairs.parse().ok());
@@ -139,7 +147,9 @@ fn values_in<'a>(entry: &'a str, key: &str) -> impl Iterator<Item = &'a str> {
     entry.split(',').filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))
 }
 
-/// net_pcap takes any link type for Ethernet, and needs an mbuf for each packet that it loops.
+/// Checks that the capture at `path` is Ethernet, since net_pcap takes any link type for Ethernet.
+/// If `whole` is true, reads every packet and adds it to `looped`, since net_pcap needs an mbuf for
+/// each packet that it loops. Otherwise reads only the first packet.
 fn survey(path: &str, whole: bool, looped: &mut Looped) -> Result<()> {
     let mut link = LinkType::ETHERNET;
     // A pipe can be read only once.
