@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-/// So many polls only yield the CPU. Then come sleeps that grow by a step, up to the longest.
+/// The first `YIELDS` waits only yield the CPU. The later ones sleep, each a `STEP` longer than the
+/// one before, up to `LONGEST_SLEEP`.
 const YIELDS: u32 = 16;
 const FIRST_SLEEP: Duration = Duration::from_micros(20);
 const STEP: Duration = Duration::from_micros(5);
 const LONGEST_SLEEP: Duration = Duration::from_millis(1);
-/// So many sleeps take about a millisecond.
-const SHORT_SLEEPS: u32 = 10;
 
 /// Waits between polls: briefly at first, and longer when nothing keeps coming.
 #[derive(Default)]
@@ -17,11 +16,6 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Whether it has waited so long that being woken would cost less than polling on.
-    pub fn is_long(&self) -> bool {
-        self.polls > YIELDS + SHORT_SLEEPS
-    }
-
     pub fn wait(&mut self) {
         self.polls = self.polls.saturating_add(1);
         match self.polls.checked_sub(YIELDS) {

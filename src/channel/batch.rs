@@ -16,10 +16,11 @@ use super::Sightings;
 /// How much a batch holds.
 #[derive(Clone, Copy, Debug)]
 pub struct BatchSize {
-    /// A batch is full with this many.
+    /// The number of items at which a batch is full.
     pub items: usize,
-    /// The most pairs that are added at once, and the most items that one pair gives.
+    /// The most pairs that a meter adds before it looks whether the batch is full.
     pairs_at_once: usize,
+    /// The most items that one pair gives.
     tiers: usize,
 }
 
@@ -28,7 +29,8 @@ impl BatchSize {
         Self { items, pairs_at_once, tiers: tiers as usize }
     }
 
-    /// At the default threshold a quarter of the pairs are sampled.
+    /// Returns the number of samples at which a batch is full. At the default threshold a quarter of
+    /// the pairs are sampled, so the items fill a batch first.
     fn samples(self) -> usize {
         (5 * self.items).div_ceil(16)
     }
@@ -56,7 +58,7 @@ impl<T: Pod> BoundedVec<T> {
         Ok(Self { array: HugeArray::new(capacity, T::zeroed())?, length: 0, full_at })
     }
 
-    /// The unused part. What is written to it counts after [`Self::grow`].
+    /// Returns the unused part. What is written to it counts after [`Self::grow`].
     #[inline]
     pub fn room(&mut self) -> &mut [T] {
         &mut self.array[self.length..]
@@ -147,7 +149,7 @@ pub struct Batch {
     pub is_shed: bool,
     /// Whether this slice has input from an exporter that looks at only some packets.
     pub is_sampled: bool,
-    /// When its source last handed it over.
+    /// When the source last sent the batch.
     pub sealed: Instant,
 }
 
@@ -164,7 +166,7 @@ impl Batch {
         })
     }
 
-    /// All the room for items, used or not.
+    /// Returns all the room for items, used or not.
     pub fn whole_memory(&self) -> ItemMemory {
         ItemMemory::of(&self.items.array)
     }

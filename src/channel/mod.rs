@@ -1,31 +1,35 @@
-//! The way from a source to the worker: full batches out, and empty ones back.
+//! The ways between a source, such as an lcore, and the other threads. No source ever waits on them
+//! for another thread, even for one that is descheduled halfway through a message.
 //!
-//! Both directions are bounded crossbeam channels. The worker only polls, so a source never has a lock
-//! to take or a thread to wake. Only a source that [can wait](WhenFull::Wait) sleeps on a channel, until
-//! an empty batch comes.
+//! A *channel* takes full batches to the worker and brings empty ones back. Each direction is a ring
+//! with one producer and one consumer, in which a message appears by a single store once it is whole.
+//! Both ends poll, so neither has a thread to wake. A [`handover`] brings a source its prefixes or
+//! its limits.
 
 mod backoff;
 mod batch;
+mod handover;
 mod receiver;
 mod sender;
 mod sightings;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::Result;
-use crossbeam_channel::bounded;
+use rtrb::RingBuffer;
 
 use crate::stats::Stats;
 use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 pub use backoff::Backoff;
 pub use batch::{Batch, BatchSize, ItemMemory};
+pub use handover::{Giver, Taker, handover};
 pub use receiver::{BatchGuard, BatchReceiver, Received};
 pub use sender::BatchSender;
 pub use sightings::{PEER_BUCKETS, Sighting, Sightings, Volume, peer_bucket};
 
-/// Marks that can wait in a channel beside its batches.
+/// How many marks can wait in a channel beside its batches.
 const MARKS: usize = 1024;
 
 enum Message {
@@ -40,9 +44,10 @@ enum Message {
 pub struct Mark {
     /// The slice of the batches that follow; `None` from a source that has not begun a slice.
     pub next: Option<Slice>,
-    /// In the slices since the mark before.
+    /// What the source has lost in the slices since its previous mark.
     pub loss: Loss,
-    /// If those slices fall in a time when the source did not look for packets: its length in slices.
+    /// The length, in slices, of a pause in which the source did not look for packets, if those
+    /// slices fall in one.
     pub pause: Option<u64>,
     pub input: InputState,
     /// Whether the source says that it is too far behind to be waited for.
@@ -60,11 +65,13 @@ pub enum InputState {
 /// What a source does when the worker has all of its batches.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum WhenFull {
+    /// It measures nothing until a batch comes back. Live sources do this.
     Lose,
+    /// It waits for a batch. A replay does this.
     Wait,
 }
 
-/// Makes a channel with so many batches. `name` is what the log calls its source.
+/// Makes a channel in which `batches` buffers circulate. `name` is what the log calls its source.
 pub fn open(
     name: &str,
     size: BatchSize,
@@ -72,24 +79,20 @@ pub fn open(
     when_full: WhenFull,
     stats: &Arc<Stats>,
 ) -> Result<(BatchSender, BatchReceiver)> {
-    // Marks are sent only while the channel holds less than this, so that every batch, the last mark
-    // and the unused batches always fit behind them.
-    let mark_limit = batches + MARKS;
-    let (full_sender, full_receiver) = bounded(mark_limit + batches + 2);
-    let (empty_sender, empty_receiver) = bounded(batches.max(1));
-    let sender =
-        BatchSender::new(full_sender, empty_receiver.clone(), batches, mark_limit, when_full);
+    let (full_sender, full_receiver) =
+        RingBuffer::new(batches + MARKS + sender::reserved_slots(batches));
+    let (mut empty_sender, empty_receiver) = RingBuffer::new(batches);
+    let sender = BatchSender::new(full_sender, empty_receiver, batches, when_full);
     let mut memory = Vec::new();
     for _ in 0..batches {
         let batch = Batch::new(size)?;
         memory.push(batch.whole_memory());
-        let _ = empty_sender.try_send(batch);
+        let _ = empty_sender.push(batch);
     }
     let receiver = BatchReceiver {
         name: name.into(),
         full: full_receiver,
-        empty: empty_sender,
-        _waiting_empty: empty_receiver,
+        empty: Arc::new(Mutex::new(empty_sender)),
         unused: Vec::new(),
         memory,
         stats: stats.clone(),

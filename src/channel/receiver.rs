@@ -1,25 +1,28 @@
 //! The worker's end of a channel.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, TryRecvError};
+use rtrb::{Consumer, Producer};
 
 use super::{Batch, ItemMemory, Mark, Message};
 use crate::stats::{Stage, Stats};
+use crate::support::sync::lock;
 
-/// It keeps the memory of every batch alive for as long as itself, since an engine may have
-/// registered that memory with a device.
+/// The ring on which empty batches go back to their source. Guards share its producer, and only they
+/// take the lock: the source never does.
+type WayBack = Arc<Mutex<Producer<Batch>>>;
+
+/// Receives one source's batches and marks. It keeps the memory of every batch alive for as long as
+/// itself, since an engine may have registered that memory with a device.
 pub struct BatchReceiver {
     pub name: String,
-    pub(super) full: Receiver<Message>,
-    pub(super) empty: Sender<Batch>,
-    /// Keeps the batches that are on their way back, should the sender be dropped.
-    pub(super) _waiting_empty: Receiver<Batch>,
+    pub(super) full: Consumer<Message>,
+    pub(super) empty: WayBack,
     /// The sender's batches, once it is dropped.
     pub(super) unused: Vec<Batch>,
-    /// Of each batch, wherever that is now.
+    /// The address and the size of each batch's items, whichever thread holds the batch.
     pub memory: Vec<ItemMemory>,
     pub(super) stats: Arc<Stats>,
 }
@@ -33,9 +36,11 @@ pub enum Received {
 }
 
 impl BatchReceiver {
-    /// Never waits.
+    /// Returns the next message, without waiting for one.
     pub fn receive(&mut self) -> Received {
-        match self.full.try_recv() {
+        // This is read first, so that a sender's last messages cannot slip in between the two reads.
+        let is_sender_gone = self.full.is_abandoned();
+        match self.full.pop() {
             Ok(Message::Batch(batch)) => Received::Batch(BatchGuard {
                 batch: Some(batch),
                 home: self.empty.clone(),
@@ -47,12 +52,12 @@ impl BatchReceiver {
                 self.unused = batches;
                 self.receive()
             }
-            Err(TryRecvError::Empty) => Received::Nothing,
-            Err(TryRecvError::Disconnected) => Received::Disconnected,
+            Err(_) if is_sender_gone => Received::Disconnected,
+            Err(_) => Received::Nothing,
         }
     }
 
-    /// The batches that have come, without the marks between them.
+    /// Returns the batches that have come, without the marks between them.
     pub fn batches(&mut self) -> impl Iterator<Item = BatchGuard> {
         std::iter::from_fn(|| {
             loop {
@@ -69,13 +74,14 @@ impl BatchReceiver {
 /// A batch in the engine's hands. It goes back to its source, emptied, when this is dropped.
 pub struct BatchGuard {
     batch: Option<Batch>,
-    home: Sender<Batch>,
+    home: WayBack,
     stats: Arc<Stats>,
     since: Instant,
 }
 
 impl BatchGuard {
-    /// Returns it as scanned: in the time that a device gives, or else in the time since it came.
+    /// Sends the batch home, and records the latency of its scan: `device_time` if a GPU measured one,
+    /// or else the time since the worker received the batch.
     pub fn scanned(self, device_time: Option<Duration>) {
         let latencies = &self.stats.latencies;
         latencies.record(Stage::Scan, device_time.unwrap_or_else(|| self.since.elapsed()));
@@ -95,7 +101,8 @@ impl Drop for BatchGuard {
     fn drop(&mut self) {
         if let Some(mut batch) = self.batch.take() {
             batch.clear();
-            let _ = self.home.try_send(batch);
+            // The ring has room for every batch.
+            let _ = lock(&self.home).push(batch);
         }
     }
 }

@@ -1,29 +1,34 @@
 //! The source's end of a channel.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender, TryRecvError};
+use rtrb::{Consumer, Producer};
 
 use super::{Backoff, Batch, InputState, Mark, Message, Sightings, WhenFull};
 use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
-/// A sender that sleeps until a batch comes back looks this often for room for a mark.
-const MARK_RETRY: Duration = Duration::from_millis(50);
+/// Returns how many slots of the ring to the worker ordinary marks must leave free: one for each
+/// batch, one for the last mark, and one for the unused batches. Those messages then always fit.
+pub(super) fn reserved_slots(batches: usize) -> usize {
+    batches + 2
+}
 
-/// Dropping it ends its last slice, and its input.
+/// Fills batches and sends them to the worker. Dropping it ends its last slice, and its input.
 pub struct BatchSender {
-    /// The last is being filled. A batch that comes back is used next, while it is still cached.
+    /// The batches that the source holds. The last is being filled. A batch that comes back is used next, while it is still cached.
     at_hand: Vec<Batch>,
-    full: Sender<Message>,
-    empty: Receiver<Batch>,
-    mark_limit: usize,
+    full: Producer<Message>,
+    empty: Consumer<Batch>,
+    /// See [`reserved_slots`].
+    reserved_slots: usize,
     when_full: WhenFull,
     /// With no more batches than this at hand, the sender is running out.
     reserve: usize,
     slice: Option<Slice>,
-    /// Since the last mark.
+    /// What has been lost since the last mark.
     loss: Loss,
+    /// The longest pause since the last mark, in slices.
     pause: Option<u64>,
     /// A mark for which the channel had no room. No batch may overtake it.
     unsent_mark: Option<Mark>,
@@ -34,17 +39,16 @@ pub struct BatchSender {
 
 impl BatchSender {
     pub(super) fn new(
-        full: Sender<Message>,
-        empty: Receiver<Batch>,
+        full: Producer<Message>,
+        empty: Consumer<Batch>,
         batches: usize,
-        mark_limit: usize,
         when_full: WhenFull,
     ) -> Self {
         Self {
             at_hand: Vec::with_capacity(batches),
             full,
             empty,
-            mark_limit,
+            reserved_slots: reserved_slots(batches),
             when_full,
             reserve: if when_full == WhenFull::Lose { batches / 4 } else { 0 },
             slice: None,
@@ -107,14 +111,14 @@ impl BatchSender {
         self.loss = self.loss.max(loss);
     }
 
-    /// Notes that this slice falls in a pause of so many slices, or just after it. In a pause nobody
+    /// Notes that this slice falls in a pause of `slices` slices, or just after it. In a pause nobody
     /// looks for packets: most are lost, and some come late.
     pub fn note_pause(&mut self, slices: u64) {
         self.note_loss(Loss::Heavy);
         self.note_late(slices);
     }
 
-    /// Notes that this slice has input from up to so many slices before it.
+    /// Notes that this slice has input from up to `slices` slices before it.
     pub fn note_late(&mut self, slices: u64) {
         self.pause = self.pause.max(Some(slices));
     }
@@ -139,17 +143,17 @@ impl BatchSender {
         }
     }
 
-    /// For a channel that only keeps time: ends the slices before `slice`. Its input counts as
+    /// Ends the slices before `slice`, on a channel that only keeps time. Its input counts as
     /// ended, so the worker never waits for it.
     pub fn end_slices_before(&mut self, slice: Slice) {
         let last = slice.minus(1);
-        if self.slice < Some(last) && self.full.len() < self.mark_limit {
+        if self.slice < Some(last) && self.has_room_for_mark() {
             self.slice = Some(last);
             self.end_input();
         }
     }
 
-    /// A new mark takes the place of one that is still unsent, and takes over its loss.
+    /// Sends a mark. A new mark takes the place of one that is still unsent, and takes over its loss.
     fn mark(&mut self, next: Option<Slice>, input: InputState) {
         let earlier_loss = self.unsent_mark.map_or(Loss::None, |mark| mark.loss);
         self.unsent_mark = Some(Mark {
@@ -163,11 +167,15 @@ impl BatchSender {
         self.retry(Self::try_send_mark);
     }
 
-    /// Gives whether no mark is left unsent.
+    fn has_room_for_mark(&self) -> bool {
+        self.full.slots() > self.reserved_slots
+    }
+
+    /// Returns whether no mark is left unsent.
     fn try_send_mark(&mut self) -> bool {
         let Some(mark) = self.unsent_mark else { return true };
-        let has_room = self.full.len() < self.mark_limit || mark.input == InputState::EndedForNow;
-        if has_room && self.full.try_send(Message::Mark(mark)).is_ok() {
+        let has_room = self.has_room_for_mark() || mark.input == InputState::EndedForNow;
+        if has_room && self.full.push(Message::Mark(mark)).is_ok() {
             self.unsent_mark = None;
         }
         self.unsent_mark.is_none()
@@ -176,41 +184,29 @@ impl BatchSender {
     fn send_batch(&mut self) {
         let Some(mut batch) = self.at_hand.pop_if(|batch| !batch.is_empty()) else { return };
         batch.sealed = Instant::now();
-        // The channel has room for every batch, so this fails only if the worker is gone. The batch
-        // is then kept, since freeing it would be a system call.
-        if let Err(refused) = self.full.try_send(Message::Batch(batch))
-            && let Message::Batch(mut batch) = refused.into_inner()
-        {
-            batch.clear();
-            self.at_hand.push(batch);
-        }
+        // The ring has room for every batch. If the worker is gone, the batch stays in the ring, so an
+        // lcore never frees one.
+        let _ = self.full.push(Message::Batch(batch));
         self.take_back();
     }
 
     /// Takes the empty batches that the worker has returned.
     fn take_back(&mut self) {
-        loop {
-            match self.empty.try_recv() {
-                Ok(batch) => {
-                    // A batch that is partly filled stays the last.
-                    let is_begun = self.at_hand.last().is_some_and(|last| !last.is_empty());
-                    self.at_hand.insert(self.at_hand.len() - usize::from(is_begun), batch);
-                }
-                Err(error) => {
-                    self.is_connected = error == TryRecvError::Empty;
-                    return;
-                }
-            }
+        while let Ok(batch) = self.empty.pop() {
+            // A batch that is partly filled stays the last.
+            let is_begun = self.at_hand.last().is_some_and(|last| !last.is_empty());
+            self.at_hand.insert(self.at_hand.len() - usize::from(is_begun), batch);
         }
+        self.is_connected = !self.empty.is_abandoned();
     }
 
-    /// Gives whether there is now a batch to fill, with no mark waiting before it.
+    /// Returns whether there is now a batch to fill, with no mark waiting before it.
     #[cold]
     fn make_ready(&mut self) -> bool {
         self.retry(|sender| sender.try_send_mark() && !sender.at_hand.is_empty())
     }
 
-    /// Tries once or, if the sender can wait, for as long as the worker is there.
+    /// Makes an `attempt` once or, if the sender can wait, for as long as the worker is there.
     fn retry(&mut self, attempt: impl Fn(&mut Self) -> bool) -> bool {
         let mut backoff = Backoff::default();
         loop {
@@ -224,11 +220,7 @@ impl BatchSender {
             if self.when_full == WhenFull::Lose {
                 return false;
             }
-            if backoff.is_long() && self.at_hand.is_empty() {
-                self.at_hand.extend(self.empty.recv_timeout(MARK_RETRY));
-            } else {
-                backoff.wait();
-            }
+            backoff.wait();
         }
     }
 }
@@ -236,6 +228,6 @@ impl BatchSender {
 impl Drop for BatchSender {
     fn drop(&mut self) {
         self.end_input();
-        let _ = self.full.try_send(Message::Unused(std::mem::take(&mut self.at_hand)));
+        let _ = self.full.push(Message::Unused(std::mem::take(&mut self.at_hand)));
     }
 }
