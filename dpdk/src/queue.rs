@@ -5,7 +5,7 @@ use std::{ptr, slice};
 
 use dpdk_sys as sys;
 
-/// The most frames in a burst. Vector drivers want at least so many, and more spill from the L1 cache.
+/// The most frames in a burst. Drivers that use SIMD want at least 32, and more spill from the L1 cache.
 pub const BURST: usize = 32;
 
 /// A receive queue, with room for one burst.
@@ -28,7 +28,7 @@ impl RxQueue<'_> {
         Self { port, queue, mbufs, heads, _port: PhantomData }
     }
 
-    /// The frames that have arrived, which may be none.
+    /// Returns the frames that have arrived, which may be none.
     #[inline]
     pub fn receive(&mut self) -> Burst<'_> {
         let mbufs = self.mbufs.as_mut_ptr();
@@ -59,27 +59,11 @@ impl Burst<'_> {
         self.mbufs.is_empty()
     }
 
-    /// A frame's first segment: all of it, or the headers and more of a chained one.
-    #[inline]
-    pub fn frame(&self, place: usize) -> &[u8] {
-        // SAFETY: the head is this burst's.
-        unsafe { self.frame_of(&self.heads[place]) }
-    }
-
-    /// That of each frame.
+    /// Returns each frame's first segment: all of the frame, or the headers and more of a chained one.
     #[inline]
     pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        // SAFETY: the heads are this burst's.
-        self.heads.iter().map(|head| unsafe { self.frame_of(head) })
-    }
-
-    /// # Safety
-    ///
-    /// `head` must be one of its own.
-    #[inline]
-    unsafe fn frame_of(&self, head: &sys::shim_head) -> &[u8] {
-        // SAFETY: a head describes the data of an mbuf that this burst owns.
-        unsafe { slice::from_raw_parts(head.data, head.length) }
+        // SAFETY: each head describes the data of an mbuf that this burst owns.
+        self.heads.iter().map(|head| unsafe { slice::from_raw_parts(head.data, head.length) })
     }
 
     /// Frees the frames whose bits are set. The others keep their order, and can then only be sent.

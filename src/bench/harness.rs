@@ -6,7 +6,6 @@ use anyhow::Result;
 use sketch::Host;
 use sketch::hash::Address;
 use sketch::threads::ThreadPlan;
-use wire::packet::LinkType;
 
 use crate::channel;
 use crate::channel::{BatchGuard, BatchReceiver, WhenFull};
@@ -53,7 +52,7 @@ impl Harness {
     pub fn batches(&mut self, pairs: impl Iterator<Item = TrafficPair>) -> Result<Vec<BatchGuard>> {
         self.settle()?;
         for pair in pairs {
-            self.meter.feed(LinkType::ETHERNET, [&pair.frame()[..]]);
+            pair.count_in(&mut self.meter);
         }
         self.meter.begin_slice(Slice(0));
         Ok(self.receiver.batches().collect())

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::Result;
 use clap::Args;
 use wire::capture::CaptureReader;
-use wire::packet::{Fields, Parser};
+use wire::packet::Parser;
 
 use crate::output::table::number;
 use crate::source::generator::demo::{Sender, write_demo};
@@ -57,7 +57,7 @@ impl Demo {
 /// Reads the capture in `pipe` to its end, and counts the victim's packets in `counts`, which is
 /// indexed by [`Sender`].
 fn count_passed(pipe: File, counts: &[AtomicU64; 2]) -> Result<()> {
-    let parser = Parser::new(&[], Fields::AddressesAndTransport);
+    let parser = Parser::new(&[]);
     CaptureReader::new(Box::new(pipe))?.read(|frame| {
         if let Some(sender) = parser.parse(frame.link, frame.bytes).ok().and_then(Sender::of) {
             counts[sender as usize].fetch_add(1, Relaxed);

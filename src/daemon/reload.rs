@@ -78,7 +78,9 @@ impl Reloader {
             self.fixed_sampling.is_none_or(|slots| slots == dataplane.sampled_slots),
             "report.min or the lowest alert changes the rate of sampling, on which the cluster must agree"
         );
-        self.classifiers.update(&dataplane, || self.worker.send(Request::Reload(report)))
+        self.worker.send(Request::Reload(report))?;
+        self.classifiers.update(&dataplane);
+        Ok(())
     }
 }
 

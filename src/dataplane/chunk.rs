@@ -1,122 +1,150 @@
-//! Packets that wait to be measured together.
+//! Packets that wait to be counted together. A burst is too few to pay for starting each loop.
 
 use sketch::hash::Address;
 use sketch::simd::{Simd, WIDTH};
-use wire::packet::{End, Header, Transport};
+use wire::packet::{BURST, End, Header, HeaderList, Transport};
 
-/// Packets in a full chunk: a power of two.
+/// The most packets in a chunk: a power of two.
 pub const CHUNK: usize = 256;
 
-/// An address family, as a chunk holds it.
+/// An address family, as a chunk holds it. An address is split into a *top*, which says its zone
+/// unless a prefix is longer than that, and a *rest*. IPv4 is all top, and IPv6 is split in halves.
 pub trait Family: Address {
-    /// A source and a destination, as they are on the wire.
-    type Wire: Copy + Default;
-    /// An address's first bits, which say its zone unless a prefix is longer: all of IPv4, and half of IPv6.
     type Top: Copy + Default;
+    type Rest: Copy + Default;
 
-    fn to_wire(source: Self, destination: Self) -> Self::Wire;
-    /// Of a decoded chunk's packet.
-    fn address(chunk: &Chunk<Self>, end: End, place: usize) -> Self;
-    /// Fills in a chunk's tops from the addresses on the wire.
-    fn decode(simd: impl Simd, chunk: &mut Chunk<Self>) -> Decoded<'_>;
-    fn as_v4(chunk: &Chunk<Self>) -> Option<&Chunk<u32>>;
+    fn split(self) -> (Self::Top, Self::Rest);
+    fn join(top: Self::Top, rest: Self::Rest) -> Self;
+    /// Lets code that is written for both families take a way of its own for each.
+    fn of(chunk: &Chunk<Self>) -> EitherChunk<'_>;
 }
 
-/// A chunk whose tops are filled in.
-pub enum Decoded<'a> {
-    V4(&'a mut Chunk<u32>),
-    V6(&'a mut Chunk<u128>),
+pub enum EitherChunk<'a> {
+    V4(&'a Chunk<u32>),
+    V6(&'a Chunk<u128>),
 }
 
-/// Packets of one family. The arrays come first, so that each starts on a cache line.
+/// Packets of one family, field by field. The arrays come first, so that each starts on a cache line.
 #[repr(C, align(64))]
 pub struct Chunk<A: Family> {
-    pub wire: [A::Wire; CHUNK],
-    /// Filled in only if some measure wants ports or has a match.
-    pub transport: [Transport; CHUNK],
-    /// `Zones::locate` fills in these two: the tops of the addresses by end, and each packet's source's
-    /// zone with its destination's one bit higher.
+    /// The two parts of the addresses, by [`End`].
     pub tops: [[A::Top; CHUNK]; 2],
-    pub zones: [u32; CHUNK],
+    rests: [[A::Rest; CHUNK]; 2],
+    /// These have a meaning only if the frames were parsed to that depth.
+    pub transports: [Transport; CHUNK],
     pub length: usize,
 }
 
 impl<A: Family> Default for Chunk<A> {
     fn default() -> Self {
         Self {
-            wire: [A::Wire::default(); CHUNK],
-            transport: [Transport::default(); CHUNK],
-            length: 0,
             tops: [[A::Top::default(); CHUNK]; 2],
-            zones: [0; CHUNK],
+            rests: [[A::Rest::default(); CHUNK]; 2],
+            transports: [Transport::NONE; CHUNK],
+            length: 0,
         }
     }
 }
 
 impl<A: Family> Chunk<A> {
-    /// The chunk must not be full.
+    /// Returns whether a further burst might not fit.
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.length > CHUNK - BURST
+    }
+
+    #[inline(always)]
+    pub fn address(&self, end: End, place: usize) -> A {
+        A::join(self.tops[end as usize][place], self.rests[end as usize][place])
+    }
+
+    /// Adds one packet. The chunk must not be full.
+    #[inline(always)]
     pub fn push(&mut self, header: Header<A>) {
-        self.wire[self.length] = A::to_wire(header.source, header.destination);
-        self.transport[self.length] = header.transport;
+        self.set_addresses(self.length, [header.source, header.destination]);
+        self.transports[self.length] = header.transport;
         self.length += 1;
+    }
+
+    #[inline(always)]
+    fn set_addresses(&mut self, place: usize, ends: [A; 2]) {
+        for (end, address) in ends.into_iter().enumerate() {
+            (self.tops[end][place], self.rests[end][place]) = address.split();
+        }
+    }
+
+    /// Ends the adding of a burst, whose addresses are in place. Copying all of the list's transports,
+    /// used or not, takes no branch.
+    #[inline(always)]
+    fn add_transports<const N: usize>(&mut self, list: &HeaderList<N>) {
+        self.transports[self.length..][..BURST].copy_from_slice(&list.transports);
+        self.length += list.length;
+    }
+}
+
+impl Chunk<u32> {
+    /// Adds a burst's IPv4 packets. The chunk must not be full.
+    #[inline(always)]
+    pub fn append(&mut self, simd: impl Simd, list: &HeaderList<8>) {
+        let [sources, destinations] =
+            self.tops.each_mut().map(|tops| &mut tops[self.length..][..BURST]);
+        for (number, eight) in list.addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
+            let (source, destination) = simd.halves(&bytemuck::cast(*eight));
+            source.swap_bytes().write(sources, number * WIDTH);
+            destination.swap_bytes().write(destinations, number * WIDTH);
+        }
+        self.add_transports(list);
+    }
+}
+
+impl Chunk<u128> {
+    /// Adds a burst's IPv6 packets. The chunk must not be full.
+    #[inline(always)]
+    pub fn append(&mut self, list: &HeaderList<32>) {
+        for (place, &addresses) in (self.length..).zip(&list.addresses[..list.length]) {
+            let ends: [[u8; 16]; 2] = bytemuck::cast(addresses);
+            self.set_addresses(place % CHUNK, ends.map(u128::from_be_bytes));
+        }
+        self.add_transports(list);
     }
 }
 
 impl Family for u32 {
-    type Wire = [u8; 8];
     type Top = u32;
+    type Rest = ();
 
-    fn to_wire(source: u32, destination: u32) -> [u8; 8] {
-        bytemuck::cast([source.to_be_bytes(), destination.to_be_bytes()])
+    #[inline(always)]
+    fn split(self) -> (u32, ()) {
+        (self, ())
     }
 
     #[inline(always)]
-    fn address(chunk: &Chunk<u32>, end: End, place: usize) -> u32 {
-        chunk.tops[end as usize][place]
+    fn join(top: u32, (): ()) -> u32 {
+        top
     }
 
     #[inline(always)]
-    fn decode(simd: impl Simd, chunk: &mut Chunk<u32>) -> Decoded<'_> {
-        let groups = chunk.wire.as_chunks::<WIDTH>().0;
-        for (index, group) in groups.iter().enumerate().take(chunk.length.div_ceil(WIDTH)) {
-            let (source, destination) = simd.halves(&bytemuck::cast(*group));
-            source.swap_bytes().write(&mut chunk.tops[0], index * WIDTH);
-            destination.swap_bytes().write(&mut chunk.tops[1], index * WIDTH);
-        }
-        Decoded::V4(chunk)
-    }
-
-    #[inline(always)]
-    fn as_v4(chunk: &Chunk<u32>) -> Option<&Chunk<u32>> {
-        Some(chunk)
+    fn of(chunk: &Chunk<u32>) -> EitherChunk<'_> {
+        EitherChunk::V4(chunk)
     }
 }
 
 impl Family for u128 {
-    type Wire = [u8; 32];
     type Top = u64;
+    type Rest = u64;
 
-    fn to_wire(source: u128, destination: u128) -> [u8; 32] {
-        bytemuck::cast([source.to_be_bytes(), destination.to_be_bytes()])
+    #[inline(always)]
+    fn split(self) -> (u64, u64) {
+        ((self >> 64) as u64, self as u64)
     }
 
     #[inline(always)]
-    fn address(chunk: &Chunk<u128>, end: End, place: usize) -> u128 {
-        u128::from_be_bytes(chunk.wire[place].as_chunks().0[end as usize])
+    fn join(top: u64, rest: u64) -> u128 {
+        u128::from(top) << 64 | u128::from(rest)
     }
 
     #[inline(always)]
-    fn decode(_: impl Simd, chunk: &mut Chunk<u128>) -> Decoded<'_> {
-        for packet in 0..chunk.length.min(CHUNK) {
-            let [source, _, destination, _]: [[u8; 8]; 4] = bytemuck::cast(chunk.wire[packet]);
-            chunk.tops[0][packet] = u64::from_be_bytes(source);
-            chunk.tops[1][packet] = u64::from_be_bytes(destination);
-        }
-        Decoded::V6(chunk)
-    }
-
-    #[inline(always)]
-    fn as_v4(_: &Chunk<u128>) -> Option<&Chunk<u32>> {
-        None
+    fn of(chunk: &Chunk<u128>) -> EitherChunk<'_> {
+        EitherChunk::V6(chunk)
     }
 }

@@ -4,19 +4,19 @@ use sketch::hash::Hasher;
 use sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use sketch::simd::{Simd, with_simd};
 use wire::matching::{Columns, Filter, Selection};
-use wire::packet::{Fields, Parser};
+use wire::packet::{Depth, Parser};
 
 use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::measure::CompiledMeasure;
 use super::recorder::{Effort, Recorder};
-use super::zones::{IGNORED, Zones};
+use super::zones::{IGNORED, PacketZones, Zones};
 use super::{Contents, Parameters};
 use crate::channel::Batch;
 
 /// What became of a chunk's packets, by the reasons of [`wire::packet::Skip`].
-pub struct Admission {
-    pub admitted: usize,
+pub struct ChunkTally {
+    pub counted: usize,
     pub ignored: usize,
     pub not_inside: usize,
     pub no_measure: usize,
@@ -32,17 +32,19 @@ enum Output {
 }
 
 /// The measures that have one match, or none. They share the sorting of its packets.
-struct Group {
+struct MatchGroup {
     filter: Option<Filter>,
     measures: Vec<CompiledMeasure>,
     /// Whether IPv4 packets are looked at one by one: for their ports, or for the exact engine.
     wants_v4_places: bool,
 }
 
-/// A chunk's packets between [`Classifier::admit`] and [`Classifier::record`].
+/// A chunk's packets between [`Classifier::sort`] and [`Classifier::record`].
+#[repr(C, align(64))]
 pub struct Sorted {
+    zones: PacketZones,
     columns: Columns<CHUNK>,
-    /// For each group.
+    /// The lists of each [`MatchGroup`].
     directions: Vec<Directions>,
     /// Whether every list is to have its packets' places.
     pub wants_places: bool,
@@ -53,15 +55,16 @@ pub struct Classifier {
     pub parser: Parser,
     zones: Zones,
     /// Unless some measure wants the transport, there is just one, without a filter.
-    groups: Vec<Group>,
-    wants_transport: bool,
+    groups: Vec<MatchGroup>,
+    /// How deep the measures need frames to be parsed.
+    depth: Depth,
     wants_sightings: bool,
     output: Output,
 }
 
 impl Classifier {
     pub fn new(parameters: &Parameters, sketch: &sketch::Parameters) -> Self {
-        let mut groups: Vec<Group> = Vec::new();
+        let mut groups: Vec<MatchGroup> = Vec::new();
         let mut wants_transport = false;
         for ((table, hasher), number) in
             parameters.measures.iter().zip(Hasher::all(sketch)).zip(0..)
@@ -76,9 +79,11 @@ impl Classifier {
             wants_transport |= measure.wants_ports() || filter.is_some();
             let group = match groups.iter().position(|group| group.filter == filter) {
                 Some(index) => &mut groups[index],
-                None => {
-                    groups.push_mut(Group { filter, measures: Vec::new(), wants_v4_places: false })
-                }
+                None => groups.push_mut(MatchGroup {
+                    filter,
+                    measures: Vec::new(),
+                    wants_v4_places: false,
+                }),
             };
             group.wants_v4_places |=
                 measure.wants_ports() || parameters.contents == Contents::Pairs;
@@ -96,13 +101,11 @@ impl Classifier {
                 under_overload: (sketch.tiers > 1).then(|| effort(fewer, true)),
             },
         };
-        let fields =
-            if wants_transport { Fields::AddressesAndTransport } else { Fields::Addresses };
         Self {
-            parser: Parser::new(&parameters.network.decapsulate, fields),
+            parser: Parser::new(&parameters.network.decapsulate),
             zones: Zones::new(&parameters.network),
             groups,
-            wants_transport,
+            depth: if wants_transport { Depth::Transport } else { Depth::Addresses },
             wants_sightings: parameters.most_sighted_draws.iter().any(Option::is_some),
             output,
         }
@@ -112,17 +115,28 @@ impl Classifier {
         self.groups.iter().any(|group| group.filter.is_some())
     }
 
-    /// It serves after a reload too, since that cannot change the measures.
+    /// Returns scratch space for [`Self::sort`]. It still fits after a reload, which cannot change the measures.
     pub fn new_sorted(&self) -> Box<Sorted> {
         let directions = self.groups.iter().map(|_| Directions::default()).collect();
-        Box::new(Sorted { columns: Columns::default(), directions, wants_places: false })
+        Box::new(Sorted {
+            zones: [0; CHUNK],
+            columns: Columns::default(),
+            directions,
+            wants_places: false,
+        })
     }
 
+    #[inline(always)]
+    pub fn depth(&self) -> Depth {
+        self.depth
+    }
+
+    #[inline(always)]
     pub fn wants_sightings(&self) -> bool {
         self.wants_sightings
     }
 
-    /// Each measure, with the packets that were sorted for it.
+    /// Returns each measure with the packets that were sorted for it.
     pub fn measures<'a>(
         &'a self,
         sorted: &'a Sorted,
@@ -132,22 +146,21 @@ impl Classifier {
             .flat_map(|(group, directions)| group.measures.iter().map(move |own| (own, directions)))
     }
 
-    /// Sorts a chunk's packets, and says how many of them count.
+    /// Sorts a chunk's packets by direction, for each group of measures, and says how many count.
     #[inline]
-    pub fn admit<A: Family>(&self, chunk: &mut Chunk<A>, sorted: &mut Sorted) -> Admission {
+    pub fn sort<A: Family>(&self, chunk: &Chunk<A>, sorted: &mut Sorted) -> ChunkTally {
         with_simd!(|simd| {
-            self.zones.locate(simd, chunk);
-            // What is left from earlier packets goes nowhere.
-            chunk.zones[chunk.length.min(CHUNK)..].fill(0);
-            let admitted = match self.wants_transport {
-                true => self.sort_by_transport(simd, chunk, sorted),
-                false => self.groups[0].sort_all(simd, chunk, sorted),
+            self.zones.locate(simd, chunk, &mut sorted.zones);
+            let counted = match self.depth {
+                Depth::Addresses => self.groups[0].sort_all(simd, chunk, sorted),
+                _ => self.sort_by_transport(simd, chunk, sorted),
             };
-            Admission::of(chunk, admitted)
+            ChunkTally::of(&sorted.zones, chunk.length, counted)
         })
     }
 
-    /// Gives how many packets some measure counts.
+    /// Sorts the packets for measures that have a match or count ports. Returns how many packets some
+    /// measure counts.
     #[inline(always)]
     fn sort_by_transport<A: Family>(
         &self,
@@ -156,10 +169,10 @@ impl Classifier {
         sorted: &mut Sorted,
     ) -> usize {
         let columns = &mut sorted.columns;
-        columns.fill(&chunk.transport);
+        columns.fill(&chunk.transports);
         let mut is_counted: Selection<CHUNK> = [0; CHUNK];
         for (group, directions) in self.groups.iter().zip(&mut sorted.directions) {
-            let mut zones = chunk.zones;
+            let mut zones = sorted.zones;
             if let Some(filter) = &group.filter {
                 let selected = filter.select(columns);
                 for place in 0..CHUNK {
@@ -174,8 +187,8 @@ impl Classifier {
         usize::from(is_counted.iter().fold(0u16, |sum, &one| sum.wrapping_add(one)))
     }
 
-    /// Adds the admitted packets to a batch that has room for them. Under overload it sheds the work
-    /// that only small counts need, if it can. Gives whether it did.
+    /// Adds the sorted packets to a batch that has room for them. Under overload it sheds the work
+    /// that only small counts need, if it can. Returns whether it did.
     pub fn record<A: Family>(
         &self,
         chunk: &Chunk<A>,
@@ -203,12 +216,12 @@ impl Classifier {
     }
 }
 
-impl Group {
-    /// For measures that look only at a packet's direction. Gives how many packets they count.
+impl MatchGroup {
+    /// Sorts the packets for measures that look only at their direction. Returns how many packets they count.
     #[inline(always)]
     fn sort_all<A: Family>(&self, simd: impl Simd, chunk: &Chunk<A>, sorted: &mut Sorted) -> usize {
         let directions = &mut sorted.directions[0];
-        directions.sort(simd, chunk, &chunk.zones, self.wants_v4_places || sorted.wants_places);
+        directions.sort(simd, chunk, &sorted.zones, self.wants_v4_places || sorted.wants_places);
         let is_counted = |&direction: &_| self.measures.iter().any(|own| own.counts(direction));
         let counted = Direction::ALL.into_iter().filter(is_counted);
         counted.map(|direction| directions.list(direction).length).sum()
@@ -219,7 +232,7 @@ impl Group {
 #[inline(always)]
 fn mark_counted(
     measure: &CompiledMeasure,
-    zones: &[u32; CHUNK],
+    zones: &PacketZones,
     columns: &Columns<CHUNK>,
     is_counted: &mut [u16; CHUNK],
 ) {
@@ -236,21 +249,21 @@ fn mark_counted(
     }
 }
 
-impl Admission {
+impl ChunkTally {
     #[inline(always)]
-    fn of<A: Family>(chunk: &Chunk<A>, admitted: usize) -> Self {
+    fn of(zones: &PacketZones, packets: usize, counted: usize) -> Self {
         let mut ignored = 0;
-        let mut has_inside = admitted;
-        if admitted < chunk.length {
-            let at_least = |least: u32| chunk.zones.iter().filter(|&&zones| zones >= least).count();
+        let mut has_inside = counted;
+        if counted < packets {
+            let at_least = |least: u32| zones.iter().filter(|&&zones| zones >= least).count();
             ignored = at_least(IGNORED.into());
             has_inside = at_least(1) - ignored;
         }
         Self {
-            admitted,
+            counted,
             ignored,
-            not_inside: chunk.length - has_inside - ignored,
-            no_measure: has_inside - admitted,
+            not_inside: packets - has_inside - ignored,
+            no_measure: has_inside - counted,
         }
     }
 }

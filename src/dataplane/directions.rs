@@ -6,9 +6,10 @@
 use sketch::simd::{Simd, WIDTH};
 use wire::packet::End;
 
-use super::chunk::{CHUNK, Chunk, Family};
+use super::chunk::{CHUNK, Chunk, EitherChunk, Family};
+use super::zones::PacketZones;
 
-/// Room for a whole vector behind the last packet.
+/// Room for a whole SIMD register behind the last packet.
 const ROOM: usize = CHUNK + WIDTH;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Direction {
 impl Direction {
     pub const ALL: [Self; 3] = [Self::Outbound, Self::Inbound, Self::Internal];
 
-    /// Its value in [`Chunk::zones`].
+    /// Returns the value that its packets have in [`PacketZones`].
     pub fn zones(self) -> u32 {
         match self {
             Self::Outbound => 0b01,
@@ -39,7 +40,7 @@ impl Direction {
 /// The packets of one direction.
 #[repr(C, align(32))]
 pub struct List {
-    /// For IPv4, their addresses by [`End`], ready to be read as vectors.
+    /// For IPv4, their addresses by [`End`], ready to be read with SIMD instructions.
     pub v4_addresses: [[u32; ROOM]; 2],
     /// Their places in the chunk. For IPv4 these are listed only on request.
     places: [u32; ROOM],
@@ -53,7 +54,7 @@ impl List {
     }
 
     #[inline(always)]
-    fn take_places(&mut self, simd: impl Simd, zones: &[u32; CHUNK], direction: Direction) {
+    fn take_places(&mut self, simd: impl Simd, zones: &PacketZones, direction: Direction) {
         let mut length = 0;
         for first in (0..CHUNK).step_by(WIDTH) {
             let is_listed = simd.read(zones, first).equals(direction.zones());
@@ -67,7 +68,7 @@ impl List {
         &mut self,
         simd: impl Simd,
         chunk: &Chunk<u32>,
-        zones: &[u32; CHUNK],
+        zones: &PacketZones,
         direction: Direction,
     ) {
         let [sources, destinations] = &mut self.v4_addresses;
@@ -98,13 +99,13 @@ impl Directions {
         &self.lists[direction as usize]
     }
 
-    /// Sorts a chunk's packets by `zones`, which is [`Chunk::zones`] with some packets left out.
+    /// Sorts a chunk's packets by `zones`. A packet whose zones are no direction's is in no list.
     #[inline(always)]
     pub fn sort<A: Family>(
         &mut self,
         simd: impl Simd,
         chunk: &Chunk<A>,
-        zones: &[u32; CHUNK],
+        zones: &PacketZones,
         wants_v4_places: bool,
     ) {
         let mut unsorted = chunk.length.min(CHUNK);
@@ -114,7 +115,7 @@ impl Directions {
             if unsorted == 0 {
                 continue;
             }
-            if let Some(chunk) = A::as_v4(chunk) {
+            if let EitherChunk::V4(chunk) = A::of(chunk) {
                 list.take_v4_addresses(simd, chunk, zones, direction);
             }
             if A::IS_V6 || wants_v4_places {

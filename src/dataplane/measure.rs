@@ -9,8 +9,9 @@ use super::parameters::Counted;
 use super::{Measure, Side};
 use crate::support::values::Lengths;
 
+/// A `[[measure]]` table, made ready for the classifier.
 pub struct CompiledMeasure {
-    /// Its place among the `[[measure]]` tables.
+    /// The measure's place among the `[[measure]]` tables.
     pub number: u8,
     pub hasher: Hasher,
     counted: Counted,
@@ -18,7 +19,7 @@ pub struct CompiledMeasure {
     pub hosts: Vec<(Direction, End)>,
     pub host_mask: Mask,
     pub peer_mask: Mask,
-    /// Pairs up to this draw are sampled for evidence. `None` if no alert is on this measure.
+    /// A pair whose draw is at most this is sighted, for the evidence. `None` if no alert is on this measure.
     pub most_sighted_draw: Option<u32>,
 }
 
@@ -59,7 +60,7 @@ impl CompiledMeasure {
         self.hosts.iter().any(|&(own, _)| own == direction)
     }
 
-    /// A packet has a peer only with one of these marks. `None` if every packet has one.
+    /// Returns the marks of which a packet needs one to have a peer, or `None` if every packet has a peer.
     #[inline(always)]
     pub fn needed_marks(&self) -> Option<u8> {
         match self.counted {
@@ -69,7 +70,8 @@ impl CompiledMeasure {
         }
     }
 
-    /// For a measure that wants ports: the peer of the address `own`, which is at `end` of a packet.
+    /// Returns the port or the flow that is the peer of the address `own`, which is at `end` of a packet.
+    /// Returns `None` if the packet lacks the ports, or the measure counts addresses.
     #[inline(always)]
     fn peer<A: Address>(
         &self,
@@ -105,7 +107,8 @@ impl CompiledMeasure {
         );
     }
 
-    /// The same, with the packet's place in the chunk and the host's end too.
+    /// Calls `each` as [`Self::for_each_pair`] does, and adds the packet's place in the chunk and the
+    /// host's end.
     #[inline(always)]
     pub fn for_each_end<A: Family>(
         &self,
@@ -116,8 +119,8 @@ impl CompiledMeasure {
         let host_mask: A = self.host_mask.of();
         let peer_mask: A = self.peer_mask.of();
         for &(direction, end) in &self.hosts {
-            let own = |place| A::address(chunk, end, place);
-            let other = |place| A::address(chunk, end.other(), place);
+            let own = |place| chunk.address(end, place);
+            let other = |place| chunk.address(end.other(), place);
             let places = directions.list(direction).places();
             if self.wants_ports() {
                 for place in places {
@@ -125,7 +128,7 @@ impl CompiledMeasure {
                         own(place),
                         other(place) & peer_mask,
                         end,
-                        chunk.transport[place],
+                        chunk.transports[place],
                     );
                     if let Some(peer) = peer {
                         each(own(place) & host_mask, peer, place, end);

@@ -1,26 +1,33 @@
-//! What a source does with each frame: parse it, decide whether it counts, measure it, and send
-//! the result to the worker. [`Meter`] is the way in. A [`Limiter`] says which frames an alert's
-//! limit holds back.
+//! What a source does with a burst of frames. The frames are parsed once, into
+//! [`Headers`](wire::packet::Headers), and every later step reads only those:
 //!
-//! Packets wait in a chunk, and then pass together through a few short loops. One finds their
-//! zones and one sorts them by direction, for all measures at once; then each measure hashes the
-//! directions that it counts. No loop branches on what traffic decides at random, such as a
-//! packet's direction or its hash.
+//! | step | by | what it is for |
+//! |---|---|---|
+//! | parse | [`Meter::parse`] | finds the IP header that counts in each frame |
+//! | judge | [`Limiter::judge`] | says which frames an alert's limit holds back |
+//! | count | [`Meter::count`] | turns every packet into writes to the sketch |
+//! | sample | [`Meter::sample`] | tells the worker about some packets, for the evidence of alerts |
+//!
+//! To be counted, packets wait in a `chunk`, and then pass together through a few short loops. The
+//! `classifier` finds their `zones` and sorts them by `directions`, for all measures at once. Then the
+//! `recorder` hashes the directions that each `measure` counts. No loop branches on what traffic
+//! decides at random, such as a packet's direction or its hash.
 
-mod addresses;
 mod chunk;
 mod classifier;
+mod counter;
 mod directions;
+mod inspector;
 mod limiter;
 mod measure;
 mod meter;
 mod parameters;
 mod recorder;
-mod sighter;
+mod sampler;
 mod updates;
 mod zones;
 
 pub use limiter::{Allowance, Limit, LimitLeases, Limiter};
 pub use meter::Meter;
 pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
-pub use updates::{ClassifierReceiver, ClassifierUpdates};
+pub use updates::ClassifierUpdates;

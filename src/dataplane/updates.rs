@@ -1,63 +1,36 @@
-//! Gets a new classifier to the meters after a reload, without ever making an lcore wait or free.
+//! Makes the meters, and hands each of them a new classifier after a reload.
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use crossbeam_channel::{Receiver, Sender, bounded};
-
 use super::classifier::Classifier;
 use super::{Meter, Parameters};
-use crate::channel::BatchSender;
+use crate::channel::{BatchSender, Giver, handover};
 use crate::stats::Stats;
-
-/// Reloads that can wait for one meter.
-const WAITING: usize = 16;
-
-/// A meter's end. It is only ever polled.
-pub type ClassifierReceiver = Receiver<Arc<Classifier>>;
 
 pub struct ClassifierUpdates {
     sketch: sketch::Parameters,
     current: Arc<Classifier>,
-    /// Those that a meter may still hold. They are kept, so that an lcore never drops the last.
-    earlier: Vec<Arc<Classifier>>,
-    meters: Vec<Sender<Arc<Classifier>>>,
+    meters: Vec<Giver<Arc<Classifier>>>,
 }
 
 impl ClassifierUpdates {
     pub fn new(parameters: &Parameters, sketch: sketch::Parameters) -> Self {
         let current = Arc::new(Classifier::new(parameters, &sketch));
-        Self { sketch, current, earlier: Vec::new(), meters: Vec::new() }
+        Self { sketch, current, meters: Vec::new() }
     }
 
-    /// A meter that starts with the current classifier.
-    pub fn meter(&self, sender: BatchSender, stats: &Stats) -> Meter {
-        Meter::new(sender, self.current.clone(), stats)
+    /// Returns a meter that starts with the current classifier.
+    pub fn meter(&mut self, sender: BatchSender, stats: &Stats) -> Meter {
+        let (giver, taker) = handover(self.current.clone());
+        self.meters.push(giver);
+        Meter::new(sender, taker, stats)
     }
 
-    /// What it gives is for [`Meter::update`].
-    pub fn subscribe(&mut self) -> ClassifierReceiver {
-        let (sender, receiver) = bounded(WAITING);
-        self.meters.push(sender);
-        receiver
-    }
-
-    /// Builds a classifier, calls `commit`, and sends the classifier to every meter. If anything
-    /// fails, no meter gets it.
-    pub fn update(
-        &mut self,
-        parameters: &Parameters,
-        commit: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        // A send must never wait: the lcore would then have to wake this thread.
-        ensure!(self.meters.iter().all(|meter| !meter.is_full()), "an lcore is stuck");
-        let classifier = Arc::new(Classifier::new(parameters, &self.sketch));
-        commit()?;
+    /// Builds a classifier, and offers it to every meter. See [`Meter::follow_reload`].
+    pub fn update(&mut self, parameters: &Parameters) {
+        self.current = Arc::new(Classifier::new(parameters, &self.sketch));
         for meter in &self.meters {
-            let _ = meter.try_send(classifier.clone());
+            meter.give(self.current.clone());
         }
-        self.earlier.retain(|classifier| Arc::strong_count(classifier) > 1);
-        self.earlier.push(std::mem::replace(&mut self.current, classifier));
-        Ok(())
     }
 }

@@ -7,29 +7,37 @@ use sketch::simd::{Simd, WIDTH};
 use wire::packet::End;
 
 use super::Network;
-use super::chunk::{CHUNK, Chunk, Decoded, Family};
+use super::chunk::{CHUNK, Chunk, EitherChunk, Family};
 use crate::support::values::Prefix;
 
 const OUTSIDE: u8 = 0;
 const INSIDE: u8 = 1;
-/// Above both ends' bits, whichever end it is shifted to.
+/// The zone of an ignored address. Its bit lies above both ends' bits for being inside.
 pub const IGNORED: u8 = 4;
-/// In [`Table`], a /24 whose addresses differ.
+/// In [`Table`], the mark of a /24 whose addresses differ.
 const SPLIT: u8 = 0x10;
 
-/// Gives each packet its zones, and all the zones that it found, ORed together.
+/// For each packet of a chunk, its source's zone ORed with its destination's zone shifted up one bit.
+pub type PacketZones = [u32; CHUNK];
+
+/// Fills in `zones` by looking each address up with `zone_of`. Returns all of them, ORed together.
 #[inline(always)]
-fn locate<A: Family>(zone: impl Fn(A) -> u8, chunk: &mut Chunk<A>) -> u32 {
+fn look_up_each<A: Family>(
+    zone_of: impl Fn(A) -> u8,
+    chunk: &Chunk<A>,
+    zones: &mut PacketZones,
+) -> u32 {
     let mut any = 0;
-    for packet in 0..chunk.length.min(CHUNK) {
-        let source = zone(A::address(chunk, End::Source, packet));
-        let destination = zone(A::address(chunk, End::Destination, packet));
-        chunk.zones[packet] = (source | destination << 1).into();
-        any |= chunk.zones[packet];
+    for (place, zones) in zones.iter_mut().enumerate().take(chunk.length) {
+        let source = zone_of(chunk.address(End::Source, place));
+        let destination = zone_of(chunk.address(End::Destination, place));
+        *zones = (source | destination << 1).into();
+        any |= *zones;
     }
     any
 }
 
+/// `network.inside` and `network.ignore`, made ready for looking addresses up.
 pub struct Zones {
     v4: V4,
     v6: V6,
@@ -55,28 +63,20 @@ impl Zones {
         }
     }
 
+    /// Fills in the zones of a chunk's packets. Those of its unused places become 0.
     #[inline(always)]
-    pub fn locate<A: Family>(&self, simd: impl Simd, chunk: &mut Chunk<A>) {
-        match A::decode(simd, chunk) {
-            Decoded::V4(chunk) => self.locate_v4(simd, chunk),
-            Decoded::V6(chunk) => self.locate_v6(chunk),
+    pub fn locate<A: Family>(&self, simd: impl Simd, chunk: &Chunk<A>, zones: &mut PacketZones) {
+        match A::of(chunk) {
+            EitherChunk::V4(chunk) => match &self.v4 {
+                V4::Steps(steps) => steps.locate_v4(simd, chunk, zones),
+                V4::Table(table) => table.locate(chunk, zones),
+            },
+            EitherChunk::V6(chunk) => match &self.v6 {
+                V6::Steps(steps) => steps.locate_v6(chunk, zones),
+                V6::Trie(trie) => _ = look_up_each(|address| trie.zone(address), chunk, zones),
+            },
         }
-    }
-
-    #[inline(always)]
-    fn locate_v4(&self, simd: impl Simd, chunk: &mut Chunk<u32>) {
-        match &self.v4 {
-            V4::Steps(steps) => steps.locate_v4(simd, chunk),
-            V4::Table(table) => table.locate(chunk),
-        }
-    }
-
-    #[inline(always)]
-    fn locate_v6(&self, chunk: &mut Chunk<u128>) {
-        match &self.v6 {
-            V6::Steps(steps) => steps.locate_v6(chunk),
-            V6::Trie(trie) => drop(locate(|address| trie.zone(address), chunk)),
-        }
+        zones[chunk.length.min(CHUNK)..].fill(0);
     }
 }
 
@@ -132,7 +132,7 @@ impl Spans {
         spans
     }
 
-    /// The first and the last span that meet a prefix.
+    /// Returns the numbers of the first and the last span that meet a prefix.
     fn meeting(&self, start: u128, length: u32) -> (usize, usize) {
         let span = |address| self.starts.partition_point(|&start| start <= address) - 1;
         (span(start), span(last_of(start, length)))
@@ -143,7 +143,8 @@ fn last_of(start: u128, length: u32) -> u128 {
     start | u128::MAX.unbounded_shr(length)
 }
 
-/// A few spans, which need no table in the cache. Every address is compared with every start.
+/// A few spans, which need no table in the cache. An address's zone is that of the first span, with
+/// the `change` of every step that starts at or below the address applied by XOR.
 struct Steps {
     first_zone: u32,
     steps: Vec<Step>,
@@ -159,7 +160,7 @@ struct Step {
 impl Steps {
     const MOST_SPANS: usize = 13;
 
-    /// `None` if there are too many spans, or a prefix is longer than 64 bits.
+    /// Returns `None` if there are too many spans, or a prefix is longer than 64 bits.
     fn new(spans: &Spans) -> Option<Self> {
         if spans.starts.len() > Self::MOST_SPANS
             || spans.starts.iter().any(|&start| start as u64 != 0)
@@ -175,27 +176,27 @@ impl Steps {
     }
 
     #[inline(always)]
-    fn locate_v4(&self, simd: impl Simd, chunk: &mut Chunk<u32>) {
-        chunk.zones.fill(self.first_zone | self.first_zone << 1);
+    fn locate_v4(&self, simd: impl Simd, chunk: &Chunk<u32>, zones: &mut PacketZones) {
+        zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
             let start = simd.splat((start >> 32) as u32);
             for first in (0..CHUNK).step_by(WIDTH) {
                 let source = start.at_most(simd.read(&chunk.tops[0], first));
                 let destination = start.at_most(simd.read(&chunk.tops[1], first));
                 let changes = source.and(change).xor(destination.and(change << 1));
-                simd.read(&chunk.zones, first).xor(changes).write(&mut chunk.zones, first);
+                simd.read(zones, first).xor(changes).write(zones, first);
             }
         }
     }
 
-    /// The compiler turns these plain loops into vectors of 64-bit lanes.
+    /// The compiler turns these plain loops into SIMD instructions on 64-bit lanes.
     #[inline(always)]
-    fn locate_v6(&self, chunk: &mut Chunk<u128>) {
+    fn locate_v6(&self, chunk: &Chunk<u128>, zones: &mut PacketZones) {
         let tops = &chunk.tops;
-        chunk.zones.fill(self.first_zone | self.first_zone << 1);
+        zones.fill(self.first_zone | self.first_zone << 1);
         for &Step { start, change } in &self.steps {
             let change_at = |top: u64| if top >= start { change } else { 0 };
-            for (packet, zones) in chunk.zones.iter_mut().enumerate() {
+            for (packet, zones) in zones.iter_mut().enumerate() {
                 *zones ^= change_at(tops[0][packet]) ^ change_at(tops[1][packet]) << 1;
             }
         }
@@ -242,13 +243,13 @@ impl Table {
     }
 
     #[inline(always)]
-    fn locate(&self, chunk: &mut Chunk<u32>) {
+    fn locate(&self, chunk: &Chunk<u32>, zones: &mut PacketZones) {
         let is_split = |zones: u32| zones >= SPLIT.into();
-        if !is_split(locate(|address| self.zone_of_24(address), chunk)) {
+        if !is_split(look_up_each(|address| self.zone_of_24(address), chunk, zones)) {
             return;
         }
         let [sources, destinations] = &chunk.tops;
-        for (packet, zones) in chunk.zones.iter_mut().enumerate() {
+        for (packet, zones) in zones.iter_mut().enumerate() {
             if is_split(*zones) {
                 *zones = (self.zone(sources[packet]) | self.zone(destinations[packet]) << 1).into();
             }
@@ -353,8 +354,9 @@ mod tests {
     fn to_itself<A: Family>(address: A, zones: &Zones) -> u32 {
         let mut chunk = Chunk::default();
         chunk.push(Header { source: address, destination: address, ..Default::default() });
-        with_simd!(|simd| zones.locate(simd, &mut chunk));
-        chunk.zones[0]
+        let mut found = [0; CHUNK];
+        with_simd!(|simd| zones.locate(simd, &chunk, &mut found));
+        found[0]
     }
 
     proptest! {

@@ -5,9 +5,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use wire::capture::{CaptureReader, Timeline};
-use wire::packet::{
-    Fields, LinkType, Parser, Reassembly, check_against_parser, inner_link, last_ether_type,
-};
+use wire::packet::{LinkType, Parser, Reassembly, inner_link, last_ether_type};
 
 use crate::channel;
 use crate::channel::WhenFull;
@@ -51,18 +49,20 @@ pub fn feed(input: &[u8]) {
     }
 }
 
-/// Of messages whose digest is 0, in a cluster with one partition.
+/// Returns a decoder of messages whose digest is 0, in a cluster with one partition.
 fn decoder() -> Decoder {
     Decoder::new(&sketch::Parameters::USUAL, SliceLength(Duration::from_secs(1)), 0, 0, 1)
 }
 
 fn packet(link: LinkType, frame: &[u8]) {
-    let _ =
-        Parser::new(&TUNNELS.network.decapsulate, Fields::AddressesAndTransport).parse(link, frame);
-    let _ = Parser::new(&[], Fields::Addresses).unlisted_tunnel(link, frame);
-    let _ = Parser::new(&[], Fields::Addresses).parse_all(link, frame);
+    static PARSERS: LazyLock<[Parser; 2]> =
+        LazyLock::new(|| [Parser::new(&[]), Parser::new(&TUNNELS.network.decapsulate)]);
+    for parser in &*PARSERS {
+        let _ = parser.parse_whole(link, frame);
+        let _ = parser.unlisted_tunnel(link, frame);
+        parser.check_fast_path(frame);
+    }
     let _ = (last_ether_type(link, frame), inner_link(link, frame));
-    check_against_parser(frame);
 }
 
 fn capture(bytes: &[u8]) {
@@ -71,7 +71,7 @@ fn capture(bytes: &[u8]) {
     let mut datagrams = Vec::new();
     let _ = Timeline::new(reader, 0).read(|frame| {
         packet(frame.link, frame.bytes);
-        let part = Parser::new(&[], Fields::Addresses).udp(frame.link, frame.bytes);
+        let part = Parser::new(&[]).udp(frame.link, frame.bytes);
         datagrams.extend(part.and_then(|part| Some(reassembly.add(part)?.1.to_vec())));
         true
     });
@@ -88,7 +88,7 @@ fn export(mut bytes: &[u8]) {
     }));
 }
 
-/// They come from two ports of one exporter, a slice apart. No worker takes what the meter makes.
+/// Takes datagrams as if they came from two ports of one exporter, a slice apart. No worker takes what the meter makes.
 fn take_datagrams<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     static METER: LazyLock<Mutex<Meter>> = LazyLock::new(|| {
         let resolved =

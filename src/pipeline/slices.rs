@@ -11,7 +11,6 @@ use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
 /// What the worker should do next.
-#[expect(clippy::large_enum_variant, reason = "to box a batch would allocate for each")]
 pub enum Step {
     /// The channels have named the first slice.
     Begin(Slice),

@@ -2,7 +2,6 @@ use std::thread;
 use std::time::Duration;
 
 use sketch::threads::ThreadPlan;
-use wire::packet::LinkType;
 
 use super::*;
 use crate::channel;
@@ -45,7 +44,7 @@ fn start<const N: usize>(more: &str, delay: u64) -> ([Meter; N], Pipeline) {
     let mut resolved = Config::with(&settings).unwrap().resolve();
     resolved.count_exactly();
     let plan = resolved.setup(ThreadPlan::ALONE).plan;
-    let classifiers = ClassifierUpdates::new(&resolved.dataplane, resolved.sketch);
+    let mut classifiers = ClassifierUpdates::new(&resolved.dataplane, resolved.sketch);
     let mut receivers = Vec::new();
     let meters = std::array::from_fn(|index| {
         let name = format!("channel {index}");
@@ -76,10 +75,7 @@ fn start<const N: usize>(more: &str, delay: u64) -> ([Meter; N], Pipeline) {
 
 fn feed(meter: &mut Meter, peers: std::ops::Range<u32>) {
     for peer in peers {
-        meter.feed(
-            LinkType::ETHERNET,
-            [&TrafficPair { host: 1, peer: peer + 2, is_inbound: true }.frame()[..]],
-        );
+        TrafficPair { host: 1, peer: peer + 2, is_inbound: true }.count_in(meter);
     }
 }
 

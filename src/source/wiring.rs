@@ -11,7 +11,7 @@ use crate::channel::{BatchReceiver, BatchSender, WhenFull};
 use crate::cluster;
 use crate::cluster::{Connection, Edge, EdgeMode, Role};
 use crate::dataplane;
-use crate::dataplane::{ClassifierReceiver, ClassifierUpdates, LimitLeases, Limiter, Meter};
+use crate::dataplane::{ClassifierUpdates, LimitLeases, Limiter, Meter};
 use crate::engine;
 use crate::pipeline::{
     BatchObserver, NextReport, Pipeline, Plan, Request, SourceProfile, WorkerHandle, WorkerInput,
@@ -64,7 +64,7 @@ pub fn run<'a, C: Consumer + 'a>(
 
 /// A pipeline that has yet to start.
 pub struct Wiring<'a> {
-    /// For a source to read.
+    /// What the worker will be told to do. A source may read it.
     pub plan: Plan,
     engine: engine::Parameters,
     classifiers: ClassifierUpdates,
@@ -76,7 +76,7 @@ pub struct Wiring<'a> {
 }
 
 impl<'a> Wiring<'a> {
-    /// A channel to the worker, with so many batches. `name` is what the log calls its source. The
+    /// Opens a channel to the worker, with `batches` buffers. `name` is what the log calls its source. The
     /// worker closes a slice when every channel has ended it.
     pub fn channel(
         &mut self,
@@ -90,18 +90,13 @@ impl<'a> Wiring<'a> {
         Ok(sender)
     }
 
-    /// A channel, behind a meter that turns frames into items.
+    /// Opens a channel, and puts it behind a meter that turns frames into items.
     pub fn meter(&mut self, name: &str, batches: usize, when_full: WhenFull) -> Result<Meter> {
         let sender = self.channel(name, batches, when_full)?;
         Ok(self.classifiers.meter(sender, &self.plan.stats))
     }
 
-    /// For a meter that is to follow reloads.
-    pub fn classifier_updates(&mut self) -> ClassifierReceiver {
-        self.classifiers.subscribe()
-    }
-
-    /// For a thread that is to apply the limits of alerts.
+    /// Returns a limiter, for a thread that is to apply the limits of alerts.
     pub fn limiter(&mut self) -> Limiter {
         self.limits.limiter(self.plan.report.slice_length, &self.plan.stats)
     }
@@ -152,7 +147,7 @@ pub enum Progress {
 }
 
 impl Running<'_> {
-    /// For a source whose start does not wait for the worker: see [`Pipeline::wait_for_engine`].
+    /// Gives the engine a short time to start, for a source whose start does not wait for it. See [`Pipeline::wait_for_engine`].
     pub fn wait_for_engine(&self) {
         self.pipeline.wait_for_engine();
     }
@@ -190,7 +185,7 @@ impl Running<'_> {
         let _ = self.pipeline.worker.send(Request::Stop);
     }
 
-    /// For a failure after which the last reports, the state and the summary are still wanted.
+    /// Notes a failure after which the last reports, the state and the summary are still wanted.
     /// `check` is called at the very end, unless the worker or the edge has failed.
     pub fn check_at_end(&mut self, check: impl FnOnce() -> Result<()> + 'static) {
         self.source_result = Box::new(check);

@@ -3,10 +3,8 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sketch::simd::{Lanes, Plain, Simd, WIDTH, set_bits};
-use wire::packet::End;
-
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
+use sketch::simd::{Lanes, Plain, Simd, WIDTH};
+use wire::packet::{BURST, End, Headers, Packet};
 
 /// The set has 2^this bits.
 const SET_BITS: u32 = 16;
@@ -17,7 +15,7 @@ const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 /// A set of hosts that are at one end of a packet, and are prefixes of one length.
 pub struct HostFilter {
     end: End,
-    is_v6: bool,
+    pub is_v6: bool,
     mask: u128,
     /// By the top bits of a host's hash, whether it may be in the set. A word's first bit is its highest,
     /// so that a shift to the left brings any bit to where [`Simd::top_bits`] reads it.
@@ -40,44 +38,34 @@ impl HostFilter {
         self.words[word.get() as usize] |= 1 << 31 >> bit.get();
     }
 
-    /// A bit for each frame whose host may be in the set. Which those are is a matter of chance, so they are
-    /// found without a branch. `hashes` gets each host's [`hash`].
+    /// Returns a bit for each packet of the set's family whose host may be in the set, by its index in
+    /// the family's list. `hashes` gets each host's [`hash`].
     #[inline(always)]
-    pub fn suspects(
-        &self,
-        simd: impl Simd,
-        addresses: &Addresses,
-        hashes: &mut [u32; MOST_FRAMES],
-    ) -> u32 {
-        let of_family = addresses.of_family(self.is_v6);
+    pub fn suspects(&self, simd: impl Simd, headers: &Headers, hashes: &mut [u32; BURST]) -> u32 {
+        let length = if self.is_v6 { headers.v6.length } else { headers.v4.length };
         if self.is_v6 {
-            for place in set_bits(of_family) {
-                hashes[place] = hash(self.host(addresses, place));
+            for (index, room) in hashes.iter_mut().enumerate().take(length) {
+                *room = hash(self.host(&headers.v6.packet(index)));
             }
         } else {
-            for (first, wire) in (0..).step_by(WIDTH).zip(addresses.v4.as_chunks::<WIDTH>().0) {
-                let (sources, destinations) = simd.halves(&bytemuck::cast(*wire));
+            for (number, eight) in headers.v4.addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
+                let (sources, destinations) = simd.halves(&bytemuck::cast(*eight));
                 let ends = if self.end == End::Source { sources } else { destinations };
-                mix(ends.swap_bytes().and(self.mask as u32)).write(hashes, first);
+                mix(ends.swap_bytes().and(self.mask as u32)).write(hashes, number * WIDTH);
             }
         }
         let mut in_set = 0;
-        for first in (0..MOST_FRAMES).step_by(WIDTH).take_while(|first| of_family >> first != 0) {
+        for first in (0..length.min(BURST)).step_by(WIDTH) {
             let (word, bit) = place_of(simd.read(hashes, first));
             in_set |= u32::from(word.gather(&self.words).shl_each(bit).top_bits()) << first;
         }
-        in_set & of_family
+        in_set & !u32::MAX.unbounded_shl(length as u32)
     }
 
-    /// Of a frame that is of the set's family.
+    /// Returns the host of a packet that is of the set's family.
     #[inline(always)]
-    pub fn host(&self, addresses: &Addresses, place: usize) -> u128 {
-        let end = self.end as usize;
-        let address = match self.is_v6 {
-            true => addresses.v6_ends(place)[end],
-            false => addresses.v4_ends(place)[end].into(),
-        };
-        address & self.mask
+    pub fn host(&self, packet: &Packet) -> u128 {
+        number_of(packet.ends()[self.end as usize]) & self.mask
     }
 }
 

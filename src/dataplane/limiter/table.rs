@@ -7,15 +7,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use sketch::hash::Address;
 use sketch::simd::{Simd, prefetch, set_bits};
 use wire::matching::{Fields, Pattern};
-use wire::packet::{self, End, LinkType, Packet, Parser, Transport};
+use wire::packet::{BURST, End, Headers, Transport};
 
 use super::allowance::{Allowance, TokenCache};
 use super::host_filter::{HostFilter, hash, number_of};
 use crate::dataplane::Network;
-use crate::dataplane::addresses::{Addresses, MOST_FRAMES};
 
 /// What one alert holds back.
 pub struct Limit {
@@ -73,41 +71,29 @@ impl LimitTable {
         Self { limits, shapes, protected }
     }
 
-    /// A bit for each frame that is to be held back. `parser` is the one that found the addresses: a reload
-    /// reaches it sooner than it does this table.
+    /// Returns a bit for each frame that is to be held back.
     #[inline(always)]
-    pub(super) fn held_back<'a>(
-        &self,
-        simd: impl Simd,
-        parser: &Parser,
-        link: LinkType,
-        frame_at: impl Fn(usize) -> &'a [u8],
-        addresses: &Addresses,
-        now: u64,
-    ) -> u32 {
-        let mut hashes = [0; MOST_FRAMES];
-        let mut transports = [Transport::default(); MOST_FRAMES];
+    pub(super) fn held_back(&self, simd: impl Simd, headers: &Headers, now: u64) -> u32 {
+        let mut hashes = [0; BURST];
         let mut held = 0;
         for shape in &self.shapes {
-            let mut suspects = shape.filter.suspects(simd, addresses, &mut hashes) & !held;
-            // The parsing comes between the fetching of the entries and their use.
-            for place in set_bits(suspects) {
-                prefetch(&shape.entries, shape.first_entry(hashes[place]));
-                match parser.transport(link, frame_at(place), addresses.are_all_untagged_ipv4()) {
-                    Some(transport) => transports[place] = transport,
-                    None => suspects ^= 1 << place,
-                }
+            let suspects = shape.filter.suspects(simd, headers, &mut hashes);
+            for index in set_bits(suspects) {
+                prefetch(&shape.entries, shape.first_entry(hashes[index]));
             }
-            for place in set_bits(suspects) {
-                let transport = transports[place];
-                let entries = &shape.entries[shape.first_entry(hashes[place])..];
-                let host = shape.filter.host(addresses, place);
-                let is_protected = || {
-                    !self.protected.is_empty()
-                        && self.protects(parser, link, frame_at(place), addresses.ends(place))
+            for index in set_bits(suspects) {
+                let (place, packet) = match shape.filter.is_v6 {
+                    true => (headers.v6.place(index), headers.v6.packet(index)),
+                    false => (headers.v4.place(index), headers.v4.packet(index)),
                 };
-                let is_held = self.exceeds_a_limit(entries, host, transport, now, is_protected);
-                held |= u32::from(is_held) << place;
+                let entries = &shape.entries[shape.first_entry(hashes[index])..];
+                let host = shape.filter.host(&packet);
+                let is_protected = || self.protects(packet.ends(), headers.outer_ends(place));
+                if held >> place & 1 == 0 {
+                    let is_held =
+                        self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
+                    held |= u32::from(is_held) << place;
+                }
             }
         }
         held
@@ -146,24 +132,14 @@ impl LimitTable {
         false
     }
 
-    /// In a tunnel, the outer header's addresses are protected too.
-    #[inline(never)]
-    fn protects(&self, parser: &Parser, link: LinkType, frame: &[u8], ends: [IpAddr; 2]) -> bool {
-        let outer_packet = || Parser::new(&[], packet::Fields::Addresses).parse(link, frame);
-        let outer_ends = match parser.has_tunnels().then(outer_packet) {
-            Some(Ok(Packet::V4(header))) => {
-                Some([header.source, header.destination].map(Address::to_ip))
-            }
-            Some(Ok(Packet::V6(header))) => {
-                Some([header.source, header.destination].map(Address::to_ip))
-            }
-            _ => None,
-        };
+    /// Returns whether `network.protect` covers an end of a packet, or of the tunnel that it is in.
+    #[inline]
+    fn protects(&self, ends: [IpAddr; 2], outer_ends: Option<[IpAddr; 2]>) -> bool {
         let is_covered = |address: &IpAddr| {
             let after = self.protected.partition_point(|prefix| prefix.addr() <= *address);
             self.protected[..after].last().is_some_and(|prefix| prefix.contains(address))
         };
-        ends.iter().chain(outer_ends.iter().flatten()).any(is_covered)
+        !self.protected.is_empty() && ends.iter().chain(outer_ends.iter().flatten()).any(is_covered)
     }
 }
 

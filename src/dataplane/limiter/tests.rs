@@ -3,9 +3,8 @@ use std::net::IpAddr;
 use etherparse::{IpNumber, PacketBuilder, VlanId};
 use ipnet::IpNet;
 use proptest::prelude::*;
-use sketch::hash::Address;
 use wire::matching::Fields;
-use wire::packet::{self, End, Packet, Parser};
+use wire::packet::{End, LinkType, Parser};
 
 use super::*;
 use crate::channel::{self, BatchSize, WhenFull};
@@ -18,7 +17,7 @@ const VECTORS: [&str; 4] = [
     "{source_port=[53,123]}",
     "{protocol='icmp'}",
 ];
-/// Each has the meter take frames by another of its loops.
+/// Each changes how frames are parsed or judged.
 const SETTINGS: [&str; 4] = [
     "network.protect=[]",
     "network.protect=['10.0.1.1','2001:db8:1::1']",
@@ -90,12 +89,9 @@ fn limit(rng: &mut fastrand::Rng) -> Limit {
 
 /// By the whole parser, and a look at every limit.
 fn is_held_back(frame: &[u8], limits: &[Limit], network: &Network) -> bool {
-    let parser = Parser::new(&network.decapsulate, packet::Fields::AddressesAndTransport);
+    let parser = Parser::new(&network.decapsulate);
     let Ok(packet) = parser.parse(LinkType::ETHERNET, frame) else { return false };
-    let ends = match packet {
-        Packet::V4(header) => [header.source, header.destination].map(Address::to_ip),
-        Packet::V6(header) => [header.source, header.destination].map(Address::to_ip),
-    };
+    let ends = packet.ends();
     let is_protected = |end: &IpAddr| network.protect.iter().any(|prefix| prefix.0.contains(end));
     let applies = |limit: &Limit| {
         limit.host.contains(&ends[limit.host_end as usize])
@@ -127,7 +123,7 @@ proptest! {
         // As just after a reload, the table was made before any tunnel was listed.
         leases.replace(limits(), &Network { decapsulate: Vec::new(), ..network.clone() });
         leases.renew(Slice(1));
-        limiter.poll(1);
+        limiter.follow_lease(1);
 
         let limits = limits();
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -136,7 +132,10 @@ proptest! {
             let plain = if rng.bool() { 32 } else { rng.usize(..8) };
             let length = if rng.bool() { 32 } else { rng.usize(1..32) };
             let frames: Vec<Vec<u8>> = (0..length).map(|place| frame(place < plain, &mut rng)).collect();
-            let held = limiter.feed(&mut meter, LinkType::ETHERNET, frames.iter().map(Vec::as_slice), |place| &frames[place], 2);
+            let mut headers = Headers::new();
+            let depth = meter.depth().max(limiter.depth(2));
+            meter.parse(LinkType::ETHERNET, frames.iter().map(Vec::as_slice), depth, &mut headers);
+            let held = limiter.judge(&headers, 2);
             let expected = frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_held_back(frame, &limits, network)));
             prop_assert_eq!(held, expected);
             all_held += u64::from(held.count_ones());

@@ -8,7 +8,6 @@ use sketch::cpu::CpuPool;
 use sketch::hash::Address;
 use sketch::layout::Layout;
 use sketch::threads::ThreadPlan;
-use wire::packet::LinkType;
 
 use super::*;
 use crate::channel;
@@ -98,7 +97,7 @@ impl Overloaded {
     fn play(&mut self, workload: &Workload, work_for_each_packet: f64) {
         let mut credit = 0.0;
         for pair in workload.pairs() {
-            self.meter.feed(LinkType::ETHERNET, [&pair.frame()[..]]);
+            pair.count_in(&mut self.meter);
             credit += work_for_each_packet;
             if credit > 0.0 {
                 credit = self.scan_one().map_or(0.0, |work| credit - work as f64);

@@ -145,6 +145,6 @@ impl Source for Captures {
                 .run_into(Export { meter, exporters, reassembly: Default::default() }, wiring);
         }
         let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
-        self.run_into(Packets { meter, limiter }, wiring)
+        self.run_into(Packets::new(meter, limiter), wiring)
     }
 }

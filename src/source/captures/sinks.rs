@@ -1,16 +1,18 @@
 //! What a replay does with each frame: counts it as a packet, or reads the flow export in it.
 
+use std::iter;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use wire::capture::Frame;
-use wire::packet::{Reassembly, Skip};
+use wire::packet::{Depth, Headers, Reassembly, Skip};
 
 use crate::dataplane::{Limiter, Meter};
 use crate::source::flows::Exporters;
 use crate::stats::Stats;
 use crate::support::time::Slice;
 
+/// Where the frames of a replay go.
 pub trait FrameSink: Send + 'static {
     fn meter(&mut self) -> &mut Meter;
     fn begin_slice(&mut self, slice: Slice);
@@ -19,11 +21,32 @@ pub trait FrameSink: Send + 'static {
     fn finish(self, stats: &Arc<Stats>) -> Result<()>;
 }
 
+/// Takes each frame as an lcore would, though it sends none on.
 pub struct Packets {
-    pub meter: Meter,
-    /// With one, the reader waits for the worker at every slice. So there is one only if an alert has a
-    /// limit.
-    pub limiter: Option<Limiter>,
+    meter: Meter,
+    /// With a limiter, the reader waits for the worker at every slice. So there is one only if an alert
+    /// has a limit.
+    limiter: Option<Limiter>,
+    /// The frames that have been parsed, and have yet to be counted.
+    headers: Box<Headers>,
+    depth: Depth,
+}
+
+impl Packets {
+    pub fn new(meter: Meter, limiter: Option<Limiter>) -> Self {
+        // A replay samples every frame.
+        let depth = if meter.wants_samples() { Depth::Whole } else { meter.depth() };
+        Self { meter, limiter, headers: Headers::new(), depth }
+    }
+
+    #[inline(never)]
+    fn end_burst(&mut self) {
+        self.meter.count(&self.headers);
+        if self.meter.wants_samples() {
+            self.meter.sample(&self.headers, 1);
+        }
+        self.headers.clear();
+    }
 }
 
 impl FrameSink for Packets {
@@ -33,25 +56,25 @@ impl FrameSink for Packets {
     }
 
     fn begin_slice(&mut self, slice: Slice) {
+        self.end_burst();
         self.meter.begin_slice(slice);
         self.limiter.iter_mut().for_each(|limiter| limiter.wait_for(slice));
     }
 
     #[inline(always)]
     fn take(&mut self, frame: Frame) {
-        let Frame { link, bytes, time, .. } = frame;
-        match self.limiter.as_mut().filter(|limiter| limiter.is_in_force(time)) {
-            // A replay only counts what would be held back.
-            Some(limiter) => _ = limiter.feed(&mut self.meter, link, [bytes], |_| bytes, time),
-            None => self.meter.feed_one(link, bytes),
-        }
-        self.meter.spot_check(link, bytes);
-        if self.meter.wants_sightings() {
-            self.meter.sight(link, bytes, 1);
+        self.meter.parse(frame.link, iter::once(frame.bytes), self.depth, &mut self.headers);
+        if let Some(limiter) = self.limiter.as_mut().filter(|own| own.is_in_force(frame.time)) {
+            // Each frame is judged at its own time, and so is a burst of its own.
+            limiter.judge(&self.headers, frame.time);
+            self.end_burst();
+        } else if self.headers.is_full() {
+            self.end_burst();
         }
     }
 
-    fn finish(self, stats: &Arc<Stats>) -> Result<()> {
+    fn finish(mut self, stats: &Arc<Stats>) -> Result<()> {
+        self.end_burst();
         drop(self.meter);
         let totals = stats.totals();
         match stats.commonest_type(Skip::UnknownLink) {
@@ -63,6 +86,7 @@ impl FrameSink for Packets {
     }
 }
 
+/// Takes each frame as a datagram of flow export, or a fragment of one.
 pub struct Export {
     pub meter: Meter,
     pub exporters: Exporters,

@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::exporter::SavedExporter;
 use super::{Exporters, Flows, Socket};
 use crate::channel::WhenFull;
-use crate::dataplane::{ClassifierReceiver, Meter};
+use crate::dataplane::Meter;
 use crate::pipeline::{SavedTemplates, SourceProfile};
 use crate::source::clock::SliceSignal;
 use crate::source::{Running, Wiring};
@@ -104,7 +104,6 @@ impl FlowListener {
         profile.templates = Some(shared.clone());
         Ok(ExportReader {
             meter: wiring.meter("the reader of flow export", self.batches, WhenFull::Lose)?,
-            classifiers: wiring.classifier_updates(),
             listener: self,
             shared,
             slice_length,
@@ -122,7 +121,6 @@ impl FlowListener {
 pub struct ExportReader {
     listener: FlowListener,
     meter: Meter,
-    classifiers: ClassifierReceiver,
     shared: Arc<Shared>,
     slice_length: SliceLength,
     skew: Arc<Counter>,
@@ -175,7 +173,7 @@ impl ExportReader {
                 retry_at = now + RETRY;
                 self.open_sockets();
             }
-            self.meter.update(&self.classifiers);
+            self.meter.follow_reload();
             self.take_restored();
             let is_busy = self.receive(&mut buffer);
             if now >= publish_at || !goes_on {

@@ -123,7 +123,7 @@ impl RecordCounts {
 
         let mut why_not = "no_addresses";
         if let Some((link, frame)) = record.frame {
-            match target.meter.parser().parse_all(link, frame) {
+            match target.meter.parser().parse_whole(link, frame) {
                 Ok((packet, bytes)) => {
                     let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
                     return target.meter.take_header(packet, volume, Some(&bytes));

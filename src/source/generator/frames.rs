@@ -2,7 +2,11 @@
 
 use std::ops::{Deref, Range};
 
+use wire::packet::LinkType;
+
 use super::TrafficPair;
+use crate::channel::Volume;
+use crate::dataplane::Meter;
 
 /// The length of Ethernet's shortest frame: 64 bytes, less its checksum.
 const FRAME: usize = 60;
@@ -46,6 +50,14 @@ impl Deref for GeneratedFrame {
 }
 
 impl TrafficPair {
+    /// Has a meter count the pair's IPv4 frame, with no burst around it.
+    pub fn count_in(self, meter: &mut Meter) {
+        let packet = meter.parser().parse(LinkType::ETHERNET, &self.frame());
+        let packet = packet.expect("a generated frame is valid");
+        let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
+        meter.take_header(packet, volume, None);
+    }
+
     /// Returns the pair's frame, of the kind that `mix` picks for its peer.
     pub fn frame_in(self, mix: Mix) -> GeneratedFrame {
         const VLAN_7: [u8; 4] = [0x81, 0x00, 0, 7];

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use sketch::huge_array::HugeArray;
 use sketch::simd::prefetch;
-use wire::packet::LinkType;
+use wire::packet::{BURST, Headers, LinkType};
 
 use super::{Mix, TrafficPair};
 use crate::channel::WhenFull;
@@ -12,10 +12,10 @@ use crate::pipeline::SourceProfile;
 use crate::source::{Progress, Running, Source, Wiring};
 use crate::support::time::Slice;
 
-/// Frames that are prefetched ahead, as a port prefetches those that it hands over.
+/// How many frames ahead the loop prefetches, as a port prefetches those that it hands over.
 const AHEAD: usize = 128;
 
-/// Each frame has a cache line of its own.
+/// Generated frames, each of which has a cache line of its own.
 pub struct FramesInMemory(HugeArray<[u8; 64]>);
 
 impl FramesInMemory {
@@ -28,22 +28,27 @@ impl FramesInMemory {
         Ok(Self(frames))
     }
 
-    /// Feeds so many frames, from the first on and round again.
+    /// Has the meter parse and count `count` frames in bursts, from the first frame on and round again.
     pub fn feed(&self, meter: &mut Meter, count: usize) {
+        let mut headers = Headers::new();
         let mut left = count;
         while left > 0 {
             let frames = &self.0[..left.min(self.0.len())];
-            let prefetched = frames.iter().enumerate().map(|(index, frame)| {
-                prefetch(frames, index + AHEAD);
-                &frame[..]
-            });
-            meter.feed(LinkType::ETHERNET, prefetched);
+            for burst in frames.chunks(BURST) {
+                let prefetched = burst.iter().enumerate().map(|(index, frame)| {
+                    prefetch(burst, index + AHEAD);
+                    &frame[..]
+                });
+                headers.clear();
+                meter.parse(LinkType::ETHERNET, prefetched, meter.depth(), &mut headers);
+                meter.count(&headers);
+            }
             left -= frames.len();
         }
     }
 }
 
-/// One slice comes before the timed ones, to fill the pool and the candidates.
+/// The source of the `pipeline` benchmarks. One slice comes before the timed ones, to fill the pool and the candidates.
 pub struct LoopedFrames<'a> {
     pub frames: &'a FramesInMemory,
     pub frames_a_slice: usize,

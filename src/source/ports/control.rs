@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use super::lcore::{LatencyReceiver, LcoreControl};
+use super::latency::LatencyReceiver;
+use super::lcore::LcoreControl;
 use super::links::LinkWatch;
 use super::losses::LossWatch;
 use super::port::Port;
@@ -14,9 +15,9 @@ use crate::source::{Progress, Running};
 use crate::stats::{LCORE_STOPPED_AFTER, Stats};
 use crate::support::threads;
 
-/// Between looks at the links, the NICs' counters and the lcores, however long a slice is.
+/// The time between looks at the links, the NICs' counters and the lcores, however long a slice is.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// Between the control thread's rounds, once the worker no longer paces them.
+/// The time between the control thread's rounds, once the worker no longer paces them.
 const IDLE_ROUND: Duration = Duration::from_millis(50);
 /// The longest that the end of a run may take while an lcore forwards nothing.
 const TIME_TO_END_BROKEN: Duration = Duration::from_secs(10);
@@ -76,7 +77,7 @@ impl Control<'_> {
                 self.lcores.slices.announce(self.clock.slice);
                 self.losses.charge(self.ports);
                 self.losses.begin_slice(self.clock.slice);
-                self.latencies.iter().for_each(|lcore| lcore.collect(&running.stats.latencies));
+                self.latencies.iter_mut().for_each(|lcore| lcore.collect(&running.stats.latencies));
             }
             if Instant::now() >= next_look {
                 next_look = Instant::now() + LOOK_EVERY;
@@ -101,12 +102,12 @@ impl Control<'_> {
         }
     }
 
-    /// Ends every channel. False if an lcore does not answer.
+    /// Ends every channel. Returns false if an lcore does not answer.
     fn stop_measuring(mut self, stats: &Stats) -> bool {
         self.lcores.slices.stop();
         let deadline = Instant::now() + LCORE_STOPPED_AFTER;
         let mut all_answered = true;
-        for lcore in &self.latencies {
+        for lcore in &mut self.latencies {
             all_answered &= lcore.collect_last(&stats.latencies, deadline);
         }
         self.losses.charge(self.ports);
@@ -114,7 +115,7 @@ impl Control<'_> {
     }
 }
 
-/// DPDK cannot be shut down under an lcore, and to wait for that one would keep the link down.
+/// Ends the process at once. DPDK cannot be shut down under an lcore, and to wait for that one would keep the link down.
 fn exit_without_lcores(result: Result<()>) -> ! {
     if let Err(error) = result {
         log::error!("{error:#}");

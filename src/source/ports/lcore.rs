@@ -1,29 +1,26 @@
-//! The loop that every lcore runs: receive a burst, read its addresses, and send on all that no limit
-//! holds back.
+//! The loop that every lcore runs. [`Measuring::pass`] has the steps of one burst.
 //!
-//! It takes no lock, allocates nothing, logs nothing and makes no system call of its own.
+//! An lcore takes no lock, waits for no other thread, allocates nothing, logs nothing and makes no
+//! system call of its own.
 
 use std::sync::Arc;
-use std::sync::atomic::{
-    AtomicBool,
-    Ordering::{Acquire, Release},
-};
-use std::time::Instant;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use dpdk::{Burst, Stopwatch};
-use wire::packet::LinkType;
+use dpdk::{Burst, RxQueue, Stopwatch, TxQueue};
+use wire::packet::{Depth, Headers, LinkType};
 
+use super::latency::LatencyRecorder;
 use super::queues::Route;
-use super::sighting_budget::SightingBudget;
-use crate::dataplane::{ClassifierReceiver, Limiter, Meter};
+use super::sampling_budget::SamplingBudget;
+use crate::dataplane::{Limiter, Meter};
 use crate::source::clock::SliceSignal;
-use crate::stats::{Histogram, Latencies, Pulse, Stage, histogram};
+use crate::stats::{Pulse, Traffic};
 use crate::support::time::Slice;
 
 const NANOS_BETWEEN_BEATS: u64 = 10_000_000;
 
-const _: () = assert!(dpdk::BURST <= u32::BITS as usize, "a limiter has a bit for each frame");
+const _: () = assert!(dpdk::BURST <= wire::packet::BURST, "a burst's headers must fit");
 
 /// What the control thread tells all lcores.
 #[repr(align(128))]
@@ -38,6 +35,7 @@ impl LcoreControl {
         Self { slices: Arc::new(SliceSignal::new(slice)), stop: false.into() }
     }
 
+    /// Tells the lcores to stop measuring and forwarding.
     pub fn stop(&self) {
         self.slices.stop();
         self.stop.store(true, Release);
@@ -48,103 +46,16 @@ impl LcoreControl {
     }
 }
 
-/// The control thread's end of its exchange with one lcore, which swaps a filled histogram for a
-/// blank one at each slice.
-pub struct LatencyReceiver {
-    filled: Receiver<Histogram>,
-    blank: Sender<Histogram>,
-}
-
-impl LatencyReceiver {
-    /// Adds up the latencies that the lcore has handed over, and returns the histograms.
-    pub fn collect(&self, latencies: &Latencies) {
-        for mut histogram in self.filled.try_iter() {
-            latencies.add(Stage::Forward, &histogram);
-            histogram.reset();
-            let _ = self.blank.try_send(histogram);
-        }
-    }
-
-    /// Waits for the lcore to stop measuring, and says whether it has.
-    pub fn collect_last(&self, latencies: &Latencies, deadline: Instant) -> bool {
-        loop {
-            match self.filled.recv_deadline(deadline) {
-                Ok(histogram) => latencies.add(Stage::Forward, &histogram),
-                Err(error) => return error == RecvTimeoutError::Disconnected,
-            }
-        }
-    }
-}
-
-/// What an lcore has for as long as it measures. Dropping it ends the lcore's channel.
-pub struct Measuring {
-    meter: Meter,
-    classifiers: ClassifierReceiver,
-    budget: SightingBudget,
-    latency: Histogram,
-    filled: Sender<Histogram>,
-    blank: Receiver<Histogram>,
-}
-
-impl Measuring {
-    pub fn new(meter: Meter, classifiers: ClassifierReceiver) -> (Self, LatencyReceiver) {
-        // There is room for both histograms.
-        let (filled, control_filled) = bounded(2);
-        let (control_blank, blank) = bounded(2);
-        let _ = control_blank.try_send(histogram());
-        let budget = SightingBudget::default();
-        let measuring = Self { meter, classifiers, budget, latency: histogram(), filled, blank };
-        (measuring, LatencyReceiver { filled: control_filled, blank: control_blank })
-    }
-
-    #[cold]
-    fn begin(&mut self, slice: Slice) {
-        self.meter.begin_slice(slice);
-        if let Ok(blank) = self.blank.try_recv() {
-            let _ = self.filled.try_send(std::mem::replace(&mut self.latency, blank));
-        }
-    }
-
-    /// Gives a bit for each frame that a limit holds back.
-    #[inline(always)]
-    fn feed(&mut self, burst: &Burst, limiter: &mut Limiter, now: u64) -> u32 {
-        if limiter.is_in_force(now) {
-            let frame_at = |place| burst.frame(place);
-            limiter.feed(&mut self.meter, LinkType::ETHERNET, burst.frames(), frame_at, now)
-        } else {
-            self.meter.feed(LinkType::ETHERNET, burst.frames());
-            0
-        }
-    }
-
-    #[inline(always)]
-    fn look_closely(&mut self, burst: &Burst, now: u64, stopwatch: Stopwatch) {
-        burst.frames().take(1).for_each(|first| self.meter.spot_check(LinkType::ETHERNET, first));
-        if self.meter.wants_sightings()
-            && let Some(one_in) = self.budget.allows(burst.len() as u64, now)
-        {
-            let started = stopwatch.now();
-            burst.frames().for_each(|frame| self.meter.sight(LinkType::ETHERNET, frame, one_in));
-            let is_behind = burst.len() == dpdk::BURST;
-            self.budget.charge(burst.len() as u64, stopwatch.nanos_since(started), is_behind);
-        }
-    }
-
-    fn end(self) {
-        drop(self.meter);
-        let _ = self.filled.try_send(self.latency);
-    }
-}
-
 pub struct Lcore<'a> {
     pub routes: Vec<Route<'a>>,
-    pub limiter: Limiter,
     pub control: &'a LcoreControl,
+    /// Shows the control thread that this lcore still polls.
     pub pulse: Arc<Pulse>,
     pub stopwatch: Stopwatch,
 }
 
 impl Lcore<'_> {
+    /// Forwards and measures until the run ends, and then only forwards until it is stopped.
     pub fn run(mut self, mut measuring: Measuring) {
         self.forward_and_measure(&mut measuring);
         measuring.end();
@@ -157,7 +68,7 @@ impl Lcore<'_> {
     fn forward_and_measure(&mut self, measuring: &mut Measuring) {
         let mut last_beat = 0;
         loop {
-            // All lcores have the same time.
+            // Since the clock's zero, so that all lcores have the same time.
             let now = self.stopwatch.nanos_since(0);
             if now.saturating_sub(last_beat) > NANOS_BETWEEN_BEATS {
                 last_beat = now;
@@ -165,44 +76,22 @@ impl Lcore<'_> {
             }
             let (slice, goes_on) = self.control.slices.read();
             if measuring.meter.sender().slice() != Some(slice) {
-                measuring.begin(slice);
+                measuring.begin_slice(slice);
             }
             if !goes_on {
                 return;
             }
-            measuring.meter.update(&measuring.classifiers);
-            self.limiter.poll(now);
-            self.poll(measuring, now);
-        }
-    }
-
-    #[inline]
-    fn poll(&mut self, measuring: &mut Measuring, now: u64) {
-        for Route { rx, tx, traffic } in &mut self.routes {
-            for queue in rx {
-                let mut burst = queue.receive();
-                if burst.is_empty() {
-                    continue;
+            measuring.meter.follow_reload();
+            measuring.limiter.follow_lease(now);
+            for Route { rx, tx, traffic } in &mut self.routes {
+                for queue in rx {
+                    measuring.pass(queue, tx.as_mut(), traffic, now, self.stopwatch);
                 }
-                let started = self.stopwatch.now();
-                let received = burst.len() as u64;
-                let held_back = measuring.feed(&burst, &mut self.limiter, now);
-                measuring.look_closely(&burst, now, self.stopwatch);
-                traffic.received.add(received);
-                if let Some(tx) = tx {
-                    if held_back != 0 {
-                        burst.discard(held_back);
-                    }
-                    let sent = tx.send(burst) as u64;
-                    traffic.forwarded.add(sent);
-                    traffic.dropped.add(received - sent);
-                }
-                measuring.latency.saturating_record(self.stopwatch.nanos_since(started));
             }
         }
     }
 
-    /// While the last report is made and the state is saved. The run's counts have ended by then.
+    /// Keeps the link up while the last report is made and the state is saved.
     fn only_forward(&mut self) {
         for Route { rx, tx, .. } in &mut self.routes {
             for queue in rx {
@@ -220,4 +109,96 @@ impl Drop for Lcore<'_> {
     fn drop(&mut self) {
         self.control.stop();
     }
+}
+
+/// What an lcore has for as long as it measures.
+pub struct Measuring {
+    meter: Meter,
+    limiter: Limiter,
+    /// The headers of the burst at hand.
+    headers: Box<Headers>,
+    budget: SamplingBudget,
+    latency: LatencyRecorder,
+}
+
+impl Measuring {
+    pub fn new(meter: Meter, limiter: Limiter, latency: LatencyRecorder) -> Self {
+        Self { meter, limiter, headers: Headers::new(), budget: SamplingBudget::default(), latency }
+    }
+
+    /// Takes one burst through all its steps. A tap has no `tx`. Counting comes after sending, so that
+    /// frames do not wait for it.
+    #[inline(always)]
+    fn pass(
+        &mut self,
+        rx: &mut RxQueue,
+        tx: Option<&mut TxQueue>,
+        traffic: &Traffic,
+        now: u64,
+        stopwatch: Stopwatch,
+    ) {
+        let Self { meter, limiter, headers, budget, latency } = self;
+
+        // Receive.
+        let burst = rx.receive();
+        let received = burst.len();
+        if received == 0 {
+            return;
+        }
+        let received_at = stopwatch.now();
+        traffic.received.add(received as u64);
+
+        // Parse, as deep as the steps below need.
+        let sampled_one_in = meter.wants_samples().then(|| budget.allows(received, now)).flatten();
+        let depth = match sampled_one_in {
+            Some(_) => Depth::Whole,
+            None => meter.depth().max(limiter.depth(now)),
+        };
+        headers.clear();
+        meter.parse(LinkType::ETHERNET, burst.frames(), depth, headers);
+        let nanos_to_parse = sampled_one_in.map_or(0, |_| stopwatch.nanos_since(received_at));
+
+        // Judge.
+        let held_back = limiter.judge(headers, now);
+
+        // Send. The frames are gone after this, and only their headers are left.
+        send(burst, held_back, tx, traffic);
+        latency.record(stopwatch.nanos_since(received_at));
+
+        // Count, also the packets that were held back.
+        meter.count(headers);
+
+        // Sample.
+        if let Some(one_in) = sampled_one_in {
+            let started = stopwatch.now();
+            meter.sample(headers, one_in);
+            let is_behind = received == dpdk::BURST;
+            budget.charge(received, nanos_to_parse + stopwatch.nanos_since(started), is_behind);
+        }
+    }
+
+    #[cold]
+    fn begin_slice(&mut self, slice: Slice) {
+        self.meter.begin_slice(slice);
+        self.latency.hand_over();
+    }
+
+    /// Ends the lcore's channel, and then tells the control thread that it has.
+    fn end(self) {
+        drop(self.meter);
+        self.latency.finish();
+    }
+}
+
+/// Sends on the frames that are not `held_back`. On a tap it only frees them.
+#[inline(always)]
+fn send(mut burst: Burst, held_back: u32, tx: Option<&mut TxQueue>, traffic: &Traffic) {
+    let Some(tx) = tx else { return };
+    let received = burst.len() as u64;
+    if held_back != 0 {
+        burst.discard(held_back);
+    }
+    let sent = tx.send(burst) as u64;
+    traffic.forwarded.add(sent);
+    traffic.dropped.add(received - sent);
 }

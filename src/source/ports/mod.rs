@@ -3,6 +3,7 @@
 
 mod arguments;
 mod control;
+mod latency;
 mod lcore;
 mod links;
 mod losses;
@@ -10,7 +11,7 @@ mod mbufs;
 mod parameters;
 mod port;
 mod queues;
-mod sighting_budget;
+mod sampling_budget;
 mod spec;
 
 use std::time::{Duration, Instant};
@@ -38,13 +39,13 @@ pub struct PortSource {
     pub dpdk: Dpdk,
     pub specs: Vec<PortSpec>,
     pub control_cpu: usize,
-    /// Those beyond the ports' queues stay unused.
+    /// The CPUs for lcores. Any beyond the number of the ports' queues stay unused.
     pub lcore_cpus: Vec<usize>,
-    /// For each lcore.
+    /// How many batches each lcore has.
     pub batches: usize,
     /// Flow export that counts beside the ports.
     pub flows: Option<FlowListener>,
-    /// `None` is until a signal comes.
+    /// How long to run; `None` is until a signal comes.
     pub duration: Option<Duration>,
 }
 
@@ -63,8 +64,8 @@ impl Source for PortSource {
         for cpu in cpus {
             let name = format!("the lcore on CPU {cpu}");
             let meter = wiring.meter(&name, self.batches, WhenFull::Lose)?;
-            let (measuring, receiver) = Measuring::new(meter, wiring.classifier_updates());
-            measurings.push((measuring, wiring.limiter()));
+            let (recorder, receiver) = latency::open();
+            measurings.push(Measuring::new(meter, wiring.limiter(), recorder));
             latencies.push(receiver);
         }
         let slice_length = wiring.plan.report.slice_length;
@@ -86,9 +87,8 @@ impl Source for PortSource {
         let pulses: Vec<_> = cpus.iter().map(|&cpu| running.stats.health.add_lcore(cpu)).collect();
         let mut jobs = Vec::<Job>::new();
         let shares = ports.share_out(cpus.len()).into_iter().zip(pulses.iter().cloned());
-        for ((routes, pulse), (measuring, limiter)) in shares.zip(measurings) {
-            let lcore =
-                Lcore { routes, limiter, control: &lcores, pulse, stopwatch: eal.stopwatch() };
+        for ((routes, pulse), measuring) in shares.zip(measurings) {
+            let lcore = Lcore { routes, control: &lcores, pulse, stopwatch: eal.stopwatch() };
             jobs.push(Box::new(move || lcore.run(measuring)));
         }
         let control = Control {

@@ -1,12 +1,13 @@
-//! The short ways through the frames that make up nearly all traffic. Wherever one of them gives an
-//! answer, [`Parser::parse`] gives the same.
+//! The short way through the frames that make up nearly all traffic: IPv4 and IPv6 behind Ethernet and
+//! up to two VLAN tags. Wherever it gives an answer, [`Parser::parse`](super::Parser::parse) gives the same.
 
 use super::ip::{v4, v6};
 use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::{Fields, LinkType, Parser, Transport, mark};
+use super::tunnel_signs::TunnelSigns;
+use super::{Transport, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -24,21 +25,6 @@ pub struct EitherIp<'a> {
     pub v4_addresses: &'a [u8; 8],
     pub v6_addresses: &'a [u8; 32],
     pub transport: Transport,
-}
-
-impl EitherIp<'_> {
-    fn packet(self) -> super::Packet {
-        use super::{Header, Packet};
-
-        let transport = self.transport;
-        if self.is_v6 {
-            let address = |at| u128::from_be_bytes(*bytes_at(self.v6_addresses, at));
-            Packet::V6(Header { source: address(0), destination: address(16), transport })
-        } else {
-            let address = |at| u32::from_be_bytes(*bytes_at(self.v4_addresses, at));
-            Packet::V4(Header { source: address(0), destination: address(4), transport })
-        }
-    }
 }
 
 /// The `N` bytes at an offset that is known to lie within `bytes`.
@@ -129,60 +115,13 @@ static PROTOCOLS: [Protocol; 256] = {
     all
 };
 
-/// Which of this module's parsers to try.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FastPath {
-    UntaggedIpv4,
-    Usual,
-    UsualWithTransport,
-}
-
-impl Parser {
-    /// The shortest way that frames of this link can take, if there is one.
-    pub fn fast_path(&self, link: LinkType) -> Option<FastPath> {
-        let path = if self.fields == Fields::AddressesAndTransport {
-            FastPath::UsualWithTransport
-        } else {
-            FastPath::UntaggedIpv4
-        };
-        (link == LinkType::ETHERNET && self.tunnels.is_empty()).then_some(path)
-    }
-
-    /// That of [`Self::parse_all`]. `is_untagged_ipv4` says that
-    /// [`parse_untagged_ipv4`] has taken the frame.
-    #[inline(always)]
-    pub fn transport(
-        &self,
-        link: LinkType,
-        frame: &[u8],
-        is_untagged_ipv4: bool,
-    ) -> Option<Transport> {
-        let quickly = match self.fast_path(link) {
-            None => None,
-            Some(_) if is_untagged_ipv4 => tcp_or_udp(frame.get(ETHER_TYPE + IP..)?, &PLAIN_IPV4),
-            Some(_) => parse_usual::<true>(frame).map(|ip| ip.transport),
-        };
-        quickly.or_else(|| self.transport_of_any(link, frame))
-    }
-
-    #[inline(never)]
-    fn transport_of_any(&self, link: LinkType, frame: &[u8]) -> Option<Transport> {
-        self.header_that_counts(link, frame).ok().map(|ip| ip.transport())
-    }
-}
-
-/// The addresses of IPv4 right behind Ethernet.
+/// Reads a usual frame, or returns `None` for one that needs the general parser. If the transport is
+/// wanted, a usual frame has TCP or UDP, and is no fragment.
 #[inline(always)]
-pub fn parse_untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
-    let typed = &frame.first_chunk::<{ ETHER_TYPE + IP + v4::HEADER }>()?[ETHER_TYPE..];
-    (PLAIN_IPV4.matches(typed) && PLAIN_IPV4.has_valid_length(typed))
-        .then(|| bytes_at(typed, IP + v4::SOURCE))
-}
-
-/// IPv4 or IPv6 behind Ethernet and up to two VLAN tags. If the transport is wanted, it must be TCP or
-/// UDP, and no fragment.
-#[inline(always)]
-pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp<'_>> {
+pub fn parse_usual<'a, const WANTS_TRANSPORT: bool>(
+    frame: &'a [u8],
+    tunnel_signs: Option<&TunnelSigns>,
+) -> Option<EitherIp<'a>> {
     let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
     let outer = u16_at(tags, ETHER_TYPE);
     // Tagged and untagged frames come mixed, so that takes no branch. Where a link stacks its tags,
@@ -200,6 +139,14 @@ pub fn parse_usual<const WANTS_TRANSPORT: bool>(frame: &[u8]) -> Option<EitherIp
         }
     };
     let version = &VERSIONS[number];
+    if let Some(signs) = tunnel_signs {
+        let ports: &[u8; PORTS] =
+            frame.get(type_at + IP + usize::from(version.header)..)?.first_chunk()?;
+        let protocol = typed[IP + usize::from(version.protocol_at) % 32];
+        if signs.are_in(protocol, [u16_at(ports, 0), u16_at(ports, 2)]) {
+            return None;
+        }
+    }
     let transport = match WANTS_TRANSPORT {
         true => tcp_or_udp(&frame[type_at + IP..], version)?,
         false => version.has_valid_length(typed).then(Transport::default)?,
@@ -249,40 +196,12 @@ fn tcp_or_udp(ip: &[u8], version: &Version) -> Option<Transport> {
     })
 }
 
-/// Panics if a short way disagrees with the whole parser. Gives how many of them took the frame.
-pub fn check_against_parser(frame: &[u8]) -> usize {
-    let untagged = |v4_addresses| EitherIp {
-        is_v6: false,
-        v4_addresses,
-        v6_addresses: &[0; 32],
-        transport: Transport::default(),
-    };
-    let answers = [
-        (Fields::Addresses, parse_untagged_ipv4(frame).map(untagged)),
-        (Fields::Addresses, parse_usual::<false>(frame)),
-        (Fields::AddressesAndTransport, parse_usual::<true>(frame)),
-    ];
-    let parser = Parser::new(&[], Fields::AddressesAndTransport);
-    assert_eq!(
-        parser.transport(LinkType::ETHERNET, frame, parse_untagged_ipv4(frame).is_some()),
-        parser.transport_of_any(LinkType::ETHERNET, frame)
-    );
-    let mut taken = 0;
-    for (fields, ip) in answers {
-        if let Some(packet) = ip.map(EitherIp::packet) {
-            assert_eq!(Parser::new(&[], fields).parse(LinkType::ETHERNET, frame), Ok(packet));
-            taken += 1;
-        }
-    }
-    taken
-}
-
 #[cfg(test)]
 mod tests {
     use etherparse::{PacketBuilder, VlanId};
     use proptest::prelude::*;
 
-    use super::*;
+    use crate::packet::{Parser, Tunnel, TunnelKind};
 
     /// UDP or TCP in both versions, behind no, one and two tags.
     fn usual_frames() -> Vec<Vec<u8>> {
@@ -314,10 +233,15 @@ mod tests {
         frames
     }
 
+    fn with_and_without_tunnels() -> [Parser; 2] {
+        [Parser::new(&[]), Parser::new(&TunnelKind::ALL.map(Tunnel::usual))]
+    }
+
     #[test]
-    fn tagged_frames_and_ipv6_take_the_fast_path_with_their_ports_or_without() {
-        let taken = |frame: &Vec<u8>| check_against_parser(frame);
-        assert_eq!(usual_frames().iter().map(taken).collect::<Vec<_>>(), [3, 2, 2, 2, 2, 2]);
+    fn tagged_frames_and_ipv6_take_the_fast_path_whether_or_not_tunnels_are_listed() {
+        for parser in with_and_without_tunnels() {
+            assert!(usual_frames().iter().all(|frame| parser.check_fast_path(frame) == 2));
+        }
     }
 
     proptest! {
@@ -327,7 +251,9 @@ mod tests {
         fn on_a_damaged_frame_the_fast_path_agrees_with_the_parser(
             frame in properties::damaged(usual_frames()),
         ) {
-            check_against_parser(&frame);
+            for parser in with_and_without_tunnels() {
+                parser.check_fast_path(&frame);
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! IPv4 and IPv6 headers, and the way past their extensions to what they carry.
 
+use std::net::IpAddr;
+
 use super::numbers::protocol::*;
 use super::{Header, Packet, Skip, Transport, after, be16, byte, field, mark};
 
@@ -8,7 +10,7 @@ const MAX_EXTENSIONS: usize = 16;
 
 /// The fields of an IPv4 header (RFC 791, section 3.1).
 pub mod v4 {
-    /// Without options.
+    /// The length of a header without options.
     pub const HEADER: usize = 20;
     pub const TOTAL_LENGTH: usize = 2;
     pub const FLAGS_AND_OFFSET: usize = 6;
@@ -18,7 +20,7 @@ pub mod v4 {
     pub const SOURCE: usize = 12;
     pub const DESTINATION: usize = 16;
 
-    /// With options. The low half of the first byte gives it in words.
+    /// Returns the header's length with its options, which the low half of its first byte gives in words.
     pub fn header_length(first_byte: u8) -> usize {
         usize::from(first_byte & 0x0F) * 4
     }
@@ -48,9 +50,12 @@ pub struct FirstBytes {
 }
 
 impl FirstBytes {
+    /// The most bytes that are kept.
     pub const MOST: usize = 96;
+    /// No bytes, as for a flow record.
     pub const NONE: Self = Self { bytes: [0; Self::MOST], length: 0 };
 
+    /// Returns the bytes.
     pub fn get(&self) -> &[u8] {
         &self.bytes[..self.length.into()]
     }
@@ -111,7 +116,7 @@ impl<'a> Ip<'a> {
         }
     }
 
-    /// Each extension starts with the protocol that follows it, and with its own length.
+    /// Passes extension headers. Each starts with the protocol that follows it, and with its own length.
     fn pass_extensions(self, mut protocol: u8, mut bytes: &'a [u8]) -> Result<Payload<'a>, Skip> {
         /// RFC 8200, section 4.5. The offset lies above three bits of flags.
         const FRAGMENT_HEADER: usize = 8;
@@ -144,8 +149,20 @@ impl<'a> Ip<'a> {
         Err(Skip::TooDeep)
     }
 
+    /// Returns the source and the destination.
+    pub fn ends(self) -> [IpAddr; 2] {
+        match self {
+            Self::V4(header, _) => [v4::SOURCE, v4::DESTINATION]
+                .map(|at| field::<4>(header, at).unwrap_or_default().into()),
+            Self::V6(header, _) => [v6::SOURCE, v6::DESTINATION]
+                .map(|at| field::<16>(header, at).unwrap_or_default().into()),
+        }
+    }
+
+    /// Reads the addresses and the transport header.
     #[inline]
-    pub fn packet(self, transport: Transport) -> Packet {
+    pub fn packet(self) -> Packet {
+        let transport = self.transport();
         match self {
             Self::V4(header, _) => {
                 let address = |at| u32::from_be_bytes(field(header, at).unwrap_or_default());
@@ -166,7 +183,7 @@ impl<'a> Ip<'a> {
         }
     }
 
-    /// With its header. A packet that states no length has the one that it was captured with.
+    /// Returns the packet's length with its header. A packet that states no length has the one that it was captured with.
     fn length(self) -> u16 {
         let (stated, header, rest) = match self {
             Self::V4(header, rest) => (be16(header, v4::TOTAL_LENGTH), 0, v4::HEADER + rest.len()),
@@ -189,7 +206,7 @@ impl<'a> Ip<'a> {
         first
     }
 
-    pub fn transport(self) -> Transport {
+    fn transport(self) -> Transport {
         let mut transport = Transport { length: self.length(), ..Transport::default() };
         let Ok(Payload { protocol, is_fragment, bytes }) = self.payload() else { return transport };
         transport.protocol = protocol;
@@ -201,8 +218,8 @@ impl<'a> Ip<'a> {
     }
 }
 
-/// What lies beyond a packet's stated length is the link's padding. That length includes `before`
-/// bytes that come before `rest`; a length of 0 states nothing.
+/// Returns `rest` without the link's padding, which is what lies beyond a packet's stated length.
+/// That length includes `before` bytes that come before `rest`; a length of 0 states nothing.
 fn without_padding(rest: &[u8], stated_length: u16, before: usize) -> &[u8] {
     match stated_length {
         0 => rest,

@@ -2,10 +2,13 @@
 //!
 //! A frame is peeled one [`Layer`] at a time. `captured` passes a capture's own header, `link` and
 //! `switch` pass what lies below IP, `ip` reads an IP header, and `tunnel` looks behind it for
-//! another. `fast_path` reads the usual frames at once.
+//! another. `burst` fills the [`Headers`] of a whole burst, and reads its usual frames at once, by
+//! `fast_path`.
 
+mod burst;
 mod captured;
 mod fast_path;
+mod headers;
 mod ip;
 mod link;
 mod numbers;
@@ -15,35 +18,50 @@ mod tests;
 mod transport;
 mod tunnel;
 mod tunnel_name;
+mod tunnel_signs;
 mod typed;
 mod udp;
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
-pub use fast_path::check_against_parser;
-pub use fast_path::{EitherIp, FastPath, parse_untagged_ipv4, parse_usual};
+pub use burst::Depth;
+pub use headers::{BURST, HeaderList, Headers};
 pub use ip::FirstBytes;
+use ip::Ip;
 pub use numbers::protocol;
 use numbers::{ether_type, link_type};
 pub use transport::{Transport, mark};
 pub use tunnel_name::{Tunnel, TunnelKind};
+use tunnel_signs::TunnelSigns;
 pub use udp::Reassembly;
 
 /// Why a packet did not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Skip {
+    /// The frame carries neither IPv4 nor IPv6.
     NotIp,
+    /// The frame ends before its addresses.
     Truncated,
+    /// The IP header is not valid.
     Malformed,
+    /// The capture's link type has no parser.
     UnknownLink,
+    /// It is a later fragment of a listed tunnel, and so has no inner header.
     TunnelFragment,
+    /// It has too many nested headers.
     TooDeep,
+    /// One of its ends is in `network.ignore`.
     Ignored,
+    /// Neither of its ends is in `network.inside`.
     NotInside,
+    /// No measure counts it.
     NoMeasure,
 }
 
 impl Skip {
+    /// Every reason, in the order of their numbers.
     pub const ALL: [Self; 9] = [
         Self::NotIp,
         Self::Truncated,
@@ -56,12 +74,12 @@ impl Skip {
         Self::NoMeasure,
     ];
 
-    /// Its name in the summary and the metrics.
+    /// Returns its name in the summary and the metrics.
     pub fn name(self) -> &'static str {
         self.describe().0
     }
 
-    /// What goes on from "the packets …".
+    /// Returns the rest of a sentence that starts with "the packets".
     pub fn cause(self) -> &'static str {
         self.describe().1
     }
@@ -88,9 +106,13 @@ impl Skip {
 pub struct LinkType(pub u16);
 
 impl LinkType {
+    /// Ethernet, which is all that a port delivers.
     pub const ETHERNET: Self = Self(link_type::ETHERNET);
+    /// PPP, with or without its framing.
     pub const PPP: Self = Self(link_type::PPP);
+    /// IPv4 or IPv6 with nothing before it.
     pub const RAW_IP: Self = Self(link_type::RAW);
+    /// A stack of MPLS labels.
     pub const MPLS: Self = Self(link_type::MPLS);
     /// Frames inside ERF records.
     pub const ERF: Self = Self(link_type::ERF);
@@ -99,18 +121,37 @@ impl LinkType {
 /// The header that counts, with addresses of type `A`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header<A> {
+    /// The source address, as a number.
     pub source: A,
+    /// The destination address, as a number.
     pub destination: A,
+    /// The protocol, the ports and the like.
     pub transport: Transport,
 }
 
+/// The header that counts, in either family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packet {
+    /// IPv4.
     V4(Header<u32>),
+    /// IPv6.
     V6(Header<u128>),
 }
 
 impl Packet {
+    /// Returns the source and the destination.
+    pub fn ends(&self) -> [IpAddr; 2] {
+        match self {
+            Self::V4(header) => {
+                [header.source, header.destination].map(|end| IpAddr::V4(end.into()))
+            }
+            Self::V6(header) => {
+                [header.source, header.destination].map(|end| IpAddr::V6(end.into()))
+            }
+        }
+    }
+
+    /// Returns what it has beside its addresses.
     pub fn transport(&self) -> Transport {
         match self {
             Self::V4(header) => header.transport,
@@ -123,13 +164,17 @@ impl Packet {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum End {
+    /// The sender.
     Source = 0,
+    /// The receiver.
     Destination = 1,
 }
 
 impl End {
+    /// Both ends, in the order in which arrays by end hold them.
     pub const BOTH: [Self; 2] = [Self::Source, Self::Destination];
 
+    /// Returns the opposite end.
     pub fn other(self) -> Self {
         match self {
             Self::Source => Self::Destination,
@@ -154,7 +199,7 @@ enum Layer {
 /// A layer, and the bytes from its start on.
 type Next<'a> = Result<(Layer, &'a [u8]), Skip>;
 
-/// The `N` bytes at `offset`.
+/// Returns the `N` bytes at `offset`.
 #[inline(always)]
 fn field<const N: usize>(bytes: &[u8], offset: usize) -> Result<[u8; N], Skip> {
     after(bytes, offset)?.first_chunk().copied().ok_or(Skip::Truncated)
@@ -175,64 +220,64 @@ fn after(bytes: &[u8], offset: usize) -> Result<&[u8], Skip> {
     bytes.get(offset..).ok_or(Skip::Truncated)
 }
 
-/// What a parser reads of each packet.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fields {
-    Addresses,
-    AddressesAndTransport,
-}
-
+/// Finds the IP header that counts in a frame: the innermost one that the listed tunnels lead to.
 pub struct Parser {
     tunnels: Vec<Tunnel>,
-    fields: Fields,
+    /// `None` if no tunnel is listed.
+    tunnel_signs: Option<Box<TunnelSigns>>,
 }
 
 impl Parser {
-    pub fn new(decapsulate: &[Tunnel], fields: Fields) -> Self {
-        Self { tunnels: decapsulate.into(), fields }
+    /// Returns a parser that looks into the tunnels of `decapsulate`.
+    pub fn new(decapsulate: &[Tunnel]) -> Self {
+        Self { tunnels: decapsulate.into(), tunnel_signs: TunnelSigns::of(decapsulate) }
     }
 
-    pub fn has_tunnels(&self) -> bool {
-        !self.tunnels.is_empty()
-    }
-
+    /// Parses one frame of any kind. [`Self::parse_burst`] is faster on the usual ones.
     pub fn parse(&self, link: LinkType, frame: &[u8]) -> Result<Packet, Skip> {
-        let ip = self.header_that_counts(link, frame)?;
-        Ok(ip.packet(match self.fields {
-            Fields::Addresses => Transport::default(),
-            Fields::AddressesAndTransport => ip.transport(),
-        }))
+        self.header_that_counts(link, frame).map(Ip::packet)
     }
 
-    /// With the transport, whatever the parser's fields are.
-    pub fn parse_all(&self, link: LinkType, frame: &[u8]) -> Result<(Packet, FirstBytes), Skip> {
+    /// Parses one frame, and also returns a copy of its packet's start.
+    pub fn parse_whole(&self, link: LinkType, frame: &[u8]) -> Result<(Packet, FirstBytes), Skip> {
         let ip = self.header_that_counts(link, frame)?;
-        Ok((ip.packet(ip.transport()), ip.first_bytes()))
+        Ok((ip.packet(), ip.first_bytes()))
     }
 
     #[inline]
-    fn header_that_counts<'a>(&self, link: LinkType, frame: &'a [u8]) -> Result<ip::Ip<'a>, Skip> {
-        let ip = link::find_ip(captured::first_layer(link, frame))?;
-        if self.tunnels.is_empty() { Ok(ip) } else { tunnel::innermost(&self.tunnels, ip) }
+    fn header_that_counts<'a>(&self, link: LinkType, frame: &'a [u8]) -> Result<Ip<'a>, Skip> {
+        let outer = Self::outer_header(link, frame)?;
+        Ok(self.inner_header(outer)?.unwrap_or(outer))
     }
 
-    /// A tunnel that the frame has inside the header that counts.
+    #[inline]
+    fn outer_header(link: LinkType, frame: &[u8]) -> Result<Ip<'_>, Skip> {
+        link::find_ip(captured::first_layer(link, frame))
+    }
+
+    /// Returns the innermost header, or `None` if the packet is in no listed tunnel.
+    #[inline]
+    fn inner_header<'a>(&self, outer: Ip<'a>) -> Result<Option<Ip<'a>>, Skip> {
+        if self.tunnels.is_empty() { Ok(None) } else { tunnel::innermost(&self.tunnels, outer) }
+    }
+
+    /// Returns a tunnel that the frame has inside the header that counts.
     pub fn unlisted_tunnel(&self, link: LinkType, frame: &[u8]) -> Option<Tunnel> {
         tunnel::recognise(self.header_that_counts(link, frame).ok()?)
     }
 }
 
-/// It stands for the EtherType of frames that have none.
+/// What [`last_ether_type`] returns for an 802.3 frame, which has a length in place of an EtherType.
 pub const LLC: u16 = 0;
 
-/// For a frame that is skipped: its last EtherType, or [`LLC`] if that is a length.
+/// Returns a skipped frame's last EtherType, or [`LLC`] if that is a length.
 pub fn last_ether_type(link: LinkType, frame: &[u8]) -> Option<u16> {
     let mut last = None;
     let _ = link::peel(captured::first_layer(link, frame), |number| last = Some(number));
     last.map(|number| if number > ether_type::LONGEST_802_3 { number } else { LLC })
 }
 
-/// For a frame that is skipped: its link type, or the one that a wrapper such as PPI names.
+/// Returns a skipped frame's link type, or the one that a wrapper such as PPI names.
 pub fn inner_link(link: LinkType, frame: &[u8]) -> LinkType {
     captured::unwrapped(link, frame).map_or(link, |(inner, _)| inner)
 }

@@ -36,12 +36,10 @@ fn source(kinds: &[Kind], link: u16, frame: &[u8]) -> Result<u8, Skip> {
 }
 
 fn source_under(tunnels: &[Tunnel], link: u16, frame: &[u8]) -> Result<u8, Skip> {
-    Parser::new(tunnels, Fields::Addresses).parse(LinkType(link), frame).map(
-        |packet| match packet {
-            Packet::V4(header) => header.source as u8,
-            Packet::V6(header) => header.source as u8,
-        },
-    )
+    Parser::new(tunnels).parse(LinkType(link), frame).map(|packet| match packet {
+        Packet::V4(header) => header.source as u8,
+        Packet::V6(header) => header.source as u8,
+    })
 }
 
 fn links() -> Vec<(u16, Vec<u8>)> {
@@ -157,8 +155,11 @@ fn a_tunnel_is_opened_only_if_it_is_listed() {
     for (tunnel, packet) in tunnels() {
         let others: Vec<Kind> = ALL.into_iter().filter(|&other| other != tunnel).collect();
         assert_eq!(source(&[tunnel], 101, &packet), Ok(INNER), "{tunnel}: {packet:02x?}");
+        let ether_type = if packet[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xDD] };
+        let frame = [&ethernet(&ether_type, &packet)[..], &[0; 40]].concat();
+        assert_eq!(Parser::new(&[Tunnel::usual(tunnel)]).check_fast_path(&frame), 0, "{tunnel}");
         assert_eq!(source(&others, 101, &packet), Ok(OUTER), "{tunnel}: {packet:02x?}");
-        let hint = Parser::new(&[], Fields::Addresses).unlisted_tunnel(LinkType::RAW_IP, &packet);
+        let hint = Parser::new(&[]).unlisted_tunnel(LinkType::RAW_IP, &packet);
         assert_eq!(hint, Some(Tunnel::usual(tunnel)));
     }
 }
@@ -173,7 +174,7 @@ fn a_tunnel_on_a_port_of_its_own_is_recognised_and_opened_only_there() {
         let mut moved = usual.clone();
         moved[DESTINATION_PORT].copy_from_slice(&10_800u16.to_be_bytes());
         let own = Tunnel::try_from(format!("{kind}:10800")).unwrap();
-        let hint = Parser::new(&[], Fields::Addresses).unlisted_tunnel(LinkType::RAW_IP, &moved);
+        let hint = Parser::new(&[]).unlisted_tunnel(LinkType::RAW_IP, &moved);
         assert_eq!(hint.map(Tunnel::to_number).and_then(Tunnel::from_number), Some(own));
         assert_eq!(source_under(&[own], 101, &moved), Ok(INNER));
         assert_eq!([source_under(&[own], 101, &usual), source(&ALL, 101, &moved)], [Ok(OUTER); 2]);
@@ -230,10 +231,7 @@ fn each_skip_has_its_reason() {
 
 #[test]
 fn ports_are_found_behind_options_extensions_and_a_length_of_zero() {
-    let ports = |packet: &[u8]| match Parser::new(&[], Fields::AddressesAndTransport)
-        .parse(LinkType::RAW_IP, packet)
-        .unwrap()
-    {
+    let ports = |packet: &[u8]| match Parser::new(&[]).parse(LinkType::RAW_IP, packet).unwrap() {
         Packet::V4(Header { transport, .. }) | Packet::V6(Header { transport, .. }) => {
             (transport.ports, transport.length, transport.marks)
         }
@@ -284,7 +282,7 @@ proptest! {
             LaxNetSlice::Ipv6(ip) => Packet::V6(Header { source: ip.header().source_addr().into(), destination: ip.header().destination_addr().into(), transport }),
             LaxNetSlice::Arp(_) => panic!("not IP"),
         };
-        prop_assert_eq!(Parser::new(&[], Fields::AddressesAndTransport).parse(LinkType::ETHERNET, &frame), Ok(expected));
+        prop_assert_eq!(Parser::new(&[]).parse(LinkType::ETHERNET, &frame), Ok(expected));
     }
 
     #[test]
@@ -296,8 +294,8 @@ proptest! {
         ),
     ) {
         for link in [0, 1, 9, 101, 104, 113, 117, 137, 178, 192, 239, 258, 276] {
-            let _ = Parser::new(&ALL.map(Tunnel::usual), Fields::AddressesAndTransport).parse(LinkType(link), &frame);
+            let _ = Parser::new(&ALL.map(Tunnel::usual)).parse(LinkType(link), &frame);
         }
-        check_against_parser(&frame);
+        Parser::new(&ALL.map(Tunnel::usual)).check_fast_path(&frame);
     }
 }

@@ -7,22 +7,27 @@ use super::{be16, byte};
 
 /// The bits of [`Transport::marks`].
 pub mod mark {
-    // TCP's flags, each where TCP has it (RFC 9293, section 3.1). ICMP's echo request has the mark of
-    // a SYN and its echo reply that of a SYN with ACK, since they play the same parts.
+    /// TCP's FIN. Each flag has the bit that TCP gives it (RFC 9293, section 3.1).
     pub const FIN: u8 = 0x01;
+    /// TCP's SYN. ICMP's echo request has this mark too, since it plays the same part.
     pub const SYN: u8 = 0x02;
+    /// TCP's RST.
     pub const RST: u8 = 0x04;
+    /// TCP's ACK. ICMP's echo reply has this mark and [`SYN`].
     pub const ACK: u8 = 0x10;
+    /// All of TCP's flags that are read.
     pub const FLAGS: u8 = FIN | SYN | RST | ACK;
-    /// It is TCP, and its flags were read.
+    /// The packet is TCP, and its flags were read.
     pub const HAS_FLAGS: u8 = 0x08;
-    /// A later fragment, or a frame that is cut short, has neither of these two.
+    /// The ports were read.
     pub const HAS_PORTS: u8 = 0x20;
+    /// The protocol has no ports. A later fragment, or a frame that is cut short, has neither this
+    /// mark nor [`HAS_PORTS`].
     pub const NEEDS_NO_PORTS: u8 = 0x40;
-    /// The first fragment is one too.
+    /// The packet is a fragment, be it the first or a later one.
     pub const FRAGMENT: u8 = 0x80;
 
-    /// The marks of an ICMP message of this type (RFC 792, and RFC 4443, section 4). Other protocols
+    /// Returns the marks of an ICMP message of this type (RFC 792, and RFC 4443, section 4). Other protocols
     /// have none.
     pub fn of_icmp(protocol: u8, kind: u8) -> u8 {
         const ECHO_REQUEST: u8 = 8;
@@ -39,19 +44,26 @@ pub mod mark {
 
 pub const TCP_FLAGS_AT: usize = 13;
 
-/// Of the IP header that counts, and of what follows it. All is zero unless a parser is asked for it.
+/// What the IP header that counts, and the header behind it, say beside the addresses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Transport {
-    /// Source and destination, if it has [`mark::HAS_PORTS`].
+    /// The source port and the destination port, if the packet has [`mark::HAS_PORTS`].
     pub ports: [u16; 2],
-    /// Of the IP packet, with its header.
+    /// The length of the IP packet, with its header.
     pub length: u16,
+    /// The protocol behind any extension headers.
     pub protocol: u8,
+    /// A set of the bits in [`mark`].
     pub marks: u8,
 }
 
 impl Transport {
+    /// What stands for a transport that was not read.
+    pub const NONE: Self = Self { ports: [0; 2], length: 0, protocol: 0, marks: 0 };
+
+    /// Returns whether the packet has any of the bits of `mark`.
+    #[inline(always)]
     pub fn has(self, mark: u8) -> bool {
         self.marks & mark != 0
     }

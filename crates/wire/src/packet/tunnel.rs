@@ -14,21 +14,23 @@ const SOURCE_PORT: usize = 0;
 const DESTINATION_PORT: usize = 2;
 const UDP_HEADER: usize = 8;
 
-/// Follows the listed tunnels inward. Where one shows no IP header, the header around it counts,
-/// so that a flood cannot hide by aiming at a tunnel's port.
-pub fn innermost<'a>(listed: &[Tunnel], mut ip: Ip<'a>) -> Result<Ip<'a>, Skip> {
+/// Follows the listed tunnels inward, and returns the innermost IP header, or `None` if there is none
+/// inside `outer`. Where a tunnel shows no IP header, the header around it counts, so that a flood
+/// cannot hide by aiming at a tunnel's port.
+pub fn innermost<'a>(listed: &[Tunnel], outer: Ip<'a>) -> Result<Option<Ip<'a>>, Skip> {
+    let mut innermost = None;
     for _ in 0..=MAX_TUNNELS {
-        let Ok(payload) = ip.payload() else { return Ok(ip) };
-        ip = match find_ip(open(listed, payload)) {
-            Ok(inner) => inner,
+        let Ok(payload) = innermost.unwrap_or(outer).payload() else { return Ok(innermost) };
+        innermost = match find_ip(open(listed, payload)) {
+            Ok(inner) => Some(inner),
             Err(skip @ (Skip::TunnelFragment | Skip::TooDeep)) => return Err(skip),
-            Err(_) => return Ok(ip),
+            Err(_) => return Ok(innermost),
         };
     }
     Err(Skip::TooDeep)
 }
 
-/// The entry that would lead to an IP header inside this packet, if any would.
+/// Returns the entry of `network.decapsulate` that would lead to an IP header inside this packet, if any would.
 pub fn recognise(ip: Ip<'_>) -> Option<Tunnel> {
     let payload = ip.payload().ok()?;
     let udp = payload.bytes.filter(|_| payload.protocol == protocol::UDP).unwrap_or_default();
@@ -43,6 +45,8 @@ pub fn recognise(ip: Ip<'_>) -> Option<Tunnel> {
     candidates.find(|&tunnel| find_ip(open(&[tunnel], payload)).is_ok())
 }
 
+/// Passes the header of a listed tunnel. `TunnelSigns` must know every protocol and port that this
+/// accepts, or the fast path would count the outer header.
 fn open<'a>(listed: &[Tunnel], payload: Payload<'a>) -> Next<'a> {
     let opens = |kind| listed.contains(&Tunnel::usual(kind));
     let first_fragment = payload.bytes.ok_or(Skip::TunnelFragment);
@@ -91,7 +95,7 @@ fn udp<'a>(listed: &[Tunnel], bytes: &'a [u8]) -> Next<'a> {
     }
 }
 
-/// A version, a type, an encapsulation, and tags up to one that ends them.
+/// Passes TZSP: a version, a type, an encapsulation, and tags up to one that ends them.
 fn tzsp(bytes: &[u8]) -> Next<'_> {
     const MAX_TAGS: usize = 32;
     const VERSION: u8 = 1;

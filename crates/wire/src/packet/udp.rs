@@ -38,12 +38,7 @@ impl Parser {
     pub fn udp<'a>(&self, link: LinkType, frame: &'a [u8]) -> Option<UdpPart<'a>> {
         let ip = self.header_that_counts(link, frame).ok()?;
         let payload = ip.payload().ok().filter(|payload| payload.protocol == UDP)?;
-        let addresses = match ip {
-            Ip::V4(header, _) => [v4::SOURCE, v4::DESTINATION]
-                .map(|at| field::<4>(header, at).unwrap_or_default().into()),
-            Ip::V6(header, _) => [v6::SOURCE, v6::DESTINATION]
-                .map(|at| field::<16>(header, at).unwrap_or_default().into()),
-        };
+        let addresses = ip.ends();
         if !payload.is_fragment {
             return Some(UdpPart { addresses, fragment: None, bytes: payload.bytes? });
         }

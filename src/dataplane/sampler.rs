@@ -14,9 +14,9 @@ use super::chunk::{CHUNK, Chunk, Family};
 use super::classifier::{Classifier, Sorted};
 use crate::channel::{BatchSender, Sighting, Volume, peer_bucket};
 
-/// Of a sampled peer, in each slice: enough for a handshake, or for a datagram's fragments.
+/// The most packets of one sampled peer that are sent in a slice: enough for a handshake, or for a datagram's fragments.
 const PACKETS_OF_A_PEER: u8 = 4;
-/// The two tables are emptied when they have so many entries, and so never allocate.
+/// Each of the two tables is emptied when it reaches its size here, and so never allocates.
 const MOST_BUCKETS: usize = 28_000;
 const MOST_HOSTS: usize = 7000;
 
@@ -24,35 +24,37 @@ const MOST_HOSTS: usize = 7000;
 #[derive(Clone, Copy)]
 pub struct Details {
     pub bytes: FirstBytes,
-    /// Of all that it stands for.
+    /// All the traffic that the packet stands for.
     pub volume: Volume,
-    /// The source shows one packet in so many.
+    /// The source samples one packet in this many.
     pub one_in: u32,
 }
 
-pub struct Sighter {
+/// Turns sampled packets into the sightings and volumes of a batch.
+pub struct PacketSampler {
     v4: Waiting<u32>,
     v6: Waiting<u128>,
     sorted: Box<Sorted>,
-    tables: Tables,
+    tables: SliceTables,
 }
 
+/// Sampled packets of one family that wait to be classified together.
 struct Waiting<A: Family> {
     chunk: Box<Chunk<A>>,
     details: Vec<Details>,
 }
 
 /// What has been seen in this slice.
-struct Tables {
+struct SliceTables {
     /// For each bucket of a host: the least draw, and the packets that have been sent of that peer. So
     /// a flood of millions gives a few hundred sightings.
     least: HashMap<u64, (u32, u8)>,
     volumes: HashMap<Host, Volume>,
 }
 
-impl Sighter {
+impl PacketSampler {
     pub fn new(classifier: &Classifier) -> Self {
-        let tables = Tables {
+        let tables = SliceTables {
             least: HashMap::with_capacity_and_hasher(MOST_BUCKETS, Default::default()),
             volumes: HashMap::with_capacity_and_hasher(MOST_HOSTS, Default::default()),
         };
@@ -65,7 +67,7 @@ impl Sighter {
         &mut self,
         packet: Packet,
         details: Details,
-        by: &Classifier,
+        classifier: &Classifier,
         sender: &mut BatchSender,
     ) {
         let is_full = match packet {
@@ -73,7 +75,7 @@ impl Sighter {
             Packet::V6(header) => self.v6.push(header, details),
         };
         if is_full {
-            self.flush(by, sender);
+            self.flush(classifier, sender);
         }
     }
 
@@ -95,24 +97,24 @@ impl<A: Family> Waiting<A> {
         Self { chunk: Box::default(), details: Vec::with_capacity(CHUNK) }
     }
 
-    /// Gives whether the chunk is now full.
+    /// Returns whether the chunk is now full.
     fn push(&mut self, header: Header<A>, details: Details) -> bool {
         self.chunk.push(header);
         self.details.push(details);
-        self.chunk.length == CHUNK
+        self.chunk.is_full()
     }
 
     fn flush(
         &mut self,
         classifier: &Classifier,
         sorted: &mut Sorted,
-        tables: &mut Tables,
+        tables: &mut SliceTables,
         sender: &mut BatchSender,
     ) {
         if self.details.is_empty() {
             return;
         }
-        classifier.admit(&mut self.chunk, sorted);
+        classifier.sort(&self.chunk, sorted);
         let chunk = &*self.chunk;
         for (measure, directions) in classifier.measures(sorted) {
             let Some(most_draw) = measure.most_sighted_draw else { continue };
@@ -129,8 +131,8 @@ impl<A: Family> Waiting<A> {
                 if draw <= most_draw.saturating_mul(details.one_in)
                     && tables.is_least(pair.item(), draw)
                 {
-                    let peer = A::address(chunk, host_end.other(), place).to_ip();
-                    let transport = chunk.transport[place];
+                    let peer = chunk.address(host_end.other(), place).to_ip();
+                    let transport = chunk.transports[place];
                     let sighting =
                         Sighting { host, host_end, peer, draw, transport, bytes: details.bytes };
                     sender.add_sighting(|sightings| sightings.packets.push(sighting));
@@ -142,8 +144,9 @@ impl<A: Family> Waiting<A> {
     }
 }
 
-impl Tables {
-    /// Whether a packet of this peer is worth sending.
+impl SliceTables {
+    /// Returns whether a packet of this peer is worth sending: the peer has the least draw of its
+    /// bucket so far, and few of its packets have been sent.
     fn is_least(&mut self, item: Item, draw: u32) -> bool {
         if self.least.len() == MOST_BUCKETS {
             self.least.clear();
@@ -161,7 +164,7 @@ impl Tables {
 
     fn add_volume(&mut self, host: Host, volume: Volume, sender: &mut BatchSender) {
         if self.volumes.len() == MOST_HOSTS {
-            // Most of so many hosts have had one packet, and are of no interest.
+            // Most hosts of a full table have had one packet, and are of no interest.
             self.send_volumes(2, sender);
         }
         self.volumes.entry(host).or_default().add(volume);

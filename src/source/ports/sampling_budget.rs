@@ -1,26 +1,32 @@
-//! How many frames an lcore looks at closely, for the evidence of alerts.
+//! How many frames an lcore samples, for the evidence of alerts.
+//!
+//! The budget is time. It grows with the clock, and each sampled burst is charged a multiple of what
+//! it took.
 
-/// This bounds what the worker gets: 400,000 frames a second.
+/// The least charge for a frame. It bounds what the worker gets to 400,000 frames a second.
 const NANOS_FOR_EACH_FRAME: u64 = 2500;
-/// The lcore gives it one part in so many of its time: while it keeps up, and while frames wait.
+/// An lcore that keeps up with its queues spends at most half of its time on sampled bursts.
 const PARTS_WHILE_KEEPING_UP: u64 = 2;
+/// An lcore for which frames are waiting spends at most a 64th of its time on them.
 const PARTS_WHILE_BEHIND: u64 = 64;
-/// What can be saved up for a sudden flood. It delays the flood by a quarter of a millisecond, which a
-/// queue can hold.
+/// The most budget that can be saved up for a sudden flood. Spending it delays the flood by a quarter
+/// of a millisecond, which a queue can hold.
 const MOST_SAVED_NANOS: u64 = 16_000_000;
 
 #[derive(Default)]
-pub struct SightingBudget {
-    /// The time up to which the allowance has been used.
+pub struct SamplingBudget {
+    /// The time up to which the budget has been used.
     spent_until: u64,
-    /// Frames since the last that was looked at.
+    /// How many frames have come since the last sampled burst.
     passed_over: u64,
 }
 
-impl SightingBudget {
-    /// If a burst is to be looked at: how many frames each of its frames stands for.
+impl SamplingBudget {
+    /// Returns `None` if a burst is not to be sampled, and else how many frames each of its frames
+    /// stands for.
     #[inline]
-    pub fn allows(&mut self, frames: u64, now: u64) -> Option<u32> {
+    pub fn allows(&mut self, frames: usize, now: u64) -> Option<u32> {
+        let frames = frames as u64;
         self.passed_over += frames;
         if self.spent_until > now {
             return None;
@@ -31,11 +37,11 @@ impl SightingBudget {
         Some(one_in.try_into().unwrap_or(u32::MAX))
     }
 
-    /// For each burst that was allowed. One that was interrupted costs no more than can be saved up.
-    pub fn charge(&mut self, frames: u64, nanos: u64, is_behind: bool) {
+    /// Charges a sampled burst, which took `nanos`. One that was interrupted costs no more than can be saved up.
+    pub fn charge(&mut self, frames: usize, nanos: u64, is_behind: bool) {
         let parts = if is_behind { PARTS_WHILE_BEHIND } else { PARTS_WHILE_KEEPING_UP };
         self.spent_until +=
-            (frames * NANOS_FOR_EACH_FRAME).max(nanos * parts).min(MOST_SAVED_NANOS);
+            (frames as u64 * NANOS_FOR_EACH_FRAME).max(nanos * parts).min(MOST_SAVED_NANOS);
     }
 }
 
@@ -46,7 +52,7 @@ mod tests {
     /// Over a second at this rate, where a frame takes 200 ns: the frames that are looked at, and those
     /// that they stand for.
     fn looked_at(frames_a_second: u64, is_behind: bool) -> (u64, u64) {
-        let mut budget = SightingBudget::default();
+        let mut budget = SamplingBudget::default();
         let mut sums = (0, 0);
         for first in (0..frames_a_second).step_by(32) {
             if let Some(one_in) =
