@@ -107,6 +107,7 @@ impl Harness {
             windows,
             threshold: &|_| min,
             lowest_threshold: min,
+            may_rest: &|_| true,
             sampled_for: min,
             watched: &[],
             most_hosts: usize::MAX,

@@ -26,11 +26,14 @@ pub use sketched::Sketched;
 
 /// What to count at the end of a slice.
 pub struct Query<'a> {
-    /// Shortest first.
+    /// The windows' lengths in slices, shortest first.
     pub windows: &'a [u32],
-    /// The count from which a host is of interest, and the least that this gives for any.
+    /// Returns the count from which a host is of interest.
     pub threshold: &'a dyn Fn(Host) -> u64,
+    /// The least that `threshold` returns for any host.
     pub lowest_threshold: u64,
+    /// Returns whether a host that is well under its threshold may go unread for a few slices.
+    pub may_rest: &'a dyn Fn(Host) -> bool,
     /// The threshold for which the window's pairs were sampled.
     pub sampled_for: u64,
     /// Hosts to count whatever their size.
@@ -40,13 +43,14 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// For just these hosts.
+    /// Returns a query for just the `watched` hosts.
     pub fn only(watched: &'a [Host], windows: &'a [u32]) -> Self {
         let never = u64::MAX;
         Self {
             windows,
             threshold: &|_| u64::MAX,
             lowest_threshold: never,
+            may_rest: &|_| false,
             sampled_for: never,
             watched,
             most_hosts: 0,
@@ -62,7 +66,7 @@ pub struct Estimate {
     pub count: Count,
 }
 
-/// The answer to an [`Query`]. It may also hold hosts below their threshold.
+/// The answer to a [`Query`]. It may also hold hosts below their threshold.
 #[derive(Default)]
 pub struct Estimates {
     pub counts: Vec<Estimate>,
@@ -76,8 +80,9 @@ pub struct Estimates {
     pub cut: usize,
 }
 
+/// What the worker counts with. Each slice is any number of scans, an estimate, and a preserve.
 pub trait Engine {
-    /// As the summary gives it.
+    /// Returns the engine's name, as the summary gives it.
     fn name(&self) -> &'static str;
 
     /// Learns where batches lie, before it gets any of them.
@@ -99,27 +104,27 @@ pub trait Engine {
     /// Starts the next slice, and forgets what leaves the longest window.
     fn preserve(&mut self) -> Result<()>;
 
-    /// A section of its state, as of the current slice, in a form that every pool can restore.
+    /// Returns a section of its state, as of the current slice, in a form that every pool can restore.
     fn save(&mut self, _part: Section) -> Result<Vec<u8>> {
         bail!("the {} engine keeps no state", self.name())
     }
 
-    /// Takes back a section that was saved so many slices ago.
+    /// Takes back a section that was saved `elapsed` slices ago.
     fn restore(&mut self, _part: Section, _bytes: &[u8], _elapsed: i64) -> Result<()> {
         bail!("the {} engine keeps no state", self.name())
     }
 
-    /// After any call has failed: starts afresh with an empty window, or gives the error back.
+    /// Deals with the failure of any other call: starts afresh with an empty window, or returns the error.
     fn recover(&mut self, error: Error) -> Result<()> {
         Err(error)
     }
 
-    /// The time that a device spent estimating and preserving since this was last called.
+    /// Returns the time that a device spent estimating and preserving since this was last called.
     fn device_time(&mut self) -> Option<Duration> {
         None
     }
 
-    /// How many hosts a report can have for each second of its slice, and still be in time.
+    /// Returns how many hosts a report can have for each second of its slice, and still be in time.
     fn hosts_a_second(&self) -> f64 {
         f64::INFINITY
     }
@@ -143,17 +148,18 @@ pub trait Pool: ReadPool {
     /// Steps the blocks' clocks, and preserves the two that are due.
     fn preserve(&mut self) -> Result<()>;
 
-    /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
+    /// Writes the ranks of the cells from `first` on to `ranks`. Unlike the cells, ranks mean the same to
+    /// every engine and at every clock.
     fn export(&mut self, first: usize, ranks: &mut [u16]) -> Result<()>;
 
-    /// The reverse, for ranks within the longest window and empty ones.
+    /// Sets the cells from `first` on to `ranks`, each of which is empty or within the longest window.
     fn import(&mut self, first: usize, ranks: Vec<u16>) -> Result<()>;
 
     fn device_time(&mut self) -> Option<Duration> {
         None
     }
 
-    /// How many CPU threads its surveys are worth.
+    /// Returns how many CPU threads its surveys are worth.
     fn threads(&self) -> usize {
         1
     }
@@ -179,6 +185,7 @@ pub fn build(
     Ok(Box::new(sketched))
 }
 
+/// Builds the sketch on the GPU or the CPU, as `engine.kind` says.
 fn tuned(
     parameters: &Parameters,
     sketch: &sketch::Parameters,
@@ -213,7 +220,7 @@ fn tuned(
     }
 }
 
-/// Bytes of the sketch's pool.
+/// Returns the size of the sketch's pool in bytes.
 pub fn pool_memory(parameters: &Parameters, sketch: &sketch::Parameters) -> u64 {
     let cells = 1 << sketch.pool_bits;
     match parameters.method {

@@ -14,6 +14,17 @@ pub fn sampled_slots(slots: u32, threshold: u64) -> u32 {
     (u64::from(slots) * SAMPLES).div_ceil(threshold).min(u64::from(slots)) as u32
 }
 
+/// Returns how many new peers a host of this `weight` needs, for its weight to grow in all but one
+/// case in 50. Pairs are sampled for a threshold of `sampled_for` peers.
+///
+/// Each new peer marks a further bucket with a chance p, so n of them mark none with less than e^(−np).
+pub fn peers_to_gain_weight(weight: u32, slots: u32, sampled_for: u64) -> u64 {
+    const MISSED_ONE_IN: f64 = 50.0;
+    let sampled_share = f64::from(sampled_slots(slots, sampled_for)) / f64::from(slots);
+    let unmarked_share = 1.0 - f64::from(weight) / BUCKETS as f64;
+    (MISSED_ONE_IN.ln() / (sampled_share * unmarked_share)).ceil() as u64
+}
+
 /// The weight that a host of a given size has in the table of candidates.
 #[derive(Clone, Copy)]
 pub struct ExpectedWeight {
@@ -44,7 +55,7 @@ impl ExpectedWeight {
 
     /// Returns the least weight that is worth a read: `caution` standard deviations below the mean,
     /// and at least 1.
-    pub fn gate(&self, caution: f64) -> u32 {
+    pub fn least_weight(&self, caution: f64) -> u32 {
         let deviation = self.variance.max(0.25).sqrt();
         (self.mean - caution * deviation).round().max(1.0) as u32
     }
@@ -82,9 +93,9 @@ mod tests {
     }
 
     #[test]
-    fn the_gate_passes_hosts_at_the_threshold_and_stops_those_at_a_quarter_of_it() {
-        let gate = f64::from(ExpectedWeight::new(100, 4096, 100).gate(2.1));
-        let passing = |peers| drawn_weights(peers, 100).iter().filter(|&&w| w >= gate).count();
+    fn the_least_weight_passes_hosts_at_the_threshold_and_stops_those_at_a_quarter_of_it() {
+        let least = f64::from(ExpectedWeight::new(100, 4096, 100).least_weight(2.1));
+        let passing = |peers| drawn_weights(peers, 100).iter().filter(|&&w| w >= least).count();
         assert!(passing(100) > 19_600 && passing(25) < 100);
     }
 }

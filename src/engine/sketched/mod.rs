@@ -1,5 +1,6 @@
 //! The sketch as an engine: picks the hosts worth reading, and reads them from a pool.
 
+mod resting;
 mod saving;
 mod selection;
 #[cfg(test)]
@@ -21,8 +22,9 @@ use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{BatchGuard, ItemMemory};
 use crate::support::memory;
+use resting::RestingHosts;
 pub use saving::Ages;
-use selection::{Sieve, select};
+use selection::{FEW, Selected, Sieve, select};
 
 /// Slots that one thread can read in a second, with room to spare: a close reads up to three
 /// candidates for each host that it reports, and must end within its slice.
@@ -33,16 +35,18 @@ const SLOTS_IN_RUNS_A_SECOND: f64 = 400e6;
 /// so it is kept for one window: both pools get every write, and counts are read from this one.
 struct ScatteredPool {
     pool: MemoryPool,
-    /// Of the newest write that the other pool lacks.
+    /// The age, in slices, of the newest write that the other pool lacks.
     age: u32,
 }
 
+/// The engine that counts in fixed memory: a table of candidates, and a pool on any device.
 pub struct Sketched {
     parameters: Parameters,
     pool: Box<dyn Pool>,
     fallback: Option<FallbackPool>,
     scattered: Option<ScatteredPool>,
     candidates: Candidates,
+    resting: RestingHosts,
     hashers: [Hasher; MAX_MEASURES],
     threads: Threads,
     /// The age of the newest slice in which writes to tier 0 were shed, if that is in the window.
@@ -63,19 +67,20 @@ impl Sketched {
             fallback,
             scattered: None,
             candidates: Candidates::new(parameters.candidates, parameters.slices, threads.clone())?,
+            resting: RestingHosts::default(),
             hashers: Hasher::all(parameters),
             threads,
             last_shed: None,
         })
     }
 
-    /// An age after so many more slices, unless it has then left the longest window.
+    /// Returns what `age` is `slices` slices later, unless it has then left the longest window.
     fn aged(&self, age: u32, slices: i64) -> Option<u32> {
         let age = i64::from(age).saturating_add(slices).max(0);
         (age < self.parameters.slices.into()).then_some(age as u32)
     }
 
-    /// For holding one engine against another.
+    /// Returns a checksum of the pool's ranks, by which one engine can be held against another.
     fn checksum(&mut self) -> Result<u32> {
         let cells = self.pool.layout().cells();
         let mut sum = crc32fast::Hasher::new();
@@ -138,8 +143,16 @@ impl Engine for Sketched {
         let selection = select(&self.candidates, &sieve, query, &counting, pool)?;
         let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, query.windows);
 
-        let selected = selection.hosts.iter().map(|selected| (selected.host, selected.target));
-        let mut counts = count(selected.collect())?;
+        // Weights show a host's growth only while pairs are sampled as usual and counts are whole.
+        let is_restful = selection.hosts.len() > FEW
+            && !sieve.has_shed
+            && !counting.longest().tier_0_load().is_overfull;
+        let rests_below =
+            |host: &Selected| if (query.may_rest)(host.host) { sieve.well_under(host) } else { 0 };
+        let mut counts = match is_restful {
+            true => self.resting.count_others(&selection.hosts, rests_below, &mut count)?,
+            false => count(selection.hosts.iter().map(|host| (host.host, host.target)).collect())?,
+        };
         let cut = selection.cut + keep_largest(&mut counts, query);
         let watched =
             |&host| (host, Target { key: Hasher::key_of(&self.hashers, host), threshold: 0 });
@@ -150,7 +163,7 @@ impl Engine for Sketched {
             counts,
             pool_load: 1.0 - load.vacancy,
             overfull: load.is_overfull,
-            crowded: self.candidates.is_crowded(sieve.strict_gate(query.lowest_threshold)),
+            crowded: self.candidates.is_crowded(sieve.strict_least_weight(query.lowest_threshold)),
             cut,
         })
     }
@@ -165,6 +178,11 @@ impl Engine for Sketched {
             self.scattered = self.aged(age, 1).map(|age| ScatteredPool { pool, age });
         }
         self.candidates.preserve();
+        self.resting.next_slice();
+        if self.candidates.has_just_aged() {
+            // A weight that has fallen could grow back to what it was, and so hide new peers.
+            self.resting.wake_all();
+        }
         self.pool.preserve()
     }
 
@@ -200,7 +218,7 @@ impl Engine for Sketched {
     }
 }
 
-/// Each host's estimates, one host after another. It leaves out those that prove to be too low.
+/// Returns each host's estimates, one host after another. It leaves out those that prove to be too low.
 fn count(
     counting: &Counting,
     pool: &mut dyn ReadPool,

@@ -7,14 +7,15 @@ use foldhash::{HashMap, HashSet};
 use sketch::Host;
 use sketch::candidates::{Candidate, Candidates};
 use sketch::counting::{Counting, Target};
-use sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING};
+use sketch::sieve::{ExpectedWeight, THRESHOLD_WHILE_SHEDDING, peers_to_gain_weight};
 use sketch::survey::{Probe, ReadPool, Reading};
 
 use crate::engine::Query;
 
-/// Up to this many candidates cost so little that the sieve is lenient, and none is cut unread.
-const FEW: usize = 1024;
-/// The sieve's caution with few candidates, and with many, in standard deviations.
+/// Up to this many candidates cost so little to read that the sieve is lenient, and none rests or is cut.
+pub const FEW: usize = 1024;
+/// How far below the mean weight at the threshold a candidate is still read, in standard deviations:
+/// when there are few candidates, and when there are many.
 const LENIENT: f64 = 5.0;
 const STRICT: f64 = 2.1;
 /// Candidates that are read for each host that a report has room for. On a backbone, two or three
@@ -25,12 +26,14 @@ const READS_FOR_EACH_HOST: usize = 3;
 pub struct Selected {
     pub host: Host,
     pub target: Target,
+    pub weight: u32,
     /// Whether its weight alone puts it over its threshold.
     is_likely: bool,
 }
 
+/// The outcome of [`select`].
 pub struct Selection {
-    /// Largest first, as far as is known.
+    /// The hosts to read, largest first as far as is known.
     pub hosts: Vec<Selected>,
     /// How many more passed the sieve, and were left out for lack of time.
     pub cut: usize,
@@ -50,29 +53,43 @@ impl Sieve {
         ExpectedWeight::new(peers, self.slots, self.sampled_for)
     }
 
-    fn gate(&self, threshold: u64, caution: f64) -> u32 {
-        let usual = self.expected(threshold).gate(caution);
+    /// Returns the least weight at which a host with this `threshold` is read.
+    fn least_weight(&self, threshold: u64, caution: f64) -> u32 {
+        let usual = self.expected(threshold).least_weight(caution);
         if !self.has_shed {
             return usual;
         }
-        // Hosts too small to be found while shedding do not lower the gate: overload is no time
-        // to read more candidates.
+        // Hosts too small to be found while shedding do not lower the least weight: overload is no
+        // time to read more candidates.
         let peers = threshold.max(THRESHOLD_WHILE_SHEDDING);
         let sampled_for = self.sampled_for.max(THRESHOLD_WHILE_SHEDDING);
-        usual.min(ExpectedWeight::new(peers, self.slots, sampled_for).gate(caution))
+        usual.min(ExpectedWeight::new(peers, self.slots, sampled_for).least_weight(caution))
     }
 
-    /// The least weight that is read when there are many candidates.
-    pub fn strict_gate(&self, threshold: u64) -> u32 {
-        self.gate(threshold, STRICT)
+    /// Returns the least weight that is read when there are many candidates.
+    pub fn strict_least_weight(&self, threshold: u64) -> u32 {
+        self.least_weight(threshold, STRICT)
     }
 
-    /// The candidates that may be over their threshold, heaviest first, less the watched hosts.
+    /// Returns the count below which a host is so far under its threshold that its weight would grow
+    /// before it got there. That is 0 for a host whose weight is high already, which may be stale.
+    pub fn well_under(&self, host: &Selected) -> u64 {
+        if host.is_likely {
+            return 0;
+        }
+        host.target.threshold.saturating_sub(peers_to_gain_weight(
+            host.weight,
+            self.slots,
+            self.sampled_for,
+        ))
+    }
+
+    /// Returns the candidates that may be over their threshold, heaviest first, less the watched hosts.
     fn sift(&self, candidates: &Candidates, query: &Query) -> Vec<Selected> {
         let mut caution = STRICT;
-        let mut found = candidates.at_least(self.gate(query.lowest_threshold, STRICT));
+        let mut found = candidates.at_least(self.least_weight(query.lowest_threshold, STRICT));
         if found.len() <= FEW {
-            let more = candidates.at_least(self.gate(query.lowest_threshold, LENIENT));
+            let more = candidates.at_least(self.least_weight(query.lowest_threshold, LENIENT));
             if more.len() <= FEW {
                 caution = LENIENT;
                 found = more;
@@ -83,19 +100,19 @@ impl Sieve {
         let mut selected = Vec::with_capacity(found.len());
         for Candidate { host, key, weight } in found {
             let threshold = (query.threshold)(host);
-            let (gate, typical) = *by_threshold.entry(threshold).or_insert_with(|| {
-                (self.gate(threshold, caution), self.expected(threshold).mean as u32)
+            let (least_weight, typical) = *by_threshold.entry(threshold).or_insert_with(|| {
+                (self.least_weight(threshold, caution), self.expected(threshold).mean as u32)
             });
-            if weight >= gate && !watched.contains(&host) {
+            if weight >= least_weight && !watched.contains(&host) {
                 let target = Target { key, threshold };
-                selected.push(Selected { host, target, is_likely: weight >= typical });
+                selected.push(Selected { host, target, weight, is_likely: weight >= typical });
             }
         }
         selected
     }
 }
 
-/// The hosts to read, within what `query.most_hosts` leaves time for.
+/// Returns the hosts to read, within what `query.most_hosts` leaves time for.
 pub fn select(
     candidates: &Candidates,
     sieve: &Sieve,
@@ -128,6 +145,7 @@ fn largest(
     let all_slots = pool.layout().placement.slots;
     let (tier, slices) = counting.telling_tier();
     hosts.truncate(16 * most_hosts);
+    // Each round reads one in `divisor` of a tier's slots, and keeps the `keep` fullest hosts.
     for (divisor, keep) in [(32, 4 * most_hosts), (8, most_hosts + most_hosts / 4)] {
         let slots = (all_slots / divisor).max(FEWEST_SLOTS);
         let probe = |host: &Selected| Probe::new(host.target.key.item(tier * all_slots), slots);

@@ -121,6 +121,7 @@ impl Overloaded {
             windows: &[300],
             threshold: &|_| 100,
             lowest_threshold: 100,
+            may_rest: &|_| true,
             sampled_for: 100,
             watched: &[],
             most_hosts: usize::MAX,

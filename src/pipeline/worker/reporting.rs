@@ -17,9 +17,13 @@ use crate::stats::loss::SliceStatus;
 use crate::stats::{Occurrence, Stage};
 use crate::support::time::Slice;
 
-/// However short its slices are, a live run counts at least so many hosts in each.
+/// However short its slices are, a live run counts at least this many hosts in each.
 const FEWEST_HOSTS: usize = 256;
+/// No alert may be late because its host went unread. So a host may rest only if an alert needs this
+/// many times `report.min`. The chance that it gains that many peers and no weight is under 50^−4.
+const FAR_FROM_AN_ALERT: u64 = 4;
 
+/// What the worker keeps from one report to the next.
 pub struct Reporting {
     pub reporter: Reporter,
     reports: Sender<Report>,
@@ -44,7 +48,7 @@ impl Reporting {
         }
     }
 
-    /// The highest threshold for which pairs were sampled in the window that ends with `slice`. That
+    /// Returns the highest threshold for which pairs were sampled in the window that ends with `slice`. That
     /// is the sparsest sampling, which is all that the whole window can be relied on to have.
     pub fn sampled_for(&self, slice: Slice) -> u64 {
         let earlier = self.earlier_sampling.as_ref().filter(|earlier| slice < earlier.until);
@@ -69,10 +73,15 @@ impl Worker {
         let parameters = self.reporting.reporter.parameters();
         let threshold =
             |host| parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX));
+        let may_rest = |host| {
+            let is_far = |least: u64| least / FAR_FROM_AN_ALERT >= parameters.min;
+            self.alerts.least_of_interest(host).is_none_or(is_far)
+        };
         let estimates = self.engine.estimate(&Query {
             windows: &parameters.counted_windows,
             threshold: &threshold,
             lowest_threshold: parameters.lowest_threshold,
+            may_rest: &may_rest,
             sampled_for: self.reporting.sampled_for(end.slice),
             watched: &self.alerts.watched(),
             most_hosts,
@@ -108,7 +117,7 @@ impl Worker {
         }
     }
 
-    /// The most hosts to count in a slice.
+    /// Returns the most hosts to count in a slice.
     fn most_hosts(&self) -> usize {
         let parameters = self.reporting.reporter.parameters();
         match parameters.max_hosts {

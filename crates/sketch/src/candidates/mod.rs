@@ -146,6 +146,11 @@ impl Candidates {
         })
     }
 
+    /// Returns whether an epoch has begun with this slice. Weights fall at no other time.
+    pub fn has_just_aged(&self) -> bool {
+        self.elapsed == 0
+    }
+
     /// Starts the next slice. If that ends an epoch, ages every host's buckets.
     pub fn preserve(&mut self) {
         self.elapsed = (self.elapsed + 1) % self.epoch;
