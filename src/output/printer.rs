@@ -27,22 +27,22 @@ pub enum Format {
 #[derive(Clone, Copy)]
 pub struct Style {
     pub format: Format,
-    /// Rows of a table for each measure and window, unless `report.top` says.
+    /// The most rows of a table for each measure and window, unless `report.top` says.
     pub rows: usize,
     pub tables: Tables,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tables {
-    /// One for each slice. Alerts are left to the log.
+    /// A table for each slice. Alerts are left to the log.
     EachSlice,
-    /// One at the end, with each host's peak. Alerts are printed too.
+    /// One table at the end, with each host's peak. Alerts are printed too.
     Peaks,
-    /// The same for a replay that reports only its last slice, which has counts and no peaks.
+    /// One table at the end of a replay that reports only its last slice. It has counts and no peaks.
     LastSlice,
 }
 
-/// A measure and a window.
+/// The measure and the window that one table is about.
 type TableKey = (Arc<str>, u32);
 
 pub struct Printer<W> {

@@ -1,6 +1,5 @@
 //! What the end of a slice has to say: rows, and the events of alerts.
 
-mod order;
 mod parameters;
 mod reporter;
 

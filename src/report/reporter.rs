@@ -1,8 +1,8 @@
 //! Turns a slice's estimates into its report.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::order::in_order;
 use super::{Parameters, Report, Row, largest};
 use crate::alert::{AlertChanges, AlertView};
 use crate::engine::{Estimate, Estimates};
@@ -37,7 +37,9 @@ impl Reporter {
                 partial: status.is_partial(window),
             }
         };
-        in_order(counts).map(row).collect()
+        let mut counts = counts.to_vec();
+        counts.sort_unstable_by_key(|own| (Reverse(own.count.count), own.host, own.window));
+        counts.iter().map(row).collect()
     }
 
     /// Makes a slice's report. `changes` and `open` are what the alerts have made of the same estimates.

@@ -9,15 +9,16 @@ use super::survey::{Probe, ReadPool, Reading};
 use super::threads::Threads;
 use super::{Count, load};
 
-/// Enough arithmetic to be worth waking a thread for.
+/// How many targets' counts a thread works out at a time: enough to be worth waking it for.
 const TARGETS_IN_JOB: usize = 512;
 
-/// Those of one host in one window. Nearly all hosts need only tier 0.
+/// The readings of one host in one window, a tier each. Nearly all hosts need only tier 0.
 type TierReadings = SmallVec<[TierReading; 1]>;
 
 /// A host to count.
 #[derive(Clone, Copy)]
 pub struct Target {
+    /// The host's key, from which its slots follow.
     pub key: HostKey,
     /// A count below this is of no interest.
     pub threshold: u64,
@@ -26,16 +27,16 @@ pub struct Target {
 /// What a slice's counts have in common: the windows, and the pool's load in each.
 pub struct Counting {
     tiers: u32,
-    /// For each window, shortest first.
+    /// An estimator for each window, shortest first.
     estimators: Vec<Estimator>,
-    /// For the windows in which tier 0 is overfull, which are the longest.
+    /// An estimator of lower bounds for each of the windows in which tier 0 is overfull, which are the longest.
     of_recent_slices: Vec<Estimator>,
     threads: Threads,
 }
 
 impl Counting {
-    /// `windows` come shortest first, and there must be one. `last_shed` is the age of the newest
-    /// slice in which writes to tier 0 were shed.
+    /// Measures the pool's load. `windows` come shortest first, and there must be one. `last_shed` is
+    /// the age of the newest slice in which writes to tier 0 were shed.
     pub fn new(
         pool: &mut dyn ReadPool,
         tiers: u32,
@@ -65,11 +66,12 @@ impl Counting {
         Ok(counting)
     }
 
+    /// Returns the estimator of the longest window.
     pub fn longest(&self) -> &Estimator {
         self.estimators.last().expect("there is a window")
     }
 
-    /// The tier, and the slices of it, that best tell large hosts from small ones.
+    /// Returns the tier, and the number of its slices, that best tell large hosts from small ones.
     pub fn telling_tier(&self) -> (u32, u32) {
         let longest = self.longest();
         match (0..self.tiers).find(|&tier| longest.trusts(tier as usize)) {
@@ -78,7 +80,8 @@ impl Counting {
         }
     }
 
-    /// For each target, a count for each window; `None` where the count is below the threshold.
+    /// Returns a count for each target and window, target by target. A count below its target's
+    /// threshold may be `None`.
     pub fn count(&self, pool: &mut dyn ReadPool, targets: &[Target]) -> Result<Vec<Option<Count>>> {
         let read = self.climb(pool, &self.estimators, targets)?;
         let mut counts = self.work_out(&self.estimators, &read);
@@ -99,7 +102,7 @@ impl Counting {
         Ok(counts)
     }
 
-    /// Surveys tier after tier, each time for the targets that some window still needs. Gives the
+    /// Surveys tier after tier, each time for the targets that some window still needs. Returns the
     /// tiers that were read, for each target and window.
     fn climb(
         &self,
@@ -147,7 +150,7 @@ impl Counting {
         Ok(read)
     }
 
-    /// The counts of what [`Self::climb`] has read with the same estimators.
+    /// Returns the counts of what [`Self::climb`] has read with the same estimators.
     fn work_out(&self, estimators: &[Estimator], read: &[TierReadings]) -> Vec<Option<Count>> {
         let mut counts = vec![None; read.len()];
         let job_size = TARGETS_IN_JOB * estimators.len();

@@ -13,14 +13,12 @@ use crate::huge_array::HugeArray;
 /// The longest that a thread polls for the others to finish, before it sleeps.
 const LONGEST_SPIN: Duration = Duration::from_millis(1);
 
-/// Time enough for a helper that was polling to see the end of the work, and to return.
-const HELPERS_RETURN: Duration = Duration::from_micros(3);
-
 const UNPOISONED: &str = "no other thread of the engine has panicked";
 
-/// With fewer items or samples, waking another thread costs more than it saves.
+/// With fewer items or samples than this, waking another thread costs more than it saves.
 const FEWEST_TO_SHARE: usize = 2048;
 
+/// Returns whether `length` items or samples are enough to share among threads.
 pub fn is_worth_sharing(length: usize) -> bool {
     length >= FEWEST_TO_SHARE
 }
@@ -28,10 +26,12 @@ pub fn is_worth_sharing(length: usize) -> bool {
 /// How many threads an engine has, and where they run. The first is the worker itself.
 #[derive(Clone, Debug)]
 pub struct ThreadPlan {
+    /// How many threads estimate.
     pub threads: usize,
-    /// How many of them scan. The others' cores are the source's, except while it waits.
+    /// How many of them also scan. The others share their CPUs with the source, which has those to
+    /// itself except during an estimate.
     pub scanners: usize,
-    /// CPUs to pin them to, in turn; none to leave them free.
+    /// The CPUs to pin the threads to, in turn. With none, the threads are not pinned.
     pub cores: Vec<usize>,
 }
 
@@ -60,6 +60,7 @@ impl Threads {
     /// The calling thread alone.
     pub const ONE: Self = Self { helpers: None, scanners: 1 };
 
+    /// Starts the helpers that the plan calls for.
     pub fn start(thread_plan: &ThreadPlan) -> Result<Self> {
         if thread_plan.threads <= 1 {
             return Ok(Self::ONE);
@@ -74,11 +75,12 @@ impl Threads {
         Ok(Self { helpers: Some(Arc::new(helpers)), scanners: thread_plan.scanners })
     }
 
+    /// Returns how many threads there are, the calling one included.
     pub fn count(&self) -> usize {
         1 + self.helpers.as_ref().map_or(0, |helpers| helpers.current_num_threads())
     }
 
-    /// How many of them scan.
+    /// Returns how many of the threads scan.
     pub fn scanners(&self) -> usize {
         self.scanners
     }
@@ -107,7 +109,7 @@ impl Threads {
         });
     }
 
-    /// A new array. The kernel clears each page on the thread that touches it first, so they share that.
+    /// Returns a new array. The kernel clears each page on the thread that touches it first, so they share that.
     pub fn new_array<T: Pod + Send + Sync>(&self, length: usize, value: T) -> Result<HugeArray<T>> {
         const BYTES_IN_JOB: usize = 8 << 20;
         HugeArray::filled_by(length, |array| {
@@ -116,7 +118,7 @@ impl Threads {
         })
     }
 
-    /// Runs `work` on the first so many threads, with the number of each.
+    /// Runs `work` on the first `threads` threads, and passes it each one's number.
     fn on_first(&self, threads: usize, work: impl Fn(usize) + Sync) {
         let Some(helpers) = self.helpers.as_ref().filter(|_| threads > 1) else {
             return (0..threads).for_each(work);
@@ -139,11 +141,6 @@ impl Threads {
                 }
             });
             work_and_wait(0);
-            // The scope would put this thread to sleep if a helper had yet to return.
-            let deadline = Instant::now() + HELPERS_RETURN;
-            while Instant::now() < deadline {
-                std::hint::spin_loop();
-            }
         });
     }
 }

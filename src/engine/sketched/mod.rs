@@ -21,7 +21,6 @@ use sketch::{Host, MAX_MEASURES, Parameters};
 use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{BatchGuard, ItemMemory};
-use crate::support::memory;
 use resting::RestingHosts;
 pub use saving::Ages;
 use selection::{FEW, Selected, Sieve, select};
@@ -60,7 +59,6 @@ impl Sketched {
         fallback: Option<FallbackPool>,
         threads: Threads,
     ) -> Result<Self> {
-        memory::keep_freed_pages();
         Ok(Self {
             parameters: *parameters,
             pool,
@@ -178,11 +176,7 @@ impl Engine for Sketched {
             self.scattered = self.aged(age, 1).map(|age| ScatteredPool { pool, age });
         }
         self.candidates.preserve();
-        self.resting.next_slice();
-        if self.candidates.has_just_aged() {
-            // A weight that has fallen could grow back to what it was, and so hide new peers.
-            self.resting.wake_all();
-        }
+        self.resting.next_slice(self.candidates.has_just_aged());
         self.pool.preserve()
     }
 

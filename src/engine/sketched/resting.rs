@@ -1,9 +1,9 @@
 //! Spares the reading of candidates that are well under their threshold.
 //!
 //! About half of the candidates that pass the sieve prove to be under their threshold, and most will
-//! still be a slice later. So every few slices there is a *review*, in which all are read. One that is
-//! well under then *rests* until the next review, or until its weight changes. To reach the threshold
-//! it needs many new peers, and one of those will almost surely add to its weight.
+//! still be a slice later. One that is well under *rests*: it goes unread until its weight changes, or
+//! for a few slices at most. To reach the threshold it needs many new peers, and one of those will
+//! almost surely add to its weight.
 
 use anyhow::Result;
 use foldhash::HashMap;
@@ -13,7 +13,7 @@ use sketch::counting::Target;
 use super::selection::Selected;
 use crate::engine::Estimate;
 
-/// The most slices from one review to the next.
+/// All resting hosts are read again at least once in this many slices.
 const LONGEST_REST: u32 = 10;
 
 /// What a host had when it began to rest. It is read again if either changes.
@@ -33,8 +33,7 @@ impl Rest {
 pub struct RestingHosts {
     /// By the bits of each host's key.
     hosts: HashMap<u64, Rest>,
-    /// `None` while a review is due.
-    slices_since_review: Option<u32>,
+    slices_since_waking: u32,
 }
 
 impl RestingHosts {
@@ -46,57 +45,39 @@ impl RestingHosts {
         rests_below: impl Fn(&Selected) -> u64,
         count: impl FnOnce(Vec<(Host, Target)>) -> Result<Vec<Estimate>>,
     ) -> Result<Vec<Estimate>> {
-        if self.slices_since_review.is_none() {
-            return self.review(selected, rests_below, count);
-        }
-        let is_resting = |host: &Selected| {
-            self.hosts.get(&host.target.key.bits()) == Some(&Rest::of(host))
-                && rests_below(host) > 0
-        };
-        let awake = selected.iter().filter(|host| !is_resting(host));
-        count(awake.map(|host| (host.host, host.target)).collect())
-    }
-
-    /// Counts all the `selected` hosts, and lets those rest that are well under their threshold.
-    fn review(
-        &mut self,
-        selected: &[Selected],
-        rests_below: impl Fn(&Selected) -> u64,
-        count: impl FnOnce(Vec<(Host, Target)>) -> Result<Vec<Estimate>>,
-    ) -> Result<Vec<Estimate>> {
-        // A pool may leave out any count below a target's threshold. With the threshold lowered, a
-        // missing count proves that its host may rest, and so every pool lets the same hosts rest.
-        let target = |host: &Selected| match rests_below(host) {
-            0 => host.target,
-            lower => Target { threshold: lower, ..host.target },
-        };
-        let estimates = count(selected.iter().map(|host| (host.host, target(host))).collect())?;
-
-        let mut highest = HashMap::<Host, u64>::default();
-        for estimate in &estimates {
-            let so_far = highest.entry(estimate.host).or_default();
-            *so_far = estimate.count.count.max(*so_far);
-        }
+        let mut awake = Vec::with_capacity(selected.len());
+        let mut targets = Vec::with_capacity(selected.len());
         for host in selected {
-            if highest.get(&host.host).copied().unwrap_or(0) < rests_below(host) {
+            let below = rests_below(host);
+            if below > 0 && self.hosts.get(&host.target.key.bits()) == Some(&Rest::of(host)) {
+                continue;
+            }
+            // A pool may leave out any count below a target's threshold. With the threshold lowered, a
+            // missing count proves that its host may rest, and so every pool lets the same hosts rest.
+            let threshold = if below > 0 { below } else { host.target.threshold };
+            targets.push((host.host, Target { threshold, ..host.target }));
+            awake.push((host, below));
+        }
+        let estimates = count(targets)?;
+
+        // The estimates are in the order of their hosts.
+        let mut by_host = estimates.chunk_by(|one, next| one.host == next.host).peekable();
+        for (host, below) in awake {
+            let own = by_host.next_if(|own| own[0].host == host.host).unwrap_or_default();
+            if below > 0 && own.iter().all(|estimate| estimate.count.count < below) {
                 self.hosts.insert(host.target.key.bits(), Rest::of(host));
             }
         }
-        self.slices_since_review = Some(0);
         Ok(estimates)
     }
 
-    /// Starts the next slice.
-    pub fn next_slice(&mut self) {
-        self.slices_since_review = self.slices_since_review.map(|slices| slices + 1);
-        if self.slices_since_review >= Some(LONGEST_REST) {
-            self.wake_all();
+    /// Starts the next slice. If weights have just fallen, every rest ends: a weight could grow back to
+    /// what it was, and so hide new peers.
+    pub fn next_slice(&mut self, have_weights_fallen: bool) {
+        self.slices_since_waking += 1;
+        if have_weights_fallen || self.slices_since_waking == LONGEST_REST {
+            self.hosts.clear();
+            self.slices_since_waking = 0;
         }
-    }
-
-    /// Ends every rest, and makes a review due.
-    pub fn wake_all(&mut self) {
-        self.hosts.clear();
-        self.slices_since_review = None;
     }
 }

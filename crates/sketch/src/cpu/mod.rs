@@ -10,7 +10,6 @@ mod survey;
 mod tests;
 
 use std::ops::Range;
-use std::time::Instant;
 
 use anyhow::Result;
 
@@ -24,17 +23,17 @@ use crate::simd::{SHORTS, Shorts, Simd, as_atomic, prefetch, with_simd};
 pub use scan::Share;
 use survey::Surveyor;
 
-/// A job's first probe has not been prefetched, and the threads wait for the last job. This keeps both
-/// costs small.
+/// How many probes a thread takes at a time. A job's first probe has not been prefetched, which calls
+/// for long jobs, and all threads wait for the last job, which calls for short ones.
 const PROBES_IN_JOB: usize = 48;
 
-/// Batches that the threads scan in one go.
-/// To start the threads and wait for the slowest costs a tenth of one batch's scan.
+/// How many batches the threads scan in one go. To start the threads and wait for the slowest costs a tenth of one batch's scan.
 const SHARED_BATCHES: usize = 8;
 
 /// How far a preserve prefetches ahead of itself.
 const LINES_AHEAD: usize = 32;
 
+/// The cells, and the three kernels on them: scan, survey and preserve.
 pub struct CpuPool {
     layout: Layout,
     cells: HugeArray<u16>,
@@ -43,11 +42,13 @@ pub struct CpuPool {
 }
 
 impl CpuPool {
+    /// Allocates an empty pool.
     pub fn new(layout: Layout, threads: Threads) -> Result<Self> {
         let cells = threads.new_array(layout.cells(), EMPTY)?;
         Ok(Self { layout, cells, shares: Share::all(&layout, threads.scanners()), threads })
     }
 
+    /// Writes items to their cells.
     pub fn write(&mut self, items: &[Item]) {
         self.write_each(&[items]);
     }
@@ -61,16 +62,13 @@ impl CpuPool {
         let layout = self.layout;
         let cells = as_atomic(&mut self.cells);
         self.threads.deal_out(self.shares.iter_mut(), |share| {
-            let started = Instant::now();
             for items in batches {
                 with_simd!(|simd| share.scan(simd, layout, cells, items));
             }
-            share.time = started.elapsed();
         });
-        Share::balance(&mut self.shares);
     }
 
-    /// How many batches are best given to [`Self::write_each`], if so many are waiting.
+    /// Returns how many batches are best given to [`Self::write_each`] at once.
     pub fn batches_at_once(&self) -> usize {
         if self.shares.len() == 1 { 1 } else { SHARED_BATCHES }
     }
@@ -92,19 +90,21 @@ impl CpuPool {
         }
     }
 
-    /// The ranks of the cells from `first` on: the pool in a form that no engine and no clock owns.
+    /// Writes the ranks of the cells from `first` on to `ranks`. Unlike the cells, ranks mean the same to
+    /// every engine and at every clock.
     pub fn export(&self, first: usize, ranks: &mut [u16]) {
         ranks.copy_from_slice(&self.cells[first..first + ranks.len()]);
         self.layout.convert(first, ranks);
     }
 
-    /// The reverse, for ranks within the longest window and empty ones.
+    /// Sets the cells from `first` on to `ranks`, each of which is empty or within the longest window.
     pub fn import(&mut self, first: usize, ranks: &[u16]) {
         let cells = &mut self.cells[first..first + ranks.len()];
         cells.copy_from_slice(ranks);
         self.layout.convert(first, cells);
     }
 
+    /// Returns how many threads share a survey.
     pub fn threads(&self) -> usize {
         self.threads.count()
     }
@@ -136,7 +136,9 @@ impl ReadPool for CpuPool {
     }
 }
 
-/// It goes through the block's halves side by side, since the memory serves two streams faster than one.
+/// Empties a block's stale cells. It goes through the block's halves side by side, since the memory
+/// serves two streams faster than one. With the prefetch, that makes `preserve` 1.6 times as fast on an
+/// Intel Xeon (Skylake).
 #[inline(always)]
 fn preserve_block(layout: Layout, cells: &mut [u16], newest: u32) {
     let lines_in_half = cells.len() / LINE / 2;
@@ -155,17 +157,17 @@ fn preserve_block(layout: Layout, cells: &mut [u16], newest: u32) {
     }
 }
 
-/// How many of these cells of one block have a rank below `depth`.
+/// Returns how many of these cells of one block have a rank below `depth`.
 #[inline(always)]
 fn count_active(simd: impl Simd, layout: Layout, values: &[u16], newest: u32, depth: u32) -> usize {
-    let (vectors, rest) = values.as_chunks::<SHORTS>();
+    let (registers, rest) = values.as_chunks::<SHORTS>();
     let zero = simd.shorts([0; SHORTS]);
     let mut active =
         rest.iter().filter(|&&value| layout.rank(newest, value.into()) < depth).count();
     // No lane can count more than this.
-    for vectors in vectors.chunks(u16::MAX.into()) {
+    for registers in registers.chunks(u16::MAX.into()) {
         let mut in_lanes = zero;
-        for &values in vectors {
+        for &values in registers {
             let rank = layout.short_ranks(zero.splat(newest), simd.shorts(values));
             in_lanes = in_lanes.add(rank.one_if_below(zero.splat(depth)));
         }

@@ -1,94 +1,65 @@
 //! Touching cells all over the pool at the speed of the memory.
 //!
-//! The arithmetic must hide behind the cache misses. So it goes eight cells at a time: place a
-//! group in one vector, prefetch its cells, and touch those of an earlier group.
+//! The arithmetic must hide behind the cache misses. So it goes eight cells at a time: work out where
+//! eight items fall, prefetch those cells, and touch the cells of eight earlier items.
 
 use crate::layout::Layout;
 use crate::placement::Place;
-use crate::simd::{Maker, Simd, WIDTH, prefetch, prefetch_far, unrolled};
+use crate::simd::{Simd, WIDTH, prefetch_far};
 
-/// Groups from a prefetch to the touch. Only some CPUs get the far one.
-const FAR: usize = 14;
-const NEAR: usize = 6;
-/// Groups from the reading of their clocks to the touch.
-const CLOCKED: usize = 4;
-/// Groups from the placing to the touch.
-const RING: usize = 16;
+/// How many steps pass between the placing of eight items and the touching of their cells.
+const STEPS_AHEAD: usize = 16;
 
-/// Where a group of items falls.
+/// Where eight items fall, and what they write there.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
-pub struct Group {
+pub struct Placed {
     pub cell: [u32; WIDTH],
     /// The value that has rank 0 in each cell.
     pub newest: [u32; WIDTH],
+    /// The rank that each item writes.
     pub rank: [u32; WIDTH],
     /// The value that has that rank.
     pub value: [u32; WIDTH],
 }
 
-impl Group {
-    /// Works out `newest` and `value` from the cells and the ranks.
+impl Placed {
     #[inline(always)]
-    fn read_clocks(&mut self, simd: impl Simd, layout: &Layout) {
-        let newest = layout.newests(layout.blocks(simd.load(self.cell)));
-        self.newest = newest.to_array();
-        self.value = newest.sub(simd.load(self.rank)).to_array();
+    fn new<V: Simd>(layout: &Layout, Place { cell, rank }: Place<V>) -> Self {
+        let newest = layout.newests(layout.blocks(cell));
+        Self {
+            cell: cell.to_array(),
+            newest: newest.to_array(),
+            rank: rank.to_array(),
+            value: newest.sub(rank).to_array(),
+        }
     }
 }
 
-/// Has `place` place each of `count` groups, and `touch` use each of its lanes once the cells have come.
-/// Both get the group's number.
+/// Calls `place` with each number below `count` to learn where eight items fall. Once their cells have
+/// come, it calls `touch` with that number, the places, and each of the eight lanes.
 #[inline(always)]
 pub fn stream<V: Simd, C>(
-    simd: V,
-    layout: &Layout,
-    cells: &[C],
-    count: usize,
-    place: impl FnMut(usize) -> Place<V>,
-    touch: impl FnMut(usize, &Group, usize),
-) {
-    // A busy CPU of AMD's drops some prefetches, and a load that then misses holds up all behind it. So
-    // asking twice gains a tenth there. On Intel's it loses a twentieth.
-    match Maker::detect() {
-        Maker::Amd => stream_with::<true, V, C>(simd, layout, cells, count, place, touch),
-        Maker::Other => stream_with::<false, V, C>(simd, layout, cells, count, place, touch),
-    }
-}
-
-/// The prefetches are spread evenly through the arithmetic, so that the memory is never left idle.
-#[inline(always)]
-fn stream_with<const ASKS_TWICE: bool, V: Simd, C>(
-    simd: V,
     layout: &Layout,
     cells: &[C],
     count: usize,
     mut place: impl FnMut(usize) -> Place<V>,
-    mut touch: impl FnMut(usize, &Group, usize),
+    mut touch: impl FnMut(usize, &Placed, usize),
 ) {
-    // Until the ring has filled, its groups are at cell 0.
-    let mut ring = [Group::default(); RING];
-    for step in 0..count + RING {
-        let ahead = |groups: usize| (step + groups) % RING;
-        unrolled(
-            #[inline(always)]
-            |lane| {
-                if ASKS_TWICE {
-                    prefetch_far(cells, ring[ahead(FAR)].cell[lane] as usize);
-                }
-                prefetch(cells, ring[ahead(NEAR)].cell[lane] as usize);
-                if step >= RING {
-                    touch(step - RING, &ring[ahead(0)], lane);
-                }
-                if lane + 1 == WIDTH / 2 {
-                    ring[ahead(CLOCKED)].read_clocks(simd, layout);
-                }
-            },
-        );
+    // Until the ring has filled, its entries are at cell 0.
+    let mut ring = [Placed::default(); STEPS_AHEAD];
+    for step in 0..count + STEPS_AHEAD {
+        let oldest = step % STEPS_AHEAD;
+        let newest = (step + STEPS_AHEAD - 1) % STEPS_AHEAD;
+        // Prefetches and touches take turns, so that the memory is never left idle.
+        for lane in 0..WIDTH {
+            prefetch_far(cells, ring[newest].cell[lane] as usize);
+            if step >= STEPS_AHEAD {
+                touch(step - STEPS_AHEAD, &ring[oldest], lane);
+            }
+        }
         if step < count {
-            let Place { cell, rank } = place(step);
-            ring[ahead(0)].cell = cell.to_array();
-            ring[ahead(0)].rank = rank.to_array();
+            ring[oldest] = Placed::new(layout, place(step));
         }
     }
 }

@@ -7,7 +7,7 @@ use bytemuck::cast;
 
 use super::{Lanes, Operand, SHORTS, Shorts, Simd, WIDTH};
 
-/// Exists only on a CPU that has AVX2, BMI, MOVBE and POPCNT.
+/// Eight lanes in an AVX2 register. A value exists only on a CPU that has AVX2, BMI, MOVBE and POPCNT.
 #[derive(Clone, Copy)]
 pub struct Avx2(__m256i);
 
@@ -16,27 +16,11 @@ pub struct Avx2(__m256i);
 pub struct Avx2Shorts(__m256i);
 
 /// For each set of eight lanes as a mask, those lanes' numbers in order.
-static KEPT_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(0);
-/// The same for the lanes that are not in the set.
-static OTHER_LANES: [[u8; WIDTH]; 256] = lanes_in_masks(u8::MAX);
-
-/// For each mask, how many of its bits are clear. To count them takes up to four instructions, and to look
-/// the number up takes one.
-static CLEAR_BITS: [usize; 256] = {
-    let mut table = [0; 256];
-    let mut mask = 0;
-    while mask < table.len() {
-        table[mask] = (mask as u8).count_zeros() as usize;
-        mask += 1;
-    }
-    table
-};
-
-const fn lanes_in_masks(flipped: u8) -> [[u8; WIDTH]; 256] {
+static KEPT_LANES: [[u8; WIDTH]; 256] = {
     let mut table = [[0; WIDTH]; 256];
     let mut mask = 0;
     while mask < table.len() {
-        let mut unvisited = mask as u8 ^ flipped;
+        let mut unvisited = mask as u8;
         let mut kept = 0;
         while unvisited != 0 {
             table[mask][kept] = unvisited.trailing_zeros() as u8;
@@ -46,13 +30,18 @@ const fn lanes_in_masks(flipped: u8) -> [[u8; WIDTH]; 256] {
         mask += 1;
     }
     table
-}
+};
 
 impl Avx2 {
+    /// Returns `None` if the CPU lacks one of the instructions. In a build with debug assertions, setting
+    /// `VATE_TEST_WITHOUT_AVX2` in the environment has the same effect, so that tests can run the plain code.
     #[inline]
     pub fn detect() -> Option<Self> {
         static IS_THERE: LazyLock<bool> = LazyLock::new(|| {
-            is_x86_feature_detected!("avx2")
+            let is_turned_off =
+                cfg!(debug_assertions) && std::env::var_os("VATE_TEST_WITHOUT_AVX2").is_some();
+            !is_turned_off
+                && is_x86_feature_detected!("avx2")
                 && is_x86_feature_detected!("bmi1")
                 && is_x86_feature_detected!("bmi2")
                 && is_x86_feature_detected!("movbe")
@@ -72,7 +61,7 @@ impl Avx2 {
         unsafe { enabled(work) }
     }
 
-    /// The lanes that have these numbers.
+    /// Returns the lanes that have these numbers, in this order.
     #[inline(always)]
     fn in_order(self, lanes: [u8; WIDTH]) -> Self {
         // SAFETY: `self` proves that the CPU has AVX2.
@@ -201,18 +190,8 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn pack(self, keep: Self) -> Self {
-        self.in_order(KEPT_LANES[usize::from(keep.top_bits())])
-    }
-
-    #[inline(always)]
-    fn without(self, drop: Self) -> Self {
-        self.in_order(OTHER_LANES[usize::from(drop.top_bits())])
-    }
-
-    #[inline(always)]
-    fn count_clear(self) -> usize {
-        CLEAR_BITS[usize::from(self.top_bits())]
+    fn pack(self, keep: u8) -> Self {
+        self.in_order(KEPT_LANES[usize::from(keep)])
     }
 
     #[inline(always)]
@@ -240,8 +219,8 @@ impl Simd for Avx2 {
         }
     }
 
-    /// The triples fill three vectors, and their first numbers all lie in different lanes. So two blends
-    /// gather those in one vector, and a look-up puts them in order. The others are found in the same way.
+    /// The triples fill three registers, and their first numbers all lie in different lanes. So two blends
+    /// gather those in one register, and a look-up puts them in order. The others are found in the same way.
     #[inline(always)]
     fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3] {
         // Every third lane, from lane 0, 1 or 2 on.

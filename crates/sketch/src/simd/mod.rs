@@ -1,4 +1,4 @@
-//! What hot loops ask of the CPU: vectors, and prefetching.
+//! What hot loops ask of the CPU: SIMD instructions, and prefetching.
 //!
 //! Arithmetic is written once, over [`Lanes`], and runs on one number, on eight plain ones, or on
 //! an AVX2 register. [`with_simd!`] chooses at run time. [`Shorts`] is the same for the pool's
@@ -7,7 +7,6 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
-mod list_end;
 mod plain;
 mod shorts;
 
@@ -15,49 +14,64 @@ use std::sync::atomic::AtomicU16;
 
 #[cfg(target_arch = "x86_64")]
 pub use avx2::Avx2 as Widest;
-pub use list_end::ListEnd;
 pub use plain::Plain;
 pub use shorts::{SHORTS, Shorts};
 
+/// The widest register that this architecture may have.
 #[cfg(not(target_arch = "x86_64"))]
 pub type Widest = Plain<WIDTH>;
 
+/// How many 32-bit lanes a [`Simd`] has.
 pub const WIDTH: usize = 8;
 
 /// Numbers of 32 bits, side by side. Arithmetic wraps, and a comparison gives all ones or zero.
 /// The other operand is more lanes or one number.
 pub trait Lanes: Copy {
+    /// Returns `value` in every lane.
     fn splat(self, value: u32) -> Self;
+    /// Adds lane by lane.
     fn add(self, other: impl Operand<Self>) -> Self;
+    /// Subtracts lane by lane.
     fn sub(self, other: impl Operand<Self>) -> Self;
+    /// Returns the lower half of the product.
     fn mul(self, other: impl Operand<Self>) -> Self;
-    /// The upper half of the 64-bit product.
+    /// Returns the upper half of the 64-bit product.
     fn mul_high(self, other: impl Operand<Self>) -> Self;
+    /// Returns the bitwise AND.
     fn and(self, other: impl Operand<Self>) -> Self;
+    /// Returns the bitwise OR.
     fn or(self, other: impl Operand<Self>) -> Self;
+    /// Returns the bitwise XOR.
     fn xor(self, other: impl Operand<Self>) -> Self;
+    /// Returns the smaller number in each lane.
     fn min(self, other: impl Operand<Self>) -> Self;
+    /// Compares for equality.
     fn equals(self, other: impl Operand<Self>) -> Self;
+    /// Shifts every lane to the left.
     fn shl(self, bits: u32) -> Self;
+    /// Shifts every lane to the right.
     fn shr(self, bits: u32) -> Self;
-    /// `table[self % WIDTH]`.
+    /// Returns `table[self % WIDTH]` in each lane.
     fn look_up(self, table: &[u32; WIDTH]) -> Self;
-    /// From network byte order to the machine's, or back.
+    /// Turns each lane from network byte order to the machine's, or back.
     fn swap_bytes(self) -> Self;
 
+    /// Compares for `self <= other`.
     #[inline(always)]
     fn at_most(self, other: impl Operand<Self>) -> Self {
         self.min(other).equals(self)
     }
 
-    /// Of a comparison: `then` where it holds, and `otherwise` elsewhere.
+    /// Returns `then` where this comparison holds, and `otherwise` elsewhere.
     #[inline(always)]
     fn select(self, then: Self, otherwise: Self) -> Self {
         then.xor(otherwise).and(self).xor(otherwise)
     }
 }
 
+/// The second operand of a lane's arithmetic: more lanes, or one number for all lanes.
 pub trait Operand<L> {
+    /// Returns the operand in the form of `lanes`.
     fn like(self, lanes: L) -> L;
 }
 
@@ -77,52 +91,56 @@ impl<L: Lanes> Operand<L> for L {
 
 /// [`WIDTH`] lanes. Having one proves that the CPU has its instructions, so new ones are made from it.
 pub trait Simd: Lanes {
+    /// The same register as 16-bit lanes.
     type Shorts: Shorts;
 
+    /// Returns 16-bit lanes that hold `values`.
     fn shorts(self, values: [u16; SHORTS]) -> Self::Shorts;
-    /// The same bytes.
+    /// Returns the same bytes as 16-bit lanes.
     fn as_shorts(self) -> Self::Shorts;
+    /// Returns lanes that hold `values`.
     fn load(self, values: [u32; WIDTH]) -> Self;
+    /// Returns the lanes' numbers.
     fn to_array(self) -> [u32; WIDTH];
-    /// The low and the high halves of the words.
+    /// Returns the low and the high halves of the words.
     fn halves(self, words: &[u64; WIDTH]) -> (Self, Self);
-    /// The words of which these are the low halves, in order.
+    /// Returns the words of which these are the low halves, in order.
     fn join(self, high: Self) -> [u64; WIDTH];
-    /// Moves the lanes where `keep` holds to the start, in order. What is behind them has no meaning.
-    fn pack(self, keep: Self) -> Self;
-    /// The same for the lanes whose top bit in `drop` is clear. With [`Self::count_clear`] it spares
-    /// turning a comparison round.
-    fn without(self, drop: Self) -> Self;
-    /// How many lanes have their top bit clear. [`ListEnd`] relies on this being at most [`WIDTH`].
-    fn count_clear(self) -> usize;
-    /// Each lane's top bit. Of a comparison, that says where it holds.
+    /// Moves the lanes whose bits are set in `keep` to the start, in order. What is behind them has no
+    /// meaning.
+    fn pack(self, keep: u8) -> Self;
+    /// Returns each lane's top bit. After a comparison, those say where it holds.
     fn top_bits(self) -> u8;
     /// Shifts each lane by its own number of bits, which is below 32.
     fn shl_each(self, bits: Self) -> Self;
+    /// Returns the smallest of the lanes.
     fn least(self) -> u32;
-    /// Each lane plus all those before it.
+    /// Returns each lane plus all those before it.
     fn running_sums(self) -> Self;
-    /// The first, the second and the third numbers of the triples.
+    /// Returns the first, the second and the third numbers of the triples.
     fn thirds(self, triples: &[[u32; 3]; WIDTH]) -> [Self; 3];
 
+    /// Returns lanes that hold `values` from `first` on.
     #[inline(always)]
     fn read(self, values: &[u32], first: usize) -> Self {
-        self.load(*values[first..].first_chunk().expect("a whole vector"))
+        self.load(*values[first..].first_chunk().expect("all lanes"))
     }
 
+    /// Writes the lanes to `values` from `first` on.
     #[inline(always)]
     fn write(self, values: &mut [u32], first: usize) {
-        *values[first..].first_chunk_mut().expect("room for a whole vector") = self.to_array();
+        *values[first..].first_chunk_mut().expect("room for all lanes") = self.to_array();
     }
 
-    /// Adds the lanes where `keep` holds to a list with room for all, and gives its new length.
+    /// Adds the lanes where `keep` holds to a list with room for all, and returns its new length.
     #[inline(always)]
     fn append(self, keep: Self, list: &mut [u32], length: usize) -> usize {
-        self.pack(keep).write(list, length);
+        self.pack(keep.top_bits()).write(list, length);
         length + keep.top_bits().count_ones() as usize
     }
 
-    /// `table[self % N]`. It takes one load for each lane: the instruction for it is slower on many CPUs.
+    /// Returns `table[self % N]` in each lane, by one load for each: AVX2's own gather is slower on many
+    /// CPUs.
     #[inline(always)]
     fn gather<const N: usize>(self, table: &[u32; N]) -> Self {
         let mut lanes = self.to_array();
@@ -132,7 +150,13 @@ pub trait Simd: Lanes {
         self.load(lanes)
     }
 
-    /// 0, 1, 2 and so on.
+    /// Returns the same bytes as 32-bit lanes, each of which holds two of the shorts.
+    #[inline(always)]
+    fn pairs_of(self, shorts: Self::Shorts) -> Self {
+        self.load(bytemuck::cast(shorts.to_array()))
+    }
+
+    /// Returns lanes that hold 0, 1, 2 and so on.
     #[inline(always)]
     fn numbered(self) -> Self {
         self.load([0, 1, 2, 3, 4, 5, 6, 7])
@@ -158,22 +182,7 @@ macro_rules! with_simd {
 }
 pub use with_simd;
 
-/// Calls `work` with the number of each lane. The compiler leaves a loop with a long body as it is, and
-/// then spends instructions on its counter and its addresses.
-#[inline(always)]
-pub fn unrolled(mut work: impl FnMut(usize)) {
-    const { assert!(WIDTH == 8) };
-    work(0);
-    work(1);
-    work(2);
-    work(3);
-    work(4);
-    work(5);
-    work(6);
-    work(7);
-}
-
-/// The numbers of the bits that are set.
+/// Returns the numbers of the bits that are set.
 #[inline(always)]
 pub fn set_bits(mut bits: u32) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
@@ -189,48 +198,16 @@ pub fn prefetch<T>(array: &[T], index: usize) {
     prefetch_as::<TO_EVERY_CACHE, T>(array, index);
 }
 
-/// The same, for a use so far off that the outer caches will do.
+/// Starts to bring `array[index]` into the outer caches only. This suits a long stream of misses: on an
+/// AMD EPYC (Zen 4), a scan is twice as fast with it as with [`prefetch`].
 #[inline(always)]
 pub fn prefetch_far<T>(array: &[T], index: usize) {
     prefetch_as::<TO_OUTER_CACHES, T>(array, index);
 }
 
-/// Who made the CPU. AMD's and Intel's are fastest with different prefetches.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Maker {
-    Amd,
-    Other,
-}
-
-impl Maker {
-    /// It takes a few instructions, so ask before a loop.
-    #[inline(always)]
-    pub fn detect() -> Self {
-        // No other maker has this extension, and the standard library keeps the answer at hand.
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("sse4a") {
-            return Self::Amd;
-        }
-        Self::Other
-    }
-
-    /// Prefetches data that is read once, and should push nothing else out of the caches.
-    ///
-    /// Only AMD's CPUs are told so. Intel's would keep the line in the first cache alone, and a scan's
-    /// cells push it out of there before it is read.
-    #[inline(always)]
-    pub fn prefetch_once<T>(self, array: &[T], index: usize) {
-        match self {
-            Self::Amd => prefetch_as::<NON_TEMPORAL, T>(array, index),
-            Self::Other => prefetch(array, index),
-        }
-    }
-}
-
-// The hints of x86-64's prefetch: T0, T2 and NTA.
+// The hints of x86-64's prefetch: T0 and T2.
 const TO_EVERY_CACHE: i32 = 3;
 const TO_OUTER_CACHES: i32 = 1;
-const NON_TEMPORAL: i32 = 0;
 
 #[inline(always)]
 fn prefetch_as<const HINT: i32, T>(array: &[T], index: usize) {
@@ -248,7 +225,7 @@ fn prefetch_as<const HINT: i32, T>(array: &[T], index: usize) {
 #[inline(always)]
 pub fn prefetch_to_write<T>(array: &[T], index: usize) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: as above. An x86-64 CPU that lacks the instruction passes over it.
+    // SAFETY: a prefetch reads nothing and never faults. An x86-64 CPU that lacks the instruction passes over it.
     unsafe {
         let address = array.as_ptr().wrapping_add(index);
         std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
@@ -301,7 +278,6 @@ mod tests {
         let pairs = low.mul(3).add(high).to_array();
         let others = [
             room[..kept].to_vec(),
-            a.without(b).to_array()[..b.count_clear()].to_vec(),
             a.running_sums().to_array().into(),
             v.thirds(&other.map(|n| [n, !n, n / 3])).into_iter().flat_map(Simd::to_array).collect(),
             vec![a.least(), a.top_bits().into()],
@@ -315,7 +291,7 @@ mod tests {
         #![proptest_config(properties::seeded(2000))]
 
         #[test]
-        fn the_widest_vectors_agree_with_plain_ones(words: [u64; WIDTH], other: [u32; WIDTH], bits in 0..32u32) {
+        fn the_widest_lanes_agree_with_plain_ones(words: [u64; WIDTH], other: [u32; WIDTH], bits in 0..32u32) {
             let widest = with_simd!(|simd| everything(simd, words, other, bits));
             prop_assert_eq!(widest, everything(Plain([0; WIDTH]), words, other, bits));
         }

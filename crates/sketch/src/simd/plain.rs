@@ -2,15 +2,18 @@
 
 use super::{Lanes, Operand, SHORTS, Simd, WIDTH};
 
+/// `N` lanes, on which every operation is a plain loop.
 #[derive(Clone, Copy)]
 pub struct Plain<const N: usize>(pub [u32; N]);
 
 impl Plain<1> {
+    /// Wraps one number.
     #[inline(always)]
     pub fn one(value: u32) -> Self {
         Self([value])
     }
 
+    /// Returns the number.
     #[inline(always)]
     pub fn get(self) -> u32 {
         self.0[0]
@@ -19,10 +22,12 @@ impl Plain<1> {
 
 #[cfg(not(target_arch = "x86_64"))]
 impl Plain<WIDTH> {
+    /// Returns `None`: this architecture has no wider lanes.
     pub fn detect() -> Option<Self> {
         None
     }
 
+    /// Runs `work`.
     pub fn enable<T>(self, work: impl FnOnce(Self) -> T) -> T {
         work(self)
     }
@@ -107,22 +112,14 @@ impl Simd for Plain<WIDTH> {
         std::array::from_fn(|lane| u64::from(high.0[lane]) << 32 | u64::from(self.0[lane]))
     }
 
-    fn pack(self, keep: Self) -> Self {
+    fn pack(self, keep: u8) -> Self {
         let mut packed = [0; WIDTH];
         let mut kept = 0;
-        for (lane, keep) in self.0.into_iter().zip(keep.0) {
+        for (number, lane) in self.0.into_iter().enumerate() {
             packed[kept] = lane;
-            kept += usize::from(keep != 0);
+            kept += usize::from(keep >> number & 1);
         }
         Self(packed)
-    }
-
-    fn without(self, drop: Self) -> Self {
-        self.pack(drop.shr(31).equals(0))
-    }
-
-    fn count_clear(self) -> usize {
-        self.top_bits().count_zeros() as usize
     }
 
     fn top_bits(self) -> u8 {

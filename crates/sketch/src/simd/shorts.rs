@@ -1,34 +1,44 @@
 //! Numbers of 16 bits side by side: half a cache line of the pool's cells.
 
-/// Lanes in a vector of [`Shorts`].
+/// How many lanes a [`Shorts`] has.
 pub const SHORTS: usize = 16;
 
-/// Arithmetic wraps, and a comparison gives all ones or zero. [`super::Simd::shorts`] makes one.
+/// Sixteen lanes. Arithmetic wraps, and a comparison gives all ones or zero. [`super::Simd::shorts`] makes one.
 pub trait Shorts: Copy {
-    /// Of the number's low 16 bits.
+    /// Returns the low 16 bits of `value` in every lane.
     fn splat(self, value: u32) -> Self;
+    /// Returns the lanes' numbers.
     fn to_array(self) -> [u16; SHORTS];
+    /// Adds lane by lane.
     fn add(self, other: Self) -> Self;
+    /// Subtracts lane by lane.
     fn sub(self, other: Self) -> Self;
+    /// Returns the lower half of the product.
     fn mul(self, other: Self) -> Self;
-    /// The upper half of the 32-bit product.
+    /// Returns the upper half of the 32-bit product.
     fn mul_high(self, other: Self) -> Self;
+    /// Returns the bitwise AND.
     fn and(self, other: Self) -> Self;
+    /// Returns the bitwise OR.
     fn or(self, other: Self) -> Self;
+    /// Returns the bitwise XOR.
     fn xor(self, other: Self) -> Self;
+    /// Returns the smaller number in each lane.
     fn min(self, other: Self) -> Self;
+    /// Compares for equality.
     fn equals(self, other: Self) -> Self;
-    /// Stops at the largest number.
+    /// Adds, and stops at the largest number.
     fn saturating_add(self, other: Self) -> Self;
-    /// Stops at 0.
+    /// Subtracts, and stops at 0.
     fn saturating_sub(self, other: Self) -> Self;
 
-    /// 1 where this is the smaller, and 0 elsewhere.
+    /// Returns 1 where this is the smaller, and 0 elsewhere.
     #[inline(always)]
     fn one_if_below(self, other: Self) -> Self {
         other.saturating_sub(self).min(self.splat(1))
     }
 
+    /// Returns the sum of all lanes.
     #[inline(always)]
     fn sum(self) -> u32 {
         self.to_array().into_iter().map(u32::from).sum()

@@ -1,6 +1,6 @@
-//! Gives a probe's written cells their tally indexes, and tallies them.
+//! Gives a probe's active cells their tally indexes, and tallies them.
 
-use super::written::WrittenPairs;
+use super::active::ActivePairs;
 use super::{HIT, KINDS, PASSED};
 use crate::layout::Layout;
 use crate::simd::{Lanes, SHORTS, Shorts, Simd, WIDTH, with_simd};
@@ -14,33 +14,35 @@ pub struct CellCounts {
 
 #[derive(Default)]
 pub struct Indexes {
-    /// Of the cells of [`WrittenPairs`], a vector at a time. An inactive cell's is beyond the tallies.
-    written: Vec<[u16; SHORTS]>,
-    /// Scratch space for those of the active cells alone.
+    /// The tally index of each cell of [`ActivePairs`], sixteen at a time. An inactive cell's index lies
+    /// beyond the last tally.
+    of_pairs: Vec<[u16; SHORTS]>,
+    /// Scratch space for the indexes of the active cells alone.
     active: Vec<u32>,
-    vectors: usize,
+    /// How many entries of `of_pairs` are in use.
+    registers: usize,
 }
 
 impl Indexes {
-    pub fn work_out(&mut self, layout: Layout, ages: u32, pairs: &WrittenPairs) -> CellCounts {
+    /// Works out the cells' tally indexes, for a longest window of `ages` slices.
+    pub fn work_out(&mut self, layout: Layout, ages: u32, pairs: &ActivePairs) -> CellCounts {
         with_simd!(|simd| self.work_out_with(simd, layout, ages, pairs))
     }
 
-    /// `own_rank` is the rank of `Placement::places`, on 16-bit lanes.
     #[inline(always)]
     fn work_out_with(
         &mut self,
         simd: impl Simd,
         layout: Layout,
         ages: u32,
-        pairs: &WrittenPairs,
+        pairs: &ActivePairs,
     ) -> CellCounts {
-        let vectors = pairs.length.div_ceil(WIDTH);
-        self.vectors = vectors;
-        self.written.resize(pairs.values.len() / WIDTH, [0; SHORTS]);
-        let indexes = &mut self.written[..vectors];
-        let [values, draws, newest] =
-            [&pairs.values, &pairs.draws, &pairs.newest].map(|list| &list.as_chunks().0[..vectors]);
+        let registers = pairs.length.div_ceil(WIDTH);
+        self.registers = registers;
+        self.of_pairs.resize(pairs.ranks.len() / WIDTH, [0; SHORTS]);
+        let indexes = &mut self.of_pairs[..registers];
+        let [ranks, draws] =
+            [&pairs.ranks, &pairs.draws].map(|list| &list.as_chunks().0[..registers]);
         let divider = layout.age_divider();
 
         let splat = |value: u32| simd.shorts([value as u16; SHORTS]);
@@ -49,18 +51,17 @@ impl Indexes {
         let divider = [splat(divider.multiplier), splat(1 << (32 - divider.shift))];
         let mut hits = splat(0);
         let mut active = splat(0);
-        for (((index, &value), &draw), &newest) in
-            indexes.iter_mut().zip(values).zip(draws).zip(newest)
-        {
-            let value = simd.load(value).as_shorts();
-            let newest = simd.load(newest).as_shorts();
+        for ((index, &rank), &draw) in indexes.iter_mut().zip(ranks).zip(draws) {
+            let rank = simd.load(rank).as_shorts();
+            // The rank that the host would write to the cell, as `Placement::places` gives it.
             let own_rank = simd.load(draw).as_shorts().mul_high(tags);
 
-            let rank = layout.short_ranks(newest, value);
-            // Beyond the longest window this can be a little high, which does no harm. With four
-            // tags or more, it is small enough to be multiplied by the kinds.
+            // The age is rank / T. Beyond the longest window it can come out a little high, which does
+            // no harm. With four tags or more, it is small enough to be multiplied by the kinds.
             let age = rank.mul_high(divider[0]).mul_high(divider[1]);
             let rank_in_slice = rank.sub(age.mul(tags));
+            // The kind is 0 where rank_in_slice < own_rank, HIT where the two are equal, and PASSED where
+            // it is greater. That is rank_in_slice − own_rank + HIT, held between 0 and PASSED.
             let kind = rank_in_slice.add(splat(HIT)).saturating_sub(own_rank).min(splat(PASSED));
             *index = age.mul(splat(KINDS)).add(kind).to_array();
 
@@ -71,16 +72,18 @@ impl Indexes {
         CellCounts { hits: hits.sum(), active: active.sum() }
     }
 
+    /// Adds one to the cohorts for each active cell.
     pub fn tally(&mut self, by_age: &mut [Cohort]) {
         let tallies: &mut [u32] = bytemuck::cast_slice_mut(by_age);
         let last_tally = tallies.len() as u32 - 1;
-        self.active.resize(self.written.len() * SHORTS, 0);
+        self.active.resize(self.of_pairs.len() * SHORTS, 0);
         let active = &mut self.active[..];
-        let written = &self.written[..self.vectors];
+        let of_pairs = &self.of_pairs[..self.registers];
         let length = with_simd!(|simd| {
             let mut length = 0;
-            for &pairs in written {
+            for &pairs in of_pairs {
                 let pairs = simd.load(bytemuck::cast(pairs));
+                // Each lane holds two indexes. Keep those that lie within the tallies.
                 let room = &mut active[length..][..SHORTS];
                 let mut added = 0;
                 for index in [pairs.and(0xFFFF), pairs.shr(16)] {
@@ -90,11 +93,8 @@ impl Indexes {
             }
             length
         });
-        // The loop's own instructions would be a third of the work.
-        let (fours, rest) = active[..length].as_chunks::<4>();
-        for four in fours {
-            four.iter().for_each(|&index| tallies[index as usize] += 1);
+        for &index in &active[..length] {
+            tallies[index as usize] += 1;
         }
-        rest.iter().for_each(|&index| tallies[index as usize] += 1);
     }
 }

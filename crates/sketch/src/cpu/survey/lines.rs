@@ -10,7 +10,7 @@ use crate::survey::Probe;
 /// [`WIDTH`] lines, with an entry for each in every array.
 ///
 /// All but `first_cell` have the same number of 16 bits in both halves of an entry, so that one load
-/// fills a vector with it.
+/// fills a SIMD register with it.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub struct LineGroup {
@@ -24,34 +24,27 @@ pub struct LineGroup {
 
 impl LineGroup {
     pub const CELLS: usize = WIDTH * LINE;
-
-    /// Of a run: whether it lies in one block, as nearly all do.
-    #[inline(always)]
-    pub fn has_one_clock(&self) -> bool {
-        self.newest[0] == self.newest[WIDTH - 1]
-    }
 }
 
+/// The cache lines that hold a probe's slots, in the order of the slots.
 #[derive(Default)]
 pub struct Lines {
     pub groups: Vec<LineGroup>,
     /// The probe's slots among the cells of these lines. Its ends need not be those of a line.
-    pub slots: Range<usize>,
-    /// Whether each group is one run, whose lines lie side by side. At the defaults it is.
-    groups_are_runs: bool,
+    slots: Range<usize>,
     /// Scratch space for the first line of each run.
     first_cell_of_run: Vec<u32>,
     rank_key_of_run: Vec<u32>,
 }
 
 impl Lines {
+    /// Works out where a probe's lines lie: first the start of each run, and from those every line.
     pub fn place(&mut self, layout: Layout, probe: &Probe) {
         let run = 1 << layout.placement.run_bits;
         let first_slot = probe.item.slot() as usize;
         let first_slot_in_line = first_slot % LINE;
         let first_line_in_run = (first_slot - first_slot_in_line) % run;
         self.slots = first_slot_in_line..first_slot_in_line + probe.slots as usize;
-        self.groups_are_runs = run == LineGroup::CELLS && first_slot.is_multiple_of(run);
         self.groups.resize(self.slots.end.div_ceil(LineGroup::CELLS), LineGroup::default());
         let runs = (first_line_in_run + self.groups.len() * LineGroup::CELLS).div_ceil(run);
         with_simd!(|simd| {
@@ -66,7 +59,7 @@ impl Lines {
         let tier = simd.splat(probe.item.slot() / placement.slots);
         let [low, high] = probe.item.halves();
         let first_low = low >> placement.run_bits << placement.run_bits;
-        // A whole vector can be read from any run on.
+        // A whole SIMD register can be read from any run on.
         self.first_cell_of_run.resize(runs + WIDTH, 0);
         self.rank_key_of_run.resize(runs + WIDTH, 0);
         for first in (0..runs).step_by(WIDTH) {
@@ -103,26 +96,25 @@ impl Lines {
         }
     }
 
-    /// So many groups, from the first on, are each one run that the probe reads whole.
+    /// Returns the probe's slots among the cells of one group.
     #[inline(always)]
-    pub fn whole_runs(&self) -> usize {
-        if self.groups_are_runs { self.slots.end / LineGroup::CELLS } else { 0 }
+    pub fn slots_in_group(&self, group: usize) -> Range<usize> {
+        let first = group * LineGroup::CELLS;
+        self.slots.start.saturating_sub(first)..(self.slots.end - first).min(LineGroup::CELLS)
     }
 
-    /// Asks for the first and the last line of each group. At the defaults a group is a run, which can
-    /// span two pages.
-    ///
-    /// The TLB has only a few misses under way at a time, and each holds up all behind it. So a
-    /// probe's pages are asked for together, before any arithmetic comes between them.
-    pub fn prefetch_pages(&self, cells: &[u16]) {
-        for place in [0, WIDTH - 1] {
-            for group in &self.groups {
-                prefetch_far(cells, group.first_cell[place] as usize);
+    /// Starts to fetch all the lines. They are asked for together, before any arithmetic comes between
+    /// them, so that their misses in the TLB and in the caches overlap.
+    pub fn prefetch(&self, cells: &[u16]) {
+        for group in &self.groups {
+            for first_cell in group.first_cell {
+                prefetch_far(cells, first_cell as usize);
             }
         }
     }
 }
 
+/// Returns each 16-bit number in both halves of its lane.
 #[inline(always)]
 fn twice(shorts: impl Simd) -> [u32; WIDTH] {
     shorts.or(shorts.shl(16)).to_array()

@@ -1,39 +1,45 @@
-//! Estimate on a CPU: sorts a host's active cells into cohorts by age.
+//! A survey on a CPU: sorts a host's active cells into cohorts by age, from which follows its load.
 //!
-//! In a healthy pool few cells are written. For slots in runs, `lines` finds a host's cache lines,
-//! `written` picks those few cells out of them, and `indexes` gives each its *tally index*: its place in
-//! the cohorts, taken as plain numbers. Only the active cells are then counted one by one.
+//! In a healthy pool few cells are active. So a probe whose slots lie in runs goes through four steps,
+//! each on less data than the one before:
+//!
+//! 1. `lines` finds the cache lines that hold the probe's slots.
+//! 2. `active` picks the few active cells out of those lines.
+//! 3. `indexes` gives each such cell its *tally index*, which names its age and whether it is a hit.
+//!    A probe with too few hits ends here.
+//! 4. The indexes are counted into cohorts, and `read_cohorts` makes a reading of those.
 
+mod active;
 mod indexes;
 mod lines;
 mod scattered;
-mod written;
 
 use crate::layout::Layout;
 use crate::placement::Arrangement;
-use crate::simd::prefetch;
 use crate::survey::{Cohort, Probe, Reading, read_cohorts};
+use active::ActivePairs;
 use indexes::Indexes;
 use lines::Lines;
-use written::WrittenPairs;
 
 /// A tally index is `age · KINDS + kind`, where the kind numbers a field of [`Cohort`].
 const KINDS: u32 = 3;
+/// The kind of a cell that has the host's own tag. One that hides the host's write is of kind 0.
 const HIT: u32 = 1;
+/// The kind of a cell whose tag would have lost to the host's.
 const PASSED: u32 = 2;
 
 /// Reads probes one after another, and keeps its scratch space between them.
 pub struct Surveyor<'a> {
     layout: Layout,
     cells: &'a [u16],
-    /// Shortest first.
+    /// The windows' lengths in slices, shortest first.
     windows: &'a [u32],
-    /// Of the probe being read, and of the next, whose lines are fetched meanwhile.
+    /// The lines of the probe being read, and those of the next probe, which are fetched meanwhile.
     lines: Lines,
     next_lines: Lines,
-    written: WrittenPairs,
+    active: ActivePairs,
     indexes: Indexes,
-    /// For each age of the longest window. They are all zero between probes.
+    /// A cohort for each age of the longest window. They are all zero between probes.
     by_age: Vec<Cohort>,
 }
 
@@ -46,7 +52,7 @@ impl<'a> Surveyor<'a> {
             windows,
             lines: Lines::default(),
             next_lines: Lines::default(),
-            written: WrittenPairs::default(),
+            active: ActivePairs::default(),
             indexes: Indexes::default(),
             by_age: vec![Cohort::default(); longest],
         }
@@ -63,17 +69,15 @@ impl<'a> Surveyor<'a> {
     fn read_runs(&mut self, probes: &[Probe], readings: &mut [Reading]) {
         let Some(first) = probes.first() else { return };
         self.next_lines.place(self.layout, first);
-        for cell in self.next_lines.groups.iter().flat_map(|group| group.first_cell) {
-            prefetch(self.cells, cell as usize);
-        }
+        self.next_lines.prefetch(self.cells);
         let ages = self.by_age.len() as u32;
         for (index, readings) in readings.chunks_mut(self.windows.len()).enumerate() {
             let probe = &probes[index];
             std::mem::swap(&mut self.lines, &mut self.next_lines);
             self.next_lines.place(self.layout, probes.get(index + 1).unwrap_or(probe));
-            self.next_lines.prefetch_pages(self.cells);
-            self.written.pick_out(self.cells, &self.lines, &self.next_lines);
-            let counted = self.indexes.work_out(self.layout, ages, &self.written);
+            self.next_lines.prefetch(self.cells);
+            self.active.pick_out(self.layout, ages, self.cells, &self.lines);
+            let counted = self.indexes.work_out(self.layout, ages, &self.active);
             if probe.is_too_light(counted.hits, probe.slots - counted.active) {
                 readings.fill(Reading::SKIPPED);
             } else {
@@ -90,6 +94,7 @@ impl<'a> Surveyor<'a> {
         }
     }
 
+    /// Makes the readings from the cohorts, and clears those for the next probe.
     fn read_tallies(&mut self, probe: &Probe, readings: &mut [Reading]) {
         read_cohorts(probe.slots, &self.by_age, self.windows, readings);
         self.by_age.fill(Cohort::default());

@@ -6,6 +6,7 @@ use crate::layout::Layout;
 use crate::simd::{Simd, WIDTH, with_simd};
 use crate::survey::{Cohort, Probe};
 
+/// Adds each of a probe's active cells to the cohort of its age.
 pub fn tally(layout: Layout, cells: &[u16], probe: &Probe, by_age: &mut [Cohort]) {
     with_simd!(|simd| tally_with(simd, layout, cells, probe, by_age));
 }
@@ -28,7 +29,6 @@ fn tally_with(
     let mut length = 0;
     let mut values = [0; WIDTH];
     stream(
-        simd,
         &layout,
         cells,
         groups,
@@ -37,6 +37,7 @@ fn tally_with(
         #[inline(always)]
         |number, group, lane| {
             values[lane] = cells[group.cell[lane] as usize].into();
+            // Once all eight cells have been read, they are tallied together.
             if lane < WIDTH - 1 {
                 return;
             }
@@ -45,7 +46,8 @@ fn tally_with(
             let is_active = rank.at_most(last_active).and(is_asked);
             let age = rank.mul(divider.multiplier).shr(divider.shift);
             let own_rank = age.mul(layout.tags()).add(simd.load(group.rank));
-            // A comparison that holds is −1.
+            // The kind is PASSED where rank > own_rank, HIT where they are equal, and else 0. A
+            // comparison that holds is −1, so this is PASSED − 2 · (rank ≤ own_rank) + (rank = own_rank).
             let kind = rank.at_most(own_rank).shl(1).sub(rank.equals(own_rank)).add(PASSED);
             length = age.mul(KINDS).add(kind).append(is_active, &mut active, length);
         },
