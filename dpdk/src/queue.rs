@@ -61,7 +61,7 @@ impl Burst<'_> {
 
     /// Returns each frame's first segment: all of the frame, or the headers and more of a chained one.
     #[inline]
-    pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn frames(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         // SAFETY: each head describes the data of an mbuf that this burst owns.
         self.heads.iter().map(|head| unsafe { slice::from_raw_parts(head.data, head.length) })
     }

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use sketch::Host;
 use wire::packet::{End, FirstBytes, Transport};
 
-/// A host's peers fall into so many buckets by their draws. The one with the least draw in each
-/// stands for it, so a sample weighs peers and not packets.
+/// A host's peers fall into this many buckets by their draws. The peer with the least draw in a
+/// bucket stands for the bucket, so a sample weighs peers and not packets.
 pub const PEER_BUCKETS: usize = 128;
 
 /// One packet of a sampled peer.
@@ -14,7 +14,7 @@ pub const PEER_BUCKETS: usize = 128;
 pub struct Sighting {
     pub host: Host,
     pub host_end: End,
-    /// At the packet's other end.
+    /// The address at the packet's other end.
     pub peer: IpAddr,
     /// The hash of the host and of what it counts as one peer.
     pub draw: u32,
@@ -40,7 +40,7 @@ impl Volume {
     }
 }
 
-/// A batch's part of them. The lists never grow beyond their first capacity, and take no memory until
+/// The sightings and the volumes in one batch. The lists never grow beyond their first capacity, and take no memory until
 /// they are written to.
 pub struct Sightings {
     pub packets: Vec<Sighting>,
@@ -64,7 +64,7 @@ impl Sightings {
         self.packets.is_empty() && self.volumes.is_empty()
     }
 
-    /// How many more fit, of whichever kind.
+    /// Returns how many more entries fit, of whichever kind.
     #[inline]
     pub(super) fn room(&self) -> usize {
         (Self::PACKETS - self.packets.len()).min(Self::VOLUMES - self.volumes.len())

@@ -1,8 +1,8 @@
 //! Packets that wait to be counted together. A burst is too few to pay for starting each loop.
 
 use sketch::hash::Address;
-use sketch::simd::{Simd, WIDTH};
-use wire::packet::{BURST, End, Header, HeaderList, Transport};
+use sketch::simd::{Simd, WIDTH, set_bits};
+use wire::packet::{BURST, Depth, End, Header, Headers, Transport};
 
 /// The most packets in a chunk: a power of two.
 pub const CHUNK: usize = 256;
@@ -30,8 +30,8 @@ pub struct Chunk<A: Family> {
     /// The two parts of the addresses, by [`End`].
     pub tops: [[A::Top; CHUNK]; 2],
     rests: [[A::Rest; CHUNK]; 2],
-    /// These have a meaning only if the frames were parsed to that depth.
-    pub transports: [Transport; CHUNK],
+    /// The two words of [`Transport::from_words`]. They have a meaning only if some measure wants them.
+    pub transports: [[u32; CHUNK]; 2],
     pub length: usize,
 }
 
@@ -40,7 +40,7 @@ impl<A: Family> Default for Chunk<A> {
         Self {
             tops: [[A::Top::default(); CHUNK]; 2],
             rests: [[A::Rest::default(); CHUNK]; 2],
-            transports: [Transport::NONE; CHUNK],
+            transports: [[0; CHUNK]; 2],
             length: 0,
         }
     }
@@ -58,54 +58,53 @@ impl<A: Family> Chunk<A> {
         A::join(self.tops[end as usize][place], self.rests[end as usize][place])
     }
 
-    /// Adds one packet. The chunk must not be full.
+    #[inline(always)]
+    pub fn transport(&self, place: usize) -> Transport {
+        Transport::from_words([self.transports[0][place], self.transports[1][place]])
+    }
+
+    /// Adds one packet. The chunk must have room for it.
     #[inline(always)]
     pub fn push(&mut self, header: Header<A>) {
-        self.set_addresses(self.length, [header.source, header.destination]);
-        self.transports[self.length] = header.transport;
-        self.length += 1;
-    }
-
-    #[inline(always)]
-    fn set_addresses(&mut self, place: usize, ends: [A; 2]) {
-        for (end, address) in ends.into_iter().enumerate() {
-            (self.tops[end][place], self.rests[end][place]) = address.split();
-        }
-    }
-
-    /// Ends the adding of a burst, whose addresses are in place. Copying all of the list's transports,
-    /// used or not, takes no branch.
-    #[inline(always)]
-    fn add_transports<const N: usize>(&mut self, list: &HeaderList<N>) {
-        self.transports[self.length..][..BURST].copy_from_slice(&list.transports);
-        self.length += list.length;
+        let place = self.length % CHUNK;
+        (self.tops[0][place], self.rests[0][place]) = header.source.split();
+        (self.tops[1][place], self.rests[1][place]) = header.destination.split();
+        [self.transports[0][place], self.transports[1][place]] = bytemuck::cast(header.transport);
+        self.length = place + 1;
     }
 }
 
 impl Chunk<u32> {
-    /// Adds a burst's IPv4 packets. The chunk must not be full.
+    /// Adds a burst's IPv4 packets, eight at a time, with their transports if `depth` has those. The
+    /// chunk must not be full.
     #[inline(always)]
-    pub fn append(&mut self, simd: impl Simd, list: &HeaderList<8>) {
-        let [sources, destinations] =
-            self.tops.each_mut().map(|tops| &mut tops[self.length..][..BURST]);
-        for (number, eight) in list.addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
-            let (source, destination) = simd.halves(&bytemuck::cast(*eight));
-            source.swap_bytes().write(sources, number * WIDTH);
-            destination.swap_bytes().write(destinations, number * WIDTH);
+    pub fn append(&mut self, simd: impl Simd, headers: &Headers, depth: Depth) {
+        let frames = headers.v4_frames();
+        let addresses = headers.v4_addresses.as_chunks::<WIDTH>().0;
+        let transports = headers.transports.as_chunks::<WIDTH>().0;
+        let mut length = self.length;
+        for (number, is_v4) in frames.to_le_bytes().into_iter().enumerate() {
+            let (sources, destinations) = simd.halves(&bytemuck::cast(addresses[number]));
+            sources.swap_bytes().pack(is_v4).write(&mut self.tops[0], length);
+            destinations.swap_bytes().pack(is_v4).write(&mut self.tops[1], length);
+            if depth >= Depth::Transport {
+                let (ports, rest) = simd.halves(&bytemuck::cast(transports[number]));
+                ports.pack(is_v4).write(&mut self.transports[0], length);
+                rest.pack(is_v4).write(&mut self.transports[1], length);
+            }
+            length += is_v4.count_ones() as usize;
         }
-        self.add_transports(list);
+        self.length = length;
     }
 }
 
 impl Chunk<u128> {
     /// Adds a burst's IPv6 packets. The chunk must not be full.
     #[inline(always)]
-    pub fn append(&mut self, list: &HeaderList<32>) {
-        for (place, &addresses) in (self.length..).zip(&list.addresses[..list.length]) {
-            let ends: [[u8; 16]; 2] = bytemuck::cast(addresses);
-            self.set_addresses(place % CHUNK, ends.map(u128::from_be_bytes));
+    pub fn append(&mut self, headers: &Headers) {
+        for place in set_bits(headers.v6_frames()) {
+            self.push(headers.v6_header(place));
         }
-        self.add_transports(list);
     }
 }
 

@@ -128,7 +128,7 @@ impl CompiledMeasure {
                         own(place),
                         other(place) & peer_mask,
                         end,
-                        chunk.transports[place],
+                        chunk.transport(place),
                     );
                     if let Some(peer) = peer {
                         each(own(place) & host_mask, peer, place, end);

@@ -72,35 +72,47 @@ impl Meter {
         self.classifier.current().wants_sightings()
     }
 
-    /// Adds frames to a burst's `headers`, which must have room for them. A frame without an IP header
-    /// is counted as skipped, and goes no further.
+    /// Fills `headers` from a burst of Ethernet frames. A frame without an IP header is counted as
+    /// skipped, and goes no further.
     #[inline(always)]
     pub fn parse<'a>(
         &mut self,
+        frames: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        depth: Depth,
+        headers: &mut Headers,
+    ) {
+        let link = LinkType::ETHERNET;
+        let parser = &self.classifier.current().parser;
+        if let Some(first) = frames.clone().next() {
+            self.inspector.spot_check(parser, link, first);
+        }
+        let on_skip = |skip, frame: &[u8]| self.inspector.note_skipped(skip, link, frame);
+        with_simd!(|_| parser.parse_burst(frames, depth, headers, on_skip));
+    }
+
+    /// Adds one frame of a capture to `headers`, which must not be full.
+    #[inline(always)]
+    pub fn parse_next(
+        &mut self,
         link: LinkType,
-        frames: impl Iterator<Item = &'a [u8]>,
+        frame: &[u8],
         depth: Depth,
         headers: &mut Headers,
     ) {
         let parser = &self.classifier.current().parser;
-        let mut frames = frames.peekable();
-        if let Some(first) = frames.peek() {
-            self.inspector.spot_check(parser, link, first);
+        self.inspector.spot_check(parser, link, frame);
+        if let Err(skip) = parser.parse_next(link, frame, depth, headers) {
+            self.inspector.note_skipped(skip, link, frame);
         }
-        let on_skip = |skip, frame: &[u8]| self.inspector.note_skipped(skip, link, frame);
-        parser.parse_burst(link, frames, depth, headers, on_skip);
     }
 
     /// Counts every packet of a burst. The packets wait in a chunk until that is full or the slice ends.
     #[inline]
     pub fn count(&mut self, headers: &Headers) {
+        let depth = self.depth();
         with_simd!(|simd| {
-            if headers.v4.length > 0 {
-                self.v4.append(simd, &headers.v4);
-            }
-            if headers.v6.length > 0 {
-                self.v6.append(&headers.v6);
-            }
+            self.v4.append(simd, headers, depth);
+            self.v6.append(headers);
         });
         self.count_full_chunks();
     }

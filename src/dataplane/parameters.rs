@@ -14,7 +14,8 @@ pub struct Parameters {
     /// How many of tier 0's slots are sampled. It follows from the lowest threshold.
     pub sampled_slots: u32,
     pub contents: Contents,
-    /// For each measure that has an alert: up to which draw its pairs are sampled for evidence.
+    /// For each measure, the highest draw at which a pair is sighted for the evidence, or `None` if the
+    /// measure has no alert.
     pub most_sighted_draws: Vec<Option<u32>>,
 }
 
@@ -28,7 +29,7 @@ pub enum Contents {
 }
 
 impl Parameters {
-    /// The most pairs that a meter adds to a batch before it looks whether the batch is full.
+    /// Returns the most pairs that a meter adds to a batch before it looks whether the batch is full.
     pub fn pairs_at_once(&self) -> usize {
         CHUNK * 2 * self.measures.len()
     }

@@ -1,6 +1,6 @@
 //! Turns one measure's pairs into items and samples.
 //!
-//! Every pair is hashed in vectors. The few that are sampled, or that reach the upper tiers, are
+//! Every pair is hashed with SIMD instructions. The few that are sampled, or that reach the upper tiers, are
 //! then picked out and seen to one by one.
 
 use sketch::candidates::{SampledPair, bucket_of};
@@ -13,9 +13,9 @@ use super::directions::Directions;
 use super::measure::CompiledMeasure;
 use crate::channel::Batch;
 
-/// Two ends of each packet, and room for a whole vector behind the last.
+/// Two ends of each packet, and room for a whole SIMD register behind the last.
 const ROOM: usize = 2 * CHUNK + WIDTH;
-/// Samples that are remembered, to leave out their repeats.
+/// How many samples are remembered, so that their repeats can be left out.
 const RECENT_SAMPLES: usize = 4096;
 
 /// How much of a pair's work is done.
@@ -33,11 +33,11 @@ pub struct Recorder {
     /// Each pair's host and peer, if both are IPv4 addresses and so their own digests.
     v4_host: [u32; ROOM],
     v4_peer: [u32; ROOM],
-    /// For any other pair: the two digests, and an IPv6 host itself.
+    /// The two digests of any other pair, and its host if that is IPv6.
     host_digest: [u64; ROOM],
     peer_digest: [u64; ROOM],
     v6_host: [u128; ROOM],
-    /// Of each pair's hash: the halves of its item, low first, and its draw.
+    /// Each pair's hash: the halves of its item, low first, and its draw.
     item: [[u32; ROOM]; 2],
     draw: [u32; ROOM],
     /// Which pairs are sampled, and which reach tier 1.
@@ -68,7 +68,7 @@ impl Default for Recorder {
 }
 
 impl Recorder {
-    /// Each slice needs its own samples, or a host would age out of the candidates.
+    /// Lets repeated samples through again. Each slice needs its own samples, or a host would age out of the candidates.
     pub fn forget_samples(&mut self) {
         self.recent_samples.fill(0);
     }
@@ -120,6 +120,7 @@ impl Recorder {
         self.write_upper_items(&measure.hasher, climbing, batch);
     }
 
+    /// Lists the measure's pairs as digests of 64 bits, one pair at a time.
     #[inline(always)]
     fn digest<A: Family>(
         &mut self,
@@ -147,6 +148,7 @@ impl Recorder {
         self.length = pair;
     }
 
+    /// Lists the measure's pairs where host and peer are IPv4 addresses, eight pairs at a time.
     #[inline(always)]
     fn copy_v4_addresses(
         &mut self,
@@ -171,7 +173,7 @@ impl Recorder {
     }
 
     /// Writes every pair's item of tier 0 to the batch's room, where it does not count yet.
-    /// `words` gives the words of the hosts' and the peers' digests, from a given pair on.
+    /// `words` returns the words of the hosts' and the peers' digests, from a given pair on.
     #[inline(always)]
     fn hash<V: Simd>(
         &mut self,
@@ -193,10 +195,10 @@ impl Recorder {
         }
     }
 
-    /// Lists the pairs that are sampled and those that climb, and gives the two lengths.
+    /// Lists the pairs that are sampled and those that climb, and returns the two lengths.
     ///
     /// It is a loop of its own because where its stores go depends on the hashes. A CPU that may
-    /// not load ahead of a store with an unknown address would hash one vector at a time.
+    /// not load ahead of a store with an unknown address would hash only eight pairs at a time.
     #[inline(always)]
     fn pick_out(&mut self, simd: impl Simd, sampled_from: u32) -> (usize, usize) {
         let mut sampled = 0;
@@ -221,7 +223,8 @@ impl Recorder {
         }
     }
 
-    /// Shortens the list of sampled pairs, and gives its new length.
+    /// Takes the pairs whose sample has been sent lately off the list of sampled pairs, and returns its
+    /// new length.
     #[inline(always)]
     fn drop_repeated_samples(&mut self, sampled: usize) -> usize {
         let mut kept = 0;
@@ -237,6 +240,7 @@ impl Recorder {
         kept
     }
 
+    /// Adds a sample to the batch for each of the first `sampled` listed pairs.
     #[inline(always)]
     fn write_samples<A: Address>(&self, measure: u8, sampled: usize, batch: &mut Batch) {
         let samples = &mut batch.samples.room()[..sampled];
@@ -250,6 +254,7 @@ impl Recorder {
         batch.samples.grow(sampled);
     }
 
+    /// Adds the items of tier 1 and above, for each of the first `climbing` listed pairs.
     #[inline(always)]
     fn write_upper_items(&self, hasher: &Hasher, climbing: usize, batch: &mut Batch) {
         let items = batch.items.room();

@@ -132,7 +132,7 @@ impl<A: Family> Waiting<A> {
                     && tables.is_least(pair.item(), draw)
                 {
                     let peer = chunk.address(host_end.other(), place).to_ip();
-                    let transport = chunk.transports[place];
+                    let transport = chunk.transport(place);
                     let sighting =
                         Sighting { host, host_end, peer, draw, transport, bytes: details.bytes };
                     sender.add_sighting(|sightings| sightings.packets.push(sighting));

@@ -6,8 +6,8 @@ use super::Limit;
 use crate::stats::Counter;
 
 const SECOND: u64 = 1_000_000_000;
-/// The shared allowance is far from an lcore's caches. So one that is over a limit asks it only once
-/// in so long, for all the tokens that have come since.
+/// The shared allowance is far from an lcore's caches. So an lcore that is over a limit asks it only once
+/// in this many nanoseconds, for all the tokens that have come since.
 const BETWEEN_REQUESTS: u64 = SECOND / 10;
 
 /// What a limit has let pass and held back. All limiters share it, and it outlives their tables.
@@ -19,12 +19,12 @@ pub struct Allowance {
 }
 
 impl Allowance {
-    /// It can lack the packets of the last [`BETWEEN_REQUESTS`].
+    /// Returns how many packets have been held back. It can lack those of the last [`BETWEEN_REQUESTS`].
     pub fn held_back(&self) -> u64 {
         self.held_back.load(Relaxed)
     }
 
-    /// A token bucket that starts empty, and holds a second's worth. Gives up to `wanted` tokens.
+    /// Takes up to `wanted` tokens, and returns how many. The bucket starts empty, and holds a second's worth.
     fn take(&self, wanted: u32, packets_a_second: u64, now: u64) -> u32 {
         let Some(interval) = SECOND.checked_div(packets_a_second) else { return 0 };
         let used_until = self.used_until.load(Relaxed);
@@ -68,7 +68,7 @@ impl TokenCache {
     }
 
     /// Asks for a token for this packet, and for as many more as packets were held back since it last asked.
-    /// Gives whether it got any.
+    /// Returns whether it got any.
     #[inline(never)]
     fn ask(&self, limit: &Limit, now: u64) -> bool {
         let untold = self.untold.load(Relaxed);

@@ -3,19 +3,19 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sketch::simd::{Lanes, Plain, Simd, WIDTH};
+use sketch::simd::{Lanes, Plain, Simd, WIDTH, set_bits};
 use wire::packet::{BURST, End, Headers, Packet};
 
 /// The set has 2^this bits.
 const SET_BITS: u32 = 16;
 const WORDS: usize = 1 << (SET_BITS - u32::BITS.ilog2());
-/// As a fraction of 2^64.
+/// The golden ratio, as a fraction of 2^64.
 const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// A set of hosts that are at one end of a packet, and are prefixes of one length.
 pub struct HostFilter {
     end: End,
-    pub is_v6: bool,
+    is_v6: bool,
     mask: u128,
     /// By the top bits of a host's hash, whether it may be in the set. A word's first bit is its highest,
     /// so that a shift to the left brings any bit to where [`Simd::top_bits`] reads it.
@@ -23,7 +23,7 @@ pub struct HostFilter {
 }
 
 impl HostFilter {
-    /// An empty set, for hosts like this one.
+    /// Returns an empty set, for hosts like this one.
     pub fn new(end: End, host: IpNet) -> Self {
         Self {
             end,
@@ -38,28 +38,28 @@ impl HostFilter {
         self.words[word.get() as usize] |= 1 << 31 >> bit.get();
     }
 
-    /// Returns a bit for each packet of the set's family whose host may be in the set, by its index in
-    /// the family's list. `hashes` gets each host's [`hash`].
+    /// Returns a bit for each frame whose host may be in the set.
+    /// `hashes` gets each host's [`hash`].
     #[inline(always)]
     pub fn suspects(&self, simd: impl Simd, headers: &Headers, hashes: &mut [u32; BURST]) -> u32 {
-        let length = if self.is_v6 { headers.v6.length } else { headers.v4.length };
+        let of_family = if self.is_v6 { headers.v6_frames() } else { headers.v4_frames() };
         if self.is_v6 {
-            for (index, room) in hashes.iter_mut().enumerate().take(length) {
-                *room = hash(self.host(&headers.v6.packet(index)));
+            for place in set_bits(of_family) {
+                hashes[place] = hash(self.host(&headers.packet(place)));
             }
         } else {
-            for (number, eight) in headers.v4.addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
+            for (number, eight) in headers.v4_addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
                 let (sources, destinations) = simd.halves(&bytemuck::cast(*eight));
                 let ends = if self.end == End::Source { sources } else { destinations };
                 mix(ends.swap_bytes().and(self.mask as u32)).write(hashes, number * WIDTH);
             }
         }
         let mut in_set = 0;
-        for first in (0..length.min(BURST)).step_by(WIDTH) {
+        for first in (0..BURST).step_by(WIDTH) {
             let (word, bit) = place_of(simd.read(hashes, first));
             in_set |= u32::from(word.gather(&self.words).shl_each(bit).top_bits()) << first;
         }
-        in_set & !u32::MAX.unbounded_shl(length as u32)
+        in_set & of_family
     }
 
     /// Returns the host of a packet that is of the set's family.
@@ -76,13 +76,13 @@ pub fn number_of(address: IpAddr) -> u128 {
     }
 }
 
-/// Its top bits are the good ones.
+/// Returns a host's hash, of which the top bits are the well-mixed ones.
 #[inline(always)]
 pub fn hash(host: u128) -> u32 {
     mix(Plain::one(fold(host))).get()
 }
 
-/// A host in 32 bits. The upper 96 are mixed down, with each product's good top half moved to where the
+/// Folds a host into 32 bits. The upper 96 are mixed down, with each product's good top half moved to where the
 /// next part meets it. For IPv4 they are 0, so its address stays as it is.
 #[inline(always)]
 fn fold(host: u128) -> u32 {
@@ -97,7 +97,7 @@ fn mix<L: Lanes>(folded: L) -> L {
     folded.mul((GOLDEN_RATIO >> 32) as u32)
 }
 
-/// A word of the set, and a bit in that.
+/// Returns the word of the set that a hash falls in, and the bit in that word.
 #[inline(always)]
 fn place_of<L: Lanes>(hash: L) -> (L, L) {
     let place = hash.shr(u32::BITS - SET_BITS);

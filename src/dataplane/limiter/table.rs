@@ -20,7 +20,7 @@ pub struct Limit {
     pub host: IpNet,
     pub host_end: End,
     pub vectors: Vec<Fields>,
-    /// So many of the packets that match still pass.
+    /// How many of the packets that match still pass.
     pub packets_a_second: u64,
     pub allowance: Arc<Allowance>,
 }
@@ -31,8 +31,9 @@ pub struct Limit {
 struct Entry {
     host: u128,
     pattern: Pattern,
-    /// Their places in the table's list, and in the limit's. `None` in a free entry.
+    /// The limit's place in the table's list; `None` in a free entry.
     limit: Option<u16>,
+    /// The vector's place in the limit's list.
     vector: u8,
     tokens: TokenCache,
 }
@@ -50,7 +51,7 @@ struct Shape {
 pub struct LimitTable {
     limits: Arc<[Limit]>,
     shapes: Vec<Shape>,
-    /// In order, and without overlaps.
+    /// `network.protect`, in order and without overlaps.
     protected: Vec<IpNet>,
 }
 
@@ -77,29 +78,25 @@ impl LimitTable {
         let mut hashes = [0; BURST];
         let mut held = 0;
         for shape in &self.shapes {
-            let suspects = shape.filter.suspects(simd, headers, &mut hashes);
-            for index in set_bits(suspects) {
-                prefetch(&shape.entries, shape.first_entry(hashes[index]));
+            let suspects = shape.filter.suspects(simd, headers, &mut hashes) & !held;
+            for place in set_bits(suspects) {
+                prefetch(&shape.entries, shape.first_entry(hashes[place]));
             }
-            for index in set_bits(suspects) {
-                let (place, packet) = match shape.filter.is_v6 {
-                    true => (headers.v6.place(index), headers.v6.packet(index)),
-                    false => (headers.v4.place(index), headers.v4.packet(index)),
-                };
-                let entries = &shape.entries[shape.first_entry(hashes[index])..];
+            for place in set_bits(suspects) {
+                let packet = headers.packet(place);
+                let entries = &shape.entries[shape.first_entry(hashes[place])..];
                 let host = shape.filter.host(&packet);
                 let is_protected = || self.protects(packet.ends(), headers.outer_ends(place));
-                if held >> place & 1 == 0 {
-                    let is_held =
-                        self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
-                    held |= u32::from(is_held) << place;
-                }
+                let is_held =
+                    self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
+                held |= u32::from(is_held) << place;
             }
         }
         held
     }
 
-    /// `entries` start with the first that may be the host's.
+    /// Returns whether a packet matches a vector of a limit that has no token left. `entries` start with
+    /// the first that may be the host's.
     #[inline(always)]
     fn exceeds_a_limit(
         &self,
@@ -144,7 +141,7 @@ impl LimitTable {
 }
 
 impl Shape {
-    /// Of limits that are alike, with their numbers.
+    /// Builds the shape of limits that are alike, each given with its number.
     fn new(limits: &[(u16, &Limit)]) -> Self {
         let Limit { host, host_end, .. } = limits[0].1;
         let vectors: usize = limits.iter().map(|(_, limit)| limit.vectors.len()).sum();

@@ -134,7 +134,7 @@ proptest! {
             let frames: Vec<Vec<u8>> = (0..length).map(|place| frame(place < plain, &mut rng)).collect();
             let mut headers = Headers::new();
             let depth = meter.depth().max(limiter.depth(2));
-            meter.parse(LinkType::ETHERNET, frames.iter().map(Vec::as_slice), depth, &mut headers);
+            meter.parse(frames.iter().map(Vec::as_slice), depth, &mut headers);
             let held = limiter.judge(&headers, 2);
             let expected = frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_held_back(frame, &limits, network)));
             prop_assert_eq!(held, expected);

@@ -1,6 +1,5 @@
 //! What a replay does with each frame: counts it as a packet, or reads the flow export in it.
 
-use std::iter;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
@@ -63,7 +62,7 @@ impl FrameSink for Packets {
 
     #[inline(always)]
     fn take(&mut self, frame: Frame) {
-        self.meter.parse(frame.link, iter::once(frame.bytes), self.depth, &mut self.headers);
+        self.meter.parse_next(frame.link, frame.bytes, self.depth, &mut self.headers);
         if let Some(limiter) = self.limiter.as_mut().filter(|own| own.is_in_force(frame.time)) {
             // Each frame is judged at its own time, and so is a burst of its own.
             limiter.judge(&self.headers, frame.time);

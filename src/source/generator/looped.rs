@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use sketch::huge_array::HugeArray;
 use sketch::simd::prefetch;
-use wire::packet::{BURST, Headers, LinkType};
+use wire::packet::{BURST, Headers};
 
 use super::{Mix, TrafficPair};
 use crate::channel::WhenFull;
@@ -39,8 +39,7 @@ impl FramesInMemory {
                     prefetch(burst, index + AHEAD);
                     &frame[..]
                 });
-                headers.clear();
-                meter.parse(LinkType::ETHERNET, prefetched, meter.depth(), &mut headers);
+                meter.parse(prefetched, meter.depth(), &mut headers);
                 meter.count(&headers);
             }
             left -= frames.len();

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use dpdk::{Burst, RxQueue, Stopwatch, TxQueue};
-use wire::packet::{Depth, Headers, LinkType};
+use wire::packet::{Depth, Headers};
 
 use super::latency::LatencyRecorder;
 use super::queues::Route;
@@ -154,8 +154,7 @@ impl Measuring {
             Some(_) => Depth::Whole,
             None => meter.depth().max(limiter.depth(now)),
         };
-        headers.clear();
-        meter.parse(LinkType::ETHERNET, burst.frames(), depth, headers);
+        meter.parse(burst.frames(), depth, headers);
         let nanos_to_parse = sampled_one_in.map_or(0, |_| stopwatch.nanos_since(received_at));
 
         // Judge.

@@ -1,11 +1,11 @@
 //! Runs a match on many packets at once.
 //!
 //! Each test is one short loop over a column of 16-bit numbers, without a branch, which the compiler
-//! turns into vector instructions.
+//! turns into SIMD instructions.
 
 use super::{Alternative, Fields, Match, Numbers, service_ports};
+use crate::packet::mark;
 use crate::packet::protocol::UDP;
-use crate::packet::{Transport, mark};
 
 /// For each packet, all ones if it is selected, and else zero.
 pub type Selection<const N: usize> = [u16; N];
@@ -17,6 +17,7 @@ pub struct Columns<const N: usize> {
     destination_port: [u16; N],
     length: [u16; N],
     protocol: [u16; N],
+    /// The bits of [`mark`].
     pub marks: [u16; N],
 }
 
@@ -34,16 +35,15 @@ impl<const N: usize> Default for Columns<N> {
 }
 
 impl<const N: usize> Columns<N> {
+    /// Takes the packets' transports, each as the two words of [`Transport::from_words`](crate::packet::Transport::from_words).
     #[inline(always)]
-    pub fn fill(&mut self, packets: &[Transport; N]) {
-        // As four words each, the packets are split with shuffles. The machine is little-endian.
-        let packets: &[[u16; 4]] = bytemuck::cast_slice(packets);
-        for (place, &[source, destination, length, rest]) in packets.iter().enumerate().take(N) {
-            self.source_port[place] = source;
-            self.destination_port[place] = destination;
-            self.length[place] = length;
-            self.protocol[place] = rest & 0xFF;
-            self.marks[place] = rest >> 8;
+    pub fn fill(&mut self, [ports, rest]: &[[u32; N]; 2]) {
+        for place in 0..N {
+            self.source_port[place] = ports[place] as u16;
+            self.destination_port[place] = (ports[place] >> 16) as u16;
+            self.length[place] = rest[place] as u16;
+            self.protocol[place] = (rest[place] >> 16) as u16 & 0xFF;
+            self.marks[place] = (rest[place] >> 24) as u16;
         }
     }
 }
@@ -54,7 +54,7 @@ enum Field {
     DestinationPort,
     Length,
     Protocol,
-    /// Only these of the marks.
+    /// The marks, of which only these bits are looked at.
     Marks(u8),
 }
 
@@ -66,11 +66,12 @@ struct Test {
     is_negated: bool,
 }
 
-/// A packet passes if it passes all tests of one of the lists.
+/// A match, made ready to be run on many packets. A packet passes if it passes all tests of one of the lists.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Filter(Vec<Vec<Test>>);
 
 impl Filter {
+    /// Turns a match into lists of tests.
     pub fn new(matching: &Match) -> Self {
         let marked = |looked_at: u8, set: u8| Test::of(Field::Marks(looked_at), Numbers::one(set));
         let udp_from = |is_service: bool| {
@@ -97,6 +98,7 @@ impl Filter {
         Self(matching.0.iter().flat_map(lists).collect())
     }
 
+    /// Returns which of the packets pass.
     #[inline(always)]
     pub fn select<const N: usize>(&self, columns: &Columns<N>) -> Selection<N> {
         let mut selected = [0; N];
@@ -145,7 +147,7 @@ impl Test {
         Self { field, numbers, is_negated: false }
     }
 
-    /// Leaves in `passed` only the packets that pass this test too. Gives whether any is left.
+    /// Leaves in `passed` only the packets that pass this test too. Returns whether any is left.
     #[inline(always)]
     fn narrow<const N: usize>(&self, columns: &Columns<N>, passed: &mut Selection<N>) -> bool {
         let (column, bits) = match self.field {

@@ -24,7 +24,7 @@ pub use numbers::Numbers;
 pub use pattern::Pattern;
 pub use pcap_filter::pcap_filter;
 
-/// A packet matches if one of these holds. They are in order, and none is there twice.
+/// A list of alternatives, of which one must hold for a packet to match. They are in order, and none is there twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Value")]
 pub struct Match(Vec<Alternative>);
@@ -49,11 +49,12 @@ fn service_ports() -> Numbers {
     Numbers::of([0..=1023].into_iter().chain(HIGH_SERVICE_PORTS.map(|port| port..=port)))
 }
 
+/// Returns whether UDP from this port is likely to be a service's answer.
 pub fn is_service_port(port: u16) -> bool {
     port < 1024 || HIGH_SERVICE_PORTS.contains(&port)
 }
 
-/// Whether `"requests"` matches the packet.
+/// Returns whether `"requests"` matches the packet.
 pub fn is_request(packet: Transport) -> bool {
     let is_udp = packet.protocol == UDP && packet.has(mark::HAS_PORTS);
     packet.marks & (mark::SYN | mark::ACK) == mark::SYN

@@ -11,11 +11,13 @@ pub struct Pattern {
     bits: u64,
     shortest: u16,
     longest: u16,
-    /// If not, as with a list of ports, it only rules packets out.
+    /// Whether the pattern says all that its table does. If not, as with a list of ports, it only rules
+    /// packets out.
     is_whole: bool,
 }
 
 impl Pattern {
+    /// Returns the pattern of one table.
     pub fn new(fields: &Fields) -> Self {
         let mut is_whole = true;
         // The bits to look at, and their value.
@@ -56,7 +58,7 @@ impl Pattern {
         }
     }
 
-    /// The same as [`Fields::holds`], of the fields that it was made of.
+    /// Returns what [`Fields::holds`] does. `fields` returns the table that the pattern was made of.
     #[inline(always)]
     pub fn holds<'a>(self, packet: Transport, fields: impl FnOnce() -> &'a Fields) -> bool {
         let may_hold = (bytemuck::cast::<_, u64>(packet) & self.mask == self.bits)

@@ -56,7 +56,8 @@ fn one_packet_at_a_time_is_matched_as_a_filter_matches_many() {
         marks: rng.u8(..),
     });
     let mut columns = Columns::default();
-    columns.fill(&packets);
+    let words = packets.map(bytemuck::cast::<_, [u32; 2]>);
+    columns.fill(&[words.map(|[ports, _]| ports), words.map(|[_, rest]| rest)]);
     let selected =
         |text: &str| Filter::new(&parsed(text).unwrap()).select(&columns).map(|all| all != 0);
     assert_eq!(selected("'requests'"), packets.map(is_request));

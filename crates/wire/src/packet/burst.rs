@@ -1,6 +1,6 @@
-//! Parses a burst of frames into [`Headers`], each frame once.
+//! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
 
-use super::fast_path::parse_usual;
+use super::fast_path::{RawTransport, RawTransports, UsualIp};
 use super::{BURST, Headers, LinkType, Parser, Skip};
 
 /// How much of each frame a parse reads. Each depth includes the ones before it.
@@ -15,89 +15,117 @@ pub enum Depth {
 }
 
 impl Parser {
-    /// Adds frames to `headers`, which must have room for them. `on_skip` is told of each frame that
-    /// has no IP header to count.
+    /// Fills `headers` from a burst of up to [`BURST`] Ethernet frames. `on_skip` is told of each frame
+    /// that has no IP header to count.
     #[inline(always)]
     pub fn parse_burst<'a>(
         &self,
-        link: LinkType,
-        mut frames: impl Iterator<Item = &'a [u8]>,
+        frames: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
         depth: Depth,
         headers: &mut Headers,
         mut on_skip: impl FnMut(Skip, &[u8]),
     ) {
-        loop {
-            let unusual = match (link, depth) {
-                (LinkType::ETHERNET, Depth::Addresses) => {
-                    self.take_usual::<false>(&mut frames, headers)
-                }
-                (LinkType::ETHERNET, Depth::Transport) => {
-                    self.take_usual::<true>(&mut frames, headers)
-                }
-                _ => frames.next(),
-            };
-            let Some(frame) = unusual else { return };
-            if let Err(skip) = self.take_any(link, frame, depth, headers) {
-                headers.push(None);
+        headers.clear();
+        headers.frames = frames.len().min(BURST);
+        let unusual = match depth {
+            Depth::Addresses if self.tunnels.is_empty() => {
+                take_addresses(frames.clone(), headers, |_, _| {})
+            }
+            Depth::Addresses | Depth::Transport => {
+                self.take_transports(frames.clone(), depth, headers)
+            }
+            Depth::Whole => headers.all_frames(),
+        };
+        if unusual == 0 {
+            return;
+        }
+        for (place, frame) in (0..BURST).zip(frames) {
+            if unusual >> place & 1 == 1
+                && let Err(skip) = self.take_any(LinkType::ETHERNET, frame, place, depth, headers)
+            {
                 on_skip(skip, frame);
             }
         }
     }
 
-    /// Takes frames by the fast path, and returns the first one that needs the general parser.
-    ///
-    /// IPv4 and IPv6 come mixed at random, so a branch on the version would often go the wrong way.
-    /// Each packet is written to the end of both lists instead, and only its own list grows.
+    /// Adds one frame to `headers`, which must not be full. This serves a capture, whose reader lends
+    /// its frames one at a time.
     #[inline(always)]
-    fn take_usual<'a, const WANTS_TRANSPORT: bool>(
-        &self,
-        frames: &mut impl Iterator<Item = &'a [u8]>,
-        headers: &mut Headers,
-    ) -> Option<&'a [u8]> {
-        let Headers { v4, v6, .. } = headers;
-        let tunnel_signs = self.tunnel_signs.as_deref();
-        // As locals, the three counts stay in registers.
-        let mut place = headers.frames;
-        let mut v4_length = v4.length;
-        let mut v6_length = v6.length;
-        let unusual = loop {
-            let Some(frame) = frames.next() else { break None };
-            let Some(ip) = parse_usual::<WANTS_TRANSPORT>(frame, tunnel_signs) else {
-                break Some(frame);
-            };
-            // The remainders change nothing, and spare the checks of the bounds.
-            let v4_end = v4_length % BURST;
-            let v6_end = v6_length % BURST;
-            v4.addresses[v4_end] = *ip.v4_addresses;
-            v6.addresses[v6_end] = *ip.v6_addresses;
-            if WANTS_TRANSPORT {
-                v4.transports[v4_end] = ip.transport;
-                v6.transports[v6_end] = ip.transport;
-                v4.places[v4_end] = place as u8;
-                v6.places[v6_end] = place as u8;
-            }
-            v4_length += 1 - usize::from(ip.is_v6);
-            v6_length += usize::from(ip.is_v6);
-            place += 1;
-        };
-        v4.length = v4_length;
-        v6.length = v6_length;
-        headers.frames = place;
-        unusual
-    }
-
-    /// Takes one frame by the general parser.
-    #[inline(never)]
-    fn take_any(
+    pub fn parse_next(
         &self,
         link: LinkType,
         frame: &[u8],
         depth: Depth,
         headers: &mut Headers,
     ) -> Result<(), Skip> {
-        let outer = Self::outer_header(link, frame)?;
-        let inner = self.inner_header(outer)?;
-        let place = headers.frames;
+        let place = headers.frames % BURST;
+        headers.frames = place + 1;
+        match self.try_fast_path(link, frame, place, depth, headers) {
+            true => Ok(()),
+            false => self.take_any(link, frame, place, depth, headers),
+        }
+    }
+
+    /// Takes one frame by the fast path, and returns whether it could.
+    #[inline(always)]
+    fn try_fast_path(
+        &self,
+        link: LinkType,
+        frame: &[u8],
+        place: usize,
+        depth: Depth,
+        headers: &mut Headers,
+    ) -> bool {
+        if link != LinkType::ETHERNET || depth == Depth::Whole {
+            return false;
+        }
+        let Some(ip) = UsualIp::find(frame) else { return false };
+        ip.copy_addresses(headers, place);
+        headers.v6 |= u32::from(ip.is_v6) << place;
+        if depth == Depth::Addresses && self.tunnels.is_empty() {
+            return true;
+        }
+        let (transport, is_whole) = RawTransport::of(&ip).decode();
+        headers.transports[place] = transport;
+        (is_whole || depth == Depth::Addresses) && self.tunnel_signs.find_in(&[transport]) == 0
+    }
+
+    /// Takes a burst's addresses and transports by the fast path, and returns the frames that it could
+    /// not take. The transports also show which frames may be in a listed tunnel.
+    #[inline(always)]
+    fn take_transports<'a>(
+        &self,
+        frames: impl Iterator<Item = &'a [u8]>,
+        depth: Depth,
+        headers: &mut Headers,
+    ) -> u32 {
+        let mut raw = RawTransports::default();
+        let mut unusual = take_addresses(
+            frames,
+            headers,
+            #[inline(always)]
+            |place, ip| raw.set(place, RawTransport::of(ip)),
+        );
+        let not_whole = raw.decode(&mut headers.transports);
+        if depth == Depth::Transport {
+            unusual |= not_whole;
+        }
+        (unusual | self.tunnel_signs.find_in(&headers.transports)) & headers.all_frames()
+    }
+
+    /// Takes the frame at `place` by the general parser.
+    #[inline(never)]
+    fn take_any(
+        &self,
+        link: LinkType,
+        frame: &[u8],
+        place: usize,
+        depth: Depth,
+        headers: &mut Headers,
+    ) -> Result<(), Skip> {
+        let found = Self::outer_header(link, frame)
+            .and_then(|outer| Ok((outer, self.inner_header(outer)?)));
+        let (outer, inner) = found.inspect_err(|_| headers.set(place, None))?;
         if inner.is_some() {
             headers.in_tunnel |= 1 << place;
             headers.outer_ends[place] = outer.ends();
@@ -106,38 +134,56 @@ impl Parser {
         if depth == Depth::Whole {
             headers.first_bytes[place] = ip.first_bytes();
         }
-        headers.push(Some(ip.packet()));
+        headers.set(place, Some(ip.packet()));
         Ok(())
     }
 
-    /// Panics if a burst's parse of this Ethernet frame, at any depth, disagrees with [`Self::parse`].
-    /// Returns at how many depths the frame takes the fast path. Tests and the fuzzer call it.
+    /// Panics if this Ethernet frame, alone or in a burst and at any depth, is parsed otherwise than by
+    /// [`Self::parse`]. Returns at how many depths it takes the fast path. Tests and the fuzzer call it.
     pub fn check_fast_path(&self, frame: &[u8]) -> usize {
-        let expected = self.parse(LinkType::ETHERNET, frame);
-        for depth in [Depth::Addresses, Depth::Transport, Depth::Whole] {
-            let mut headers = Headers::new();
+        const DEPTHS: [Depth; 3] = [Depth::Addresses, Depth::Transport, Depth::Whole];
+        let link = LinkType::ETHERNET;
+        let expected = self.parse(link, frame);
+        let mut headers = Headers::new();
+        for depth in DEPTHS {
             let mut skipped = None;
-            let note_skip = |skip, _: &[u8]| skipped = Some(skip);
-            self.parse_burst(
-                LinkType::ETHERNET,
-                [frame].into_iter(),
-                depth,
-                &mut headers,
-                note_skip,
-            );
-            let found = headers.packets().next().map(|(_, packet)| packet);
+            self.parse_burst([frame].into_iter(), depth, &mut headers, |skip, _| {
+                skipped = Some(skip)
+            });
             assert_eq!(skipped, expected.err());
-            if depth == Depth::Addresses {
-                assert_eq!(
-                    found.map(|packet| packet.ends()),
-                    expected.ok().map(|packet| packet.ends())
-                );
-            } else {
-                assert_eq!(found, expected.ok());
+            assert_eq!(self.parse_next(link, frame, depth, &mut headers).err(), expected.err());
+            assert_eq!(headers.packets().count(), 2 * usize::from(expected.is_ok()));
+            for (_, packet) in headers.packets() {
+                assert_eq!(Ok(packet.ends()), expected.map(|packet| packet.ends()));
+                assert!(depth == Depth::Addresses || Ok(packet) == expected);
             }
         }
-        let signs = self.tunnel_signs.as_deref();
-        let is_fast = [parse_usual::<false>(frame, signs), parse_usual::<true>(frame, signs)];
-        is_fast.iter().flatten().count()
+        let is_fast = |&depth: &Depth| self.try_fast_path(link, frame, 0, depth, &mut headers);
+        DEPTHS.into_iter().filter(is_fast).count()
     }
+}
+
+/// Takes a burst's addresses by the fast path, and calls `with_each` for each frame that it takes.
+/// Returns the frames that it could not take.
+#[inline(always)]
+fn take_addresses<'a>(
+    frames: impl Iterator<Item = &'a [u8]>,
+    headers: &mut Headers,
+    mut with_each: impl FnMut(usize, &UsualIp),
+) -> u32 {
+    let mut unusual = 0;
+    let mut v6 = 0;
+    for (place, frame) in frames.take(BURST).enumerate() {
+        let place = place % BURST;
+        match UsualIp::find(frame) {
+            Some(ip) => {
+                ip.copy_addresses(headers, place);
+                v6 |= u32::from(ip.is_v6) << place;
+                with_each(place, &ip);
+            }
+            None => unusual |= 1 << place,
+        }
+    }
+    headers.v6 = v6;
+    unusual
 }

@@ -1,13 +1,17 @@
-//! The short way through the frames that make up nearly all traffic: IPv4 and IPv6 behind Ethernet and
-//! up to two VLAN tags. Wherever it gives an answer, [`Parser::parse`](super::Parser::parse) gives the same.
+//! The short way through the frames that make up nearly all traffic: IPv4 without options and IPv6,
+//! behind Ethernet and up to two VLAN tags. Wherever it gives an answer, the general parser gives the same.
+//!
+//! The versions of IP, tagged and untagged frames, and TCP and UDP all come mixed at random, so a branch
+//! on any of them would often go the wrong way. Nothing here has such a branch.
+
+use std::hint::select_unpredictable as select;
 
 use super::ip::{v4, v6};
 use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::tunnel_signs::TunnelSigns;
-use super::{Transport, mark};
+use super::{BURST, Headers, Transport, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -17,183 +21,196 @@ const IP: usize = 2;
 /// TCP and UDP both start with their two ports.
 const PORTS: usize = 4;
 
-/// An IP header of either version. It offers the addresses as both, so that the caller can copy
-/// both and keep one, where a branch on the version would go the wrong way at random.
-pub struct EitherIp<'a> {
-    pub is_v6: bool,
-    /// The source and the destination, as they are on the wire.
-    pub v4_addresses: &'a [u8; 8],
-    pub v6_addresses: &'a [u8; 32],
-    pub transport: Transport,
-}
-
-/// The `N` bytes at an offset that is known to lie within `bytes`.
-#[inline(always)]
-fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> &[u8; N] {
-    bytes[offset..].first_chunk().expect("the offset is within a header of fixed size")
-}
-
-#[inline(always)]
-fn u16_at(bytes: &[u8], offset: usize) -> u16 {
-    u16::from_be_bytes(*bytes_at(bytes, offset))
-}
-
-/// All that differs between the versions of IP. To look it up takes no branch, where an `if` on the
-/// version would go the wrong way at random.
+/// How to recognise a version of IP.
 #[repr(C, align(16))]
 struct Version {
     /// What the four bytes from the EtherType on must be, in the bits of the mask.
     signature: [u8; 4],
     mask: [u8; 4],
-    /// Of the field that marks an IPv4 fragment. They are in the order of the wire.
-    fragment_bits: [u8; 2],
-    header: u8,
-    protocol_at: u8,
-    length_at: u8,
-    /// How much of the header the stated length includes.
-    header_in_length: u8,
-    header_beside_length: u8,
+    /// The least value that IPv4's total length may have. IPv6 has no such field, so any value passes.
+    least_total_length: u16,
 }
 
-/// Version 4 with a header that has no options (RFC 791).
-const PLAIN_IPV4: Version = Version {
-    signature: [0x08, 0x00, 0x45, 0],
-    mask: [0xFF, 0xFF, 0xFF, 0],
-    fragment_bits: (v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS).to_be_bytes(),
-    header: v4::HEADER as u8,
-    protocol_at: v4::PROTOCOL as u8,
-    length_at: v4::TOTAL_LENGTH as u8,
-    header_in_length: v4::HEADER as u8,
-    header_beside_length: 0,
-};
-/// RFC 8200.
-const ANY_IPV6: Version = Version {
-    signature: [0x86, 0xDD, 0x60, 0],
-    mask: [0xFF, 0xFF, 0xF0, 0],
-    fragment_bits: [0; 2],
-    header: v6::HEADER as u8,
-    protocol_at: v6::NEXT_HEADER as u8,
-    length_at: v6::PAYLOAD_LENGTH as u8,
-    header_in_length: 0,
-    header_beside_length: v6::HEADER as u8,
-};
-static VERSIONS: [Version; 2] = [PLAIN_IPV4, ANY_IPV6];
+/// IPv4 with a header that has no options (RFC 791), and IPv6 (RFC 8200).
+static VERSIONS: [Version; 2] = [
+    Version {
+        signature: [0x08, 0x00, 0x45, 0],
+        mask: [0xFF, 0xFF, 0xFF, 0],
+        least_total_length: v4::HEADER as u16,
+    },
+    Version {
+        signature: [0x86, 0xDD, 0x60, 0],
+        mask: [0xFF, 0xFF, 0xF0, 0],
+        least_total_length: 0,
+    },
+];
 
-impl Version {
+/// A valid IP header of either version, in a usual frame.
+pub struct UsualIp<'a> {
+    pub is_v6: bool,
+    /// The frame from the IP header on. It is at least as long as an IPv6 header: padding makes even the
+    /// shortest IPv4 frame on a wire as long as that.
+    bytes: &'a [u8],
+}
+
+impl<'a> UsualIp<'a> {
+    /// Returns `None` for a frame that needs the general parser.
     #[inline(always)]
-    fn matches(&self, typed: &[u8]) -> bool {
-        let found = u32::from_ne_bytes(*bytes_at(typed, 0));
-        found & u32::from_ne_bytes(self.mask) == u32::from_ne_bytes(self.signature)
-    }
-
-    /// IPv6 has no such field, and any value passes.
-    #[inline(always)]
-    fn has_valid_length(&self, typed: &[u8]) -> bool {
-        u16_at(typed, IP + v4::TOTAL_LENGTH) >= self.header_in_length.into()
-    }
-}
-
-/// All that differs between the protocols behind IP.
-#[derive(Clone, Copy)]
-#[repr(C, align(4))]
-struct Protocol {
-    /// How many bytes are read behind the ports. For all but TCP and UDP, more than any packet has.
-    behind_ports: u16,
-    /// The bits of the last of those bytes that are marks, and the marks that all its packets have.
-    flags: u8,
-    marks: u8,
-}
-
-static PROTOCOLS: [Protocol; 256] = {
-    let mut all = [Protocol { behind_ports: u16::MAX, flags: 0, marks: 0 }; 256];
-    all[UDP as usize] = Protocol { behind_ports: 0, flags: 0, marks: mark::HAS_PORTS };
-    all[TCP as usize] = Protocol {
-        behind_ports: (TCP_FLAGS_AT + 1 - PORTS) as u16,
-        flags: mark::FLAGS,
-        marks: mark::HAS_PORTS | mark::HAS_FLAGS,
-    };
-    all
-};
-
-/// Reads a usual frame, or returns `None` for one that needs the general parser. If the transport is
-/// wanted, a usual frame has TCP or UDP, and is no fragment.
-#[inline(always)]
-pub fn parse_usual<'a, const WANTS_TRANSPORT: bool>(
-    frame: &'a [u8],
-    tunnel_signs: Option<&TunnelSigns>,
-) -> Option<EitherIp<'a>> {
-    let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
-    let outer = u16_at(tags, ETHER_TYPE);
-    // Tagged and untagged frames come mixed, so that takes no branch. Where a link stacks its tags,
-    // it does so for nearly all frames.
-    let mut type_at = ETHER_TYPE + TAG * usize::from(outer == C_TAG);
-    let (typed, number) = match ip_at(frame, type_at) {
-        Some(found) => found,
-        None => {
-            std::hint::cold_path();
-            if outer != S_TAG && outer != C_TAG {
-                return None;
-            }
-            type_at = ETHER_TYPE + TAG * (1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG));
-            ip_at(frame, type_at)?
+    pub fn find(frame: &'a [u8]) -> Option<Self> {
+        let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
+        let outer = u16_at(tags, ETHER_TYPE);
+        if let Some(ip) = Self::announced_at(frame, ETHER_TYPE + TAG * usize::from(outer == C_TAG))
+        {
+            return Some(ip);
         }
-    };
-    let version = &VERSIONS[number];
-    if let Some(signs) = tunnel_signs {
-        let ports: &[u8; PORTS] =
-            frame.get(type_at + IP + usize::from(version.header)..)?.first_chunk()?;
-        let protocol = typed[IP + usize::from(version.protocol_at) % 32];
-        if signs.are_in(protocol, [u16_at(ports, 0), u16_at(ports, 2)]) {
+        // Where a link stacks its tags, it does so for nearly all frames, so this branch is foreseen.
+        std::hint::cold_path();
+        if outer != S_TAG && outer != C_TAG {
             return None;
         }
+        let tags = 1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG);
+        Self::announced_at(frame, ETHER_TYPE + TAG * tags)
     }
-    let transport = match WANTS_TRANSPORT {
-        true => tcp_or_udp(&frame[type_at + IP..], version)?,
-        false => version.has_valid_length(typed).then(Transport::default)?,
-    };
-    Some(EitherIp {
-        is_v6: number == 1,
-        v4_addresses: bytes_at(typed, IP + v4::SOURCE),
-        v6_addresses: bytes_at(typed, IP + v6::SOURCE),
-        transport,
-    })
+
+    /// Returns the header that the EtherType at `type_at` announces, if it is one of [`VERSIONS`].
+    #[inline(always)]
+    fn announced_at(frame: &'a [u8], type_at: usize) -> Option<Self> {
+        let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
+        // The top bit of the EtherType tells the two apart.
+        let is_v6 = typed[0] >> 7 == 1;
+        let version = &VERSIONS[usize::from(is_v6)];
+        let found = word_at(typed, 0) & u32::from_le_bytes(version.mask);
+        let is_valid = found == u32::from_le_bytes(version.signature)
+            && u16_at(typed, IP + v4::TOTAL_LENGTH) >= version.least_total_length;
+        is_valid.then(|| Self { is_v6, bytes: &frame[type_at + IP..] })
+    }
+
+    /// Copies the bytes at which each version has its addresses. One of the two copies has no meaning.
+    #[inline(always)]
+    pub fn copy_addresses(&self, headers: &mut Headers, place: usize) {
+        headers.v4_addresses[place] = *bytes_at(self.bytes, v4::SOURCE);
+        headers.v6_addresses[place] = *bytes_at(self.bytes, v6::SOURCE);
+    }
 }
 
-/// If the EtherType at this offset announces one of [`VERSIONS`]: the bytes from there on, and which it is.
-#[inline(always)]
-fn ip_at(frame: &[u8], type_at: usize) -> Option<(&[u8; IP + v6::HEADER], usize)> {
-    // Padding makes even the shortest IPv4 frame on a wire as long as this.
-    let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
-    // The top bit of the EtherType tells the two apart.
-    let number = usize::from(typed[0] >> 7);
-    VERSIONS[number].matches(typed).then_some((typed, number))
+/// The bytes of a packet from which its [`Transport`] follows, as little-endian words.
+///
+/// Decoding them takes more instructions than fetching them does, so a burst's are decoded together,
+/// with SIMD instructions.
+#[derive(Clone, Copy)]
+pub struct RawTransport {
+    /// Bytes 2 to 5 of the IP header: IPv4's total length, and then IPv6's payload length.
+    lengths: u32,
+    /// Bytes 6 to 9: IPv4's fragment field, time to live and protocol, or first IPv6's next header.
+    protocols: u32,
+    /// The length of the IP header, which tells its version.
+    header: u32,
+    /// How many bytes of the packet the frame holds.
+    captured: u32,
+    /// The bytes at which TCP has its ports and its flags, or the frame's last bytes if it is too short.
+    ports: u32,
+    flags: u32,
 }
 
-/// What is right behind an IP header, of which there are at least [`v6::HEADER`] bytes.
-#[inline(always)]
-fn tcp_or_udp(ip: &[u8], version: &Version) -> Option<Transport> {
-    let header: &[u8; v6::HEADER] = ip.first_chunk()?;
-    // The remainder changes nothing, and spares a check of the bounds.
-    let within = |offset: u8| usize::from(offset) % 32;
-    let number = header[within(version.protocol_at)];
-    let protocol = &PROTOCOLS[usize::from(number)];
-    let stated_length = u16_at(header, within(version.length_at));
-    // A length that wraps round is less than the header's, and so is refused below.
-    let length = stated_length.wrapping_add(version.header_beside_length.into());
-    let fragment = u16::from_ne_bytes(*bytes_at(header, v4::FLAGS_AND_OFFSET));
-
-    let start = usize::from(version.header);
-    let end = start + PORTS + usize::from(protocol.behind_ports);
-    if end > length.into() || fragment & u16::from_ne_bytes(version.fragment_bits) != 0 {
-        return None;
+impl RawTransport {
+    #[inline(always)]
+    pub fn of(ip: &UsualIp) -> Self {
+        let bytes = ip.bytes;
+        let header = select(ip.is_v6, v6::HEADER, v4::HEADER);
+        Self {
+            lengths: word_at(bytes, v4::TOTAL_LENGTH),
+            protocols: word_at(bytes, v4::FLAGS_AND_OFFSET),
+            header: header as u32,
+            captured: bytes.len() as u32,
+            ports: word_at(bytes, header.min(bytes.len() - PORTS)),
+            flags: bytes[(header + TCP_FLAGS_AT).min(bytes.len() - 1)].into(),
+        }
     }
-    let bytes = ip.get(start..end)?;
-    Some(Transport {
-        ports: [u16_at(bytes, 0), u16_at(bytes, 2)],
-        length,
-        protocol: number,
-        marks: bytes.last()? & protocol.flags | protocol.marks,
-    })
+
+    /// Returns the transport, and whether that is whole and right. It is if TCP or UDP lies right behind
+    /// the IP header, and the packet is no fragment. Otherwise only the protocol and the ports are of use,
+    /// as signs of a tunnel.
+    #[inline(always)]
+    pub fn decode(self) -> (Transport, bool) {
+        const FRAGMENT_BITS: u16 = (v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS).swap_bytes();
+        let is_v6 = self.header == v6::HEADER as u32;
+        let lengths = self.lengths.swap_bytes();
+        let length = select(is_v6, (lengths & 0xFFFF) + v6::HEADER as u32, lengths >> 16);
+        let protocol = select(is_v6, self.protocols & 0xFF, self.protocols >> 24);
+        let is_fragment = !is_v6 & (self.protocols & u32::from(FRAGMENT_BITS) != 0);
+
+        let is_tcp = protocol == TCP.into();
+        let needed = self.header + select(is_tcp, TCP_FLAGS_AT as u32 + 1, PORTS as u32);
+        let fits = (needed <= length.min(self.captured)) & (length <= u16::MAX.into());
+        let is_whole = (is_tcp | (protocol == UDP.into())) & !is_fragment & fits;
+
+        let tcp_marks = self.flags & u32::from(mark::FLAGS) | u32::from(mark::HAS_FLAGS);
+        let marks = select(is_tcp, tcp_marks, 0) | u32::from(mark::HAS_PORTS);
+        let ports = self.ports.swap_bytes().rotate_left(16);
+        (Transport::from_words([ports, length & 0xFFFF | protocol << 16 | marks << 24]), is_whole)
+    }
+}
+
+/// The [`RawTransport`]s of a burst, field by field.
+#[derive(Default)]
+#[repr(align(32))]
+pub struct RawTransports {
+    lengths: [u32; BURST],
+    protocols: [u32; BURST],
+    header: [u32; BURST],
+    captured: [u32; BURST],
+    ports: [u32; BURST],
+    flags: [u32; BURST],
+}
+
+impl RawTransports {
+    #[inline(always)]
+    pub fn set(&mut self, place: usize, raw: RawTransport) {
+        self.lengths[place] = raw.lengths;
+        self.protocols[place] = raw.protocols;
+        self.header[place] = raw.header;
+        self.captured[place] = raw.captured;
+        self.ports[place] = raw.ports;
+        self.flags[place] = raw.flags;
+    }
+
+    /// Fills in every place of `transports`, and returns a bit for each that is not whole.
+    #[inline(always)]
+    pub fn decode(&self, transports: &mut [Transport; BURST]) -> u32 {
+        let mut not_whole = 0;
+        for (place, room) in transports.iter_mut().enumerate() {
+            let raw = RawTransport {
+                lengths: self.lengths[place],
+                protocols: self.protocols[place],
+                header: self.header[place],
+                captured: self.captured[place],
+                ports: self.ports[place],
+                flags: self.flags[place],
+            };
+            let (transport, is_whole) = raw.decode();
+            *bytemuck::cast_mut::<_, u64>(room) = bytemuck::cast(transport);
+            not_whole |= u32::from(!is_whole) << place;
+        }
+        not_whole
+    }
+}
+
+/// Returns the `N` bytes at an offset that is known to lie within `bytes`.
+#[inline(always)]
+fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> &[u8; N] {
+    bytes[offset..].first_chunk().expect("the offset is within a header of fixed size")
+}
+
+/// Returns the number that the wire has at `offset`.
+#[inline(always)]
+fn u16_at(bytes: &[u8], offset: usize) -> u16 {
+    u16::from_be_bytes(*bytes_at(bytes, offset))
+}
+
+/// Returns the four bytes at `offset`, the first of them lowest.
+#[inline(always)]
+fn word_at(bytes: &[u8], offset: usize) -> u32 {
+    u32::from_le_bytes(*bytes_at(bytes, offset))
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 pub use burst::Depth;
-pub use headers::{BURST, HeaderList, Headers};
+pub use headers::{BURST, Headers};
 pub use ip::FirstBytes;
 use ip::Ip;
 pub use numbers::protocol;
@@ -223,8 +223,7 @@ fn after(bytes: &[u8], offset: usize) -> Result<&[u8], Skip> {
 /// Finds the IP header that counts in a frame: the innermost one that the listed tunnels lead to.
 pub struct Parser {
     tunnels: Vec<Tunnel>,
-    /// `None` if no tunnel is listed.
-    tunnel_signs: Option<Box<TunnelSigns>>,
+    tunnel_signs: TunnelSigns,
 }
 
 impl Parser {

@@ -62,6 +62,13 @@ impl Transport {
     /// What stands for a transport that was not read.
     pub const NONE: Self = Self { ports: [0; 2], length: 0, protocol: 0, marks: 0 };
 
+    /// Returns the transport whose bytes are two little-endian words: the ports, and all the rest. SIMD
+    /// code handles transports in that form.
+    #[inline(always)]
+    pub fn from_words([ports, rest]: [u32; 2]) -> Self {
+        bytemuck::cast(u64::from(rest) << 32 | u64::from(ports))
+    }
+
     /// Returns whether the packet has any of the bits of `mark`.
     #[inline(always)]
     pub fn has(self, mark: u8) -> bool {
