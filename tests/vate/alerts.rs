@@ -144,7 +144,11 @@ fn usual_counts_and_the_warm_up_outlast_a_restart() {
     first.stop(Signal::SIGTERM).ok();
 
     scratch.write("a.pcap", pcap([usual, fan_in(0, "10.0.0.7", "1.0.0.0", 400)].concat()));
-    scratch.vate("run -c a.toml --duration 2s").ok();
+    let mut second = scratch.start(RUN_FILE);
+    events_in(&scratch, "events", 1);
+    let before = second.so_far().rows().len();
+    second.until("ten more slices", |so_far| (so_far.rows().len() > before + 20).then_some(()));
+    second.stop(Signal::SIGTERM).ok();
     let events = events_in(&scratch, "events", 1);
     assert!(events.len() == 1 && events[0]["host"] == "10.0.0.7", "{events:?}");
 }

@@ -12,7 +12,7 @@ use crate::forwarding::{LOOPED, RUN, summary};
 use crate::support::appliance::Http;
 use crate::support::traffic::{fan_in, pcap};
 use crate::support::tshark::public_captures;
-use crate::support::{Outcome, Running, Scratch, error, eventually, say_skipped};
+use crate::support::{Outcome, Running, Scratch, error, eventually, skip};
 
 static STAND_IN: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("stand_in");
@@ -116,20 +116,32 @@ fn both_engines_agree_on_the_sieve_the_cut_and_an_overfull_pool() {
 }
 
 #[test]
-#[ignore = "needs 16 GiB of memory"]
 fn both_engines_agree_on_a_pool_of_2_to_the_32_cells() {
+    let memory = std::fs::read_to_string("/proc/meminfo").unwrap();
+    let total_kib: u64 = memory.split_whitespace().nth(1).unwrap().parse().unwrap();
+    if total_kib < 22 << 20 {
+        return skip("memory", "its pools need 16 GiB beside the other tests");
+    }
     let scratch = Scratch::new();
     scratch.vate("gen --hosts 3000 --flood 200000 --duration 2s -o a.pcap").ok();
     engines_agree(&scratch, "replay a.pcap --inside 10.0.0.0/8 --set sketch.pool_bits=32");
+}
+
+/// Runs an appliance on one kind of engine until it has received every frame of `capture`.
+pub fn through_capture(scratch: &Scratch, line: &str, kind: &str, capture: &str) -> Outcome {
+    let frames = scratch.shell(&format!("capinfos -cMrT {capture} | cut -f 2")).out;
+    let mut vate = on_engine(scratch, line, kind);
+    Http::of(&mut vate).until_received(frames.trim().parse().unwrap());
+    vate.stop(Signal::SIGTERM).ok()
 }
 
 /// With slices of a day, all of a capture falls in one, however fast it is read.
 fn run_agrees(scratch: &Scratch, capture: &str) {
     let ports = format!("--set dpdk.ports=['net_pcap0,rx_pcap={capture}','net_null1,no-rx=1']");
     let line = format!(
-        "run --duration 1s --format jsonl --set http.listen= --set window.slice=1d --set sketch.seed=7 --set sketch.pool_bits=20 --set engine.buffers=32 {ports}"
+        "run --duration 3m --format jsonl --set http.listen=127.0.0.1:0 --set window.slice=1d --set sketch.seed=7 --set sketch.pool_bits=20 --set engine.buffers=32 {ports}"
     );
-    let [cpu, cuda] = ["cpu", "cuda"].map(|kind| on_engine(scratch, &line, kind).wait().ok());
+    let [cpu, cuda] = ["cpu", "cuda"].map(|kind| through_capture(scratch, &line, kind, capture));
     assert!(
         !cpu.rows().is_empty() && cpu.rows() == cuda.rows() && pools(&cpu) == pools(&cuda),
         "{capture}"
@@ -173,7 +185,7 @@ fn steady_capture() -> Scratch {
 fn without_a_driver_auto_takes_the_cpu_and_cuda_is_refused() {
     let scratch = steady_capture();
     if !scratch.vate(REPLAY).ok().err.contains("no NVIDIA driver") {
-        return say_skipped("this machine has a driver");
+        return skip("no-gpu", "this machine has a driver");
     }
     assert_eq!(scratch.json("s.json")["engine"], "cpu");
     scratch
@@ -242,18 +254,18 @@ fn a_gpu_that_fails_in_mid_run_never_stops_forwarding() {
         vate.until_row(|_| true);
         scratch.write("broken", "");
         vate.until_logged("illegal memory access");
-        let failed = std::time::Instant::now();
         if kind == "auto" {
             let before = vate.so_far().rows().len();
             vate.until("a partial row", |outcome| {
                 outcome.rows()[before..].iter().any(|row| row.partial).then_some(())
             });
         }
-        std::thread::sleep(std::time::Duration::from_millis(500));
-        let went_on = failed.elapsed().as_secs_f64();
+        let http = Http::of(&mut vate);
+        let went_on = http.total("vate_port_forwarded_total") + 1_000_000;
+        http.until_received(went_on);
         vate.stop(Signal::SIGTERM).ends(status, "");
         let summary = summary(&scratch);
-        assert!(summary["seconds"].as_f64().unwrap() > went_on && summary["dropped"] == 0);
+        assert!(summary["forwarded"].as_u64().unwrap() >= went_on && summary["dropped"] == 0);
         assert_eq!(summary["engine"], if kind == "auto" { "cpu" } else { "cuda" });
     }
 }

@@ -177,19 +177,18 @@ fn templates_outlast_a_restart_and_what_the_socket_drops_makes_windows_partial()
     send("127.0.0.1", to, &data("10.0.0.1"));
     assert!(!vate.until_row(|row| row.host == "10.0.0.1").partial);
 
-    let mut sent = 2001;
+    let sent = 2002;
     let reader = vate.freeze_thread("flows");
     let flood = data("10.0.0.2");
     (0..2000).for_each(|_| send("127.0.0.1", to, &flood));
     nix::sys::ptrace::detach(reader, None).unwrap();
     vate.until_row(|row| row.host == "10.0.0.2" && row.partial);
-    // Datagrams are read in order, so when this one has counted, all have.
     eventually("the socket to empty", || {
-        send("127.0.0.1", to, &data("10.0.0.3"));
-        sent += 1;
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        vate.so_far().rows().into_iter().find(|row| row.host == "10.0.0.3")
+        let socket = scratch.shell(&format!("ss -Hunl sport = :{}", to.port())).out;
+        (socket.split_whitespace().nth(1) == Some("0")).then_some(())
     });
+    send("127.0.0.1", to, &data("10.0.0.3"));
+    vate.until_row(|row| row.host == "10.0.0.3");
     vate.stop(Signal::SIGTERM).ends(0, "the kernel has dropped");
     let summary = scratch.json("s.json");
     assert_eq!(

@@ -4,6 +4,7 @@ use nix::sys::ptrace;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
+use crate::support::appliance::Http;
 use crate::support::traffic::{fan_in, frames_of, ip, pcap, udp_between};
 use crate::support::{Scratch, error, eventually};
 
@@ -82,8 +83,7 @@ fn a_tap_polls_every_queue_of_every_port_and_a_signal_closes_the_last_slice() {
 
     let mut vate = scratch
         .start(&format!("{RUN} --set {ports} --set dpdk.mode=tap --set window.slice=1d --min 1"));
-    vate.until_logged("running tap");
-    std::thread::sleep(std::time::Duration::from_millis(500));
+    Http::of(&mut vate).until_received(3000);
     assert_eq!(vate.stop(Signal::SIGTERM).ok().rows().last().unwrap().host, "10.0.0.1");
 }
 

@@ -79,9 +79,13 @@ fn frames_pass_before_the_restore_and_until_the_state_is_saved() {
     let mut vate = scratch.start(RUN_FILE);
     vate.until_row(|row| row.count > 480);
     let worker = vate.freeze_thread("engine");
+    let http = Http::of(&mut vate);
     vate.signal(Signal::SIGTERM);
-    std::thread::sleep(Duration::from_millis(500));
-    vate.until_written(1 << 20);
+    eventually("frames to pass after the counts have ended", || {
+        let counted = http.total("vate_port_forwarded_total");
+        vate.until_written(1 << 20);
+        (http.total("vate_port_forwarded_total") == counted).then_some(())
+    });
     ptrace::detach(worker, None).unwrap();
     vate.wait().ok();
 
@@ -118,7 +122,7 @@ fn a_pause_is_loss_and_ends_no_alert() {
     let mut vate = scratch.start(RUN_FILE);
     events_in(&scratch, "events", 1);
     vate.signal(Signal::SIGSTOP);
-    std::thread::sleep(Duration::from_secs(3));
+    crate::support::let_pass(Duration::from_secs(3));
     let before = vate.so_far().rows().len();
     vate.signal(Signal::SIGCONT);
     vate.until_logged("the ports were not polled for ");

@@ -1,7 +1,5 @@
 //! Holding an attack back: in the appliance, and upstream with the manual's recipes.
 
-use std::time::Duration;
-
 use nix::sys::ptrace;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -114,7 +112,8 @@ fn a_transfer_runs_on_through_a_flood_that_is_held_back_until_the_engine_stalls(
         "a",
         &format!("{{ {slowly}; }} | socat -u - TCP:192.0.2.2:9000,retry=100,interval=0.1"),
     );
-    std::thread::sleep(Duration::from_secs(1));
+    let received = || net.scratch.path("received").metadata().map_or(0, |file| file.len());
+    eventually("the transfer to be under way", || (received() > 1 << 20).then_some(()));
     let flood = net.begin("a", "exec python3 flood.py");
     let start = &crate::alerts::events_in(&net.scratch, "events", 1)[0];
     client.wait().ok();

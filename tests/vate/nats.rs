@@ -176,7 +176,7 @@ fn far_way_to(server: u16, cut_after: usize) -> (u16, Arc<AtomicUsize>) {
         std::thread::spawn(move || {
             let mut bytes = vec![0; 1 << 20];
             while from.peek(&mut bytes).is_ok_and(|length| length > 0) {
-                std::thread::sleep(Duration::from_millis(15));
+                crate::support::let_pass(Duration::from_millis(15));
                 let length = from.read(&mut bytes).unwrap_or(0);
                 seen.fetch_max(
                     bytes[..length].windows(10).filter(|w| w == b"HPUB vate.").count(),

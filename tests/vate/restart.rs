@@ -6,10 +6,10 @@ use std::os::unix::net::UnixDatagram;
 use nix::sys::signal::Signal;
 
 use crate::alerts::events_in;
-use crate::cuda::on_engine;
+use crate::cuda::{on_engine, through_capture};
 use crate::support::appliance::{Http, LOOPING, RUN_FILE};
 use crate::support::traffic::{fan_in, pcap};
-use crate::support::{Row, Scratch, error, eventually};
+use crate::support::{Row, Scratch, error, eventually, let_pass};
 
 const ALERT: &str = "[[alert]]\nname = 'flood'\nabove = 400\nexec = ['tee', '-a', 'events']\n";
 
@@ -141,7 +141,7 @@ fn a_restored_peer_leaves_when_it_would_have_without_the_restart() {
     let mut first = scratch.start(RUN_FILE);
     first.until_row(|row| row.host == "10.0.0.1" && row.count > 480);
     let arrived = of_host(first.stop(Signal::SIGTERM).ok().rows(), "10.0.0.1").remove(0);
-    std::thread::sleep(std::time::Duration::from_millis(700));
+    let_pass(std::time::Duration::from_millis(700));
     let second = scratch.start(&format!("{RUN_FILE} {SILENT}"));
     assert_eq!(events_in(&scratch, "events", 2)[1]["state"], "end");
     let left = of_host(second.stop(Signal::SIGTERM).ok().rows(), "10.0.0.1").pop().unwrap();
@@ -156,8 +156,8 @@ fn both_engines_save_the_same_pool_byte_for_byte() {
         let scratch = with_state("sketch.seed = 7");
         scratch.vate("gen --hosts 2000 --flood 70000 -o a.pcap").ok();
         // An alert's evidence depends on how fast the lcore was.
-        let run = "run -c a.toml --duration 1s --set window.slice=1d --set alert=[]";
-        on_engine(&scratch, run, kind).wait().ok();
+        let run = "run -c a.toml --duration 3m --set window.slice=1d --set alert=[]";
+        through_capture(&scratch, run, kind, "a.pcap");
         zstd::decode_all(&scratch.read("state")[12..]).unwrap()
     });
     assert!(saved[0].len() > 2 << 20 && saved[0] == saved[1]);
@@ -175,7 +175,7 @@ fn kill_9_at_any_moment_leaves_a_good_state() {
         let (before, mut vate) = (saved(), scratch.start(&format!("{RUN_FILE} {SILENT}")));
         assert!(error(vate.until_row(|row| row.host == "10.0.0.1").count, 500) < 0.05);
         eventually("a save", || (saved() > before).then_some(()));
-        std::thread::sleep(std::time::Duration::from_micros(rng.u64(..30_000)));
+        let_pass(std::time::Duration::from_micros(rng.u64(..30_000)));
         assert!(!vate.stop(Signal::SIGKILL).err.contains("set aside"));
     }
 }

@@ -239,6 +239,8 @@ mod tests {
     #[test]
     fn nvidias_ptxas_assembles_the_ptx_without_spills() {
         let Some(ptxas) = std::env::var_os("PTXAS") else {
+            let promised = std::env::var("VATE_MUST_RUN").unwrap_or_default();
+            assert!(!promised.contains("ptxas"), "this test must run, but PTXAS is unset");
             return std::io::stderr()
                 .write_all(b"SKIPPED ptxas: PTXAS is unset; scripts/test sets it\n")
                 .unwrap();

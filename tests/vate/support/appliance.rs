@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::Value;
 
-use super::Running;
+use super::{Running, eventually};
 
 /// Settings for one whose port loops `a.pcap`. More can follow it.
 pub const LOOPING: &str = r#"
@@ -51,6 +51,18 @@ impl Http {
         let (status, body) = self.get(path);
         assert_eq!(status, 200, "{body}");
         serde_json::from_str(&body).unwrap()
+    }
+
+    /// Returns the sum of a metric's series.
+    pub fn total(&self, metric: &str) -> u64 {
+        let metrics = self.get("/metrics").1;
+        let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(metric));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
+    /// Waits until the ports have received at least this many frames.
+    pub fn until_received(&self, frames: u64) {
+        eventually("the frames", || (self.total("vate_port_received_total") >= frames).then_some(()));
     }
 
     /// The option that points a command at it.

@@ -45,10 +45,21 @@ pub fn error(count: u64, truth: u64) -> f64 {
     (count as f64 / truth as f64 - 1.0).abs()
 }
 
-/// Past the harness, which would hide it.
-pub fn say_skipped(why: &str) {
+/// Says that the calling test cannot run, because the machine lacks what it `needs`. The test fails
+/// instead if `VATE_MUST_RUN` lists that need, as `.ci/run` does for all that the machine has.
+#[track_caller]
+pub fn skip(needs: &str, why: &str) {
+    let promised = std::env::var("VATE_MUST_RUN").unwrap_or_default();
+    assert!(!promised.split(' ').any(|need| need == needs), "this test must run, but {why}");
     let test = std::thread::current().name().unwrap_or_default().to_string();
+    // Past the harness, which would hide it.
     std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
+}
+
+/// Lets time pass where the time itself is the test's input: the length of a fault, the delay of a
+/// network, or the moment of a kill. To wait for vate to do something, use [`eventually`].
+pub fn let_pass(time: Duration) {
+    std::thread::sleep(time);
 }
 
 /// Polls until `attempt` gives something. The limit only keeps a failure from hanging.
@@ -100,6 +111,14 @@ impl Scratch {
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_vate"));
         command.args(line.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null());
+        command
+    }
+
+    /// Returns the command as it runs on an emulated CPU that has neither AVX2 nor AVX.
+    pub fn command_without_avx2(&self, line: &str) -> Command {
+        let mut command = Command::new("qemu-x86_64");
+        command.args(["-cpu", "Westmere", env!("CARGO_BIN_EXE_vate")]).args(line.split_whitespace());
+        command.current_dir(self.0.path()).stdin(Stdio::null());
         command
     }
 

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use super::{Outcome, Running, Scratch, say_skipped};
+use super::{Outcome, Running, Scratch, skip};
 
 /// The hosts are `a` at 192.0.2.1 and `b` at 192.0.2.2. Each has an interface `wire`, whose other
 /// end is in `box` and has the host's name.
@@ -16,7 +16,7 @@ impl Namespaces {
     pub fn new() -> Option<Self> {
         static MADE: AtomicU32 = AtomicU32::new(0);
         if !Command::new("unshare").args(["--net", "true"]).output().unwrap().status.success() {
-            say_skipped("network namespaces need root");
+            skip("namespaces", "network namespaces need root");
             return None;
         }
         let prefix = format!("vate{}-{}", std::process::id(), MADE.fetch_add(1, Relaxed));

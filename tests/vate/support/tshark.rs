@@ -9,7 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 /// The public captures in one folder of `VATE_DATA`; none, with a word, if that is unset.
 pub fn public_captures(folder: &str) -> Vec<PathBuf> {
     let Some(data) = std::env::var_os("VATE_DATA") else {
-        super::say_skipped("VATE_DATA does not name the folder of public captures");
+        super::skip("captures", "VATE_DATA does not name the folder of public captures");
         return Vec::new();
     };
     let entries = Path::new(&data).join(folder).read_dir().unwrap();

@@ -33,15 +33,11 @@ static KEPT_LANES: [[u8; WIDTH]; 256] = {
 };
 
 impl Avx2 {
-    /// Returns `None` if the CPU lacks one of the instructions. In a build with debug assertions, setting
-    /// `VATE_TEST_WITHOUT_AVX2` in the environment has the same effect, so that tests can run the plain code.
+    /// Returns `None` if the CPU lacks one of the instructions.
     #[inline]
     pub fn detect() -> Option<Self> {
         static IS_THERE: LazyLock<bool> = LazyLock::new(|| {
-            let is_turned_off =
-                cfg!(debug_assertions) && std::env::var_os("VATE_TEST_WITHOUT_AVX2").is_some();
-            !is_turned_off
-                && is_x86_feature_detected!("avx2")
+            is_x86_feature_detected!("avx2")
                 && is_x86_feature_detected!("bmi1")
                 && is_x86_feature_detected!("bmi2")
                 && is_x86_feature_detected!("movbe")
