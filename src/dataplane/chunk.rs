@@ -81,16 +81,15 @@ impl Chunk<u32> {
     pub fn append(&mut self, simd: impl Simd, headers: &Headers, depth: Depth) {
         let frames = headers.v4_frames();
         let addresses = headers.v4_addresses.as_chunks::<WIDTH>().0;
-        let transports = headers.transports.as_chunks::<WIDTH>().0;
         let mut length = self.length;
         for (number, is_v4) in frames.to_le_bytes().into_iter().enumerate() {
             let (sources, destinations) = simd.halves(&bytemuck::cast(addresses[number]));
             sources.swap_bytes().pack(is_v4).write(&mut self.tops[0], length);
             destinations.swap_bytes().pack(is_v4).write(&mut self.tops[1], length);
             if depth >= Depth::Transport {
-                let (ports, rest) = simd.halves(&bytemuck::cast(transports[number]));
-                ports.pack(is_v4).write(&mut self.transports[0], length);
-                rest.pack(is_v4).write(&mut self.transports[1], length);
+                for (from, to) in headers.transports.iter().zip(&mut self.transports) {
+                    simd.read(from, number * WIDTH).pack(is_v4).write(to, length);
+                }
             }
             length += is_v4.count_ones() as usize;
         }

@@ -52,7 +52,9 @@ fn every_start_gets_its_end_whenever_vate_is_killed_and_though_the_receiver_is_d
         let mut vate = start(&scratch, "");
         vate.until_row(|_| true);
         // Before the starts are sent, amid them, or amid the ends.
-        crate::support::let_pass(Duration::from_millis([0, rng.u64(..60), rng.u64(..1500)][round % 3]));
+        crate::support::let_pass(Duration::from_millis(
+            [0, rng.u64(..60), rng.u64(..1500)][round % 3],
+        ));
         vate.stop(Signal::SIGKILL);
     }
     // Even the loss of the state file loses no end.
@@ -187,7 +189,8 @@ fn a_flood_of_alerts_is_a_few_messages_that_each_chat_service_takes() {
     }
     vate.stop(Signal::SIGTERM).ok();
 
-    let takes_more = |hook: &Webhook| hook.requests().last().unwrap().at.elapsed() > Duration::from_secs(1);
+    let takes_more =
+        |hook: &Webhook| hook.requests().last().unwrap().at.elapsed() > Duration::from_secs(1);
     eventually("the chats to take messages again", || hooks.iter().all(takes_more).then_some(()));
     let trial = || {
         scratch.spawn(scratch.command("test-alert -c a.toml").env("NO_PROXY", "127.0.0.1")).wait()

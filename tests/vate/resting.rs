@@ -39,7 +39,9 @@ fn lines(scratch: &Scratch, options: &str) -> Vec<Value> {
 
 /// Returns the time and the host of each line that has `field`, and a count of 100 or more.
 fn reaching_100(lines: &[Value], field: &str) -> BTreeSet<(String, String)> {
-    let wanted = lines.iter().filter(|line| line.get(field).is_some() && line["count"].as_u64() >= Some(100));
+    let wanted = lines
+        .iter()
+        .filter(|line| line.get(field).is_some() && line["count"].as_u64() >= Some(100));
     wanted.map(|line| (line["time"].to_string(), line["host"].to_string())).collect()
 }
 
@@ -62,7 +64,8 @@ fn an_alert_starts_in_the_first_slice_in_which_its_host_would_have_a_row_without
     let scratch = jumping_hosts();
     let awake = reaching_100(&lines(&scratch, "--set alert=[{name='a',above=300}]"), "low");
     let mut seen = BTreeSet::new();
-    let first_rows: BTreeSet<_> = awake.into_iter().filter(|(_, host)| seen.insert(host.clone())).collect();
+    let first_rows: BTreeSet<_> =
+        awake.into_iter().filter(|(_, host)| seen.insert(host.clone())).collect();
     let starts = reaching_100(&lines(&scratch, "--set alert=[{name='a',above=99}]"), "state");
     assert!(starts.len() > 1000 && starts == first_rows);
 }

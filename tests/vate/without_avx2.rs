@@ -31,10 +31,11 @@ fn mixed_traffic() -> Scratch {
 fn a_replay_gives_the_same_rows_events_and_limits() {
     let scratch = mixed_traffic();
     let line = "replay -c a.toml a.pcap --format jsonl --summary s.json";
-    let [native, plain] = [scratch.command(line), scratch.command_without_avx2(line)].map(|mut command| {
-        let out = scratch.spawn(&mut command).wait().ok().out;
-        (out, scratch.json("s.json")["limited"].as_u64().unwrap())
-    });
+    let [native, plain] =
+        [scratch.command(line), scratch.command_without_avx2(line)].map(|mut command| {
+            let out = scratch.spawn(&mut command).wait().ok().out;
+            (out, scratch.json("s.json")["limited"].as_u64().unwrap())
+        });
     assert!(native.0.lines().count() > 300 && native.0.contains("SYN flood") && native.1 > 10_000);
     assert!(native == plain);
 }
@@ -46,12 +47,13 @@ fn the_appliance_forwards_every_frame_and_gives_the_same_rows() {
     // With slices of a day, all of the capture falls in one, however fast it is read.
     let line = "run -c a.toml --duration 3m --format jsonl --summary s.json --set window.slice=1d \
         --set dpdk.ports=['net_pcap0,rx_pcap=a.pcap','net_null1,no-rx=1']";
-    let [native, plain] = [scratch.command(line), scratch.command_without_avx2(line)].map(|mut command| {
-        let mut vate = scratch.spawn(&mut command);
-        Http::of(&mut vate).until_received(frames);
-        let rows = vate.stop(Signal::SIGTERM).ok().rows();
-        assert_eq!(scratch.json("s.json")["forwarded"], frames);
-        rows
-    });
+    let [native, plain] =
+        [scratch.command(line), scratch.command_without_avx2(line)].map(|mut command| {
+            let mut vate = scratch.spawn(&mut command);
+            Http::of(&mut vate).until_received(frames);
+            let rows = vate.stop(Signal::SIGTERM).ok().rows();
+            assert_eq!(scratch.json("s.json")["forwarded"], frames);
+            rows
+        });
     assert!(native.len() > 50 && native == plain);
 }

@@ -62,7 +62,9 @@ impl Http {
 
     /// Waits until the ports have received at least this many frames.
     pub fn until_received(&self, frames: u64) {
-        eventually("the frames", || (self.total("vate_port_received_total") >= frames).then_some(()));
+        eventually("the frames", || {
+            (self.total("vate_port_received_total") >= frames).then_some(())
+        });
     }
 
     /// The option that points a command at it.

@@ -117,7 +117,9 @@ impl Scratch {
     /// Returns the command as it runs on an emulated CPU that has neither AVX2 nor AVX.
     pub fn command_without_avx2(&self, line: &str) -> Command {
         let mut command = Command::new("qemu-x86_64");
-        command.args(["-cpu", "Westmere", env!("CARGO_BIN_EXE_vate")]).args(line.split_whitespace());
+        command
+            .args(["-cpu", "Westmere", env!("CARGO_BIN_EXE_vate")])
+            .args(line.split_whitespace());
         command.current_dir(self.0.path()).stdin(Stdio::null());
         command
     }

@@ -1,7 +1,7 @@
 //! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
 
-use super::fast_path::{RawTransport, RawTransports, UsualIp};
-use super::{BURST, Headers, LinkType, Parser, Skip};
+use super::fast_path::{BurstWords, Candidate, untagged_ipv4};
+use super::{BURST, Headers, LinkType, Parser, Skip, Transport};
 
 /// How much of each frame a parse reads. Each depth includes the ones before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,21 +27,21 @@ impl Parser {
     ) {
         headers.clear();
         headers.frames = frames.len().min(BURST);
-        let unusual = match depth {
-            Depth::Addresses if self.tunnels.is_empty() => {
-                take_addresses(frames.clone(), headers, |_, _| {})
+        let mut unusual = match depth {
+            Depth::Whole => u32::MAX,
+            _ if self.needs_transport(depth) => {
+                self.take_usual::<true>(frames.clone(), depth, headers)
             }
-            Depth::Addresses | Depth::Transport => {
-                self.take_transports(frames.clone(), depth, headers)
-            }
-            Depth::Whole => headers.all_frames(),
+            _ => self.take_usual::<false>(frames.clone(), depth, headers),
         };
+        unusual &= headers.all_frames();
         if unusual == 0 {
             return;
         }
         for (place, frame) in (0..BURST).zip(frames) {
             if unusual >> place & 1 == 1
-                && let Err(skip) = self.take_any(LinkType::ETHERNET, frame, place, depth, headers)
+                && let Err(skip) =
+                    self.take_unusual(LinkType::ETHERNET, frame, place, depth, headers)
             {
                 on_skip(skip, frame);
             }
@@ -60,61 +60,122 @@ impl Parser {
     ) -> Result<(), Skip> {
         let place = headers.frames % BURST;
         headers.frames = place + 1;
-        match self.try_fast_path(link, frame, place, depth, headers) {
-            true => Ok(()),
-            false => self.take_any(link, frame, place, depth, headers),
+        // With no burst to decode it with, a frame pays for every check of the fast path. This shortcut
+        // makes `replay` a tenth faster on an AMD EPYC (Zen 4).
+        if link == LinkType::ETHERNET
+            && !self.needs_transport(depth)
+            && let Some(addresses) = untagged_ipv4(frame)
+        {
+            headers.v4_addresses[place] = *addresses;
+            return Ok(());
         }
+        match self.take_one(link, Candidate::in_usual_place(frame), place, depth, headers) {
+            true => Ok(()),
+            false => self.take_unusual(link, frame, place, depth, headers),
+        }
+    }
+
+    /// Returns whether the fast path must read the transports. They also show the signs of tunnels.
+    #[inline(always)]
+    fn needs_transport(&self, depth: Depth) -> bool {
+        depth >= Depth::Transport || !self.tunnels.is_empty()
+    }
+
+    /// Takes a burst by the fast path, and returns the frames that it could not take.
+    #[inline(always)]
+    fn take_usual<'a, const WITH_TRANSPORT: bool>(
+        &self,
+        frames: impl Iterator<Item = &'a [u8]>,
+        depth: Depth,
+        headers: &mut Headers,
+    ) -> u32 {
+        // A frame that is too short keeps words of 0, which are not those of IP.
+        let mut words = BurstWords::default();
+        for (place, frame) in (0..BURST).zip(frames) {
+            if let Some(candidate) = Candidate::in_usual_place(frame) {
+                words.set::<WITH_TRANSPORT>(
+                    place,
+                    candidate.fetch::<WITH_TRANSPORT>(headers, place),
+                );
+            }
+        }
+
+        let mut v6 = 0;
+        let mut unusual = 0;
+        let mut without_transport = 0;
+        for place in 0..BURST {
+            let own = words.get(place);
+            v6 |= u32::from(own.is_v6()) << place;
+            unusual |= u32::from(!own.is_usual_ip()) << place;
+            if WITH_TRANSPORT {
+                let (transport, is_right) = own.transport();
+                [headers.transports[0][place], headers.transports[1][place]] = transport;
+                without_transport |= u32::from(!is_right) << place;
+            }
+        }
+        headers.v6 = v6;
+        if depth == Depth::Transport {
+            unusual |= without_transport;
+        }
+        // Most bursts are all TCP and UDP, with no tunnel's port.
+        let all_ports = bytemuck::cast_slice(&headers.transports[0]);
+        if !self.tunnels.is_empty()
+            && (without_transport != 0 || self.tunnel_signs.has_any_of(all_ports))
+        {
+            for place in 0..headers.frames {
+                unusual |= u32::from(self.tunnel_signs.are_in(headers.transport(place))) << place;
+            }
+        }
+        unusual
     }
 
     /// Takes one frame by the fast path, and returns whether it could.
     #[inline(always)]
-    fn try_fast_path(
+    fn take_one(
+        &self,
+        link: LinkType,
+        candidate: Option<Candidate>,
+        place: usize,
+        depth: Depth,
+        headers: &mut Headers,
+    ) -> bool {
+        let Some(candidate) = candidate.filter(|_| link == LinkType::ETHERNET) else {
+            return false;
+        };
+        if !self.needs_transport(depth) {
+            let words = candidate.fetch::<false>(headers, place);
+            headers.v6 |= u32::from(words.is_v6()) << place;
+            return words.is_usual_ip();
+        } else if depth == Depth::Whole {
+            return false;
+        }
+        let words = candidate.fetch::<true>(headers, place);
+        let (transport, is_right) = words.transport();
+        headers.v6 |= u32::from(words.is_v6()) << place;
+        [headers.transports[0][place], headers.transports[1][place]] = transport;
+        words.is_usual_ip()
+            && (is_right || depth == Depth::Addresses)
+            && !self.tunnel_signs.are_in(Transport::from_words(transport))
+    }
+
+    /// Takes a frame that has no usual IP header in the usual place.
+    #[inline(never)]
+    fn take_unusual(
         &self,
         link: LinkType,
         frame: &[u8],
         place: usize,
         depth: Depth,
         headers: &mut Headers,
-    ) -> bool {
-        if link != LinkType::ETHERNET || depth == Depth::Whole {
-            return false;
+    ) -> Result<(), Skip> {
+        headers.v6 &= !(1 << place);
+        match self.take_one(link, Candidate::behind_stacked_tags(frame), place, depth, headers) {
+            true => Ok(()),
+            false => self.take_any(link, frame, place, depth, headers),
         }
-        let Some(ip) = UsualIp::find(frame) else { return false };
-        ip.copy_addresses(headers, place);
-        headers.v6 |= u32::from(ip.is_v6) << place;
-        if depth == Depth::Addresses && self.tunnels.is_empty() {
-            return true;
-        }
-        let (transport, is_whole) = RawTransport::of(&ip).decode();
-        headers.transports[place] = transport;
-        (is_whole || depth == Depth::Addresses) && self.tunnel_signs.find_in(&[transport]) == 0
-    }
-
-    /// Takes a burst's addresses and transports by the fast path, and returns the frames that it could
-    /// not take. The transports also show which frames may be in a listed tunnel.
-    #[inline(always)]
-    fn take_transports<'a>(
-        &self,
-        frames: impl Iterator<Item = &'a [u8]>,
-        depth: Depth,
-        headers: &mut Headers,
-    ) -> u32 {
-        let mut raw = RawTransports::default();
-        let mut unusual = take_addresses(
-            frames,
-            headers,
-            #[inline(always)]
-            |place, ip| raw.set(place, RawTransport::of(ip)),
-        );
-        let not_whole = raw.decode(&mut headers.transports);
-        if depth == Depth::Transport {
-            unusual |= not_whole;
-        }
-        (unusual | self.tunnel_signs.find_in(&headers.transports)) & headers.all_frames()
     }
 
     /// Takes the frame at `place` by the general parser.
-    #[inline(never)]
     fn take_any(
         &self,
         link: LinkType,
@@ -158,32 +219,13 @@ impl Parser {
                 assert!(depth == Depth::Addresses || Ok(packet) == expected);
             }
         }
-        let is_fast = |&depth: &Depth| self.try_fast_path(link, frame, 0, depth, &mut headers);
+        let is_fast = |&depth: &Depth| {
+            let candidates =
+                [Candidate::in_usual_place(frame), Candidate::behind_stacked_tags(frame)];
+            candidates
+                .into_iter()
+                .any(|candidate| self.take_one(link, candidate, 0, depth, &mut headers))
+        };
         DEPTHS.into_iter().filter(is_fast).count()
     }
-}
-
-/// Takes a burst's addresses by the fast path, and calls `with_each` for each frame that it takes.
-/// Returns the frames that it could not take.
-#[inline(always)]
-fn take_addresses<'a>(
-    frames: impl Iterator<Item = &'a [u8]>,
-    headers: &mut Headers,
-    mut with_each: impl FnMut(usize, &UsualIp),
-) -> u32 {
-    let mut unusual = 0;
-    let mut v6 = 0;
-    for (place, frame) in frames.take(BURST).enumerate() {
-        let place = place % BURST;
-        match UsualIp::find(frame) {
-            Some(ip) => {
-                ip.copy_addresses(headers, place);
-                v6 |= u32::from(ip.is_v6) << place;
-                with_each(place, &ip);
-            }
-            None => unusual |= 1 << place,
-        }
-    }
-    headers.v6 = v6;
-    unusual
 }

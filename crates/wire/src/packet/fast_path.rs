@@ -1,8 +1,12 @@
 //! The short way through the frames that make up nearly all traffic: IPv4 without options and IPv6,
 //! behind Ethernet and up to two VLAN tags. Wherever it gives an answer, the general parser gives the same.
 //!
+//! It has two steps. *Fetching* copies a few words from where a usual frame has its fields, and checks
+//! nothing but the frame's length. *Decoding* checks those words, and works out what they say. A burst's
+//! words are decoded together, in a loop that the compiler turns into SIMD instructions.
+//!
 //! The versions of IP, tagged and untagged frames, and TCP and UDP all come mixed at random, so a branch
-//! on any of them would often go the wrong way. Nothing here has such a branch.
+//! on any of them would often go the wrong way. Neither step has such a branch.
 
 use std::hint::select_unpredictable as select;
 
@@ -11,7 +15,7 @@ use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::{BURST, Headers, Transport, mark};
+use super::{BURST, Headers, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -21,177 +25,176 @@ const IP: usize = 2;
 /// TCP and UDP both start with their two ports.
 const PORTS: usize = 4;
 
-/// How to recognise a version of IP.
-#[repr(C, align(16))]
-struct Version {
-    /// What the four bytes from the EtherType on must be, in the bits of the mask.
-    signature: [u8; 4],
-    mask: [u8; 4],
-    /// The least value that IPv4's total length may have. IPv6 has no such field, so any value passes.
-    least_total_length: u16,
+/// The place in a frame at which an IP header may be.
+pub struct Candidate<'a> {
+    /// An EtherType, and as many bytes as an IPv6 header has. Padding makes even the shortest IPv4 frame
+    /// on a wire as long as that.
+    typed: &'a [u8; IP + v6::HEADER],
+    /// The frame from that EtherType on.
+    rest: &'a [u8],
 }
 
-/// IPv4 with a header that has no options (RFC 791), and IPv6 (RFC 8200).
-static VERSIONS: [Version; 2] = [
-    Version {
-        signature: [0x08, 0x00, 0x45, 0],
-        mask: [0xFF, 0xFF, 0xFF, 0],
-        least_total_length: v4::HEADER as u16,
-    },
-    Version {
-        signature: [0x86, 0xDD, 0x60, 0],
-        mask: [0xFF, 0xFF, 0xF0, 0],
-        least_total_length: 0,
-    },
-];
-
-/// A valid IP header of either version, in a usual frame.
-pub struct UsualIp<'a> {
-    pub is_v6: bool,
-    /// The frame from the IP header on. It is at least as long as an IPv6 header: padding makes even the
-    /// shortest IPv4 frame on a wire as long as that.
-    bytes: &'a [u8],
-}
-
-impl<'a> UsualIp<'a> {
-    /// Returns `None` for a frame that needs the general parser.
+impl<'a> Candidate<'a> {
+    /// Looks behind Ethernet, and behind one VLAN tag if there is one.
     #[inline(always)]
-    pub fn find(frame: &'a [u8]) -> Option<Self> {
+    pub fn in_usual_place(frame: &'a [u8]) -> Option<Self> {
+        let untagged: &[u8; ETHER_TYPE + IP + v6::HEADER] = frame.first_chunk()?;
+        let outer = u16::from_be_bytes(*bytes_at(untagged, ETHER_TYPE));
+        Self::at(frame, ETHER_TYPE + TAG * usize::from(outer == C_TAG))
+    }
+
+    /// Looks behind a service tag, or behind two tags. Returns `None` if the frame has neither.
+    #[inline(always)]
+    pub fn behind_stacked_tags(frame: &'a [u8]) -> Option<Self> {
         let tags: &[u8; ETHER_TYPE + 2 * TAG] = frame.first_chunk()?;
-        let outer = u16_at(tags, ETHER_TYPE);
-        if let Some(ip) = Self::announced_at(frame, ETHER_TYPE + TAG * usize::from(outer == C_TAG))
-        {
-            return Some(ip);
+        let tag = |number| u16::from_be_bytes(*bytes_at(tags, ETHER_TYPE + TAG * number));
+        match (tag(0), tag(1)) {
+            (S_TAG | C_TAG, C_TAG) => Self::at(frame, ETHER_TYPE + 2 * TAG),
+            (S_TAG, _) => Self::at(frame, ETHER_TYPE + TAG),
+            _ => None,
         }
-        // Where a link stacks its tags, it does so for nearly all frames, so this branch is foreseen.
-        std::hint::cold_path();
-        if outer != S_TAG && outer != C_TAG {
-            return None;
-        }
-        let tags = 1 + usize::from(u16_at(tags, ETHER_TYPE + TAG) == C_TAG);
-        Self::announced_at(frame, ETHER_TYPE + TAG * tags)
     }
 
-    /// Returns the header that the EtherType at `type_at` announces, if it is one of [`VERSIONS`].
     #[inline(always)]
-    fn announced_at(frame: &'a [u8], type_at: usize) -> Option<Self> {
-        let typed: &[u8; IP + v6::HEADER] = frame.get(type_at..)?.first_chunk()?;
-        // The top bit of the EtherType tells the two apart.
-        let is_v6 = typed[0] >> 7 == 1;
-        let version = &VERSIONS[usize::from(is_v6)];
-        let found = word_at(typed, 0) & u32::from_le_bytes(version.mask);
-        let is_valid = found == u32::from_le_bytes(version.signature)
-            && u16_at(typed, IP + v4::TOTAL_LENGTH) >= version.least_total_length;
-        is_valid.then(|| Self { is_v6, bytes: &frame[type_at + IP..] })
+    fn at(frame: &'a [u8], type_at: usize) -> Option<Self> {
+        let rest = frame.get(type_at..)?;
+        Some(Self { typed: rest.first_chunk()?, rest })
     }
 
-    /// Copies the bytes at which each version has its addresses. One of the two copies has no meaning.
+    /// Copies the bytes at which each version has its addresses, of which one copy has no meaning, and
+    /// fetches the other words. Without `WITH_TRANSPORT`, only `start` and `lengths` are fetched.
     #[inline(always)]
-    pub fn copy_addresses(&self, headers: &mut Headers, place: usize) {
-        headers.v4_addresses[place] = *bytes_at(self.bytes, v4::SOURCE);
-        headers.v6_addresses[place] = *bytes_at(self.bytes, v6::SOURCE);
+    pub fn fetch<const WITH_TRANSPORT: bool>(&self, headers: &mut Headers, place: usize) -> Words {
+        let Self { typed, rest } = *self;
+        headers.v4_addresses[place] = *bytes_at(typed, IP + v4::SOURCE);
+        headers.v6_addresses[place] = *bytes_at(typed, IP + v6::SOURCE);
+        let start = word_at(typed, 0);
+        let lengths = word_at(typed, IP + v4::TOTAL_LENGTH);
+        if !WITH_TRANSPORT {
+            return Words { start, lengths, ..Words::default() };
+        }
+        let transport = select(announces_v6(start), IP + v6::HEADER, IP + v4::HEADER);
+        Words {
+            start,
+            lengths,
+            protocols: word_at(typed, IP + v4::FLAGS_AND_OFFSET),
+            captured: rest.len() as u32,
+            ports: word_at(rest, transport.min(rest.len() - PORTS)),
+            flags: rest[(transport + TCP_FLAGS_AT).min(rest.len() - 1)].into(),
+        }
     }
 }
 
-/// The bytes of a packet from which its [`Transport`] follows, as little-endian words.
-///
-/// Decoding them takes more instructions than fetching them does, so a burst's are decoded together,
-/// with SIMD instructions.
-#[derive(Clone, Copy)]
-pub struct RawTransport {
+/// Returns the addresses of IPv4 without options, right behind Ethernet.
+#[inline(always)]
+pub fn untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
+    let typed = &frame.first_chunk::<{ ETHER_TYPE + IP + v4::HEADER }>()?[ETHER_TYPE..];
+    is_plain_ipv4(word_at(typed, 0), word_at(typed, IP + v4::TOTAL_LENGTH))
+        .then(|| bytes_at(typed, IP + v4::SOURCE))
+}
+
+/// Returns whether the first two [`Words`] are those of IPv4 with no options and a valid length (RFC 791).
+#[inline(always)]
+fn is_plain_ipv4(start: u32, lengths: u32) -> bool {
+    const PLAIN_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
+    (start & 0xFF_FFFF == PLAIN_IPV4) & (lengths.swap_bytes() >> 16 >= v4::HEADER as u32)
+}
+
+/// Tells IPv6's EtherType from IPv4's by its top bit.
+#[inline(always)]
+fn announces_v6(start: u32) -> bool {
+    start & 0x80 != 0
+}
+
+/// What has been fetched from one frame. Each word has its first byte lowest.
+#[derive(Clone, Copy, Default)]
+pub struct Words {
+    /// The EtherType, and the first two bytes of the IP header.
+    start: u32,
     /// Bytes 2 to 5 of the IP header: IPv4's total length, and then IPv6's payload length.
     lengths: u32,
-    /// Bytes 6 to 9: IPv4's fragment field, time to live and protocol, or first IPv6's next header.
+    /// Bytes 6 to 9: IPv4's fragment field, time to live and protocol. The first is IPv6's next header.
     protocols: u32,
-    /// The length of the IP header, which tells its version.
-    header: u32,
-    /// How many bytes of the packet the frame holds.
+    /// How many bytes the frame has from the EtherType on.
     captured: u32,
     /// The bytes at which TCP has its ports and its flags, or the frame's last bytes if it is too short.
     ports: u32,
     flags: u32,
 }
 
-impl RawTransport {
+impl Words {
     #[inline(always)]
-    pub fn of(ip: &UsualIp) -> Self {
-        let bytes = ip.bytes;
-        let header = select(ip.is_v6, v6::HEADER, v4::HEADER);
-        Self {
-            lengths: word_at(bytes, v4::TOTAL_LENGTH),
-            protocols: word_at(bytes, v4::FLAGS_AND_OFFSET),
-            header: header as u32,
-            captured: bytes.len() as u32,
-            ports: word_at(bytes, header.min(bytes.len() - PORTS)),
-            flags: bytes[(header + TCP_FLAGS_AT).min(bytes.len() - 1)].into(),
-        }
+    pub fn is_v6(self) -> bool {
+        announces_v6(self.start)
     }
 
-    /// Returns the transport, and whether that is whole and right. It is if TCP or UDP lies right behind
-    /// the IP header, and the packet is no fragment. Otherwise only the protocol and the ports are of use,
-    /// as signs of a tunnel.
+    /// Returns whether the frame has plain IPv4, or IPv6 (RFC 8200).
     #[inline(always)]
-    pub fn decode(self) -> (Transport, bool) {
+    pub fn is_usual_ip(self) -> bool {
+        const ANY_IPV6: u32 = u32::from_le_bytes([0x86, 0xDD, 0x60, 0]);
+        is_plain_ipv4(self.start, self.lengths) | (self.start & 0xF0_FFFF == ANY_IPV6)
+    }
+
+    /// Returns the two words of [`Transport::from_words`](super::Transport::from_words), and whether they
+    /// are right. They are if TCP or UDP lies right behind the IP header, and the packet is no fragment.
+    /// Otherwise only the protocol and the ports are of use, as signs of a tunnel.
+    #[inline(always)]
+    pub fn transport(self) -> ([u32; 2], bool) {
         const FRAGMENT_BITS: u16 = (v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS).swap_bytes();
-        let is_v6 = self.header == v6::HEADER as u32;
+        let is_v6 = self.is_v6();
+        let header = select(is_v6, v6::HEADER as u32, v4::HEADER as u32);
         let lengths = self.lengths.swap_bytes();
-        let length = select(is_v6, (lengths & 0xFFFF) + v6::HEADER as u32, lengths >> 16);
+        let length = select(is_v6, (lengths & 0xFFFF) + header, lengths >> 16);
         let protocol = select(is_v6, self.protocols & 0xFF, self.protocols >> 24);
         let is_fragment = !is_v6 & (self.protocols & u32::from(FRAGMENT_BITS) != 0);
 
         let is_tcp = protocol == TCP.into();
-        let needed = self.header + select(is_tcp, TCP_FLAGS_AT as u32 + 1, PORTS as u32);
-        let fits = (needed <= length.min(self.captured)) & (length <= u16::MAX.into());
-        let is_whole = (is_tcp | (protocol == UDP.into())) & !is_fragment & fits;
+        let needed = header + select(is_tcp, TCP_FLAGS_AT as u32 + 1, PORTS as u32);
+        let fits = (needed <= length) & (needed + IP as u32 <= self.captured) & (length >> 16 == 0);
+        let is_right = (is_tcp | (protocol == UDP.into())) & !is_fragment & fits;
 
         let tcp_marks = self.flags & u32::from(mark::FLAGS) | u32::from(mark::HAS_FLAGS);
         let marks = select(is_tcp, tcp_marks, 0) | u32::from(mark::HAS_PORTS);
         let ports = self.ports.swap_bytes().rotate_left(16);
-        (Transport::from_words([ports, length & 0xFFFF | protocol << 16 | marks << 24]), is_whole)
+        ([ports, length & 0xFFFF | protocol << 16 | marks << 24], is_right)
     }
 }
 
-/// The [`RawTransport`]s of a burst, field by field.
+/// The [`Words`] of a burst, field by field.
 #[derive(Default)]
 #[repr(align(32))]
-pub struct RawTransports {
+pub struct BurstWords {
+    start: [u32; BURST],
     lengths: [u32; BURST],
     protocols: [u32; BURST],
-    header: [u32; BURST],
     captured: [u32; BURST],
     ports: [u32; BURST],
     flags: [u32; BURST],
 }
 
-impl RawTransports {
+impl BurstWords {
     #[inline(always)]
-    pub fn set(&mut self, place: usize, raw: RawTransport) {
-        self.lengths[place] = raw.lengths;
-        self.protocols[place] = raw.protocols;
-        self.header[place] = raw.header;
-        self.captured[place] = raw.captured;
-        self.ports[place] = raw.ports;
-        self.flags[place] = raw.flags;
+    pub fn set<const WITH_TRANSPORT: bool>(&mut self, place: usize, words: Words) {
+        self.start[place] = words.start;
+        self.lengths[place] = words.lengths;
+        if WITH_TRANSPORT {
+            self.protocols[place] = words.protocols;
+            self.captured[place] = words.captured;
+            self.ports[place] = words.ports;
+            self.flags[place] = words.flags;
+        }
     }
 
-    /// Fills in every place of `transports`, and returns a bit for each that is not whole.
     #[inline(always)]
-    pub fn decode(&self, transports: &mut [Transport; BURST]) -> u32 {
-        let mut not_whole = 0;
-        for (place, room) in transports.iter_mut().enumerate() {
-            let raw = RawTransport {
-                lengths: self.lengths[place],
-                protocols: self.protocols[place],
-                header: self.header[place],
-                captured: self.captured[place],
-                ports: self.ports[place],
-                flags: self.flags[place],
-            };
-            let (transport, is_whole) = raw.decode();
-            *bytemuck::cast_mut::<_, u64>(room) = bytemuck::cast(transport);
-            not_whole |= u32::from(!is_whole) << place;
+    pub fn get(&self, place: usize) -> Words {
+        Words {
+            start: self.start[place],
+            lengths: self.lengths[place],
+            protocols: self.protocols[place],
+            captured: self.captured[place],
+            ports: self.ports[place],
+            flags: self.flags[place],
         }
-        not_whole
     }
 }
 
@@ -199,12 +202,6 @@ impl RawTransports {
 #[inline(always)]
 fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> &[u8; N] {
     bytes[offset..].first_chunk().expect("the offset is within a header of fixed size")
-}
-
-/// Returns the number that the wire has at `offset`.
-#[inline(always)]
-fn u16_at(bytes: &[u8], offset: usize) -> u16 {
-    u16::from_be_bytes(*bytes_at(bytes, offset))
 }
 
 /// Returns the four bytes at `offset`, the first of them lowest.

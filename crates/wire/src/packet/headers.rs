@@ -16,8 +16,9 @@ pub struct Headers {
     pub v4_addresses: [[u8; 8]; BURST],
     /// The source and the destination of each IPv6 packet, as they are on the wire.
     pub v6_addresses: [[u8; 32]; BURST],
-    /// Filled in from [`Depth::Transport`](super::Depth::Transport) on.
-    pub transports: [Transport; BURST],
+    /// The two words of [`Transport::from_words`]. They are filled in from
+    /// [`Depth::Transport`](super::Depth::Transport) on.
+    pub transports: [[u32; BURST]; 2],
     /// The start of each IP packet. Only [`Depth::Whole`](super::Depth::Whole) fills it in.
     pub first_bytes: [FirstBytes; BURST],
     /// For the frames `in_tunnel`, the source and the destination of the outermost IP header.
@@ -37,7 +38,7 @@ impl Headers {
         Box::new(Self {
             v4_addresses: [[0; _]; _],
             v6_addresses: [[0; _]; _],
-            transports: [Transport::NONE; _],
+            transports: [[0; _]; _],
             first_bytes: [FirstBytes::NONE; _],
             outer_ends: [[IpAddr::from([0; 4]); 2]; _],
             frames: 0,
@@ -80,12 +81,18 @@ impl Headers {
         self.v6
     }
 
+    /// Returns the transport of a frame that was not skipped.
+    #[inline(always)]
+    pub fn transport(&self, place: usize) -> Transport {
+        Transport::from_words([self.transports[0][place], self.transports[1][place]])
+    }
+
     /// Returns the header of a frame that is IPv4.
     #[inline(always)]
     pub fn v4_header(&self, place: usize) -> Header<u32> {
         let ends: [[u8; 4]; 2] = bytemuck::cast(self.v4_addresses[place]);
         let [source, destination] = ends.map(u32::from_be_bytes);
-        Header { source, destination, transport: self.transports[place] }
+        Header { source, destination, transport: self.transport(place) }
     }
 
     /// Returns the header of a frame that is IPv6.
@@ -93,7 +100,7 @@ impl Headers {
     pub fn v6_header(&self, place: usize) -> Header<u128> {
         let ends: [[u8; 16]; 2] = bytemuck::cast(self.v6_addresses[place]);
         let [source, destination] = ends.map(u128::from_be_bytes);
-        Header { source, destination, transport: self.transports[place] }
+        Header { source, destination, transport: self.transport(place) }
     }
 
     /// Returns the packet of a frame that was not skipped.
@@ -123,12 +130,12 @@ impl Headers {
             Some(Packet::V4(Header { source, destination, transport })) => {
                 self.v4_addresses[place] =
                     bytemuck::cast([source, destination].map(u32::to_be_bytes));
-                self.transports[place] = transport;
+                [self.transports[0][place], self.transports[1][place]] = bytemuck::cast(transport);
             }
             Some(Packet::V6(Header { source, destination, transport })) => {
                 self.v6_addresses[place] =
                     bytemuck::cast([source, destination].map(u128::to_be_bytes));
-                self.transports[place] = transport;
+                [self.transports[0][place], self.transports[1][place]] = bytemuck::cast(transport);
                 self.v6 |= 1 << place;
             }
             None => self.skipped |= 1 << place,

@@ -59,9 +59,6 @@ pub struct Transport {
 }
 
 impl Transport {
-    /// What stands for a transport that was not read.
-    pub const NONE: Self = Self { ports: [0; 2], length: 0, protocol: 0, marks: 0 };
-
     /// Returns the transport whose bytes are two little-endian words: the ports, and all the rest. SIMD
     /// code handles transports in that form.
     #[inline(always)]

@@ -4,64 +4,49 @@ use super::numbers::protocol::*;
 use super::{Transport, Tunnel, TunnelKind};
 
 /// The protocols and the UDP ports that the listed tunnels use. There are none if no tunnel is listed.
-#[derive(Default)]
 pub struct TunnelSigns {
-    /// The protocols that may lead to a tunnel. TCP and UDP are never among them.
-    protocols: Vec<u8>,
+    /// By protocol, whether it may lead to a tunnel whatever the ports are. TCP and UDP never do.
+    protocols: [bool; 256],
     ports: Vec<u16>,
 }
 
 impl TunnelSigns {
     pub fn of(listed: &[Tunnel]) -> Self {
-        let mut signs = Self::default();
+        let mut protocols = Vec::new();
+        let mut ports = Vec::new();
         if !listed.is_empty() {
             // Any tunnel can lie behind an extension header.
-            signs.protocols =
-                vec![AUTHENTICATION, HOP_BY_HOP, ROUTING, FRAGMENT, DESTINATION_OPTIONS];
+            protocols = vec![AUTHENTICATION, HOP_BY_HOP, ROUTING, FRAGMENT, DESTINATION_OPTIONS];
         }
         for tunnel in listed {
             match tunnel.kind {
-                TunnelKind::Gre | TunnelKind::Erspan => signs.protocols.push(GRE),
-                TunnelKind::IpIp => signs.protocols.extend([IPV4, IPV6, ETHERNET]),
+                TunnelKind::Gre | TunnelKind::Erspan => protocols.push(GRE),
+                TunnelKind::IpIp => protocols.extend([IPV4, IPV6, ETHERNET]),
                 _ => {}
             }
             match tunnel.port {
-                Some(port) => signs.ports.push(port),
-                None => signs.ports.extend(tunnel.kind.usual_ports()),
+                Some(port) => ports.push(port),
+                None => ports.extend(tunnel.kind.usual_ports()),
             }
         }
-        signs
+        Self { protocols: std::array::from_fn(|number| protocols.contains(&(number as u8))), ports }
     }
 
-    /// Returns a bit for each of these packets that may be in a listed tunnel. The source port counts
-    /// too, since it alone is GTP's towards a station behind NAT.
-    ///
-    /// The inner loops have no branch, and become SIMD instructions.
+    /// Returns whether a packet may be in a listed tunnel. The source port counts too, since it alone is
+    /// GTP's towards a station behind NAT.
     #[inline(always)]
-    pub fn find_in<const N: usize>(&self, packets: &[Transport; N]) -> u32 {
-        if self.protocols.is_empty() {
-            return 0;
-        }
-        // Each packet's two ports in one word, and its protocol in the third byte of another.
-        let words: &[[u32; 2]] = bytemuck::cast_slice(packets);
-        let mut ports = [0; N];
-        let mut protocols = [0; N];
-        for place in 0..N {
-            protocols[place] = words[place][1] >> 16 & 0xFF;
-            ports[place] = if protocols[place] == UDP.into() { words[place][0] } else { 0 };
-        }
-        let mut has_sign = [0; N];
-        for &protocol in &self.protocols {
-            for place in 0..N {
-                has_sign[place] |= u32::from(protocols[place] == protocol.into());
-            }
-        }
-        for port in self.ports.iter().map(|&port| u32::from(port)) {
-            for place in 0..N {
-                has_sign[place] |=
-                    u32::from((ports[place] & 0xFFFF == port) | (ports[place] >> 16 == port));
-            }
-        }
-        (0..N).fold(0, |found, place| found | has_sign[place] << place)
+    pub fn are_in(&self, packet: Transport) -> bool {
+        // The ports come first, since TCP and UDP come mixed at random, and listed ports seldom.
+        self.has_any_of(&packet.ports) && packet.protocol == UDP
+            || self.protocols[usize::from(packet.protocol)]
+    }
+
+    /// Returns whether any of these ports is a listed tunnel's. The inner loop has no branch, and
+    /// becomes SIMD instructions.
+    #[inline(always)]
+    pub fn has_any_of(&self, ports: &[u16]) -> bool {
+        self.ports
+            .iter()
+            .any(|&listed| ports.iter().fold(false, |found, &port| found | (port == listed)))
     }
 }
