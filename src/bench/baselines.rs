@@ -1,12 +1,12 @@
 //! What the memory can do with no sketch in the way, tuned as the engine is: huge pages, AVX2,
-//! and whichever prefetch distance this machine likes best. The indexes are made beforehand.
+//! and whichever kind and distance of prefetch this machine likes best. The indexes are made beforehand.
 
 use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
 use sketch::huge_array::HugeArray;
-use sketch::simd::{prefetch, with_simd};
+use sketch::simd::{prefetch, prefetch_far, with_simd};
 
 /// The prefetch distances to try, in accesses.
 const DISTANCES: [usize; 5] = [16, 32, 64, 128, 256];
@@ -19,6 +19,8 @@ pub struct RandomAccess {
     is_store: bool,
     /// How many accesses ahead a cell is prefetched.
     distance: usize,
+    /// Whether cells are prefetched into the outer caches only.
+    is_far: bool,
 }
 
 impl RandomAccess {
@@ -30,22 +32,37 @@ impl RandomAccess {
         Self::new(cells, false)
     }
 
-    /// Sets up an array of `cells` cells, and keeps the prefetch distance that proves fastest.
+    /// Sets up an array of `cells` cells, and keeps the prefetch that proves fastest.
     fn new(cells: usize, is_store: bool) -> Result<Self> {
         let mut indexes = HugeArray::new(ACCESSES, 0)?;
         let mut rng = fastrand::Rng::with_seed(1);
         indexes.fill_with(|| rng.usize(..cells) as u32);
-        let mut access = Self { cells: HugeArray::new(cells, 1)?, indexes, is_store, distance: 0 };
-        let trials = DISTANCES.repeat(3).into_iter().map(|distance| {
-            access.distance = distance;
-            (access.nanos_each(), distance)
+        let mut access = Self {
+            cells: HugeArray::new(cells, 1)?,
+            indexes,
+            is_store,
+            distance: 0,
+            is_far: false,
+        };
+        let ways = DISTANCES
+            .repeat(2)
+            .into_iter()
+            .flat_map(|distance| [(distance, false), (distance, true)]);
+        let trials = ways.map(|way| {
+            (access.distance, access.is_far) = way;
+            (access.nanos_each(), way)
         });
-        let best = trials.min_by(|a, b| a.0.total_cmp(&b.0));
-        Ok(Self { distance: best.map_or(0, |(_, distance)| distance), ..access })
+        let (_, best) = trials.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+        (access.distance, access.is_far) = best;
+        Ok(access)
     }
 
     /// Runs the accesses once, and returns the mean nanoseconds that each took.
     pub fn nanos_each(&mut self) -> f64 {
+        if self.is_far { self.run(prefetch_far) } else { self.run(prefetch) }
+    }
+
+    fn run(&mut self, prefetch: impl Fn(&[u16], usize)) -> f64 {
         let cells = &mut self.cells[..];
         let started = Instant::now();
         let steps = self.indexes.iter().zip(&self.indexes[self.distance..]);

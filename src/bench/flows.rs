@@ -15,7 +15,7 @@ use crate::source::generator::export::{
 use crate::source::generator::{FramesInMemory, Mix, TrafficPair, Workload};
 use crate::support::time::Slice;
 
-/// A slice is closed after so many: a second of the rate that is aimed for.
+/// A slice is closed after this many records: a second of the rate that is aimed for.
 const RECORDS_A_SLICE: usize = 10_000_000;
 
 pub fn run() -> Result<Vec<Comparison>> {
@@ -51,7 +51,7 @@ pub fn run() -> Result<Vec<Comparison>> {
     ])
 }
 
-/// Sends IPFIX to a port on loopback, at so many records a second. Gives how many it has sent, which is
+/// Sends IPFIX to a port on loopback, at a given rate of records. Returns how many it has sent, which is
 /// fewer if it could not keep up.
 pub fn send_export(port: u16, records_a_second: u64, length: Duration) -> Result<u64> {
     const RECORDS: usize = 2_100_000;

@@ -19,7 +19,7 @@ use crate::stats::Stats;
 use crate::stats::loss::SliceStatus;
 use crate::support::time::Slice;
 
-/// Pairs that the harness's buffers hold with room to spare.
+/// How many pairs the harness's buffers hold with room to spare.
 pub const LOAD: usize = 1 << 22;
 
 pub struct Harness {
@@ -48,7 +48,7 @@ impl Harness {
         Ok(Self { engine, meter, receiver, resolved })
     }
 
-    /// The batches that up to [`LOAD`] pairs make.
+    /// Returns the batches that up to [`LOAD`] pairs make.
     pub fn batches(&mut self, pairs: impl Iterator<Item = TrafficPair>) -> Result<Vec<BatchGuard>> {
         self.settle()?;
         for pair in pairs {
@@ -68,7 +68,7 @@ impl Harness {
         self.scan(batches)
     }
 
-    /// Of the hosts that reach `report.min`.
+    /// Returns the rows of the hosts that reach `report.min`.
     pub fn rows(&mut self) -> Result<Vec<Row>> {
         let time = self.resolved.report.slice_length.end_of(Slice(0));
         let status = SliceStatus { slice: Slice(0), time, losses: Default::default() };
@@ -114,7 +114,7 @@ impl Harness {
         })
     }
 
-    /// The true and the estimated count of each host, found or not.
+    /// Returns the true and the estimated count of each host, found or not.
     pub fn against(&mut self, truth: &[(u32, u32)]) -> Result<Vec<(f64, f64)>> {
         let hosts: Vec<Host> =
             truth.iter().map(|(host, _)| Host { measure: 0, address: host.to_ip() }).collect();
@@ -132,12 +132,12 @@ impl Harness {
     }
 }
 
-/// The hosts that the paper looks at.
+/// Returns the hosts that the paper looks at, those of 100 peers or more, with their true counts.
 pub fn large_hosts(workload: &Workload) -> Vec<(u32, u32)> {
     workload.truth().into_iter().filter(|(_, peers)| *peers >= 100).collect()
 }
 
-/// For each band of true counts, its name and the mean relative error in per cent.
+/// Returns the name of each band of true counts, with its mean relative error in per cent.
 pub fn errors_by_band(counts: &[(f64, f64)]) -> [(&'static str, f64); 4] {
     [
         ("100–999", 1e2..1e3),
@@ -152,7 +152,7 @@ pub fn errors_by_band(counts: &[(f64, f64)]) -> [(&'static str, f64); 4] {
     })
 }
 
-/// Random pairs of a million hosts, so that no cell and few candidates are in the cache.
+/// Returns random pairs of a million hosts, so that no cell and few candidates are in the cache.
 pub fn distinct_pairs(rng: &mut fastrand::Rng, count: usize) -> impl Iterator<Item = TrafficPair> {
     (0..count).map(|_| TrafficPair {
         host: 0x0A00_0000 | rng.u32(..1 << 20),

@@ -36,7 +36,7 @@ pub fn scan(resolved: Resolved) -> Result<Vec<Comparison>> {
         )
     };
     let mut lines = vec![
-        line("scan", "distinct pairs into 2^26 cells", &pool_only)?.with_goal(0.83),
+        line("scan", "distinct pairs into 2^26 cells", &pool_only)?.with_goal(0.8),
         line("scan-and-find", "and a quarter of them into the candidates", &resolved)?,
     ];
     if resolved.engine.kind == EngineKind::Cpu {

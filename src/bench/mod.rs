@@ -52,7 +52,7 @@ impl Benchmark {
     pub const USUAL: [Self; 6] =
         [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay, Self::Flows];
 
-    /// `device` is the GPU to measure too, if there is one.
+    /// Runs the benchmark. `device` is the GPU to measure too, if there is one.
     pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Comparison>> {
         let on_each_engine = |run: fn(Resolved) -> Result<Vec<Comparison>>| {
             let mut gpu = defaults(&[])?;
@@ -84,7 +84,7 @@ impl Benchmark {
     }
 }
 
-/// The defaults on the CPU, with the generator's hosts inside.
+/// Returns the defaults on the CPU, with the generator's hosts inside.
 fn defaults(settings: &[&str]) -> Result<Resolved> {
     Ok(Config::with(
         &[&["network.inside=['10.0.0.0/8','2001:db8::/32']", "engine.kind=cpu"], settings].concat(),
@@ -107,7 +107,7 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// Of times or errors, where less is better.
+    /// Compares two times or two errors, of which the smaller is the better.
     fn of_costs(
         name: &str,
         case: String,
@@ -131,14 +131,14 @@ impl Comparison {
         Self { goal: Some(goal), ..self }
     }
 
-    /// From nanoseconds for each to millions a second.
+    /// Turns nanoseconds for each item into millions of items a second.
     fn into_rate(self, unit: &'static str) -> Self {
         Self { ours: 1e3 / self.ours, theirs: 1e3 / self.theirs, unit, ..self }
     }
 }
 
-/// Runs `round`, which gives our cost and the baseline's, once to warm up and then `rounds` times.
-/// Gives the round with the median ratio.
+/// Runs `round`, which returns our cost and the baseline's, once to warm up and then `rounds` times.
+/// Returns the round with the median ratio.
 fn median_round(rounds: usize, mut round: impl FnMut() -> Result<[f64; 2]>) -> Result<[f64; 2]> {
     round()?;
     let mut costs = (0..rounds).map(|_| round()).collect::<Result<Vec<_>>>()?;
@@ -146,7 +146,7 @@ fn median_round(rounds: usize, mut round: impl FnMut() -> Result<[f64; 2]>) -> R
     Ok(costs[rounds / 2])
 }
 
-/// Nanoseconds that `work` takes.
+/// Returns the nanoseconds that `work` takes.
 fn nanos(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let started = Instant::now();
     work()?;

@@ -85,7 +85,8 @@ fn nanos_for_each_item(batches: &[&[Item]], mut pass: impl FnMut()) -> Result<f6
     Ok(time / items as f64)
 }
 
-/// What this machine's memory gives a second thread that shares nothing with the first.
+/// Returns the nanoseconds for each random store on two threads that share nothing, and on one. That
+/// shows how much this machine's memory lets a second thread add.
 fn stores(layout: &Layout, threads: &Threads) -> Result<[f64; 2]> {
     let mut whole = RandomAccess::stores(layout.cells())?;
     let mut halves =

@@ -19,7 +19,7 @@ use crate::source::generator::{FramesInMemory, LoopedFrames, Mix, Workload};
 use crate::source::{Consumer, Outcome};
 use crate::support::values::Prefix;
 
-/// Frames of 64 bytes in a second of 40 Gb/s.
+/// How many frames of 64 bytes fit in a second of 40 Gb/s.
 const LINE_RATE: usize = 59_500_000;
 
 /// Keeps the time of a run, and drops its reports.
@@ -34,7 +34,7 @@ impl Consumer for Stopwatch<'_> {
     }
 }
 
-/// Nanoseconds for each frame, over a few seconds of line rate through the whole pipeline.
+/// Returns the nanoseconds for each frame, over a few seconds of line rate through the whole pipeline.
 pub fn nanos_for_each_frame(resolved: &Resolved, frames: &FramesInMemory) -> Result<f64> {
     nanos_at_rate(resolved, frames, LINE_RATE)
 }
@@ -88,7 +88,8 @@ pub fn pipeline(resolved: Resolved) -> Result<Vec<Comparison>> {
         line("pipeline", "the backbone as frames, on two cores", "random stores", against_stores),
         line("pipeline-mixed", "IPv4, tagged and IPv6 in thirds", "plain IPv4", against_plain),
         line("pipeline-match", "thirds, with a match", "plain IPv4 with it", both_matching),
-        rate("match-cost", "thirds, with a match", "plain IPv4 without", cost_of_match),
+        rate("match-cost", "thirds, with a match", "plain IPv4 without", cost_of_match)
+            .with_goal(0.65),
     ])
 }
 
