@@ -148,7 +148,7 @@ pub struct Batch {
     /// Whether some pairs' items of tier 0 were left out, because the engine was behind.
     pub is_shed: bool,
     /// Whether this slice has input from an exporter that looks at only some packets.
-    pub is_sampled: bool,
+    pub is_from_sampling_exporter: bool,
     /// When the source last sent the batch.
     pub sealed: Instant,
 }
@@ -161,7 +161,7 @@ impl Batch {
             pairs: Pairs::default(),
             sightings: Sightings::new(),
             is_shed: false,
-            is_sampled: false,
+            is_from_sampling_exporter: false,
             sealed: Instant::now(),
         })
     }
@@ -179,7 +179,7 @@ impl Batch {
         self.items.length + self.samples.length + self.pairs.len() == 0
             && self.sightings.is_empty()
             && !self.is_shed
-            && !self.is_sampled
+            && !self.is_from_sampling_exporter
     }
 
     #[inline]
@@ -194,7 +194,7 @@ impl Batch {
         self.items.length = 0;
         self.samples.length = 0;
         self.is_shed = false;
-        self.is_sampled = false;
+        self.is_from_sampling_exporter = false;
         self.pairs.narrow.clear();
         self.pairs.wide.clear();
         self.sightings.clear();

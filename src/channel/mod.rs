@@ -1,5 +1,5 @@
-//! The ways between a source, such as an lcore, and the other threads. No source ever waits on them
-//! for another thread, even for one that is descheduled halfway through a message.
+//! The ways between a source, such as an lcore, and the other threads. A live source never waits on
+//! them, even for a thread that is descheduled halfway through a message. A replay waits for an empty batch.
 //!
 //! A *channel* takes full batches to the worker and brings empty ones back. Each direction is a ring
 //! with one producer and one consumer, in which a message appears by a single store once it is whole.
@@ -47,7 +47,7 @@ pub struct Mark {
     /// What the source has lost in the slices since its previous mark.
     pub loss: Loss,
     /// The length, in slices, of a pause in which the source did not look for packets, if those
-    /// slices fall in one.
+    /// slices fall in one. Input that comes late counts as a pause of as many slices as it is late.
     pub pause: Option<u64>,
     pub input: InputState,
     /// Whether the source says that it is too far behind to be waited for.

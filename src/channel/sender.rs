@@ -23,8 +23,9 @@ pub struct BatchSender {
     /// See [`reserved_slots`].
     reserved_slots: usize,
     when_full: WhenFull,
-    /// With no more batches than this at hand, the sender is running out.
-    reserve: usize,
+    /// With no more batches than this at hand, the sender is running out, and its source sheds work.
+    /// It is 0, for never, if the sender can wait or has fewer than four batches.
+    shed_at: usize,
     slice: Option<Slice>,
     /// What has been lost since the last mark.
     loss: Loss,
@@ -50,7 +51,7 @@ impl BatchSender {
             empty,
             reserved_slots: reserved_slots(batches),
             when_full,
-            reserve: if when_full == WhenFull::Lose { batches / 4 } else { 0 },
+            shed_at: if when_full == WhenFull::Lose { batches / 4 } else { 0 },
             slice: None,
             loss: Loss::None,
             pause: None,
@@ -75,10 +76,10 @@ impl BatchSender {
     /// that can wait never runs out.
     #[inline]
     pub fn is_running_out(&mut self) -> bool {
-        if self.at_hand.len() <= self.reserve {
+        if self.at_hand.len() <= self.shed_at {
             self.take_back();
         }
-        self.reserve > 0 && self.at_hand.len() <= self.reserve
+        self.shed_at > 0 && self.at_hand.len() <= self.shed_at
     }
 
     /// Lets `fill` add to a batch if there is one, and sends the batch if it is then full.
@@ -98,7 +99,7 @@ impl BatchSender {
     /// Lets `add` add one entry. Once half of the batches are away, it may not be the entry that fills
     /// a batch: counts come before evidence.
     pub fn add_sighting(&mut self, add: impl FnOnce(&mut Sightings)) {
-        let has_plenty = self.reserve == 0 || self.at_hand.len() > 2 * self.reserve;
+        let has_plenty = self.shed_at == 0 || self.at_hand.len() > 2 * self.shed_at;
         self.fill(|batch| {
             if has_plenty || batch.sightings.room() > 1 {
                 add(&mut batch.sightings);

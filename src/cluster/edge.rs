@@ -135,7 +135,7 @@ impl Copier {
 
 impl BatchObserver for Copier {
     fn batch(&mut self, slice: Slice, batch: &Batch) -> Result<()> {
-        if batch.is_sampled {
+        if batch.is_from_sampling_exporter {
             self.send(Message::default(), slice, SAMPLED)?;
         }
         let message = Message {

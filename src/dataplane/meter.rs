@@ -66,7 +66,7 @@ impl Meter {
         self.classifier.current().depth()
     }
 
-    /// Returns whether any alert is configured, and so has a use for [`Self::sample`].
+    /// Returns whether any alert is configured, and so has a use for [`Self::gather_evidence`].
     #[inline(always)]
     pub fn wants_samples(&self) -> bool {
         self.classifier.current().wants_sightings()
@@ -117,10 +117,10 @@ impl Meter {
         self.count_full_chunks();
     }
 
-    /// Looks closely at a burst that was parsed to [`Depth::Whole`], for the evidence of alerts. This
+    /// Looks closely at a burst that was parsed to [`Depth::FirstBytes`], for the evidence of alerts. This
     /// costs several times as much as counting, so a source may sample only one frame in `one_in`.
     #[inline(never)]
-    pub fn sample(&mut self, headers: &Headers, one_in: u32) {
+    pub fn gather_evidence(&mut self, headers: &Headers, one_in: u32) {
         for (place, packet) in headers.packets() {
             let packets = u64::from(one_in);
             let volume = Volume { packets, bytes: packets * u64::from(packet.transport().length) };

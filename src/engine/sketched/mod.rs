@@ -141,8 +141,10 @@ impl Engine for Sketched {
         let selection = select(&self.candidates, &sieve, query, &counting, pool)?;
         let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, query.windows);
 
-        // Weights show a host's growth only while pairs are sampled as usual and counts are whole.
+        // Weights show a host's growth only while they do not fall, pairs are sampled as usual, and
+        // counts are whole.
         let is_restful = selection.hosts.len() > FEW
+            && !self.candidates.ages_every_slice()
             && !sieve.has_shed
             && !counting.longest().tier_0_load().is_overfull;
         let rests_below =

@@ -72,7 +72,8 @@ impl Sieve {
     }
 
     /// Returns the count below which a host is so far under its threshold that its weight would grow
-    /// before it got there. That is 0 for a host whose weight is high already, which may be stale.
+    /// before it got there. That is 0 for a host whose weight is already typical of the threshold. Such
+    /// a weight may be left from peers that have gone, and then new peers would hit the same buckets.
     pub fn well_under(&self, host: &Selected) -> u64 {
         if host.is_likely {
             return 0;

@@ -128,7 +128,7 @@ impl Worker {
 
     fn scan(&mut self, slice: Slice, batch: BatchGuard) -> Result<()> {
         self.schedule.note_batch();
-        if batch.is_sampled {
+        if batch.is_from_sampling_exporter {
             self.losses.note_sampled(slice);
         }
         if let Some(observer) = &mut self.observer {

@@ -8,6 +8,7 @@ use crossbeam_channel::Sender;
 
 use super::Worker;
 use crate::alert::AlertChanges;
+use crate::channel::InputState;
 use crate::engine::Query;
 use crate::pipeline::slices::SliceEnd;
 use crate::pipeline::warnings::Warnings;
@@ -73,9 +74,11 @@ impl Worker {
         let parameters = self.reporting.reporter.parameters();
         let threshold =
             |host| parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX));
+        // After the last slice there is none in which a resting host could get its row.
+        let goes_on = end.input == InputState::Open;
         let may_rest = |host| {
             let is_far = |least: u64| least / FAR_FROM_AN_ALERT >= parameters.min;
-            self.alerts.least_of_interest(host).is_none_or(is_far)
+            goes_on && self.alerts.least_of_interest(host).is_none_or(is_far)
         };
         let estimates = self.engine.estimate(&Query {
             windows: &parameters.counted_windows,

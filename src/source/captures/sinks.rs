@@ -34,7 +34,7 @@ pub struct Packets {
 impl Packets {
     pub fn new(meter: Meter, limiter: Option<Limiter>) -> Self {
         // A replay samples every frame.
-        let depth = if meter.wants_samples() { Depth::Whole } else { meter.depth() };
+        let depth = if meter.wants_samples() { Depth::FirstBytes } else { meter.depth() };
         Self { meter, limiter, headers: Headers::new(), depth }
     }
 
@@ -42,7 +42,7 @@ impl Packets {
     fn end_burst(&mut self) {
         self.meter.count(&self.headers);
         if self.meter.wants_samples() {
-            self.meter.sample(&self.headers, 1);
+            self.meter.gather_evidence(&self.headers, 1);
         }
         self.headers.clear();
     }

@@ -116,7 +116,7 @@ impl Sequencer {
             self.sender.fill(|batch| batch.is_shed = true);
         }
         if message.header.tells_of_sampling() {
-            self.sender.fill(|batch| batch.is_sampled = true);
+            self.sender.fill(|batch| batch.is_from_sampling_exporter = true);
         }
         let mut items = &message.items[..];
         let mut samples = &message.samples[..];

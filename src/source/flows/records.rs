@@ -116,7 +116,7 @@ impl RecordCounts {
         }
         if !target.overall.has_sampled && self.is_sampled(record) {
             target.meter.sender().fill(|batch| {
-                batch.is_sampled = true;
+                batch.is_from_sampling_exporter = true;
                 target.overall.has_sampled = true;
             });
         }

@@ -151,7 +151,7 @@ impl Measuring {
         // Parse, as deep as the steps below need.
         let sampled_one_in = meter.wants_samples().then(|| budget.allows(received, now)).flatten();
         let depth = match sampled_one_in {
-            Some(_) => Depth::Whole,
+            Some(_) => Depth::FirstBytes,
             None => meter.depth().max(limiter.depth(now)),
         };
         meter.parse(burst.frames(), depth, headers);
@@ -170,7 +170,7 @@ impl Measuring {
         // Sample.
         if let Some(one_in) = sampled_one_in {
             let started = stopwatch.now();
-            meter.sample(headers, one_in);
+            meter.gather_evidence(headers, one_in);
             let is_behind = received == dpdk::BURST;
             budget.charge(received, nanos_to_parse + stopwatch.nanos_since(started), is_behind);
         }

@@ -57,7 +57,7 @@ impl Http {
     pub fn total(&self, metric: &str) -> u64 {
         let metrics = self.get("/metrics").1;
         let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(metric));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64).sum()
     }
 
     /// Waits until the ports have received at least this many frames.

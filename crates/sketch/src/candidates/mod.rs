@@ -151,6 +151,11 @@ impl Candidates {
         self.elapsed == 0
     }
 
+    /// Returns whether weights can fall with every slice, as they do in a short window.
+    pub fn ages_every_slice(&self) -> bool {
+        self.epoch == 1
+    }
+
     /// Starts the next slice. If that ends an epoch, ages every host's buckets.
     pub fn preserve(&mut self) {
         self.elapsed = (self.elapsed + 1) % self.epoch;

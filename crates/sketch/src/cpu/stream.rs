@@ -50,10 +50,10 @@ pub fn stream<V: Simd, C>(
     let mut ring = [Placed::default(); STEPS_AHEAD];
     for step in 0..count + STEPS_AHEAD {
         let oldest = step % STEPS_AHEAD;
-        let newest = (step + STEPS_AHEAD - 1) % STEPS_AHEAD;
+        let just_placed = (step + STEPS_AHEAD - 1) % STEPS_AHEAD;
         // Prefetches and touches take turns, so that the memory is never left idle.
         for lane in 0..WIDTH {
-            prefetch_far(cells, ring[newest].cell[lane] as usize);
+            prefetch_far(cells, ring[just_placed].cell[lane] as usize);
             if step >= STEPS_AHEAD {
                 touch(step - STEPS_AHEAD, &ring[oldest], lane);
             }

@@ -1,6 +1,6 @@
 //! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
 
-use super::fast_path::{BurstWords, Candidate, untagged_ipv4};
+use super::fast_path::{Candidate, FetchedBurst, untagged_ipv4};
 use super::{BURST, Headers, LinkType, Parser, Skip, Transport};
 
 /// How much of each frame a parse reads. Each depth includes the ones before it.
@@ -11,7 +11,7 @@ pub enum Depth {
     /// The protocol, the ports, TCP's flags and the length.
     Transport,
     /// A copy of the packet's first bytes. No frame takes the fast path at this depth.
-    Whole,
+    FirstBytes,
 }
 
 impl Parser {
@@ -28,7 +28,7 @@ impl Parser {
         headers.clear();
         headers.frames = frames.len().min(BURST);
         let mut unusual = match depth {
-            Depth::Whole => u32::MAX,
+            Depth::FirstBytes => u32::MAX,
             _ if self.needs_transport(depth) => {
                 self.take_usual::<true>(frames.clone(), depth, headers)
             }
@@ -90,10 +90,10 @@ impl Parser {
         headers: &mut Headers,
     ) -> u32 {
         // A frame that is too short keeps words of 0, which are not those of IP.
-        let mut words = BurstWords::default();
+        let mut fetched = FetchedBurst::default();
         for (place, frame) in (0..BURST).zip(frames) {
             if let Some(candidate) = Candidate::in_usual_place(frame) {
-                words.set::<WITH_TRANSPORT>(
+                fetched.set::<WITH_TRANSPORT>(
                     place,
                     candidate.fetch::<WITH_TRANSPORT>(headers, place),
                 );
@@ -104,13 +104,13 @@ impl Parser {
         let mut unusual = 0;
         let mut without_transport = 0;
         for place in 0..BURST {
-            let own = words.get(place);
+            let own = fetched.get(place);
             v6 |= u32::from(own.is_v6()) << place;
             unusual |= u32::from(!own.is_usual_ip()) << place;
             if WITH_TRANSPORT {
-                let (transport, is_right) = own.transport();
+                let (transport, is_transport_valid) = own.transport();
                 [headers.transports[0][place], headers.transports[1][place]] = transport;
-                without_transport |= u32::from(!is_right) << place;
+                without_transport |= u32::from(!is_transport_valid) << place;
             }
         }
         headers.v6 = v6;
@@ -120,10 +120,12 @@ impl Parser {
         // Most bursts are all TCP and UDP, with no tunnel's port.
         let all_ports = bytemuck::cast_slice(&headers.transports[0]);
         if !self.tunnels.is_empty()
-            && (without_transport != 0 || self.tunnel_signs.has_any_of(all_ports))
+            && (without_transport & headers.all_frames() != 0
+                || self.tunnel_signs.has_any_of(all_ports))
         {
             for place in 0..headers.frames {
-                unusual |= u32::from(self.tunnel_signs.are_in(headers.transport(place))) << place;
+                unusual |=
+                    u32::from(self.tunnel_signs.may_be_tunnel(headers.transport(place))) << place;
             }
         }
         unusual
@@ -143,22 +145,23 @@ impl Parser {
             return false;
         };
         if !self.needs_transport(depth) {
-            let words = candidate.fetch::<false>(headers, place);
-            headers.v6 |= u32::from(words.is_v6()) << place;
-            return words.is_usual_ip();
-        } else if depth == Depth::Whole {
+            let fetched = candidate.fetch::<false>(headers, place);
+            headers.v6 |= u32::from(fetched.is_v6()) << place;
+            return fetched.is_usual_ip();
+        } else if depth == Depth::FirstBytes {
             return false;
         }
-        let words = candidate.fetch::<true>(headers, place);
-        let (transport, is_right) = words.transport();
-        headers.v6 |= u32::from(words.is_v6()) << place;
+        let fetched = candidate.fetch::<true>(headers, place);
+        let (transport, is_transport_valid) = fetched.transport();
+        headers.v6 |= u32::from(fetched.is_v6()) << place;
         [headers.transports[0][place], headers.transports[1][place]] = transport;
-        words.is_usual_ip()
-            && (is_right || depth == Depth::Addresses)
-            && !self.tunnel_signs.are_in(Transport::from_words(transport))
+        fetched.is_usual_ip()
+            && (is_transport_valid || depth == Depth::Addresses)
+            && !self.tunnel_signs.may_be_tunnel(Transport::from_words(transport))
     }
 
-    /// Takes a frame that has no usual IP header in the usual place.
+    /// Takes a frame that the first try has left. It tries the fast path behind stacked tags, and then
+    /// the general parser.
     #[inline(never)]
     fn take_unusual(
         &self,
@@ -192,7 +195,7 @@ impl Parser {
             headers.outer_ends[place] = outer.ends();
         }
         let ip = inner.unwrap_or(outer);
-        if depth == Depth::Whole {
+        if depth == Depth::FirstBytes {
             headers.first_bytes[place] = ip.first_bytes();
         }
         headers.set(place, Some(ip.packet()));
@@ -202,7 +205,7 @@ impl Parser {
     /// Panics if this Ethernet frame, alone or in a burst and at any depth, is parsed otherwise than by
     /// [`Self::parse`]. Returns at how many depths it takes the fast path. Tests and the fuzzer call it.
     pub fn check_fast_path(&self, frame: &[u8]) -> usize {
-        const DEPTHS: [Depth; 3] = [Depth::Addresses, Depth::Transport, Depth::Whole];
+        const DEPTHS: [Depth; 3] = [Depth::Addresses, Depth::Transport, Depth::FirstBytes];
         let link = LinkType::ETHERNET;
         let expected = self.parse(link, frame);
         let mut headers = Headers::new();

@@ -27,8 +27,8 @@ const PORTS: usize = 4;
 
 /// The place in a frame at which an IP header may be.
 pub struct Candidate<'a> {
-    /// An EtherType, and as many bytes as an IPv6 header has. Padding makes even the shortest IPv4 frame
-    /// on a wire as long as that.
+    /// An EtherType, and as many bytes as an IPv6 header has. Behind at most one tag, padding makes even
+    /// the shortest IPv4 frame on a wire as long as that.
     typed: &'a [u8; IP + v6::HEADER],
     /// The frame from that EtherType on.
     rest: &'a [u8],
@@ -64,17 +64,21 @@ impl<'a> Candidate<'a> {
     /// Copies the bytes at which each version has its addresses, of which one copy has no meaning, and
     /// fetches the other words. Without `WITH_TRANSPORT`, only `start` and `lengths` are fetched.
     #[inline(always)]
-    pub fn fetch<const WITH_TRANSPORT: bool>(&self, headers: &mut Headers, place: usize) -> Words {
+    pub fn fetch<const WITH_TRANSPORT: bool>(
+        &self,
+        headers: &mut Headers,
+        place: usize,
+    ) -> Fetched {
         let Self { typed, rest } = *self;
         headers.v4_addresses[place] = *bytes_at(typed, IP + v4::SOURCE);
         headers.v6_addresses[place] = *bytes_at(typed, IP + v6::SOURCE);
         let start = word_at(typed, 0);
         let lengths = word_at(typed, IP + v4::TOTAL_LENGTH);
         if !WITH_TRANSPORT {
-            return Words { start, lengths, ..Words::default() };
+            return Fetched { start, lengths, ..Fetched::default() };
         }
         let transport = select(announces_v6(start), IP + v6::HEADER, IP + v4::HEADER);
-        Words {
+        Fetched {
             start,
             lengths,
             protocols: word_at(typed, IP + v4::FLAGS_AND_OFFSET),
@@ -93,7 +97,7 @@ pub fn untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
         .then(|| bytes_at(typed, IP + v4::SOURCE))
 }
 
-/// Returns whether the first two [`Words`] are those of IPv4 with no options and a valid length (RFC 791).
+/// Returns whether `start` and `lengths` of [`Fetched`] are those of IPv4 with no options and a valid length (RFC 791).
 #[inline(always)]
 fn is_plain_ipv4(start: u32, lengths: u32) -> bool {
     const PLAIN_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
@@ -108,7 +112,7 @@ fn announces_v6(start: u32) -> bool {
 
 /// What has been fetched from one frame. Each word has its first byte lowest.
 #[derive(Clone, Copy, Default)]
-pub struct Words {
+pub struct Fetched {
     /// The EtherType, and the first two bytes of the IP header.
     start: u32,
     /// Bytes 2 to 5 of the IP header: IPv4's total length, and then IPv6's payload length.
@@ -122,7 +126,7 @@ pub struct Words {
     flags: u32,
 }
 
-impl Words {
+impl Fetched {
     #[inline(always)]
     pub fn is_v6(self) -> bool {
         announces_v6(self.start)
@@ -136,7 +140,7 @@ impl Words {
     }
 
     /// Returns the two words of [`Transport::from_words`](super::Transport::from_words), and whether they
-    /// are right. They are if TCP or UDP lies right behind the IP header, and the packet is no fragment.
+    /// are valid. They are if TCP or UDP lies right behind the IP header, and the packet is no fragment.
     /// Otherwise only the protocol and the ports are of use, as signs of a tunnel.
     #[inline(always)]
     pub fn transport(self) -> ([u32; 2], bool) {
@@ -151,19 +155,19 @@ impl Words {
         let is_tcp = protocol == TCP.into();
         let needed = header + select(is_tcp, TCP_FLAGS_AT as u32 + 1, PORTS as u32);
         let fits = (needed <= length) & (needed + IP as u32 <= self.captured) & (length >> 16 == 0);
-        let is_right = (is_tcp | (protocol == UDP.into())) & !is_fragment & fits;
+        let is_transport_valid = (is_tcp | (protocol == UDP.into())) & !is_fragment & fits;
 
         let tcp_marks = self.flags & u32::from(mark::FLAGS) | u32::from(mark::HAS_FLAGS);
         let marks = select(is_tcp, tcp_marks, 0) | u32::from(mark::HAS_PORTS);
         let ports = self.ports.swap_bytes().rotate_left(16);
-        ([ports, length & 0xFFFF | protocol << 16 | marks << 24], is_right)
+        ([ports, length & 0xFFFF | protocol << 16 | marks << 24], is_transport_valid)
     }
 }
 
-/// The [`Words`] of a burst, field by field.
+/// What has been [`Fetched`] from each frame of a burst, field by field.
 #[derive(Default)]
 #[repr(align(32))]
-pub struct BurstWords {
+pub struct FetchedBurst {
     start: [u32; BURST],
     lengths: [u32; BURST],
     protocols: [u32; BURST],
@@ -172,22 +176,22 @@ pub struct BurstWords {
     flags: [u32; BURST],
 }
 
-impl BurstWords {
+impl FetchedBurst {
     #[inline(always)]
-    pub fn set<const WITH_TRANSPORT: bool>(&mut self, place: usize, words: Words) {
-        self.start[place] = words.start;
-        self.lengths[place] = words.lengths;
+    pub fn set<const WITH_TRANSPORT: bool>(&mut self, place: usize, fetched: Fetched) {
+        self.start[place] = fetched.start;
+        self.lengths[place] = fetched.lengths;
         if WITH_TRANSPORT {
-            self.protocols[place] = words.protocols;
-            self.captured[place] = words.captured;
-            self.ports[place] = words.ports;
-            self.flags[place] = words.flags;
+            self.protocols[place] = fetched.protocols;
+            self.captured[place] = fetched.captured;
+            self.ports[place] = fetched.ports;
+            self.flags[place] = fetched.flags;
         }
     }
 
     #[inline(always)]
-    pub fn get(&self, place: usize) -> Words {
-        Words {
+    pub fn get(&self, place: usize) -> Fetched {
+        Fetched {
             start: self.start[place],
             lengths: self.lengths[place],
             protocols: self.protocols[place],

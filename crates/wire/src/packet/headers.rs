@@ -19,7 +19,7 @@ pub struct Headers {
     /// The two words of [`Transport::from_words`]. They are filled in from
     /// [`Depth::Transport`](super::Depth::Transport) on.
     pub transports: [[u32; BURST]; 2],
-    /// The start of each IP packet. Only [`Depth::Whole`](super::Depth::Whole) fills it in.
+    /// The start of each IP packet. Only [`Depth::FirstBytes`](super::Depth::FirstBytes) fills it in.
     pub first_bytes: [FirstBytes; BURST],
     /// For the frames `in_tunnel`, the source and the destination of the outermost IP header.
     pub(super) outer_ends: [[IpAddr; 2]; BURST],
@@ -81,7 +81,8 @@ impl Headers {
         self.v6
     }
 
-    /// Returns the transport of a frame that was not skipped.
+    /// Returns the transport of a frame that was not skipped. Here and in the methods below, a transport
+    /// has no meaning if the burst was parsed only to [`Depth::Addresses`](super::Depth::Addresses).
     #[inline(always)]
     pub fn transport(&self, place: usize) -> Transport {
         Transport::from_words([self.transports[0][place], self.transports[1][place]])

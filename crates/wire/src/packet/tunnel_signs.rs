@@ -35,7 +35,7 @@ impl TunnelSigns {
     /// Returns whether a packet may be in a listed tunnel. The source port counts too, since it alone is
     /// GTP's towards a station behind NAT.
     #[inline(always)]
-    pub fn are_in(&self, packet: Transport) -> bool {
+    pub fn may_be_tunnel(&self, packet: Transport) -> bool {
         // The ports come first, since TCP and UDP come mixed at random, and listed ports seldom.
         self.has_any_of(&packet.ports) && packet.protocol == UDP
             || self.protocols[usize::from(packet.protocol)]
