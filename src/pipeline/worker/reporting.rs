@@ -29,7 +29,7 @@ pub struct Reporting {
     pub reporter: Reporter,
     reports: Sender<Report>,
     warnings: Warnings,
-    earlier_sampling: Option<EarlierSampling>,
+    earlier_sampling: Vec<EarlierSampling>,
 }
 
 /// Before a reload or a restart, pairs may have been sampled for another threshold.
@@ -45,24 +45,31 @@ impl Reporting {
             reporter: Reporter::new(parameters),
             reports,
             warnings: Warnings::default(),
-            earlier_sampling: None,
+            earlier_sampling: Vec::new(),
         }
     }
 
     /// Returns the highest threshold for which pairs were sampled in the window that ends with `slice`. That
     /// is the sparsest sampling, which is all that the whole window can be relied on to have.
     pub fn sampled_for(&self, slice: Slice) -> u64 {
-        let earlier = self.earlier_sampling.as_ref().filter(|earlier| slice < earlier.until);
-        self.reporter
-            .parameters()
-            .lowest_threshold
-            .max(earlier.map_or(0, |earlier| earlier.threshold))
+        let in_window = self.earlier_sampling.iter().filter(|earlier| slice < earlier.until);
+        let thresholds = in_window.map(|earlier| earlier.threshold);
+        thresholds.fold(self.reporter.parameters().lowest_threshold, u64::max)
     }
 
     /// Notes that up to and including `slice`, pairs were sampled for this threshold.
     pub fn note_sampling(&mut self, threshold: u64, slice: Slice) {
         let until = slice.next().plus(self.reporter.parameters().slices.into());
-        self.earlier_sampling = Some(EarlierSampling { threshold, until });
+        // A threshold that is no higher than the new one, and ends no later, can never be the highest.
+        self.earlier_sampling
+            .retain(|earlier| earlier.threshold > threshold && slice < earlier.until);
+        self.earlier_sampling.push(EarlierSampling { threshold, until });
+    }
+
+    /// Goes on with other parameters after `slice`.
+    pub fn reload(&mut self, parameters: Arc<report::Parameters>, slice: Slice) {
+        self.note_sampling(self.reporter.parameters().lowest_threshold, slice);
+        self.reporter = Reporter::new(parameters);
     }
 }
 
@@ -132,5 +139,22 @@ impl Worker {
             }
             None => usize::MAX,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn further_reloads_do_not_prolong_a_threshold_that_has_been_lowered() {
+        let with = |setting| Config::with(&["window.slices=10", setting]).unwrap().resolve().report;
+        let mut reporting =
+            Reporting::new(with("report.min=5000"), crossbeam_channel::bounded(1).0);
+        for slice in [0, 4, 8] {
+            reporting.reload(with("report.min=100"), Slice(slice));
+        }
+        assert_eq!([10, 11].map(|slice| reporting.sampled_for(Slice(slice))), [5000, 100]);
     }
 }

@@ -12,7 +12,7 @@ use super::Worker;
 use crate::engine::Query;
 use crate::pipeline::Request;
 use crate::pipeline::request::{Reply, RequestReceiver};
-use crate::report::{Reporter, Row};
+use crate::report::Row;
 use crate::state::SavedSection;
 use crate::support::time::Slice;
 
@@ -72,10 +72,8 @@ impl Worker {
         match (request, self.slices.open_slice()) {
             (Request::Stop, _) => self.requests.close(),
             (Request::Reload(parameters), open) => {
-                let slice = open.unwrap_or_default();
-                self.reporting.note_sampling(self.reporting.sampled_for(slice), slice);
                 self.alerts.reload(parameters.alerts.clone());
-                self.reporting.reporter = Reporter::new(parameters);
+                self.reporting.reload(parameters, open.unwrap_or_default());
             }
             (Request::TakeOver(alerts), _) => self.alerts.take_over(alerts),
             (Request::CountAddress(_, reply), None) => reply(Vec::new()),
