@@ -93,6 +93,17 @@ fn with_too_many_hosts_the_largest_come_first_and_the_cut_is_reported() {
 }
 
 #[test]
+fn a_cut_keeps_the_largest_even_if_all_hosts_have_filled_tier_0() {
+    let peers = |host: u32| if host.is_multiple_of(200) { 40_000 } else { 3000 };
+    let frames = (0..2000)
+        .flat_map(|host| fan_in(0, &nth("10.0.0.0", host).to_string(), "1.0.0.0", peers(host)));
+    let options =
+        "--inside 10.0.0.0/8 --set report.max_hosts=10 --set sketch.slots=64 --set sketch.seed=7";
+    let rows = replay_stream(options, frames).0.rows();
+    assert!(rows.len() == 10 && rows.iter().all(|row| row.count > 20_000));
+}
+
+#[test]
 fn a_table_of_candidates_that_is_too_small_says_so() {
     let log = |options| {
         replay_generated("--hosts 20000", &format!("--last --set sketch.candidates=4096 {options}"))

@@ -1,5 +1,7 @@
 //! Counts given hosts, climbing the tiers of each as far as it needs.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use smallvec::SmallVec;
 
@@ -71,12 +73,12 @@ impl Counting {
         self.estimators.last().expect("there is a window")
     }
 
-    /// Returns the tier, and the number of its slices, that best tell large hosts from small ones.
-    pub fn telling_tier(&self) -> (u32, u32) {
+    /// Returns the tiers, and the number of their slices, that best tell large hosts from small ones.
+    pub fn telling_tiers(&self) -> (Range<u32>, u32) {
         let longest = self.longest();
         match (0..self.tiers).find(|&tier| longest.trusts(tier as usize)) {
-            Some(tier) => (tier, longest.slices),
-            None => (0, longest.tier_0_load().readable_slices),
+            Some(tier) => (tier..self.tiers, longest.slices),
+            None => (0..self.tiers, longest.tier_0_load().readable_slices),
         }
     }
 
@@ -124,7 +126,11 @@ impl Counting {
                 let Target { key, threshold } = targets[target];
                 let probe = Probe::new(key.item(tier as u32 * slots), slots);
                 let loads = estimators.iter().map(|estimator| estimator.least_load_for(threshold));
-                if tier == 0 { probe.only_from(loads.fold(f64::MAX, f64::min)) } else { probe }
+                if tier == 0 {
+                    probe.skippable_below(loads.fold(f64::MAX, f64::min))
+                } else {
+                    probe
+                }
             };
             let probes: Vec<Probe> = climbing.iter().map(probe).collect();
             let readings = pool.survey(&probes, &windows)?;

@@ -46,7 +46,7 @@ impl Probe {
     }
 
     /// Returns a probe that the pool may skip if its load is below `load`.
-    pub fn only_from(self, load: f64) -> Self {
+    pub fn skippable_below(self, load: f64) -> Self {
         // This is the start of the series of e^load − 1. It is cheap, and too low a ratio only
         // skips less.
         let ratio = load + load.powi(2) / 2.0 + load.powi(3) / 6.0;
@@ -231,7 +231,7 @@ mod tests {
         ) {
             let reading = read(4096, &cohorts);
             let hits = cohorts.iter().map(|[_, hits, _]| hits).sum();
-            let probe = Probe::new(Item(0), 4096).only_from(reading.load() - 0.5 / 4096.0);
+            let probe = Probe::new(Item(0), 4096).skippable_below(reading.load() - 0.5 / 4096.0);
             prop_assert!(!probe.is_too_light(hits, reading.vacant));
         }
     }

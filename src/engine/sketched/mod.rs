@@ -21,6 +21,7 @@ use sketch::{Host, MAX_MEASURES, Parameters};
 use super::cpu::MemoryPool;
 use super::{Engine, Estimate, Estimates, FallbackPool, Pool, Query, Section};
 use crate::channel::{BatchGuard, ItemMemory};
+use crate::support::memory;
 use resting::RestingHosts;
 pub use saving::Ages;
 use selection::{FEW, Selected, Sieve, select};
@@ -59,6 +60,7 @@ impl Sketched {
         fallback: Option<FallbackPool>,
         threads: Threads,
     ) -> Result<Self> {
+        memory::keep_freed_pages();
         Ok(Self {
             parameters: *parameters,
             pool,
@@ -147,8 +149,9 @@ impl Engine for Sketched {
             && !self.candidates.ages_every_slice()
             && !sieve.has_shed
             && !counting.longest().tier_0_load().is_overfull;
-        let rests_below =
-            |host: &Selected| if (query.may_rest)(host.host) { sieve.well_under(host) } else { 0 };
+        let rests_below = |host: &Selected| {
+            if (query.may_rest)(host.host) { sieve.count_to_rest_below(host) } else { 0 }
+        };
         let mut counts = match is_restful {
             true => self.resting.count_others(&selection.hosts, rests_below, &mut count)?,
             false => count(selection.hosts.iter().map(|host| (host.host, host.target)).collect())?,

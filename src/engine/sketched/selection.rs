@@ -74,7 +74,7 @@ impl Sieve {
     /// Returns the count below which a host is so far under its threshold that its weight would grow
     /// before it got there. That is 0 for a host whose weight is already typical of the threshold. Such
     /// a weight may be left from peers that have gone, and then new peers would hit the same buckets.
-    pub fn well_under(&self, host: &Selected) -> u64 {
+    pub fn count_to_rest_below(&self, host: &Selected) -> u64 {
         if host.is_likely {
             return 0;
         }
@@ -144,18 +144,39 @@ fn largest(
 ) -> Result<Vec<Selected>> {
     const FEWEST_SLOTS: u32 = 64;
     let all_slots = pool.layout().placement.slots;
-    let (tier, slices) = counting.telling_tier();
     hosts.truncate(16 * most_hosts);
     // Each round reads one in `divisor` of a tier's slots, and keeps the `keep` fullest hosts.
     for (divisor, keep) in [(32, 4 * most_hosts), (8, most_hosts + most_hosts / 4)] {
         let slots = (all_slots / divisor).max(FEWEST_SLOTS);
-        let probe = |host: &Selected| Probe::new(host.target.key.item(tier * all_slots), slots);
+        hosts = fullest(hosts, keep, slots, counting, pool)?;
+    }
+    Ok(hosts)
+}
+
+/// Keeps the `keep` hosts that have written to the most of their first `slots` slots. If more hosts
+/// than that have filled them all, the next tier decides among those.
+fn fullest(
+    mut hosts: Vec<Selected>,
+    keep: usize,
+    slots: u32,
+    counting: &Counting,
+    pool: &mut dyn ReadPool,
+) -> Result<Vec<Selected>> {
+    let slots_in_tier = pool.layout().placement.slots;
+    let (tiers, slices) = counting.telling_tiers();
+    for tier in tiers {
+        let probe = |host: &Selected| Probe::new(host.target.key.item(tier * slots_in_tier), slots);
         let probes: Vec<Probe> = hosts.iter().map(probe).collect();
         let mut ranked: Vec<_> = pool.survey(&probes, &[slices])?.into_iter().zip(hosts).collect();
-        // In whole hits, so that ties keep the order of their weights.
+        // In whole hits, so that ties keep the order that they had.
         let hits = |reading: &Reading| (reading.load() * f64::from(slots)).round() as u64;
         ranked.sort_by_key(|(reading, _)| Reverse((reading.survivors == 0, hits(reading))));
-        hosts = ranked.into_iter().take(keep).map(|(_, host)| host).collect();
+        let full = ranked.partition_point(|(reading, _)| reading.survivors == 0);
+        hosts = ranked.into_iter().take(keep.max(full)).map(|(_, host)| host).collect();
+        if full <= keep {
+            break;
+        }
     }
+    hosts.truncate(keep);
     Ok(hosts)
 }
