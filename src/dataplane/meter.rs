@@ -68,7 +68,7 @@ impl Meter {
 
     /// Returns whether any alert is configured, and so has a use for [`Self::gather_evidence`].
     #[inline(always)]
-    pub fn wants_samples(&self) -> bool {
+    pub fn wants_evidence(&self) -> bool {
         self.classifier.current().wants_sightings()
     }
 
@@ -138,7 +138,7 @@ impl Meter {
             Packet::V6(header) => self.v6.push(header),
         }
         self.count_full_chunks();
-        if self.wants_samples() {
+        if self.wants_evidence() {
             let details = Details { bytes: *bytes.unwrap_or(&FirstBytes::NONE), volume, one_in: 1 };
             self.sampler.take(packet, details, self.classifier.current(), &mut self.sender);
         }

@@ -93,7 +93,7 @@ pub trait Engine {
     /// Adds a batch to the current slice. The engine may keep it until a later call.
     fn scan(&mut self, batch: BatchGuard) -> Result<()>;
 
-    /// Returns the batches whose scan has finished, and says whether it still holds any.
+    /// Sends the batches that have been scanned back to their sources. Returns whether it still holds any.
     fn poll(&mut self) -> Result<bool> {
         Ok(false)
     }

@@ -34,14 +34,14 @@ pub struct Packets {
 impl Packets {
     pub fn new(meter: Meter, limiter: Option<Limiter>) -> Self {
         // A replay samples every frame.
-        let depth = if meter.wants_samples() { Depth::FirstBytes } else { meter.depth() };
+        let depth = if meter.wants_evidence() { Depth::FirstBytes } else { meter.depth() };
         Self { meter, limiter, headers: Headers::new(), depth }
     }
 
     #[inline(never)]
     fn end_burst(&mut self) {
         self.meter.count(&self.headers);
-        if self.meter.wants_samples() {
+        if self.meter.wants_evidence() {
             self.meter.gather_evidence(&self.headers, 1);
         }
         self.headers.clear();

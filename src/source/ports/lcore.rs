@@ -149,7 +149,7 @@ impl Measuring {
         traffic.received.add(received as u64);
 
         // Parse, as deep as the steps below need.
-        let sampled_one_in = meter.wants_samples().then(|| budget.allows(received, now)).flatten();
+        let sampled_one_in = meter.wants_evidence().then(|| budget.allows(received, now)).flatten();
         let depth = match sampled_one_in {
             Some(_) => Depth::FirstBytes,
             None => meter.depth().max(limiter.depth(now)),

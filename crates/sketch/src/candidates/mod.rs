@@ -146,7 +146,8 @@ impl Candidates {
         })
     }
 
-    /// Returns whether an epoch has begun with this slice. Weights fall at no other time.
+    /// Returns whether an epoch has begun with this slice. Short of an eviction, weights fall at no
+    /// other time.
     pub fn has_just_aged(&self) -> bool {
         self.elapsed == 0
     }

@@ -26,7 +26,7 @@ const IP: usize = 2;
 const PORTS: usize = 4;
 
 /// The place in a frame at which an IP header may be.
-pub struct Candidate<'a> {
+pub struct PossibleIp<'a> {
     /// An EtherType, and as many bytes as an IPv6 header has. Behind at most one tag, padding makes even
     /// the shortest IPv4 frame on a wire as long as that.
     typed: &'a [u8; IP + v6::HEADER],
@@ -34,7 +34,7 @@ pub struct Candidate<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Candidate<'a> {
+impl<'a> PossibleIp<'a> {
     /// Looks behind Ethernet, and behind one VLAN tag if there is one.
     #[inline(always)]
     pub fn in_usual_place(frame: &'a [u8]) -> Option<Self> {

@@ -1,7 +1,7 @@
 //! Picks a probe's active cells out of its lines, so that the others cost no further arithmetic.
 //!
 //! AVX2 can pack only lanes of 32 bits. So a cell is picked out together with its neighbour, which may
-//! be inactive. Two such cells are a *pair* here.
+//! be inactive. Two such cells are *twins* here.
 
 use std::ops::Range;
 
@@ -10,8 +10,8 @@ use crate::layout::{EMPTY, Layout};
 use crate::placement::{LINE, POSITION_MIXER};
 use crate::simd::{Lanes, SHORTS, Shorts, Simd, WIDTH, with_simd};
 
-const PAIRS_IN_GROUP: usize = LineGroup::CELLS / 2;
-const EMPTY_PAIR: u32 = u32::MAX;
+const TWINS_IN_GROUP: usize = LineGroup::CELLS / 2;
+const EMPTY_TWINS: u32 = u32::MAX;
 
 /// For each half of a line, each cell's position in the line times [`POSITION_MIXER`].
 const POSITIONS: [[u16; SHORTS]; 2] = {
@@ -24,34 +24,34 @@ const POSITIONS: [[u16; SHORTS]; 2] = {
     positions
 };
 
-/// The pairs of a probe that have an active cell, in two lists side by side. Each entry is two numbers
-/// of 16 bits, one for each cell of the pair. Empty pairs fill up the last SIMD register.
+/// The twins of a probe that have an active cell, in two lists side by side. Each entry is two numbers
+/// of 16 bits, one for each twin. Empty twins fill up the last SIMD register.
 #[derive(Default)]
-pub struct ActivePairs {
+pub struct ActiveTwins {
     /// The cells' ranks.
     pub ranks: Vec<u32>,
     /// The hashes from which follow the ranks that the probe's own host writes to these cells.
-    pub draws: Vec<u32>,
+    pub tag_hashes: Vec<u32>,
     /// How many entries are in use.
     pub length: usize,
 }
 
-impl ActivePairs {
+impl ActiveTwins {
     /// Fills the lists from a probe's `lines`, for a window of `ages` slices.
     pub fn pick_out(&mut self, layout: Layout, ages: u32, cells: &[u16], lines: &Lines) {
-        let capacity = lines.groups.len() * PAIRS_IN_GROUP + WIDTH;
+        let capacity = lines.groups.len() * TWINS_IN_GROUP + WIDTH;
         self.ranks.resize(capacity, 0);
-        self.draws.resize(capacity, 0);
+        self.tag_hashes.resize(capacity, 0);
         self.length = 0;
         with_simd!(|simd| {
             for (number, group) in lines.groups.iter().enumerate() {
                 self.add_group(simd, layout, ages, cells, group, lines.slots_in_group(number));
             }
-            simd.splat(EMPTY_PAIR).write(&mut self.ranks, self.length);
+            simd.splat(EMPTY_TWINS).write(&mut self.ranks, self.length);
         });
     }
 
-    /// Adds the active pairs of a group, of whose cells only `slots` are the probe's.
+    /// Adds the active twins of a group, of whose cells only `slots` are the probe's.
     #[inline(always)]
     fn add_group(
         &mut self,
@@ -63,7 +63,7 @@ impl ActivePairs {
         slots: Range<usize>,
     ) {
         let all_ranks = room_for_group(&mut self.ranks, self.length);
-        let all_draws = room_for_group(&mut self.draws, self.length);
+        let all_tag_hashes = room_for_group(&mut self.tag_hashes, self.length);
         let depth = simd.shorts([layout.depth(ages) as u16; SHORTS]);
         let is_whole = slots.len() == LineGroup::CELLS;
         let mut added = 0;
@@ -83,12 +83,12 @@ impl ActivePairs {
                 let ranks = layout.short_ranks(newest, simd.shorts(values));
                 // A cell is active if its rank is below the depth, and the difference is then not 0.
                 let is_active = !simd.pairs_of(depth.saturating_sub(ranks)).equals(0).top_bits();
-                // The draw of `Placement::places`: (position · mixer ^ key) · odd factor.
+                // As in `Placement::places`: (position · mixer ^ key) · odd factor.
                 let positions = simd.load(bytemuck::cast(positions)).pack(is_active).as_shorts();
-                let draws = positions.xor(key).mul(odd_factor);
+                let tag_hashes = positions.xor(key).mul(odd_factor);
                 // The remainder changes nothing, and spares the checks of the bounds.
-                let end = added % PAIRS_IN_GROUP;
-                simd.pairs_of(draws).write(all_draws, end);
+                let end = added % TWINS_IN_GROUP;
+                simd.pairs_of(tag_hashes).write(all_tag_hashes, end);
                 simd.pairs_of(ranks).pack(is_active).write(all_ranks, end);
                 added = end + is_active.count_ones() as usize;
             }
@@ -99,8 +99,8 @@ impl ActivePairs {
 
 /// Returns the part of a list from `length` on that one group's writes can reach.
 #[inline(always)]
-fn room_for_group(list: &mut [u32], length: usize) -> &mut [u32; PAIRS_IN_GROUP + WIDTH] {
-    list[length..].first_chunk_mut().expect("a list has room for every pair")
+fn room_for_group(list: &mut [u32], length: usize) -> &mut [u32; TWINS_IN_GROUP + WIDTH] {
+    list[length..].first_chunk_mut().expect("a list has room for all twins")
 }
 
 /// Returns a copy of a line in which the cells outside `slots` are empty. The line's cells are

@@ -1,6 +1,6 @@
 //! Gives a probe's active cells their tally indexes, and tallies them.
 
-use super::active::ActivePairs;
+use super::active::ActiveTwins;
 use super::{HIT, KINDS, PASSED};
 use crate::layout::Layout;
 use crate::simd::{Lanes, SHORTS, Shorts, Simd, WIDTH, with_simd};
@@ -14,19 +14,19 @@ pub struct CellCounts {
 
 #[derive(Default)]
 pub struct Indexes {
-    /// The tally index of each cell of [`ActivePairs`], sixteen at a time. An inactive cell's index lies
+    /// The tally index of each cell of [`ActiveTwins`], sixteen at a time. An inactive cell's index lies
     /// beyond the last tally.
-    of_pairs: Vec<[u16; SHORTS]>,
+    of_twins: Vec<[u16; SHORTS]>,
     /// Scratch space for the indexes of the active cells alone.
     active: Vec<u32>,
-    /// How many entries of `of_pairs` are in use.
+    /// How many entries of `of_twins` are in use.
     registers: usize,
 }
 
 impl Indexes {
     /// Works out the cells' tally indexes, for a longest window of `ages` slices.
-    pub fn work_out(&mut self, layout: Layout, ages: u32, pairs: &ActivePairs) -> CellCounts {
-        with_simd!(|simd| self.work_out_with(simd, layout, ages, pairs))
+    pub fn work_out(&mut self, layout: Layout, ages: u32, twins: &ActiveTwins) -> CellCounts {
+        with_simd!(|simd| self.work_out_with(simd, layout, ages, twins))
     }
 
     #[inline(always)]
@@ -35,14 +35,14 @@ impl Indexes {
         simd: impl Simd,
         layout: Layout,
         ages: u32,
-        pairs: &ActivePairs,
+        twins: &ActiveTwins,
     ) -> CellCounts {
-        let registers = pairs.length.div_ceil(WIDTH);
+        let registers = twins.length.div_ceil(WIDTH);
         self.registers = registers;
-        self.of_pairs.resize(pairs.ranks.len() / WIDTH, [0; SHORTS]);
-        let indexes = &mut self.of_pairs[..registers];
-        let [ranks, draws] =
-            [&pairs.ranks, &pairs.draws].map(|list| &list.as_chunks().0[..registers]);
+        self.of_twins.resize(twins.ranks.len() / WIDTH, [0; SHORTS]);
+        let indexes = &mut self.of_twins[..registers];
+        let [ranks, tag_hashes] =
+            [&twins.ranks, &twins.tag_hashes].map(|list| &list.as_chunks().0[..registers]);
         let divider = layout.age_divider();
 
         let splat = |value: u32| simd.shorts([value as u16; SHORTS]);
@@ -51,10 +51,10 @@ impl Indexes {
         let divider = [splat(divider.multiplier), splat(1 << (32 - divider.shift))];
         let mut hits = splat(0);
         let mut active = splat(0);
-        for ((index, &rank), &draw) in indexes.iter_mut().zip(ranks).zip(draws) {
+        for ((index, &rank), &tag_hash) in indexes.iter_mut().zip(ranks).zip(tag_hashes) {
             let rank = simd.load(rank).as_shorts();
             // The rank that the host would write to the cell, as `Placement::places` gives it.
-            let own_rank = simd.load(draw).as_shorts().mul_high(tags);
+            let own_rank = simd.load(tag_hash).as_shorts().mul_high(tags);
 
             // The age is rank / T. Beyond the longest window it can come out a little high, which does
             // no harm. With four tags or more, it is small enough to be multiplied by the kinds.
@@ -76,17 +76,17 @@ impl Indexes {
     pub fn tally(&mut self, by_age: &mut [Cohort]) {
         let tallies: &mut [u32] = bytemuck::cast_slice_mut(by_age);
         let last_tally = tallies.len() as u32 - 1;
-        self.active.resize(self.of_pairs.len() * SHORTS, 0);
+        self.active.resize(self.of_twins.len() * SHORTS, 0);
         let active = &mut self.active[..];
-        let of_pairs = &self.of_pairs[..self.registers];
+        let of_twins = &self.of_twins[..self.registers];
         let length = with_simd!(|simd| {
             let mut length = 0;
-            for &pairs in of_pairs {
-                let pairs = simd.load(bytemuck::cast(pairs));
+            for &twins in of_twins {
+                let twins = simd.load(bytemuck::cast(twins));
                 // Each lane holds two indexes. Keep those that lie within the tallies.
                 let room = &mut active[length..][..SHORTS];
                 let mut added = 0;
-                for index in [pairs.and(0xFFFF), pairs.shr(16)] {
+                for index in [twins.and(0xFFFF), twins.shr(16)] {
                     added = index.append(index.at_most(last_tally), room, added);
                 }
                 length += added;

@@ -43,13 +43,13 @@ impl Lines {
         let run = 1 << layout.placement.run_bits;
         let first_slot = probe.item.slot() as usize;
         let first_slot_in_line = first_slot % LINE;
-        let first_line_in_run = (first_slot - first_slot_in_line) % run;
+        let slots_before_first_line = (first_slot - first_slot_in_line) % run;
         self.slots = first_slot_in_line..first_slot_in_line + probe.slots as usize;
         self.groups.resize(self.slots.end.div_ceil(LineGroup::CELLS), LineGroup::default());
-        let runs = (first_line_in_run + self.groups.len() * LineGroup::CELLS).div_ceil(run);
+        let runs = (slots_before_first_line + self.groups.len() * LineGroup::CELLS).div_ceil(run);
         with_simd!(|simd| {
             self.place_runs(simd, layout, probe, runs);
-            self.place_groups(simd, layout, first_line_in_run);
+            self.place_groups(simd, layout, slots_before_first_line);
         });
     }
 
@@ -71,10 +71,10 @@ impl Lines {
     }
 
     #[inline(always)]
-    fn place_groups(&mut self, simd: impl Simd, layout: Layout, first_line_in_run: usize) {
+    fn place_groups(&mut self, simd: impl Simd, layout: Layout, slots_before_first_line: usize) {
         let run_bits = layout.placement.run_bits;
         // A group is a whole number of runs long, so its lines lie in their runs as those of the first do.
-        let slots = simd.numbered().shl(LINE.ilog2()).add(first_line_in_run as u32);
+        let slots = simd.numbered().shl(LINE.ilog2()).add(slots_before_first_line as u32);
         let run_of_line = slots.shr(run_bits);
         let place_in_run = slots.and((1 << run_bits) - 1);
         let runs_in_group = LineGroup::CELLS >> run_bits;

@@ -17,7 +17,7 @@ mod scattered;
 use crate::layout::Layout;
 use crate::placement::Arrangement;
 use crate::survey::{Cohort, Probe, Reading, read_cohorts};
-use active::ActivePairs;
+use active::ActiveTwins;
 use indexes::Indexes;
 use lines::Lines;
 
@@ -37,7 +37,7 @@ pub struct Surveyor<'a> {
     /// The lines of the probe being read, and those of the next probe, which are fetched meanwhile.
     lines: Lines,
     next_lines: Lines,
-    active: ActivePairs,
+    active: ActiveTwins,
     indexes: Indexes,
     /// A cohort for each age of the longest window. They are all zero between probes.
     by_age: Vec<Cohort>,
@@ -52,7 +52,7 @@ impl<'a> Surveyor<'a> {
             windows,
             lines: Lines::default(),
             next_lines: Lines::default(),
-            active: ActivePairs::default(),
+            active: ActiveTwins::default(),
             indexes: Indexes::default(),
             by_age: vec![Cohort::default(); longest],
         }
