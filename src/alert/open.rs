@@ -44,6 +44,9 @@ pub struct Present {
     pub threshold: u64,
     /// The limit in force, in packets a second.
     pub limit: Option<u64>,
+    /// Whether that limit only counts what it would hold back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
     /// The packets held back since the alert started, or since vate did if that is later.
     pub limited: u64,
 }
@@ -70,7 +73,7 @@ pub struct SavedAlert {
 impl OpenAlert {
     pub fn new(start: Event, case: Option<Case>) -> Self {
         let now =
-            Present { count: start.count, threshold: start.threshold, limit: None, limited: 0 };
+            Present { count: start.count, threshold: start.threshold, limit: None, dry_run: false, limited: 0 };
         Self { start, case, now, calm: None, allowance: None }
     }
 
@@ -113,6 +116,7 @@ impl OpenAlert {
     pub fn limit(&mut self, rule: Option<&Rule>) -> Option<Limit> {
         let evidence = self.evidence().filter(|evidence| !evidence.vectors.is_empty());
         self.now.limit = evidence.as_ref().and(rule).and_then(|rule| rule.limit);
+        self.now.dry_run = self.now.limit.is_some() && rule.is_some_and(|rule| rule.is_dry_run);
         let (evidence, packets_a_second) = evidence.zip(self.now.limit)?;
         let allowance = self.allowance.get_or_insert_default();
         Some(Limit {
@@ -120,6 +124,7 @@ impl OpenAlert {
             host_end: evidence.host_is,
             vectors: evidence.vectors.iter().map(|vector| vector.matching.clone()).collect(),
             packets_a_second,
+            is_dry_run: self.now.dry_run,
             allowance: allowance.clone(),
         })
     }

@@ -57,6 +57,8 @@ pub struct Rule {
     pub hold: u64,
     /// The packets a second that may pass, of those that match a vector. `None` holds nothing back.
     pub limit: Option<u64>,
+    /// Whether the limit only counts what it would hold back.
+    pub is_dry_run: bool,
     pub recipients: Arc<Recipients>,
 }
 

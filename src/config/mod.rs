@@ -138,6 +138,8 @@ table! {
         hold: Option<Span> = None,
         /// The packets a second that pass, of those that the evidence matches. If unset, all pass.
         limit: Option<u64> = None,
+        /// If true, `limit` only counts the packets that it would hold back.
+        dry_run: bool = false,
         /// A program and its arguments. The event arrives as JSON on standard input.
         exec: Vec<String> = Vec::new(),
         /// A URL to post the event to.

@@ -207,6 +207,7 @@ impl Config {
             times_usual: alert.times_usual.map(|times| TimesUsual { times, warm_up }),
             hold: hold as u64,
             limit: alert.limit,
+            is_dry_run: alert.dry_run,
             recipients: Arc::new(Recipients {
                 exec: alert.exec.clone(),
                 webhook: alert.webhook.clone(),

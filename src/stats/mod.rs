@@ -57,6 +57,7 @@ pub struct PacketCounters {
     pub skipped: [Counter; Skip::ALL.len()],
     pub unmeasured: Counter,
     pub limited: Counter,
+    pub limited_in_dry_run: Counter,
     /// The packets that were lost before vate saw them, as a capture file records or a socket
     /// reports.
     pub missed: Counter,
@@ -147,8 +148,11 @@ pub struct Totals {
     pub missed: u64,
     pub refused: u64,
     /// The packets that a limit held back, or would have. In inline mode they are also among
-    /// `dropped`.
+    /// `dropped`, except in a dry run.
     pub limited: u64,
+    /// Those of `limited` that passed, since their limit was a dry run.
+    #[serde(skip)]
+    pub limited_in_dry_run: u64,
     /// The frames that the NICs failed to send. The summary gives these only by port.
     #[serde(skip)]
     pub send_errors: u64,
@@ -246,6 +250,7 @@ impl Stats {
             totals.unmeasured += counters.unmeasured.get();
             totals.missed += counters.missed.get();
             totals.limited += counters.limited.get();
+            totals.limited_in_dry_run += counters.limited_in_dry_run.get();
             for (skip, count) in
                 Skip::ALL.iter().zip(&counters.skipped).filter(|(_, n)| n.get() > 0)
             {
@@ -280,16 +285,18 @@ impl Totals {
             missed: self.missed - earlier.missed,
             refused: self.refused - earlier.refused,
             limited: self.limited - earlier.limited,
+            limited_in_dry_run: self.limited_in_dry_run - earlier.limited_in_dry_run,
             send_errors: self.send_errors - earlier.send_errors,
             ports: Vec::new(),
         }
     }
 
     /// Returns the dropped packets that no limit held back. The two counters are read a moment
-    /// apart, so a difference of up to a hundredth of `limited` is taken for none.
+    /// apart, so a difference of up to a hundredth of those held back is taken for none.
     pub fn dropped_unwanted(&self) -> u64 {
-        let others = self.dropped.saturating_sub(self.limited);
-        if others > self.limited / 100 { others } else { 0 }
+        let held_back = self.limited.saturating_sub(self.limited_in_dry_run);
+        let others = self.dropped.saturating_sub(held_back);
+        if others > held_back / 100 { others } else { 0 }
     }
 
     pub fn all_skipped(&self) -> u64 {

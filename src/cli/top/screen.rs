@@ -206,6 +206,9 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
     }
     if view.now.limit.is_some() {
         text += &format!("; {} limited/s", number(*limited_per_second));
+        if view.now.dry_run {
+            text += " in a dry run";
+        }
     }
     text
 }

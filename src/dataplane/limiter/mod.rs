@@ -20,7 +20,7 @@ use crate::stats::{PacketCounters, Stats};
 use crate::support::time::{Slice, SliceLength};
 pub use allowance::Allowance;
 pub use table::Limit;
-use table::LimitTable;
+use table::{LimitTable, Verdicts};
 
 /// A lease lasts for two slices and this long.
 const GRACE: Duration = Duration::from_secs(1);
@@ -125,12 +125,14 @@ impl Limiter {
         if self.is_in_force(now) { Depth::Transport } else { Depth::Addresses }
     }
 
-    /// Returns a bit for each frame of a burst that is to be held back.
+    /// Returns the frames of a burst that are over a limit.
     #[inline]
-    pub fn judge(&mut self, headers: &Headers, now: u64) -> u32 {
-        let Some(table) = self.table(now) else { return 0 };
-        let held = with_simd!(|simd| table.held_back(simd, headers, now));
-        self.counters.limited.add(held.count_ones().into());
-        held
+    pub fn judge(&mut self, headers: &Headers, now: u64) -> Verdicts {
+        let Some(table) = self.table(now) else { return Verdicts::default() };
+        let verdicts = with_simd!(|simd| table.judge(simd, headers, now));
+        let in_dry_run = verdicts.limited & !verdicts.held_back;
+        self.counters.limited.add(verdicts.limited.count_ones().into());
+        self.counters.limited_in_dry_run.add(in_dry_run.count_ones().into());
+        verdicts
     }
 }

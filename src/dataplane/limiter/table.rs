@@ -22,7 +22,18 @@ pub struct Limit {
     pub vectors: Vec<Fields>,
     /// How many of the packets that match still pass.
     pub packets_a_second: u64,
+    /// Whether the packets over the limit are only counted.
+    pub is_dry_run: bool,
     pub allowance: Arc<Allowance>,
+}
+
+/// The frames of a burst that are over a limit, a bit for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdicts {
+    /// Those that are over any limit, be it real or a dry run.
+    pub limited: u32,
+    /// Those among them that are over a real limit, and so must not be sent on.
+    pub held_back: u32,
 }
 
 /// One vector of one limit.
@@ -40,8 +51,10 @@ struct Entry {
 
 const _: () = assert!(size_of::<Entry>() == 64, "an entry is one cache line");
 
-/// The limits whose hosts are at one end of a packet, and are prefixes of one length.
+/// The limits whose hosts are at one end of a packet, and are prefixes of one length. Either all are
+/// dry runs, or none is.
 struct Shape {
+    is_dry_run: bool,
     filter: HostFilter,
     /// A host's entries start where the top bits of its hash say, and go on to the next free one.
     entries: Vec<Entry>,
@@ -50,6 +63,7 @@ struct Shape {
 
 pub struct LimitTable {
     limits: Arc<[Limit]>,
+    /// The dry runs come last, so that they take no frame from a real limit.
     shapes: Vec<Shape>,
     /// `network.protect`, in order and without overlaps.
     protected: Vec<IpNet>,
@@ -58,7 +72,8 @@ pub struct LimitTable {
 impl LimitTable {
     pub fn new(limits: Arc<[Limit]>, network: &Network) -> Self {
         let shape_of = |limit: &Limit| {
-            (limit.host_end as u8, limit.host.addr().is_ipv6(), limit.host.prefix_len())
+            let Limit { is_dry_run, host_end, host, .. } = *limit;
+            (is_dry_run, host_end as u8, host.addr().is_ipv6(), host.prefix_len())
         };
         let mut numbered: Vec<(u16, &Limit)> = (0..).zip(limits.iter()).collect();
         numbered.sort_by_key(|(_, limit)| shape_of(limit));
@@ -72,13 +87,13 @@ impl LimitTable {
         Self { limits, shapes, protected }
     }
 
-    /// Returns a bit for each frame that is to be held back.
+    /// Returns the frames that are over a limit.
     #[inline(always)]
-    pub(super) fn held_back(&self, simd: impl Simd, headers: &Headers, now: u64) -> u32 {
+    pub(super) fn judge(&self, simd: impl Simd, headers: &Headers, now: u64) -> Verdicts {
         let mut hashes = [0; BURST];
-        let mut held = 0;
+        let mut verdicts = Verdicts::default();
         for shape in &self.shapes {
-            let suspects = shape.filter.suspects(simd, headers, &mut hashes) & !held;
+            let suspects = shape.filter.suspects(simd, headers, &mut hashes) & !verdicts.limited;
             for place in set_bits(suspects) {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));
             }
@@ -87,12 +102,15 @@ impl LimitTable {
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
                 let host = shape.filter.host(&packet);
                 let is_protected = || self.protects(packet.ends(), headers.outer_ends(place));
-                let is_held =
+                let is_over =
                     self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
-                held |= u32::from(is_held) << place;
+                verdicts.limited |= u32::from(is_over) << place;
+            }
+            if !shape.is_dry_run {
+                verdicts.held_back = verdicts.limited;
             }
         }
-        held
+        verdicts
     }
 
     /// Returns whether a packet matches a vector of a limit that has no token left. `entries` start with
@@ -143,11 +161,12 @@ impl LimitTable {
 impl Shape {
     /// Builds the shape of limits that are alike, each given with its number.
     fn new(limits: &[(u16, &Limit)]) -> Self {
-        let Limit { host, host_end, .. } = limits[0].1;
+        let Limit { host, host_end, is_dry_run, .. } = limits[0].1;
         let vectors: usize = limits.iter().map(|(_, limit)| limit.vectors.len()).sum();
         // Only the used entries are ever fetched, so the table can be sparse enough for few to collide.
         let entry_bits = (4 * vectors).next_power_of_two().ilog2().max(1);
         let mut shape = Self {
+            is_dry_run: *is_dry_run,
             filter: HostFilter::new(*host_end, *host),
             entries: std::iter::repeat_with(Entry::default).take(1 << entry_bits).collect(),
             entry_bits,

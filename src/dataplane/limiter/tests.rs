@@ -83,17 +83,18 @@ fn limit(rng: &mut fastrand::Rng) -> Limit {
         host_end: if rng.bool() { End::Source } else { End::Destination },
         vectors: rng.choose_multiple(VECTORS, 2).into_iter().map(vector).collect(),
         packets_a_second: 0,
+        is_dry_run: rng.u8(..3) == 0,
         allowance: Arc::default(),
     }
 }
 
 /// By the whole parser, and a look at every limit.
-fn is_held_back(frame: &[u8], limits: &[Limit], network: &Network) -> bool {
+fn is_over(frame: &[u8], limits: &[&Limit], network: &Network) -> bool {
     let parser = Parser::new(&network.decapsulate);
     let Ok(packet) = parser.parse(LinkType::ETHERNET, frame) else { return false };
     let ends = packet.ends();
     let is_protected = |end: &IpAddr| network.protect.iter().any(|prefix| prefix.0.contains(end));
-    let applies = |limit: &Limit| {
+    let applies = |limit: &&Limit| {
         limit.host.contains(&ends[limit.host_end as usize])
             && limit.vectors.iter().any(|vector| vector.holds(packet.transport()))
     };
@@ -126,6 +127,8 @@ proptest! {
         limiter.follow_lease(1);
 
         let limits = limits();
+        let all: Vec<&Limit> = limits.iter().collect();
+        let real: Vec<&Limit> = limits.iter().filter(|limit| !limit.is_dry_run).collect();
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut all_held = 0;
         for _ in 0..60 {
@@ -135,10 +138,10 @@ proptest! {
             let mut headers = Headers::new();
             let depth = meter.depth().max(limiter.depth(2));
             meter.parse(frames.iter().map(Vec::as_slice), depth, &mut headers);
-            let held = limiter.judge(&headers, 2);
-            let expected = frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_held_back(frame, &limits, network)));
-            prop_assert_eq!(held, expected);
-            all_held += u64::from(held.count_ones());
+            let over = |limits| frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_over(frame, limits, network)));
+            let expected = Verdicts { limited: over(&all), held_back: over(&real) };
+            prop_assert_eq!(limiter.judge(&headers, 2), expected);
+            all_held += u64::from(expected.limited.count_ones());
         }
         prop_assert!(all_held > 0);
         prop_assert_eq!(stats.totals().limited, all_held);

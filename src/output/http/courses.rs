@@ -60,6 +60,7 @@ impl Courses {
             *limited_per_second = 0;
             view.now.count = end.count;
             view.now.limit = None;
+            view.now.dry_run = false;
             // The latest evidence describes the calm after the attack, so show that of the start.
             view.start.evidence = end.evidence.clone();
             course.add_point(end.time);

@@ -158,7 +158,7 @@ impl Measuring {
         let nanos_to_parse = sampled_one_in.map_or(0, |_| stopwatch.nanos_since(received_at));
 
         // Judge.
-        let held_back = limiter.judge(headers, now);
+        let held_back = limiter.judge(headers, now).held_back;
 
         // Send. The frames are gone after this, and only their headers are left.
         send(burst, held_back, tx, traffic);

@@ -59,6 +59,7 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
   $("vectors").replaceChildren(...(lines.length ? lines : [html("li", {}, none)]));
   $("course-notes").textContent = [
     now.limit !== null && `The limit lets ${number(now.limit)} of these packets pass each second.`,
+    now.limit !== null && now.dry_run && "This is a dry run: the others are counted as limited, and pass too.",
     evidence?.filter && `Filter: ${evidence.filter}`,
     evidence?.peers.length && `Peers: ${evidence.peers.slice(0, 4).join(", ")}`,
     evidence?.pcap && `Packets: ${evidence.pcap}`,
