@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
@@ -17,7 +17,7 @@ use crate::output::stdout::Unwritten;
 use crate::output::{Printer, Summary, SummaryFile, Tables, stdout};
 use crate::report::Report;
 use crate::source;
-use crate::source::captures::Captures;
+use crate::source::captures::{Captures, SplitFiles};
 use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::support::values::ConfigError;
@@ -39,6 +39,12 @@ pub struct Replay {
     /// Count exactly, in memory that grows
     #[arg(long)]
     exact: bool,
+    /// Write the frames that the limits pass to this pcap file
+    #[arg(long, value_name = "FILE", conflicts_with = "flows")]
+    passed: Option<PathBuf>,
+    /// Write the frames that the limits hold back to this pcap file
+    #[arg(long, value_name = "FILE", conflicts_with = "flows")]
+    held: Option<PathBuf>,
     #[command(flatten)]
     reporting: Reporting,
 }
@@ -72,8 +78,18 @@ impl Replay {
         let bar = progress_bar(captures.bytes);
         let moved_bar = bar.clone();
         captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));
-        let mut summary_file = SummaryFile::new(self.reporting.summary);
+        let mut summary_file = SummaryFile::new(self.reporting.summary.clone());
         summary_file.open()?;
+        captures.split = SplitFiles::open(
+            self.passed.as_deref(),
+            self.held.as_deref(),
+            self.files_in_use(settings),
+        )?;
+        if captures.split.is_some() && !resolved.report.alerts.has_limits() {
+            log::warn!("no alert has a limit, so every frame passes");
+        } else if captures.split.is_some() && self.reporting.last {
+            log::warn!("with --last no alert starts before the end, so every frame passes");
+        }
         let output = ReplayOutput {
             summary_file,
             printer: Printer::new(
@@ -88,6 +104,18 @@ impl Replay {
             stats: setup.plan.stats.clone(),
         };
         source::run(captures, setup, |_, _| Ok(output))
+    }
+
+    /// Returns the other files that the replay reads or writes, each with what it is.
+    fn files_in_use<'a>(&'a self, settings: &'a Settings) -> Vec<(&'a Path, &'static str)> {
+        let mut files = vec![(Path::new("/dev/stdout"), "standard output, which has the rows")];
+        for capture in &self.captures {
+            let path = if capture == "-" { Path::new("/dev/stdin") } else { capture };
+            files.push((path, "one of the inputs"));
+        }
+        files.extend(settings.config.as_deref().map(|path| (path, "the configuration")));
+        files.extend(self.reporting.summary.as_deref().map(|path| (path, "the summary's file")));
+        files
     }
 }
 

@@ -27,5 +27,6 @@ mod restart;
 mod resting;
 mod screens;
 mod support;
+mod trying_limits;
 mod watch;
 mod without_avx2;

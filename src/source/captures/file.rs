@@ -104,8 +104,9 @@ impl CaptureFile {
         Ok(start)
     }
 
-    /// Feeds the packets up to the end of `slice`, which is a span of Unix nanoseconds. Returns the
-    /// time of the next packet, or `None` if the capture has ended or is damaged.
+    /// Feeds the packets up to the end of `slice`, which is a span of Unix nanoseconds from the start
+    /// of a slice. Returns the time of the next packet,
+    /// or `None` if the capture has ended or is damaged.
     ///
     /// A packet from before the slice counts too. If it is more than `just_late` before, the slice
     /// is charged with a loss.

@@ -2,6 +2,7 @@
 
 mod file;
 mod sinks;
+mod split;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,8 @@ use crate::support::threads;
 use crate::support::time::{Slice, SliceLength};
 use file::{BytesRead, CaptureFile, Start};
 use sinks::{Export, FrameSink, Packets};
+use split::Splitting;
+pub use split::SplitFiles;
 
 /// A packet may be up to this many slices older than the current slice without making its windows
 /// partial.
@@ -36,6 +39,8 @@ pub struct Captures {
     /// The settings for flow export, if the captures are to be read as export rather than as
     /// traffic.
     pub flows: Option<Flows>,
+    /// Where to write the frames that pass and those that are held back, if anywhere.
+    pub split: Option<SplitFiles>,
     /// Whether a file was damaged before its first packet.
     is_damaged: bool,
     bytes_read: Option<BytesRead>,
@@ -51,6 +56,7 @@ impl Captures {
             due: BinaryHeap::new(),
             bytes: Some(0),
             flows: None,
+            split: None,
             is_damaged: false,
             bytes_read: None,
             batches,
@@ -97,10 +103,15 @@ impl Captures {
             if std::mem::take(&mut self.is_damaged) {
                 sink.meter().sender().note_loss(Loss::Heavy);
             }
-            // Within a slice the order does not matter, so a capture is read to the slice's end.
+            // For counting, the order within a slice does not matter, so a capture is read to the slice's
+            // end. Otherwise it is read until another capture's packet is due.
             let start = slice.unwrap_or(0) * length;
-            let span = start..=start.saturating_add(length - 1);
-            let next = self.captures[index].feed(sink, span, &self.bytes_read)?;
+            let mut end = start.saturating_add(length - 1);
+            if let Some(&Reverse((other, _))) = self.due.peek().filter(|_| sink.needs_order()) {
+                end = other.clamp(start, end);
+            }
+            let next = self.captures[index].feed(sink, start..=end, &self.bytes_read)?;
+            sink.check()?;
             self.due.extend(next.map(|time| Reverse((time, index))));
         }
         Ok(())
@@ -145,6 +156,10 @@ impl Source for Captures {
                 .run_into(Export { meter, exporters, reassembly: Default::default() }, wiring);
         }
         let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
-        self.run_into(Packets::new(meter, limiter), wiring)
+        let packets = Packets::new(meter, limiter);
+        match self.split.take() {
+            Some(files) => self.run_into(Splitting::new(packets, files), wiring),
+            None => self.run_into(packets, wiring),
+        }
     }
 }

@@ -16,6 +16,14 @@ pub trait FrameSink: Send + 'static {
     fn meter(&mut self) -> &mut Meter;
     fn begin_slice(&mut self, slice: Slice);
     fn take(&mut self, frame: Frame);
+    /// Returns whether the frames of several captures must come in order of time within a slice too.
+    fn needs_order(&self) -> bool {
+        false
+    }
+    /// Fails if the sink cannot go on.
+    fn check(&mut self) -> Result<()> {
+        Ok(())
+    }
     /// Fails if nothing in the captures was of the kind that it reads.
     fn finish(self, stats: &Arc<Stats>) -> Result<()>;
 }
@@ -36,6 +44,22 @@ impl Packets {
         // A replay samples every frame.
         let depth = if meter.wants_evidence() { Depth::FirstBytes } else { meter.depth() };
         Self { meter, limiter, headers: Headers::new(), depth }
+    }
+
+    /// Takes a frame, and returns whether it is over a limit, be that real or a dry run.
+    #[inline(always)]
+    pub fn take_and_judge(&mut self, frame: Frame) -> bool {
+        self.meter.parse_next(frame.link, frame.bytes, self.depth, &mut self.headers);
+        if let Some(limiter) = self.limiter.as_mut().filter(|own| own.is_in_force(frame.time)) {
+            // Each frame is judged at its own time, and so is a burst of its own.
+            let is_limited = limiter.judge(&self.headers, frame.time).limited != 0;
+            self.end_burst();
+            return is_limited;
+        }
+        if self.headers.is_full() {
+            self.end_burst();
+        }
+        false
     }
 
     #[inline(never)]
@@ -62,14 +86,11 @@ impl FrameSink for Packets {
 
     #[inline(always)]
     fn take(&mut self, frame: Frame) {
-        self.meter.parse_next(frame.link, frame.bytes, self.depth, &mut self.headers);
-        if let Some(limiter) = self.limiter.as_mut().filter(|own| own.is_in_force(frame.time)) {
-            // Each frame is judged at its own time, and so is a burst of its own.
-            limiter.judge(&self.headers, frame.time);
-            self.end_burst();
-        } else if self.headers.is_full() {
-            self.end_burst();
-        }
+        self.take_and_judge(frame);
+    }
+
+    fn needs_order(&self) -> bool {
+        self.limiter.is_some()
     }
 
     fn finish(mut self, stats: &Arc<Stats>) -> Result<()> {

@@ -13,6 +13,7 @@ const TIMESTAMP: usize = 0;
 const TYPE: usize = 8;
 const RECORD_LENGTH: usize = 10;
 const LOSS_COUNTER: usize = 12;
+const WIRE_LENGTH: usize = 14;
 const EXTENSION_HEADER: usize = 8;
 /// The bit that says that an extension header follows. It is in the record's type, and in the first
 /// byte of each extension header.
@@ -109,6 +110,7 @@ pub fn next(input: &mut Input) -> Result<Option<Record>, Fault> {
                 link: LinkType::ERF,
                 start: 0,
                 length: size,
+                original_length: size as u32,
                 size,
             }));
         }
@@ -126,6 +128,11 @@ pub fn losses(record: &[u8]) -> u16 {
         }
         _ => 0,
     }
+}
+
+/// Returns how many bytes a record's frame had on the wire, or 0 if the record is cut short.
+pub fn wire_length(record: &[u8]) -> u16 {
+    record.first_chunk::<HEADER>().map_or(0, |header| ByteOrder::Big.u16(header, WIRE_LENGTH))
 }
 
 /// Returns the link type and the bytes of the frame in a record. A record of an unknown type is

@@ -13,7 +13,7 @@ use std::io::{self, Read};
 
 use super::packet::LinkType;
 use input::Input;
-pub use pcap::{pcap_header, pcap_record_header};
+pub use pcap::{FrameWriter, pcap_header, pcap_record_header};
 pub use timeline::{Oddity, Timeline};
 
 /// The most bytes in a record or block. Capture tools stop at 256 KiB, or 512 with BIG TCP.
@@ -60,6 +60,8 @@ struct Record {
     start: usize,
     /// How many bytes of the packet were captured.
     length: usize,
+    /// How many bytes the packet had, as the record says.
+    original_length: u32,
     /// The length of the whole record, with its header and any trailer.
     size: usize,
 }
@@ -95,14 +97,18 @@ pub struct CaptureReader {
 /// One captured packet.
 #[derive(Clone, Copy)]
 pub struct Frame<'a> {
-    /// The timestamp in Unix nanoseconds, or 0 if the record has none.
+    /// When the frame counts. This is `stamp`, unless a [`Timeline`] has corrected it.
     pub time: u64,
+    /// The timestamp in Unix nanoseconds, or 0 if the record has none.
+    pub stamp: u64,
     /// The packets that were lost since the frame before.
     pub missed: Missed,
     /// The link type, which says what header `bytes` starts with.
     pub link: LinkType,
     /// As much of the packet as was captured.
     pub bytes: &'a [u8],
+    /// How many bytes the packet had, as its record says.
+    pub original_length: u32,
 }
 
 impl CaptureReader {
@@ -145,16 +151,17 @@ impl CaptureReader {
             if let Some(refused) = self.read_buffered_pcap(&mut take) {
                 return Ok(Some(refused));
             }
-            let Some(Record { time, mut link, start, length, size }) = self.next_record()? else {
+            let Some(Record { time, mut link, start, length, mut original_length, size }) = self.next_record()? else {
                 return Ok(None);
             };
             let mut bytes = &self.input.buffered()[start..start + length];
             let mut missed = self.untold_losses();
             if link == LinkType::ERF {
                 missed.add(erf::losses(bytes).into());
+                original_length = erf::wire_length(bytes).into();
                 (link, bytes) = erf::frame(bytes);
             }
-            if !take(Frame { time, missed, link, bytes }) {
+            if !take(Frame { time, stamp: time, missed, link, bytes, original_length }) {
                 return Ok(Some(time));
             }
             self.consume(size);
@@ -174,9 +181,11 @@ impl CaptureReader {
         let buffered = self.input.buffered();
         let mut rest = buffered;
         let mut refused = None;
-        while let Some(Record { time, link, start, size, .. }) = pcap.whole_record(rest) {
+        while let Some(Record { time, link, start, original_length, size, .. }) = pcap.whole_record(rest) {
             let (record, behind) = rest.split_at(size);
-            if !take(Frame { time, missed: Missed::default(), link, bytes: &record[start..] }) {
+            let bytes = &record[start..];
+            let missed = Missed::default();
+            if !take(Frame { time, stamp: time, missed, link, bytes, original_length }) {
                 refused = Some(time);
                 break;
             }

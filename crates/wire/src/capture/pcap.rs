@@ -1,9 +1,10 @@
 //! The classic pcap format (draft-ietf-opsawg-pcap), in either byte order and resolution.
 
+use std::io::{self, Write};
 use std::time::Duration;
 
 use super::input::Input;
-use super::{ByteOrder, Fault, Record, SECOND};
+use super::{ByteOrder, Fault, Frame, Record, SECOND};
 use crate::packet::LinkType;
 
 // The file's header.
@@ -38,6 +39,33 @@ pub fn pcap_header(link: LinkType) -> [u8; FILE_HEADER] {
 pub fn pcap_record_header(time: Duration, captured: usize, original: usize) -> [u8; RECORD_HEADER] {
     let fields = [time.as_secs() as u32, time.subsec_micros(), captured as u32, original as u32];
     bytemuck::cast(fields.map(u32::to_le_bytes))
+}
+
+/// Writes frames that were read from captures to a pcap file, with their stamps and lengths as they were.
+pub struct FrameWriter<W>(W);
+
+impl<W: Write> FrameWriter<W> {
+    /// Writes the file's header. It has nanoseconds and libpcap's largest snap length, so as to cut nothing.
+    pub fn new(mut file: W, link: LinkType) -> io::Result<Self> {
+        let fields = [MAGIC_OF_NANOSECONDS, 0x0004_0002, 0, 0, 256 << 10, link.0.into()];
+        file.write_all(fields.map(u32::to_le_bytes).as_flattened())?;
+        Ok(Self(file))
+    }
+
+    /// Writes one frame, which must be of the file's link type.
+    pub fn write(&mut self, frame: &Frame) -> io::Result<()> {
+        let captured = frame.bytes.len() as u32;
+        // An ERF record can have padding, which makes it longer than its packet was.
+        let original = frame.original_length.max(captured);
+        let fields = [(frame.stamp / SECOND) as u32, (frame.stamp % SECOND) as u32, captured, original];
+        self.0.write_all(fields.map(u32::to_le_bytes).as_flattened())?;
+        self.0.write_all(frame.bytes)
+    }
+
+    /// Flushes the file.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
 }
 
 /// What a pcap file's header says of its records.
@@ -81,7 +109,8 @@ impl Pcap {
             return None;
         }
         let time = field(SECONDS) * SECOND + field(FRACTION) * self.unit;
-        Some(Record { time, link: self.link, start, length, size: start + length })
+        let original_length = self.order.u32(header, ORIGINAL_LENGTH);
+        Some(Record { time, link: self.link, start, length, original_length, size: start + length })
     }
 
     /// Finds the next record, reading more input if need be. Returns `None` at the end of the
@@ -128,6 +157,6 @@ impl Pcap {
             return Err(Fault::Damaged("there are zeros in place of a record"));
         }
         // An empty packet has nothing to count, so its time is not trusted to move the clock.
-        Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, size }))
+        Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, original_length: 0, size }))
     }
 }

@@ -116,12 +116,14 @@ impl Pcapng {
         let room = body.len().checked_sub(DATA)?;
         let Interface { link, snap_length, .. } = *self.interfaces.first()?;
         let limit = if snap_length == 0 { room } else { room.min(snap_length) };
-        let length = limit.min(self.order.u32(body, ORIGINAL_LENGTH) as usize);
+        let original_length = self.order.u32(body, ORIGINAL_LENGTH);
+        let length = limit.min(original_length as usize);
         Some(Record {
             time: 0,
             link,
             start: BODY + DATA,
             length,
+            original_length,
             size: body.len() + SMALLEST_BLOCK,
         })
     }
@@ -137,6 +139,7 @@ impl Pcapng {
         const TIMESTAMP_HIGH: usize = 4;
         const TIMESTAMP_LOW: usize = 8;
         const CAPTURED_LENGTH: usize = 12;
+        const ORIGINAL_LENGTH: usize = 16;
         const DATA: usize = 20;
         const EPB_DROPCOUNT: u16 = 4;
         let order = self.order;
@@ -160,6 +163,7 @@ impl Pcapng {
             link: interface.link,
             start: BODY + DATA,
             length,
+            original_length: order.u32(body, ORIGINAL_LENGTH),
             size: body.len() + SMALLEST_BLOCK,
         })
     }

@@ -71,6 +71,7 @@ struct Held {
     missed: Missed,
     link: LinkType,
     bytes: Vec<u8>,
+    original_length: u32,
     offset: u64,
     /// The time at which the frame counts, once that is decided.
     time: Option<u64>,
@@ -161,8 +162,8 @@ impl Timeline {
             let Some(time) = self.settle_first() else {
                 return self.end.replace(Ok(())).unwrap_or(Ok(())).map(|()| None);
             };
-            let Held { missed, link, bytes, .. } = &self.held[0];
-            if !take(Frame { time, missed: *missed, link: *link, bytes }) {
+            let Held { stamp, missed, link, ref bytes, original_length, .. } = self.held[0];
+            if !take(Frame { time, stamp, missed, link, bytes, original_length }) {
                 return Ok(Some(time));
             }
             self.held.pop_front();
@@ -184,8 +185,8 @@ impl Timeline {
     /// beyond that frame, since a pipe may have no more for a long time.
     fn copy_next(&mut self) -> Result<Option<Held>, Fault> {
         let mut copy = None;
-        self.reader.read(|Frame { time: stamp, missed, link, bytes }| {
-            copy = Some(Held { stamp, missed, link, bytes: bytes.into(), offset: 0, time: None });
+        self.reader.read(|Frame { stamp, missed, link, bytes, original_length, .. }| {
+            copy = Some(Held { stamp, missed, link, bytes: bytes.into(), original_length, offset: 0, time: None });
             false
         })?;
         let Some(copy) = copy else { return Ok(None) };
