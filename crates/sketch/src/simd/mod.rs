@@ -8,6 +8,7 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod plain;
+mod shared;
 mod shorts;
 
 use std::sync::atomic::AtomicU16;
@@ -15,6 +16,7 @@ use std::sync::atomic::AtomicU16;
 #[cfg(target_arch = "x86_64")]
 pub use avx2::Avx2 as Widest;
 pub use plain::Plain;
+pub use shared::SharedWords;
 pub use shorts::{SHORTS, Shorts};
 
 /// The widest register that this architecture may have.

@@ -151,7 +151,9 @@ impl CaptureReader {
             if let Some(refused) = self.read_buffered_pcap(&mut take) {
                 return Ok(Some(refused));
             }
-            let Some(Record { time, mut link, start, length, mut original_length, size }) = self.next_record()? else {
+            let Some(Record { time, mut link, start, length, mut original_length, size }) =
+                self.next_record()?
+            else {
                 return Ok(None);
             };
             let mut bytes = &self.input.buffered()[start..start + length];
@@ -181,7 +183,9 @@ impl CaptureReader {
         let buffered = self.input.buffered();
         let mut rest = buffered;
         let mut refused = None;
-        while let Some(Record { time, link, start, original_length, size, .. }) = pcap.whole_record(rest) {
+        while let Some(Record { time, link, start, original_length, size, .. }) =
+            pcap.whole_record(rest)
+        {
             let (record, behind) = rest.split_at(size);
             let bytes = &record[start..];
             let missed = Missed::default();

@@ -57,7 +57,8 @@ impl<W: Write> FrameWriter<W> {
         let captured = frame.bytes.len() as u32;
         // An ERF record can have padding, which makes it longer than its packet was.
         let original = frame.original_length.max(captured);
-        let fields = [(frame.stamp / SECOND) as u32, (frame.stamp % SECOND) as u32, captured, original];
+        let fields =
+            [(frame.stamp / SECOND) as u32, (frame.stamp % SECOND) as u32, captured, original];
         self.0.write_all(fields.map(u32::to_le_bytes).as_flattened())?;
         self.0.write_all(frame.bytes)
     }
@@ -157,6 +158,13 @@ impl Pcap {
             return Err(Fault::Damaged("there are zeros in place of a record"));
         }
         // An empty packet has nothing to count, so its time is not trusted to move the clock.
-        Ok(Some(Record { time: 0, link: self.link, start: size, length: 0, original_length: 0, size }))
+        Ok(Some(Record {
+            time: 0,
+            link: self.link,
+            start: size,
+            length: 0,
+            original_length: 0,
+            size,
+        }))
     }
 }

@@ -186,7 +186,15 @@ impl Timeline {
     fn copy_next(&mut self) -> Result<Option<Held>, Fault> {
         let mut copy = None;
         self.reader.read(|Frame { stamp, missed, link, bytes, original_length, .. }| {
-            copy = Some(Held { stamp, missed, link, bytes: bytes.into(), original_length, offset: 0, time: None });
+            copy = Some(Held {
+                stamp,
+                missed,
+                link,
+                bytes: bytes.into(),
+                original_length,
+                offset: 0,
+                time: None,
+            });
             false
         })?;
         let Some(copy) = copy else { return Ok(None) };

@@ -61,7 +61,25 @@ pub fn is_request(packet: Transport) -> bool {
         || is_udp && !is_service_port(packet.ports[0])
 }
 
+/// Returns whether `"replies"` matches the packet.
+fn is_reply(packet: Transport) -> bool {
+    const OPENING: u8 = mark::SYN | mark::ACK;
+    let is_udp = packet.protocol == UDP && packet.has(mark::HAS_PORTS);
+    packet.marks & OPENING == OPENING
+        || packet.has(mark::RST)
+        || is_udp && is_service_port(packet.ports[0])
+}
+
 impl Match {
+    /// Returns whether the packet matches. A [`Filter`] gives the same answer for many packets at once.
+    pub fn holds(&self, packet: Transport) -> bool {
+        self.0.iter().any(|alternative| match alternative {
+            Alternative::Requests => is_request(packet),
+            Alternative::Replies => is_reply(packet),
+            Alternative::Fields(table) => table.holds(packet),
+        })
+    }
+
     /// Makes `fields` match little more than this does. Both match `packets`, and the alternative
     /// that takes most of those is the one that counts.
     pub fn narrow(&self, fields: &mut Fields, packets: &[Transport]) {

@@ -1,6 +1,7 @@
 //! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
 
 use super::fast_path::{FetchedBurst, PossibleIp, untagged_ipv4};
+use super::numbers::protocol::UDP;
 use super::{BURST, Headers, LinkType, Parser, Skip, Transport};
 
 /// How much of each frame a parse reads. Each depth includes the ones before it.
@@ -10,6 +11,8 @@ pub enum Depth {
     Addresses,
     /// The protocol, the ports, TCP's flags and the length.
     Transport,
+    /// The [`Detail`](super::Detail) that a gate needs.
+    Detail,
     /// A copy of the packet's first bytes. No frame takes the fast path at this depth.
     FirstBytes,
 }
@@ -35,6 +38,12 @@ impl Parser {
             _ if take_all_as_untagged_ipv4(frames.clone(), headers) => 0,
             _ => self.take_usual::<false>(frames.clone(), depth, headers),
         };
+        if depth == Depth::Detail {
+            for (frame, detail) in frames.clone().zip(&mut headers.details) {
+                *detail =
+                    PossibleIp::in_usual_place(frame).map(|ip| ip.detail()).unwrap_or_default();
+            }
+        }
         unusual &= headers.all_frames();
         if unusual == 0 {
             return;
@@ -115,7 +124,7 @@ impl Parser {
             }
         }
         headers.v6 = v6;
-        if depth == Depth::Transport {
+        if depth >= Depth::Transport {
             unusual |= without_transport;
         }
         // Most bursts are all TCP and UDP, with no tunnel's port.
@@ -151,6 +160,9 @@ impl Parser {
             return fetched.is_usual_ip();
         } else if depth == Depth::FirstBytes {
             return false;
+        }
+        if depth == Depth::Detail {
+            headers.details[place] = possible_ip.detail();
         }
         let fetched = possible_ip.fetch::<true>(headers, place);
         let (transport, is_transport_valid) = fetched.transport();
@@ -196,6 +208,9 @@ impl Parser {
             headers.outer_ends[place] = outer.ends();
         }
         let ip = inner.unwrap_or(outer);
+        if depth >= Depth::Detail {
+            headers.details[place] = ip.detail();
+        }
         if depth == Depth::FirstBytes {
             headers.first_bytes[place] = ip.first_bytes();
         }
@@ -206,7 +221,8 @@ impl Parser {
     /// Panics if this Ethernet frame, alone or in a burst and at any depth, is parsed otherwise than by
     /// [`Self::parse`]. Returns at how many depths it takes the fast path. Tests and the fuzzer call it.
     pub fn check_fast_path(&self, frame: &[u8]) -> usize {
-        const DEPTHS: [Depth; 3] = [Depth::Addresses, Depth::Transport, Depth::FirstBytes];
+        const DEPTHS: [Depth; 4] =
+            [Depth::Addresses, Depth::Transport, Depth::Detail, Depth::FirstBytes];
         let link = LinkType::ETHERNET;
         let expected = self.parse(link, frame);
         let mut headers = Headers::new();
@@ -218,9 +234,13 @@ impl Parser {
             assert_eq!(skipped, expected.err());
             assert_eq!(self.parse_next(link, frame, depth, &mut headers).err(), expected.err());
             assert_eq!(headers.packets().count(), 2 * usize::from(expected.is_ok()));
-            for (_, packet) in headers.packets() {
+            for (place, packet) in headers.packets() {
                 assert_eq!(Ok(packet.ends()), expected.map(|packet| packet.ends()));
                 assert!(depth == Depth::Addresses || Ok(packet) == expected);
+                if depth >= Depth::Detail && packet.transport().protocol != UDP {
+                    let ip = self.header_that_counts(link, frame);
+                    assert_eq!(Ok(headers.details[place]), ip.map(|ip| ip.detail()));
+                }
             }
         }
         let is_fast = |&depth: &Depth| {

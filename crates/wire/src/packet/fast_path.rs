@@ -10,12 +10,13 @@
 
 use std::hint::select_unpredictable as select;
 
+use super::detail::SEQUENCE_AT;
 use super::ip::{v4, v6};
 use super::link::{ETHERNET_HEADER, VLAN_TAG};
 use super::numbers::ether_type::{C_TAG, S_TAG};
 use super::numbers::protocol::{TCP, UDP};
 use super::transport::TCP_FLAGS_AT;
-use super::{BURST, Headers, mark};
+use super::{BURST, Detail, Headers, mark};
 
 /// Where an Ethernet frame has its first EtherType, and how far each tag moves that.
 const ETHER_TYPE: usize = ETHERNET_HEADER.type_at;
@@ -86,6 +87,14 @@ impl<'a> PossibleIp<'a> {
             ports: word_at(rest, transport.min(rest.len() - PORTS)),
             flags: rest[(transport + TCP_FLAGS_AT).min(rest.len() - 1)].into(),
         }
+    }
+
+    /// Returns the bytes at which TCP has its sequence number, or the frame's last if it is too short.
+    #[inline(always)]
+    pub fn detail(&self) -> Detail {
+        let is_v6 = announces_v6(word_at(self.typed, 0));
+        let sequence = select(is_v6, IP + v6::HEADER, IP + v4::HEADER) + SEQUENCE_AT;
+        Detail(word_at(self.rest, sequence.min(self.rest.len() - size_of::<u32>())).swap_bytes())
     }
 }
 
@@ -258,7 +267,7 @@ mod tests {
     #[test]
     fn tagged_frames_and_ipv6_take_the_fast_path_whether_or_not_tunnels_are_listed() {
         for parser in with_and_without_tunnels() {
-            assert!(usual_frames().iter().all(|frame| parser.check_fast_path(frame) == 2));
+            assert!(usual_frames().iter().all(|frame| parser.check_fast_path(frame) == 3));
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{FirstBytes, Header, Packet, Transport};
+use super::{Detail, FirstBytes, Header, Packet, Transport};
 
 /// The most frames in a burst. A frame's number in its burst is its *place*, and a set of frames is a
 /// `u32` with a bit for each place.
@@ -19,6 +19,8 @@ pub struct Headers {
     /// The two words of [`Transport::from_words`]. They are filled in from
     /// [`Depth::Transport`](super::Depth::Transport) on.
     pub transports: [[u32; BURST]; 2],
+    /// These are filled in from [`Depth::Detail`](super::Depth::Detail) on.
+    pub details: [Detail; BURST],
     /// The start of each IP packet. Only [`Depth::FirstBytes`](super::Depth::FirstBytes) fills it in.
     pub first_bytes: [FirstBytes; BURST],
     /// For the frames `in_tunnel`, the source and the destination of the outermost IP header.
@@ -39,6 +41,7 @@ impl Headers {
             v4_addresses: [[0; _]; _],
             v6_addresses: [[0; _]; _],
             transports: [[0; _]; _],
+            details: [Detail::default(); _],
             first_bytes: [FirstBytes::NONE; _],
             outer_ends: [[IpAddr::from([0; 4]); 2]; _],
             frames: 0,

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::numbers::protocol::*;
-use super::{Header, Packet, Skip, Transport, after, be16, byte, field, mark};
+use super::{Detail, Header, Packet, Skip, Transport, after, be16, byte, field, mark};
 
 /// The most extension headers to pass. Behind more, the addresses still count.
 const MAX_EXTENSIONS: usize = 16;
@@ -31,6 +31,7 @@ pub mod v6 {
     pub const HEADER: usize = 40;
     pub const PAYLOAD_LENGTH: usize = 4;
     pub const NEXT_HEADER: usize = 6;
+    pub const HOP_LIMIT: usize = 7;
     pub const SOURCE: usize = 8;
     pub const DESTINATION: usize = 24;
 }
@@ -204,6 +205,19 @@ impl<'a> Ip<'a> {
         first.bytes[..header.len()].copy_from_slice(header);
         first.bytes[header.len()..length].copy_from_slice(&rest[..length - header.len()]);
         first
+    }
+
+    pub fn detail(self) -> Detail {
+        let hop_limit = match self {
+            Self::V4(..) => None,
+            Self::V6(header, _) => Some(header[v6::HOP_LIMIT]),
+        };
+        match self.payload() {
+            Ok(Payload { protocol, bytes: Some(bytes), .. }) => {
+                Detail::read(protocol, bytes, hop_limit)
+            }
+            _ => Detail::default(),
+        }
     }
 
     fn transport(self) -> Transport {

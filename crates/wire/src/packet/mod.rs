@@ -7,6 +7,7 @@
 
 mod burst;
 mod captured;
+mod detail;
 mod fast_path;
 mod headers;
 mod ip;
@@ -27,6 +28,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 pub use burst::Depth;
+pub use detail::Detail;
 pub use headers::{BURST, Headers};
 pub use ip::FirstBytes;
 use ip::Ip;
