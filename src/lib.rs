@@ -22,6 +22,7 @@ cfg_if::cfg_if! {
         #[cfg(any(test, fuzzing))]
         #[doc(hidden)]
         pub mod fuzz;
+        mod gate;
         mod output;
         mod pipeline;
         mod report;

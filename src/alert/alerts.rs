@@ -9,13 +9,15 @@ use foldhash::HashMap;
 use sketch::Host;
 
 use super::evidence::{Case, EvidencePcap, PeerStore, Subject};
+use super::gates::Gates;
 use super::open::OpenAlert;
 use super::{AlertView, Event, EventState, Parameters, Rule, SavedAlert, UsualCounts};
 use crate::channel::Sightings;
-use crate::dataplane::Limit;
+use crate::dataplane::{GatePlan, Limit};
 use crate::engine::Estimates;
+use crate::gate::GateMemory;
 use crate::stats::loss::SliceStatus;
-use crate::support::time::Slice;
+use crate::support::time::{Slice, Time};
 use crate::support::values::HostName;
 
 /// The most alerts that can be open at once. A bound is needed because each open alert's host is
@@ -27,8 +29,14 @@ pub const MAX_OPEN: usize = 4096;
 pub struct Reach {
     /// Whether the source sees packets, of which evidence is made.
     pub sees_packets: bool,
-    /// Whether the source matches its packets against limits.
-    pub applies_limits: bool,
+    /// How many of its threads apply limits.
+    pub limiters: usize,
+}
+
+/// All that the limiters are to do.
+pub struct Limits {
+    pub on_outside_hosts: Vec<Limit>,
+    pub gates: Option<GatePlan>,
 }
 
 /// What one slice has changed.
@@ -62,6 +70,7 @@ pub struct Alerts {
     open: BTreeMap<(Arc<str>, HostName), OpenAlert>,
     usual: UsualCounts,
     peers: PeerStore,
+    gates: Gates,
     /// Whether the open alerts or their vectors have changed since they were last handed out for
     /// saving.
     is_unsaved: bool,
@@ -71,13 +80,15 @@ pub struct Alerts {
 }
 
 impl Alerts {
-    pub fn new(parameters: Arc<Parameters>, reach: Reach) -> Self {
+    /// `key` is the secret from which the gates draw their hashes.
+    pub fn new(parameters: Arc<Parameters>, reach: Reach, key: u64) -> Self {
         let mut alerts = Self {
             parameters: parameters.clone(),
             reach,
             open: BTreeMap::new(),
             usual: UsualCounts::default(),
             peers: PeerStore::default(),
+            gates: Gates::new(reach.limiters, key),
             is_unsaved: false,
             has_new_limits: false,
         };
@@ -138,13 +149,30 @@ impl Alerts {
         }
     }
 
-    /// Returns all limits, or `None` if they cannot have changed since the last call.
-    pub fn take_new_limits(&mut self) -> Option<Vec<Limit>> {
+    /// Keeps the gates up. Returns all limits, or `None` if they cannot have changed since the last call.
+    pub fn take_new_limits(&mut self, now: Time) -> Option<Limits> {
+        self.has_new_limits |= self.gates.keep_up(now);
+        if !std::mem::take(&mut self.has_new_limits) {
+            return None;
+        }
+        let goes_by_vectors = |rule: &&Rule| self.reach.limiters > 0 && !rule.has_gate();
         let limit = |alert: &mut OpenAlert| {
-            alert.limit(self.parameters.rule_of(&alert.start).filter(|_| self.reach.applies_limits))
+            alert.limit(self.parameters.rule_of(&alert.start).filter(goes_by_vectors))
         };
-        std::mem::take(&mut self.has_new_limits)
-            .then(|| self.open.values_mut().filter_map(limit).collect())
+        Some(Limits {
+            on_outside_hosts: self.open.values_mut().filter_map(limit).collect(),
+            gates: self.gates.plan(&self.parameters, self.open.values_mut(), now),
+        })
+    }
+
+    /// Returns the gates' memory, for saving its known peers.
+    pub fn gate_memory(&self) -> Option<Arc<GateMemory>> {
+        self.gates.memory()
+    }
+
+    /// Takes the known peers that a state file had. This must come before the first limits are taken.
+    pub fn restore_known_peers(&mut self, records: Vec<Vec<u8>>) {
+        self.gates.restore(records);
     }
 
     /// Returns the hosts with an open alert, whose counts are needed however low they fall.
@@ -246,7 +274,7 @@ impl Alerts {
     fn begin(&mut self, rule: &Rule, mut start: Event, slice: Slice, changes: &mut AlertChanges) {
         start.identify();
         let case = self.reach.sees_packets.then(|| {
-            let Parameters { rules, evidence, slice_length } = &*self.parameters;
+            let Parameters { rules, evidence, slice_length, .. } = &*self.parameters;
             let subject = Subject {
                 rule,
                 host: start.host,
@@ -344,7 +372,7 @@ mod tests {
     fn events(counts: &[u64], loss: Loss) -> Vec<u64> {
         let report =
             Config::with(&["alert=[{name='a',above=100,window=20}]"]).unwrap().resolve().report;
-        let mut alerts = Alerts::new(report.alerts.clone(), Reach::default());
+        let mut alerts = Alerts::new(report.alerts.clone(), Reach::default(), 0);
         let host = Host { measure: 0, address: [10, 0, 0, 1].into() };
         let has_event = |&(slice, &count): &(u64, &u64)| {
             let slice = Slice(slice);

@@ -8,6 +8,7 @@ use sketch::Host;
 use super::evidence::{Case, Evidence};
 use super::{Event, EventState, Recipients, Rule};
 use crate::dataplane::{Allowance, Limit};
+use crate::gate::{GateCounts, GateState};
 use crate::stats::loss::SliceStatus;
 use crate::support::time::{Slice, Time};
 
@@ -26,7 +27,9 @@ pub struct OpenAlert {
     pub now: Present,
     /// The current run of low counts. `None` while the count is high.
     calm: Option<Calm>,
-    /// The token bucket that the lcores share. `None` until the alert first has a limit.
+    /// The gate that stands for this alert, and perhaps for others.
+    pub gate: Option<Arc<GateState>>,
+    /// For an outside host, the token bucket that the lcores share. `None` until it first has a limit.
     allowance: Option<Arc<Allowance>>,
 }
 
@@ -49,6 +52,9 @@ pub struct Present {
     pub dry_run: bool,
     /// The packets held back since the alert started, or since vate did if that is later.
     pub limited: u64,
+    /// What the host's gate has done with its packets, since it was put up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gate: Option<GateCounts>,
 }
 
 /// An open alert as the API shows it: its start event, but with the latest evidence.
@@ -72,9 +78,15 @@ pub struct SavedAlert {
 
 impl OpenAlert {
     pub fn new(start: Event, case: Option<Case>) -> Self {
-        let now =
-            Present { count: start.count, threshold: start.threshold, limit: None, dry_run: false, limited: 0 };
-        Self { start, case, now, calm: None, allowance: None }
+        let now = Present {
+            count: start.count,
+            threshold: start.threshold,
+            limit: None,
+            dry_run: false,
+            limited: 0,
+            gate: None,
+        };
+        Self { start, case, now, calm: None, gate: None, allowance: None }
     }
 
     /// Reopens an alert that was saved before a restart.
@@ -89,15 +101,17 @@ impl OpenAlert {
         Host { measure: rule.measure, address: self.start.host.0.addr() }
     }
 
-    fn evidence(&self) -> Option<Arc<Evidence>> {
+    pub fn evidence(&self) -> Option<Arc<Evidence>> {
         self.case.as_ref().map(|case| case.evidence.clone())
     }
 
     pub fn view(&self) -> AlertView {
-        let limited = self.allowance.as_ref().map_or(0, |allowance| allowance.held_back());
+        let gate = self.gate.as_ref().map(|gate| gate.counts());
+        let by_vectors = self.allowance.as_ref().map_or(0, |allowance| allowance.held_back());
+        let limited = gate.map_or(by_vectors, |gate| gate.held);
         AlertView {
             start: Event { evidence: self.evidence(), ..self.start.clone() },
-            now: Present { limited, ..self.now },
+            now: Present { limited, gate, ..self.now },
         }
     }
 
@@ -111,7 +125,7 @@ impl OpenAlert {
         Event { time, state: EventState::End, count: self.now.count, ..self.start.clone() }
     }
 
-    /// Returns the limit that the lcores are to apply, and notes its rate in `self.now`. Returns
+    /// Returns the limit by vectors that the lcores are to apply, and notes its rate in `self.now`. Returns
     /// `None` if there is no rule, the rule sets no limit, or the evidence has no vector.
     pub fn limit(&mut self, rule: Option<&Rule>) -> Option<Limit> {
         let evidence = self.evidence().filter(|evidence| !evidence.vectors.is_empty());

@@ -8,6 +8,8 @@ use wire::matching::Match;
 
 use super::evidence::EvidenceTable;
 use super::{Event, Thresholds};
+use crate::dataplane::Side;
+use crate::gate::GateSizes;
 use crate::support::time::SliceLength;
 use crate::support::values::{Lengths, choice};
 
@@ -16,6 +18,7 @@ use crate::support::values::{Lengths, choice};
 pub struct Parameters {
     pub rules: Vec<Rule>,
     pub evidence: EvidenceTable,
+    pub gate: GateSizes,
     pub slice_length: SliceLength,
 }
 
@@ -30,6 +33,17 @@ impl Parameters {
     pub fn has_limits(&self) -> bool {
         self.rules.iter().any(|rule| rule.limit.is_some())
     }
+
+    /// Returns the prefix lengths of the hosts that can come to have a gate, each once.
+    pub fn gated_host_prefixes(&self) -> Vec<Lengths> {
+        let mut all = Vec::new();
+        for rule in self.rules.iter().filter(|rule| rule.has_gate()) {
+            if !all.contains(&rule.host_prefix) {
+                all.push(rule.host_prefix);
+            }
+        }
+        all
+    }
 }
 
 /// One `[[alert]]` table, with what the alert needs to know of its measure.
@@ -42,6 +56,8 @@ pub struct Rule {
     pub measure_name: Arc<str>,
     /// The prefix lengths by which the measure groups addresses into hosts.
     pub host_prefix: Lengths,
+    /// The side whose addresses are the measure's hosts.
+    pub side: Side,
     /// The measure's `match`, if the measure counts only some packets.
     pub matching: Option<Match>,
     /// Whether the measure counts ports, in which case a scan is named a port scan.
@@ -55,7 +71,8 @@ pub struct Rule {
     pub times_usual: Option<TimesUsual>,
     /// Slices for which the count must be low before the alert ends.
     pub hold: u64,
-    /// The packets a second that may pass, of those that match a vector. `None` holds nothing back.
+    /// The packets a second that each of the gate's buckets passes or, on an outside host, that pass of
+    /// those that match a vector. `None` holds nothing back.
     pub limit: Option<u64>,
     /// Whether the limit only counts what it would hold back.
     pub is_dry_run: bool,
@@ -71,6 +88,11 @@ pub struct TimesUsual {
 }
 
 impl Rule {
+    /// Returns whether its alerts put up a gate. An outside host has no customers to spare, and gets none.
+    pub fn has_gate(&self) -> bool {
+        self.limit.is_some() && self.side == Side::Inside
+    }
+
     /// Returns the least count that matters to this rule, for a host whose fixed threshold is
     /// `above`. Under `times_usual` that is lower than `above`, because a usual count raises the
     /// threshold once it is over `above / times`.

@@ -316,13 +316,13 @@ mod tests {
     fn starts_and_ends(count_at_minute: impl Fn(u64) -> u64) -> [Vec<u64>; 2] {
         let settings = ["window.slice=1m", "alert=[{name='a',above=100,window=1,times_usual=5}]"];
         let parameters = Config::with(&settings).unwrap().resolve().report.alerts.clone();
-        let mut alerts = Alerts::new(parameters.clone(), Reach::default());
+        let mut alerts = Alerts::new(parameters.clone(), Reach::default(), 0);
         let host = Host { measure: 0, address: [10, 0, 0, 1].into() };
         let mut hours = [Vec::new(), Vec::new()];
         for minute in 0..10 * 24 * 60 {
             if minute % 300 == 150 {
                 let saved = alerts.saved();
-                alerts = Alerts::new(parameters.clone(), Reach::default());
+                alerts = Alerts::new(parameters.clone(), Reach::default(), 0);
                 alerts.take_over(saved);
             }
             let slice = Slice(20_000 * 24 * 60 + minute);

@@ -21,6 +21,9 @@ impl Check {
         stdout::print(&toml::to_string(&config)?)?;
         let purpose = Purpose::of(settings.config.as_deref(), self.strict);
         let lacks = lacks(&config.resolve(), purpose);
+        if config.resolve().report.alerts.rules.iter().any(|rule| rule.has_gate()) {
+            log::info!("{}", config.gate);
+        }
         config.advice().iter().for_each(|advice| log::warn!("{advice}"));
         lacks.iter().for_each(|lack| log::warn!("{lack}"));
         let count = plural(lacks.len() as u64, "thing");

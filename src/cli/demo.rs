@@ -26,24 +26,25 @@ pub struct Demo {
 
 impl Demo {
     pub fn run(self) -> Result<()> {
-        let passed: Arc<[AtomicU64; 2]> = Arc::default();
+        let passed: Arc<[AtomicU64; 3]> = Arc::default();
         let counts = passed.clone();
         threads::spawn("reader", move || count_passed(File::open(self.passed)?, &counts))?;
-        let tell = |sent: [u32; 2]| {
+        let tell = |sent: [u32; 3]| {
             let share = |sender: Sender| {
                 let got = passed[sender as usize].swap(0, Relaxed);
                 let sent = u64::from(sent[sender as usize]);
                 // A few packets are always still on their way, so the rounded share could exceed
                 // 100 %.
                 let percent = (100 * got + sent / 2).checked_div(sent)?.min(100);
-                Some(format!("{percent} % of the {} packets", number(sent)))
+                Some(format!("{percent} % of the {}", number(sent)))
             };
             let mut text = format!(
-                "10.255.0.1 got {} of its clients",
+                "10.255.0.1 got {} packets of its clients",
                 share(Sender::Client).unwrap_or_default()
             );
-            if let Some(share) = share(Sender::Reflector) {
-                text += &format!(", and {share} of the flood");
+            if let Some((new, floods)) = share(Sender::NewClient).zip(share(Sender::Flood)) {
+                text +=
+                    &format!(", a SYN from {new} new clients, and {floods} packets of the floods");
             }
             log::info!("{text}");
         };
@@ -56,7 +57,7 @@ impl Demo {
 
 /// Reads the capture in `pipe` to its end, and counts the victim's packets in `counts`, which is
 /// indexed by [`Sender`].
-fn count_passed(pipe: File, counts: &[AtomicU64; 2]) -> Result<()> {
+fn count_passed(pipe: File, counts: &[AtomicU64; 3]) -> Result<()> {
     let parser = Parser::new(&[]);
     CaptureReader::new(Box::new(pipe))?.read(|frame| {
         if let Some(sender) = parser.parse(frame.link, frame.bytes).ok().and_then(Sender::of) {

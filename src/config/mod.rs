@@ -24,6 +24,7 @@ use crate::alert::{Thresholds, WebhookFormat};
 use crate::cluster::Cluster;
 use crate::dataplane::{Measure, Network};
 use crate::engine::{Blocks, CounterKind, EngineKind};
+use crate::gate::GateSizes;
 use crate::output::http::Http;
 use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
@@ -48,6 +49,7 @@ table! {
         #[serde(rename = "alert", skip_serializing_if = "Vec::is_empty")]
         alerts: Vec<Alert> = Vec::new(),
         evidence: EvidenceTable = EvidenceTable::default(),
+        gate: GateSizes = GateSizes::default(),
         http: Http = Http::default(),
         state: State = State::default(),
         cluster: Option<Cluster> = None,
@@ -136,7 +138,7 @@ table! {
         warm_up: Option<Span> = None,
         /// The alert ends only once the count has been low for this long.
         hold: Option<Span> = None,
-        /// The packets a second that pass, of those that the evidence matches. If unset, all pass.
+        /// Strangers' packets a second that pass unproven, in each of the gate's buckets. If unset, all pass.
         limit: Option<u64> = None,
         /// If true, `limit` only counts the packets that it would hold back.
         dry_run: bool = false,

@@ -176,6 +176,7 @@ impl Config {
             alerts: Arc::new(alert::Parameters {
                 rules,
                 evidence: self.evidence.clone(),
+                gate: self.gate,
                 slice_length,
             }),
         }
@@ -199,6 +200,7 @@ impl Config {
             measure: number,
             measure_name: alert.measure.as_str().into(),
             host_prefix: measure.host_prefix,
+            side: measure.hosts,
             matching: measure.matching.clone(),
             counts_ports: measure.count == Counted::Ports,
             most_sighted_draw: self.most_sighted_draw(&alert.measure).unwrap_or(0),

@@ -189,6 +189,8 @@ fn flows(config: &Config) -> Checked {
 
 fn alerts(config: &Config) -> Checked {
     require(config.alerts.len() <= 256, "alert", "has more than 256 tables, the limit")?;
+    within("gate.known_peers", config.gate.known_peers, 1024..=1 << 28)?;
+    within("gate.tries_mib", config.gate.tries_mib, 1..=1 << 16)?;
     for (index, alert) in config.alerts.iter().enumerate() {
         let key = |key: &str| format!("alert.{index}.{key}");
         name(&key("name"), &alert.name, config.alerts[..index].iter().map(|other| &other.name))?;

@@ -54,6 +54,10 @@ impl MemoryNeeds {
                 + if learns { UsualCounts::MEMORY } else { 0 };
             needs.push(Need { bytes, purpose: "alerts", key: "engine.buffers" });
         }
+        if rules.iter().any(|rule| rule.has_gate()) {
+            let bytes = resolved.report.alerts.gate.memory();
+            needs.push(Need { bytes, purpose: "gate", key: "gate.tries_mib or gate.known_peers" });
+        }
         Self(needs)
     }
 

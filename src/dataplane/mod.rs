@@ -6,7 +6,7 @@
 //! | parse | [`Meter::parse`] | finds the IP header that counts in each frame |
 //! | judge | [`Limiter::judge`] | says which frames an alert's limit holds back |
 //! | count | [`Meter::count`] | turns every packet into writes to the sketch |
-//! | sample | [`Meter::gather_evidence`] | tells the worker about some packets, for the evidence of alerts |
+//! | sample | [`Meter::gather_evidence`] | tells the worker about some packets, for the evidence of alerts; [`Limiter::learn`] notes their peers for the gate |
 //!
 //! To be counted, packets wait in a `chunk`, and then pass together through a few short loops. The
 //! `classifier` finds their `zones` and sorts them by `directions`, for all measures at once. Then the
@@ -27,7 +27,7 @@ mod sampler;
 mod updates;
 mod zones;
 
-pub use limiter::{Allowance, Limit, LimitLeases, Limiter};
+pub use limiter::{Allowance, GatePlan, Limit, LimitLeases, Limiter};
 pub use meter::Meter;
 pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
 pub use updates::ClassifierUpdates;

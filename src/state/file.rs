@@ -11,7 +11,7 @@ use sketch::placement::Arrangement;
 
 use super::{Head, SavedSection};
 use crate::engine::Section;
-use crate::support::time::Slice;
+use crate::support::time::{Slice, Time};
 
 const MAGIC: [u8; 8] = *b"VATESTAT";
 const VERSION: u32 = 2;
@@ -28,6 +28,7 @@ const CELLS_IN_RUNS: u32 = 5;
 const AGES: u32 = 6;
 const USUAL_COUNTS: u32 = 7;
 const TEMPLATES: u32 = 8;
+const KNOWN_PEERS: u32 = 9;
 /// The bit that marks a kind of record without which the rest of the file would be misread. A
 /// reader passes over any other kind that it does not know, so a new kind needs no new format.
 const ESSENTIAL: u32 = 1 << 31;
@@ -61,7 +62,7 @@ pub struct FileWriter {
 }
 
 impl FileWriter {
-    /// Creates the file, and writes the head with its usual counts and templates.
+    /// Creates the file, and writes the head with its usual counts, templates and known peers.
     pub fn create(path: &Path, head: &Head) -> Result<Self> {
         let mut file = create_private(path)?;
         file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
@@ -75,6 +76,10 @@ impl FileWriter {
             for bytes in records {
                 writer.record(RecordHeader { kind, ..Default::default() }, bytes)?;
             }
+        }
+        let second = Time::now().unix_millis / 1000;
+        for bytes in head.gate_memory.iter().flat_map(|memory| memory.save(second)) {
+            writer.record(RecordHeader { kind: KNOWN_PEERS, ..Default::default() }, &bytes)?;
         }
         Ok(writer)
     }
@@ -114,6 +119,8 @@ pub struct FileReader {
     pub usual: Vec<Vec<u8>>,
     /// The `TEMPLATES` records that [`Self::next`] has passed so far.
     pub templates: Vec<Vec<u8>>,
+    /// The `KNOWN_PEERS` records that [`Self::next`] has passed so far.
+    pub known_peers: Vec<Vec<u8>>,
 }
 
 impl FileReader {
@@ -137,6 +144,7 @@ impl FileReader {
             checksum: crc32fast::Hasher::new(),
             usual: Vec::new(),
             templates: Vec::new(),
+            known_peers: Vec::new(),
         };
         let (_, head) = reader.record().context("it is damaged")?;
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
@@ -177,6 +185,10 @@ impl FileReader {
                 }
                 TEMPLATES => {
                     self.templates.push(bytes);
+                    continue;
+                }
+                KNOWN_PEERS => {
+                    self.known_peers.push(bytes);
                     continue;
                 }
                 END => return Ok(None),

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::alert::{Event, Recipients, SavedAlert, SavedAlerts, WebhookFormat};
+use crate::gate::GateMemory;
 use crate::state::FormatSettings;
 use crate::stats::loss::Losses;
 use crate::support::time::Slice;
@@ -36,6 +37,13 @@ pub struct Head {
     /// The templates of flow export, which also follow as records of their own.
     #[serde(skip)]
     pub(super) templates: Vec<Vec<u8>>,
+    /// In a head that is to be written, the gates' memory. The writer copies the known peers out of it, so
+    /// that the worker need not.
+    #[serde(skip)]
+    pub(super) gate_memory: Option<Arc<GateMemory>>,
+    /// In a head that has been read, the records of those peers.
+    #[serde(skip)]
+    pub(super) known_peers: Vec<Vec<u8>>,
 }
 
 /// How far the worker had come when the state was saved.
@@ -57,6 +65,7 @@ impl Head {
         progress: WorkerProgress,
         saved: SavedAlerts,
         templates: Vec<Vec<u8>>,
+        gate_memory: Option<Arc<GateMemory>>,
     ) -> Self {
         let mut recipients = BTreeMap::new();
         let mut webhook_formats = BTreeMap::new();
@@ -76,6 +85,8 @@ impl Head {
             webhook_formats,
             usual: saved.usual,
             templates,
+            gate_memory,
+            known_peers: Vec::new(),
         }
     }
 

@@ -21,6 +21,8 @@ pub struct RestoredState {
     pub alerts: SavedAlerts,
     /// The templates of flow export. Like the alerts, they outlive a change of settings.
     pub templates: Vec<Vec<u8>>,
+    /// The records of the gates' known peers, which outlive a change of settings too.
+    pub known_peers: Vec<Vec<u8>>,
 }
 
 /// A state file that is whole, and fits the configuration.
@@ -33,7 +35,7 @@ pub struct SavedWindow {
 
 impl RestoredState {
     /// Reads and checks the state file, if there is one. A file that is damaged or from other
-    /// settings is set aside; if it is whole, its alerts and templates are still returned.
+    /// settings is set aside; if it is whole, its alerts, templates and known peers are still returned.
     pub(super) fn find(
         parameters: &Parameters,
         sketch: &sketch::Parameters,
@@ -46,6 +48,7 @@ impl RestoredState {
         }
         let mut alerts = SavedAlerts::default();
         let mut templates = Vec::new();
+        let mut known_peers = Vec::new();
         let checked =
             read_through(path, sketch, on_progress).and_then(|(mut head, sections_fit)| {
                 alerts = SavedAlerts {
@@ -53,6 +56,7 @@ impl RestoredState {
                     usual: std::mem::take(&mut head.usual),
                 };
                 templates = std::mem::take(&mut head.templates);
+                known_peers = std::mem::take(&mut head.known_peers);
                 let key = head.key_under(&parameters.settings, configured_key)?;
                 ensure!(sections_fit, "it is damaged: a part does not fit");
                 Ok(SavedWindow { path: path.clone(), head, key })
@@ -60,7 +64,7 @@ impl RestoredState {
         if let Err(why) = &checked {
             set_aside(path, why)?;
         }
-        Ok(Self { window: checked.ok(), alerts, templates })
+        Ok(Self { window: checked.ok(), alerts, templates, known_peers })
     }
 }
 
@@ -93,6 +97,7 @@ fn read_through(
     }
     head.usual = reader.usual;
     head.templates = reader.templates;
+    head.known_peers = reader.known_peers;
     Ok((head, sections_fit))
 }
 

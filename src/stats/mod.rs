@@ -58,6 +58,8 @@ pub struct PacketCounters {
     pub unmeasured: Counter,
     pub limited: Counter,
     pub limited_in_dry_run: Counter,
+    /// The packets that gates have judged, by the number of their verdict.
+    pub by_verdict: [Counter; 4],
     /// The packets that were lost before vate saw them, as a capture file records or a socket
     /// reports.
     pub missed: Counter,
@@ -153,6 +155,9 @@ pub struct Totals {
     /// Those of `limited` that passed, since their limit was a dry run.
     #[serde(skip)]
     pub limited_in_dry_run: u64,
+    /// The packets that gates have judged, by the number of their verdict.
+    #[serde(skip)]
+    pub by_verdict: [u64; 4],
     /// The frames that the NICs failed to send. The summary gives these only by port.
     #[serde(skip)]
     pub send_errors: u64,
@@ -251,6 +256,9 @@ impl Stats {
             totals.missed += counters.missed.get();
             totals.limited += counters.limited.get();
             totals.limited_in_dry_run += counters.limited_in_dry_run.get();
+            for (total, count) in totals.by_verdict.iter_mut().zip(&counters.by_verdict) {
+                *total += count.get();
+            }
             for (skip, count) in
                 Skip::ALL.iter().zip(&counters.skipped).filter(|(_, n)| n.get() > 0)
             {
@@ -286,6 +294,9 @@ impl Totals {
             refused: self.refused - earlier.refused,
             limited: self.limited - earlier.limited,
             limited_in_dry_run: self.limited_in_dry_run - earlier.limited_in_dry_run,
+            by_verdict: std::array::from_fn(|verdict| {
+                self.by_verdict[verdict] - earlier.by_verdict[verdict]
+            }),
             send_errors: self.send_errors - earlier.send_errors,
             ports: Vec::new(),
         }

@@ -233,16 +233,15 @@ fn the_start_has_the_vector_the_rates_some_peers_and_a_pcap_though_the_packets_h
 }
 
 #[test]
-fn more_of_what_the_host_had_before_is_no_vector_and_gets_no_limit() {
+fn more_of_what_the_host_had_before_is_no_vector() {
     let family = FAMILIES[0];
     for (window, before) in [(10, 0..ATTACK_AT), (300, 0..ATTACK_AT), (10, 0..0)] {
         let scratch = Scratch::new();
         let frames =
             [clients(family, 1000, before), clients(family, 4000, ATTACK_AT..ATTACK_AT + 5)];
-        let alert = format!("above=2000,window={window},limit=0");
-        let start = &replay(&scratch, frames.concat(), &alert, "--summary s.json")[0];
+        let alert = format!("above=2000,window={window}");
+        let start = &replay(&scratch, frames.concat(), &alert, "")[0];
         assert!(names(start).is_empty() && start["evidence"]["filter"].is_null(), "{start}");
-        assert_eq!(scratch.json("s.json")["limited"], 0);
     }
 }
 
@@ -303,9 +302,8 @@ fn the_limit_follows_an_attack_that_changes_and_the_end_repeats_the_start() {
     let named: Vec<_> = events.iter().map(|event| names(event).concat()).collect();
     assert_eq!(named, ["NTP reflection", "NTP reflection", "CLDAP reflection", "CLDAP reflection"]);
 
-    // The first second of each wave passes. The second wave is found once the first has left the sample.
-    let limited = scratch.json("s.json")["limited"].as_u64().unwrap();
-    assert!((2 * 30_000 + 17 * 1500..=2 * 30_000 + 20 * 1500).contains(&limited), "{limited}");
+    // Only the first second of each alert passes. The gate needs no vector for the second wave.
+    assert_eq!(scratch.json("s.json")["limited"], 2 * 30_000 + 21 * 1500);
     assert!(error(events[2]["evidence"]["packets_per_second"].as_u64().unwrap(), 1900) < 0.05);
 }
 

@@ -34,7 +34,8 @@ fn a_replay_counts_what_a_limit_would_hold_back_and_spares_what_is_protected() {
             if host.contains(':') { 120 } else { 24 }
         );
         assert_eq!(limited(0, ""), 10 * 1024);
-        assert_eq!(limited(100, "--exact"), 10 * 1024 - 901);
+        // A bucket starts with a tenth of a second's tokens.
+        assert_eq!(limited(100, "--exact"), 10 * 1024 - 910);
         assert_eq!(limited(0, &quarter), 10 * 768);
         assert_eq!(limited(0, &format!("--set network.protect=['{host}']")), 0);
     }
@@ -167,6 +168,7 @@ fn the_manuals_recipes_announce_and_withdraw_with_a_real_gobgpd() {
         {"match": {"protocol": "tcp", "destination_port": 443, "flags": "syn"}},
         {"match": {"protocol": "udp", "fragment": true}},
         {"match": {"protocol": "icmp", "length": 928}},
+        {"match": {"protocol": "tcp", "destination_port": 80, "flags": "syn"}, "distinct": false},
     ]);
     let tell = |host: &str, state: &str, vectors: &Value| {
         let event = json!({"host": host, "state": state, "evidence": {"host_is": "destination", "vectors": vectors}});
@@ -215,7 +217,8 @@ fn the_demo_names_a_flood_and_holds_it_back_while_the_clients_pass() {
     let ports = "dpdk.ports=['net_pcap0,rx_pcap=sent','net_pcap1,tx_pcap=passed']";
     let vate = scratch.start(&format!("{RUN_FILE} --set http.listen='' --set {ports}"));
     demo.until_logged(
-        "got 100 % of the 10,000 packets of its clients, and 0 % of the 25,000 packets",
+        "got 100 % of the 4,000 packets of its clients, a SYN from 100 % of the 200 new clients, \
+        and 0 % of the 50,000 packets",
     );
     vate.stop(Signal::SIGTERM).ends(0, "% NTP reflection (udp, source port 123)");
     demo.wait().ok();

@@ -13,6 +13,7 @@ mod evidence;
 mod flow_formats;
 mod flows;
 mod forwarding;
+mod gate;
 mod headers;
 mod inline;
 mod input;

@@ -43,7 +43,10 @@ fn each_frame_goes_to_one_of_the_files_unchanged_and_in_order() {
         assert_eq!(held.lines().count(), 5 * 1024);
         assert_eq!(scratch.json("s.json")["limited"], 5 * 1024);
         assert!(held == listed(&scratch, "in", &late_flood));
-        assert!(listed(&scratch, "passed", "frame") == listed(&scratch, "in", &format!("!({late_flood})")));
+        assert!(
+            listed(&scratch, "passed", "frame")
+                == listed(&scratch, "in", &format!("!({late_flood})"))
+        );
 
         scratch.vate(&format!("{REPLAY} in --held again --set alert.0.dry_run=true")).ok();
         assert!(scratch.read("again") == scratch.read("held"));

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sketch::Host;
-use wire::matching::{Fields, is_request, pcap_filter};
+use wire::matching::{Fields, pcap_filter};
 use wire::packet::End;
 
+use super::direction;
+use super::distinct::is_distinct;
 use super::folder::EvidencePcap;
 use super::names::name_of;
 use super::past::Past;
 use super::peers::{HostPeers, SampledPeer};
-use super::sample::{PacketKind, PeerSet};
+use super::sample::PeerSet;
 use super::vectors::Search;
 use super::{Evidence, PeerStore, Vector};
 use crate::alert::Rule;
@@ -58,6 +60,13 @@ impl Subject<'_> {
         let first_of_window = self.first_of_window();
         peers.least.iter().filter(move |peer| peer.first >= onset && peer.last >= first_of_window)
     }
+
+    /// Returns the host's end of the attack's packets, and whether enough peers have shown that.
+    fn direction(&self, peers: &HostPeers) -> (End, bool) {
+        let in_window: Vec<&SampledPeer> = self.new_peers(peers, Slice(0)).collect();
+        let host_end = direction::host_end(&in_window, self.slice.next().minus(RECENT_SLICES));
+        (host_end, in_window.len() >= direction::FEWEST_PEERS)
+    }
 }
 
 /// An open alert's evidence, and what it takes to keep that up to date.
@@ -68,6 +77,8 @@ pub struct Case {
     past: Option<Arc<Past>>,
     /// The alert's vectors. `evidence` holds a copy of them for its readers.
     tracked: Vec<TrackedVector>,
+    /// Whether the direction is settled. It is not if the sample was too small at the start.
+    has_direction: bool,
     /// The slice in which the evidence was last brought up to date.
     looked_at: Slice,
 }
@@ -108,18 +119,14 @@ impl Case {
                 .into_iter()
                 .map(Arc::new),
         );
-        let mut finds = pasts
-            .iter()
-            .enumerate()
-            .filter_map(|(place, past)| Some((place, search_both_ways(peers, past, subject, 0)?)));
-        let (place, (host_end, found)) =
-            finds.next().unwrap_or((0, (End::Destination, Vec::new())));
+        let (host_end, has_direction) = subject.direction(peers);
+        let finds = pasts.iter().map(|past| first_vectors(peers, host_end, past, subject, 0));
+        let (place, mut vectors) =
+            finds.enumerate().find(|(_, found)| !found.is_empty()).unwrap_or_default();
         let past = pasts.swap_remove(place);
 
         let new: Vec<&SampledPeer> = subject.new_peers(peers, past.onset).collect();
         let sample = PeerSet::of(new.iter().copied(), host_end, |_| true);
-        let mut vectors: Vec<Vector> =
-            found.into_iter().map(|fields| vector_of(fields, host_end, subject)).collect();
         vectors.iter_mut().for_each(|vector| vector.share = sample.share_of(&vector.matching));
         vectors.sort_by(|one, other| other.share.total_cmp(&one.share));
         let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
@@ -131,6 +138,7 @@ impl Case {
             evidence: Arc::new(evidence),
             past: Some(past),
             tracked,
+            has_direction,
             looked_at: subject.slice,
         };
         (case, EvidencePcap::of(&new, subject.slice_length))
@@ -142,12 +150,13 @@ impl Case {
             tracked: TrackedVector::all_of(&evidence, None),
             evidence,
             past: None,
+            has_direction: true,
             looked_at: Slice(0),
         }
     }
 
     /// Brings the evidence up to date, at most once a second. Returns whether a vector was added or
-    /// dropped.
+    /// dropped, or the direction has changed.
     pub fn follow(&mut self, store: &mut PeerStore, subject: &Subject) -> bool {
         let Subject { slice, slice_length, .. } = *subject;
         if slice.since(self.looked_at) < slice_length.slices_in(Duration::from_secs(1)) {
@@ -160,12 +169,14 @@ impl Case {
         // A wave that is over must make room in the sample for the next, which may be far smaller.
         peers.forget(|peer| peer.last < recent_from && self.is_attacker(peer));
 
-        let (host_end, found) = self.search_further(peers, subject);
-        let mut has_changed = !found.is_empty();
-        self.tracked.extend(found.into_iter().map(|fields| TrackedVector {
-            vector: vector_of(fields, host_end, subject),
-            seen_at: Some(slice),
-        }));
+        let mut host_end = self.evidence.host_is;
+        if !self.has_direction && self.tracked.is_empty() {
+            (host_end, self.has_direction) = subject.direction(peers);
+        }
+        let found = self.search_further(peers, host_end, subject);
+        let mut has_changed = !found.is_empty() || host_end != self.evidence.host_is;
+        self.tracked
+            .extend(found.into_iter().map(|vector| TrackedVector { vector, seen_at: Some(slice) }));
 
         let onset = self.past.as_ref().map_or(Slice(0), |past| past.onset);
         let recent: Vec<&SampledPeer> =
@@ -198,24 +209,21 @@ impl Case {
         has_changed
     }
 
-    /// Searches for vectors that are not yet known. Returns the host's end of their packets, which
-    /// can change only while no vector is known, and the new vectors' fields.
-    fn search_further(&self, peers: &HostPeers, subject: &Subject) -> (End, Vec<Fields>) {
-        let host_end = self.evidence.host_is;
-        let Some(past) = &self.past else { return (host_end, Vec::new()) };
+    /// Searches for vectors that are not yet known.
+    fn search_further(&self, peers: &HostPeers, host_end: End, subject: &Subject) -> Vec<Vector> {
+        let Some(past) = &self.past else { return Vec::new() };
         let each = peers.weight_of_each(subject.rule.most_sighted_draw);
         let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold as f64 / each) as usize;
         let known: Vec<&Fields> =
             self.evidence.vectors.iter().map(|vector| &vector.matching).collect();
         if known.is_empty() {
-            return search_both_ways(peers, past, subject, fewest_peers)
-                .unwrap_or((host_end, Vec::new()));
+            return first_vectors(peers, host_end, past, subject, fewest_peers);
         }
         let recent_from = subject.slice.minus(subject.slice_length.slices_in(ABSENT_FOR));
         let new = PeerSet::of(subject.new_peers(peers, past.onset), host_end, |packet| {
             packet.last >= recent_from
         });
-        (host_end, search(&new, host_end, past, subject, fewest_peers).run(&known))
+        vectors_of(&search(&new, host_end, past, subject, fewest_peers), &known, subject)
     }
 
     /// Returns whether the peer came with the attack and sent a packet of one of its vectors.
@@ -253,35 +261,27 @@ fn search<'a>(
     }
 }
 
-/// Searches both directions, and returns the host's end and the vectors of the direction that
-/// explains more of the new peers. Returns `None` if neither has a vector.
-///
-/// An attack's packets often get answers, so requests count double, and a tie goes to the packets
-/// that come to the host.
-fn search_both_ways(
+/// Returns the vectors of all the new peers' packets, while none is known.
+fn first_vectors(
     peers: &HostPeers,
+    host_end: End,
     past: &Past,
     subject: &Subject,
     fewest_peers: usize,
-) -> Option<(End, Vec<Fields>)> {
-    let find = |host_end| {
-        let new = PeerSet::of(subject.new_peers(peers, past.onset), host_end, |_| true);
-        let found = search(&new, host_end, past, subject, fewest_peers).run(&[]);
-        let is_found =
-            |packet: &PacketKind| found.iter().any(|fields| fields.holds(packet.transport));
-        let score = new.share_with(is_found)
-            + new.share_with(|packet| is_found(packet) && is_request(packet.transport));
-        (!found.is_empty()).then_some((score, host_end, found))
-    };
-    let finds = End::BOTH.into_iter().filter_map(find);
-    finds
-        .max_by(|one, other| one.0.total_cmp(&other.0))
-        .map(|(_, host_end, found)| (host_end, found))
+) -> Vec<Vector> {
+    let new = PeerSet::of(subject.new_peers(peers, past.onset), host_end, |_| true);
+    vectors_of(&search(&new, host_end, past, subject, fewest_peers), &[], subject)
 }
 
-/// Makes a named vector whose share is yet to be filled in.
-fn vector_of(matching: Fields, host_end: End, subject: &Subject) -> Vector {
-    Vector { name: name_of(&matching, host_end, subject.rule.counts_ports), share: 0.0, matching }
+/// Runs a search, and returns named vectors whose shares are yet to be filled in.
+fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vector> {
+    let vector = |matching: Fields| Vector {
+        name: name_of(&matching, search.host_end, subject.rule.counts_ports),
+        share: 0.0,
+        distinct: is_distinct(&matching, search.earlier),
+        matching,
+    };
+    search.run(known).into_iter().map(vector).collect()
 }
 
 fn sent_any_of(peer: &SampledPeer, host_end: End, vectors: &[Vector]) -> bool {

@@ -5,6 +5,8 @@
 //! `vectors` finds what the new ones have in common and the earlier ones lack.
 
 mod case;
+mod direction;
+mod distinct;
 mod folder;
 mod names;
 mod narrowing;
@@ -37,7 +39,7 @@ pub struct Evidence {
     pub peers: Vec<IpAddr>,
     /// The vectors, largest first. The list is empty if nothing stands out.
     pub vectors: Vec<Vector>,
-    /// Which end of the vectors' packets the host is.
+    /// Which end of the attack's packets the host is.
     pub host_is: End,
     /// All the vectors as a pcap filter. `None` if there is no vector.
     pub filter: Option<String>,
@@ -52,6 +54,9 @@ pub struct Vector {
     pub name: Option<String>,
     /// The share of the new peers that sent such a packet, from 0 to 1.
     pub share: f64,
+    /// Whether the host's customers send no such packets, as far as the sample shows.
+    #[serde(default)]
+    pub distinct: bool,
     #[serde(rename = "match")]
     pub matching: Fields,
 }
@@ -59,7 +64,7 @@ pub struct Vector {
 /// Describes the vectors in words.
 impl fmt::Display for Evidence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let words = |Vector { name, share, matching }: &Vector| {
+        let words = |Vector { name, share, matching, .. }: &Vector| {
             let percent = 100.0 * share;
             match name {
                 Some(name) => format!("{percent:.0} % {name} ({matching})"),

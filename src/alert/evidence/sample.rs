@@ -74,6 +74,19 @@ impl PeerSet {
         sample
     }
 
+    /// Returns a set with a peer for each of these packets.
+    #[cfg(test)]
+    pub fn with_one_each(packets: Vec<Transport>) -> Self {
+        let kind = |(peer, transport): (usize, Transport)| PacketKind {
+            peer,
+            transport,
+            lengths: [transport.length; 2],
+            last: Slice(0),
+            is_in_conversation: false,
+        };
+        Self { peers: packets.len(), packets: packets.into_iter().enumerate().map(kind).collect() }
+    }
+
     /// Returns the share of the peers that have a packet for which `holds` is true.
     pub fn share_with(&self, holds: impl Fn(&PacketKind) -> bool) -> f64 {
         count_peers(self.packets.iter().filter(|packet| holds(packet))) as f64

@@ -210,6 +210,13 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
             text += " in a dry run";
         }
     }
+    if let Some(gate) = view.now.gate {
+        let [known, admitted, unproven, held] =
+            [gate.known, gate.admitted, gate.unproven, gate.held].map(number);
+        text += &format!(
+            "; gate: {known} known, {admitted} admitted, {unproven} unproven, {held} held"
+        );
+    }
     text
 }
 

@@ -1,10 +1,10 @@
 //! Rules out the frames that no limit is for: a Bloom filter with one hash.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
 use sketch::simd::{Lanes, Plain, Simd, WIDTH, set_bits};
 use wire::packet::{BURST, End, Headers, Packet};
+
+use crate::gate::number_of;
 
 /// The set has 2^this bits.
 const SET_BITS: u32 = 16;
@@ -66,13 +66,6 @@ impl HostFilter {
     #[inline(always)]
     pub fn host(&self, packet: &Packet) -> u128 {
         number_of(packet.ends()[self.end as usize]) & self.mask
-    }
-}
-
-pub fn number_of(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_bits().into(),
-        IpAddr::V6(address) => address.to_bits(),
     }
 }
 

@@ -1,9 +1,8 @@
-//! The limits that are in force, made ready for one thread to ask about each frame.
+//! The limits on outside hosts, which go by vectors, made ready for one thread to ask about each frame.
 //!
 //! A flood pushes everything out of an lcore's caches. So a frame of a host without a limit costs one
 //! bit's test, and any other usually one cache line, which is fetched ahead.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -11,11 +10,14 @@ use sketch::simd::{Simd, prefetch, set_bits};
 use wire::matching::{Fields, Pattern};
 use wire::packet::{BURST, End, Headers, Transport};
 
+use super::Verdicts;
 use super::allowance::{Allowance, TokenCache};
-use super::host_filter::{HostFilter, hash, number_of};
+use super::host_filter::{HostFilter, hash};
+use super::prefixes::PrefixSet;
 use crate::dataplane::Network;
+use crate::gate::number_of;
 
-/// What one alert holds back.
+/// What one alert on an outside host holds back.
 pub struct Limit {
     pub host: IpNet,
     pub host_end: End,
@@ -25,15 +27,6 @@ pub struct Limit {
     /// Whether the packets over the limit are only counted.
     pub is_dry_run: bool,
     pub allowance: Arc<Allowance>,
-}
-
-/// The frames of a burst that are over a limit, a bit for each.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Verdicts {
-    /// Those that are over any limit, be it real or a dry run.
-    pub limited: u32,
-    /// Those among them that are over a real limit, and so must not be sent on.
-    pub held_back: u32,
 }
 
 /// One vector of one limit.
@@ -65,8 +58,8 @@ pub struct LimitTable {
     limits: Arc<[Limit]>,
     /// The dry runs come last, so that they take no frame from a real limit.
     shapes: Vec<Shape>,
-    /// `network.protect`, in order and without overlaps.
-    protected: Vec<IpNet>,
+    /// `network.protect`.
+    protected: PrefixSet,
 }
 
 impl LimitTable {
@@ -81,10 +74,7 @@ impl LimitTable {
             .chunk_by(|one, next| shape_of(one.1) == shape_of(next.1))
             .map(Shape::new)
             .collect();
-        let mut protected =
-            IpNet::aggregate(&network.protect.iter().map(|prefix| prefix.0).collect());
-        protected.sort_unstable();
-        Self { limits, shapes, protected }
+        Self { limits, shapes, protected: PrefixSet::of(&network.protect) }
     }
 
     /// Returns the frames that are over a limit.
@@ -101,7 +91,7 @@ impl LimitTable {
                 let packet = headers.packet(place);
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
                 let host = shape.filter.host(&packet);
-                let is_protected = || self.protects(packet.ends(), headers.outer_ends(place));
+                let is_protected = || self.protected.contains_an_end(headers, place);
                 let is_over =
                     self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
                 verdicts.limited |= u32::from(is_over) << place;
@@ -145,16 +135,6 @@ impl LimitTable {
             passed = Some(number);
         }
         false
-    }
-
-    /// Returns whether `network.protect` covers an end of a packet, or of the tunnel that it is in.
-    #[inline]
-    fn protects(&self, ends: [IpAddr; 2], outer_ends: Option<[IpAddr; 2]>) -> bool {
-        let is_covered = |address: &IpAddr| {
-            let after = self.protected.partition_point(|prefix| prefix.addr() <= *address);
-            self.protected[..after].last().is_some_and(|prefix| prefix.contains(address))
-        };
-        !self.protected.is_empty() && ends.iter().chain(outer_ends.iter().flatten()).any(is_covered)
     }
 }
 

@@ -123,7 +123,7 @@ proptest! {
         let mut limiter = leases.limiter(resolved.report.slice_length, &stats);
         // As just after a reload, the table was made before any tunnel was listed.
         leases.replace(limits(), &Network { decapsulate: Vec::new(), ..network.clone() });
-        leases.renew(Slice(1));
+        leases.renew(Slice(1), Time::now());
         limiter.follow_lease(1);
 
         let limits = limits();

@@ -12,6 +12,7 @@ use wire::packet::Skip;
 
 use super::Status;
 use super::status::{Period, SHOWN};
+use crate::gate::Verdict;
 use crate::report::largest;
 use crate::stats::{EdgeCounters, ExporterTotals, Occurrence, PortTotals, Stage};
 
@@ -101,6 +102,14 @@ impl Metrics {
             "packets_limited",
             "Packets that a limit held back, or would have",
             totals.limited as f64,
+        )?;
+        let verdicts = Verdict::NAMES.into_iter().zip(totals.by_verdict);
+        let verdicts = verdicts.map(|(name, count)| (vec![("verdict", name.into())], count as f64));
+        writer.family(
+            Counter,
+            "gate_packets",
+            "Packets that gates judged, by verdict",
+            verdicts,
         )?;
         writer.one(Counter, "packets", "Packets received", totals.packets as f64)?;
         writer.one(Counter, "packets_counted", "Packets that counted", totals.counted as f64)?;

@@ -22,7 +22,7 @@ use crate::engine::Engine;
 use crate::report::Report;
 use crate::stats::loss::{Loss, Losses};
 use crate::stats::{EngineState, Stats};
-use crate::support::time::Slice;
+use crate::support::time::{Slice, Time};
 use reporting::Reporting;
 use requests::Requests;
 use saving::Persistence;
@@ -56,13 +56,13 @@ impl Worker {
     ) -> Result<Self> {
         let reach = Reach {
             sees_packets: input.profile.sees_packets,
-            applies_limits: input.limits.has_limiters(),
+            limiters: input.limits.count_limiters(),
         };
         let mut worker = Self {
             engine: RecoveringEngine::new(engine, plan.stats.clone()),
             slices: Slices::new(input.receivers, plan.sketch.slices, input.profile.timeout),
             schedule: Schedule::new(plan.reported, plan.report.slice_length),
-            alerts: Alerts::new(plan.report.alerts.clone(), reach),
+            alerts: Alerts::new(plan.report.alerts.clone(), reach, plan.sketch.key),
             limits: input.limits,
             reporting: Reporting::new(plan.report, reports),
             requests: Requests::new(requests),
@@ -168,10 +168,16 @@ impl Worker {
 
     /// Tells the limiters what to hold back in this slice.
     fn renew_limits(&mut self, slice: Slice) {
-        if let Some(limits) = self.alerts.take_new_limits() {
-            self.limits.replace(limits, &self.reporting.reporter.parameters().network);
+        let parameters = self.reporting.reporter.parameters();
+        let now = match self.source.is_live() {
+            true => Time::now(),
+            false => parameters.slice_length.end_of(slice.minus(1)),
+        };
+        if let Some(limits) = self.alerts.take_new_limits(now) {
+            self.limits.replace(limits.on_outside_hosts, &parameters.network);
+            self.limits.replace_gates(limits.gates, &parameters.network);
         }
-        self.limits.renew(slice);
+        self.limits.renew(slice, now);
     }
 
     /// Closes the last slice if a report is still owed. This is called once every sender is gone.

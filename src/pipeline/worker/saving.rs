@@ -41,7 +41,14 @@ impl Worker {
         let alerts = self.alerts.saved();
         let templates =
             self.source.templates.as_ref().map(|store| store.save()).unwrap_or_default();
-        Some(Head::new(settings, self.sketch.key, progress, alerts, templates))
+        Some(Head::new(
+            settings,
+            self.sketch.key,
+            progress,
+            alerts,
+            templates,
+            self.alerts.gate_memory(),
+        ))
     }
 
     /// Saves the whole state in one go, when the worker has nothing else left to do. Does nothing
@@ -67,6 +74,7 @@ impl Worker {
     /// that loses input goes on.
     fn restore_as_of(&mut self, restored: RestoredState, present: Slice) -> Result<()> {
         self.alerts.take_over(restored.alerts);
+        self.alerts.restore_known_peers(restored.known_peers);
         self.source.templates.iter().for_each(|store| store.restore(restored.templates.clone()));
         let Some(saved) = restored.window else { return Ok(()) };
         let progress = saved.head.progress;

@@ -37,24 +37,29 @@ pub struct Packets {
     /// The frames that have been parsed, and have yet to be counted.
     headers: Box<Headers>,
     depth: Depth,
+    /// The latest time of any frame. A limiter's clock must not step back for a late frame.
+    now: u64,
 }
 
 impl Packets {
     pub fn new(meter: Meter, limiter: Option<Limiter>) -> Self {
         // A replay samples every frame.
         let depth = if meter.wants_evidence() { Depth::FirstBytes } else { meter.depth() };
-        Self { meter, limiter, headers: Headers::new(), depth }
+        Self { meter, limiter, headers: Headers::new(), depth, now: 0 }
     }
 
     /// Takes a frame, and returns whether it is over a limit, be that real or a dry run.
     #[inline(always)]
     pub fn take_and_judge(&mut self, frame: Frame) -> bool {
         self.meter.parse_next(frame.link, frame.bytes, self.depth, &mut self.headers);
-        if let Some(limiter) = self.limiter.as_mut().filter(|own| own.is_in_force(frame.time)) {
-            // Each frame is judged at its own time, and so is a burst of its own.
-            let is_limited = limiter.judge(&self.headers, frame.time).limited != 0;
-            self.end_burst();
-            return is_limited;
+        if let Some(limiter) = &mut self.limiter {
+            self.now = self.now.max(frame.time);
+            if limiter.is_in_force(self.now) {
+                // Each frame is judged at its own time, and so is a burst of its own.
+                let is_limited = limiter.judge(&self.headers, self.now).limited != 0;
+                self.end_burst();
+                return is_limited;
+            }
         }
         if self.headers.is_full() {
             self.end_burst();
@@ -67,6 +72,7 @@ impl Packets {
         self.meter.count(&self.headers);
         if self.meter.wants_evidence() {
             self.meter.gather_evidence(&self.headers, 1);
+            self.limiter.iter().for_each(|limiter| limiter.learn(&self.headers, self.now));
         }
         self.headers.clear();
     }

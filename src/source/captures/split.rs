@@ -57,7 +57,10 @@ impl SplitFiles {
             let Some(path) = path else { continue };
             let option = if is_for_held { "--held" } else { "--passed" };
             if let Some((_, what)) = in_use.iter().find(|(other, _)| is_same_file(path, other)) {
-                bail!(ConfigError(format!("{option} {} is {what}; name another file", path.display())));
+                bail!(ConfigError(format!(
+                    "{option} {} is {what}; name another file",
+                    path.display()
+                )));
             }
             let file = File::options().create(true).append(true).open(path);
             let file = Arc::new(file.with_context(|| cannot_write(path))?);

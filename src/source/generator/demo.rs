@@ -20,32 +20,43 @@ const REFLECTORS: u32 = 49_000;
 const SCANNED: u32 = 12_000;
 /// The number of packets of each kind in one tick.
 const OF_BACKBONE: usize = 200;
-const OF_CLIENTS: u32 = 50;
-const OF_FLOOD: u32 = 125;
+const OF_CLIENTS: u32 = 20;
+const OF_EACH_FLOOD: u32 = 125;
 const OF_SCAN: u32 = 15;
+/// New clients send from this port on, and forged SYNs from below it. Only the demo's count goes by that.
+const FIRST_PORT_OF_NEW_CLIENTS: u16 = 60_000;
+/// The numbers of the first new client's address, and of the first forged one.
+const FIRST_NEW_CLIENT: u32 = CLIENTS + REFLECTORS;
+const FIRST_FORGED: u32 = FIRST_NEW_CLIENT + SECONDS * TICKS_A_SECOND;
 
 /// Who has sent a packet to the web server.
 #[derive(Clone, Copy)]
 pub enum Sender {
     Client,
-    Reflector,
+    NewClient,
+    Flood,
 }
 
 impl Sender {
     /// Returns who sent the packet, or `None` if it is not for the web server.
     pub fn of(packet: Packet) -> Option<Self> {
         let Packet::V4(header) = packet else { return None };
-        let sender = if header.transport.protocol == UDP { Self::Reflector } else { Self::Client };
+        let sender = match header.transport {
+            packet if packet.has(mark::ACK) => Self::Client,
+            packet if packet.ports[0] >= FIRST_PORT_OF_NEW_CLIENTS => Self::NewClient,
+            _ => Self::Flood,
+        };
         (header.destination == FIRST_VICTIM).then_some(sender)
     }
 }
 
 /// Writes a pcap stream in real time: a backbone, and a web server with its clients. After three
-/// seconds NTP reflection floods the server, and another host starts to scan.
+/// seconds NTP reflection and forged SYNs flood the server, new clients begin to come, and another host
+/// starts to scan.
 ///
-/// `on_second` is called after each second, with the numbers of packets that the clients and the
-/// reflectors have sent in it, in that order.
-pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> io::Result<()> {
+/// `on_second` is called after each second, with the numbers of the clients' packets, of the new clients
+/// and of the floods' packets in it, in the order of [`Sender`].
+pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 3])) -> io::Result<()> {
     out.write_all(&pcap_header(LinkType::ETHERNET))?;
     let backbone: Vec<TrafficPair> =
         Workload { seed: 1, hosts: 6000, ..Workload::default() }.pairs().collect();
@@ -70,9 +81,22 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
         let is_attacked = tick >= ATTACKS_FROM_SECOND * TICKS_A_SECOND;
         if is_attacked {
             frames.extend(
-                turn(OF_FLOOD, REFLECTORS)
+                turn(OF_EACH_FLOOD, REFLECTORS)
                     .map(|n| ntp_answer([outside(CLIENTS + n), FIRST_VICTIM])),
             );
+            for n in turn(OF_EACH_FLOOD, u32::MAX) {
+                let ports = [random.u16(32_768..FIRST_PORT_OF_NEW_CLIENTS), 443];
+                frames.push(tcp([outside(FIRST_FORGED + n), FIRST_VICTIM], ports, mark::SYN));
+            }
+            // One new client comes in each tick, and repeats its SYN a second later, as TCP does.
+            for came in [tick, tick - TICKS_A_SECOND] {
+                let ports = [FIRST_PORT_OF_NEW_CLIENTS + came as u16 % 1000, 443];
+                frames.push(tcp(
+                    [outside(FIRST_NEW_CLIENT + came), FIRST_VICTIM],
+                    ports,
+                    mark::SYN,
+                ));
+            }
             frames.extend(
                 turn(OF_SCAN, SCANNED)
                     .map(|n| tcp([FIRST_SCANNER, outside(n)], [50_000, 22], mark::SYN)),
@@ -90,8 +114,10 @@ pub fn write_demo(mut out: impl Write, mut on_second: impl FnMut([u32; 2])) -> i
         due = (due + tick_length).max(Instant::now() - 10 * tick_length);
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         if (tick + 1) % TICKS_A_SECOND == 0 {
+            let attacked = u32::from(is_attacked);
             on_second(
-                [OF_CLIENTS, OF_FLOOD * u32::from(is_attacked)].map(|each| each * TICKS_A_SECOND),
+                [OF_CLIENTS, attacked, 2 * OF_EACH_FLOOD * attacked]
+                    .map(|each| each * TICKS_A_SECOND),
             );
         }
     }

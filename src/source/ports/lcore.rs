@@ -171,6 +171,7 @@ impl Measuring {
         if let Some(one_in) = sampled_one_in {
             let started = stopwatch.now();
             meter.gather_evidence(headers, one_in);
+            limiter.learn(headers, now);
             let is_behind = received == dpdk::BURST;
             budget.charge(received, nanos_to_parse + stopwatch.nanos_since(started), is_behind);
         }

@@ -50,7 +50,13 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
     shown.push([`Bits/s${atStart}`, short(evidence.bits_per_second)]);
   }
   if (now.limit !== null) shown.push(["Limited/s", short(limited_per_second)]);
-  if (now.limited) shown.push(["Limited in all", short(now.limited)]);
+  if (now.gate) {
+    const { known, admitted, unproven, held } = now.gate;
+    const verdicts = { Known: known, Admitted: admitted, Unproven: unproven, Held: held };
+    shown.push(...Object.entries(verdicts).map(([name, packets]) => [name, short(packets)]));
+  } else if (now.limited) {
+    shown.push(["Limited in all", short(now.limited)]);
+  }
   $("course-figures").replaceChildren(...shown.map(figure));
 
   const lines = (evidence?.vectors ?? []).map((vector) => html("li", {},
@@ -58,7 +64,9 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
   const none = evidence ? "Nothing stands out from what the host had before." : "There is no evidence.";
   $("vectors").replaceChildren(...(lines.length ? lines : [html("li", {}, none)]));
   $("course-notes").textContent = [
-    now.limit !== null && `The limit lets ${number(now.limit)} of these packets pass each second.`,
+    now.limit !== null && (now.gate
+      ? `Known peers pass, and so do strangers that try twice. Each bucket passes ${number(now.limit)} other packets a second.`
+      : `The limit lets ${number(now.limit)} of these packets pass each second.`),
     now.limit !== null && now.dry_run && "This is a dry run: the others are counted as limited, and pass too.",
     evidence?.filter && `Filter: ${evidence.filter}`,
     evidence?.peers.length && `Peers: ${evidence.peers.slice(0, 4).join(", ")}`,

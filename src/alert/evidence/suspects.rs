@@ -1,0 +1,96 @@
+//! Finds *suspects*: floods at a served port whose packets look like those of its customers.
+//!
+//! No match can tell them from the customers, so they are no vectors. What gives them away is that nearly
+//! every source sends one packet, and no more.
+
+use wire::matching::{Fields, Numbers};
+use wire::packet::protocol::{TCP, UDP};
+use wire::packet::{End, mark};
+
+use super::Vector;
+use super::crowd::WAITING_FOR_EACH;
+use super::sample::{PacketKind, PeerSet, commonest_port, count_peers};
+use crate::support::time::Slice;
+
+/// A suspect needs this many sampled peers, and so does the port among the earlier ones.
+const FEWEST_PEERS: usize = 8;
+/// The share of the new peers that a suspect must have.
+const LEAST_SHARE: f64 = 0.25;
+const DNS: u16 = 53;
+const QUIC: u16 = 443;
+
+/// Returns the suspects among the `new` peers' packets to the host, leaving out those of the `vectors`.
+/// A flood is sudden if most of its peers came from the slice `lately` on.
+pub fn find(new: &PeerSet, earlier: &PeerSet, vectors: &[Vector], lately: Slice) -> Vec<Vector> {
+    let ack = Fields { flags: Some(Numbers::one(mark::ACK)), ..of_protocol(TCP) };
+    let suspect = |kind: Fields| {
+        let is_unexplained = |packet: &PacketKind| {
+            !vectors.iter().any(|vector| vector.matching.holds(packet.transport))
+        };
+        let is_wanted = |packet: &PacketKind| {
+            packet.is_lone && kind.holds(packet.transport) && is_unexplained(packet)
+        };
+        let lone: Vec<PacketKind> = new.packets.iter().copied().filter(is_wanted).collect();
+        let (port, peers) = commonest_port(&lone, End::Destination)?;
+        let matching = Fields { destination_port: Some(Numbers::one(port)), ..kind };
+        let at_port = |set: &PeerSet, holds: &dyn Fn(&PacketKind) -> bool| {
+            count_peers(
+                set.packets
+                    .iter()
+                    .filter(|packet| matching.holds(packet.transport) && holds(packet)),
+            )
+        };
+        let share = peers as f64 / new.peers as f64;
+        let had = at_port(earlier, &|_| true);
+        let stands_out = peers >= FEWEST_PEERS
+            && share >= LEAST_SHARE
+            && peers > WAITING_FOR_EACH * at_port(new, &|packet| !packet.is_lone);
+        // Customers are lone too if they only ask a name server, or if vate sees few of their packets.
+        let customers_go_on = 2 * at_port(earlier, &|packet| !packet.is_lone) > had;
+        let is_sudden = 2 * at_port(new, &|packet| packet.came >= lately) > at_port(new, &|_| true);
+        let name = match (matching.flags.is_some(), port) {
+            (true, _) => "ACK flood",
+            (false, DNS) => "DNS flood",
+            (false, QUIC) => "QUIC flood",
+            (false, _) => "UDP flood",
+        };
+        let is_flood =
+            stands_out && had >= FEWEST_PEERS && (customers_go_on || port == DNS && is_sudden);
+        let share = (100.0 * share).round() / 100.0;
+        is_flood.then(|| Vector { name: Some(name.into()), share, distinct: false, matching })
+    };
+    let mut suspects: Vec<Vector> =
+        [ack, of_protocol(UDP)].into_iter().filter_map(suspect).collect();
+    suspects.sort_by(|one, other| other.share.total_cmp(&one.share));
+    suspects
+}
+
+fn of_protocol(protocol: u8) -> Fields {
+    Fields { protocol: Some(Numbers::one(protocol)), ..Fields::default() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lone_packets_are_suspect_where_customers_go_on_and_at_a_name_server_if_they_are_sudden() {
+        let names = |earlier: PacketKind, new: PacketKind| -> String {
+            let [earlier, new] = [earlier, new].map(|packet| PeerSet::with_one_each([packet; 50]));
+            find(&new, &earlier, &[], Slice(8))
+                .into_iter()
+                .filter_map(|suspect| suspect.name)
+                .collect()
+        };
+        let ack = PacketKind::lone(TCP, [40_000, 443], mark::ACK, 9);
+        let udp = |port, came| PacketKind::lone(UDP, [40_000, port], 0, came);
+        assert_eq!(names(ack.going_on(), ack), "ACK flood");
+        assert_eq!(names(udp(443, 0).going_on(), udp(443, 9)), "QUIC flood");
+        assert_eq!(names(udp(53, 0), udp(53, 9)), "DNS flood");
+        // A crowd, a thin sample, a steady name server, and a port that is not served.
+        assert_eq!(names(ack.going_on(), ack.going_on()), "");
+        assert_eq!(names(ack, ack), "");
+        assert_eq!(names(udp(53, 0), udp(53, 3)), "");
+        assert_eq!(names(ack.going_on(), udp(443, 9)), "");
+    }
+}

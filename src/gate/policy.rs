@@ -1,0 +1,263 @@
+//! The rules by which a gate judges a packet. The rows are those of the table in docs/gate.md.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use wire::matching::{Fields, Match, Pattern, is_service_port};
+use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
+use wire::packet::{Detail, End, Transport, mark};
+
+use super::keys::{mix, mix_address};
+use super::state::{DISTINCT, ERRORS, FIRST_PORT, LcoreCounts, REST};
+use super::{GateMemory, GateState, HostId, Now, Services};
+
+/// A resolver takes a new source port when it asks again.
+const DNS: u16 = 53;
+
+/// A packet, as its host sees it. The addresses are numbers.
+#[derive(Clone, Copy, Default)]
+pub struct Contact {
+    /// The host's address, which for a host that is a prefix is one of many.
+    pub host: u128,
+    pub peer: u128,
+    pub transport: Transport,
+    pub detail: Detail,
+}
+
+/// Why a packet passes a gate, or that it does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Known,
+    Admitted,
+    Unproven,
+    Held,
+}
+
+impl Verdict {
+    /// The verdicts' names in the metrics, in the order of their numbers.
+    pub const NAMES: [&str; 4] = ["known", "admitted", "unproven", "held"];
+}
+
+/// What a packet's shape leaves open, if its peer is not known.
+#[derive(Clone, Copy, Default)]
+enum Way {
+    /// Rows 3 and 4: it passes only by this bucket.
+    Bucket(u8),
+    /// Rows 5 and 6: it passes if its peer is admitted, and else by this bucket.
+    AdmittedOr(u8),
+    /// Rows 5, 7 and 8: it may also be a try, at the port that has this bucket.
+    Try(u8),
+    /// Row 1.
+    #[default]
+    Always,
+}
+
+/// A packet whose sets are being fetched. See [`Gate::prepare`].
+#[derive(Clone, Copy, Default)]
+pub struct Prepared {
+    way: Way,
+    /// The hash of the host and the peer, and the hash of those with the direction and the port.
+    peer: u64,
+    peer_at_port: u64,
+}
+
+/// The gate before one host, in one direction. It never changes: the worker makes a new one around the
+/// same `state`.
+pub struct Gate {
+    pub host: IpNet,
+    pub id: HostId,
+    /// The host's end of the packets that are judged: the direction in which new conversations begin.
+    pub host_end: End,
+    /// Whether packets that it holds back are only counted.
+    pub is_dry_run: bool,
+    /// The matches of its alerts' measures. `None` if one of those has none, and so takes every packet.
+    pub bounds: Option<Vec<Match>>,
+    /// A peer is known if it came before this second.
+    pub learned_before: u64,
+    pub services: Services,
+    /// The distinct vectors, each with its pattern.
+    pub distinct: Vec<(Pattern, Fields)>,
+    pub state: Arc<GateState>,
+}
+
+impl Gate {
+    /// Returns whether a packet in the gate's direction is one that it judges.
+    #[inline(always)]
+    pub fn covers(&self, packet: Transport) -> bool {
+        self.bounds.as_ref().is_none_or(|bounds| bounds.iter().any(|own| own.holds(packet)))
+    }
+
+    /// Takes a packet that goes against the gate's direction. If the host begins or keeps up a
+    /// conversation with it, the peer is wanted. What a host says to a flood makes nobody wanted.
+    #[inline]
+    pub fn note_other_way(&self, memory: &GateMemory, contact: &Contact, now: Now) {
+        let packet = contact.transport;
+        let is_wanted = match packet.protocol {
+            ICMP | ICMPV6 => packet.marks & mark::FLAGS == mark::SYN,
+            _ if packet.has(mark::HAS_PORTS) => {
+                !is_syn_ack_or_reset(packet)
+                    && self.services.place_of(packet.protocol, packet.ports[0]).is_none()
+            }
+            // A later fragment may be of a served port's answer.
+            _ => packet.has(mark::NEEDS_NO_PORTS),
+        };
+        if is_wanted {
+            memory.known.want(self.id, self.id.peer(contact.peer), self.host_end, now.second);
+        }
+    }
+
+    /// Starts to fetch the sets that [`Self::judge`] will need. A burst's packets are all prepared before
+    /// the first is judged, so that their cache misses overlap.
+    #[inline(always)]
+    pub fn prepare(&self, memory: &GateMemory, contact: &Contact) -> Prepared {
+        let packet = contact.transport;
+        let way = self.way_of(contact);
+        let peer = self.id.peer(contact.peer);
+        let peer_at_port = self.at_port(peer, packet.protocol, packet.ports[1]);
+        memory.known.sets.prefetch(peer);
+        if let Way::AdmittedOr(_) | Way::Try(_) = way {
+            memory.admitted.sets.prefetch(peer_at_port);
+        }
+        if let Way::Try(_) = way {
+            memory.tries.sets.prefetch(peer_at_port);
+        }
+        Prepared { way, peer, peer_at_port }
+    }
+
+    #[inline(always)]
+    fn at_port(&self, peer: u64, protocol: u8, port: u16) -> u64 {
+        mix(peer, (self.host_end as u64) << 24 | u64::from(protocol) << 16 | u64::from(port))
+    }
+
+    #[inline(always)]
+    fn way_of(&self, contact: &Contact) -> Way {
+        let packet = contact.transport;
+        if matches!(packet.protocol, ICMP | ICMPV6) {
+            match contact.detail {
+                Detail::NEIGHBOUR_DISCOVERY => return Way::Always,
+                Detail::ICMP_ERROR => return Way::Bucket(ERRORS as u8),
+                _ => {}
+            }
+        }
+        let has_ports = packet.has(mark::HAS_PORTS);
+        let is_reflected = packet.protocol == UDP
+            && has_ports
+            && is_service_port(packet.ports[0])
+            && !self.services.is_usual_source(packet.ports);
+        if is_reflected {
+            return Way::Bucket(DISTINCT as u8);
+        }
+        if self.distinct.iter().any(|(pattern, fields)| pattern.holds(packet, || fields)) {
+            // Any customer may come to send a long datagram, and an admitted one's fragments pass.
+            return match packet.has(mark::FRAGMENT) {
+                true => Way::AdmittedOr(DISTINCT as u8),
+                false => Way::Bucket(DISTINCT as u8),
+            };
+        }
+        let served = self.services.place_of(packet.protocol, packet.ports[1]).filter(|_| has_ports);
+        let may_be_try = match packet.protocol {
+            TCP => packet.has(mark::HAS_FLAGS) && !is_syn_ack_or_reset(packet),
+            _ => served.is_some(),
+        };
+        match may_be_try {
+            true => Way::Try(served.map_or(REST, |place| FIRST_PORT + place) as u8),
+            false => Way::AdmittedOr(REST as u8),
+        }
+    }
+
+    /// Judges a packet on the lcore of this number, and counts the verdict. Returns `None` for a packet
+    /// that always passes.
+    #[inline(always)]
+    pub fn judge(
+        &self,
+        memory: &GateMemory,
+        lcore: usize,
+        contact: &Contact,
+        prepared: Prepared,
+        now: Now,
+    ) -> Option<Verdict> {
+        let Prepared { way, peer, peer_at_port } = prepared;
+        let counts = &self.state.lcores[lcore];
+        let is_known =
+            || memory.known.has(self.id, peer, self.host_end, self.learned_before, now.second);
+        let verdict = match way {
+            Way::Always => return None,
+            _ if is_known() => Verdict::Known,
+            Way::AdmittedOr(_) | Way::Try(_) if memory.admitted.renew(peer_at_port, now.second) => {
+                Verdict::Admitted
+            }
+            Way::Bucket(bucket) | Way::AdmittedOr(bucket) => self.by_bucket(bucket.into(), now),
+            Way::Try(bucket) => {
+                self.judge_try(memory, counts, bucket.into(), contact, peer_at_port, now)
+            }
+        };
+        let packet = contact.transport;
+        if verdict == Verdict::Admitted && packet.has(mark::FRAGMENT) && packet.has(mark::HAS_PORTS)
+        {
+            // The datagram's later fragments have no port, which reads as port 0.
+            memory.admitted.admit(self.at_port(peer, packet.protocol, 0), now.second);
+        }
+        counts.verdicts[verdict as usize].add(1);
+        Some(verdict)
+    }
+
+    /// Rows 7 and 8. A peer has one try at a port at a time, however much it sends. Otherwise a fast bot
+    /// would repeat one of its many tries by chance.
+    #[inline(always)]
+    fn judge_try(
+        &self,
+        memory: &GateMemory,
+        counts: &LcoreCounts,
+        bucket: usize,
+        contact: &Contact,
+        peer_at_port: u64,
+        now: Now,
+    ) -> Verdict {
+        let mark = mark_of(contact, peer_at_port);
+        let Some(first) = memory.tries.find(peer_at_port, now.nanos) else {
+            counts.by_bucket[bucket].first.add(1);
+            let verdict = self.by_bucket(bucket, now);
+            memory.tries.note(peer_at_port, mark, verdict == Verdict::Unproven, now.nanos);
+            return verdict;
+        };
+        if first.has_mark(mark) {
+            // A client whose first packet passed has had its answer, and goes on at once.
+            let goes_on = first.has_passed() && !contact.transport.has(mark::SYN);
+            if first.has_paused() || goes_on {
+                first.end();
+                memory.admitted.admit(peer_at_port, now.second);
+                counts.by_bucket[bucket].second.add(1);
+                return Verdict::Admitted;
+            }
+            // A TCP client pauses before it repeats itself, and a bot does not.
+            if contact.transport.protocol == TCP {
+                first.restart();
+            }
+        }
+        self.by_bucket(bucket, now)
+    }
+
+    #[inline(always)]
+    fn by_bucket(&self, bucket: usize, now: Now) -> Verdict {
+        if self.state.buckets[bucket].take(now.nanos) { Verdict::Unproven } else { Verdict::Held }
+    }
+}
+
+#[inline(always)]
+fn is_syn_ack_or_reset(packet: Transport) -> bool {
+    const SYN_ACK: u8 = mark::SYN | mark::ACK;
+    packet.marks & SYN_ACK == SYN_ACK || packet.has(mark::RST)
+}
+
+/// Returns a hash of what a second try repeats: the address that it goes to, its source port, and TCP's
+/// sequence number. A SYN counts as one byte, so the handshake's ACK repeats it too.
+#[inline(always)]
+fn mark_of(contact: &Contact, peer_at_port: u64) -> u64 {
+    let packet = contact.transport;
+    let source_port = if packet.ports[1] == DNS { 0 } else { packet.ports[0] };
+    let sequence = match packet.protocol {
+        TCP => contact.detail.sequence().wrapping_add(packet.has(mark::SYN).into()),
+        _ => 0,
+    };
+    mix_address(mix(peer_at_port, u64::from(source_port) << 32 | u64::from(sequence)), contact.host)
+}

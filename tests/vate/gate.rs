@@ -1,0 +1,210 @@
+//! The gate: who gets through to a host under attack, and under a false alarm.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use nix::sys::signal::Signal;
+
+use crate::evidence::{ATTACK_AT, FAMILIES, Frames, clients, reflection};
+use crate::support::appliance::{Http, LOOPING, RUN_FILE};
+use crate::support::traffic::{ACK, RST, SYN, between, frames_of, ip, nth, pcap, tcp, udp_between};
+use crate::support::tshark::public_captures;
+use crate::support::{Scratch, eventually};
+
+/// The alert is open from the second after `ATTACK_AT`, and the traffic goes on until this one.
+const END: u64 = ATTACK_AT + 8;
+const OPEN: std::ops::Range<u64> = ATTACK_AT + 1..END;
+const REPLAY: &str = "replay --inside 10.10.10.0/24,2001:db8::/32 --set sketch.pool_bits=22 \
+    --set gate.tries_mib=16 --held held.pcap";
+const ALERT: &str = "{name='a',above=1000,window=10,limit=0}";
+
+/// Returns the frames that are held back of these and of the host's regular clients.
+fn held_of(family: [&str; 3], frames: &[&Frames], options: &str) -> Vec<Vec<u8>> {
+    let scratch = Scratch::new();
+    let mut all = clients(family, 200, 0..END);
+    all.extend(frames.iter().copied().flatten().cloned());
+    all.sort_by_key(|(second, _)| *second);
+    scratch.write("a.pcap", pcap(all));
+    scratch.vate(&format!("{REPLAY} a.pcap {options}")).ok();
+    frames_of(&scratch.read("held.pcap"))
+}
+
+/// Returns 2,000 frames a second, each from an address of its own.
+fn flood(first: &str, frame_from: impl Fn(IpAddr) -> Vec<u8>) -> Frames {
+    let seconds = (ATTACK_AT..END).flat_map(|second| std::iter::repeat_n(second, 2000));
+    seconds.zip(0..).map(|(second, n)| (second, frame_from(nth(first, n)))).collect()
+}
+
+fn while_open(frames: &Frames) -> impl Iterator<Item = &Vec<u8>> {
+    frames.iter().filter(|(second, _)| OPEN.contains(second)).map(|(_, frame)| frame)
+}
+
+#[test]
+fn floods_are_held_back_and_a_new_client_loses_only_its_first_packet() {
+    for family @ [host, regulars, first] in FAMILIES {
+        let (web, dns) = ((ip(host), 443), (ip(host), 53));
+        let mut first_tries = Frames::new();
+        let mut wanted = Frames::new();
+        for n in 0..50 {
+            let client = (nth(regulars, 1000 + n), 41_000);
+            let query = |port| udp_between((client.0, port), dns, &[0; 30]);
+            first_tries
+                .extend([tcp(client, web, SYN), query(41_000)].map(|frame| (ATTACK_AT + 3, frame)));
+            let again = [
+                tcp(client, web, SYN),
+                tcp(web, client, SYN | ACK),
+                tcp(client, web, ACK),
+                query(41_001),
+            ];
+            wanted.extend(again.map(|frame| (ATTACK_AT + 4, frame)));
+            // The host's own lookups get their answers.
+            let (own, server) = ((ip(host), 50_000 + n as u16), (nth(regulars, 2000 + n), 123));
+            let lookup = [udp_between(own, server, &[0; 48]), udp_between(server, own, &[0; 48])];
+            wanted.extend(lookup.map(|frame| (ATTACK_AT + 4, frame)));
+        }
+        let resets = flood(first, |to| tcp(web, (to, 40_000), RST));
+        for (attack, answers) in [
+            (flood(first, |from| tcp((from, 40_000), web, ACK)), &resets),
+            (flood(first, |from| udp_between((from, 40_000), dns, &[0; 30])), &Frames::new()),
+            (flood(first, |from| reflection(from, 123, host)), &Frames::new()),
+        ] {
+            let mut held = held_of(
+                family,
+                &[&attack, answers, &first_tries, &wanted],
+                &format!("--set alert=[{ALERT}]"),
+            );
+            let mut expected: Vec<_> =
+                while_open(&attack).chain(while_open(&first_tries)).cloned().collect();
+            held.sort();
+            expected.sort();
+            assert!(held == expected, "{} are held, and not {}", held.len(), expected.len());
+        }
+    }
+}
+
+#[test]
+fn a_crowd_waits_only_at_first() {
+    let family @ [host, _, first] = FAMILIES[0];
+    // Their SYNs are as long as those of the host's other clients.
+    let syns = flood(first, |from| {
+        let mut syn = Vec::new();
+        between(from, ip(host)).tcp(40_000, 443, 1, 1024).syn().write(&mut syn, &[0; 20]).unwrap();
+        syn
+    });
+    let again: Frames = syns.iter().map(|(second, frame)| (second + 1, frame.clone())).collect();
+    let held: HashSet<_> =
+        held_of(family, &[&syns, &again], &format!("--set alert=[{ALERT}]")).into_iter().collect();
+    let waited =
+        |second| syns.iter().filter(|(own, frame)| *own == second && held.contains(frame)).count();
+    assert_eq!(waited(ATTACK_AT + 1), 2000);
+    assert_eq!(waited(END - 1), 0);
+}
+
+#[test]
+fn alerts_share_a_gate_by_the_lower_real_limit_and_a_match_bounds_it() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let attack = flood(first, |from| reflection(from, 123, host));
+    let acks = flood("2.0.0.0", |from| tcp((from, 40_000), (ip(host), 443), ACK));
+    let all = while_open(&attack).count();
+    let held = |others: &Frames, options: &str| held_of(family, &[&attack, others], options).len();
+    let loose = "{name='b',above=1000,window=10,limit=1000}";
+    let none = Frames::new();
+    assert_eq!(held(&none, &format!("--set alert=[{loose},{ALERT}]")), all);
+    let by_loose = held(&none, &format!("--set alert=[{loose}]"));
+    assert!((all - 7000..all - 6000).contains(&by_loose), "{by_loose} of {all}");
+    assert_eq!(
+        held(&none, &format!("--set alert=[{loose},{ALERT}] --set alert.1.dry_run=true")),
+        by_loose
+    );
+    assert_eq!(
+        held(&acks, &format!("--set alert=[{ALERT}] --set measure.0.match={{protocol='udp'}}")),
+        all
+    );
+
+    // The subnet's lower limit does not reach a host that has a gate of its own.
+    let measures = "--set measure=[{name='hosts'},{name='nets',host_prefix={v4=24}}]";
+    let both = format!("{measures} --set alert=[{loose},{ALERT}] --set alert.1.measure=nets");
+    assert_eq!(held(&none, &both), by_loose);
+}
+
+#[test]
+fn a_scan_from_inside_is_held_back_while_the_host_still_answers() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let scan = flood(first, |to| tcp((ip(host), 40_000), (to, 22), SYN));
+    let held = held_of(family, &[&scan], &format!("--set alert=[{ALERT}]"));
+    assert!(held.iter().eq(while_open(&scan)));
+}
+
+#[test]
+fn an_outside_host_is_limited_by_its_vectors() {
+    let family @ [host, ..] = FAMILIES[0];
+    let scanner = (ip("203.0.113.9"), 40_000);
+    let scan = flood("10.128.0.0", |to| tcp(scanner, (to, 22), SYN));
+    // The scan is held back though it repeats itself, and the host's other packets are not.
+    let others: Frames = OPEN.map(|second| (second, tcp(scanner, (ip(host), 443), SYN))).collect();
+    let options =
+        format!("--set alert=[{ALERT}] --inside 10.0.0.0/8 --set measure.0.hosts=outside");
+    assert_eq!(
+        held_of(family, &[&scan, &scan, &others], &options).len(),
+        2 * while_open(&scan).count()
+    );
+}
+
+#[test]
+fn the_public_floods_are_held_back_and_no_client_is() {
+    let floods = ["ddos-synflood-spoofed", "ddos-snmp-reflection"];
+    for capture in public_captures("traces") {
+        if !floods.contains(&capture.file_stem().unwrap().to_str().unwrap()) {
+            continue;
+        }
+        let scratch = Scratch::new();
+        let ordinary = clients(FAMILIES[0], 100, 0..ATTACK_AT + 60);
+        scratch.write("clients.pcap", pcap(ordinary.clone()));
+        scratch.shell(&format!("editcap -F pcap {} plain.pcap", capture.display()));
+        let frames = frames_of(&scratch.read("plain.pcap"));
+        let stretched: Frames = (0..)
+            .zip(&frames)
+            .map(|(n, frame)| (ATTACK_AT + 60 * n / frames.len() as u64, frame.clone()))
+            .collect();
+        scratch.write("attack.pcap", pcap(stretched.clone()));
+        let alert = "--set alert=[{name='a',above=200,window=10,limit=0}]";
+        scratch.vate(&format!("{REPLAY} clients.pcap attack.pcap {alert}")).ok();
+        let held = frames_of(&scratch.read("held.pcap"));
+        let since_first_held =
+            frames.len() - frames.iter().position(|frame| *frame == held[0]).unwrap();
+        println!("{}: {} of {since_first_held}", capture.display(), held.len());
+        assert!(
+            10 * held.len() >= 9 * since_first_held && 10 * since_first_held >= 9 * frames.len()
+        );
+        let held: HashSet<_> = held.into_iter().collect();
+        assert!(ordinary.iter().all(|(_, frame)| !held.contains(frame)));
+    }
+}
+
+#[test]
+fn known_peers_outlast_a_restart_and_the_operator_sees_the_verdicts() {
+    let scratch = Scratch::new();
+    let [host, regulars, first] = FAMILIES[0];
+    let from = |first, peers| (0..peers).map(move |n| (0, reflection(nth(first, n), 123, host)));
+    scratch.write("a.pcap", pcap(from(regulars, 10)));
+    let settings = "state.file = 'state'\ngate.tries_mib = 16\n[[alert]]\nname = 'a'\nabove = 500\nwindow = 2\nlimit = 0";
+    scratch.write("a.toml", format!("{LOOPING}{settings}"));
+    scratch.vate("check -c a.toml").ends(0, "1,048,576 known peers");
+    // A peer becomes known after ten seconds and a slice.
+    scratch.vate(&RUN_FILE.replace("3m", "14s")).ok();
+
+    scratch.write("a.pcap", pcap(from(regulars, 10).chain(from(first, 990))));
+    let mut vate = scratch.start(RUN_FILE);
+    let http = Http::of(&mut vate);
+    let gate = eventually("a million verdicts", || {
+        let gate = http.json("/api/v1/alerts")[0]["now"]["gate"].clone();
+        (gate["held"].as_u64() > Some(1_000_000)).then_some(gate)
+    });
+    let share = gate["known"].as_f64().unwrap() / gate["held"].as_f64().unwrap();
+    assert!(
+        (0.0095..0.0107).contains(&share) && gate["admitted"] == 0 && gate["unproven"] == 0,
+        "{gate}"
+    );
+    assert!(http.total("vate_gate_packets_total") > 1_000_000);
+    vate.stop(Signal::SIGTERM).ok();
+}
