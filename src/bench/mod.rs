@@ -4,6 +4,7 @@
 mod accuracy;
 mod baselines;
 mod flows;
+mod gate;
 mod harness;
 mod kernels;
 mod paper;
@@ -38,6 +39,8 @@ pub enum Benchmark {
     Replay,
     /// IPFIX from datagrams to rows on one core, against `pipeline`
     Flows,
+    /// The gate on fresh SYNs, against random stores
+    Gate,
     /// Thousands of prefixes in network.inside and ignore, against one
     Prefixes,
     /// Ten times the backbone, against the backbone
@@ -49,8 +52,15 @@ pub enum Benchmark {
 }
 
 impl Benchmark {
-    pub const USUAL: [Self; 6] =
-        [Self::Scan, Self::Estimate, Self::Preserve, Self::Pipeline, Self::Replay, Self::Flows];
+    pub const USUAL: [Self; 7] = [
+        Self::Scan,
+        Self::Estimate,
+        Self::Preserve,
+        Self::Pipeline,
+        Self::Replay,
+        Self::Flows,
+        Self::Gate,
+    ];
 
     /// Runs the benchmark. `device` is the GPU to measure too, if there is one.
     pub fn run(self, device: u32, plots: Option<&Path>) -> Result<Vec<Comparison>> {
@@ -76,6 +86,7 @@ impl Benchmark {
             Self::Pipeline => on_each_engine(whole::pipeline),
             Self::Replay => whole::replay(),
             Self::Flows => flows::run(),
+            Self::Gate => gate::run(),
             Self::Prefixes => whole::prefixes(),
             Self::Load => whole::load(),
             Self::Paper => paper::run(plots),
