@@ -249,15 +249,18 @@ fn is_syn_ack_or_reset(packet: Transport) -> bool {
     packet.marks & SYN_ACK == SYN_ACK || packet.has(mark::RST)
 }
 
-/// Returns a hash of what a second try repeats: the address that it goes to, its source port, and TCP's
-/// sequence number. A SYN counts as one byte, so the handshake's ACK repeats it too.
+/// Returns a hash of what a second try repeats: the address that it goes to, and TCP's sequence number or
+/// UDP's source port. A SYN counts as one byte, so the handshake's ACK repeats it too.
+///
+/// TCP's source port is left out. A bot with one sequence number and random ports would repeat a port by
+/// chance, and look as if it had paused meanwhile.
 #[inline(always)]
 fn mark_of(contact: &Contact, peer_at_port: u64) -> u64 {
     let packet = contact.transport;
-    let source_port = if packet.ports[1] == DNS { 0 } else { packet.ports[0] };
-    let sequence = match packet.protocol {
+    let repeated = match packet.protocol {
         TCP => contact.detail.sequence().wrapping_add(packet.has(mark::SYN).into()),
-        _ => 0,
+        _ if packet.ports[1] == DNS => 0,
+        _ => packet.ports[0].into(),
     };
-    mix_address(mix(peer_at_port, u64::from(source_port) << 32 | u64::from(sequence)), contact.host)
+    mix_address(mix(peer_at_port, repeated.into()), contact.host)
 }

@@ -100,7 +100,7 @@ struct Reference {
     /// The second in which each was last heard from.
     admitted: HashMap<PeerAtPort, u64>,
     /// Each try's millisecond, and its mark.
-    tries: HashMap<PeerAtPort, (u64, (u16, u32))>,
+    tries: HashMap<PeerAtPort, (u64, u32)>,
 }
 
 impl Reference {
@@ -123,7 +123,7 @@ impl Reference {
             return Verdict::Held;
         }
         let own =
-            (source, if protocol == TCP { detail.0 + u32::from(flags == mark::SYN) } else { 0 });
+            if protocol == TCP { detail.0 + u32::from(flags == mark::SYN) } else { source.into() };
         match self.tries.get(&key).filter(|(since, _)| millis - since < 6000) {
             None => _ = self.tries.insert(key, (millis, own)),
             Some(&(since, first)) if first == own && millis - since >= 200 => {

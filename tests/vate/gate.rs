@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use nix::sys::signal::Signal;
 
 use crate::evidence::{ATTACK_AT, FAMILIES, Frames, clients, reflection};
+use crate::forwarding::{RUN, summary};
 use crate::support::appliance::{Http, LOOPING, RUN_FILE};
+use crate::support::namespaces::Namespaces;
 use crate::support::traffic::{ACK, RST, SYN, between, frames_of, ip, nth, pcap, tcp, udp_between};
 use crate::support::tshark::public_captures;
 use crate::support::{Scratch, eventually};
@@ -207,4 +209,72 @@ fn known_peers_outlast_a_restart_and_the_operator_sees_the_verdicts() {
     );
     assert!(http.total("vate_gate_packets_total") > 1_000_000);
     vate.stop(Signal::SIGTERM).ok();
+}
+
+/// With `serve` it echoes. With `flood FLAGS` it forges 3,000 segments a second. With `visit N` it has so many
+/// clients come, 200 a second and each from an address of its own, and fails unless all get their echo.
+const ROLES: &str = r#"
+import asyncio, random, socket, struct, sys, time
+SERVER = "192.0.2.2"
+
+async def echo(reader, writer):
+    writer.write(await reader.read(5))
+    writer.close()
+
+async def serve():
+    await asyncio.start_server(echo, SERVER, 9000, backlog=4096)
+    print("serving", file=sys.stderr, flush=True)
+    await asyncio.sleep(120)
+
+async def flood(flags):
+    raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+    for n in range(300_000):
+        ip = struct.pack("!BBHIBBHI4s", 0x45, 0, 0, 0, 64, 6, 0, 0x64400000 + n, socket.inet_aton(SERVER))
+        tcp = struct.pack("!HHIIBBHI", random.randrange(32768, 61000), 9000, random.getrandbits(32), 0, 0x50, flags, 1024, 0)
+        raw.sendto(ip + tcp, (SERVER, 0))
+        if n % 30 == 29:
+            time.sleep(0.01)
+
+async def client(n):
+    await asyncio.sleep(n / 200)
+    reader, writer = await asyncio.open_connection(SERVER, 9000, local_addr=(f"198.18.{n // 200}.{n % 200 + 1}", 0))
+    writer.write(b"hello")
+    assert await reader.read(5) == b"hello"
+    writer.close()
+
+async def visit(clients):
+    await asyncio.wait_for(asyncio.gather(*map(client, range(clients))), 60)
+
+asyncio.run(globals()[sys.argv[1]](*map(int, sys.argv[2:])))
+"#;
+
+#[test]
+fn the_kernels_own_clients_all_get_through_a_syn_flood_an_ack_flood_and_a_crowd() {
+    for flags in [Some(SYN), Some(ACK), None] {
+        let Some(net) = Namespaces::new() else { return };
+        net.scratch.write("roles.py", ROLES);
+        net.shell("a", "ip link set lo up; ip route add local 198.18.0.0/15 dev lo");
+        net.shell("b", "ip route add default via 192.0.2.1");
+        let alert = "alert=[{name='a',above=200,window=5,limit=10}]";
+        let mut vate = net.vate(&format!(
+            "{RUN} --set dpdk.ports=['a','b'] --inside 192.0.2.2 --set window.slice=500ms \
+            --set gate.tries_mib=16 --set {alert}"
+        ));
+        vate.until_logged("running inline on 2 ports");
+        let mut server = net.begin("b", "exec python3 roles.py serve");
+        server.until_logged("serving");
+        let flood =
+            flags.map(|flags| net.begin("a", &format!("exec python3 roles.py flood {flags}")));
+        if flood.is_some() {
+            vate.until_logged("alert a: start");
+        }
+        net.shell(
+            "a",
+            &format!("python3 roles.py visit {}", if flood.is_some() { 200 } else { 800 }),
+        );
+        drop(flood);
+        vate.stop(Signal::SIGTERM).ends(0, "alert a: start");
+        let limited = summary(&net.scratch)["limited"].as_u64().unwrap();
+        assert!(limited > if flags.is_some() { 1000 } else { 0 }, "{limited} under {flags:?}");
+    }
 }
