@@ -377,3 +377,46 @@ fn neither_a_probe_nor_a_slow_rise_nor_random_ports_hide_an_attack() {
         );
     }
 }
+
+#[test]
+fn a_flood_like_the_customers_is_a_suspect_and_neither_it_nor_its_answers_are_vectors() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let (web, dns) = ((ip(host), 443), (ip(host), 53));
+    type Exchange<'a> = &'a dyn Fn((IpAddr, u16)) -> [Vec<u8>; 2];
+    let floods: [(Exchange, &str); 2] = [
+        (&|from| [tcp(from, web, ACK), tcp(web, from, RST)], "ACK flood"),
+        (&|from| [udp_between(from, dns, &[0; 30]), udp_between(dns, from, &[0; 90])], "DNS flood"),
+    ];
+    for (exchange, name) in floods {
+        let mut frames = clients(family, 1000, 0..ATTACK_AT + 1);
+        let flood = (0..5000).flat_map(|n| exchange((nth(first, n), 30_000 + n as u16)));
+        frames.extend(flood.map(|frame| (ATTACK_AT, frame)));
+        let start = &replay(&Scratch::new(), frames, "above=2000,window=10", "")[0];
+        let evidence = &start["evidence"];
+        assert!(names(start).is_empty() && evidence["filter"].is_null(), "{start}");
+        assert!(
+            evidence["suspects"][0]["name"] == name && evidence["host_is"] == "destination",
+            "{start}"
+        );
+    }
+}
+
+#[test]
+fn neither_a_crowd_amid_its_handshakes_nor_a_new_service_is_named() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let (web, game) = ((ip(host), 443), (ip(host), 7777));
+    let peers = || (0..4000).map(|n| (nth(first, n), 30_000 + n as u16));
+    let crowd = peers().flat_map(|from| {
+        let flags = if from.1 % 3 == 0 { &[SYN][..] } else { &[SYN, ACK] };
+        flags.iter().map(move |&flags| tcp(from, web, flags))
+    });
+    let players = peers().flat_map(|from| {
+        [(from, game), (game, from), (from, game)].map(|(from, to)| udp_between(from, to, &[0; 99]))
+    });
+    for new in [crowd.collect::<Vec<_>>(), players.collect()] {
+        let mut frames = clients(family, 1000, 0..ATTACK_AT + 1);
+        frames.extend(new.into_iter().map(|frame| (ATTACK_AT, frame)));
+        let start = &replay(&Scratch::new(), frames, "above=2000,window=10", "")[0];
+        assert!(names(start).is_empty() && start["evidence"]["suspects"] == json!([]), "{start}");
+    }
+}

@@ -99,6 +99,7 @@ pub fn trial_events(rule: &Rule) -> [Event; 2] {
         peers: vec![PEER],
         filter: Some(pcap_filter(host.0, End::Destination, std::iter::once(&matching))),
         vectors: vec![Vector { name: Some("a test".into()), share: 1.0, distinct: true, matching }],
+        suspects: Vec::new(),
         host_is: End::Destination,
         pcap: None,
     };

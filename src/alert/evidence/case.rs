@@ -16,7 +16,7 @@ use super::past::Past;
 use super::peers::{HostPeers, SampledPeer};
 use super::sample::PeerSet;
 use super::vectors::Search;
-use super::{Evidence, PeerStore, Vector};
+use super::{Evidence, PeerStore, Vector, suspects};
 use crate::alert::Rule;
 use crate::channel::Volume;
 use crate::support::time::{Slice, SliceLength};
@@ -72,9 +72,8 @@ impl Subject<'_> {
 /// An open alert's evidence, and what it takes to keep that up to date.
 pub struct Case {
     pub evidence: Arc<Evidence>,
-    /// What the host had before the attack. `None` after a restart: no vector is added then, since
-    /// it might be the host's ordinary traffic.
-    past: Option<Arc<Past>>,
+    /// What the host had before the attack. After a restart that is not known.
+    past: Arc<Past>,
     /// The alert's vectors. `evidence` holds a copy of them for its readers.
     tracked: Vec<TrackedVector>,
     /// Whether the direction is settled. It is not if the sample was too small at the start.
@@ -112,8 +111,11 @@ impl Case {
         let mut none = HostPeers::new(subject.slice);
         let peers = store.peers_of(subject.counted_host()).unwrap_or(&mut none);
 
-        let mut pasts: Vec<Arc<Past>> =
-            ongoing.and_then(|case| case.past.clone()).into_iter().collect();
+        let mut pasts: Vec<Arc<Past>> = ongoing
+            .map(|case| case.past.clone())
+            .filter(|past| past.earlier.is_some())
+            .into_iter()
+            .collect();
         pasts.extend(
             Past::all(peers, subject.first_of_window()..=subject.slice, watched_from)
                 .into_iter()
@@ -132,11 +134,12 @@ impl Case {
         let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
         let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
         let volume = peers.highest_volume(began.max(subject.first_of_window()));
-        let evidence = evidence_of(subject, host_end, vectors, &new, volume);
+        let mut evidence = evidence_of(subject, host_end, vectors, &new, volume);
+        evidence.suspects = suspects_of(&evidence, &sample, &past, subject);
         let tracked = TrackedVector::all_of(&evidence, Some(subject.slice));
         let case = Self {
             evidence: Arc::new(evidence),
-            past: Some(past),
+            past,
             tracked,
             has_direction,
             looked_at: subject.slice,
@@ -149,7 +152,7 @@ impl Case {
         Self {
             tracked: TrackedVector::all_of(&evidence, None),
             evidence,
-            past: None,
+            past: Arc::new(Past { onset: Slice(0), earlier: None }),
             has_direction: true,
             looked_at: Slice(0),
         }
@@ -178,7 +181,7 @@ impl Case {
         self.tracked
             .extend(found.into_iter().map(|vector| TrackedVector { vector, seen_at: Some(slice) }));
 
-        let onset = self.past.as_ref().map_or(Slice(0), |past| past.onset);
+        let onset = self.past.onset;
         let recent: Vec<&SampledPeer> =
             subject.new_peers(peers, onset).filter(|peer| peer.last >= recent_from).collect();
         let sample =
@@ -204,6 +207,7 @@ impl Case {
         if evidence.peers.is_empty() {
             evidence.peers = self.evidence.peers.clone();
         }
+        evidence.suspects = suspects_of(&evidence, &sample, &self.past, subject);
         evidence.pcap = self.evidence.pcap.clone();
         self.evidence = Arc::new(evidence);
         has_changed
@@ -211,7 +215,7 @@ impl Case {
 
     /// Searches for vectors that are not yet known.
     fn search_further(&self, peers: &HostPeers, host_end: End, subject: &Subject) -> Vec<Vector> {
-        let Some(past) = &self.past else { return Vec::new() };
+        let past = &self.past;
         let each = peers.weight_of_each(subject.rule.most_sighted_draw);
         let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold as f64 / each) as usize;
         let known: Vec<&Fields> =
@@ -228,7 +232,7 @@ impl Case {
 
     /// Returns whether the peer came with the attack and sent a packet of one of its vectors.
     fn is_attacker(&self, peer: &SampledPeer) -> bool {
-        let is_new = self.past.as_ref().is_none_or(|past| peer.first >= past.onset);
+        let is_new = peer.first >= self.past.onset;
         is_new && sent_any_of(peer, self.evidence.host_is, &self.evidence.vectors)
     }
 
@@ -284,6 +288,19 @@ fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vect
     search.run(known).into_iter().map(vector).collect()
 }
 
+/// Returns the suspects among the `new` peers, beside the vectors of `evidence`.
+fn suspects_of(evidence: &Evidence, new: &PeerSet, past: &Past, subject: &Subject) -> Vec<Vector> {
+    match (&past.earlier, evidence.host_is) {
+        (Some([_, to_host]), End::Destination) => suspects::find(
+            new,
+            to_host,
+            &evidence.vectors,
+            subject.slice.next().minus(RECENT_SLICES),
+        ),
+        _ => Vec::new(),
+    }
+}
+
 fn sent_any_of(peer: &SampledPeer, host_end: End, vectors: &[Vector]) -> bool {
     let mut packets = peer.packets.iter().filter(|packet| packet.host_end == host_end);
     packets.any(|packet| vectors.iter().any(|vector| vector.matching.holds(packet.transport)))
@@ -314,6 +331,7 @@ fn evidence_of(
         peers: named,
         filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host.0, host_end, tables)),
         vectors,
+        suspects: Vec::new(),
         host_is: host_end,
         pcap: None,
     }

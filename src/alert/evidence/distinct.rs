@@ -33,20 +33,17 @@ pub fn is_distinct(vector: &Fields, earlier: Option<&PeerSet>) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use wire::packet::{Transport, mark};
+    use wire::packet::mark;
 
+    use super::super::sample::PacketKind;
     use super::*;
 
     #[test]
     fn only_what_the_earlier_peers_lacked_is_distinct() {
-        let packet = |protocol, ports, marks| Transport {
-            ports,
-            length: 60,
-            protocol,
-            marks: marks | mark::HAS_PORTS,
-        };
-        let syn = packet(TCP, [40_000, 443], mark::SYN | mark::HAS_FLAGS);
-        let earlier = PeerSet::with_one_each([syn, packet(UDP, [500, 500], 0)].repeat(CUSTOMERS));
+        let syn = PacketKind::lone(TCP, [40_000, 443], mark::SYN, 0);
+        let earlier = PeerSet::with_one_each(
+            [syn, PacketKind::lone(UDP, [500, 500], 0, 0)].repeat(CUSTOMERS),
+        );
         for (vector, with_past, without) in [
             ("{protocol='udp',source_port=123}", true, true),
             ("{protocol='udp',source_port=47808}", true, false),

@@ -2,9 +2,11 @@
 //!
 //! Sources sample each host's peers, with a few packets of each, and `store` keeps those. When an
 //! alert starts, `past` splits the host's peers into those that it had before and the new ones, and
-//! `vectors` finds what the new ones have in common and the earlier ones lack.
+//! `vectors` finds what the new ones have in common and the earlier ones lack, in the attack's
+//! `direction`, unless they are a `crowd`. What looks like the earlier ones can still be among the `suspects`.
 
 mod case;
+mod crowd;
 mod direction;
 mod distinct;
 mod folder;
@@ -14,6 +16,7 @@ mod past;
 mod peers;
 mod sample;
 mod store;
+mod suspects;
 mod vectors;
 
 use std::fmt;
@@ -39,6 +42,10 @@ pub struct Evidence {
     pub peers: Vec<IpAddr>,
     /// The vectors, largest first. The list is empty if nothing stands out.
     pub vectors: Vec<Vector>,
+    /// Floods that look like a served port's customers. They are in neither `vectors` nor `filter`, since
+    /// users' scripts discard all that those match.
+    #[serde(default)]
+    pub suspects: Vec<Vector>,
     /// Which end of the attack's packets the host is.
     pub host_is: End,
     /// All the vectors as a pcap filter. `None` if there is no vector.
@@ -61,7 +68,7 @@ pub struct Vector {
     pub matching: Fields,
 }
 
-/// Describes the vectors in words.
+/// Describes the vectors and the suspects in words.
 impl fmt::Display for Evidence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = |Vector { name, share, matching, .. }: &Vector| {
@@ -71,10 +78,9 @@ impl fmt::Display for Evidence {
                 None => format!("{percent:.0} % {matching}"),
             }
         };
-        match self.vectors.is_empty() {
-            true => f.write_str("nothing stands out"),
-            false => f.write_str(&self.vectors.iter().map(words).collect::<Vec<_>>().join("; ")),
-        }
+        let suspects = self.suspects.iter().map(|suspect| format!("suspected {}", words(suspect)));
+        let all: Vec<String> = self.vectors.iter().map(words).chain(suspects).collect();
+        f.write_str(&if all.is_empty() { "nothing stands out".into() } else { all.join("; ") })
     }
 }
 

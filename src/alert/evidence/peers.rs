@@ -22,6 +22,8 @@ pub struct PeerPacket {
     /// The slices in which this kind was first and last seen.
     pub first: Slice,
     pub last: Slice,
+    /// Whether a second packet of this kind was seen.
+    pub is_repeated: bool,
     /// The packet's first bytes. Empty unless a pcap is wanted.
     pub bytes: Box<[u8]>,
 }
@@ -196,6 +198,7 @@ impl SampledPeer {
         };
         if let Some(known) = self.packets.iter_mut().find(is_alike) {
             known.last = slice;
+            known.is_repeated = true;
             let [shortest, longest] = known.lengths;
             known.lengths = [shortest.min(transport.length), longest.max(transport.length)];
             return;
@@ -211,6 +214,7 @@ impl SampledPeer {
             lengths: [transport.length; 2],
             first: slice,
             last: slice,
+            is_repeated: false,
             bytes,
         });
     }

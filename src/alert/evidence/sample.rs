@@ -17,13 +17,42 @@ pub struct PacketKind {
     pub transport: Transport,
     /// The shortest and the longest length among the packets of this kind.
     pub lengths: [u16; 2],
+    /// When the peer came, and when it last sent this kind.
+    pub came: Slice,
     pub last: Slice,
+    /// Whether this is the only packet that the peer has sent, as is usual for a forged address.
+    pub is_lone: bool,
+    /// Whether the peer has been sent a packet of the same protocol.
+    pub is_answered: bool,
     /// Whether this is TCP of a peer that went on from a SYN to an ACK, which a forged address
     /// cannot do.
     pub is_in_conversation: bool,
 }
 
 impl PacketKind {
+    /// Returns a peer's only packet, with these ports and TCP flags, in the slice `came`.
+    #[cfg(test)]
+    pub fn lone(protocol: u8, ports: [u16; 2], flags: u8, came: u64) -> Self {
+        let marks = mark::HAS_PORTS | if flags == 0 { 0 } else { flags | mark::HAS_FLAGS };
+        Self {
+            peer: 0,
+            transport: Transport { ports, length: 60, protocol, marks },
+            lengths: [60; 2],
+            came: Slice(came),
+            last: Slice(came),
+            is_lone: true,
+            is_answered: false,
+            is_in_conversation: false,
+        }
+    }
+
+    /// Returns such a packet of a peer that was answered, and went on.
+    #[cfg(test)]
+    pub fn going_on(self) -> Self {
+        let is_in_conversation = self.transport.has(mark::HAS_FLAGS);
+        Self { is_lone: false, is_answered: true, is_in_conversation, ..self }
+    }
+
     /// Returns whether `fields` match a packet of this kind at any length within `lengths`.
     pub fn may_match(&self, fields: &Fields) -> bool {
         let [shortest, longest] = self.lengths;
@@ -65,7 +94,13 @@ impl PeerSet {
                     peer: sample.peers,
                     transport: packet.transport,
                     lengths: packet.lengths,
+                    came: peer.first,
                     last: packet.last,
+                    is_lone: !packet.is_repeated && packets().count() == 1,
+                    is_answered: peer.packets.iter().any(|other| {
+                        other.host_end != host_end
+                            && other.transport.protocol == packet.transport.protocol
+                    }),
                     is_in_conversation: goes_on && packet.transport.has(mark::HAS_FLAGS),
                 }
             }));
@@ -76,15 +111,10 @@ impl PeerSet {
 
     /// Returns a set with a peer for each of these packets.
     #[cfg(test)]
-    pub fn with_one_each(packets: Vec<Transport>) -> Self {
-        let kind = |(peer, transport): (usize, Transport)| PacketKind {
-            peer,
-            transport,
-            lengths: [transport.length; 2],
-            last: Slice(0),
-            is_in_conversation: false,
-        };
-        Self { peers: packets.len(), packets: packets.into_iter().enumerate().map(kind).collect() }
+    pub fn with_one_each(packets: impl IntoIterator<Item = PacketKind>) -> Self {
+        let packets: Vec<_> =
+            (0..).zip(packets).map(|(peer, packet)| PacketKind { peer, ..packet }).collect();
+        Self { peers: packets.len(), packets }
     }
 
     /// Returns the share of the peers that have a packet for which `holds` is true.

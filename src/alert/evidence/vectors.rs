@@ -10,6 +10,7 @@ use wire::matching::{Fields, Match, Numbers, is_service_port};
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{End, Transport, mark};
 
+use super::crowd::is_crowd;
 use super::narrowing::{chance, ways_to_narrow};
 use super::sample::{PacketKind, PeerSet, commonest_port, count_peers};
 use crate::support::time::Slice;
@@ -187,7 +188,10 @@ impl Search<'_> {
     /// peers. Returns `None` if the group's packets, `members`, may be the host's ordinary traffic.
     fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[PacketKind]) -> Option<Fields> {
         let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
-        if self.are_customers(kind, &fields, members) {
+        // Any peer that completes a handshake with the host may be a customer.
+        if self.host_end == End::Destination
+            && (kind.is_conversation() || is_crowd(self.new, &fields, members))
+        {
             return None;
         }
         if kind.is_icmp() && !kind.is_later_fragment {
@@ -226,27 +230,6 @@ impl Search<'_> {
             matching.narrow(&mut fields, &transports);
         }
         Some(fields)
-    }
-
-    /// Returns whether the peers that sent `members` may be the host's customers.
-    ///
-    /// Any peer that completes a handshake with the host may be one. Where most new peers on a port
-    /// do, the others may be customers whose handshake was only partly sampled. That allowance is
-    /// not made if earlier peers had conversations there, since those show how many such peers to
-    /// expect.
-    fn are_customers(&self, kind: Kind, fields: &Fields, members: &[PacketKind]) -> bool {
-        let on_port = Fields { flags: None, ..fields.clone() };
-        let conversing = |sample: &PeerSet| {
-            count_peers(
-                sample
-                    .packets
-                    .iter()
-                    .filter(|packet| packet.is_in_conversation && on_port.holds(packet.transport)),
-            )
-        };
-        let is_new_crowd = conversing(self.new) > count_peers(members)
-            && self.earlier.is_none_or(|earlier| conversing(earlier) == 0);
-        self.host_end == End::Destination && (kind.is_conversation() || is_new_crowd)
     }
 
     /// Compares a group of new packets with the earlier peers' packets, and decides whether the

@@ -59,8 +59,9 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
   }
   $("course-figures").replaceChildren(...shown.map(figure));
 
-  const lines = (evidence?.vectors ?? []).map((vector) => html("li", {},
-    html("b", {}, `${Math.round(100 * vector.share)} % ${vector.name ?? ""} `), describeMatch(vector.match)));
+  const line = (prefix) => (vector) => html("li", {},
+    html("b", {}, `${prefix}${Math.round(100 * vector.share)} % ${vector.name ?? ""} `), describeMatch(vector.match));
+  const lines = [...(evidence?.vectors ?? []).map(line("")), ...(evidence?.suspects ?? []).map(line("Suspected: "))];
   const none = evidence ? "Nothing stands out from what the host had before." : "There is no evidence.";
   $("vectors").replaceChildren(...(lines.length ? lines : [html("li", {}, none)]));
   $("course-notes").textContent = [
