@@ -87,10 +87,16 @@ fn floods_are_held_back_and_a_new_client_loses_only_its_first_packet() {
 #[test]
 fn a_crowd_waits_only_at_first() {
     let family @ [host, _, first] = FAMILIES[0];
-    // Their SYNs are as long as those of the host's other clients.
+    // Like the host's other clients, they have SYNs with options, and ports of their own.
+    let ports = std::cell::Cell::new(32_768);
     let syns = flood(first, |from| {
         let mut syn = Vec::new();
-        between(from, ip(host)).tcp(40_000, 443, 1, 1024).syn().write(&mut syn, &[0; 20]).unwrap();
+        ports.update(|port| port + 1);
+        between(from, ip(host))
+            .tcp(ports.get(), 443, 1, 1024)
+            .syn()
+            .write(&mut syn, &[0; 20])
+            .unwrap();
         syn
     });
     let again: Frames = syns.iter().map(|(second, frame)| (second + 1, frame.clone())).collect();

@@ -59,6 +59,10 @@ fn held_back_packets_are_dropped_inline_and_only_counted_on_a_tap_and_keep_the_a
             scratch.start(&format!("{RUN_FILE} --summary s.json --set dpdk.mode={mode}"));
         let http = Http::of(&mut vate);
         vate.until("twenty slices", |so_far| (so_far.rows().len() > 20).then_some(()));
+        eventually("most packets to be limited", || {
+            let limited = http.total("vate_packets_limited_total");
+            (3 * limited > 2 * http.total("vate_port_received_total")).then_some(())
+        });
         let alert = &http.json("/api/v1/alerts")[0];
         assert!(
             alert["now"]["limited"].as_u64() > Some(0) && alert["now"]["limit"] == 0,

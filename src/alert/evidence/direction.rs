@@ -10,16 +10,25 @@ use crate::support::time::Slice;
 /// Fewer sampled peers than this leave the direction in doubt.
 pub const FEWEST_PEERS: usize = 8;
 
-/// Returns whether a peer's first packet shows that the host began their conversation. What a host says
-/// to a flood does not, even if the flood itself was not seen.
-pub fn is_opening_of_host(host_end: End, packet: Transport) -> bool {
+/// Returns whether a packet could begin a conversation. What a host says to a flood could not.
+fn may_open(packet: Transport) -> bool {
     let is_answer = match packet.protocol {
         TCP => packet.has(mark::RST) || packet.has(mark::SYN) && packet.has(mark::ACK),
         UDP => packet.has(mark::HAS_PORTS) && is_service_port(packet.ports[0]),
         ICMP | ICMPV6 => packet.marks & mark::FLAGS != mark::SYN,
         _ => false,
     };
-    host_end == End::Source && !is_answer
+    !is_answer
+}
+
+/// Returns whether the host began its conversation with a peer, given their packets with the host's end of
+/// each. The order of those says nothing, since the two directions reach the worker by different ways.
+fn is_begun_by_host(packets: impl Iterator<Item = (End, Transport)> + Clone) -> bool {
+    let has = |end: End, holds: fn(Transport) -> bool| {
+        packets.clone().any(|(host_end, packet)| host_end == end && holds(packet))
+    };
+    has(End::Source, |packet| packet.marks & mark::FLAGS == mark::SYN)
+        || has(End::Source, may_open) && !has(End::Destination, may_open)
 }
 
 /// Returns the host's end of the packets that begin conversations. The peers that came from the slice
@@ -31,7 +40,9 @@ pub fn host_end(peers: &[&SampledPeer], lately: Slice) -> End {
     let newest: Vec<&SampledPeer> =
         peers.iter().copied().filter(|peer| peer.first >= lately).collect();
     let deciding = if newest.len() >= FEWEST_PEERS { &newest } else { peers };
-    let begun_by_host = deciding.iter().filter(|peer| peer.is_begun_by_host).count();
+    let packets_of =
+        deciding.iter().map(|peer| peer.packets.iter().map(|own| (own.host_end, own.transport)));
+    let begun_by_host = packets_of.filter(|packets| is_begun_by_host(packets.clone())).count();
     if 3 * begun_by_host > 2 * deciding.len() { End::Source } else { End::Destination }
 }
 
@@ -45,14 +56,16 @@ mod tests {
             |protocol, port, marks| Transport { ports: [port, 80], length: 60, protocol, marks };
         let tcp = |flags| packet(TCP, 40_000, flags | mark::HAS_PORTS | mark::HAS_FLAGS);
         let udp = |port| packet(UDP, port, mark::HAS_PORTS);
+        let (sent, received) = (End::Source, End::Destination);
+        let is_begun = |packets: &[(End, Transport)]| is_begun_by_host(packets.iter().copied());
         for probe in [tcp(mark::SYN), tcp(mark::ACK), udp(40_000), packet(ICMP, 0, mark::SYN)] {
-            assert!(
-                is_opening_of_host(End::Source, probe)
-                    && !is_opening_of_host(End::Destination, probe)
-            );
+            assert!(is_begun(&[(sent, probe)]) && !is_begun(&[(received, probe)]));
         }
         for answer in [tcp(mark::SYN | mark::ACK), tcp(mark::RST), udp(53), packet(ICMP, 0, 0)] {
-            assert!(!is_opening_of_host(End::Source, answer));
+            assert!(!is_begun(&[(sent, answer)]));
         }
+        assert!(is_begun(&[(received, tcp(mark::ACK)), (sent, tcp(mark::SYN))]));
+        assert!(is_begun(&[(received, udp(53)), (sent, udp(40_000))]));
+        assert!(!is_begun(&[(sent, udp(7777)), (received, udp(40_000))]));
     }
 }

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use wire::matching::is_service_port;
 use wire::packet::{End, Transport};
 
-use super::direction::is_opening_of_host;
 use crate::channel::{PEER_BUCKETS, Sighting, Volume, peer_bucket};
 use crate::support::time::Slice;
 
@@ -33,8 +32,6 @@ pub struct SampledPeer {
     /// The hash of host and peer, which picks the peer's bucket and its rank in the bucket.
     draw: u32,
     pub address: IpAddr,
-    /// Whether its first packet looks as if the host began the conversation.
-    pub is_begun_by_host: bool,
     pub first: Slice,
     pub last: Slice,
     pub packets: Vec<PeerPacket>,
@@ -178,14 +175,7 @@ fn place_of(peers: &[SampledPeer], draw: u32) -> Result<usize, usize> {
 impl SampledPeer {
     fn new(sighting: &Sighting, slice: Slice) -> Self {
         let packets = Vec::with_capacity(1);
-        Self {
-            draw: sighting.draw,
-            address: sighting.peer,
-            is_begun_by_host: is_opening_of_host(sighting.host_end, sighting.transport),
-            first: slice,
-            last: slice,
-            packets,
-        }
+        Self { draw: sighting.draw, address: sighting.peer, first: slice, last: slice, packets }
     }
 
     /// Adds a packet of this peer. If its kind is new and there is no room, the kind that has been
