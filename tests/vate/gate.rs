@@ -281,6 +281,7 @@ fn the_kernels_own_clients_all_get_through_a_syn_flood_an_ack_flood_and_a_crowd(
         drop(flood);
         vate.stop(Signal::SIGTERM).ends(0, "alert a: start");
         let limited = summary(&net.scratch)["limited"].as_u64().unwrap();
-        assert!(limited > if flags.is_some() { 1000 } else { 0 }, "{limited} under {flags:?}");
+        // A flood goes on until the clients are through. A crowd can be over before the gate is up.
+        assert!(flags.is_none() || limited > 1000, "{limited} under {flags:?}");
     }
 }

@@ -27,8 +27,11 @@ fn is_begun_by_host(packets: impl Iterator<Item = (End, Transport)> + Clone) -> 
     let has = |end: End, holds: fn(Transport) -> bool| {
         packets.clone().any(|(host_end, packet)| host_end == end && holds(packet))
     };
+    // The host's SYN-ACK proves the peer's SYN, which the sample can lack.
+    let is_begun_by_peer = has(End::Destination, may_open)
+        || has(End::Source, |packet| packet.marks & mark::FLAGS == mark::SYN | mark::ACK);
     has(End::Source, |packet| packet.marks & mark::FLAGS == mark::SYN)
-        || has(End::Source, may_open) && !has(End::Destination, may_open)
+        || has(End::Source, may_open) && !is_begun_by_peer
 }
 
 /// Returns the host's end of the packets that begin conversations. The peers that came from the slice
@@ -66,6 +69,7 @@ mod tests {
         }
         assert!(is_begun(&[(received, tcp(mark::ACK)), (sent, tcp(mark::SYN))]));
         assert!(is_begun(&[(received, udp(53)), (sent, udp(40_000))]));
+        assert!(!is_begun(&[(sent, tcp(mark::SYN | mark::ACK)), (sent, tcp(mark::ACK))]));
         assert!(!is_begun(&[(sent, udp(7777)), (received, udp(40_000))]));
     }
 }
