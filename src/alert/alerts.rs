@@ -31,6 +31,8 @@ pub struct Reach {
     pub sees_packets: bool,
     /// How many of its threads apply limits.
     pub limiters: usize,
+    /// Whether the source waits for the worker, as a replay does, and so loses nothing by a delay.
+    pub waits_for_worker: bool,
 }
 
 /// All that the limiters are to do.
@@ -88,7 +90,7 @@ impl Alerts {
             open: BTreeMap::new(),
             usual: UsualCounts::default(),
             peers: PeerStore::default(),
-            gates: Gates::new(reach.limiters, key),
+            gates: Gates::new(reach, key),
             is_unsaved: false,
             has_new_limits: false,
         };
@@ -166,7 +168,7 @@ impl Alerts {
     }
 
     /// Returns the gates' memory, for saving its known peers.
-    pub fn gate_memory(&self) -> Option<Arc<GateMemory>> {
+    pub fn gate_memory(&mut self) -> Option<Arc<GateMemory>> {
         self.gates.memory()
     }
 

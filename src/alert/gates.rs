@@ -8,15 +8,22 @@ use wire::matching::{Fields, Match, Pattern};
 use wire::packet::End;
 use wire::packet::protocol::UDP;
 
+use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
-use super::{Parameters, Rule};
+use super::{Parameters, Reach, Rule};
 use crate::dataplane::GatePlan;
 use crate::gate::{Gate, GateMemory, GateState, HostId, LEARNING_SECONDS, Services, TryTotals};
 use crate::support::time::Time;
-use crate::support::values::{HostName, Lengths};
+use crate::support::values::HostName;
 
-/// A gate is of one host, and one direction: the number of the host's [`End`].
-type GateKey = (IpNet, usize);
+/// The upkeep is due once a second, but a slice of a second can end a little early by the wall clock.
+const MILLIS_BETWEEN_UPKEEPS: u64 = 900;
+
+/// A gate is of one host, and one direction: the host's end of the packets that it judges.
+type GateKey = (IpNet, End);
+
+/// An open alert that calls for a gate, with its rule.
+type Caller<'a> = (&'a Rule, &'a mut OpenAlert);
 
 /// What lasts for as long as one gate stands.
 struct Standing {
@@ -31,12 +38,11 @@ struct Standing {
 
 #[derive(Default)]
 pub struct Gates {
-    /// How many threads apply limits.
-    limiters: usize,
+    reach: Reach,
     /// The secret from which the memory's hashes are drawn, unless a saved memory brings its own.
     key: u64,
-    /// `None` unless some alert on inside hosts has a limit.
-    memory: Option<Arc<GateMemory>>,
+    /// Unwanted unless some alert on inside hosts has a limit.
+    memory: MemoryInTheMaking,
     /// The records of a state file, until the memory is made.
     saved: Vec<Vec<u8>>,
     standing: BTreeMap<GateKey, Standing>,
@@ -45,17 +51,22 @@ pub struct Gates {
     /// Hosts whose alerts have just started, each with the second from which its new peers are suspect.
     /// They are forgotten at the next upkeep, when the lcores have stopped learning them.
     to_forget: Vec<(HostId, u64)>,
+    /// Whether the last plan lacked a memory that has come since.
+    has_new_memory: bool,
     /// When the last upkeep was, in Unix milliseconds.
     kept_up_at: u64,
 }
 
 impl Gates {
-    pub fn new(limiters: usize, key: u64) -> Self {
-        Self { limiters, key, ..Self::default() }
+    pub fn new(reach: Reach, key: u64) -> Self {
+        Self { reach, key, ..Self::default() }
     }
 
-    pub fn memory(&self) -> Option<Arc<GateMemory>> {
-        self.memory.clone()
+    /// Returns the memory, and waits for one that is being made.
+    pub fn memory(&mut self) -> Option<Arc<GateMemory>> {
+        self.has_new_memory |= matches!(self.memory, MemoryInTheMaking::Coming(_));
+        self.memory.wait();
+        self.memory.get().cloned()
     }
 
     /// Takes the known peers that a state file had. This must come before the first plan.
@@ -65,126 +76,143 @@ impl Gates {
 
     /// Does what is due once a second, and returns whether the gates need a new plan.
     pub fn keep_up(&mut self, now: Time) -> bool {
+        let mut needs_plan = std::mem::take(&mut self.has_new_memory) | self.memory.arrives();
         let millis = now.unix_millis.abs_diff(self.kept_up_at);
-        // A slice of a second can end a little early by the wall clock.
-        let Some(memory) = self.memory.as_ref().filter(|_| millis >= 900) else { return false };
+        let Some(memory) = self.memory.get().filter(|_| millis >= MILLIS_BETWEEN_UPKEEPS) else {
+            return needs_plan;
+        };
         let second = now.unix_millis / 1000;
         memory.forget_since(&std::mem::take(&mut self.to_forget), second);
         memory.erase_expired(self.kept_up_at / 1000, second);
         self.kept_up_at = now.unix_millis;
-        let mut has_new_services = false;
-        for (&(_, end), gate) in &mut self.standing {
+        for (&(_, host_end), gate) in &mut self.standing {
             gate.state.set_rates(gate.limit, &mut gate.tries, millis);
-            has_new_services |=
-                memory.add_answering(&mut gate.services, gate.id, End::BOTH[end], second);
+            needs_plan |= memory.add_answering(&mut gate.services, gate.id, host_end, second);
         }
-        has_new_services
+        needs_plan
     }
 
     /// Puts up and takes down gates to suit the `open` alerts, and tells each of those of its gate. Returns
-    /// `None` if no alert could come to have a gate.
+    /// `None` if no alert could come to have a gate, or the memory has yet to come.
     pub fn plan<'a>(
         &mut self,
-        parameters: &Parameters,
+        parameters: &'a Parameters,
         open: impl Iterator<Item = &'a mut OpenAlert>,
         now: Time,
     ) -> Option<GatePlan> {
         let second = now.unix_millis / 1000;
-        let host_prefixes = parameters.gated_host_prefixes();
-        let memory = self.memory_if(!host_prefixes.is_empty(), parameters, second);
-        // The slice that raised an alert ended at its start.
-        let doubted = parameters.slice_length.millis().div_ceil(1000) + LEARNING_SECONDS;
-        let learned_before =
-            |alert: &OpenAlert| (alert.start.time.unix_millis / 1000).saturating_sub(doubted);
+        let mut open: Vec<&mut OpenAlert> = open.collect();
+        open.iter_mut().for_each(|alert| alert.gate = None);
+        let Some(memory) = self.memory_for(parameters, second) else {
+            self.standing.clear();
+            return None;
+        };
+        self.note_alerted(&memory, parameters, &open);
 
-        let mut by_gate = BTreeMap::<GateKey, Vec<(&Rule, &mut OpenAlert)>>::new();
-        let alerted_before = std::mem::take(&mut self.alerted);
+        let mut callers = BTreeMap::<GateKey, Vec<Caller>>::new();
         for alert in open {
-            let host = alert.start.host.0;
-            self.alerted.push(host);
-            alert.gate = None;
-            let Some(memory) = &memory else { continue };
-            if alerted_before.binary_search(&host).is_err() {
-                // The attack has also taught the subnets that the host is in.
-                let id = |&lengths: &Lengths| memory.id_of(HostName::of(host.addr(), lengths).0);
-                self.to_forget.extend(
-                    host_prefixes.iter().map(|lengths| (id(lengths), learned_before(alert))),
-                );
-            }
             if let Some(rule) = parameters.rule_of(&alert.start).filter(|rule| rule.has_gate())
                 && let Some(evidence) = alert.evidence()
             {
-                by_gate.entry((host, evidence.host_is as usize)).or_default().push((rule, alert));
+                let key = (alert.start.host.0, evidence.host_is);
+                callers.entry(key).or_default().push((rule, alert));
             }
         }
-        self.alerted.sort_unstable();
-        self.standing.retain(|key, _| by_gate.contains_key(key));
-
-        let memory = memory?;
-        let mut gates = Vec::new();
-        for (key @ (host, end), mut alerts) in by_gate {
-            // A dry run has no say in a gate that a real limit has too.
-            let is_dry_run = alerts.iter().all(|(rule, _)| rule.is_dry_run);
-            let deciding = || alerts.iter().filter(|(rule, _)| rule.is_dry_run == is_dry_run);
-            let limit = deciding().filter_map(|(rule, _)| rule.limit).min().unwrap_or(0);
-            let standing = self.standing.entry(key).or_insert_with(|| {
-                let learned_before =
-                    alerts.iter().map(|(_, alert)| learned_before(alert)).min().unwrap_or(0);
-                let id = memory.id_of(host);
-                let mut services =
-                    memory.earlier_services(id, End::BOTH[end], learned_before, second);
-                memory.add_answering(&mut services, id, End::BOTH[end], second);
-                let state = Arc::new(GateState::new(self.limiters, limit));
-                Standing { id, state, services, learned_before, limit, tries: TryTotals::default() }
-            });
-            standing.limit = limit;
-            let bounds: Option<Vec<Match>> =
-                deciding().map(|(rule, _)| rule.matching.clone()).collect();
-            let distinct = deciding()
-                .flat_map(|(_, alert)| distinct_vectors(alert, &standing.services))
-                .collect();
-            gates.push(Gate {
-                host,
-                id: standing.id,
-                host_end: End::BOTH[end],
-                is_dry_run,
-                bounds,
-                learned_before: standing.learned_before,
-                services: standing.services.clone(),
-                distinct,
-                state: standing.state.clone(),
-            });
-            for (_, alert) in &mut alerts {
-                alert.gate = Some(standing.state.clone());
-                alert.now.limit = Some(limit);
-                alert.now.dry_run = is_dry_run;
-            }
-        }
+        self.standing.retain(|key, _| callers.contains_key(key));
+        let gate = |(key, callers)| self.gate_for(key, callers, &memory, parameters, second);
+        let gates = callers.into_iter().map(gate).collect();
+        let host_prefixes = parameters.gated_host_prefixes();
         Some(GatePlan { memory, gates, host_prefixes, alerted: self.alerted.clone() })
     }
 
-    /// Returns the memory if it `is_needed`, and makes it or gives it up to suit.
-    fn memory_if(
-        &mut self,
-        is_needed: bool,
-        parameters: &Parameters,
-        second: u64,
-    ) -> Option<Arc<GateMemory>> {
+    /// Returns the memory if it is needed and there. Has it made, or gives it up, to suit the rules.
+    fn memory_for(&mut self, parameters: &Parameters, second: u64) -> Option<Arc<GateMemory>> {
         let saved = std::mem::take(&mut self.saved);
-        if !is_needed || self.limiters == 0 {
-            self.memory = None;
-        } else if self.memory.is_none() {
-            match GateMemory::new(parameters.gate, self.key, parameters.slice_length) {
-                Ok(mut memory) => {
-                    saved.iter().for_each(|record| memory.restore(record, second));
-                    self.memory = Some(Arc::new(memory));
-                    self.kept_up_at = 1000 * second;
+        if !parameters.has_gates() || self.reach.limiters == 0 {
+            self.memory = MemoryInTheMaking::Unwanted;
+        } else if matches!(self.memory, MemoryInTheMaking::Unwanted) {
+            self.memory = MemoryInTheMaking::start(parameters, self.key, saved, second);
+            self.kept_up_at = 1000 * second;
+        }
+        if self.reach.waits_for_worker {
+            self.memory.wait();
+        }
+        self.memory.get().cloned()
+    }
+
+    /// Notes which hosts have an alert. What those with a new one have just learned is to be forgotten.
+    fn note_alerted(
+        &mut self,
+        memory: &GateMemory,
+        parameters: &Parameters,
+        open: &[&mut OpenAlert],
+    ) {
+        let host_prefixes = parameters.gated_host_prefixes();
+        for alert in open {
+            let host = alert.start.host.0;
+            if self.alerted.binary_search(&host).is_err() {
+                // The attack has also taught the subnets that the host is in.
+                for &lengths in &host_prefixes {
+                    let id = memory.id_of(HostName::of(host.addr(), lengths).0);
+                    self.to_forget.push((id, learned_before(alert, parameters)));
                 }
-                Err(error) => log::error!("no gate can stand, so every packet passes: {error:#}"),
             }
         }
-        self.memory.clone()
+        self.alerted = open.iter().map(|alert| alert.start.host.0).collect();
+        self.alerted.sort_unstable();
     }
+
+    /// Returns the one gate that some alerts call for, and tells them of it.
+    fn gate_for(
+        &mut self,
+        key @ (host, host_end): GateKey,
+        mut callers: Vec<Caller>,
+        memory: &GateMemory,
+        parameters: &Parameters,
+        second: u64,
+    ) -> Gate {
+        // A dry run has no say in a gate that a real limit has too.
+        let is_dry_run = callers.iter().all(|(rule, _)| rule.is_dry_run);
+        let deciding = || callers.iter().filter(|(rule, _)| rule.is_dry_run == is_dry_run);
+        let limit = deciding().filter_map(|(rule, _)| rule.limit).min().unwrap_or(0);
+        let standing = self.standing.entry(key).or_insert_with(|| {
+            let of_each = callers.iter().map(|(_, alert)| learned_before(alert, parameters));
+            let learned_before = of_each.min().unwrap_or(0);
+            let id = memory.id_of(host);
+            let mut services = memory.earlier_services(id, host_end, learned_before, second);
+            memory.add_answering(&mut services, id, host_end, second);
+            let state = Arc::new(GateState::new(self.reach.limiters, limit));
+            Standing { id, state, services, learned_before, limit, tries: TryTotals::default() }
+        });
+        standing.limit = limit;
+        let bounds: Option<Vec<Match>> =
+            deciding().map(|(rule, _)| rule.matching.clone()).collect();
+        let distinct =
+            deciding().flat_map(|(_, alert)| distinct_vectors(alert, &standing.services)).collect();
+        for (_, alert) in &mut callers {
+            alert.gate = Some(standing.state.clone());
+            alert.now.limit = Some(limit);
+            alert.now.dry_run = is_dry_run;
+        }
+        Gate {
+            host,
+            id: standing.id,
+            host_end,
+            is_dry_run,
+            bounds,
+            learned_before: standing.learned_before,
+            services: standing.services.clone(),
+            distinct,
+            state: standing.state.clone(),
+        }
+    }
+}
+
+/// Returns the second before which a peer must have come, to be known under this alert.
+fn learned_before(alert: &OpenAlert, parameters: &Parameters) -> u64 {
+    // The slice that raised the alert ended at its start.
+    let doubted = parameters.slice_length.millis().div_ceil(1000) + LEARNING_SECONDS;
+    (alert.start.time.unix_millis / 1000).saturating_sub(doubted)
 }
 
 /// Returns an alert's distinct vectors, each with its pattern. One that names only a UDP port is left out

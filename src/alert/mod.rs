@@ -4,6 +4,7 @@ mod alerts;
 pub mod delivery;
 mod event;
 pub mod evidence;
+mod gate_memory;
 mod gates;
 mod open;
 mod rule;

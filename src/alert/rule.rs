@@ -34,6 +34,10 @@ impl Parameters {
         self.rules.iter().any(|rule| rule.limit.is_some())
     }
 
+    pub fn has_gates(&self) -> bool {
+        self.rules.iter().any(Rule::has_gate)
+    }
+
     /// Returns the prefix lengths of the hosts that can come to have a gate, each once.
     pub fn gated_host_prefixes(&self) -> Vec<Lengths> {
         let mut all = Vec::new();

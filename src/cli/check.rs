@@ -20,8 +20,9 @@ impl Check {
         let config = settings.load()?;
         stdout::print(&toml::to_string(&config)?)?;
         let purpose = Purpose::of(settings.config.as_deref(), self.strict);
-        let lacks = lacks(&config.resolve(), purpose);
-        if config.resolve().report.alerts.rules.iter().any(|rule| rule.has_gate()) {
+        let resolved = config.resolve();
+        let lacks = lacks(&resolved, purpose);
+        if resolved.report.alerts.has_gates() {
             log::info!("{}", config.gate);
         }
         config.advice().iter().for_each(|advice| log::warn!("{advice}"));

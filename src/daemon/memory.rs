@@ -54,7 +54,7 @@ impl MemoryNeeds {
                 + if learns { UsualCounts::MEMORY } else { 0 };
             needs.push(Need { bytes, purpose: "alerts", key: "engine.buffers" });
         }
-        if rules.iter().any(|rule| rule.has_gate()) {
+        if resolved.report.alerts.has_gates() {
             let bytes = resolved.report.alerts.gate.memory();
             needs.push(Need { bytes, purpose: "gate", key: "gate.tries_mib or gate.known_peers" });
         }

@@ -14,7 +14,7 @@ use super::recovering::RecoveringEngine;
 use super::request::RequestReceiver;
 use super::schedule::{Decision, Schedule};
 use super::slices::{SliceEnd, Slices, Step};
-use super::{BatchObserver, Plan, SourceProfile, Start, WorkerExit, WorkerInput};
+use super::{BatchObserver, Plan, Restart, SourceProfile, Start, WorkerExit, WorkerInput};
 use crate::alert::{Alerts, Reach};
 use crate::channel::{Backoff, BatchGuard};
 use crate::dataplane::LimitLeases;
@@ -57,6 +57,7 @@ impl Worker {
         let reach = Reach {
             sees_packets: input.profile.sees_packets,
             limiters: input.limits.count_limiters(),
+            waits_for_worker: input.profile.restart == Restart::RereadsInput,
         };
         let mut worker = Self {
             engine: RecoveringEngine::new(engine, plan.stats.clone()),

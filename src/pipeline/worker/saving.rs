@@ -30,7 +30,7 @@ impl Persistence {
 
 impl Worker {
     /// Returns the head of the state file as of `slice`, or `None` if no state is kept.
-    pub(super) fn head(&self, slice: Slice) -> Option<Head> {
+    pub(super) fn head(&mut self, slice: Slice) -> Option<Head> {
         let settings = self.persistence.file.as_ref()?.parameters.settings.clone();
         let progress = WorkerProgress {
             slice: self.source.unix_slice(slice),
