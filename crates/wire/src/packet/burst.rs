@@ -1,6 +1,6 @@
 //! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
 
-use super::fast_path::{FetchedBurst, PossibleIp, untagged_ipv4};
+use super::fast_path::{FetchedBurst, PossibleIp, signs_in_untagged_ipv4, untagged_ipv4};
 use super::numbers::protocol::UDP;
 use super::{BURST, Headers, LinkType, Parser, Skip, Transport};
 
@@ -32,12 +32,15 @@ impl Parser {
         headers.frames = frames.len().min(BURST);
         let mut unusual = match depth {
             Depth::FirstBytes => u32::MAX,
-            _ if self.needs_transport(depth) => {
-                self.take_usual::<true>(frames.clone(), depth, headers)
+            Depth::Addresses if self.tunnels.is_empty() => {
+                take_addresses::<false>(frames.clone(), headers)
             }
-            _ if take_all_as_untagged_ipv4(frames.clone(), headers) => 0,
-            _ => self.take_usual::<false>(frames.clone(), depth, headers),
+            Depth::Addresses => take_addresses::<true>(frames.clone(), headers),
+            _ => take_usual::<true>(frames.clone(), headers),
         };
+        if !self.tunnels.is_empty() && depth < Depth::FirstBytes {
+            unusual |= self.tunnel_signs.possible_tunnels(headers);
+        }
         if depth == Depth::Detail {
             for (frame, detail) in frames.clone().zip(&mut headers.details) {
                 *detail =
@@ -73,8 +76,9 @@ impl Parser {
         // With no burst to decode it with, a frame pays for every check of the fast path. This shortcut
         // makes `replay` a tenth faster on an AMD EPYC (Zen 4).
         if link == LinkType::ETHERNET
-            && !self.needs_transport(depth)
+            && depth == Depth::Addresses
             && let Some(addresses) = untagged_ipv4(frame)
+            && self.shows_no_tunnel(|| signs_in_untagged_ipv4(frame))
         {
             headers.v4_addresses[place] = *addresses;
             return Ok(());
@@ -85,60 +89,11 @@ impl Parser {
         }
     }
 
-    /// Returns whether the fast path must read the transports. They also show the signs of tunnels.
+    /// Returns whether a frame is surely in no listed tunnel. `signs` is called only if any is listed.
     #[inline(always)]
-    fn needs_transport(&self, depth: Depth) -> bool {
-        depth >= Depth::Transport || !self.tunnels.is_empty()
-    }
-
-    /// Takes a burst by the fast path, and returns the frames that it could not take.
-    #[inline(always)]
-    fn take_usual<'a, const WITH_TRANSPORT: bool>(
-        &self,
-        frames: impl Iterator<Item = &'a [u8]>,
-        depth: Depth,
-        headers: &mut Headers,
-    ) -> u32 {
-        // A frame that is too short keeps words of 0, which are not those of IP.
-        let mut fetched = FetchedBurst::default();
-        for (place, frame) in (0..BURST).zip(frames) {
-            if let Some(possible_ip) = PossibleIp::in_usual_place(frame) {
-                fetched.set::<WITH_TRANSPORT>(
-                    place,
-                    possible_ip.fetch::<WITH_TRANSPORT>(headers, place),
-                );
-            }
-        }
-
-        let mut v6 = 0;
-        let mut unusual = 0;
-        let mut without_transport = 0;
-        for place in 0..BURST {
-            let own = fetched.get(place);
-            v6 |= u32::from(own.is_v6()) << place;
-            unusual |= u32::from(!own.is_usual_ip()) << place;
-            if WITH_TRANSPORT {
-                let (transport, is_transport_valid) = own.transport();
-                [headers.transports[0][place], headers.transports[1][place]] = transport;
-                without_transport |= u32::from(!is_transport_valid) << place;
-            }
-        }
-        headers.v6 = v6;
-        if depth >= Depth::Transport {
-            unusual |= without_transport;
-        }
-        // Most bursts are all TCP and UDP, with no tunnel's port.
-        let all_ports = bytemuck::cast_slice(&headers.transports[0]);
-        if !self.tunnels.is_empty()
-            && (without_transport & headers.all_frames() != 0
-                || self.tunnel_signs.has_any_of(all_ports))
-        {
-            for place in 0..headers.frames {
-                unusual |=
-                    u32::from(self.tunnel_signs.may_be_tunnel(headers.transport(place))) << place;
-            }
-        }
-        unusual
+    fn shows_no_tunnel(&self, signs: impl FnOnce() -> Option<[u32; 2]>) -> bool {
+        let is_clear = |words| !self.tunnel_signs.may_be_tunnel(Transport::from_words(words));
+        self.tunnels.is_empty() || signs().is_some_and(is_clear)
     }
 
     /// Takes one frame by the fast path, and returns whether it could.
@@ -154,10 +109,11 @@ impl Parser {
         let Some(possible_ip) = possible_ip.filter(|_| link == LinkType::ETHERNET) else {
             return false;
         };
-        if !self.needs_transport(depth) {
+        if depth == Depth::Addresses {
             let fetched = possible_ip.fetch::<false>(headers, place);
             headers.v6 |= u32::from(fetched.is_v6()) << place;
-            return fetched.is_usual_ip();
+            return fetched.is_usual_ip()
+                && self.shows_no_tunnel(|| Some(possible_ip.signs_of_tunnel()));
         } else if depth == Depth::FirstBytes {
             return false;
         }
@@ -167,10 +123,8 @@ impl Parser {
         let fetched = possible_ip.fetch::<true>(headers, place);
         let (transport, is_transport_valid) = fetched.transport();
         headers.v6 |= u32::from(fetched.is_v6()) << place;
-        [headers.transports[0][place], headers.transports[1][place]] = transport;
-        fetched.is_usual_ip()
-            && (is_transport_valid || depth == Depth::Addresses)
-            && !self.tunnel_signs.may_be_tunnel(Transport::from_words(transport))
+        headers.set_transport(place, transport);
+        fetched.is_usual_ip() && is_transport_valid && self.shows_no_tunnel(|| Some(transport))
     }
 
     /// Takes a frame that the first try has left. It tries the fast path behind stacked tags, and then
@@ -253,18 +207,70 @@ impl Parser {
     }
 }
 
+/// Takes a burst's addresses by the fast path, and returns the frames that it could not take.
+/// `WITH_SIGNS` puts each frame's signs of a tunnel in the place of its transport.
+#[inline(always)]
+fn take_addresses<'a, const WITH_SIGNS: bool>(
+    frames: impl Iterator<Item = &'a [u8]> + Clone,
+    headers: &mut Headers,
+) -> u32 {
+    if take_all_as_untagged_ipv4::<WITH_SIGNS>(frames.clone(), headers) {
+        return 0;
+    }
+    if WITH_SIGNS {
+        for (place, frame) in (0..BURST).zip(frames.clone()) {
+            let signs = PossibleIp::in_usual_place(frame).map(|ip| ip.signs_of_tunnel());
+            headers.set_transport(place, signs.unwrap_or_default());
+        }
+    }
+    take_usual::<false>(frames, headers)
+}
+
 /// Copies the addresses of a burst that is all untagged IPv4, and returns whether it is. Mixed traffic
 /// leaves the loop within a few frames. This forwards plain IPv4 8 % faster on an AMD EPYC (Zen 4).
 #[inline(always)]
-fn take_all_as_untagged_ipv4<'a>(
+fn take_all_as_untagged_ipv4<'a, const WITH_SIGNS: bool>(
     frames: impl Iterator<Item = &'a [u8]>,
     headers: &mut Headers,
 ) -> bool {
-    for (frame, addresses) in frames.zip(&mut headers.v4_addresses) {
-        match untagged_ipv4(frame) {
-            Some(found) => *addresses = *found,
-            None => return false,
+    for (place, frame) in (0..BURST).zip(frames) {
+        if WITH_SIGNS {
+            let Some(signs) = signs_in_untagged_ipv4(frame) else { return false };
+            headers.set_transport(place, signs);
         }
+        let Some(addresses) = untagged_ipv4(frame) else { return false };
+        headers.v4_addresses[place] = *addresses;
     }
     true
+}
+
+/// Takes a burst by the fast path, and returns the frames that it could not take.
+#[inline(always)]
+fn take_usual<'a, const WITH_TRANSPORT: bool>(
+    frames: impl Iterator<Item = &'a [u8]>,
+    headers: &mut Headers,
+) -> u32 {
+    // A frame that is too short keeps words of 0, which are not those of IP.
+    let mut fetched = FetchedBurst::default();
+    for (place, frame) in (0..BURST).zip(frames) {
+        if let Some(possible_ip) = PossibleIp::in_usual_place(frame) {
+            fetched
+                .set::<WITH_TRANSPORT>(place, possible_ip.fetch::<WITH_TRANSPORT>(headers, place));
+        }
+    }
+
+    let mut v6 = 0;
+    let mut unusual = 0;
+    for place in 0..BURST {
+        let own = fetched.get(place);
+        v6 |= u32::from(own.is_v6()) << place;
+        unusual |= u32::from(!own.is_usual_ip()) << place;
+        if WITH_TRANSPORT {
+            let (transport, is_transport_valid) = own.transport();
+            headers.set_transport(place, transport);
+            unusual |= u32::from(!is_transport_valid) << place;
+        }
+    }
+    headers.v6 = v6;
+    unusual
 }

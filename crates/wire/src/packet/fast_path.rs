@@ -89,6 +89,18 @@ impl<'a> PossibleIp<'a> {
         }
     }
 
+    /// Returns the two words of a [`Transport`](super::Transport) that has only what shows a tunnel: the
+    /// protocol, and the bytes at which UDP has its ports. That takes far less work than a whole one.
+    #[inline(always)]
+    pub fn signs_of_tunnel(&self) -> [u32; 2] {
+        let Self { typed, rest } = *self;
+        let is_v6 = announces_v6(word_at(typed, 0));
+        let protocol = select(is_v6, typed[IP + v6::NEXT_HEADER], typed[IP + v4::PROTOCOL]);
+        let transport = select(is_v6, IP + v6::HEADER, IP + v4::HEADER);
+        let ports = word_at(rest, transport.min(rest.len() - PORTS));
+        [ports.swap_bytes().rotate_left(16), u32::from(protocol) << 16]
+    }
+
     /// Returns the bytes at which TCP has its sequence number, or the frame's last if it is too short.
     #[inline(always)]
     pub fn detail(&self) -> Detail {
@@ -104,6 +116,14 @@ pub fn untagged_ipv4(frame: &[u8]) -> Option<&[u8; 8]> {
     let typed = &frame.first_chunk::<{ ETHER_TYPE + IP + v4::HEADER }>()?[ETHER_TYPE..];
     is_plain_ipv4(word_at(typed, 0), word_at(typed, IP + v4::TOTAL_LENGTH))
         .then(|| bytes_at(typed, IP + v4::SOURCE))
+}
+
+/// Returns what [`PossibleIp::signs_of_tunnel`] does, for a frame that has [`untagged_ipv4`].
+#[inline(always)]
+pub fn signs_in_untagged_ipv4(frame: &[u8]) -> Option<[u32; 2]> {
+    let ip = &frame.first_chunk::<{ ETHER_TYPE + IP + v4::HEADER + PORTS }>()?[ETHER_TYPE + IP..];
+    let ports = word_at(ip, v4::HEADER);
+    Some([ports.swap_bytes().rotate_left(16), u32::from(ip[v4::PROTOCOL]) << 16])
 }
 
 /// Returns whether `start` and `lengths` of [`Fetched`] are those of IPv4 with no options and a valid length (RFC 791).
@@ -150,7 +170,6 @@ impl Fetched {
 
     /// Returns the two words of [`Transport::from_words`](super::Transport::from_words), and whether they
     /// are valid. They are if TCP or UDP lies right behind the IP header, and the packet is no fragment.
-    /// Otherwise only the protocol and the ports are of use, as signs of a tunnel.
     #[inline(always)]
     pub fn transport(self) -> ([u32; 2], bool) {
         const FRAGMENT_BITS: u16 = (v4::MORE_FRAGMENTS | v4::FRAGMENT_OFFSET_BITS).swap_bytes();

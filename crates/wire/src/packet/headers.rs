@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Detail, FirstBytes, Header, Packet, Transport};
+use super::{Detail, End, FirstBytes, Header, Packet, Transport};
 
 /// The most frames in a burst. A frame's number in its burst is its *place*, and a set of frames is a
 /// `u32` with a bit for each place.
@@ -116,6 +116,15 @@ impl Headers {
         }
     }
 
+    /// Returns one address of a frame that was not skipped, as a number.
+    #[inline(always)]
+    pub fn address(&self, end: End, place: usize) -> u128 {
+        match self.v6 >> place & 1 {
+            0 => u32::from_be_bytes(self.v4_addresses[place].as_chunks().0[end as usize]).into(),
+            _ => u128::from_be_bytes(self.v6_addresses[place].as_chunks().0[end as usize]),
+        }
+    }
+
     /// Returns every packet in order, with the place of its frame.
     pub fn packets(&self) -> impl Iterator<Item = (usize, Packet)> {
         let places = (0..self.frames).filter(|place| self.skipped >> place & 1 == 0);
@@ -127,6 +136,12 @@ impl Headers {
         (self.in_tunnel >> place & 1 == 1).then(|| self.outer_ends[place])
     }
 
+    /// Sets a frame's transport, from the two words of [`Transport::from_words`].
+    #[inline(always)]
+    pub(super) fn set_transport(&mut self, place: usize, words: [u32; 2]) {
+        [self.transports[0][place], self.transports[1][place]] = words;
+    }
+
     /// Sets the packet of a frame, or `None` for one that is skipped, in place of what it had.
     pub(super) fn set(&mut self, place: usize, packet: Option<Packet>) {
         self.v6 &= !(1 << place);
@@ -134,12 +149,12 @@ impl Headers {
             Some(Packet::V4(Header { source, destination, transport })) => {
                 self.v4_addresses[place] =
                     bytemuck::cast([source, destination].map(u32::to_be_bytes));
-                [self.transports[0][place], self.transports[1][place]] = bytemuck::cast(transport);
+                self.set_transport(place, bytemuck::cast(transport));
             }
             Some(Packet::V6(Header { source, destination, transport })) => {
                 self.v6_addresses[place] =
                     bytemuck::cast([source, destination].map(u128::to_be_bytes));
-                [self.transports[0][place], self.transports[1][place]] = bytemuck::cast(transport);
+                self.set_transport(place, bytemuck::cast(transport));
                 self.v6 |= 1 << place;
             }
             None => self.skipped |= 1 << place,

@@ -1,7 +1,7 @@
 //! Tells at a glance that a packet is in no listed tunnel, so that it can stay on the fast path.
 
 use super::numbers::protocol::*;
-use super::{Transport, Tunnel, TunnelKind};
+use super::{Headers, Transport, Tunnel, TunnelKind};
 
 /// The protocols and the UDP ports that the listed tunnels use. There are none if no tunnel is listed.
 pub struct TunnelSigns {
@@ -41,10 +41,27 @@ impl TunnelSigns {
             || self.protocols[usize::from(packet.protocol)]
     }
 
+    /// Returns the frames that may be in a listed tunnel. Of their transports it reads only the protocol
+    /// and the ports.
+    #[inline(always)]
+    pub fn possible_tunnels(&self, headers: &Headers) -> u32 {
+        // Most bursts are all TCP and UDP, with no tunnel's port, and a few SIMD instructions show that.
+        let [ports, rests] = &headers.transports;
+        let has_other_protocol = rests.iter().fold(false, |found, &rest| {
+            let protocol = Transport::from_words([0, rest]).protocol;
+            found | (protocol != TCP) & (protocol != UDP)
+        });
+        if !has_other_protocol && !self.has_any_of(bytemuck::cast_slice(ports)) {
+            return 0;
+        }
+        let bit_of = |place| u32::from(self.may_be_tunnel(headers.transport(place))) << place;
+        (0..headers.frames).map(bit_of).sum()
+    }
+
     /// Returns whether any of these ports is a listed tunnel's. The inner loop has no branch, and
     /// becomes SIMD instructions.
     #[inline(always)]
-    pub fn has_any_of(&self, ports: &[u16]) -> bool {
+    fn has_any_of(&self, ports: &[u16]) -> bool {
         self.ports
             .iter()
             .any(|&listed| ports.iter().fold(false, |found, &port| found | (port == listed)))
