@@ -52,13 +52,30 @@ enum Way {
     Always,
 }
 
-/// A packet whose sets are being fetched. See [`Gate::prepare`].
+/// All that is left to judge a packet by, after [`Gate::prepare`].
 #[derive(Clone, Copy, Default)]
 pub struct Prepared {
     way: Way,
+    transport: Transport,
     /// The hash of the host and the peer, and the hash of those with the direction and the port.
     peer: u64,
     peer_at_port: u64,
+    /// For a packet that may be a try, the hash of what a second try repeats.
+    mark: u64,
+}
+
+impl Prepared {
+    /// Starts to fetch the sets that [`Gate::judge`] will read.
+    #[inline(always)]
+    pub fn prefetch(&self, memory: &GateMemory) {
+        memory.known.sets.prefetch(self.peer);
+        if let Way::AdmittedOr(_) | Way::Try(_) = self.way {
+            memory.admitted.sets.prefetch(self.peer_at_port);
+        }
+        if let Way::Try(_) = self.way {
+            memory.tries.sets.prefetch(self.peer_at_port);
+        }
+    }
 }
 
 /// The gate before one host, in one direction. It never changes: the worker makes a new one around the
@@ -106,22 +123,15 @@ impl Gate {
         }
     }
 
-    /// Starts to fetch the sets that [`Self::judge`] will need. A burst's packets are all prepared before
-    /// the first is judged, so that their cache misses overlap.
+    /// Works out all that [`Self::judge`] needs of a packet, short of reading the memory.
     #[inline(always)]
-    pub fn prepare(&self, memory: &GateMemory, contact: &Contact) -> Prepared {
+    pub fn prepare(&self, contact: &Contact) -> Prepared {
         let packet = contact.transport;
         let way = self.way_of(contact);
         let peer = self.id.peer(contact.peer);
         let peer_at_port = self.at_port(peer, packet.protocol, packet.ports[1]);
-        memory.known.sets.prefetch(peer);
-        if let Way::AdmittedOr(_) | Way::Try(_) = way {
-            memory.admitted.sets.prefetch(peer_at_port);
-        }
-        if let Way::Try(_) = way {
-            memory.tries.sets.prefetch(peer_at_port);
-        }
-        Prepared { way, peer, peer_at_port }
+        let mark = if let Way::Try(_) = way { mark_of(contact, peer_at_port) } else { 0 };
+        Prepared { way, transport: packet, peer, peer_at_port, mark }
     }
 
     #[inline(always)]
@@ -172,11 +182,10 @@ impl Gate {
         &self,
         memory: &GateMemory,
         lcore: usize,
-        contact: &Contact,
-        prepared: Prepared,
+        prepared: &Prepared,
         now: Now,
     ) -> Option<Verdict> {
-        let Prepared { way, peer, peer_at_port } = prepared;
+        let Prepared { way, transport: packet, peer, peer_at_port, .. } = *prepared;
         let counts = &self.state.lcores[lcore];
         let is_known =
             || memory.known.has(self.id, peer, self.host_end, self.learned_before, now.second);
@@ -187,11 +196,8 @@ impl Gate {
                 Verdict::Admitted
             }
             Way::Bucket(bucket) | Way::AdmittedOr(bucket) => self.by_bucket(bucket.into(), now),
-            Way::Try(bucket) => {
-                self.judge_try(memory, counts, bucket.into(), contact, peer_at_port, now)
-            }
+            Way::Try(bucket) => self.judge_try(memory, counts, bucket.into(), prepared, now),
         };
-        let packet = contact.transport;
         if verdict == Verdict::Admitted && packet.has(mark::FRAGMENT) && packet.has(mark::HAS_PORTS)
         {
             // The datagram's later fragments have no port, which reads as port 0.
@@ -209,11 +215,10 @@ impl Gate {
         memory: &GateMemory,
         counts: &LcoreCounts,
         bucket: usize,
-        contact: &Contact,
-        peer_at_port: u64,
+        prepared: &Prepared,
         now: Now,
     ) -> Verdict {
-        let mark = mark_of(contact, peer_at_port);
+        let Prepared { transport: packet, peer_at_port, mark, .. } = *prepared;
         let Some(first) = memory.tries.find(peer_at_port, now.nanos) else {
             counts.by_bucket[bucket].first.add(1);
             let verdict = self.by_bucket(bucket, now);
@@ -222,7 +227,7 @@ impl Gate {
         };
         if first.has_mark(mark) {
             // A client whose first packet passed has had its answer, and goes on at once.
-            let goes_on = first.has_passed() && !contact.transport.has(mark::SYN);
+            let goes_on = first.has_passed() && !packet.has(mark::SYN);
             if first.has_paused() || goes_on {
                 first.end();
                 memory.admitted.admit(peer_at_port, now.second);
@@ -230,7 +235,7 @@ impl Gate {
                 return Verdict::Admitted;
             }
             // A TCP client pauses before it repeats itself, and a bot does not.
-            if contact.transport.protocol == TCP {
+            if packet.protocol == TCP {
                 first.restart();
             }
         }

@@ -46,10 +46,17 @@ impl Sets {
     }
 }
 
-/// Returns the cell of a set that has the bits of `tag` under `mask`, with its value. No tag is 0.
+/// Returns the cell of a set that has `tag` in the top bits that `mask` covers, with its value. No tag is 0.
 #[inline(always)]
 pub fn find(set: &Set, tag: u64, mask: u64) -> Option<(&AtomicU64, u64)> {
-    set.iter().map(|cell| (cell, cell.load(Relaxed))).find(|(_, value)| value & mask == tag)
+    for cell in set {
+        let value = cell.load(Relaxed);
+        // The mask is of the top bits, so this is `value & mask == tag` in one instruction less.
+        if value ^ tag <= !mask {
+            return Some((cell, value));
+        }
+    }
+    None
 }
 
 /// Returns the cell of a set whose value has the highest `score`, with that score.

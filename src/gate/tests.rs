@@ -81,8 +81,8 @@ impl Gated {
     }
 
     fn judge_on(&self, lcore: usize, packet: Contact, millis: u64) -> Option<Verdict> {
-        let prepared = self.gate.prepare(&self.memory, &packet);
-        self.gate.judge(&self.memory, lcore, &packet, prepared, Self::now(millis))
+        let prepared = self.gate.prepare(&packet);
+        self.gate.judge(&self.memory, lcore, &prepared, Self::now(millis))
     }
 
     fn judge(&self, packet: Contact, millis: u64) -> Verdict {

@@ -37,6 +37,19 @@ struct Shape {
     by_host: HashMap<u128, Gate>,
 }
 
+/// The thread that judges: its place among the limiters, and its counters.
+#[derive(Clone, Copy)]
+pub struct Lcore<'a> {
+    pub number: usize,
+    pub counters: &'a PacketCounters,
+}
+
+/// The frames of a burst that the gates of one shape have judged, and those of them that they hold.
+struct Judged {
+    judged: u32,
+    held: u32,
+}
+
 pub struct GateTable {
     memory: Arc<GateMemory>,
     /// The real gates come before the dry runs, and among each a host's before its subnet's.
@@ -81,66 +94,78 @@ impl GateTable {
         !self.shapes.is_empty()
     }
 
-    /// Adds the frames that the gates hold back to `verdicts`. `lcore` is the calling thread's number.
+    /// Adds the frames that the gates hold back to `verdicts`.
     #[inline(always)]
     pub fn judge(
         &self,
         simd: impl Simd,
         headers: &Headers,
         now: Now,
-        (lcore, counters): (usize, &PacketCounters),
+        lcore: Lcore,
         verdicts: &mut Verdicts,
     ) {
-        let memory = &*self.memory;
         let mut hashes = [0; BURST];
         // By whether it is a dry run and by direction, the frames that some gate has judged.
         let mut judged = [[0; 2]; 2];
         for shape in &self.shapes {
             for place in set_bits(shape.other_way.suspects(simd, headers, &mut hashes)) {
-                if let Some(gate) = shape.by_host.get(&shape.other_way.host(&headers.packet(place)))
-                {
-                    gate.note_other_way(
-                        memory,
-                        &contact(headers, place, shape.host_end.other()),
-                        now,
-                    );
+                if let Some(gate) = shape.by_host.get(&shape.other_way.host(headers, place)) {
+                    let contact = contact(headers, place, shape.host_end.other());
+                    gate.note_other_way(&self.memory, &contact, now);
                 }
             }
 
             let judged = &mut judged[usize::from(shape.is_dry_run)][shape.host_end as usize];
             let suspects =
                 shape.judged.suspects(simd, headers, &mut hashes) & !*judged & !verdicts.held_back;
-            if suspects == 0 {
-                continue;
-            }
-            // Each packet's sets are asked for before the first is read, so that the misses overlap.
-            let mut waiting: [Option<(&Gate, Prepared)>; BURST] = [None; BURST];
-            for place in set_bits(suspects) {
-                if let Some(gate) = shape.by_host.get(&shape.judged.host(&headers.packet(place)))
-                    && gate.covers(headers.transport(place))
-                    && !self.protected.contains_an_end(headers, place)
-                {
-                    waiting[place] = Some((
-                        gate,
-                        gate.prepare(memory, &contact(headers, place, shape.host_end)),
-                    ));
-                    *judged |= 1 << place;
+            if suspects != 0 {
+                let own = self.judge_suspects(shape, suspects, headers, now, lcore);
+                *judged |= own.judged;
+                verdicts.limited |= own.held;
+                if !shape.is_dry_run {
+                    verdicts.held_back |= own.held;
                 }
-            }
-            let mut held = 0;
-            for place in set_bits(suspects) {
-                let Some((gate, prepared)) = waiting[place] else { continue };
-                let contact = contact(headers, place, shape.host_end);
-                if let Some(verdict) = gate.judge(memory, lcore, &contact, prepared, now) {
-                    counters.by_verdict[verdict as usize].add(1);
-                    held |= u32::from(verdict == Verdict::Held) << place;
-                }
-            }
-            verdicts.limited |= held;
-            if !shape.is_dry_run {
-                verdicts.held_back |= held;
             }
         }
+    }
+
+    /// Judges those of the `suspects` that are for a gate of this shape.
+    #[inline(always)]
+    fn judge_suspects(
+        &self,
+        shape: &Shape,
+        suspects: u32,
+        headers: &Headers,
+        now: Now,
+        lcore: Lcore,
+    ) -> Judged {
+        let memory = &*self.memory;
+        let mut own = Judged { judged: 0, held: 0 };
+        let mut gates = [None; BURST];
+        let mut prepared = [Prepared::default(); BURST];
+        for place in set_bits(suspects) {
+            if let Some(gate) = shape.by_host.get(&shape.judged.host(headers, place))
+                && gate.covers(headers.transport(place))
+                && !self.protected.contains_an_end(headers, place)
+            {
+                gates[place] = Some(gate);
+                prepared[place] = gate.prepare(&contact(headers, place, shape.host_end));
+                own.judged |= 1 << place;
+            }
+        }
+        // Each packet's sets are asked for before the first is read, so that the misses overlap.
+        for place in set_bits(own.judged) {
+            prepared[place].prefetch(memory);
+        }
+        for place in set_bits(own.judged) {
+            if let Some(gate) = gates[place]
+                && let Some(verdict) = gate.judge(memory, lcore.number, &prepared[place], now)
+            {
+                lcore.counters.by_verdict[verdict as usize].add(1);
+                own.held |= u32::from(verdict == Verdict::Held) << place;
+            }
+        }
+        own
     }
 
     /// Learns the peers and the ports of our hosts from a sampled burst.
@@ -164,10 +189,9 @@ impl GateTable {
 /// Returns the packet at `place`, as the host at `host_end` sees it.
 #[inline(always)]
 fn contact(headers: &Headers, place: usize, host_end: End) -> Contact {
-    let ends = headers.packet(place).ends().map(number_of);
     Contact {
-        host: ends[host_end as usize],
-        peer: ends[host_end.other() as usize],
+        host: headers.address(host_end, place),
+        peer: headers.address(host_end.other(), place),
         transport: headers.transport(place),
         detail: headers.details[place],
     }

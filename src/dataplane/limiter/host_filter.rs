@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use sketch::simd::{Lanes, Plain, Simd, WIDTH, set_bits};
-use wire::packet::{BURST, End, Headers, Packet};
+use wire::packet::{BURST, End, Headers};
 
 use crate::gate::number_of;
 
@@ -45,7 +45,7 @@ impl HostFilter {
         let of_family = if self.is_v6 { headers.v6_frames() } else { headers.v4_frames() };
         if self.is_v6 {
             for place in set_bits(of_family) {
-                hashes[place] = hash(self.host(&headers.packet(place)));
+                hashes[place] = hash(self.host(headers, place));
             }
         } else {
             for (number, eight) in headers.v4_addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
@@ -62,10 +62,10 @@ impl HostFilter {
         in_set & of_family
     }
 
-    /// Returns the host of a packet that is of the set's family.
+    /// Returns the host of a frame that is of the set's family.
     #[inline(always)]
-    pub fn host(&self, packet: &Packet) -> u128 {
-        number_of(packet.ends()[self.end as usize]) & self.mask
+    pub fn host(&self, headers: &Headers, place: usize) -> u128 {
+        headers.address(self.end, place) & self.mask
     }
 }
 

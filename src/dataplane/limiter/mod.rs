@@ -23,7 +23,7 @@ use crate::stats::{PacketCounters, Stats};
 use crate::support::time::{Slice, SliceLength, Time};
 pub use allowance::Allowance;
 pub use gates::GatePlan;
-use gates::GateTable;
+use gates::{GateTable, Lcore};
 pub use table::Limit;
 use table::LimitTable;
 
@@ -187,7 +187,7 @@ impl Limiter {
         }
         if let Some(gates) = self.gates(nanos) {
             let now = Now { nanos, second: self.second_at(nanos) };
-            let lcore = (self.number, &**self.counters);
+            let lcore = Lcore { number: self.number, counters: &self.counters };
             with_simd!(|simd| gates.judge(simd, headers, now, lcore, &mut verdicts));
         }
         let in_dry_run = verdicts.limited & !verdicts.held_back;

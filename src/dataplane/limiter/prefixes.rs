@@ -28,11 +28,15 @@ impl PrefixSet {
     }
 
     /// Returns whether it contains an end of the packet at `place`, or of the tunnel that this is in.
-    #[inline]
+    #[inline(always)]
     pub fn contains_an_end(&self, headers: &Headers, place: usize) -> bool {
+        !self.0.is_empty() && self.search_ends(headers, place)
+    }
+
+    #[inline(never)]
+    fn search_ends(&self, headers: &Headers, place: usize) -> bool {
         let contains_either = |ends: [IpAddr; 2]| ends.into_iter().any(|end| self.contains(end));
-        !self.0.is_empty()
-            && (contains_either(headers.packet(place).ends())
-                || headers.outer_ends(place).is_some_and(contains_either))
+        contains_either(headers.packet(place).ends())
+            || headers.outer_ends(place).is_some_and(contains_either)
     }
 }

@@ -88,12 +88,16 @@ impl LimitTable {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));
             }
             for place in set_bits(suspects) {
-                let packet = headers.packet(place);
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
-                let host = shape.filter.host(&packet);
+                let host = shape.filter.host(headers, place);
                 let is_protected = || self.protected.contains_an_end(headers, place);
-                let is_over =
-                    self.exceeds_a_limit(entries, host, packet.transport(), now, is_protected);
+                let is_over = self.exceeds_a_limit(
+                    entries,
+                    host,
+                    headers.transport(place),
+                    now,
+                    is_protected,
+                );
                 verdicts.limited |= u32::from(is_over) << place;
             }
             if !shape.is_dry_run {
