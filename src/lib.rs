@@ -25,6 +25,7 @@ cfg_if::cfg_if! {
         mod gate;
         mod output;
         mod pipeline;
+        mod rates;
         mod report;
         mod source;
         mod state;

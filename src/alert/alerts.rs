@@ -202,7 +202,7 @@ impl Alerts {
 
     /// Ages the sampled peers. Call this for every slice, whether or not it is reported.
     pub fn close_slice(&mut self, slice: Slice) {
-        self.peers.close_slice(slice);
+        self.peers.close_slice(slice, || hosts_of(&self.open, &self.parameters));
     }
 
     /// Ends and starts alerts by one slice's counts.
@@ -261,6 +261,7 @@ impl Alerts {
                     state: EventState::Start,
                     host,
                     count,
+                    unit: rule.unit(),
                     id: Arc::default(),
                     threshold,
                     evidence: None,
@@ -319,8 +320,13 @@ impl Alerts {
             let host = alert.host(rule);
             let threshold = self.usual.threshold(rule, alert.start.host);
             alert.now.count = counts.get(&(host, rule.window)).copied().unwrap_or(0);
-            alert.now.threshold = threshold.unwrap_or(alert.now.threshold);
-            if threshold.is_none() || !alert.goes_on(rule, status, estimates.overfull) {
+            if let Some(threshold) = threshold.filter(|&new| new != alert.now.threshold) {
+                alert.now.threshold = threshold;
+                // The threshold of a rate is what its gate keeps the host under.
+                self.has_new_limits = true;
+            }
+            let is_overfull = estimates.overfull && rule.unit().is_distinct();
+            if threshold.is_none() || !alert.goes_on(rule, status, is_overfull) {
                 alert.case.iter().for_each(|case| case.close(&mut self.peers, host));
                 ends.push(Event { window: rule.window, ..alert.end(status.time) });
                 return false;

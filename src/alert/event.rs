@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Recipients;
 use super::evidence::Evidence;
+use crate::support::amount::Unit;
 use crate::support::time::Time;
 use crate::support::values::HostName;
 use crate::support::words::plural;
@@ -33,6 +34,9 @@ pub struct Event {
     pub state: EventState,
     pub host: HostName,
     pub count: u64,
+    /// Only the event of an alert on a rate has this field.
+    #[serde(default, skip_serializing_if = "Unit::is_distinct")]
+    pub unit: Unit,
     /// The ID that a start and its end share. A state file of format 1 lacks `id` and `threshold`.
     #[serde(default)]
     pub id: Arc<str>,
@@ -62,10 +66,11 @@ impl Event {
 
 impl std::fmt::Display for Event {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { time, alert, measure, window, state, host, count, .. } = self;
+        let Self { time, alert, measure, window, state, host, count, unit, .. } = self;
         let window = plural((*window).into(), "slice");
         // A measure's name is the user's word, whose singular we cannot know.
         let count = match count {
+            _ if unit.is_rate() => format!("{} of {measure}", unit.show(*count)),
             1 => "a count of 1".into(),
             _ => format!("{count} {measure}"),
         };

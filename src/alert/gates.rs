@@ -12,7 +12,10 @@ use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
 use super::{Parameters, Reach, Rule};
 use crate::dataplane::GatePlan;
-use crate::gate::{Gate, GateMemory, GateState, HostId, LEARNING_SECONDS, Services, TryTotals};
+use crate::gate::{
+    DemandTotals, Gate, GateMemory, GateState, HostId, LEARNING_SECONDS, Services, Share,
+    ShareState, TryTotals,
+};
 use crate::support::time::Time;
 use crate::support::values::HostName;
 
@@ -34,6 +37,38 @@ struct Standing {
     limit: u64,
     /// The tries up to the last upkeep.
     tries: TryTotals,
+    /// By the number of the rate's measure.
+    shares: BTreeMap<u8, StandingShare>,
+}
+
+struct StandingShare {
+    state: Arc<ShareState>,
+    threshold: u64,
+    /// The demand up to the last upkeep.
+    demand: DemandTotals,
+}
+
+impl Standing {
+    /// Returns a share for each rate that the `callers` are on, with their lowest threshold. One that the
+    /// gate has already keeps its caps.
+    fn shares_for(&mut self, callers: &[&Caller], limiters: usize) -> Vec<Share> {
+        let mut lowest = BTreeMap::<u8, (&Rule, u64)>::new();
+        for (rule, alert) in callers.iter().filter(|(rule, _)| rule.unit().is_rate()) {
+            let (_, threshold) = lowest.entry(rule.measure).or_insert((rule, u64::MAX));
+            *threshold = alert.now.threshold.min(*threshold);
+        }
+        self.shares.retain(|measure, _| lowest.contains_key(measure));
+        let share = |(measure, (rule, threshold)): (u8, (&Rule, u64))| {
+            let standing = self.shares.entry(measure).or_insert_with(|| StandingShare {
+                state: Arc::new(ShareState::new(limiters, rule.unit(), threshold)),
+                threshold,
+                demand: DemandTotals::default(),
+            });
+            standing.threshold = threshold;
+            Share { measure, matching: rule.matching.clone(), state: standing.state.clone() }
+        };
+        lowest.into_iter().map(share).collect()
+    }
 }
 
 #[derive(Default)]
@@ -87,6 +122,9 @@ impl Gates {
         self.kept_up_at = now.unix_millis;
         for (&(_, host_end), gate) in &mut self.standing {
             gate.state.set_rates(gate.limit, &mut gate.tries, millis);
+            for StandingShare { state, threshold, demand } in gate.shares.values_mut() {
+                state.set_caps(*threshold, demand, millis);
+            }
             needs_plan |= memory.add_answering(&mut gate.services, gate.id, host_end, second);
         }
         needs_plan
@@ -182,13 +220,15 @@ impl Gates {
             let mut services = memory.earlier_services(id, host_end, learned_before, second);
             memory.add_answering(&mut services, id, host_end, second);
             let state = Arc::new(GateState::new(self.reach.limiters, limit));
-            Standing { id, state, services, learned_before, limit, tries: TryTotals::default() }
+            let (tries, shares) = Default::default();
+            Standing { id, state, services, learned_before, limit, tries, shares }
         });
         standing.limit = limit;
         let bounds: Option<Vec<Match>> =
             deciding().map(|(rule, _)| rule.matching.clone()).collect();
         let distinct =
             deciding().flat_map(|(_, alert)| distinct_vectors(alert, &standing.services)).collect();
+        let shares = standing.shares_for(&deciding().collect::<Vec<_>>(), self.reach.limiters);
         for (_, alert) in &mut callers {
             alert.gate = Some(standing.state.clone());
             alert.now.limit = Some(limit);
@@ -203,6 +243,7 @@ impl Gates {
             learned_before: standing.learned_before,
             services: standing.services.clone(),
             distinct,
+            shares,
             state: standing.state.clone(),
         }
     }

@@ -8,8 +8,9 @@ use wire::matching::Match;
 
 use super::evidence::EvidenceTable;
 use super::{Event, Thresholds};
-use crate::dataplane::Side;
+use crate::dataplane::{Counted, Side, Sighted};
 use crate::gate::GateSizes;
+use crate::support::amount::Unit;
 use crate::support::time::SliceLength;
 use crate::support::values::{Lengths, choice};
 
@@ -64,10 +65,10 @@ pub struct Rule {
     pub side: Side,
     /// The measure's `match`, if the measure counts only some packets.
     pub matching: Option<Match>,
-    /// Whether the measure counts ports, in which case a scan is named a port scan.
-    pub counts_ports: bool,
-    /// The highest draw (the hash of a pair) that sources sample for the measure's evidence.
-    pub most_sighted_draw: u32,
+    /// What the measure counts.
+    pub counted: Counted,
+    /// Which packets the sources send for the measure's evidence.
+    pub sighted: Sighted,
     /// The length of the window whose count is judged, in slices.
     pub window: u32,
     /// An alert starts on a count above this.
@@ -92,6 +93,10 @@ pub struct TimesUsual {
 }
 
 impl Rule {
+    pub fn unit(&self) -> Unit {
+        self.counted.unit()
+    }
+
     /// Returns whether its alerts put up a gate. An outside host has no customers to spare, and gets none.
     pub fn has_gate(&self) -> bool {
         self.limit.is_some() && self.side == Side::Inside

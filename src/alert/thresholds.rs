@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
+use crate::support::amount::Amount;
 use crate::support::values::{Lengths, Prefix};
 
 /// An alert's thresholds by prefix. A single number is stored under the prefixes of length 0.
@@ -60,9 +61,8 @@ impl TryFrom<Value> for Thresholds {
     type Error = String;
 
     fn try_from(value: Value) -> Result<Self, String> {
-        let number =
-            |value: &Value| value.as_integer().and_then(|number| u64::try_from(number).ok());
-        let usage = r#"it must be a number, or one for each prefix in quotes, as in { "192.0.2.0/24" = 5000 }"#;
+        let number = |value: &Value| Amount::try_from(value.clone()).ok().map(u64::from);
+        let usage = r#"it must be a number such as 5000 or "2.5G", or one for each prefix in quotes, as in { "192.0.2.0/24" = 5000 }"#;
         let mut by_prefix = BTreeMap::new();
         match value.as_table() {
             None => {

@@ -15,6 +15,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Rule;
+use crate::support::amount::Unit;
 use crate::support::throttle::Throttle;
 use crate::support::time::{SliceLength, Time};
 use crate::support::values::HostName;
@@ -122,7 +123,7 @@ impl UsualCounts {
         let Some(times_usual) = rule.times_usual else { return Some(above) };
         let history = self.0.get(&rule.name).and_then(|learner| learner.hosts.get(&host.0.addr()));
         let usual = history.map_or(0, |history| history.usual);
-        Some(above.max((times_usual.times * f64::from(usual)) as u64))
+        Some(above.max((times_usual.times * (u64::from(usual) * scale_of(rule)) as f64) as u64))
     }
 
     /// Returns whether the rule may start alerts: its warm-up is over, or it needs none.
@@ -168,6 +169,7 @@ impl UsualCounts {
             }
         }
         let history = learner.hosts.entry(address).or_default();
+        let count = count.div_ceil(scale_of(rule));
         history.sum = history.sum.saturating_add(count);
         let peak = &mut history.peaks[learner.progress.day as usize % DAYS];
         *peak = count.try_into().unwrap_or(u32::MAX).max(*peak);
@@ -215,6 +217,12 @@ impl UsualCounts {
         }
         learner.make_room();
     }
+}
+
+/// Returns what a rule's counts are divided by in a [`History`]. Bits are kept in thousands, since 32 bits
+/// would end at 4.3 Gb/s.
+fn scale_of(rule: &Rule) -> u64 {
+    if rule.unit() == Unit::BitsPerSecond { 1000 } else { 1 }
 }
 
 impl Learner {

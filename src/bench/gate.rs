@@ -37,6 +37,7 @@ pub fn run() -> Result<Vec<Comparison>> {
         learned_before: 0,
         services: Services::default(),
         distinct: Vec::new(),
+        shares: Vec::new(),
         state: state.clone(),
     };
     let plan =
@@ -63,7 +64,7 @@ pub fn run() -> Result<Vec<Comparison>> {
                 let now = u64::from(sent) * NANOS_BETWEEN_SYNS;
                 let burst = frames.iter().map(|frame| &frame[..]);
                 let depth = limiter.depth(now);
-                with_simd!(|_| parser.parse_burst(burst, depth, &mut headers, |_, _| {}));
+                with_simd!(|_| parser.parse_burst(burst, depth, 0, &mut headers, |_, _| {}));
                 limiter.judge(&headers, now);
             }
             Ok(())

@@ -102,7 +102,7 @@ impl Harness {
     /// Counts the hosts that reach `report.min`.
     pub fn estimate(&mut self) -> Result<Estimates> {
         let windows = &self.resolved.report.counted_windows;
-        let min = self.resolved.report.min;
+        let min = self.resolved.report.lowest_threshold;
         self.engine.estimate(&Query {
             windows,
             threshold: &|_| min,

@@ -12,6 +12,7 @@ mod handover;
 mod receiver;
 mod sender;
 mod sightings;
+mod volume;
 
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -27,7 +28,8 @@ pub use batch::{Batch, BatchSize, ItemMemory};
 pub use handover::{Giver, Taker, handover};
 pub use receiver::{BatchGuard, BatchReceiver, Received};
 pub use sender::BatchSender;
-pub use sightings::{PEER_BUCKETS, Sighting, Sightings, Volume, peer_bucket};
+pub use sightings::{PEER_BUCKETS, Sighting, Sightings, peer_bucket};
+pub use volume::{HostVolume, PackedHost, Volume};
 
 /// How many marks can wait in a channel beside its batches.
 const MARKS: usize = 1024;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rtrb::{Consumer, Producer};
 
-use super::{Backoff, Batch, InputState, Mark, Message, Sightings, WhenFull};
+use super::{Backoff, Batch, HostVolume, InputState, Mark, Message, Sighting, WhenFull};
 use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
@@ -96,15 +96,25 @@ impl BatchSender {
         }
     }
 
-    /// Lets `add` add one entry. Once half of the batches are away, it may not be the entry that fills
-    /// a batch: counts come before evidence.
-    pub fn add_sighting(&mut self, add: impl FnOnce(&mut Sightings)) {
+    /// Adds a sighting. Once half of the batches are away, it may not be the entry that fills a batch:
+    /// counts come before evidence.
+    pub fn add_sighting(&mut self, sighting: Sighting) {
         let has_plenty = self.shed_at == 0 || self.at_hand.len() > 2 * self.shed_at;
         self.fill(|batch| {
             if has_plenty || batch.sightings.room() > 1 {
-                add(&mut batch.sightings);
+                batch.sightings.packets.push(sighting);
             }
         });
+    }
+
+    /// Adds a volume, or notes a loss if the worker holds every batch.
+    pub fn add_volume(&mut self, volume: HostVolume) {
+        let mut loss = Loss::Light;
+        self.fill(|batch| {
+            batch.sightings.volumes.push(volume);
+            loss = Loss::None;
+        });
+        self.note_loss(loss);
     }
 
     /// Notes that packets of this slice are missing.

@@ -1,9 +1,11 @@
-//! What a source tells the worker for the evidence of alerts.
+//! What a source tells the worker of its sampled packets, for rates and for the evidence of alerts.
 
 use std::net::IpAddr;
 
 use sketch::Host;
 use wire::packet::{End, FirstBytes, Transport};
+
+use super::HostVolume;
 
 /// A host's peers fall into this many buckets by their draws. The peer with the least draw in a
 /// bucket stands for the bucket, so a sample weighs peers and not packets.
@@ -16,7 +18,8 @@ pub struct Sighting {
     pub host_end: End,
     /// The address at the packet's other end.
     pub peer: IpAddr,
-    /// The hash of the host and of what it counts as one peer.
+    /// The hash of the host and of what it counts as one peer. Under a rate it is a random number, which
+    /// is lower for heavier packets.
     pub draw: u32,
     pub transport: Transport,
     pub bytes: FirstBytes,
@@ -26,32 +29,18 @@ pub fn peer_bucket(draw: u32) -> usize {
     draw as usize % PEER_BUCKETS
 }
 
-/// An amount of traffic. The bytes are those of its IP packets.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Volume {
-    pub packets: u64,
-    pub bytes: u64,
-}
-
-impl Volume {
-    pub fn add(&mut self, more: Self) {
-        self.packets = self.packets.saturating_add(more.packets);
-        self.bytes = self.bytes.saturating_add(more.bytes);
-    }
-}
-
 /// The sightings and the volumes in one batch. The lists never grow beyond their first capacity, and take no memory until
 /// they are written to.
 pub struct Sightings {
     pub packets: Vec<Sighting>,
-    pub volumes: Vec<(Host, Volume)>,
+    pub volumes: Vec<HostVolume>,
 }
 
 impl Sightings {
     const PACKETS: usize = 1024;
     const VOLUMES: usize = 4096;
     pub const MEMORY: usize =
-        Self::PACKETS * size_of::<Sighting>() + Self::VOLUMES * size_of::<(Host, Volume)>();
+        Self::PACKETS * size_of::<Sighting>() + Self::VOLUMES * size_of::<HostVolume>();
 
     pub(super) fn new() -> Self {
         Self {

@@ -9,6 +9,7 @@ use crate::config::{Config, Override};
 use crate::daemon;
 use crate::output::{Format, Style, Tables};
 use crate::pipeline::Reported;
+use crate::support::amount::Amount;
 use crate::support::values::ConfigError;
 
 #[derive(Args, Clone)]
@@ -24,8 +25,8 @@ pub struct Settings {
     #[arg(long, global = true, value_name = "CIDR,…", value_delimiter = ',')]
     inside: Vec<String>,
     /// Report hosts with at least this count (report.min)
-    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
-    pub min: Option<i64>,
+    #[arg(long, global = true, value_name = "N")]
+    pub min: Option<Amount>,
     /// At most this many rows a window; 0 is all (report.top)
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
     top: Option<i64>,
@@ -43,7 +44,7 @@ impl Settings {
         if !self.inside.is_empty() {
             overrides.push(Override::new("--inside", "network.inside", self.inside.clone()));
         }
-        overrides.extend(self.min.map(|min| Override::new("--min", "report.min", min)));
+        overrides.extend(self.min.map(|min| Override::new("--min", "report.min", min.0 as i64)));
         overrides.extend(self.top.map(|top| Override::new("--top", "report.top", top)));
         config::load(self.config.as_deref(), &overrides)
     }

@@ -1,14 +1,18 @@
 //! `vate query`: any one host, in every window.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::client::Client;
 use super::options::Settings;
 use crate::output::http::views::Uncounted;
-use crate::output::table::{columns, for_spreadsheet, interval, number, partial, plain};
+use crate::output::table::{columns, for_spreadsheet, interval, partial, plain};
 use crate::output::{Format, stdout};
 use crate::report::Row;
+use crate::support::amount::Unit;
 use crate::support::values::{HostName, Prefix};
 
 #[derive(Args)]
@@ -38,14 +42,16 @@ impl Query {
             Format::Csv => stdout::csv(&rows.iter().map(for_spreadsheet).collect::<Vec<_>>())?,
             Format::Table => {
                 rows.sort_by_key(|row| (row.measure.clone(), row.window));
+                let units: BTreeMap<Arc<str>, Unit> = client.get("/ui/units").unwrap_or_default();
                 let rows = rows.iter().map(|row| {
+                    let unit = units.get(&row.measure).copied().unwrap_or_default();
                     [
                         row.time.to_string(),
                         row.host.to_string(),
                         plain(&row.measure).into(),
                         row.window.to_string(),
-                        number(row.count),
-                        interval(row),
+                        unit.show(row.count),
+                        interval(row, unit),
                         partial(row),
                     ]
                 });

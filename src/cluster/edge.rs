@@ -16,10 +16,11 @@ use super::message::{
 use super::packer::{EdgeMode, POLL, Packer};
 use super::publisher::Publisher;
 use super::queue::{PublishQueue, Queued};
-use crate::channel::{Batch, BatchSize, InputState};
-use crate::pipeline::BatchObserver;
+use crate::channel::{Batch, BatchSize, HostVolume, InputState};
+use crate::pipeline::{BatchObserver, Plan};
 use crate::stats::loss::Loss;
 use crate::stats::{Occurrence, Stats};
+use crate::support::amount::Unit;
 use crate::support::threads;
 use crate::support::time::Slice;
 
@@ -42,10 +43,11 @@ impl Edge {
     /// through which the worker feeds it.
     pub fn start(
         connection: Arc<Connection>,
+        plan: &Plan,
         batch: BatchSize,
         mode: EdgeMode,
-        stats: &Arc<Stats>,
     ) -> Result<(Self, Box<dyn BatchObserver>)> {
+        let stats = &plan.stats;
         let table = &connection.cluster;
         let name = table.edge.as_ref().context("cluster.edge is not set")?;
         let mut queues = Vec::new();
@@ -63,10 +65,11 @@ impl Edge {
             queues.push(queue);
         }
         let (to_packer, copies) = bounded((WAITING_ITEMS / batch.items).clamp(4, 4096));
-        let packer = Packer::new(&queues, connection.clone(), stats.clone(), mode)?;
+        let packer = Packer::new(&queues, &plan.sketch, connection.clone(), stats.clone(), mode)?;
         let packer = threads::spawn("packer", move || packer.run(&copies))?;
         let copier = Copier {
             to_packer,
+            units: plan.rates.units.clone(),
             has_dropped: false,
             connection: connection.clone(),
             stats: stats.clone(),
@@ -103,6 +106,8 @@ impl Edge {
 /// Copies batches and the ends of slices to the packer. It runs on the worker's thread.
 struct Copier {
     to_packer: Sender<Queued>,
+    /// The unit of each measure. Only the volumes of rates are published.
+    units: Vec<Unit>,
     /// Whether a message has been dropped since the last that was sent.
     has_dropped: bool,
     connection: Arc<Connection>,
@@ -138,7 +143,10 @@ impl BatchObserver for Copier {
         if batch.is_from_sampling_exporter {
             self.send(Message::default(), slice, SAMPLED)?;
         }
+        let is_of_rate =
+            |entry: &&HostVolume| self.units[usize::from(entry.host.measure())].is_rate();
         let message = Message {
+            volumes: batch.sightings.volumes.iter().filter(is_of_rate).copied().collect(),
             items: batch.items.to_vec(),
             samples: batch.samples.to_vec(),
             ..Default::default()

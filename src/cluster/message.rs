@@ -1,17 +1,21 @@
-//! What an edge publishes: a header, items and samples.
+//! What an edge publishes: a header, items, samples and volumes.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use bytemuck::{Pod, Zeroable};
 use sketch::MAX_MEASURES;
 use sketch::candidates::SampledPair;
 use sketch::hash::Hasher;
 use sketch::item::{HostKey, Item};
 
+use crate::channel::HostVolume;
 use crate::stats::loss::Loss;
 use crate::support::time::{Slice, SliceLength};
 
 const MAGIC: [u8; 4] = *b"VATE";
+/// A message has the second version only if it has volumes. So a cluster without rates keeps to the first,
+/// which is all that its older members read.
 const VERSION: u16 = 1;
+const VERSION_WITH_VOLUMES: u16 = 2;
 
 /// The edge has sent all of this slice, and of those before it.
 pub const ENDS_SLICE: u16 = 1;
@@ -91,18 +95,23 @@ impl MessageHeader {
     }
 }
 
-/// Items and samples of one slice. A message may also be empty, and only carry flags.
+/// Items, samples and volumes of one slice. A message may also be empty, and only carry flags.
 #[derive(Default)]
 pub struct Message {
     pub header: MessageHeader,
     pub items: Vec<Item>,
     pub samples: Vec<SampledPair>,
+    /// The traffic of hosts under a rate. These take up the rest of the encoded message.
+    pub volumes: Vec<HostVolume>,
 }
 
 impl Message {
     /// Returns the length of the encoded message, in bytes.
     pub fn size(&self) -> usize {
-        size_of::<MessageHeader>() + size_of_val(&self.items[..]) + size_of_val(&self.samples[..])
+        size_of::<MessageHeader>()
+            + size_of_val(&self.items[..])
+            + size_of_val(&self.samples[..])
+            + size_of_val(&self.volumes[..])
     }
 
     /// Splits off and returns a part that fits in `max_bytes`. Returns `None` if the whole message
@@ -114,16 +123,21 @@ impl Message {
             return None;
         }
         let room =
-            max_bytes.saturating_sub(size_of::<MessageHeader>()).max(size_of::<SampledPair>());
+            max_bytes.saturating_sub(size_of::<MessageHeader>()).max(size_of::<HostVolume>());
         let items = self.items.split_off(self.items.len().saturating_sub(room / size_of::<Item>()));
         let room = room - size_of_val(&items[..]);
         let samples = self
             .samples
             .split_off(self.samples.len().saturating_sub(room / size_of::<SampledPair>()));
+        let room = room - size_of_val(&samples[..]);
+        let volumes = self
+            .volumes
+            .split_off(self.volumes.len().saturating_sub(room / size_of::<HostVolume>()));
         let part = Self {
             header: MessageHeader { flags: self.header.flags & LIVE, ..self.header },
             items,
             samples,
+            volumes,
         };
         (part.size() > size_of::<MessageHeader>()).then_some(part)
     }
@@ -135,7 +149,7 @@ impl Message {
         let samples = self.samples.len() as u32;
         let header = MessageHeader {
             magic: MAGIC,
-            version: VERSION,
+            version: if self.volumes.is_empty() { VERSION } else { VERSION_WITH_VOLUMES },
             settings_digest,
             items,
             samples,
@@ -145,6 +159,7 @@ impl Message {
             bytemuck::bytes_of(&header),
             bytemuck::cast_slice(&self.items),
             bytemuck::cast_slice(&self.samples),
+            bytemuck::cast_slice(&self.volumes),
         ]
         .concat()
     }
@@ -192,8 +207,8 @@ impl Decoder {
         let (header, body) = bytes.split_at(size_of::<MessageHeader>());
         let header: MessageHeader = bytemuck::pod_read_unaligned(header);
         ensure!(
-            header.version == VERSION,
-            "it has version {}, and this vate reads {VERSION}",
+            [VERSION, VERSION_WITH_VOLUMES].contains(&header.version),
+            "it has version {}, and this vate reads {VERSION} and {VERSION_WITH_VOLUMES}",
             header.version
         );
         ensure!(header.settings_digest == self.settings_digest, "it is from other settings");
@@ -205,13 +220,21 @@ impl Decoder {
             header.items as usize * size_of::<Item>(),
             header.samples as usize * size_of::<SampledPair>(),
         ];
-        ensure!(body.len() == sizes[0] + sizes[1], "its length is not what its header says");
+        let is_whole = |(_, volumes): &(&[u8], &[u8])| {
+            volumes.len().is_multiple_of(size_of::<HostVolume>())
+                && volumes.is_empty() == (header.version == VERSION)
+        };
+        let Some((body, volumes)) = body.split_at_checked(sizes[0] + sizes[1]).filter(is_whole)
+        else {
+            bail!("its length is not what its header says");
+        };
 
         let (items, samples) = body.split_at(sizes[0]);
         let message = Message {
             header,
             items: bytemuck::pod_collect_to_vec(items),
             samples: bytemuck::pod_collect_to_vec(samples),
+            volumes: bytemuck::pod_collect_to_vec(volumes),
         };
         let is_ours = |key: HostKey| key.partition(self.partitions) == self.partition;
         ensure!(
@@ -229,6 +252,11 @@ impl Decoder {
                 .all(|sample| is_ours(sample.host_key()) && names_its_host(sample)),
             "a sample is not valid"
         );
+        let is_valid = |entry: &HostVolume| {
+            entry.is_valid(self.measures)
+                && is_ours(Hasher::key_of(&self.hashers, entry.host.get()))
+        };
+        ensure!(message.volumes.iter().all(is_valid), "a volume is not valid");
         Ok(message)
     }
 }
@@ -239,12 +267,13 @@ mod tests {
     use sketch::Host;
 
     use super::*;
+    use crate::channel::PackedHost;
 
     fn sample_message() -> (Decoder, Message) {
         let slice_length = SliceLength(std::time::Duration::from_secs(1));
         let decoder = Decoder::new(&sketch::Parameters::USUAL, slice_length, 7, 0, 1);
-        let key =
-            Hasher::key_of(&decoder.hashers, Host { measure: 0, address: [0, 0, 0, 9].into() });
+        let host = Host { measure: 0, address: [0, 0, 0, 9].into() };
+        let key = Hasher::key_of(&decoder.hashers, host);
         let header =
             MessageHeader { flags: ENDS_SLICE | LIVE, slice: Slice(5), ..Default::default() };
         (
@@ -253,6 +282,10 @@ mod tests {
                 header,
                 items: (0..20).map(|slot| key.item(slot)).collect(),
                 samples: vec![SampledPair::new(key, 0, 9u32, 0); 6],
+                volumes: vec![
+                    HostVolume { host: PackedHost::new(host), volume: Default::default() };
+                    3
+                ],
             },
         )
     }
@@ -271,6 +304,7 @@ mod tests {
         );
         let sum = |of: fn(&Message) -> usize| parts.iter().map(of).sum::<usize>();
         assert_eq!((sum(|part| part.items.len()), sum(|part| part.samples.len())), (20, 6));
+        assert_eq!(sum(|part| part.volumes.len()), 3);
     }
 
     proptest! {

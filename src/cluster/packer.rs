@@ -5,12 +5,15 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::Receiver;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
+use sketch::MAX_MEASURES;
+use sketch::hash::Hasher;
 use sketch::item::Item;
 
 use super::Connection;
 use super::message::{LIVE, Message};
 use super::queue::{PublishQueue, Queued};
+use crate::channel::PackedHost;
 use crate::stats::{Occurrence, Stats};
 use crate::support::throttle::Throttle;
 use crate::support::time::Slice;
@@ -40,11 +43,14 @@ struct Partition {
     series: u64,
     /// The message being filled.
     pending: Queued,
+    /// Where the pending message has each host's volume, so that it has only one.
+    volume_at: HashMap<PackedHost, usize>,
 }
 
 /// Turns the copies of the worker's batches into messages for each partition's queue.
 pub struct Packer {
     partitions: Vec<Partition>,
+    hashers: [Hasher; MAX_MEASURES],
     /// The slice being packed.
     slice: Slice,
     /// The items already packed in this slice. `seen_samples` does the same for samples.
@@ -62,6 +68,7 @@ impl Packer {
     /// Makes a packer, and draws a series for each partition. `queues` is indexed by partition.
     pub fn new(
         queues: &[Arc<PublishQueue>],
+        sketch: &sketch::Parameters,
         connection: Arc<Connection>,
         stats: Arc<Stats>,
         mode: EdgeMode,
@@ -69,10 +76,16 @@ impl Packer {
         let partition = |queue: &Arc<PublishQueue>| {
             let series =
                 getrandom::u64().map_err(|error| anyhow!("cannot draw a number: {error}"))?;
-            Ok(Partition { queue: queue.clone(), series, pending: Queued::default() })
+            Ok(Partition {
+                queue: queue.clone(),
+                series,
+                pending: Queued::default(),
+                volume_at: HashMap::default(),
+            })
         };
         Ok(Self {
             partitions: queues.iter().map(partition).collect::<Result<_>>()?,
+            hashers: Hasher::all(sketch),
             slice: Slice(0),
             seen_items: HashSet::default(),
             seen_samples: HashSet::default(),
@@ -119,7 +132,8 @@ impl Packer {
         }
     }
 
-    /// Adds each item and sample to its partition's pending message, unless it is a repeat.
+    /// Adds each item and sample to its partition's pending message, unless it is a repeat, and adds up
+    /// the volumes there.
     fn sort_into_partitions(&mut self, message: Message) {
         let partitions = self.partitions.len() as u16;
         for item in message.items {
@@ -134,17 +148,28 @@ impl Packer {
                 self.partitions[partition].pending.message.samples.push(sample);
             }
         }
+        for entry in message.volumes {
+            let partition = Hasher::key_of(&self.hashers, entry.host.get()).partition(partitions);
+            let Partition { pending, volume_at, .. } = &mut self.partitions[usize::from(partition)];
+            let volumes = &mut pending.message.volumes;
+            let place = *volume_at.entry(entry.host).or_insert(volumes.len());
+            match volumes.get_mut(place) {
+                Some(earlier) => earlier.volume.add(entry.volume),
+                None => volumes.push(entry),
+            }
+        }
     }
 
     /// Queues each pending message that has at least `least_bytes` of data, and gives it `flags`.
     /// If a queue is full, a replay waits, and a live edge drops the oldest messages.
     fn queue_pending(&mut self, least_bytes: usize, flags: u16) {
         let least_size = Message::default().size() + least_bytes;
-        for Partition { queue, series, pending } in &mut self.partitions {
+        for Partition { queue, series, pending, volume_at } in &mut self.partitions {
             if pending.message.size() < least_size {
                 continue;
             }
             let mut queued = std::mem::take(pending);
+            volume_at.clear();
             let header = &mut queued.message.header;
             header.series = *series;
             header.slice = self.slice;

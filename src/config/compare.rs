@@ -8,13 +8,17 @@ impl Config {
     /// Returns the keys that differ in `new` and that a running appliance cannot change.
     pub fn needs_restart(&self, new: &Self) -> Vec<String> {
         // These four tables can be reloaded, so their changes are masked with the old values.
-        let new = Self {
+        let mut new = Self {
             network: self.network.clone(),
             report: self.report.clone(),
             alerts: self.alerts.clone(),
             evidence: self.evidence.clone(),
             ..new.clone()
         };
+        // A measure's `min` can be reloaded too, as `report.min` can.
+        for (measure, old) in new.measures.iter_mut().zip(&self.measures) {
+            measure.min = old.min;
+        }
         let [old, new] = [self, &new].map(|config| Table::try_from(config).unwrap_or_default());
         let mut keys = Vec::new();
         differing(&old, &new, "", &mut keys);

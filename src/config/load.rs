@@ -8,6 +8,7 @@ use toml::{Table, Value};
 
 use super::validate::{Fault, validate};
 use super::{Config, text};
+use crate::support::amount;
 use crate::support::values::ConfigError;
 
 /// Keys whose values stay out of messages.
@@ -177,6 +178,9 @@ fn explain(root: &Value, key: &str, value: Option<&Value>, message: &str) -> Str
         Some("u32") => &whole_number(root, key, u32::MAX.into()),
         Some("u64" | "usize") => &whole_number(root, key, i64::MAX),
         Some(expected) => &format!("it must be {expected}"),
+        None if message == amount::USAGE => {
+            &format!(r#"{}, written as 5000, "5k" or "2.5G""#, whole_number(root, key, i64::MAX))
+        }
         None => message,
     };
     match value {

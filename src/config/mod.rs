@@ -28,11 +28,15 @@ use crate::gate::GateSizes;
 use crate::output::http::Http;
 use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
+use crate::support::amount::Amount;
 use crate::support::values::{ConfigError, Span, table};
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{Override, load};
 pub use resolve::Resolved;
+
+/// The default window of an alert on a rate, in slices.
+const WINDOW_OF_A_RATE: u32 = 5;
 
 table! {
     /// The whole configuration file.
@@ -94,7 +98,7 @@ table! {
         /// The windows to report, in slices: the paper's k'. The default is `window.slices` alone.
         windows: Vec<u32> = Vec::new(),
         /// Hosts with at least this count are reported.
-        min: u64 = 100,
+        min: Amount = Amount(100),
         /// The most rows for each measure and window; 0 means all.
         top: usize = 0,
         /// The most hosts to count at the end of a slice. If it is unset, a live run counts as many
@@ -128,7 +132,7 @@ table! {
         name: String = String::new(),
         /// The name of the measure to watch. The default is the first measure.
         measure: String = String::new(),
-        /// The window to watch, in slices. The default is `window.slices`.
+        /// The window to watch, in slices. The default is `window.slices`, or 5 for a rate.
         window: Option<u32> = None,
         /// An alert starts on a count above this.
         above: Thresholds = Thresholds::default(),
@@ -139,7 +143,7 @@ table! {
         /// The alert ends only once the count has been low for this long.
         hold: Option<Span> = None,
         /// Strangers' packets a second that pass unproven, in each of the gate's buckets. If unset, all pass.
-        limit: Option<u64> = None,
+        limit: Option<Amount> = None,
         /// If true, `limit` only counts the packets that it would hold back.
         dry_run: bool = false,
         /// A program and its arguments. The event arrives as JSON on standard input.
@@ -169,10 +173,17 @@ impl Config {
             measure.name = measure.count.to_string();
         }
         for alert in &mut self.alerts {
-            alert.window.get_or_insert(self.window.slices);
             if let ("", Some(first)) = (alert.measure.as_str(), self.measures.first()) {
                 alert.measure = first.name.clone();
             }
+            let measure = self.measures.iter().find(|measure| measure.name == alert.measure);
+            let is_rate = measure.is_some_and(|measure| measure.count.unit().is_rate());
+            let longest = self.window.slices;
+            alert.window.get_or_insert(if is_rate {
+                WINDOW_OF_A_RATE.min(longest)
+            } else {
+                longest
+            });
         }
         if self.report.windows.is_empty() {
             self.report.windows.push(self.window.slices);

@@ -8,16 +8,17 @@ use sketch::threads::ThreadPlan;
 
 use super::{Alert, Config};
 use crate::alert;
-use crate::alert::evidence::most_sighted_draw;
+use crate::alert::evidence::sighted_for;
 use crate::alert::{Recipients, TimesUsual, WebhookFormat};
 use crate::channel::BatchSize;
 use crate::cluster;
 use crate::dataplane;
-use crate::dataplane::{Contents, Counted, Measure};
+use crate::dataplane::{Contents, Measure, Sighted};
 use crate::engine;
 use crate::engine::{CounterKind, Method};
 use crate::output::http::Http;
 use crate::pipeline::{Plan, Reported, Start};
+use crate::rates;
 use crate::report;
 use crate::report::MeasureName;
 use crate::source;
@@ -26,9 +27,13 @@ use crate::source::ports::Dpdk;
 use crate::state;
 use crate::state::FormatSettings;
 use crate::state::RestoredState;
+use crate::support::amount::Unit;
 use crate::support::time::SliceLength;
 
 const USUAL_WARM_UP: Duration = Duration::from_secs(3600);
+/// The least rates that are reported, unless a measure has a `min`.
+const LEAST_PACKETS: u64 = 1000;
+const LEAST_BITS: u64 = 10_000_000;
 
 /// The configuration as the modules take it.
 #[derive(Clone)]
@@ -42,6 +47,7 @@ pub struct Resolved {
     /// Buffers for each lcore.
     pub buffers: usize,
     pub engine: engine::Parameters,
+    pub rates: rates::Parameters,
     pub report: Arc<report::Parameters>,
     pub ports: Dpdk,
     pub flows: Flows,
@@ -54,6 +60,7 @@ impl Resolved {
     /// Puts the exact engine in the sketch's place.
     pub fn count_exactly(&mut self) {
         self.dataplane.contents = Contents::Pairs;
+        self.rates.is_exact = true;
         self.engine.method = Method::Exact(self.report.counted_windows.clone());
     }
 
@@ -73,6 +80,7 @@ impl Resolved {
         source::Setup {
             plan: Plan {
                 sketch: self.sketch,
+                rates: self.rates.clone(),
                 report: self.report.clone(),
                 stats: Arc::default(),
                 thread_plan,
@@ -97,11 +105,7 @@ impl Config {
             measures: self.measures.clone(),
             sampled_slots: sampled_slots(sketch.slots, report.lowest_threshold),
             contents: Contents::Items,
-            most_sighted_draws: self
-                .measures
-                .iter()
-                .map(|own| self.most_sighted_draw(&own.name))
-                .collect(),
+            sighted: self.measures.iter().map(|measure| self.sighted(measure)).collect(),
         };
         let engine = engine::Parameters {
             method: match self.sketch.counter {
@@ -127,6 +131,12 @@ impl Config {
             dataplane,
             buffers: self.engine.buffers,
             engine,
+            rates: rates::Parameters {
+                units: self.measures.iter().map(|measure| measure.count.unit()).collect(),
+                slices: self.window.slices,
+                slice_length: report.slice_length,
+                is_exact: false,
+            },
             report,
             ports: self.dpdk.clone(),
             flows: self.flows.clone(),
@@ -151,26 +161,24 @@ impl Config {
     }
 
     fn report_parameters(&self) -> report::Parameters {
-        let min = self.report.min.max(1);
         let slice_length = SliceLength(self.window.slice.0);
         let rules: Vec<alert::Rule> =
             self.alerts.iter().map(|alert| self.alert_rule(alert)).collect();
-        let of_alerts =
-            rules.iter().filter_map(|rule| Some(rule.least_of_interest(rule.above.lowest()?)));
-        let name = |measure: &Measure| MeasureName {
-            name: measure.name.as_str().into(),
-            host_prefix: measure.host_prefix,
-            side: measure.hosts,
-        };
+        let measures: Vec<MeasureName> = (0..)
+            .zip(&self.measures)
+            .map(|(number, measure)| self.measure_name(number, measure, &rules))
+            .collect();
+        let of_sketch = measures.iter().filter(|measure| measure.unit.is_distinct());
+        let lowest_threshold =
+            of_sketch.map(|own| own.lowest_threshold).min().unwrap_or(self.report.min.0.max(1));
         report::Parameters {
             slice_length,
             slices: self.window.slices,
-            measures: self.measures.iter().map(name).collect(),
+            measures,
             network: self.network.clone(),
             reported_windows: self.report.windows.clone(),
             counted_windows: self.windows(),
-            min,
-            lowest_threshold: of_alerts.fold(min, u64::min),
+            lowest_threshold,
             top: self.report.top,
             max_hosts: self.report.max_hosts,
             alerts: Arc::new(alert::Parameters {
@@ -182,11 +190,34 @@ impl Config {
         }
     }
 
-    /// Returns the highest draw at which the pairs of `measure` are sighted, which follows from the
-    /// lowest threshold of its alerts. Returns `None` if the measure has no alert.
-    fn most_sighted_draw(&self, measure: &str) -> Option<u32> {
-        let alerts = self.alerts.iter().filter(|alert| alert.measure == measure);
-        alerts.filter_map(|alert| alert.above.lowest()).min().map(most_sighted_draw)
+    fn measure_name(&self, number: u8, measure: &Measure, rules: &[alert::Rule]) -> MeasureName {
+        let unit = measure.count.unit();
+        let usual_min = match unit {
+            Unit::Distinct => self.report.min.0,
+            Unit::PacketsPerSecond => LEAST_PACKETS,
+            Unit::BitsPerSecond => LEAST_BITS,
+        };
+        let min = measure.min.map_or(usual_min, u64::from).max(1);
+        let own_rules = rules.iter().filter(|rule| rule.measure == number);
+        let of_alerts =
+            own_rules.filter_map(|rule| Some(rule.least_of_interest(rule.above.lowest()?)));
+        MeasureName {
+            name: measure.name.as_str().into(),
+            host_prefix: measure.host_prefix,
+            side: measure.hosts,
+            unit,
+            min,
+            lowest_threshold: of_alerts.fold(min, u64::min),
+        }
+    }
+
+    /// Returns which of a measure's packets the evidence wants. That follows from the lowest threshold
+    /// of its alerts.
+    fn sighted(&self, measure: &Measure) -> Sighted {
+        let alerts = self.alerts.iter().filter(|alert| alert.measure == measure.name);
+        let lowest = alerts.filter_map(|alert| alert.above.lowest()).min();
+        let slice_length = SliceLength(self.window.slice.0);
+        lowest.map_or(Sighted::Nothing, |own| sighted_for(own, measure.count.unit(), slice_length))
     }
 
     fn alert_rule(&self, alert: &Alert) -> alert::Rule {
@@ -202,13 +233,13 @@ impl Config {
             host_prefix: measure.host_prefix,
             side: measure.hosts,
             matching: measure.matching.clone(),
-            counts_ports: measure.count == Counted::Ports,
-            most_sighted_draw: self.most_sighted_draw(&alert.measure).unwrap_or(0),
+            counted: measure.count,
+            sighted: self.sighted(measure),
             window: alert.window.unwrap_or(self.window.slices),
             above: alert.above.clone(),
             times_usual: alert.times_usual.map(|times| TimesUsual { times, warm_up }),
             hold: hold as u64,
-            limit: alert.limit,
+            limit: alert.limit.map(u64::from),
             is_dry_run: alert.dry_run,
             recipients: Arc::new(Recipients {
                 exec: alert.exec.clone(),

@@ -11,7 +11,7 @@ use crate::cluster::Cluster;
 use crate::engine::{CounterKind, EngineKind};
 use crate::source::ports;
 use crate::source::ports::Mode;
-use crate::support::values::Span;
+use crate::support::values::{Lengths, Span};
 
 const MILLISECOND: Span = Span(Duration::from_millis(1));
 const DAY: Span = Span(Duration::from_secs(86_400));
@@ -127,6 +127,13 @@ fn measures(config: &Config) -> Checked {
         within(&key("host_prefix.v6"), measure.host_prefix.v6, 0..=128)?;
         within(&key("peer_prefix.v4"), measure.peer_prefix.v4, 0..=32)?;
         within(&key("peer_prefix.v6"), measure.peer_prefix.v6, 0..=128)?;
+        let has_use =
+            measure.count.unit().is_distinct() || measure.peer_prefix == Lengths::default();
+        require(
+            has_use,
+            &key("peer_prefix"),
+            "is set for a rate, which counts no peers; leave it out",
+        )?;
     }
     Ok(())
 }
@@ -252,7 +259,7 @@ fn alert_course(alert: &Alert, key: &dyn Fn(&str) -> String) -> Checked {
         "is set without times_usual, so there is nothing to learn; set that too",
     )?;
     within(&key("hold"), alert.hold.unwrap_or(nothing), up_to_a_month)?;
-    within(&key("limit"), alert.limit.unwrap_or(0), 0..=100_000_000)
+    within(&key("limit"), alert.limit.map_or(0, u64::from), 0..=100_000_000)
 }
 
 /// Checks the `[http]` and `[state]` tables.

@@ -8,6 +8,7 @@ use crate::alert::UsualCounts;
 use crate::alert::evidence::PeerStore;
 use crate::channel::Sightings;
 use crate::config::Resolved;
+use crate::dataplane::SpreadFlows;
 use crate::engine;
 use crate::engine::{EngineKind, Method};
 use crate::source::flows::{Exporters, FlowListener};
@@ -47,11 +48,19 @@ impl MemoryNeeds {
         let bytes = engine.batch.memory() * buffers as u64;
         needs.push(Need { bytes, purpose: "buffers", key: "engine.buffers or engine.batch" });
         let rules = &resolved.report.alerts.rules;
+        let mut of_sample = (Sightings::MEMORY * buffers) as u64;
+        if resolved.rates.memory() > 0 {
+            let bytes = resolved.rates.memory() + std::mem::take(&mut of_sample);
+            needs.push(Need {
+                bytes,
+                purpose: "rates",
+                key: "the number of rates, or engine.buffers",
+            });
+        }
         if !rules.is_empty() {
             let learns = rules.iter().any(|rule| rule.times_usual.is_some());
-            let bytes = PeerStore::MEMORY
-                + (Sightings::MEMORY * buffers) as u64
-                + if learns { UsualCounts::MEMORY } else { 0 };
+            let bytes =
+                PeerStore::MEMORY + of_sample + if learns { UsualCounts::MEMORY } else { 0 };
             needs.push(Need { bytes, purpose: "alerts", key: "engine.buffers" });
         }
         if resolved.report.alerts.has_gates() {
@@ -70,8 +79,9 @@ impl MemoryNeeds {
         let mut needs = Self::new(resolved, lcores * resolved.buffers + of_flows);
         if has_flows {
             needs.0.push(Need {
-                bytes: Exporters::MEMORY,
+                bytes: Exporters::MEMORY + SpreadFlows::MEMORY,
                 purpose: "exporters",
+                // No setting lowers this, so the operator must save elsewhere.
                 key: "sketch.pool_bits",
             });
         }

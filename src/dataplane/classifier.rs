@@ -4,11 +4,12 @@ use sketch::hash::Hasher;
 use sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use sketch::simd::{Simd, with_simd};
 use wire::matching::{Columns, Filter, Selection};
-use wire::packet::{Depth, Parser};
+use wire::packet::{Depth, Header, Parser};
 
 use super::chunk::{CHUNK, Chunk, Family};
 use super::directions::{Direction, Directions};
 use super::measure::CompiledMeasure;
+use super::parameters::Sighted;
 use super::recorder::{Effort, Recorder};
 use super::zones::{IGNORED, PacketZones, Zones};
 use super::{Contents, Parameters};
@@ -46,8 +47,6 @@ pub struct Sorted {
     columns: Columns<CHUNK>,
     /// The lists of each [`MatchGroup`].
     directions: Vec<Directions>,
-    /// Whether every list is to have its packets' places.
-    pub wants_places: bool,
 }
 
 /// Everything that a source needs to turn packets into items. It never changes once built.
@@ -58,7 +57,8 @@ pub struct Classifier {
     groups: Vec<MatchGroup>,
     /// How deep the measures need frames to be parsed.
     depth: Depth,
-    wants_sightings: bool,
+    /// How deep sampled frames must be parsed. `None` if no measure has a use for them.
+    sample_depth: Option<Depth>,
     output: Output,
 }
 
@@ -73,9 +73,11 @@ impl Classifier {
                 number,
                 table,
                 hasher,
-                parameters.most_sighted_draws[usize::from(number)],
+                parameters.sighted[usize::from(number)],
             );
-            let filter = table.matching.as_ref().map(Filter::new);
+            // A rate's match is tried on the sampled packets only, so it costs the others nothing.
+            let matching = table.matching.as_ref().filter(|_| measure.unit.is_distinct());
+            let filter = matching.map(Filter::new);
             wants_transport |= measure.wants_ports() || filter.is_some();
             let group = match groups.iter().position(|group| group.filter == filter) {
                 Some(index) => &mut groups[index],
@@ -101,12 +103,17 @@ impl Classifier {
                 under_overload: (sketch.tiers > 1).then(|| effort(fewer, true)),
             },
         };
+        let has_rates = parameters.measures.iter().any(|table| table.count.unit().is_rate());
+        let sample_depth = match parameters.sighted.iter().any(|own| *own != Sighted::Nothing) {
+            true => Some(Depth::FirstBytes),
+            false => has_rates.then_some(Depth::Transport),
+        };
         Self {
             parser: Parser::new(&parameters.network.decapsulate),
             zones: Zones::new(&parameters.network),
             groups,
             depth: if wants_transport { Depth::Transport } else { Depth::Addresses },
-            wants_sightings: parameters.most_sighted_draws.iter().any(Option::is_some),
+            sample_depth,
             output,
         }
     }
@@ -118,12 +125,7 @@ impl Classifier {
     /// Returns scratch space for [`Self::sort`]. It still fits after a reload, which cannot change the measures.
     pub fn new_sorted(&self) -> Box<Sorted> {
         let directions = self.groups.iter().map(|_| Directions::default()).collect();
-        Box::new(Sorted {
-            zones: [0; CHUNK],
-            columns: Columns::default(),
-            directions,
-            wants_places: false,
-        })
+        Box::new(Sorted { zones: [0; CHUNK], columns: Columns::default(), directions })
     }
 
     #[inline(always)]
@@ -132,18 +134,21 @@ impl Classifier {
     }
 
     #[inline(always)]
-    pub fn wants_sightings(&self) -> bool {
-        self.wants_sightings
+    pub fn sample_depth(&self) -> Option<Depth> {
+        self.sample_depth
     }
 
-    /// Returns each measure with the packets that were sorted for it.
-    pub fn measures<'a>(
-        &'a self,
-        sorted: &'a Sorted,
-    ) -> impl Iterator<Item = (&'a CompiledMeasure, &'a Directions)> {
-        let groups = self.groups.iter().zip(&sorted.directions);
-        groups
-            .flat_map(|(group, directions)| group.measures.iter().map(move |own| (own, directions)))
+    /// Returns the measures that have a use for sampled packets.
+    #[inline]
+    pub fn sampled_measures(&self) -> impl Iterator<Item = &CompiledMeasure> {
+        self.groups.iter().flat_map(|group| &group.measures).filter(|own| own.is_sampled())
+    }
+
+    /// Returns the direction of a single packet, or `None` if it is ignored or has no end inside.
+    #[inline]
+    pub fn direction_of<A: Family>(&self, header: Header<A>) -> Option<Direction> {
+        let zones = self.zones.of(header.source) | self.zones.of(header.destination) << 1;
+        Direction::ALL.into_iter().find(|direction| direction.zones() == zones)
     }
 
     /// Sorts a chunk's packets by direction, for each group of measures, and says how many count.
@@ -179,7 +184,7 @@ impl Classifier {
                     zones[place] &= u32::from(selected[place]);
                 }
             }
-            directions.sort(simd, chunk, &zones, group.wants_v4_places || sorted.wants_places);
+            directions.sort(simd, chunk, &zones, group.wants_v4_places);
             for measure in &group.measures {
                 mark_counted(measure, &zones, columns, &mut is_counted);
             }
@@ -198,16 +203,18 @@ impl Classifier {
         batch: &mut Batch,
     ) -> bool {
         let Output::Items { usual, under_overload } = self.output else {
-            for (measure, directions) in self.measures(sorted) {
-                measure.for_each_pair(chunk, directions, |host, peer| {
-                    batch.pairs.push(measure.number, host, peer);
-                });
+            for (group, directions) in self.groups.iter().zip(&sorted.directions) {
+                for measure in group.distinct_counts() {
+                    measure.for_each_pair(chunk, directions, |host, peer| {
+                        batch.pairs.push(measure.number, host, peer);
+                    });
+                }
             }
             return false;
         };
         let effort = under_overload.filter(|_| is_overloaded).unwrap_or(usual);
         with_simd!(|simd| for (group, directions) in self.groups.iter().zip(&sorted.directions) {
-            for measure in &group.measures {
+            for measure in group.distinct_counts() {
                 recorder.record(simd, measure, chunk, directions, effort, batch);
             }
         });
@@ -217,11 +224,17 @@ impl Classifier {
 }
 
 impl MatchGroup {
+    /// Returns the measures that go to the sketch. Rates are here only so that their packets are `counted`.
+    #[inline(always)]
+    fn distinct_counts(&self) -> impl Iterator<Item = &CompiledMeasure> {
+        self.measures.iter().filter(|measure| measure.unit.is_distinct())
+    }
+
     /// Sorts the packets for measures that look only at their direction. Returns how many packets they count.
     #[inline(always)]
     fn sort_all<A: Family>(&self, simd: impl Simd, chunk: &Chunk<A>, sorted: &mut Sorted) -> usize {
         let directions = &mut sorted.directions[0];
-        directions.sort(simd, chunk, &sorted.zones, self.wants_v4_places || sorted.wants_places);
+        directions.sort(simd, chunk, &sorted.zones, self.wants_v4_places);
         let is_counted = |&direction: &_| self.measures.iter().any(|own| own.counts(direction));
         let counted = Direction::ALL.into_iter().filter(is_counted);
         counted.map(|direction| directions.list(direction).length).sum()

@@ -1,12 +1,14 @@
 //! One measure: which ends of a packet are its hosts, and what their peers are.
 
 use sketch::hash::{Address, Hasher, Peer};
-use wire::packet::{End, Transport, mark};
+use wire::matching::Match;
+use wire::packet::{End, Header, Transport, mark};
 
 use super::chunk::{Chunk, Family};
 use super::directions::{Direction, Directions};
-use super::parameters::Counted;
+use super::parameters::{Counted, Sighted};
 use super::{Measure, Side};
+use crate::support::amount::Unit;
 use crate::support::values::Lengths;
 
 /// A `[[measure]]` table, made ready for the classifier.
@@ -19,22 +21,14 @@ pub struct CompiledMeasure {
     pub hosts: Vec<(Direction, End)>,
     pub host_mask: Mask,
     pub peer_mask: Mask,
-    /// A pair whose draw is at most this is sighted, for the evidence. `None` if no alert is on this measure.
-    pub most_sighted_draw: Option<u32>,
+    pub unit: Unit,
+    matching: Option<Match>,
+    pub sighted: Sighted,
 }
 
 impl CompiledMeasure {
-    pub fn new(
-        number: u8,
-        table: &Measure,
-        hasher: Hasher,
-        most_sighted_draw: Option<u32>,
-    ) -> Self {
-        let ends: &[End] = match table.count {
-            Counted::Peers | Counted::Flows => &[End::Source, End::Destination],
-            Counted::Sources => &[End::Destination],
-            Counted::Destinations | Counted::Ports => &[End::Source],
-        };
+    pub fn new(number: u8, table: &Measure, hasher: Hasher, sighted: Sighted) -> Self {
+        let ends = table.count.host_ends();
         let mut hosts = Vec::new();
         for direction in Direction::ALL {
             // A packet with a direction has an end inside, so an outside host's peer is inside.
@@ -48,7 +42,9 @@ impl CompiledMeasure {
             hosts,
             host_mask: Mask::new(table.host_prefix),
             peer_mask: Mask::new(table.peer_prefix),
-            most_sighted_draw,
+            unit: table.count.unit(),
+            matching: table.matching.clone(),
+            sighted,
         }
     }
 
@@ -64,9 +60,9 @@ impl CompiledMeasure {
     #[inline(always)]
     pub fn needed_marks(&self) -> Option<u8> {
         match self.counted {
-            Counted::Peers | Counted::Sources | Counted::Destinations => None,
             Counted::Ports => Some(mark::HAS_PORTS),
             Counted::Flows => Some(mark::HAS_PORTS | mark::NEEDS_NO_PORTS),
+            _ => None,
         }
     }
 
@@ -99,23 +95,6 @@ impl CompiledMeasure {
         directions: &Directions,
         mut each: impl FnMut(A, Peer<A>),
     ) {
-        self.for_each_end(
-            chunk,
-            directions,
-            #[inline(always)]
-            |host, peer, _, _| each(host, peer),
-        );
-    }
-
-    /// Calls `each` as [`Self::for_each_pair`] does, and adds the packet's place in the chunk and the
-    /// host's end.
-    #[inline(always)]
-    pub fn for_each_end<A: Family>(
-        &self,
-        chunk: &Chunk<A>,
-        directions: &Directions,
-        mut each: impl FnMut(A, Peer<A>, usize, End),
-    ) {
         let host_mask: A = self.host_mask.of();
         let peer_mask: A = self.peer_mask.of();
         for &(direction, end) in &self.hosts {
@@ -131,20 +110,51 @@ impl CompiledMeasure {
                         chunk.transport(place),
                     );
                     if let Some(peer) = peer {
-                        each(own(place) & host_mask, peer, place, end);
+                        each(own(place) & host_mask, peer);
                     }
                 }
             } else {
                 for place in places {
-                    each(
-                        own(place) & host_mask,
-                        Peer::Address(other(place) & peer_mask),
-                        place,
-                        end,
-                    );
+                    each(own(place) & host_mask, Peer::Address(other(place) & peer_mask));
                 }
             }
         }
+    }
+
+    /// Returns whether sampled packets are of any use to the measure.
+    pub fn is_sampled(&self) -> bool {
+        self.unit.is_rate() || self.sighted != Sighted::Nothing
+    }
+
+    #[inline]
+    pub fn matches(&self, packet: Transport) -> bool {
+        self.matching.as_ref().is_none_or(|matching| matching.holds(packet))
+    }
+
+    /// Returns the ends that are hosts, of a packet in this direction.
+    #[inline]
+    pub fn host_ends(&self, direction: Direction) -> impl Iterator<Item = End> {
+        self.hosts.iter().filter(move |(own, _)| *own == direction).map(|&(_, end)| end)
+    }
+
+    /// Returns the host at one `end` of a packet and its peer, as [`Self::for_each_pair`] would.
+    #[inline]
+    pub fn pair_of<A: Address>(&self, header: Header<A>, end: End) -> Option<(A, Peer<A>)> {
+        let ends = [header.source, header.destination];
+        let own = ends[end as usize];
+        let other = ends[end.other() as usize] & self.peer_mask.of();
+        let peer = match self.wants_ports() {
+            true => self.peer(own, other, end, header.transport)?,
+            false => Peer::Address(other),
+        };
+        Some((own & self.host_mask.of(), peer))
+    }
+
+    /// Returns the hash of a pair by which the evidence samples peers.
+    #[inline]
+    pub fn draw_of<A: Address>(&self, host: A, peer: Peer<A>) -> u32 {
+        let hasher = &self.hasher;
+        hasher.one_pair(hasher.digest(Peer::Address(host)), hasher.digest(peer)).draw.get()
     }
 }
 

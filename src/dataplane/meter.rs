@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use sketch::simd::with_simd;
+use sketch::simd::{set_bits, with_simd};
 use wire::packet::{Depth, FirstBytes, Headers, LinkType, Packet, Parser};
 
 use super::chunk::Chunk;
 use super::classifier::Classifier;
 use super::counter::ChunkCounter;
 use super::inspector::Inspector;
-use super::sampler::{Details, PacketSampler};
-use crate::channel::{BatchSender, Taker, Volume};
+use super::sampler::{Extent, PacketSampler, Sample};
+use crate::channel::{BatchSender, Taker};
 use crate::stats::Stats;
 use crate::support::time::Slice;
 
@@ -29,9 +29,11 @@ pub struct Meter {
 }
 
 impl Meter {
+    /// `number` is the meter's place among the worker's.
     pub(super) fn new(
         sender: BatchSender,
         classifier: Taker<Arc<Classifier>>,
+        number: usize,
         stats: &Stats,
     ) -> Self {
         let first = classifier.current();
@@ -42,7 +44,7 @@ impl Meter {
             v4: Box::default(),
             v6: Box::default(),
             counter: ChunkCounter::new(first, counters),
-            sampler: PacketSampler::new(first),
+            sampler: PacketSampler::new(number as u64),
             classifier,
             sender,
         }
@@ -66,19 +68,25 @@ impl Meter {
         self.classifier.current().depth()
     }
 
-    /// Returns whether any alert is configured, and so has a use for [`Self::gather_evidence`].
+    /// Returns how deep frames must be parsed for [`Self::sample`]. `None` if there is neither a rate nor an
+    /// alert, and so no use for that.
     #[inline(always)]
-    pub fn wants_evidence(&self) -> bool {
-        self.classifier.current().wants_sightings()
+    pub fn sample_depth(&self) -> Option<Depth> {
+        self.classifier.current().sample_depth()
     }
 
-    /// Fills `headers` from a burst of Ethernet frames. A frame without an IP header is counted as
-    /// skipped, and goes no further.
+    pub fn has_rates(&self) -> bool {
+        self.classifier.current().sampled_measures().any(|measure| measure.unit.is_rate())
+    }
+
+    /// Fills `headers` from a burst of Ethernet frames. The `sampled` ones are parsed as deep as they can
+    /// be. A frame without an IP header is counted as skipped, and goes no further.
     #[inline(always)]
     pub fn parse<'a>(
         &mut self,
         frames: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
         depth: Depth,
+        sampled: u32,
         headers: &mut Headers,
     ) {
         let link = LinkType::ETHERNET;
@@ -87,7 +95,7 @@ impl Meter {
             self.inspector.spot_check(parser, link, first);
         }
         let on_skip = |skip, frame: &[u8]| self.inspector.note_skipped(skip, link, frame);
-        with_simd!(|_| parser.parse_burst(frames, depth, headers, on_skip));
+        with_simd!(|_| parser.parse_burst(frames, depth, sampled, headers, on_skip));
     }
 
     /// Adds one frame of a capture to `headers`, which must not be full.
@@ -117,31 +125,42 @@ impl Meter {
         self.count_full_chunks();
     }
 
-    /// Looks closely at a burst that was parsed to [`Depth::FirstBytes`], for the evidence of alerts. This
-    /// costs several times as much as counting, so a source may sample only one frame in `one_in`.
+    /// Looks closely at some `frames` of a burst, for rates and for the evidence of alerts. This costs
+    /// several times as much as counting, so a source may sample only one frame in `one_in`.
     #[inline(never)]
-    pub fn gather_evidence(&mut self, headers: &Headers, one_in: u32) {
-        for (place, packet) in headers.packets() {
-            let packets = u64::from(one_in);
-            let volume = Volume { packets, bytes: packets * u64::from(packet.transport().length) };
-            let details = Details { bytes: headers.first_bytes[place], volume, one_in };
-            self.sampler.take(packet, details, self.classifier.current(), &mut self.sender);
+    pub fn sample(&mut self, headers: &Headers, frames: u32, one_in: u32) {
+        for place in set_bits(frames & headers.ip_frames()) {
+            let packet = headers.packet(place);
+            let extent = Extent::of_packet(packet, one_in);
+            let sample = Sample { bytes: &headers.first_bytes[place], extent, counted: one_in };
+            self.sampler.take(packet, sample, self.classifier.current(), &mut self.sender);
         }
     }
 
-    /// Counts and samples one header, for a source that has no frames, such as flow export. The header
-    /// stands for `volume` of traffic. `bytes` is the start of its packet, if that is known.
+    /// Counts and samples one header, for a source that has no frames, such as flow export. `extent` returns
+    /// the traffic that the header stands for. `bytes` is the start of its packet, if that is known.
     #[inline]
-    pub fn take_header(&mut self, packet: Packet, volume: Volume, bytes: Option<&FirstBytes>) {
+    pub fn take_header(
+        &mut self,
+        packet: Packet,
+        extent: impl FnOnce() -> Extent,
+        bytes: Option<&FirstBytes>,
+    ) {
         match packet {
             Packet::V4(header) => self.v4.push(header),
             Packet::V6(header) => self.v6.push(header),
         }
         self.count_full_chunks();
-        if self.wants_evidence() {
-            let details = Details { bytes: *bytes.unwrap_or(&FirstBytes::NONE), volume, one_in: 1 };
-            self.sampler.take(packet, details, self.classifier.current(), &mut self.sender);
+        if self.sample_depth().is_some() {
+            let bytes = bytes.unwrap_or(&FirstBytes::NONE);
+            let sample = Sample { bytes, extent: extent(), counted: 1 };
+            self.sampler.take(packet, sample, self.classifier.current(), &mut self.sender);
         }
+    }
+
+    /// Returns whether flow records have traffic left for the slices to come.
+    pub fn has_spread_flows(&self) -> bool {
+        self.sampler.has_spread_flows()
     }
 
     /// Notes packets that were lost before they reached the source, as a capture can say.
@@ -154,6 +173,7 @@ impl Meter {
         self.flush();
         self.counter.begin_slice();
         self.sender.begin_slice(slice);
+        self.sampler.begin_slice(&mut self.sender);
     }
 
     /// Goes on with other prefixes or thresholds, if a reload has handed any over. Call it between bursts.
@@ -182,7 +202,7 @@ impl Meter {
         let classifier = self.classifier.current();
         self.counter.count(&mut self.v4, classifier, &mut self.sender);
         self.counter.count(&mut self.v6, classifier, &mut self.sender);
-        self.sampler.end_slice(classifier, &mut self.sender);
+        self.sampler.flush(&mut self.sender);
         self.sender.note_loss(self.counter.take_loss());
     }
 }

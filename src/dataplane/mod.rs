@@ -6,7 +6,7 @@
 //! | parse | [`Meter::parse`] | finds the IP header that counts in each frame |
 //! | judge | [`Limiter::judge`] | says which frames an alert's limit holds back |
 //! | count | [`Meter::count`] | turns every packet into writes to the sketch |
-//! | sample | [`Meter::gather_evidence`] | tells the worker about some packets, for the evidence of alerts; [`Limiter::learn`] notes their peers for the gate |
+//! | sample | [`Meter::sample`] | tells the worker about some packets, for rates and the evidence of alerts; [`Limiter::learn`] notes their peers for the gate |
 //!
 //! To be counted, packets wait in a `chunk`, and then pass together through a few short loops. The
 //! `classifier` finds their `zones` and sorts them by `directions`, for all measures at once. Then the
@@ -29,5 +29,6 @@ mod zones;
 
 pub use limiter::{Allowance, GatePlan, Limit, LimitLeases, Limiter};
 pub use meter::Meter;
-pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side};
+pub use parameters::{Contents, Counted, Measure, Network, Parameters, Side, Sighted};
+pub use sampler::{Extent, SpreadFlows};
 pub use updates::ClassifierUpdates;

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 use wire::matching::Match;
-use wire::packet::Tunnel;
+use wire::packet::{End, Tunnel};
 
 use super::chunk::CHUNK;
+use crate::support::amount::{Amount, Unit};
 use crate::support::values::{Lengths, Prefix, choice, table};
 
 #[derive(Clone, Debug)]
@@ -14,9 +15,19 @@ pub struct Parameters {
     /// How many of tier 0's slots are sampled. It follows from the lowest threshold.
     pub sampled_slots: u32,
     pub contents: Contents,
-    /// For each measure, the highest draw at which a pair is sighted for the evidence, or `None` if the
-    /// measure has no alert.
-    pub most_sighted_draws: Vec<Option<u32>>,
+    /// For each measure, which of its packets the evidence wants.
+    pub sighted: Vec<Sighted>,
+}
+
+/// Which of a measure's sampled packets go to the worker, for the evidence of alerts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sighted {
+    /// The measure has no alert.
+    Nothing,
+    /// Those of the peers whose draw is at most this.
+    Peers { most_draw: u32 },
+    /// On average, one for each time that a host has this many packets or bits.
+    Traffic { amount_each: f64 },
 }
 
 /// What goes into a batch.
@@ -64,8 +75,40 @@ table! {
         host_prefix: Lengths = Lengths::default(),
         /// Addresses that share this many bits are one peer.
         peer_prefix: Lengths = Lengths::default(),
+        /// Hosts with at least this count are reported. Unset, `report.min`, or a default for a rate.
+        min: Option<Amount> = None,
     }
 }
 
-choice!(Counted { Peers = "peers", Sources = "sources", Destinations = "destinations", Flows = "flows", Ports = "ports" });
+choice!(Counted {
+    Peers = "peers",
+    Sources = "sources",
+    Destinations = "destinations",
+    Flows = "flows",
+    Ports = "ports",
+    PacketsReceived = "packets_received",
+    PacketsSent = "packets_sent",
+    BitsReceived = "bits_received",
+    BitsSent = "bits_sent"
+});
+
+impl Counted {
+    pub fn unit(self) -> Unit {
+        match self {
+            Self::PacketsReceived | Self::PacketsSent => Unit::PacketsPerSecond,
+            Self::BitsReceived | Self::BitsSent => Unit::BitsPerSecond,
+            _ => Unit::Distinct,
+        }
+    }
+
+    /// Returns the ends of a packet at which a host counts it.
+    pub fn host_ends(self) -> &'static [End] {
+        match self {
+            Self::Peers | Self::Flows => &End::BOTH,
+            Self::Sources | Self::PacketsReceived | Self::BitsReceived => &[End::Destination],
+            Self::Destinations | Self::Ports | Self::PacketsSent | Self::BitsSent => &[End::Source],
+        }
+    }
+}
+
 choice!(Side { Inside = "inside", Outside = "outside" });

@@ -23,7 +23,7 @@ impl ClassifierUpdates {
     pub fn meter(&mut self, sender: BatchSender, stats: &Stats) -> Meter {
         let (giver, taker) = handover(self.current.clone());
         self.meters.push(giver);
-        Meter::new(sender, taker, stats)
+        Meter::new(sender, taker, self.meters.len(), stats)
     }
 
     /// Builds a classifier, and offers it to every meter. See [`Meter::follow_reload`].

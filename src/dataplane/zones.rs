@@ -63,6 +63,18 @@ impl Zones {
         }
     }
 
+    /// Returns the zone of a single address.
+    #[inline]
+    pub fn of<A: Family>(&self, address: A) -> u32 {
+        let address: u128 = address.into();
+        match (A::IS_V6, &self.v4, &self.v6) {
+            (false, V4::Steps(steps), _) => steps.zone((address as u64) << 32),
+            (false, V4::Table(table), _) => table.zone(address as u32).into(),
+            (true, _, V6::Steps(steps)) => steps.zone((address >> 64) as u64),
+            (true, _, V6::Trie(trie)) => trie.zone(address).into(),
+        }
+    }
+
     /// Fills in the zones of a chunk's packets. Those of its unused places become 0.
     #[inline(always)]
     pub fn locate<A: Family>(&self, simd: impl Simd, chunk: &Chunk<A>, zones: &mut PacketZones) {
@@ -173,6 +185,13 @@ impl Steps {
         };
         let steps = (1..spans.starts.len()).map(step).collect();
         Some(Self { first_zone: spans.zones[0].into(), steps })
+    }
+
+    /// Returns the zone of the address that has these top 64 bits.
+    #[inline]
+    fn zone(&self, top: u64) -> u32 {
+        let change = |step: &Step| if top >= step.start { step.change } else { 0 };
+        self.steps.iter().fold(self.first_zone, |zone, step| zone ^ change(step))
     }
 
     #[inline(always)]
@@ -356,6 +375,7 @@ mod tests {
         chunk.push(Header { source: address, destination: address, ..Default::default() });
         let mut found = [0; CHUNK];
         with_simd!(|simd| zones.locate(simd, &chunk, &mut found));
+        assert_eq!(found[0], 3 * zones.of(address));
         found[0]
     }
 

@@ -12,6 +12,7 @@ use wire::packet::protocol::{TCP, UDP};
 use wire::packet::{End, mark};
 
 use super::admitted::{self, AdmittedPeers};
+use super::demands::Demands;
 use super::known::{self, KEPT_SECONDS, KnownPeers, is_live};
 use super::ports::{PortSamples, Run};
 use super::sets::WAYS;
@@ -49,8 +50,9 @@ impl GateSizes {
 
     /// Returns the bytes of all the tables.
     pub fn memory(self) -> u64 {
+        // A peer also has one cell for its demand.
         let of_peers =
-            self.known_peers * (known::CELLS_FOR_EACH_PEER + admitted::CELLS_FOR_EACH_PEER);
+            self.known_peers * (known::CELLS_FOR_EACH_PEER + admitted::CELLS_FOR_EACH_PEER + 1);
         let cells = of_peers + self.request_cells() + self.answer_cells();
         (cells * size_of::<u64>() + (self.tries_mib << 20)) as u64
     }
@@ -82,6 +84,7 @@ pub struct GateMemory {
     pub(super) known: KnownPeers,
     pub(super) admitted: AdmittedPeers,
     pub(super) tries: Tries,
+    pub(super) demands: Demands,
     requests: PortSamples,
     answers: PortSamples,
 }
@@ -94,6 +97,7 @@ impl GateMemory {
                 known: KnownPeers::new(sizes.known_peers, slice_length.millis().div_ceil(1000))?,
                 admitted: AdmittedPeers::new(sizes.known_peers)?,
                 tries: Tries::new(sizes.tries_mib << 20)?,
+                demands: Demands::new(sizes.known_peers)?,
                 requests: PortSamples::of_requests(sizes.request_cells())?,
                 answers: PortSamples::of_answers(sizes.answer_cells())?,
             })

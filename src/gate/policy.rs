@@ -9,7 +9,7 @@ use wire::packet::{Detail, End, Transport, mark};
 
 use super::keys::{mix, mix_address};
 use super::state::{DISTINCT, ERRORS, FIRST_PORT, LcoreCounts, REST};
-use super::{GateMemory, GateState, HostId, Now, Services};
+use super::{GateMemory, GateState, HostId, Now, Services, Share};
 
 /// A resolver takes a new source port when it asks again.
 const DNS: u16 = 53;
@@ -56,9 +56,9 @@ enum Way {
 #[derive(Clone, Copy, Default)]
 pub struct Prepared {
     way: Way,
-    transport: Transport,
+    pub(super) transport: Transport,
     /// The hash of the host and the peer, and the hash of those with the direction and the port.
-    peer: u64,
+    pub(super) peer: u64,
     peer_at_port: u64,
     /// For a packet that may be a try, the hash of what a second try repeats.
     mark: u64,
@@ -94,6 +94,8 @@ pub struct Gate {
     pub services: Services,
     /// The distinct vectors, each with its pattern.
     pub distinct: Vec<(Pattern, Fields)>,
+    /// The rates that it keeps under their thresholds.
+    pub shares: Vec<Share>,
     pub state: Arc<GateState>,
 }
 
@@ -189,7 +191,7 @@ impl Gate {
         let counts = &self.state.lcores[lcore];
         let is_known =
             || memory.known.has(self.id, peer, self.host_end, self.learned_before, now.second);
-        let verdict = match way {
+        let mut verdict = match way {
             Way::Always => return None,
             _ if is_known() => Verdict::Known,
             Way::AdmittedOr(_) | Way::Try(_) if memory.admitted.renew(peer_at_port, now.second) => {
@@ -202,6 +204,10 @@ impl Gate {
         {
             // The datagram's later fragments have no port, which reads as port 0.
             memory.admitted.admit(self.at_port(peer, packet.protocol, 0), now.second);
+        }
+        let is_over = |share: &Share| !share.allows(memory, lcore, prepared, verdict, now);
+        if verdict != Verdict::Held && self.shares.iter().any(is_over) {
+            verdict = Verdict::Held;
         }
         counts.verdicts[verdict as usize].add(1);
         Some(verdict)

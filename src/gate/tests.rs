@@ -71,6 +71,7 @@ impl Gated {
             learned_before,
             services: memory.earlier_services(id, End::Destination, learned_before, START),
             distinct: Vec::new(),
+            shares: Vec::new(),
             state: Arc::new(GateState::new(4, limit)),
         };
         Self { memory, gate }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::json_rows;
-use super::table::{columns, for_spreadsheet, interval, number, partial, plain};
+use super::table::{columns, for_spreadsheet, interval, partial, plain};
 use crate::alert::{Event, EventState};
 use crate::report;
 use crate::report::{Report, Row};
@@ -114,7 +114,7 @@ impl<W: Write> Printer<W> {
                     plain(&event.alert).into(),
                     event.state.to_string(),
                     event.host.to_string(),
-                    number(event.count),
+                    event.unit.show(event.count),
                     event
                         .evidence
                         .as_ref()
@@ -149,11 +149,17 @@ impl<W: Write> Printer<W> {
         }
         // The sketch is slow when nearly every address is reported.
         let example = if is_replay { "--min 1 --exact" } else { "--min 1" };
-        format!(
-            "No host reached a count of {}. Try a lower --min, such as {example}, and check that \
-             network.inside covers the hosts.",
-            self.parameters.min
-        )
+        let measures = &self.parameters.measures;
+        let advice = match measures.iter().find(|measure| measure.unit.is_distinct()) {
+            Some(measure) => {
+                format!("a count of {}. Try a lower --min, such as {example}", measure.min)
+            }
+            None => format!(
+                "{} as its mean over a window. Try a shorter one in report.windows, or a lower min in the [[measure]]",
+                measures[0].unit.show(measures[0].min)
+            ),
+        };
+        format!("No host reached {advice}, and check that network.inside covers the hosts.")
     }
 
     fn most_rows(&self) -> usize {
@@ -183,8 +189,10 @@ impl<W: Write> Printer<W> {
                 plain(&measure),
                 Span(self.parameters.slice_length.0 * window)
             );
-            let cells =
-                |row: &Row| (row.host.to_string(), number(row.count), interval(row), partial(row));
+            let unit = self.parameters.unit_of(&measure);
+            let cells = |row: &Row| {
+                (row.host.to_string(), unit.show(row.count), interval(row, unit), partial(row))
+            };
             let tells_of_more = is_cut && self.style.tables != Tables::EachSlice;
             let more =
                 if tells_of_more { "(more hosts reached --min; --top 0 shows all)\n" } else { "" };

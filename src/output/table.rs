@@ -6,6 +6,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::HumanCount;
 
 use crate::report::Row;
+use crate::support::amount::Unit;
 
 /// Escapes the control and text-direction characters that a terminal would act on, as in a name
 /// from the configuration.
@@ -36,11 +37,11 @@ pub fn nanos(nanos: u64) -> String {
     format!("{value:.*} {unit}", usize::from(value < 100.0) + usize::from(value < 10.0))
 }
 
-/// Formats a row's 95 % interval.
-pub fn interval(row: &Row) -> String {
+/// Formats a row's 95 % interval, in the unit of its measure.
+pub fn interval(row: &Row, unit: Unit) -> String {
     match row.high {
-        Some(high) => format!("{} – {}", number(row.low), number(high)),
-        None => format!("{} or more", number(row.low)),
+        Some(high) => format!("{} – {}", unit.show(row.low), unit.show(high)),
+        None => format!("{} or more", unit.show(row.low)),
     }
 }
 

@@ -26,6 +26,7 @@ use sketch::threads::ThreadPlan;
 use crate::channel::{Batch, BatchReceiver, InputState};
 use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
+use crate::rates;
 use crate::report;
 use crate::report::Report;
 use crate::state::StateFile;
@@ -49,6 +50,7 @@ const LONGEST_START: Duration = Duration::from_secs(5);
 /// What the worker is to do.
 pub struct Plan {
     pub sketch: sketch::Parameters,
+    pub rates: rates::Parameters,
     pub report: Arc<report::Parameters>,
     pub stats: Arc<Stats>,
     pub thread_plan: ThreadPlan,

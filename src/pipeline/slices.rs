@@ -11,11 +11,12 @@ use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
 /// What the worker should do next.
+#[expect(clippy::large_enum_variant, reason = "one exists at a time, and only for a moment")]
 pub enum Step {
     /// The channels have named the first slice.
     Begin(Slice),
-    /// A batch for the open slice.
-    Scan(Slice, BatchGuard),
+    /// A batch that counts in the `open` slice. `behind` is how many slices late it is.
+    Scan { open: Slice, behind: u64, batch: BatchGuard },
     /// The open slice is over.
     Close(SliceEnd),
     /// Something has changed; ask again at once.
@@ -237,7 +238,7 @@ impl Slices {
             self.late.loss = self.late.loss.max(Loss::Light);
         }
         self.open_has_batch = true;
-        Step::Scan(self.open.unwrap_or_default(), batch)
+        Step::Scan { open: self.open.unwrap_or_default(), behind, batch }
     }
 
     fn take_mark(&mut self, mark: Mark) {

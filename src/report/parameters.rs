@@ -7,6 +7,7 @@ use sketch::Host;
 
 use crate::alert;
 use crate::dataplane::{Network, Side};
+use crate::support::amount::Unit;
 use crate::support::time::SliceLength;
 use crate::support::values::{HostName, Lengths, Prefix};
 
@@ -21,9 +22,7 @@ pub struct Parameters {
     pub reported_windows: Vec<u32>,
     /// The windows that get rows or have alerts, shortest first.
     pub counted_windows: Vec<u32>,
-    /// The least count that makes a row. It is never 0.
-    pub min: u64,
-    /// The least count that makes a row or an alert. It is never 0.
+    /// The lowest [`MeasureName::lowest_threshold`] of the measures that the sketch counts.
     pub lowest_threshold: u64,
     /// The most rows for each measure and window. 0 means all rows.
     pub top: usize,
@@ -32,15 +31,30 @@ pub struct Parameters {
     pub alerts: Arc<alert::Parameters>,
 }
 
-/// How rows write a measure, and its hosts.
+/// How rows write a measure and its hosts, and which of its counts are wanted.
 #[derive(Clone, Debug)]
 pub struct MeasureName {
     pub name: Arc<str>,
     pub host_prefix: Lengths,
     pub side: Side,
+    pub unit: Unit,
+    /// The least count that makes a row. It is never 0.
+    pub min: u64,
+    /// The least count that makes a row or an alert. It is never 0.
+    pub lowest_threshold: u64,
 }
 
 impl Parameters {
+    pub fn measure_of(&self, host: Host) -> &MeasureName {
+        &self.measures[usize::from(host.measure)]
+    }
+
+    /// Returns the unit of the measure with this name.
+    pub fn unit_of(&self, name: &str) -> Unit {
+        let measure = self.measures.iter().find(|measure| *measure.name == *name);
+        measure.map_or(Unit::Distinct, |measure| measure.unit)
+    }
+
     /// Returns why `measure` never counts the host of `address`, whose count is then 0 whatever its
     /// traffic. Returns `None` if the host can be counted.
     pub fn why_not_counted(&self, measure: &MeasureName, address: IpAddr) -> Option<&'static str> {

@@ -25,7 +25,7 @@ impl Reporter {
     /// Returns a row for each count, by falling count.
     pub fn rows(&self, counts: &[Estimate], status: SliceStatus) -> Vec<Row> {
         let row = |&Estimate { host, window, count }| {
-            let measure = &self.parameters.measures[usize::from(host.measure)];
+            let measure = self.parameters.measure_of(host);
             Row {
                 time: status.time,
                 measure: measure.name.clone(),
@@ -33,7 +33,8 @@ impl Reporter {
                 host: HostName::of(host.address, measure.host_prefix),
                 count: count.count,
                 low: count.low,
-                high: count.high.filter(|_| !status.is_sampled(window)),
+                // Sampled export shows only some of the peers, while a rate is scaled up.
+                high: count.high.filter(|_| measure.unit.is_rate() || !status.is_sampled(window)),
                 partial: status.is_partial(window),
             }
         };
@@ -50,9 +51,12 @@ impl Reporter {
         open: Vec<AlertView>,
         status: SliceStatus,
     ) -> Report {
-        let Parameters { min, top, reported_windows, slices, .. } = &*self.parameters;
+        let Parameters { top, reported_windows, slices, .. } = &*self.parameters;
         let mut counts = estimates.counts;
-        counts.retain(|e| e.count.count >= *min && reported_windows.contains(&e.window));
+        counts.retain(|Estimate { host, window, count }| {
+            count.count >= self.parameters.measure_of(*host).min
+                && reported_windows.contains(window)
+        });
         let mut rows = self.rows(&counts, status);
         if *top > 0 {
             rows = largest(&rows, *top).cloned().collect();

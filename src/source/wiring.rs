@@ -46,7 +46,7 @@ pub fn run<'a, C: Consumer + 'a>(
         if !plan.start.forwards_first() {
             connection.try_once()?;
         }
-        Edge::start(connection, engine.batch, mode, &plan.stats)
+        Edge::start(connection, &plan, engine.batch, mode)
     };
     let (edge, observer) = edge.map(start_edge).transpose()?.unzip();
     let wiring = Wiring {

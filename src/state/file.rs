@@ -29,6 +29,7 @@ const AGES: u32 = 6;
 const USUAL_COUNTS: u32 = 7;
 const TEMPLATES: u32 = 8;
 const KNOWN_PEERS: u32 = 9;
+const RATES: u32 = 10;
 /// The bit that marks a kind of record without which the rest of the file would be misread. A
 /// reader passes over any other kind that it does not know, so a new kind needs no new format.
 const ESSENTIAL: u32 = 1 << 31;
@@ -62,7 +63,7 @@ pub struct FileWriter {
 }
 
 impl FileWriter {
-    /// Creates the file, and writes the head with its usual counts, templates and known peers.
+    /// Creates the file, and writes the head with its usual counts, templates, known peers and rates.
     pub fn create(path: &Path, head: &Head) -> Result<Self> {
         let mut file = create_private(path)?;
         file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
@@ -80,6 +81,9 @@ impl FileWriter {
         let second = Time::now().unix_millis / 1000;
         for bytes in head.gate_memory.iter().flat_map(|memory| memory.save(second)) {
             writer.record(RecordHeader { kind: KNOWN_PEERS, ..Default::default() }, &bytes)?;
+        }
+        for slice in &head.rates {
+            writer.record(RecordHeader { kind: RATES, ..Default::default() }, &slice.to_bytes())?;
         }
         Ok(writer)
     }
@@ -110,17 +114,34 @@ impl FileWriter {
     }
 }
 
+/// The records that are no sections of the engine, by their kind.
+#[derive(Default)]
+pub struct OtherRecords {
+    pub usual: Vec<Vec<u8>>,
+    pub templates: Vec<Vec<u8>>,
+    pub known_peers: Vec<Vec<u8>>,
+    pub rates: Vec<Vec<u8>>,
+}
+
+impl OtherRecords {
+    fn of_kind(&mut self, kind: u32) -> Option<&mut Vec<Vec<u8>>> {
+        match kind {
+            USUAL_COUNTS => Some(&mut self.usual),
+            TEMPLATES => Some(&mut self.templates),
+            KNOWN_PEERS => Some(&mut self.known_peers),
+            RATES => Some(&mut self.rates),
+            _ => None,
+        }
+    }
+}
+
 /// Reads a state file, one section at a time.
 pub struct FileReader {
     frame: zstd::Decoder<'static, BufReader<File>>,
     /// The CRC-32 of the records so far.
     checksum: crc32fast::Hasher,
-    /// The `USUAL_COUNTS` records that [`Self::next`] has passed so far.
-    pub usual: Vec<Vec<u8>>,
-    /// The `TEMPLATES` records that [`Self::next`] has passed so far.
-    pub templates: Vec<Vec<u8>>,
-    /// The `KNOWN_PEERS` records that [`Self::next`] has passed so far.
-    pub known_peers: Vec<Vec<u8>>,
+    /// The records that [`Self::next`] has passed so far.
+    pub others: OtherRecords,
 }
 
 impl FileReader {
@@ -142,9 +163,7 @@ impl FileReader {
         let mut reader = Self {
             frame: zstd::Decoder::new(file)?,
             checksum: crc32fast::Hasher::new(),
-            usual: Vec::new(),
-            templates: Vec::new(),
-            known_peers: Vec::new(),
+            others: OtherRecords::default(),
         };
         let (_, head) = reader.record().context("it is damaged")?;
         Ok((serde_json::from_slice(&head).context("it is damaged")?, reader))
@@ -179,20 +198,13 @@ impl FileReader {
                 CELLS_IN_RUNS => Section::Cells(Arrangement::Runs, first),
                 CANDIDATES => Section::Candidates(first),
                 AGES => Section::Ages,
-                USUAL_COUNTS => {
-                    self.usual.push(bytes);
-                    continue;
-                }
-                TEMPLATES => {
-                    self.templates.push(bytes);
-                    continue;
-                }
-                KNOWN_PEERS => {
-                    self.known_peers.push(bytes);
-                    continue;
-                }
                 END => return Ok(None),
-                kind if kind & ESSENTIAL == 0 => continue,
+                kind if kind & ESSENTIAL == 0 => {
+                    if let Some(records) = self.others.of_kind(kind) {
+                        records.push(bytes);
+                    }
+                    continue;
+                }
                 kind => bail!("it has a record of kind {kind:#x}, which needs a later vate"),
             };
             return Ok(Some(SavedSection { section, slice: record.slice, bytes }));

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::alert::{Event, Recipients, SavedAlert, SavedAlerts, WebhookFormat};
 use crate::gate::GateMemory;
+use crate::rates::SavedSlice;
 use crate::state::FormatSettings;
 use crate::stats::loss::Losses;
 use crate::support::time::Slice;
@@ -30,20 +31,20 @@ pub struct Head {
     recipients: BTreeMap<Arc<str>, (Vec<String>, Option<String>)>,
     #[serde(default)]
     webhook_formats: BTreeMap<Arc<str>, WebhookFormat>,
-    /// The hosts' usual counts. They are not in the JSON, but follow the head as records of their
-    /// own.
+    /// In a head that is to be written, the hosts' usual counts. Like the fields below, they are not in
+    /// the JSON, but follow the head as records of their own.
     #[serde(skip)]
     pub(super) usual: Vec<Vec<u8>>,
-    /// The templates of flow export, which also follow as records of their own.
+    /// In a head that is to be written, the templates of flow export.
     #[serde(skip)]
     pub(super) templates: Vec<Vec<u8>>,
     /// In a head that is to be written, the gates' memory. The writer copies the known peers out of it, so
     /// that the worker need not.
     #[serde(skip)]
-    pub(super) gate_memory: Option<Arc<GateMemory>>,
-    /// In a head that has been read, the records of those peers.
+    pub gate_memory: Option<Arc<GateMemory>>,
+    /// In a head that is to be written, the slices of the rates.
     #[serde(skip)]
-    pub(super) known_peers: Vec<Vec<u8>>,
+    pub rates: Vec<SavedSlice>,
 }
 
 /// How far the worker had come when the state was saved.
@@ -65,7 +66,6 @@ impl Head {
         progress: WorkerProgress,
         saved: SavedAlerts,
         templates: Vec<Vec<u8>>,
-        gate_memory: Option<Arc<GateMemory>>,
     ) -> Self {
         let mut recipients = BTreeMap::new();
         let mut webhook_formats = BTreeMap::new();
@@ -85,8 +85,8 @@ impl Head {
             webhook_formats,
             usual: saved.usual,
             templates,
-            gate_memory,
-            known_peers: Vec::new(),
+            gate_memory: None,
+            rates: Vec::new(),
         }
     }
 

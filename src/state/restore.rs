@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::file::FileReader;
+use super::file::{FileReader, OtherRecords};
 use super::{Head, Parameters};
 use crate::alert::SavedAlerts;
 use crate::engine::Engine;
@@ -31,6 +31,8 @@ pub struct SavedWindow {
     pub head: Head,
     /// The hash key that its cells were written under.
     pub key: u64,
+    /// The records of the rates' slices.
+    pub rates: Vec<Vec<u8>>,
 }
 
 impl RestoredState {
@@ -50,16 +52,13 @@ impl RestoredState {
         let mut templates = Vec::new();
         let mut known_peers = Vec::new();
         let checked =
-            read_through(path, sketch, on_progress).and_then(|(mut head, sections_fit)| {
-                alerts = SavedAlerts {
-                    open: head.alerts().collect(),
-                    usual: std::mem::take(&mut head.usual),
-                };
-                templates = std::mem::take(&mut head.templates);
-                known_peers = std::mem::take(&mut head.known_peers);
+            read_through(path, sketch, on_progress).and_then(|(head, others, sections_fit)| {
+                alerts = SavedAlerts { open: head.alerts().collect(), usual: others.usual };
+                templates = others.templates;
+                known_peers = others.known_peers;
                 let key = head.key_under(&parameters.settings, configured_key)?;
                 ensure!(sections_fit, "it is damaged: a part does not fit");
-                Ok(SavedWindow { path: path.clone(), head, key })
+                Ok(SavedWindow { path: path.clone(), head, key, rates: others.rates })
             });
         if let Err(why) = &checked {
             set_aside(path, why)?;
@@ -82,23 +81,20 @@ fn exists_and_is_readable(path: &Path) -> Result<bool> {
     Ok(true)
 }
 
-/// Reads the whole file, which verifies its checksum. Returns the head, and whether every section
-/// fits the sketch.
+/// Reads the whole file, which verifies its checksum. Returns the head, the records that are no sections,
+/// and whether every section fits the sketch.
 fn read_through(
     path: &Path,
     sketch: &sketch::Parameters,
     on_progress: &dyn Fn(),
-) -> Result<(Head, bool)> {
-    let (mut head, mut reader) = FileReader::open(path)?;
+) -> Result<(Head, OtherRecords, bool)> {
+    let (head, mut reader) = FileReader::open(path)?;
     let mut sections_fit = true;
     while let Some(saved) = reader.next()? {
         sections_fit &= saved.section.can_hold(&saved.bytes, sketch);
         on_progress();
     }
-    head.usual = reader.usual;
-    head.templates = reader.templates;
-    head.known_peers = reader.known_peers;
-    Ok((head, sections_fit))
+    Ok((head, reader.others, sections_fit))
 }
 
 /// Renames the file to the first free name of the form `FILE.aside-N`, and returns that name.

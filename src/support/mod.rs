@@ -1,5 +1,6 @@
 //! Small helpers that every part of the appliance may use. They import nothing from those parts.
 
+pub mod amount;
 pub mod memory;
 pub mod sync;
 pub mod threads;

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize, Serializer};
     Eq,
     PartialOrd,
     Ord,
+    Hash,
     Serialize,
     Deserialize,
     Pod,

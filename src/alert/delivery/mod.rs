@@ -104,6 +104,7 @@ pub fn trial_events(rule: &Rule) -> [Event; 2] {
         pcap: None,
     };
     let start = Event {
+        unit: rule.unit(),
         time: Time::now(),
         alert: rule.name.clone(),
         measure: rule.measure_name.clone(),

@@ -1,6 +1,5 @@
 //! The evidence of one alert, from its start to its end.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,9 +15,10 @@ use super::past::Past;
 use super::peers::{HostPeers, SampledPeer};
 use super::sample::PeerSet;
 use super::vectors::Search;
-use super::{Evidence, PeerStore, Vector, suspects};
+use super::{Evidence, PeerStore, Vector, heavy, suspects};
 use crate::alert::Rule;
 use crate::channel::Volume;
+use crate::dataplane::Sighted;
 use crate::support::time::{Slice, SliceLength};
 use crate::support::values::HostName;
 
@@ -47,6 +47,23 @@ impl Subject<'_> {
         Host { measure: self.rule.measure, address: self.host.0.addr() }
     }
 
+    fn is_on_rate(&self) -> bool {
+        self.rule.unit().is_rate()
+    }
+
+    /// Returns how many of the host's sampled peers it takes to stand for the threshold.
+    fn threshold_in_sample(&self, peers: &HostPeers) -> f64 {
+        let threshold = self.threshold as f64;
+        match self.rule.sighted {
+            Sighted::Nothing => threshold,
+            Sighted::Peers { most_draw } => threshold / peers.weight_of_each(most_draw),
+            Sighted::Traffic { amount_each } => {
+                let seconds = (self.slice_length.0 * self.rule.window).as_secs_f64();
+                threshold * seconds / amount_each / peers.weight_of_each(u32::MAX)
+            }
+        }
+    }
+
     fn first_of_window(&self) -> Slice {
         self.slice.next().minus(self.rule.window.into())
     }
@@ -63,6 +80,9 @@ impl Subject<'_> {
 
     /// Returns the host's end of the attack's packets, and whether enough peers have shown that.
     fn direction(&self, peers: &HostPeers) -> (End, bool) {
+        if self.is_on_rate() {
+            return (self.rule.counted.host_ends()[0], true);
+        }
         let in_window: Vec<&SampledPeer> = self.new_peers(peers, Slice(0)).collect();
         let host_end = direction::host_end(&in_window, self.slice.next().minus(RECENT_SLICES));
         (host_end, in_window.len() >= direction::FEWEST_PEERS)
@@ -134,7 +154,10 @@ impl Case {
         let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
         let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
         let volume = peers.highest_volume(began.max(subject.first_of_window()));
-        let mut evidence = evidence_of(subject, host_end, vectors, &new, volume);
+        // The heaviest peers need not be new.
+        let listed_from = if subject.is_on_rate() { Slice(0) } else { past.onset };
+        let listed: Vec<&SampledPeer> = subject.new_peers(peers, listed_from).collect();
+        let mut evidence = evidence_of(subject, host_end, vectors, &listed, volume);
         evidence.suspects = suspects_of(&evidence, &sample, &past, subject);
         let tracked = TrackedVector::all_of(&evidence, Some(subject.slice));
         let case = Self {
@@ -216,8 +239,7 @@ impl Case {
     /// Searches for vectors that are not yet known.
     fn search_further(&self, peers: &HostPeers, host_end: End, subject: &Subject) -> Vec<Vector> {
         let past = &self.past;
-        let each = peers.weight_of_each(subject.rule.most_sighted_draw);
-        let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold as f64 / each) as usize;
+        let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold_in_sample(peers)) as usize;
         let known: Vec<&Fields> =
             self.evidence.vectors.iter().map(|vector| &vector.matching).collect();
         if known.is_empty() {
@@ -262,6 +284,7 @@ fn search<'a>(
         gone_before,
         matching: subject.rule.matching.as_ref(),
         fewest_peers,
+        is_of_packets: subject.is_on_rate(),
     }
 }
 
@@ -280,7 +303,7 @@ fn first_vectors(
 /// Runs a search, and returns named vectors whose shares are yet to be filled in.
 fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vector> {
     let vector = |matching: Fields| Vector {
-        name: name_of(&matching, search.host_end, subject.rule.counts_ports),
+        name: name_of(&matching, search.host_end, subject.rule.counted),
         share: 0.0,
         distinct: is_distinct(&matching, search.earlier),
         matching,
@@ -291,6 +314,9 @@ fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vect
 /// Returns the suspects among the `new` peers, beside the vectors of `evidence`.
 fn suspects_of(evidence: &Evidence, new: &PeerSet, past: &Past, subject: &Subject) -> Vec<Vector> {
     match (&past.earlier, evidence.host_is) {
+        (Some([_, to_host]), End::Destination) if subject.is_on_rate() => {
+            heavy::suspects(new, to_host, &evidence.vectors)
+        }
         (Some([_, to_host]), End::Destination) => suspects::find(
             new,
             to_host,
@@ -314,20 +340,16 @@ fn evidence_of(
     peers: &[&SampledPeer],
     volume: Volume,
 ) -> Evidence {
-    let mut named: Vec<IpAddr> = Vec::new();
-    for peer in
-        peers.iter().filter(|peer| vectors.is_empty() || sent_any_of(peer, host_end, &vectors))
-    {
-        if named.len() < PEERS_NAMED && !named.contains(&peer.address) {
-            named.push(peer.address);
-        }
-    }
-    let a_second =
-        |amount: u64| (amount as f64 / subject.slice_length.0.as_secs_f64()).round() as u64;
+    let is_named = |peer: &&&SampledPeer| {
+        subject.is_on_rate() || vectors.is_empty() || sent_any_of(peer, host_end, &vectors)
+    };
+    let mut named = heavy::heaviest(peers.iter().filter(is_named).map(|peer| peer.address));
+    named.truncate(PEERS_NAMED);
+    let a_second = |amount: f64| (amount / subject.slice_length.0.as_secs_f64()).round() as u64;
     let tables = vectors.iter().map(|vector| &vector.matching);
     Evidence {
         packets_per_second: a_second(volume.packets),
-        bits_per_second: a_second(volume.bytes.saturating_mul(8)),
+        bits_per_second: a_second(8.0 * volume.bytes),
         peers: named,
         filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host.0, host_end, tables)),
         vectors,

@@ -4,12 +4,14 @@
 //! alert starts, `past` splits the host's peers into those that it had before and the new ones, and
 //! `vectors` finds what the new ones have in common and the earlier ones lack, in the attack's
 //! `direction`, unless they are a `crowd`. What looks like the earlier ones can still be among the `suspects`.
+//! Under an alert on a rate the sample is of packets, and `heavy` has the rules that differ then.
 
 mod case;
 mod crowd;
 mod direction;
 mod distinct;
 mod folder;
+mod heavy;
 mod names;
 mod narrowing;
 mod past;
@@ -28,6 +30,9 @@ use wire::matching::Fields;
 use wire::packet::End;
 
 use crate::channel::PEER_BUCKETS;
+use crate::dataplane::Sighted;
+use crate::support::amount::Unit;
+use crate::support::time::SliceLength;
 pub use case::{Case, Subject};
 pub use folder::{EvidenceFolder, EvidencePcap, EvidenceTable};
 pub use store::PeerStore;
@@ -38,7 +43,7 @@ pub use store::PeerStore;
 pub struct Evidence {
     pub packets_per_second: u64,
     pub bits_per_second: u64,
-    /// The addresses of a few of the new peers.
+    /// The addresses of a few of the new peers, or under a rate of the heaviest.
     pub peers: Vec<IpAddr>,
     /// The vectors, largest first. The list is empty if nothing stands out.
     pub vectors: Vec<Vector>,
@@ -59,7 +64,8 @@ pub struct Evidence {
 pub struct Vector {
     /// What operators call the vector, such as "SYN flood", if it has a name.
     pub name: Option<String>,
-    /// The share of the new peers that sent such a packet, from 0 to 1.
+    /// The share of the new peers that sent such a packet, from 0 to 1. Under a rate it is the share of
+    /// the new packets or bits.
     pub share: f64,
     /// Whether the host's customers send no such packets, as far as the sample shows.
     #[serde(default)]
@@ -84,10 +90,15 @@ impl fmt::Display for Evidence {
     }
 }
 
-/// Returns the highest draw that sources are to sample. A draw is the hash of a pair. A host with
-/// `threshold` peers then has two sampled peers for each bucket on average, which fills most
-/// buckets.
-pub fn most_sighted_draw(threshold: u64) -> u32 {
-    let draws = ((2 * PEER_BUCKETS as u64) << u32::BITS) / threshold.max(1);
-    draws.try_into().unwrap_or(u32::MAX)
+/// Returns which packets the sources are to send of a measure whose lowest threshold is this. A host at the
+/// threshold then has two draws for each bucket on average, which fills most buckets: in its window for a
+/// distinct count, and in each slice for a rate.
+pub fn sighted_for(threshold: u64, unit: Unit, slice_length: SliceLength) -> Sighted {
+    const DRAWS: u64 = 2 * PEER_BUCKETS as u64;
+    let threshold = threshold.max(1);
+    if unit.is_rate() {
+        let in_slice = threshold as f64 * slice_length.0.as_secs_f64();
+        return Sighted::Traffic { amount_each: in_slice / DRAWS as f64 };
+    }
+    Sighted::Peers { most_draw: ((DRAWS << u32::BITS) / threshold).try_into().unwrap_or(u32::MAX) }
 }

@@ -4,6 +4,8 @@ use wire::matching::{Fields, Numbers, is_service_port};
 use wire::packet::protocol::{GRE, ICMP, TCP, UDP};
 use wire::packet::{End, mark};
 
+use crate::dataplane::Counted;
+
 /// The UDP services that are known as reflectors, by their ports.
 const REFLECTORS: [(u16, &str); 26] = [
     (7, "echo"),
@@ -34,9 +36,8 @@ const REFLECTORS: [(u16, &str); 26] = [
     (27015, "Steam"),
 ];
 
-/// Returns a vector's common name, if it has one. `counts_ports` says whether the alert's measure
-/// counts ports.
-pub fn name_of(fields: &Fields, host_end: End, counts_ports: bool) -> Option<String> {
+/// Returns a vector's common name, if it has one. `counted` is what the alert's measure counts.
+pub fn name_of(fields: &Fields, host_end: End, counted: Counted) -> Option<String> {
     let only = |set: &Option<Numbers>| set.as_ref()?.only();
     let protocol = fields.protocol.as_ref()?.each().next()? as u8;
     let service = only(&fields.source_port).filter(|&port| is_service_port(port));
@@ -45,9 +46,10 @@ pub fn name_of(fields: &Fields, host_end: End, counts_ports: bool) -> Option<Str
     if fields.fragment == Some(true) && service.is_none() {
         return Some("fragments".into());
     }
-    if host_end == End::Source {
+    // What a host sends to many peers is a scan, and what it sends at a high rate is a flood.
+    if host_end == End::Source && counted.unit().is_distinct() {
         return match only(&fields.destination_port) {
-            _ if counts_ports => Some("port scan".into()),
+            _ if counted == Counted::Ports => Some("port scan".into()),
             // Packets from a service's port are its answers, and no scan.
             _ if service.is_some() && !is_syn => None,
             Some(port) => Some(format!("scan of port {port}")),

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use wire::matching::{Fields, Numbers};
 use wire::packet::{End, Transport, mark};
@@ -13,7 +14,8 @@ use crate::support::time::Slice;
 #[derive(Clone, Copy)]
 pub struct PacketKind {
     /// The number of the packet's peer within its [`PeerSet`].
-    peer: usize,
+    pub peer: usize,
+    pub address: IpAddr,
     pub transport: Transport,
     /// The shortest and the longest length among the packets of this kind.
     pub lengths: [u16; 2],
@@ -36,6 +38,7 @@ impl PacketKind {
         let marks = mark::HAS_PORTS | if flags == 0 { 0 } else { flags | mark::HAS_FLAGS };
         Self {
             peer: 0,
+            address: [192, 0, 2, 1].into(),
             transport: Transport { ports, length: 60, protocol, marks },
             lengths: [60; 2],
             came: Slice(came),
@@ -92,6 +95,7 @@ impl PeerSet {
             sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
                 PacketKind {
                     peer: sample.peers,
+                    address: peer.address,
                     transport: packet.transport,
                     lengths: packet.lengths,
                     came: peer.first,

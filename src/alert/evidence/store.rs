@@ -5,7 +5,7 @@ use sketch::{Host, MAX_MEASURES};
 
 use super::peers::{HostPeers, Retention};
 use crate::alert::Rule;
-use crate::channel::Sightings;
+use crate::channel::{HostVolume, Sightings};
 use crate::support::time::Slice;
 
 /// The most peers that are kept, not counting those of hosts with an open alert. Beyond this, the
@@ -59,9 +59,10 @@ impl PeerStore {
             peers.note(sighting, slice, retention);
             self.peers += peers.len();
         }
-        for (host, volume) in &sightings.volumes {
-            let retention = self.retentions[usize::from(host.measure)];
-            if let Some((peers, retention)) = self.hosts.get_mut(host).zip(retention) {
+        for HostVolume { host, volume } in &sightings.volumes {
+            if let Some(retention) = self.retentions[usize::from(host.measure())]
+                && let Some(peers) = self.hosts.get_mut(&host.get())
+            {
                 peers.add_volume(*volume, slice, retention.window);
             }
         }
@@ -88,8 +89,8 @@ impl PeerStore {
     }
 
     /// Notes when sampling began, and now and then forgets silent peers. Call this at the end of
-    /// each slice.
-    pub fn close_slice(&mut self, slice: Slice) {
+    /// each slice. The `open` hosts stay without peers too, since a long flow's volume goes on.
+    pub fn close_slice(&mut self, slice: Slice, open: impl FnOnce() -> Vec<Host>) {
         for (watched_from, retention) in self.watched_from.iter_mut().zip(self.retentions) {
             *watched_from = retention.and(watched_from.or(Some(slice)));
         }
@@ -97,10 +98,11 @@ impl PeerStore {
             return;
         }
         self.swept_at = slice;
+        let open: HashSet<Host> = open().into_iter().collect();
         self.hosts.retain(|host, peers| {
             let memory = self.retentions[usize::from(host.measure)].map_or(0, Retention::memory);
             peers.forget(|peer| slice.since(peer.last) >= memory);
-            peers.len() > 0
+            peers.len() > 0 || open.contains(host)
         });
         self.peers = self.hosts.values().map(HostPeers::len).sum();
     }

@@ -22,8 +22,7 @@ const QUIC: u16 = 443;
 /// Returns the suspects among the `new` peers' packets to the host, leaving out those of the `vectors`.
 /// A flood is sudden if most of its peers came from the slice `lately` on.
 pub fn find(new: &PeerSet, earlier: &PeerSet, vectors: &[Vector], lately: Slice) -> Vec<Vector> {
-    let ack = Fields { flags: Some(Numbers::one(mark::ACK)), ..of_protocol(TCP) };
-    let suspect = |kind: Fields| {
+    of_each_kind(|kind| {
         let is_unexplained = |packet: &PacketKind| {
             !vectors.iter().any(|vector| vector.matching.holds(packet.transport))
         };
@@ -40,29 +39,36 @@ pub fn find(new: &PeerSet, earlier: &PeerSet, vectors: &[Vector], lately: Slice)
                     .filter(|packet| matching.holds(packet.transport) && holds(packet)),
             )
         };
-        let share = peers as f64 / new.peers as f64;
         let had = at_port(earlier, &|_| true);
-        let stands_out = peers >= FEWEST_PEERS
-            && share >= LEAST_SHARE
-            && peers > WAITING_FOR_EACH * at_port(new, &|packet| !packet.is_lone);
+        let is_mostly_lone = peers > WAITING_FOR_EACH * at_port(new, &|packet| !packet.is_lone);
         // Customers are lone too if they only ask a name server, or if vate sees few of their packets.
         let customers_go_on = 2 * at_port(earlier, &|packet| !packet.is_lone) > had;
         let is_sudden = 2 * at_port(new, &|packet| packet.came >= lately) > at_port(new, &|_| true);
-        let name = match (matching.flags.is_some(), port) {
-            (true, _) => "ACK flood",
-            (false, DNS) => "DNS flood",
-            (false, QUIC) => "QUIC flood",
-            (false, _) => "UDP flood",
-        };
-        let is_flood =
-            stands_out && had >= FEWEST_PEERS && (customers_go_on || port == DNS && is_sudden);
-        let share = (100.0 * share).round() / 100.0;
-        is_flood.then(|| Vector { name: Some(name.into()), share, distinct: false, matching })
-    };
-    let mut suspects: Vec<Vector> =
-        [ack, of_protocol(UDP)].into_iter().filter_map(suspect).collect();
+        let is_flood = is_mostly_lone && (customers_go_on || port == DNS && is_sudden);
+        if_enough(matching, peers, new, had).filter(|_| is_flood)
+    })
+}
+
+/// Returns what `find` makes of TCP's ACKs and of UDP, the larger first.
+pub fn of_each_kind(find: impl FnMut(Fields) -> Option<Vector>) -> Vec<Vector> {
+    let ack = Fields { flags: Some(Numbers::one(mark::ACK)), ..of_protocol(TCP) };
+    let mut suspects: Vec<Vector> = [ack, of_protocol(UDP)].into_iter().filter_map(find).collect();
     suspects.sort_by(|one, other| other.share.total_cmp(&one.share));
     suspects
+}
+
+/// Returns a named suspect, if it has enough of the `new` peers, and its port `had` enough of the earlier ones.
+pub fn if_enough(matching: Fields, peers: usize, new: &PeerSet, had: usize) -> Option<Vector> {
+    let name = match (matching.flags.is_some(), matching.destination_port.as_ref()?.only()?) {
+        (true, _) => "ACK flood",
+        (false, DNS) => "DNS flood",
+        (false, QUIC) => "QUIC flood",
+        (false, _) => "UDP flood",
+    };
+    let share = peers as f64 / new.peers as f64;
+    let is_enough = peers >= FEWEST_PEERS && share >= LEAST_SHARE && had >= FEWEST_PEERS;
+    let share = (100.0 * share).round() / 100.0;
+    is_enough.then(|| Vector { name: Some(name.into()), share, distinct: false, matching })
 }
 
 fn of_protocol(protocol: u8) -> Fields {

@@ -11,6 +11,7 @@ use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{End, Transport, mark};
 
 use super::crowd::is_crowd;
+use super::heavy::may_be_transfers;
 use super::narrowing::{chance, ways_to_narrow};
 use super::sample::{PacketKind, PeerSet, commonest_port, count_peers};
 use crate::support::time::Slice;
@@ -117,6 +118,8 @@ pub struct Search<'a> {
     pub matching: Option<&'a Match>,
     /// The fewest sampled peers that are worth a vector.
     pub fewest_peers: usize,
+    /// Whether the sample is of packets, as under a rate.
+    pub is_of_packets: bool,
 }
 
 impl Search<'_> {
@@ -210,10 +213,11 @@ impl Search<'_> {
         {
             fields.length = Some(Numbers::of([LONG_DNS_ANSWER..=u16::MAX]));
         }
+        let mut is_narrowed = false;
         match self.earlier {
             Some(earlier) => match self.judge(earlier, kind, looks_hostile, &fields, members) {
                 Verdict::Keep => {}
-                Verdict::Narrow(narrower) => fields = narrower,
+                Verdict::Narrow(narrower) => (fields, is_narrowed) = (narrower, true),
                 Verdict::Usual => return None,
             },
             None => {
@@ -225,6 +229,9 @@ impl Search<'_> {
                     return None;
                 }
             }
+        }
+        if self.is_of_packets && may_be_transfers(&fields, members, self.host_end, is_narrowed) {
+            return None;
         }
         if let Some(matching) = self.matching {
             matching.narrow(&mut fields, &transports);
@@ -296,4 +303,69 @@ fn commonest_kind(packets: &[PacketKind]) -> Option<Kind> {
     let commonest =
         by_kind.into_iter().max_by_key(|&(kind, count)| (!kind.is_later_fragment, count));
     commonest.map(|(kind, _)| kind)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns the vectors of 100 new peers that each send `new`, after 100 that each sent `earlier`.
+    fn vectors(earlier: Option<PacketKind>, new: PacketKind) -> String {
+        let peers = |packet: PacketKind| {
+            // A source port of 0 stands for each client's own.
+            PeerSet::with_one_each((40_000..40_100).map(|own| {
+                let [source, destination] = packet.transport.ports;
+                let ports = [if source == 0 { own } else { source }, destination];
+                PacketKind { transport: Transport { ports, ..packet.transport }, ..packet }
+            }))
+        };
+        let earlier = earlier.map(peers);
+        let search = Search {
+            host_end: End::Destination,
+            new: &peers(new),
+            earlier: earlier.as_ref(),
+            gone_before: Slice(0),
+            matching: None,
+            fewest_peers: 0,
+            is_of_packets: false,
+        };
+        search.run(&[]).iter().map(Fields::to_string).collect()
+    }
+
+    #[test]
+    fn what_is_new_is_a_vector_and_what_the_host_had_needs_a_port_or_a_length_of_its_own() {
+        let udp = |ports| PacketKind::lone(UDP, ports, 0, 9);
+        let game = udp([0, 7777]);
+        let transport = Transport { length: 1400, ..game.transport };
+        let long = PacketKind { transport, lengths: [1400; 2], ..game };
+        let syn = PacketKind::lone(TCP, [0, 443], mark::SYN, 9);
+        let found = [
+            vectors(Some(game), udp([123, 80])),
+            vectors(Some(game), game),
+            vectors(Some(game), long),
+            vectors(Some(syn.going_on()), syn),
+            vectors(Some(syn), syn),
+        ];
+        let has =
+            |place: usize, words: &[&str]| words.iter().all(|word| found[place].contains(word));
+        assert!(
+            has(0, &["udp", "123"]) && has(2, &["7777", "1400"]) && has(3, &["syn", "443"]),
+            "{found:?}"
+        );
+        assert_eq!([&found[1], &found[4]], ["", ""]);
+    }
+
+    #[test]
+    fn without_a_past_only_what_looks_hostile_or_uses_no_service_is_a_vector() {
+        for (protocol, ports, flags, is_vector) in [
+            (UDP, [123, 80], 0, true),
+            (UDP, [0, 40_404], 0, true),
+            (TCP, [0, 443], mark::SYN, true),
+            (UDP, [0, 53], 0, false),
+            (TCP, [0, 443], mark::ACK, false),
+        ] {
+            let found = vectors(None, PacketKind::lone(protocol, ports, flags, 9));
+            assert_eq!(!found.is_empty(), is_vector, "{ports:?}: {found}");
+        }
+    }
 }

@@ -32,7 +32,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let resolved = settings.load()?.resolve();
     let client = Client::new(&resolved.http)?;
     // The appliance has applied its own report.min; --min can only narrow that.
-    let least = settings.min.unwrap_or(0).unsigned_abs();
+    let least = settings.min.map_or(0, u64::from);
     let look = move |client: &Client| {
         let mut overview: Overview = client.get(OVERVIEW)?;
         overview.top.retain(|host| host.row.count >= least);

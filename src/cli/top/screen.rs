@@ -14,6 +14,7 @@ use crate::output::http::health::Level;
 use crate::output::http::views::{Link, Overview, Ranking, Trending};
 use crate::output::table::{columns, interval, number, partial, plain};
 use crate::output::{exporter_table, latency_table};
+use crate::support::amount::Unit;
 use crate::support::values::Span;
 use crate::support::words::plural;
 
@@ -169,7 +170,7 @@ impl Screen {
             self.overview.flows.as_ref().filter(|flows| flows.exporters.len() > EXPORTERS);
         let pages = groups.len() + usize::from(many_exporters.is_some());
         let page = self.page.rem_euclid(pages.max(1) as isize) as usize;
-        let Some(Ranking { measure, window }) = groups.get(page) else {
+        let Some(Ranking { measure, window, unit }) = groups.get(page) else {
             let table = many_exporters.map(|flows| exporter_table(flows, usize::MAX));
             return with_heading(&table.unwrap_or_default());
         };
@@ -178,8 +179,9 @@ impl Screen {
         let hosts: Vec<&Trending> = top.iter().filter(is_shown).collect();
 
         let mut text = match hosts.is_empty() {
+            true if unit.is_rate() => "No host has reached the measure's min.".into(),
             true => "No host has reached report.min.".into(),
-            false => table_of_hosts(&hosts, width),
+            false => table_of_hosts(&hosts, *unit, width),
         };
         let length = Span(Duration::from_millis(slice_millis.saturating_mul((*window).into())));
         let mut title = vec![format!("{} over {length}", plain(measure)).bold()];
@@ -198,8 +200,8 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
         "{} on {}: {} against {}",
         start.alert,
         start.host,
-        number(view.now.count),
-        number(view.now.threshold)
+        start.unit.show(view.now.count),
+        start.unit.show(view.now.threshold)
     );
     if let Some(evidence) = &start.evidence {
         text += &format!("; {} packets/s; {evidence}", number(evidence.packets_per_second));
@@ -223,13 +225,13 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
 /// Returns the table of hosts, with alerted hosts in red. If the table is wider than `width`, as it
 /// can be with IPv6 addresses, the trend is halved, then left out, and then the interval is left
 /// out.
-fn table_of_hosts(hosts: &[&Trending], width: usize) -> Text<'static> {
+fn table_of_hosts(hosts: &[&Trending], unit: Unit, width: usize) -> Text<'static> {
     let table = |trend: usize, has_interval: bool| {
         let rows = hosts.iter().map(|host| {
             [
                 host.row.host.to_string(),
-                number(host.row.count),
-                if has_interval { interval(&host.row) } else { String::new() },
+                unit.show(host.row.count),
+                if has_interval { interval(&host.row, unit) } else { String::new() },
                 sparkline(&host.trend, trend),
                 format!("{}{}", if host.is_alerted { "alert " } else { "" }, partial(&host.row)),
             ]
@@ -280,7 +282,8 @@ fn with_heading(table: &str) -> Text<'static> {
 
 /// Draws the last `length` counts as bars, scaled to the largest of them.
 fn sparkline(counts: &[u64], length: usize) -> String {
-    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    // A full block would join the bar in the line above.
+    const BARS: [char; 8] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇'];
     let counts = &counts[counts.len().saturating_sub(length)..];
     let most = counts.iter().copied().max().unwrap_or(0).max(1);
     counts.iter().map(|count| BARS[(count.saturating_mul(7)).div_ceil(most) as usize]).collect()

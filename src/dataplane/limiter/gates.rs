@@ -168,10 +168,10 @@ impl GateTable {
         own
     }
 
-    /// Learns the peers and the ports of our hosts from a sampled burst.
-    pub fn learn(&self, headers: &Headers, second: u64) {
-        for (place, packet) in headers.packets() {
-            let ends = packet.ends();
+    /// Learns the peers and the ports of our hosts from the sampled `frames` of a burst.
+    pub fn learn(&self, headers: &Headers, frames: u32, second: u64) {
+        for place in set_bits(frames & headers.ip_frames()) {
+            let ends = headers.packet(place).ends();
             let is_calm = !ends.into_iter().any(|end| self.alerted.contains(end));
             for host_end in
                 End::BOTH.into_iter().filter(|&end| self.inside.contains(ends[end as usize]))

@@ -196,11 +196,11 @@ impl Limiter {
         verdicts
     }
 
-    /// Learns peers from a sampled burst, if any alert may come to need them. Without a lease it learns
+    /// Learns peers from the sampled `frames` of a burst, if any alert may come to need them. Without a lease it learns
     /// nothing, since it cannot know which hosts are under attack.
-    pub fn learn(&self, headers: &Headers, now: u64) {
+    pub fn learn(&self, headers: &Headers, frames: u32, now: u64) {
         if let Some(gates) = self.gates(now) {
-            gates.learn(headers, self.second_at(now));
+            gates.learn(headers, frames, self.second_at(now));
         }
     }
 }

@@ -137,7 +137,7 @@ proptest! {
             let frames: Vec<Vec<u8>> = (0..length).map(|place| frame(place < plain, &mut rng)).collect();
             let mut headers = Headers::new();
             let depth = meter.depth().max(limiter.depth(2));
-            meter.parse(frames.iter().map(Vec::as_slice), depth, &mut headers);
+            meter.parse(frames.iter().map(Vec::as_slice), depth, 0, &mut headers);
             let over = |limits| frames.iter().rfold(0, |bits, frame| bits << 1 | u32::from(is_over(frame, limits, network)));
             let expected = Verdicts { limited: over(&all), held_back: over(&real) };
             prop_assert_eq!(limiter.judge(&headers, 2), expected);

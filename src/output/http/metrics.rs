@@ -13,8 +13,9 @@ use wire::packet::Skip;
 use super::Status;
 use super::status::{Period, SHOWN};
 use crate::gate::Verdict;
-use crate::report::largest;
+use crate::report::{Row, largest};
 use crate::stats::{EdgeCounters, ExporterTotals, Occurrence, PortTotals, Stage};
+use crate::support::amount::Unit;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -285,15 +286,27 @@ impl Metrics {
         if !self.0.has_host_metrics {
             return Ok(());
         }
-        let hosts = largest(&report.rows, SHOWN).map(|row| {
-            let labels = vec![
-                ("measure", row.measure.to_string()),
-                ("window", row.window.to_string()),
-                ("host", row.host.to_string()),
-            ];
-            (labels, row.count as f64)
-        });
-        writer.family(Gauge, "host_distinct", "The counts of the top hosts", hosts)
+        for (unit, name, help) in [
+            (Unit::Distinct, "host_distinct", "The counts of the top hosts"),
+            (
+                Unit::PacketsPerSecond,
+                "host_packets_per_second",
+                "The packet rates of the top hosts",
+            ),
+            (Unit::BitsPerSecond, "host_bits_per_second", "The bit rates of the top hosts"),
+        ] {
+            let has_unit = |row: &&Row| report.parameters.unit_of(&row.measure) == unit;
+            let hosts = largest(&report.rows, SHOWN).filter(has_unit).map(|row| {
+                let labels = vec![
+                    ("measure", row.measure.to_string()),
+                    ("window", row.window.to_string()),
+                    ("host", row.host.to_string()),
+                ];
+                (labels, row.count as f64)
+            });
+            writer.family(Gauge, name, help, hosts)?;
+        }
+        Ok(())
     }
 
     fn latencies(&self, writer: &mut Writer) -> fmt::Result {

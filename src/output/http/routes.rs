@@ -1,5 +1,6 @@
 //! The routes. Those under `/ui` serve this version's page and `vate top`, and are no API.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::extract::{Path, Query, State};
@@ -38,6 +39,7 @@ pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
         .route("/ui/history/{*address}", get(history))
         .route("/ui/course/{id}", get(course))
         .route("/ui/uncounted/{*address}", get(uncounted))
+        .route("/ui/units", get(units))
         .with_state(status)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
 }
@@ -77,6 +79,12 @@ async fn alerts(State(status): Shared) -> Response {
 
 async fn exporters(State(status): Shared) -> Response {
     Json(status.stats.flows().as_ref().map_or(&[][..], |flows| &flows.exporters)).into_response()
+}
+
+async fn units(State(status): Shared) -> Response {
+    let parameters = status.parameters();
+    let units = parameters.measures.iter().map(|measure| (&measure.name, measure.unit));
+    Json(units.collect::<BTreeMap<_, _>>()).into_response()
 }
 
 async fn course(State(status): Shared, Path(id): Path<String>) -> Response {

@@ -13,6 +13,7 @@ use super::status::{Period, Rates};
 use crate::report;
 use crate::report::Row;
 use crate::stats::{FlowTotals, Histogram, Percentiles, Stage, Totals, histogram};
+use crate::support::amount::Unit;
 use crate::support::time::Time;
 
 /// The number of slices in a host's trend.
@@ -92,6 +93,8 @@ pub struct Link {
 pub struct Ranking {
     pub measure: Arc<str>,
     pub window: u32,
+    #[serde(default)]
+    pub unit: Unit,
 }
 
 /// Everything that the page and `vate top` show.
@@ -124,7 +127,8 @@ impl Overview {
         let parameters = status.parameters();
         let mut groups = Vec::new();
         for measure in &parameters.measures {
-            let group = |&window| Ranking { measure: measure.name.clone(), window };
+            let group =
+                |&window| Ranking { measure: measure.name.clone(), window, unit: measure.unit };
             groups.extend(parameters.reported_windows.iter().map(group));
         }
         let links = status.stats.links().into_iter().map(|(port, link)| Link {

@@ -19,6 +19,7 @@ use crate::alert::{Alerts, Reach};
 use crate::channel::{Backoff, BatchGuard};
 use crate::dataplane::LimitLeases;
 use crate::engine::Engine;
+use crate::rates::Rates;
 use crate::report::Report;
 use crate::stats::loss::{Loss, Losses};
 use crate::stats::{EngineState, Stats};
@@ -32,6 +33,7 @@ pub struct Worker {
     // This field comes before `slices`, and so is dropped before the batches that the engine may
     // have registered.
     engine: RecoveringEngine,
+    rates: Rates,
     slices: Slices,
     schedule: Schedule,
     alerts: Alerts,
@@ -61,6 +63,7 @@ impl Worker {
         };
         let mut worker = Self {
             engine: RecoveringEngine::new(engine, plan.stats.clone()),
+            rates: Rates::new(&plan.rates),
             slices: Slices::new(input.receivers, plan.sketch.slices, input.profile.timeout),
             schedule: Schedule::new(plan.reported, plan.report.slice_length),
             alerts: Alerts::new(plan.report.alerts.clone(), reach, plan.sketch.key),
@@ -110,7 +113,7 @@ impl Worker {
                     self.begin(slice)?;
                     self.renew_limits(slice);
                 }
-                Step::Scan(slice, batch) => self.scan(slice, batch)?,
+                Step::Scan { open, behind, batch } => self.scan(open, behind, batch)?,
                 Step::Close(end) => self.close_slice(&end)?,
                 Step::AskAgain => {}
                 Step::Wait => {
@@ -127,7 +130,7 @@ impl Worker {
         Ok(())
     }
 
-    fn scan(&mut self, slice: Slice, batch: BatchGuard) -> Result<()> {
+    fn scan(&mut self, slice: Slice, behind: u64, batch: BatchGuard) -> Result<()> {
         self.schedule.note_batch();
         if batch.is_from_sampling_exporter {
             self.losses.note_sampled(slice);
@@ -136,6 +139,7 @@ impl Worker {
             observer.batch(self.source.unix_slice(slice), &batch)?;
         }
         self.alerts.take_sightings(&batch.sightings, slice);
+        self.rates.add(&batch.sightings.volumes, behind);
         self.engine.scan(batch)
     }
 
@@ -159,6 +163,7 @@ impl Worker {
         self.renew_limits(end.slice.next());
         self.answer_queries(end.slice)?;
         self.engine.preserve()?;
+        self.rates.preserve();
 
         self.note_engine_failure(end.slice);
         if self.schedule.may_skip_empty_slices(self.alerts.count_open()) {

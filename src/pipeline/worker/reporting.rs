@@ -79,23 +79,28 @@ impl Worker {
         let started = Instant::now();
         let most_hosts = self.most_hosts();
         let parameters = self.reporting.reporter.parameters();
+        let min = |host| parameters.measure_of(host).min;
         let threshold =
-            |host| parameters.min.min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX));
+            |host| min(host).min(self.alerts.least_of_interest(host).unwrap_or(u64::MAX));
+        let (of_rates, of_sketch): (Vec<_>, Vec<_>) =
+            self.alerts.watched().into_iter().partition(|&host| self.rates.has(host));
         // After the last slice there is none in which a resting host could get its row.
         let goes_on = end.input == InputState::Open;
         let may_rest = |host| {
-            let is_far = |least: u64| least / FAR_FROM_AN_ALERT >= parameters.min;
+            let is_far = |least: u64| least / FAR_FROM_AN_ALERT >= min(host);
             goes_on && self.alerts.least_of_interest(host).is_none_or(is_far)
         };
-        let estimates = self.engine.estimate(&Query {
+        let mut estimates = self.engine.estimate(&Query {
             windows: &parameters.counted_windows,
             threshold: &threshold,
             lowest_threshold: parameters.lowest_threshold,
             may_rest: &may_rest,
             sampled_for: self.reporting.sampled_for(end.slice),
-            watched: &self.alerts.watched(),
+            watched: &of_sketch,
             most_hosts,
         })?;
+        let least = |measure| parameters.measures[usize::from(measure)].lowest_threshold;
+        estimates.counts.extend(self.rates.estimate(&parameters.counted_windows, least, &of_rates));
         self.note_engine_failure(end.slice);
         self.schedule.note_report(started.elapsed());
 

@@ -112,11 +112,14 @@ impl Worker {
         let parameters = reporter.parameters();
         let hosts = queries.iter().flat_map(|query| parameters.hosts_of(query.address));
         let hosts: BTreeSet<Host> = hosts.filter(|&host| (self.source.covers)(host)).collect();
-        let hosts: Vec<Host> = hosts.into_iter().collect();
-        let of_all = Query::only(&hosts, &parameters.counted_windows);
-        let Some(estimates) = self.engine.call(|engine| engine.estimate(&of_all))? else {
+        let (of_rates, of_sketch): (Vec<_>, Vec<_>) =
+            hosts.into_iter().partition(|&host| self.rates.has(host));
+        let windows = &parameters.counted_windows;
+        let query = Query::only(&of_sketch, windows);
+        let Some(mut estimates) = self.engine.call(|engine| engine.estimate(&query))? else {
             return Ok(());
         };
+        estimates.counts.extend(self.rates.estimate(windows, |_| u64::MAX, &of_rates));
         for WaitingQuery { address, reply, .. } in queries {
             let hosts: Vec<Host> = parameters.hosts_of(address).collect();
             let own = estimates.counts.iter().filter(|estimate| hosts.contains(&estimate.host));

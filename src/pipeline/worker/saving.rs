@@ -41,14 +41,10 @@ impl Worker {
         let alerts = self.alerts.saved();
         let templates =
             self.source.templates.as_ref().map(|store| store.save()).unwrap_or_default();
-        Some(Head::new(
-            settings,
-            self.sketch.key,
-            progress,
-            alerts,
-            templates,
-            self.alerts.gate_memory(),
-        ))
+        let mut head = Head::new(settings, self.sketch.key, progress, alerts, templates);
+        head.gate_memory = self.alerts.gate_memory();
+        head.rates = self.rates.save(progress.slice);
+        Some(head)
     }
 
     /// Saves the whole state in one go, when the worker has nothing else left to do. Does nothing
@@ -93,6 +89,7 @@ impl Worker {
             // pool already holds a part of the future, so those slices get no report.
             self.schedule.start_from(newest);
         }
+        saved.rates.iter().for_each(|record| self.rates.restore(record, slice));
         self.reporting.note_sampling(progress.sampled_for, slice);
         self.losses = progress.losses;
         self.persistence.restored_at = Some(slice);
@@ -133,6 +130,7 @@ impl Worker {
         let passed = first.since(restored_at).min(2 * u64::from(self.sketch.slices));
         for _ in 0..passed {
             self.engine.call(|engine| engine.preserve())?;
+            self.rates.preserve();
         }
         Ok(())
     }

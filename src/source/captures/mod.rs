@@ -15,7 +15,7 @@ use anyhow::{Result, anyhow};
 use super::flows::{Exporters, Flows};
 use super::{Progress, Source, Wiring};
 use crate::channel::WhenFull;
-use crate::pipeline::SourceProfile;
+use crate::pipeline::{Reported, SourceProfile};
 use crate::stats::loss::Loss;
 use crate::support::threads;
 use crate::support::time::{Slice, SliceLength};
@@ -152,8 +152,12 @@ impl Source for Captures {
         let meter = wiring.meter("the reader", self.batches, WhenFull::Wait)?;
         if let Some(flows) = self.flows.take() {
             let exporters = Exporters::new(flows, self.slice_length, wiring.plan.sketch.slices);
+            // A report on the last slice is to be on that of the last datagram.
+            let goes_on = wiring.plan.reported == Reported::EverySlice && meter.has_rates();
+            let slices_after_end = if goes_on { wiring.plan.sketch.slices.into() } else { 0 };
+            let reassembly = Default::default();
             return self
-                .run_into(Export { meter, exporters, reassembly: Default::default() }, wiring);
+                .run_into(Export { meter, exporters, reassembly, slices_after_end }, wiring);
         }
         let limiter = wiring.plan.report.alerts.has_limits().then(|| wiring.limiter());
         let packets = Packets::new(meter, limiter);

@@ -44,7 +44,7 @@ pub struct Packets {
 impl Packets {
     pub fn new(meter: Meter, limiter: Option<Limiter>) -> Self {
         // A replay samples every frame.
-        let depth = if meter.wants_evidence() { Depth::FirstBytes } else { meter.depth() };
+        let depth = meter.sample_depth().unwrap_or(meter.depth());
         Self { meter, limiter, headers: Headers::new(), depth, now: 0 }
     }
 
@@ -70,9 +70,11 @@ impl Packets {
     #[inline(never)]
     fn end_burst(&mut self) {
         self.meter.count(&self.headers);
-        if self.meter.wants_evidence() {
-            self.meter.gather_evidence(&self.headers, 1);
-            self.limiter.iter().for_each(|limiter| limiter.learn(&self.headers, self.now));
+        if self.meter.sample_depth().is_some() {
+            self.meter.sample(&self.headers, u32::MAX, 1);
+            self.limiter
+                .iter()
+                .for_each(|limiter| limiter.learn(&self.headers, u32::MAX, self.now));
         }
         self.headers.clear();
     }
@@ -117,6 +119,20 @@ pub struct Export {
     pub meter: Meter,
     pub exporters: Exporters,
     pub reassembly: Reassembly,
+    /// For how many slices after the last datagram the rates of long flows go on.
+    pub slices_after_end: u64,
+}
+
+impl Export {
+    /// Begins each slice before `end` in which only earlier flows have traffic.
+    fn run_out_flows_before(&mut self, end: Slice) {
+        while let Some(next) = self.meter.sender().slice().map(Slice::next)
+            && next < end
+            && self.meter.has_spread_flows()
+        {
+            self.exporters.begin_slice(next, &mut self.meter);
+        }
+    }
 }
 
 impl FrameSink for Export {
@@ -125,6 +141,7 @@ impl FrameSink for Export {
     }
 
     fn begin_slice(&mut self, slice: Slice) {
+        self.run_out_flows_before(slice);
         self.exporters.begin_slice(slice, &mut self.meter);
     }
 
@@ -144,6 +161,8 @@ impl FrameSink for Export {
             }
         }
         self.exporters.end_input(&mut self.meter);
+        let last = self.meter.sender().slice().unwrap_or_default();
+        self.run_out_flows_before(last.next().plus(self.slices_after_end));
         let totals = self.exporters.totals();
         let has_none = totals.exporters.is_empty()
             && totals.last_stranger.is_none()

@@ -83,6 +83,10 @@ impl Sequencer {
         if !has_left_window {
             self.send_data(&message);
         }
+        // A peer that comes twice counts once, but traffic in the wrong slice would look like a flood.
+        if slice >= self.open {
+            message.volumes.iter().for_each(|&volume| self.sender.add_volume(volume));
+        }
         self.open = self.open.max(if header.has(ENDS_SLICE) { slice.next() } else { slice });
         arrival
     }

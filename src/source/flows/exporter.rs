@@ -64,12 +64,13 @@ impl Exporter {
         // datagram has been checked, so its parts give no fault.
         let step = match body {
             Body::V5(records) => {
-                records.iter().for_each(|record| self.counts.take(&record, target));
+                records.iter().for_each(|record| self.counts.take(&record, domain, target));
                 Some(records.count() as u32)
             }
-            Body::Sflow(samples) => {
-                samples.for_each(|record| self.counts.take(&record, target)).ok().map(|()| 1)
-            }
+            Body::Sflow(samples) => samples
+                .for_each(|record| self.counts.take(&record, domain, target))
+                .ok()
+                .map(|()| 1),
             Body::Sets(sets) => {
                 let is_ipfix = protocol == Protocol::Ipfix;
                 let records = self.take_sets(

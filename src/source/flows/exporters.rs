@@ -146,7 +146,8 @@ impl Exporters {
         let Some(exporter) = self.by_address.get_mut(&address) else { return };
         self.template_memory -= exporter.templates.memory;
         self.held_memory -= exporter.held.memory;
-        work(exporter, &mut RecordTarget { meter, slice: self.slice, overall: &mut self.overall });
+        let Self { slice, slice_length, ref mut overall, .. } = *self;
+        work(exporter, &mut RecordTarget { meter, slice, slice_length, overall });
         self.template_memory += exporter.templates.memory;
         self.held_memory += exporter.held.memory;
     }

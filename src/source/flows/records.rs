@@ -3,20 +3,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use wire::flow::{Fault, Record, Template};
+use wire::flow::{Fault, Flow, Record, Template};
 
-use crate::channel::Volume;
-use crate::dataplane::Meter;
+use crate::dataplane::{Extent, Meter};
 use crate::stats::loss::Loss;
-use crate::support::time::Slice;
+use crate::support::time::{Slice, SliceLength};
 
 /// The most samplers that are remembered of one exporter, and the most rates from its records.
 const MOST_RATES: usize = 32;
+/// A flow that is said to have lasted longer is taken to have lasted for an hour. No router waits longer to
+/// export one, so its times are likely to be wrong.
+const LONGEST_FLOW_MILLIS: u64 = 3_600_000;
 
 /// Where records go: the meter, with the slice that it is in and the counts of all exporters.
 pub struct RecordTarget<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
+    pub slice_length: SliceLength,
     pub overall: &'a mut Overall,
 }
 
@@ -89,7 +92,7 @@ impl RecordCounts {
         let result = template.for_each(set, |record| {
             count += 1;
             if !template.is_options {
-                self.take(record, target);
+                self.take(record, domain, target);
             } else if let Some(one_in) = record.sampling {
                 self.samplers.retain(|known| (known.domain, known.id) != (domain, record.sampler));
                 // `remember` drops the first of a full list, so put first the samplers that take
@@ -108,7 +111,7 @@ impl RecordCounts {
     /// Gives one record to the meter: its sampled packet if that can be parsed, and otherwise each
     /// direction of its flow.
     #[inline]
-    pub fn take(&mut self, record: &Record, target: &mut RecordTarget) {
+    pub fn take(&mut self, record: &Record, domain: u32, target: &mut RecordTarget) {
         self.records += 1;
         target.overall.records += 1;
         if let Some(rate) = record.sampling.filter(|rate| !self.stated_rates.contains(rate)) {
@@ -125,8 +128,8 @@ impl RecordCounts {
         if let Some((link, frame)) = record.frame {
             match target.meter.parser().parse_whole(link, frame) {
                 Ok((packet, bytes)) => {
-                    let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
-                    return target.meter.take_header(packet, volume, Some(&bytes));
+                    let extent = || self.scaled(Extent::of_packet(packet, 1), record, domain);
+                    return target.meter.take_header(packet, extent, Some(&bytes));
                 }
                 Err(skip) => why_not = skip.name(),
             }
@@ -136,13 +139,46 @@ impl RecordCounts {
         }
         for flow in [&record.flow, &record.reverse].into_iter().flatten() {
             if let Some(packet) = flow.packet() {
-                target.meter.take_header(
-                    packet,
-                    Volume { packets: flow.packets, bytes: flow.bytes },
-                    None,
-                );
+                let extent = || {
+                    let slice = target.slice_length.millis();
+                    let slices = (record.millis.min(LONGEST_FLOW_MILLIS) + slice / 2) / slice;
+                    let Flow { packets, bytes, .. } = *flow;
+                    let seen = Extent {
+                        packets,
+                        bytes,
+                        slices: slices.max(1),
+                        ..Extent::of_packet(packet, 1)
+                    };
+                    self.scaled(seen, record, domain)
+                };
+                target.meter.take_header(packet, extent, None);
             }
         }
+    }
+
+    /// Adds a record's sampling to the traffic that was `seen`.
+    ///
+    /// A record that states no rate has that of the sampler which it names, or else that of its exporter's
+    /// samplers, above all those of its `domain`. If those disagree, or there are none, it has at least the
+    /// lowest.
+    fn scaled(&self, seen: Extent, record: &Record, domain: u32) -> Extent {
+        if let Some(one_in) = record.sampling {
+            return Extent { one_in, ..seen };
+        }
+        let is_named = |sampler: &Sampler| sampler.id == record.sampler;
+        let is_near = |sampler: &Sampler| sampler.domain == domain;
+        let range_of = |is_meant: &dyn Fn(&Sampler) -> bool| {
+            let rates = self.samplers.iter().filter(|own| is_meant(own)).map(|own| own.one_in);
+            rates.clone().min().zip(rates.max())
+        };
+        let mut range = range_of(&|own| is_named(own) && is_near(own));
+        if record.sampler == 0 {
+            range = range.or_else(|| range_of(&is_near)).or_else(|| range_of(&|_| true));
+        } else {
+            range = range.or_else(|| range_of(&is_named));
+        }
+        let (least, most) = range.unwrap_or((1, u32::MAX));
+        Extent { one_in: least.max(1), is_lower_bound: least != most, ..seen }
     }
 
     /// Returns whether a record comes from sampled traffic.

@@ -65,8 +65,8 @@ fn templates_are_bounded_for_each_exporter_and_for_all_and_the_largest_give_way(
         assert!(number > 1 || templates(&exporters) == [1, 1024]);
     }
     let all = templates(&exporters);
-    // Each takes about 500 bytes of the 32 MiB.
-    assert!(all[0] == 1 && (55_000..75_000).contains(&all.iter().sum::<usize>()), "{all:?}");
+    // Each takes about 650 bytes of the 32 MiB.
+    assert!(all[0] == 1 && (45_000..60_000).contains(&all.iter().sum::<usize>()), "{all:?}");
 }
 
 #[test]

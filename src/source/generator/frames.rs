@@ -5,8 +5,7 @@ use std::ops::{Deref, Range};
 use wire::packet::LinkType;
 
 use super::TrafficPair;
-use crate::channel::Volume;
-use crate::dataplane::Meter;
+use crate::dataplane::{Extent, Meter};
 
 /// The length of Ethernet's shortest frame: 64 bytes, less its checksum.
 const FRAME: usize = 60;
@@ -54,8 +53,7 @@ impl TrafficPair {
     pub fn count_in(self, meter: &mut Meter) {
         let packet = meter.parser().parse(LinkType::ETHERNET, &self.frame());
         let packet = packet.expect("a generated frame is valid");
-        let volume = Volume { packets: 1, bytes: packet.transport().length.into() };
-        meter.take_header(packet, volume, None);
+        meter.take_header(packet, || Extent::of_packet(packet, 1), None);
     }
 
     /// Returns the pair's frame, of the kind that `mix` picks for its peer.

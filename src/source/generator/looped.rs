@@ -39,7 +39,7 @@ impl FramesInMemory {
                     prefetch(burst, index + AHEAD);
                     &frame[..]
                 });
-                meter.parse(prefetched, meter.depth(), &mut headers);
+                meter.parse(prefetched, meter.depth(), 0, &mut headers);
                 meter.count(&headers);
             }
             left -= frames.len();

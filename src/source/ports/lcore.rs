@@ -8,11 +8,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use dpdk::{Burst, RxQueue, Stopwatch, TxQueue};
-use wire::packet::{Depth, Headers};
+use wire::packet::Headers;
 
 use super::latency::LatencyRecorder;
 use super::queues::Route;
-use super::sampling_budget::SamplingBudget;
+use super::sampling_budget::{Picked, SamplingBudget};
 use crate::dataplane::{Limiter, Meter};
 use crate::source::clock::SliceSignal;
 use crate::stats::{Pulse, Traffic};
@@ -123,7 +123,8 @@ pub struct Measuring {
 
 impl Measuring {
     pub fn new(meter: Meter, limiter: Limiter, latency: LatencyRecorder) -> Self {
-        Self { meter, limiter, headers: Headers::new(), budget: SamplingBudget::default(), latency }
+        let budget = SamplingBudget::new(meter.has_rates());
+        Self { meter, limiter, headers: Headers::new(), budget, latency }
     }
 
     /// Takes one burst through all its steps. A tap has no `tx`. Counting comes after sending, so that
@@ -149,13 +150,12 @@ impl Measuring {
         traffic.received.add(received as u64);
 
         // Parse, as deep as the steps below need.
-        let sampled_one_in = meter.wants_evidence().then(|| budget.allows(received, now)).flatten();
-        let depth = match sampled_one_in {
-            Some(_) => Depth::FirstBytes,
-            None => meter.depth().max(limiter.depth(now)),
+        let picked = match meter.sample_depth() {
+            Some(_) => budget.pick(received, now),
+            None => Picked::default(),
         };
-        meter.parse(burst.frames(), depth, headers);
-        let nanos_to_parse = sampled_one_in.map_or(0, |_| stopwatch.nanos_since(received_at));
+        let depth = meter.depth().max(limiter.depth(now));
+        meter.parse(burst.frames(), depth, picked.frames, headers);
 
         // Judge.
         let held_back = limiter.judge(headers, now).held_back;
@@ -168,12 +168,12 @@ impl Measuring {
         meter.count(headers);
 
         // Sample.
-        if let Some(one_in) = sampled_one_in {
+        if picked.frames != 0 {
             let started = stopwatch.now();
-            meter.gather_evidence(headers, one_in);
-            limiter.learn(headers, now);
+            meter.sample(headers, picked.frames, picked.one_in);
+            limiter.learn(headers, picked.frames, now);
             let is_behind = received == dpdk::BURST;
-            budget.charge(received, nanos_to_parse + stopwatch.nanos_since(started), is_behind);
+            budget.charge(picked, stopwatch.nanos_since(started), is_behind);
         }
     }
 

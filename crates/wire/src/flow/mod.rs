@@ -4,8 +4,10 @@
 //! bad datagram is used. Nothing here can panic, or keeps anything from one datagram to the next.
 
 mod bytes;
+mod clock;
 mod fixed;
 mod record;
+mod role;
 mod sets;
 mod sflow;
 mod template;

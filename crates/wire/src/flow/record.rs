@@ -21,6 +21,8 @@ pub struct Record<'a> {
     /// The ID of the sampler or selector that the record names, or 0. An options record that names
     /// none has the value of its first scope field here.
     pub sampler: u64,
+    /// The milliseconds from the flow's first packet to its last, or 0 if the record does not say.
+    pub millis: u64,
 }
 
 /// The packets of one flow, in one direction.

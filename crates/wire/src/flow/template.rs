@@ -3,15 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::bytes::Reader;
+use super::clock::Clock;
 use super::fixed::FixedPlaces;
+use super::role::{NUMBERS, RATE_ROLES, Role, TIMES};
 use super::{Fault, Flow, Record};
 use crate::packet::LinkType;
 
 /// The bit of an IPFIX element's ID which says that an enterprise number follows.
 pub(super) const ENTERPRISE_BIT: u16 = 0x8000;
-/// The enterprise number that marks an element as being about the reverse direction (RFC 5103,
-/// section 6.1).
-const REVERSE_ENTERPRISE: u32 = 29305;
 /// The length in a template which says that each record gives the field's length itself.
 const VARIABLE_LENGTH: u16 = u16::MAX;
 /// The longest template that is accepted, which is about 500 fields. The longest that devices are
@@ -30,109 +29,6 @@ pub struct Definition<'a> {
     pub scopes: u16,
     /// The field specifiers. Each is an element's ID, a length and perhaps an enterprise number.
     pub specifiers: &'a [u8],
-}
-
-/// What a field means to vate.
-///
-/// Of several fields with one role, only the first is read, unless [`Role::may_repeat`] allows
-/// more. An address after NAT is therefore never read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
-    SourceV4,
-    DestinationV4,
-    Protocol,
-    SourcePort,
-    DestinationPort,
-    TcpFlags,
-    IcmpTypeAndCode,
-    IcmpType,
-    Packets,
-    Bytes,
-    ReversePackets,
-    ReverseBytes,
-    ReverseTcpFlags,
-    Sampler,
-    /// What an options record is about, such as an interface.
-    Scope,
-    /// This role and the next five state the sampling rate, in one of four forms: 1 in n; n taken
-    /// and then m passed over; n of m; or a probability.
-    OneIn,
-    PacketsTaken,
-    PacketsPassedOver,
-    SampleSize,
-    Population,
-    Probability,
-    /// The roles from here on are not numbers, and have no place in [`Values::numbers`].
-    SourceV6,
-    DestinationV6,
-    EthernetFrame,
-    IpPacket,
-}
-
-/// How many roles are numbers.
-const NUMBERS: usize = Role::SourceV6 as usize;
-/// The bits of the roles that state a sampling rate.
-const RATE_ROLES: u32 = (1 << Role::SourceV6 as u32) - (1 << Role::OneIn as u32);
-
-impl Role {
-    /// Returns the role of an element, or `None` if vate does not read it. The numbers are from
-    /// IANA's registry of IPFIX elements, which NetFlow v9 shares.
-    fn of(enterprise: u32, element: u16) -> Option<Self> {
-        Some(match (enterprise, element) {
-            (0, 8) => Self::SourceV4,
-            (0, 12) => Self::DestinationV4,
-            (0, 27) => Self::SourceV6,
-            (0, 28) => Self::DestinationV6,
-            (0, 4) => Self::Protocol,
-            (0, 7 | 180 | 182) => Self::SourcePort,
-            (0, 11 | 181 | 183) => Self::DestinationPort,
-            (0, 6) => Self::TcpFlags,
-            (0, 32 | 139) => Self::IcmpTypeAndCode,
-            (0, 176 | 178) => Self::IcmpType,
-            // Each counter comes as a delta, as a total, or as a firewall's count for the
-            // initiator. Elements 23 and 24, which v9 calls OUT_BYTES and OUT_PKTS, are not reverse
-            // counters: they count the same direction on its way out.
-            (0, 2 | 86 | 298) => Self::Packets,
-            (0, 1 | 85 | 231) => Self::Bytes,
-            (REVERSE_ENTERPRISE, 2 | 86) | (0, 299) => Self::ReversePackets,
-            (REVERSE_ENTERPRISE, 1 | 85) | (0, 232) => Self::ReverseBytes,
-            (REVERSE_ENTERPRISE, 6) => Self::ReverseTcpFlags,
-            (0, 48 | 302) => Self::Sampler,
-            (0, 34 | 50) => Self::OneIn,
-            (0, 305) => Self::PacketsTaken,
-            (0, 306) => Self::PacketsPassedOver,
-            (0, 309) => Self::SampleSize,
-            (0, 310) => Self::Population,
-            (0, 311) => Self::Probability,
-            (0, 104 | 315) => Self::EthernetFrame,
-            (0, 313) => Self::IpPacket,
-            _ => return None,
-        })
-    }
-
-    /// Returns whether a field of `length` bytes can be read in this role.
-    fn can_have(self, length: u16) -> bool {
-        match self {
-            Self::SourceV4 | Self::DestinationV4 => length == 4,
-            Self::SourceV6 | Self::DestinationV6 => length == 16,
-            Self::Probability => length == 8,
-            Self::EthernetFrame | Self::IpPacket => length > 0,
-            _ => (1..=8).contains(&length),
-        }
-    }
-
-    /// Returns whether later fields with this role are read too. A template may have such a field
-    /// once for each protocol, and a record then leaves those of the other protocols at 0.
-    fn may_repeat(self) -> bool {
-        matches!(
-            self,
-            Self::SourcePort | Self::DestinationPort | Self::IcmpTypeAndCode | Self::IcmpType
-        )
-    }
-
-    fn bit(self) -> u32 {
-        1 << self as u32
-    }
 }
 
 /// One step through a record: skip `gap` bytes, and then take a field of `length` bytes.
@@ -155,7 +51,9 @@ pub struct Template {
     /// The length of the shortest possible record. Fewer bytes at the end of a set are padding.
     least_length: usize,
     /// The [`Role::bit`] of each role that the template has.
-    roles: u32,
+    roles: u64,
+    /// The roles that give its flows' starts and ends, if it has any.
+    times: Option<(Clock, [Role; 2])>,
     /// Whether the template has an IPv6 source address before any IPv4 one.
     has_v6_first: bool,
     /// Whether the template's records describe the exporter rather than a flow.
@@ -164,7 +62,6 @@ pub struct Template {
 
 /// The raw fields of one record. `numbers` is indexed by [`Role`], and `v6` holds the source and
 /// the destination.
-#[derive(Default)]
 struct Values<'a> {
     numbers: [u64; NUMBERS],
     v6: [u128; 2],
@@ -180,6 +77,7 @@ impl Template {
             fixed: None,
             least_length: 0,
             roles: 0,
+            times: None,
             has_v6_first: false,
             is_options: definition.is_options,
         };
@@ -217,7 +115,9 @@ impl Template {
         // The last step skips the fields behind the last one that is read.
         steps.push(Step { gap, length: 0, role: None, is_repeat: false });
         let fixed = fixed_places(&steps, template.least_length);
-        Ok(Self { steps: steps.into(), fixed, ..template })
+        let times =
+            TIMES.into_iter().find(|(_, roles)| roles.iter().all(|&role| template.has(role)));
+        Ok(Self { steps: steps.into(), fixed, times, ..template })
     }
 
     /// Returns the bytes that the template takes on the heap.
@@ -238,7 +138,7 @@ impl Template {
         mut each: impl FnMut(&Record<'a>),
     ) -> Result<(), Fault> {
         let mut reader = Reader::new(set);
-        let mut values = Values::default();
+        let mut values = Values { numbers: [0; NUMBERS], v6: [0; 2], frame: None };
         let mut record = Record::default();
         while reader.rest().len() >= self.least_length {
             match &self.fixed {
@@ -326,6 +226,10 @@ impl Template {
         if value(Role::ReversePackets) | value(Role::ReverseBytes) != 0 {
             add_reverse(record, values);
         }
+        record.millis = match self.times {
+            Some((clock, [start, end])) => clock.millis_between(value(start), value(end)),
+            None => value(Role::Millis).max(value(Role::Micros) / 1000),
+        };
         record.sampling = self.sampling(values);
         record.sampler = known(Role::Sampler).unwrap_or(value(Role::Scope));
     }

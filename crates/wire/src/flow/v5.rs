@@ -1,6 +1,7 @@
 //! NetFlow version 5 (Cisco, "NetFlow Export Datagram Format"): IPv4 records of one fixed layout.
 
 use super::bytes::Reader;
+use super::clock::Clock;
 use super::{Body, Datagram, Fault, Flow, Protocol, Record};
 
 /// The length of a record in bytes.
@@ -45,9 +46,16 @@ impl<'a> Records<'a> {
         self.bytes.chunks_exact(RECORD).map(|bytes| Record {
             flow: flow(Reader::new(bytes)).ok().filter(Flow::has_addresses),
             sampling: Some(self.sampling),
+            millis: millis(Reader::new(bytes)).unwrap_or(0),
             ..Record::default()
         })
     }
+}
+
+/// Returns how long a record's flow lasted.
+fn millis(mut reader: Reader<'_>) -> Result<u64, Fault> {
+    let _addresses_interfaces_and_counts = reader.take(24)?;
+    Ok(Clock::Uptime.millis_between(reader.u32()?.into(), reader.u32()?.into()))
 }
 
 /// Decodes one record.

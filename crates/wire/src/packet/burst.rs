@@ -18,27 +18,28 @@ pub enum Depth {
 }
 
 impl Parser {
-    /// Fills `headers` from a burst of up to [`BURST`] Ethernet frames. `on_skip` is told of each frame
-    /// that has no IP header to count.
+    /// Fills `headers` from a burst of up to [`BURST`] Ethernet frames. The set of `sampled` frames is
+    /// parsed to [`Depth::FirstBytes`]. `on_skip` is told of each frame that has no IP header to count.
     #[inline(always)]
     pub fn parse_burst<'a>(
         &self,
         frames: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
         depth: Depth,
+        sampled: u32,
         headers: &mut Headers,
         mut on_skip: impl FnMut(Skip, &[u8]),
     ) {
         headers.clear();
         headers.frames = frames.len().min(BURST);
         let mut unusual = match depth {
-            Depth::FirstBytes => u32::MAX,
+            _ if depth == Depth::FirstBytes || sampled == headers.all_frames() => u32::MAX,
             Depth::Addresses if self.tunnels.is_empty() => {
                 take_addresses::<false>(frames.clone(), headers)
             }
             Depth::Addresses => take_addresses::<true>(frames.clone(), headers),
             _ => take_usual::<true>(frames.clone(), headers),
         };
-        if !self.tunnels.is_empty() && depth < Depth::FirstBytes {
+        if !self.tunnels.is_empty() {
             unusual |= self.tunnel_signs.possible_tunnels(headers);
         }
         if depth == Depth::Detail {
@@ -47,15 +48,13 @@ impl Parser {
                     PossibleIp::in_usual_place(frame).map(|ip| ip.detail()).unwrap_or_default();
             }
         }
-        unusual &= headers.all_frames();
-        if unusual == 0 {
-            return;
-        }
-        for (place, frame) in (0..BURST).zip(frames) {
-            if unusual >> place & 1 == 1
-                && let Err(skip) =
-                    self.take_unusual(LinkType::ETHERNET, frame, place, depth, headers)
-            {
+        let mut left = (unusual | sampled) & headers.all_frames();
+        while left != 0 {
+            let place = left.trailing_zeros() as usize;
+            left &= left - 1;
+            let Some(frame) = frames.clone().nth(place) else { break };
+            let depth = if sampled >> place & 1 == 1 { Depth::FirstBytes } else { depth };
+            if let Err(skip) = self.take_unusual(LinkType::ETHERNET, frame, place, depth, headers) {
                 on_skip(skip, frame);
             }
         }
@@ -182,7 +181,7 @@ impl Parser {
         let mut headers = Headers::new();
         for depth in DEPTHS {
             let mut skipped = None;
-            self.parse_burst([frame].into_iter(), depth, &mut headers, |skip, _| {
+            self.parse_burst([frame].into_iter(), depth, 0, &mut headers, |skip, _| {
                 skipped = Some(skip)
             });
             assert_eq!(skipped, expected.err());

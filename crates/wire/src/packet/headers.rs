@@ -21,7 +21,7 @@ pub struct Headers {
     pub transports: [[u32; BURST]; 2],
     /// These are filled in from [`Depth::Detail`](super::Depth::Detail) on.
     pub details: [Detail; BURST],
-    /// The start of each IP packet. Only [`Depth::FirstBytes`](super::Depth::FirstBytes) fills it in.
+    /// The start of each IP packet. Only a parse to [`Depth::FirstBytes`](super::Depth::FirstBytes) fills it in.
     pub first_bytes: [FirstBytes; BURST],
     /// For the frames `in_tunnel`, the source and the destination of the outermost IP header.
     pub(super) outer_ends: [[IpAddr; 2]; BURST],
@@ -72,10 +72,16 @@ impl Headers {
         !u32::MAX.unbounded_shl(self.frames as u32)
     }
 
+    /// Returns the set of the frames that were not skipped.
+    #[inline(always)]
+    pub fn ip_frames(&self) -> u32 {
+        self.all_frames() & !self.skipped
+    }
+
     /// Returns the set of the frames that count as IPv4.
     #[inline(always)]
     pub fn v4_frames(&self) -> u32 {
-        self.all_frames() & !self.v6 & !self.skipped
+        self.ip_frames() & !self.v6
     }
 
     /// Returns the set of the frames that count as IPv6.

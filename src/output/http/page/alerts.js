@@ -25,7 +25,7 @@ function drawAlerts() {
     const line = tableRow(() => choose(alert.host, alert.id), [
       html("td", { class: alert.ended ? "" : "bad" }, alert.ended ? alert.alert : `▲ ${alert.alert}`),
       html("td", { class: "host" }, alert.host),
-      html("td", { class: "number" }, number(alert.ended ? alert.count : alert.now.count)),
+      html("td", { class: "number" }, amount(alert.ended ? alert.count : alert.now.count, alert)),
       html("td", { class: "wide" }, attackOf(alert)),
       html("td", { class: "wide" }, alert.ended ? `ended ${clock(alert.ended)}` : `since ${clock(alert.time)}`),
     ]);
@@ -42,9 +42,11 @@ function drawAlerts() {
   showRows($("alerts"), lines, "None is open, and none has ended lately.");
 }
 
-function drawEvidence({ evidence, now, ended, limited_per_second }) {
+function drawEvidence(alert) {
+  const { evidence, now, ended, limited_per_second } = alert;
   const atStart = ended ? " at the start" : "";
-  const shown = [[ended ? "Last count" : "Count", number(now.count), !ended], ["Threshold", number(now.threshold)]];
+  const shown = [[ended ? "Last count" : "Count", amount(now.count, alert), !ended]];
+  shown.push(["Threshold", amount(now.threshold, alert)]);
   if (evidence) {
     shown.push([`Packets/s${atStart}`, short(evidence.packets_per_second)]);
     shown.push([`Bits/s${atStart}`, short(evidence.bits_per_second)]);
@@ -68,6 +70,7 @@ function drawEvidence({ evidence, now, ended, limited_per_second }) {
     now.limit !== null && (now.gate
       ? `Known peers pass, and so do strangers that try twice. Each bucket passes ${number(now.limit)} other packets a second.`
       : `The limit lets ${number(now.limit)} of these packets pass each second.`),
+    now.gate && alert.unit && "The heaviest peers are cut, to keep the host under the threshold.",
     now.limit !== null && now.dry_run && "This is a dry run: the others are counted as limited, and pass too.",
     evidence?.filter && `Filter: ${evidence.filter}`,
     evidence?.peers.length && `Peers: ${evidence.peers.slice(0, 4).join(", ")}`,
@@ -91,7 +94,7 @@ async function drawCourse() {
   const isBefore = (row) => Date.parse(row.time) < Date.parse(course[0].time);
   const before = history.filter((row) => row.host === alert.host && groupOf(row) === groupOf(alert) && isBefore(row));
   const points = [...before.map((row) => ({ ...row, threshold: alert.threshold })), ...course];
-  const { frame, trace } = countPlot(points, (point) => Math.max(point.count, point.threshold));
+  const { frame, trace } = countPlot(points, (point) => Math.max(point.count, point.threshold), alert);
   $("course-plot").replaceChildren(
     ...frame,
     svg("polyline", { class: "curve threshold", points: trace((point) => point.threshold) }),

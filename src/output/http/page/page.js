@@ -4,7 +4,8 @@ const STAGES = {
   forward: "#2f81f7", queue: "#8b96a5", scan: "#1fa971",
   estimate: "#e8871e", preserve: "#a371f7", report: "#e5484d",
 };
-const PLOT = { left: 62, right: 590, top: 8, bottom: 178 };
+const UNITS = { packets_per_second: "pps", bits_per_second: "b/s" };
+const PLOT = { left: 70, right: 590, top: 8, bottom: 178 };
 const $ = (id) => document.getElementById(id);
 const LEVELS = ["ok", "warning", "failed"];
 // A frozen appliance takes the connection and never answers. A query may wait 1.5 s for its slice.
@@ -25,11 +26,20 @@ const number = (value) => Math.round(value).toLocaleString("en");
 const short = (value) =>
   value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
 const clock = (time) => new Date(time).toISOString().slice(11, 19);
+const unitOf = ({ measure }) => UNITS[view.overview.groups.find((group) => group.measure === measure)?.unit];
 const interval = (row) =>
-  row.high === null ? `${number(row.low)} or more` : `${number(row.low)} – ${number(row.high)}`;
+  row.high === null ? `${amount(row.low, row)} or more` : `${amount(row.low, row)} – ${amount(row.high, row)}`;
 const groupOf = (row) => `${row.measure} over ${span(row.window * view.overview.slice_millis)}`;
 const scale = (low, high, from, to) => (value) =>
   from + ((value - low) / (high - low || 1)) * (to - from);
+
+// Writes a count of the measure of `row`, which may also be an alert. A rate gets its unit.
+function amount(value, row) {
+  if (!unitOf(row)) return number(value);
+  const sizes = [[1e12, "T"], [1e9, "G"], [1e6, "M"], [1e3, "k"], [1, ""]];
+  const [size, prefix] = sizes.find(([size]) => value >= size) ?? sizes.at(-1);
+  return `${Number((value / size).toPrecision(3))} ${prefix}${unitOf(row)}`;
+}
 
 function span(millis) {
   const units = [[3600000, "h"], [60000, "min"], [1000, "s"], [1, "ms"]];
@@ -62,8 +72,9 @@ function axes(across, up) {
 }
 
 // Scales a plot to `rows`, which are in the order of their times. Returns its axes as `frame`, and
-// a function `trace` that returns the points of one of the rows' values.
-function countPlot(rows, highestOf) {
+// a function `trace` that returns the points of one of the rows' values. `subject` names their measure.
+function countPlot(rows, highestOf, subject) {
+  const label = (count) => (unitOf(subject) ? amount(count, subject) : short(count));
   const [first, end] = [rows[0], rows.at(-1)].map((row) => Date.parse(row.time));
   const highest = Math.max(4, ...rows.map(highestOf));
   const power = 10 ** Math.floor(Math.log10(highest / 4));
@@ -73,7 +84,7 @@ function countPlot(rows, highestOf) {
   const y = scale(0, levels.at(-1), PLOT.bottom, PLOT.top);
   const times = [0, 1, 2, 3, 4].map((quarter) => first + (quarter * (end - first)) / 4);
   return {
-    frame: axes(times.map((time) => [x(time), clock(time)]), levels.map((count) => [y(count), short(count)])),
+    frame: axes(times.map((time) => [x(time), clock(time)]), levels.map((count) => [y(count), label(count)])),
     trace: (value) => rows.map((row) => [x(Date.parse(row.time)), y(value(row))]),
   };
 }
@@ -161,13 +172,13 @@ function drawTop() {
     const points = row.trend.map((count, slice) => [x(slice), y(count)]);
     const line = tableRow(() => choose(row.host), [
       html("td", { class: row.is_alerted ? "host bad" : "host" }, row.host, row.is_alerted ? " ▲" : ""),
-      html("td", { class: "number count" }, number(row.count)),
+      html("td", { class: "number count" }, amount(row.count, row)),
       html("td", { class: "number quiet" }, interval(row), row.partial ? ", partial" : ""),
       html("td", { class: "wide" }, svg("svg", { viewBox: "0 0 110 20" }, svg("polyline", { class: "curve", points }))),
     ]);
     line.classList.toggle("chosen", row.host === view.host);
     return line;
-  }), "No host has reached report.min.");
+  }), `No host has reached ${unitOf(view.overview.groups[$("group").selectedIndex]) ? "the measure's min" : "report.min"}.`);
 }
 
 // Plots the chosen host's counts. The server remembers only the top hosts, so the page asks for any
@@ -192,11 +203,11 @@ async function drawHistory() {
   const last = rows.at(-1);
   $("chosen").textContent = last ? `${last.host} · ${groupOf(last)}` : host;
   $("caption").textContent = !last ? "This measure has no such host."
-    : `Now ${number(last.count)}. The band is the 95 % interval: ${interval(last)}.`
+    : `Now ${amount(last.count, last)}. The band is the 95 % interval: ${interval(last)}.`
       + (rows.some((row) => row.partial) ? " Shaded windows are partial." : "");
   if (!last) return $("history").replaceChildren();
 
-  const { frame, trace } = countPlot(rows, (row) => row.high ?? row.count);
+  const { frame, trace } = countPlot(rows, (row) => row.high ?? row.count, last);
   const counts = trace((row) => row.count);
   const shades = rows.flatMap((row, index) => !row.partial || index === 0 ? [] : svg("rect", {
     class: "partial", x: counts[index - 1][0], width: counts[index][0] - counts[index - 1][0],
