@@ -23,7 +23,10 @@ fn a_flood_of_100_million_sources_is_counted_and_costs_other_hosts_nothing() {
 }
 
 /// Replays frames from a pipe, and gives the most memory that it took, in KiB.
-fn replay_stream(options: &str, frames: impl Iterator<Item = (u64, Vec<u8>)>) -> (Outcome, u64) {
+pub fn replay_stream(
+    options: &str,
+    frames: impl Iterator<Item = (u64, Vec<u8>)>,
+) -> (Outcome, u64) {
     let scratch = Scratch::new();
     let mut vate = scratch.spawn(
         scratch.command(&format!("replay - --format jsonl {options}")).stdin(Stdio::piped()),

@@ -22,6 +22,8 @@ mod limits;
 mod matching;
 mod nats;
 mod questions;
+mod rate_alerts;
+mod rates;
 mod released;
 mod replay;
 mod restart;
