@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use sketch::Host;
@@ -23,6 +24,9 @@ use crate::support::values::HostName;
 /// The most alerts that can be open at once. A bound is needed because each open alert's host is
 /// counted in every slice.
 pub const MAX_OPEN: usize = 4096;
+/// The most alerts whose evidence is brought up to date in a second. Each takes some 50 µs of the worker's
+/// time, so with more alerts than this they take turns.
+const MOST_FOLLOWED_A_SECOND: usize = 512;
 
 /// What the source can do for alerts.
 #[derive(Clone, Copy, Default)]
@@ -49,7 +53,7 @@ pub struct AlertChanges {
     pub captures: Vec<(PathBuf, EvidencePcap)>,
     /// All open alerts, if they need saving. `None` if they and their vectors have not changed
     /// since the previous update.
-    pub to_save: Option<Vec<SavedAlert>>,
+    pub to_save: Option<Arc<[SavedAlert]>>,
     /// Alerts that did not start, because [`MAX_OPEN`] are open.
     pub unstarted: usize,
 }
@@ -311,7 +315,15 @@ impl Alerts {
         let counts: HashMap<(Host, u32), u64> = by_host.collect();
         let mut ends = Vec::new();
         let mut has_new_vectors = false;
+        let slices_between_turns = match self.open.len().div_ceil(MOST_FOLLOWED_A_SECOND) {
+            1 => 1,
+            seconds => {
+                self.parameters.slice_length.slices_in(Duration::from_secs(seconds as u64)).max(1)
+            }
+        };
+        let mut turn = status.slice.0;
         self.open.retain(|_, alert| {
+            turn += 1;
             // An alert that is no longer configured ends at once, with the last count that it had.
             let Some(rule) = self.parameters.rule_of(&alert.start) else {
                 ends.push(alert.end(status.time));
@@ -339,6 +351,7 @@ impl Alerts {
                 slice_length: self.parameters.slice_length,
             };
             if let Some(case) = &mut alert.case
+                && turn.is_multiple_of(slices_between_turns)
                 && case.follow(&mut self.peers, &subject)
             {
                 let Event { alert, host, .. } = &alert.start;

@@ -76,6 +76,14 @@ pub struct SavedAlert {
     pub recipients: Option<Arc<Recipients>>,
 }
 
+impl SavedAlert {
+    /// Returns an alert as it stands at its start.
+    pub fn of(start: &Event) -> Self {
+        let Event { evidence, recipients, .. } = start.clone();
+        Self { start: start.clone(), evidence, recipients }
+    }
+}
+
 impl OpenAlert {
     pub fn new(start: Event, case: Option<Case>) -> Self {
         let now = Present {
@@ -116,8 +124,7 @@ impl OpenAlert {
     }
 
     pub fn saved(&self) -> SavedAlert {
-        let recipients = self.start.recipients.clone();
-        SavedAlert { start: self.start.clone(), evidence: self.evidence(), recipients }
+        SavedAlert { evidence: self.evidence(), ..SavedAlert::of(&self.start) }
     }
 
     /// Returns the alert's end event, which has the latest count and the evidence of the start.
@@ -157,7 +164,9 @@ impl OpenAlert {
     fn calm_slices(&mut self, status: SliceStatus) -> u64 {
         let Present { count, threshold, .. } = self.now;
         // After a restart a collector reads slices again, and those may precede the alert's start.
-        if count > threshold - threshold.div_ceil(4) || status.time <= self.start.time {
+        // A start in the future is not waited for.
+        let is_read_again = status.time <= self.start.time && self.start.time <= Time::now();
+        if count > threshold - threshold.div_ceil(4) || is_read_again {
             self.calm = None;
             return 0;
         }

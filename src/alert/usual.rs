@@ -177,10 +177,12 @@ impl UsualCounts {
     }
 
     /// Returns a record for each rule: its `Progress` as a line of JSON, and then its `SavedHost`s.
+    /// This is a plain copy of 10 MB at most, so the worker can make it between two batches.
     pub fn save(&self) -> Vec<Vec<u8>> {
         let record = |learner: &Learner| {
             let mut bytes = serde_json::to_vec(&learner.progress).unwrap_or_default();
             bytes.push(b'\n');
+            bytes.reserve(learner.hosts.len() * size_of::<SavedHost>());
             for (&address, &history) in &learner.hosts {
                 let mapped = match address {
                     IpAddr::V4(v4) => v4.to_ipv6_mapped(),

@@ -164,6 +164,7 @@ struct Outputs {
 impl Consumer for Outputs {
     fn ready(&mut self) {
         systemd::ready();
+        self.notifier.begin();
     }
 
     fn tick(&mut self) {

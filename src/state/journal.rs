@@ -5,7 +5,7 @@
 //! those of the state file.
 
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::{BufWriter, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -17,13 +17,21 @@ use super::file::create_private;
 use super::replace::replace;
 use super::restore::rename_aside;
 use crate::alert::SavedAlert;
-use crate::alert::delivery::{Journal, Ledger};
+use crate::alert::delivery::{Journal, Ledger, Undelivered};
 use crate::support::sync::lock;
 
 const VERSION: u32 = 1;
 
-/// The journal's JSON.
-#[derive(Serialize, Deserialize)]
+/// The journal's JSON, as it is written.
+#[derive(Serialize)]
+struct Written<'a> {
+    version: u32,
+    open: &'a [SavedAlert],
+    undelivered: &'a [&'a Undelivered],
+}
+
+/// The journal's JSON, as it is read.
+#[derive(Deserialize)]
 struct Contents {
     version: u32,
     #[serde(flatten)]
@@ -100,12 +108,12 @@ impl Journal for JournalFile {
         Some(ledger)
     }
 
-    fn write(&self, ledger: Ledger) -> Result<()> {
+    fn write(&self, open: &[SavedAlert], undelivered: &[&Undelivered]) -> Result<()> {
         let draft = self.path.with_added_extension("new");
         let write = || {
-            let mut file = create_private(&draft)?;
-            file.write_all(&serde_json::to_vec(&Contents { version: VERSION, ledger })?)?;
-            Ok(file.sync_all()?)
+            let mut file = BufWriter::new(create_private(&draft)?);
+            serde_json::to_writer(&mut file, &Written { version: VERSION, open, undelivered })?;
+            Ok(file.into_inner()?.sync_all()?)
         };
         replace(&self.path, &draft, &self.folder, write)
             .with_context(|| format!("cannot save the events in {}", self.path.display()))

@@ -197,7 +197,7 @@ fn a_flood_of_alerts_is_a_few_messages_that_each_chat_service_takes() {
     };
     assert_eq!(trial().ok().out.matches("the webhook on 127.0.0.1 took the").count(), 6);
     let last = text_for("slack", hooks[0].requests().last().unwrap()).unwrap();
-    assert!(last.starts_with("vate alert &lt;@here&gt; 0: end for 192.0.2.1"), "{last}");
+    assert!(last.starts_with("vate alert `&lt;@here&gt;` 0: end for 192.0.2.1"), "{last}");
     scratch.write("a.toml", "alert = [{ name = 'a', above = 1, exec = ['false'] }]");
     assert!(
         trial()
@@ -253,4 +253,42 @@ fn a_program_that_a_reload_takes_away_still_gets_the_end_of_its_start() {
     scratch.shell("sed -i /^exec/d a.toml");
     vate.signal(Signal::SIGHUP);
     assert_eq!(crate::alerts::events_in(&scratch, "events", 2)[1]["state"], "end");
+}
+
+#[test]
+fn a_slow_program_that_rewrites_a_file_loses_no_host() {
+    let exec = "exec = ['sh', '-c', 'old=$(cat events); sleep 1.2; (echo \"$old\"; cat) | grep . > new; mv new events']";
+    let scratch = flooded(4, true, &[exec.into()]);
+    scratch.write("events", "");
+    let _vate = start(&scratch, "");
+    let events = crate::alerts::events_in(&scratch, "events", 4);
+    let hosts: Vec<_> = events.iter().map(|event| event["host"].as_str().unwrap()).collect();
+    assert_eq!(hosts.iter().collect::<std::collections::BTreeSet<_>>().len(), 4, "{hosts:?}");
+}
+
+#[test]
+fn a_password_in_a_url_is_decoded() {
+    let hook = Webhook::new(|_, _| (200, "", ""));
+    let url = hook.url.replace("//", "//me:p%40ss@");
+    let scratch = flooded(1, false, &[format!("webhook = '{url}'")]);
+    scratch.spawn(scratch.command("test-alert -c a.toml").env("NO_PROXY", "127.0.0.1")).wait().ok();
+    let head = &hook.requests()[0].head;
+    let told: Vec<_> =
+        head.iter().filter_map(|line| line.strip_prefix("authorization: ")).collect();
+    assert_eq!(told, [format!("Basic {}", scratch.shell("printf me:p@ss | base64").out.trim())]);
+}
+
+#[test]
+fn a_program_that_gets_events_from_before_a_restart_inherits_no_descriptor() {
+    let exec = "exec = ['sh', '-c', 'test -e go && exec ls -l /proc/self/fd > descriptors']";
+    let scratch = flooded(1, false, &[exec.into()]);
+    let mut vate = start(&scratch, "");
+    vate.until_logged("will be tried again");
+    vate.stop(Signal::SIGKILL);
+    scratch.write("go", "");
+    let _vate = start(&scratch, "--set dpdk.mode=tap");
+    let listed = || std::fs::read_to_string(scratch.path("descriptors")).ok();
+    let listing = eventually("the program", || listed().filter(|text| text.contains(" 3 -> ")));
+    // The standard three, and the folder that ls reads.
+    assert_eq!(listing.matches(" -> ").count(), 4, "{listing}");
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
 use serde_json::{Value, json};
 
 use crate::alert::{Event, EventState};
@@ -13,6 +14,7 @@ pub const REPEAT_EVERY: Duration = Duration::from_secs(15);
 const VALID_FOR: Duration = Duration::from_secs(300);
 
 /// Returns the body for `events`. A start is sent as an alert that expires unless it is repeated.
+/// Alertmanager keeps one state for each alert and host, so only the last event of each is sent.
 pub fn alerts(events: &[Event], now: Time) -> Value {
     let alert = |event: &Event| {
         let mut alert = json!({
@@ -34,5 +36,7 @@ pub fn alerts(events: &[Event], now: Time) -> Value {
         }
         alert
     };
-    events.iter().map(alert).collect()
+    let last: HashMap<_, &Event> =
+        events.iter().map(|event| ((&event.alert, &event.measure, event.host), event)).collect();
+    last.into_values().map(alert).collect()
 }

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::destination::{Batching, Failure};
+use super::destination::{Batching, Destination, Failure};
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
-/// An attempt at a single event no longer holds up the next once it has run for this time.
+/// A POST of a single event no longer holds up the next once it has run for this time.
 const SLOW: Duration = Duration::from_secs(1);
 /// The most first attempts that a destination may have under way, and also the most retries.
 const MOST_AT_ONCE: usize = 16;
@@ -22,8 +22,11 @@ pub struct UnderWay {
 }
 
 /// Paces the attempts at one destination.
-#[derive(Default)]
 pub struct AttemptLimiter {
+    /// Whether attempts may run side by side. A program's may not, since it may be editing a file.
+    /// Nor may batches, which would overtake each other.
+    may_overlap: bool,
+    is_chat: bool,
     under_way: Vec<UnderWay>,
     /// The earliest time for the next attempt, if the destination has sent `Retry-After`.
     not_before: Option<Instant>,
@@ -32,10 +35,25 @@ pub struct AttemptLimiter {
 }
 
 impl AttemptLimiter {
+    pub fn new(destination: &Destination) -> Self {
+        let batching = destination.batching();
+        Self {
+            may_overlap: batching == Batching::One && !destination.is_program(),
+            is_chat: batching == Batching::Chat,
+            under_way: Vec::new(),
+            not_before: None,
+            chat_gap: None,
+        }
+    }
+
+    pub fn has_any_under_way(&self) -> bool {
+        !self.under_way.is_empty()
+    }
+
     /// Begins an attempt, or returns `None` if the destination cannot take one now.
-    pub fn begin(&mut self, batching: Batching, is_retry: bool, now: Instant) -> Option<UnderWay> {
+    pub fn begin(&mut self, is_retry: bool, now: Instant) -> Option<UnderWay> {
         let holds_up = |other: &UnderWay| {
-            batching != Batching::One || other.is_retry == is_retry && now < other.began + SLOW
+            !self.may_overlap || other.is_retry == is_retry && now < other.began + SLOW
         };
         let alike = self.under_way.iter().filter(|other| other.is_retry == is_retry).count();
         let can_take = self.not_before.is_none_or(|time| now >= time)
@@ -46,15 +64,9 @@ impl AttemptLimiter {
     }
 
     /// Notes that an attempt is over, and works out how long the next must wait.
-    pub fn end(
-        &mut self,
-        attempt: UnderWay,
-        batching: Batching,
-        result: &Result<(), Failure>,
-        now: Instant,
-    ) {
+    pub fn end(&mut self, attempt: UnderWay, result: &Result<(), Failure>, now: Instant) {
         self.under_way.retain(|other| *other != attempt);
-        if batching == Batching::Chat {
+        if self.is_chat {
             let was_awaited = |&(last, gap): &(Instant, Duration)| {
                 result.is_ok() && attempt.began < last + gap + SLOW
             };

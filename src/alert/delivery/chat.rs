@@ -1,9 +1,8 @@
 //! Events as one message for Slack, Discord or Teams.
 
-use std::fmt::Write;
-
 use serde_json::{Value, json};
 
+use super::markup::{with_backslashes, with_code_spans};
 use crate::alert::{Event, EventState};
 use crate::support::words::plural;
 
@@ -16,20 +15,22 @@ const TEAMS_ROOM: usize = 6000;
 const MOST_IN_FULL: usize = 5;
 
 pub fn for_slack(events: &[Event]) -> Value {
-    // Slack would read these three characters as markup for links and mentions.
-    let escape = |name: &str| name.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    // Slack would read these three characters as links and mentions, even in a code span.
+    let escape = |text: &str| {
+        with_code_spans(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    };
     json!({ "text": lines(events, SLACK_ROOM, escape).join("\n") })
 }
 
 pub fn for_discord(events: &[Event]) -> Value {
-    let content = lines(events, DISCORD_ROOM, str::to_string).join("\n");
+    let content = lines(events, DISCORD_ROOM, with_code_spans).join("\n");
     json!({ "content": content, "allowed_mentions": { "parse": [] } })
 }
 
 /// Returns a message that has the text twice: as an Adaptive Card for a workflow, and as plain text
 /// for the older connector.
 pub fn for_teams(events: &[Event]) -> Value {
-    let text = lines(events, TEAMS_ROOM, str::to_string).join("\n\n");
+    let text = lines(events, TEAMS_ROOM, with_backslashes).join("\n\n");
     let card = json!({
         "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
         "type": "AdaptiveCard",
@@ -70,7 +71,7 @@ fn lines(events: &[Event], room: usize, escape: impl Fn(&str) -> String) -> Vec<
         } else {
             escape(&format!("alert {}: {} for ", event.alert, event.state))
         };
-        let _ = write!(text, "{}", event.host);
+        text += &escape(&event.host.to_string());
         used += text.len() + "\n\n".len();
         match lines.last_mut() {
             _ if used > room => {

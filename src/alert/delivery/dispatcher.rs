@@ -5,14 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
-use foldhash::HashMap;
 
-use super::alertmanager::REPEAT_EVERY;
-use super::destination::{Batching, Destination, Failure};
-use super::disk::Disk;
-use super::outbox::{Attempt, Outbox};
-use super::{Journal, Ledger};
-use crate::alert::{AlertChanges, Event, Parameters, SavedAlert};
+use super::Journal;
+use super::destination::Failure;
+use super::disk::{Disk, Work};
+use super::outbox::Outbox;
+use super::queue::Attempt;
+use crate::alert::{AlertChanges, Parameters, SavedAlert};
 use crate::stats::{Part, Stats};
 use crate::support::threads;
 
@@ -26,6 +25,7 @@ const GRACE: Duration = Duration::from_secs(5);
 
 /// What the dispatcher hears from the control thread and from the attempts' threads.
 pub enum Message {
+    Begin,
     Changes(Arc<AlertChanges>, Arc<Parameters>),
     Concluded(Arc<Attempt>, Result<(), Failure>),
     Finish,
@@ -33,7 +33,7 @@ pub enum Message {
 
 pub struct Dispatcher {
     outbox: Outbox,
-    open: Vec<SavedAlert>,
+    open: Arc<[SavedAlert]>,
     parameters: Arc<Parameters>,
     journal: Option<Arc<dyn Journal>>,
     disk: Disk,
@@ -42,8 +42,8 @@ pub struct Dispatcher {
     /// Whether the journal is out of date.
     is_stale: bool,
     written_at: Instant,
-    /// When to tell the Alertmanagers of the open alerts again.
-    repeat_at: Instant,
+    /// Whether [`Message::Begin`] has come.
+    has_begun: bool,
     /// The deadline for the last deliveries, once vate is exiting.
     finish_by: Option<Instant>,
     /// The sender on which attempts report their results.
@@ -60,27 +60,24 @@ impl Dispatcher {
     ) -> Result<Self> {
         Ok(Self {
             outbox: Outbox::new(stats.clone()),
-            open: Vec::new(),
+            open: Arc::default(),
             parameters,
             disk: Disk::start(journal.clone(), stats.clone())?,
             journal,
             may_write: false,
             is_stale: false,
             written_at: Instant::now(),
-            repeat_at: Instant::now(),
+            has_begun: false,
             finish_by: None,
             messages,
             stats,
         })
     }
 
-    /// Delivers events until told to finish, and then until the outbox is empty or [`GRACE`] is
+    /// Delivers events until told to finish, and then until nothing is left to try or [`GRACE`] is
     /// over.
     pub fn run(mut self, inbox: Receiver<Message>) {
-        while self
-            .finish_by
-            .is_none_or(|deadline| self.outbox.len() > 0 && Instant::now() < deadline)
-        {
+        while self.finish_by.is_none_or(|deadline| self.is_busy() && Instant::now() < deadline) {
             let messages: Vec<Message> =
                 inbox.recv_timeout(ROUND).into_iter().chain(inbox.try_iter()).collect();
             self.take_over();
@@ -90,11 +87,11 @@ impl Dispatcher {
             {
                 self.write(news);
             }
-            self.outbox
-                .due_attempts(Instant::now())
-                .into_iter()
-                .for_each(|attempt| self.begin(attempt));
-            self.repeat_to_alertmanagers();
+            if self.has_begun {
+                for attempt in self.outbox.due_attempts(Instant::now()) {
+                    self.begin(attempt);
+                }
+            }
             self.show_health();
         }
         if self.is_stale {
@@ -105,9 +102,18 @@ impl Dispatcher {
         } else {
             ""
         };
-        for (destination, _) in self.outbox.behind() {
+        for (destination, _) in self.outbox.queues().filter(|(_, queue)| queue.len() > 0) {
             log::warn!("{destination} has not had all its events{kept}");
         }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.has_begun && self.outbox.queues().any(|(_, queue)| queue.is_busy())
+    }
+
+    fn set_open(&mut self, open: Arc<[SavedAlert]>) {
+        self.outbox.set_open(&open, Instant::now());
+        self.open = open;
     }
 
     /// Adopts the open alerts and undelivered events of the previous run, once they have been read.
@@ -117,7 +123,7 @@ impl Dispatcher {
         };
         self.may_write = true;
         self.is_stale = self.outbox.len() + self.open.len() > 0;
-        self.open.extend(ledger.open);
+        self.set_open(self.open.iter().cloned().chain(ledger.open).collect());
         self.outbox.take_over(ledger.undelivered, Instant::now());
         self.outbox.readdress(&self.parameters, Instant::now());
     }
@@ -127,15 +133,15 @@ impl Dispatcher {
     fn handle(&mut self, message: Message) -> Option<Arc<AlertChanges>> {
         let now = Instant::now();
         match message {
+            Message::Begin => self.has_begun = true,
             Message::Changes(changes, parameters) => {
                 if !Arc::ptr_eq(&parameters, &self.parameters) {
                     self.outbox.readdress(&parameters, now);
                     self.parameters = parameters;
                 }
-                self.outbox.hurry_for(&changes.events, now);
                 changes.events.iter().for_each(|event| self.outbox.add(event, now));
                 let had_alerts = !self.open.is_empty();
-                self.open = changes.to_save.clone().unwrap_or_default();
+                self.set_open(changes.to_save.clone().unwrap_or_default());
                 // An appliance without alerts has no need of a journal.
                 let has_alerts =
                     had_alerts || !changes.events.is_empty() || !self.parameters.rules.is_empty();
@@ -155,9 +161,12 @@ impl Dispatcher {
     }
 
     fn write(&mut self, news: Vec<Arc<AlertChanges>>) {
-        let ledger = || Ledger { open: self.open.clone(), undelivered: self.outbox.undelivered() };
-        let is_written =
-            self.disk.write(self.may_write.then(ledger), news, self.parameters.clone());
+        let is_written = self.disk.write(Work {
+            amendments: self.outbox.take_amendments(),
+            open: self.may_write.then(|| self.open.clone()),
+            news,
+            parameters: self.parameters.clone(),
+        });
         self.is_stale = self.may_write && !is_written;
         self.written_at = Instant::now();
     }
@@ -176,33 +185,11 @@ impl Dispatcher {
         }
     }
 
-    fn repeat_to_alertmanagers(&mut self) {
-        let now = Instant::now();
-        if now < self.repeat_at || self.open.is_empty() {
-            return;
-        }
-        self.repeat_at = now + REPEAT_EVERY;
-        let mut starts = HashMap::<Destination, Vec<Event>>::default();
-        for SavedAlert { start, evidence, recipients } in &self.open {
-            let destinations = recipients.iter().flat_map(|own| Destination::all_of(own));
-            for destination in destinations.filter(|own| own.batching() == Batching::Alertmanager) {
-                starts
-                    .entry(destination)
-                    .or_default()
-                    .push(Event { evidence: evidence.clone(), ..start.clone() });
-            }
-        }
-        for (destination, starts) in starts {
-            if let Some(attempt) = self.outbox.repetition(destination, starts, now) {
-                self.begin(attempt);
-            }
-        }
-    }
-
     fn show_health(&self) {
         self.stats.waiting_events.set(self.outbox.len() as u64);
         let health = &self.stats.health;
-        match self.outbox.behind().find(|(_, why)| !why.is_empty()) {
+        let mut queues = self.outbox.queues();
+        match queues.find_map(|(destination, queue)| Some((destination, queue.failure()?))) {
             Some((destination, why)) => {
                 _ = health.fails(Part::Events, &format!("{destination} fails: {why}"))
             }

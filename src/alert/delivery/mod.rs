@@ -10,8 +10,16 @@ mod chat;
 mod destination;
 mod disk;
 mod dispatcher;
+mod line;
+mod markup;
 mod outbox;
+mod program;
+mod queue;
+#[cfg(test)]
+mod tests;
+mod webhook;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -31,21 +39,39 @@ use crate::support::time::Time;
 use crate::support::values::HostName;
 pub use destination::{Batching, Destination};
 use dispatcher::{Dispatcher, Message};
-use outbox::Undelivered;
 
 /// What must outlast a crash for every start to get its end.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 pub struct Ledger {
     pub open: Vec<SavedAlert>,
     undelivered: Vec<Undelivered>,
 }
+
+/// An event that one destination has yet to take. Its JSON is part of the saved state.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Undelivered {
+    event: Event,
+    destination: Arc<Destination>,
+    /// When the event was queued, or when vate started if that is later.
+    since: Time,
+    failures: u32,
+}
+
+impl Undelivered {
+    fn is_programs_start(&self) -> bool {
+        self.destination.is_program() && self.event.state == EventState::Start
+    }
+}
+
+/// Changes to the undelivered events, by their numbers. `None` removes an event.
+type Amendments = BTreeMap<u64, Option<Undelivered>>;
 
 /// Where the ledger is kept.
 pub trait Journal: Send + Sync {
     /// Returns the ledger that the previous run left, once, as soon as it has been read. Every
     /// other call returns `None`. Nothing may be written before the ledger has been returned.
     fn take_over(&self) -> Option<Ledger>;
-    fn write(&self, ledger: Ledger) -> Result<()>;
+    fn write(&self, open: &[SavedAlert], undelivered: &[&Undelivered]) -> Result<()>;
 }
 
 /// The control thread's handle on the delivery thread. Sending through it never blocks.
@@ -63,6 +89,12 @@ impl Notifier {
         let (messages, inbox) = unbounded();
         let dispatcher = Dispatcher::new(parameters, journal, messages.clone(), stats)?;
         Ok(Self { messages, thread: threads::spawn("alerts", move || dispatcher.run(inbox))? })
+    }
+
+    /// Lets the attempts begin. A program that ran earlier could inherit the descriptors that DPDK
+    /// opens at the start, and so hold its devices.
+    pub fn begin(&self) {
+        let _ = self.messages.send(Message::Begin);
     }
 
     /// Passes a report's changes to the delivery thread, if there are any. Call this for each

@@ -10,6 +10,8 @@ use serde_json::Value;
 #[derive(Clone)]
 pub struct Request {
     pub body: Value,
+    /// The request line and the headers.
+    pub head: Vec<String>,
     pub bytes: usize,
     pub at: Instant,
     pub status: u16,
@@ -46,7 +48,7 @@ impl Webhook {
                 let Ok(body) = serde_json::from_reader(stream.by_ref().take(bytes as u64)) else {
                     continue;
                 };
-                let request = Request { body, bytes, at: Instant::now(), status: 0 };
+                let request = Request { body, head, bytes, at: Instant::now(), status: 0 };
                 let mut earlier = earlier.lock().unwrap();
                 let (status, headers, text) = answer(&request, &earlier);
                 earlier.push(Request { status, ..request });
