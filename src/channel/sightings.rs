@@ -22,6 +22,8 @@ pub struct Sighting {
     /// is lower for heavier packets.
     pub draw: u32,
     pub transport: Transport,
+    /// Whether the packet stands for a flow that includes a whole TCP handshake.
+    pub is_conversation: bool,
     pub bytes: FirstBytes,
 }
 

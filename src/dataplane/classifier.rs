@@ -1,5 +1,7 @@
 //! Decides which packets of a chunk count, and has their pairs recorded.
 
+use std::net::IpAddr;
+
 use sketch::hash::Hasher;
 use sketch::sieve::{THRESHOLD_WHILE_SHEDDING, sampled_slots};
 use sketch::simd::{Simd, with_simd};
@@ -11,7 +13,7 @@ use super::directions::{Direction, Directions};
 use super::measure::CompiledMeasure;
 use super::parameters::Sighted;
 use super::recorder::{Effort, Recorder};
-use super::zones::{IGNORED, PacketZones, Zones};
+use super::zones::{IGNORED, INSIDE, PacketZones, Zones};
 use super::{Contents, Parameters};
 use crate::channel::Batch;
 
@@ -142,6 +144,15 @@ impl Classifier {
     #[inline]
     pub fn sampled_measures(&self) -> impl Iterator<Item = &CompiledMeasure> {
         self.groups.iter().flat_map(|group| &group.measures).filter(|own| own.is_sampled())
+    }
+
+    /// Returns whether an address is in `network.inside`, and is not ignored.
+    pub fn is_inside(&self, address: IpAddr) -> bool {
+        let zone = match address {
+            IpAddr::V4(address) => self.zones.of(address.to_bits()),
+            IpAddr::V6(address) => self.zones.of(address.to_bits()),
+        };
+        zone == u32::from(INSIDE)
     }
 
     /// Returns the direction of a single packet, or `None` if it is ignored or has no end inside.

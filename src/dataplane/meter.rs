@@ -1,5 +1,6 @@
 //! The three steps by which a source measures frames: parse, count and sample.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -73,6 +74,10 @@ impl Meter {
     #[inline(always)]
     pub fn sample_depth(&self) -> Option<Depth> {
         self.classifier.current().sample_depth()
+    }
+
+    pub fn is_inside(&self, address: IpAddr) -> bool {
+        self.classifier.current().is_inside(address)
     }
 
     pub fn has_rates(&self) -> bool {

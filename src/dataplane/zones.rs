@@ -11,7 +11,7 @@ use super::chunk::{CHUNK, Chunk, EitherChunk, Family};
 use crate::support::values::Prefix;
 
 const OUTSIDE: u8 = 0;
-const INSIDE: u8 = 1;
+pub const INSIDE: u8 = 1;
 /// The zone of an ignored address. Its bit lies above both ends' bits for being inside.
 pub const IGNORED: u8 = 4;
 /// In [`Table`], the mark of a /24 whose addresses differ.

@@ -91,8 +91,12 @@ fn export(mut bytes: &[u8]) {
 /// Takes datagrams as if they came from two ports of one exporter, a slice apart. No worker takes what the meter makes.
 fn take_datagrams<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     static METER: LazyLock<Mutex<Meter>> = LazyLock::new(|| {
-        let resolved =
-            Config::with(&["alert=[{name='a',above=1}]"]).expect("the setting is valid").resolve();
+        let settings = [
+            "network.inside=['0.0.0.0/1','::/1']",
+            "measure=[{count='sources'},{count='bits_received'}]",
+            "alert=[{name='a',measure='sources',above=1},{name='b',measure='bits_received',above=1}]",
+        ];
+        let resolved = Config::with(&settings).expect("the settings are valid").resolve();
         let stats = Arc::default();
         let (sender, _) =
             channel::open("the fuzzer", resolved.engine.batch, 0, WhenFull::Lose, &stats)

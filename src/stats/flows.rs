@@ -25,6 +25,9 @@ pub struct ExporterTotals {
     /// The end of the last slice in which the exporter sent anything. `None` if only its templates
     /// are known.
     pub last_seen: Option<Time>,
+    /// Whether it has sent nothing for far longer than is usual for it.
+    #[serde(skip)]
+    pub is_silent: bool,
     pub datagrams: u64,
     pub records: u64,
     /// The exporter's sampling intervals, where n means one packet in n. Empty if it has not said.
@@ -44,9 +47,23 @@ impl ExporterTotals {
         if rates.is_empty() { "unknown".into() } else { format!("1 in {}", rates.join(", ")) }
     }
 
+    /// Returns whether it has sent data, and all of that was skipped.
+    pub fn is_all_skipped(&self) -> bool {
+        if self.records == 0 {
+            return self.datagrams > 0 && self.skipped.values().sum::<u64>() >= self.datagrams;
+        }
+        let of_records = self.skipped.iter().filter(|(reason, _)| !is_of_whole_datagrams(reason));
+        of_records.map(|(_, count)| count).sum::<u64>() >= self.records
+    }
+
     pub fn skipped_in_words(&self) -> String {
         let reasons: Vec<String> =
             self.skipped.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
         reasons.join(", ")
     }
+}
+
+/// Returns whether a reason in `skipped` counts datagrams, sets or templates, and not single records.
+fn is_of_whole_datagrams(reason: &str) -> bool {
+    ["_version", "_datagram", "_template", "_bytes"].iter().any(|end| reason.ends_with(end))
 }

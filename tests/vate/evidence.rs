@@ -420,3 +420,24 @@ fn neither_a_crowd_amid_its_handshakes_nor_a_new_service_is_named() {
         assert!(names(start).is_empty() && start["evidence"]["suspects"] == json!([]), "{start}");
     }
 }
+
+#[test]
+fn the_filter_takes_an_attack_of_any_protocol_with_ports() {
+    const OTHERS_WITH_PORTS: [u8; 3] = [33, 132, 136];
+    let scratch = Scratch::new();
+    for [host, _, attackers] in FAMILIES {
+        for protocol in OTHERS_WITH_PORTS {
+            let frame = |n: u32, port: u16| {
+                let mut frame =
+                    udp_between((nth(attackers, n), port), (ip(host), 5000 + n as u16), &[0; 40]);
+                frame[if ip(host).is_ipv4() { 23 } else { 20 }] = protocol;
+                (0, frame)
+            };
+            let flood = |port| (0..600).map(|n| frame(n, port)).collect::<Frames>();
+            let event = &replay(&scratch, flood(123), "above=300", "")[0];
+            scratch.write("other.pcap", pcap(flood(124)));
+            let shares = ["a.pcap", "other.pcap"].map(|file| matched(&scratch, file, event));
+            assert_eq!(shares, [1.0, 0.0], "{event}");
+        }
+    }
+}

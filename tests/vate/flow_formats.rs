@@ -100,19 +100,19 @@ fn real_devices_give_the_pairs_that_tshark_sees() {
 }
 
 /// The rows, and what is known of the first exporter.
-fn replay(frames: Vec<(u64, Vec<u8>)>, options: &str) -> (Vec<Row>, Value) {
+pub fn replay(frames: Vec<(u64, Vec<u8>)>, options: &str) -> (Vec<Row>, Value) {
     let scratch = Scratch::new();
     scratch.write("a.pcap", pcap(frames));
     let rows = scratch.rows(&format!("replay --flows a.pcap {options}"));
     (rows, scratch.json("s.json")["flows"]["exporters"][0].take())
 }
 
-fn from_one_router(datagrams: &[Vec<u8>]) -> Vec<(u64, Vec<u8>)> {
+pub fn from_one_router(datagrams: &[Vec<u8>]) -> Vec<(u64, Vec<u8>)> {
     datagrams.iter().map(|datagram| (0, sent("192.0.2.1", 1000, datagram))).collect()
 }
 
 #[track_caller]
-fn assert_pairs(frames: Vec<(u64, Vec<u8>)>, pairs: &[&str]) -> Value {
+pub fn assert_pairs(frames: Vec<(u64, Vec<u8>)>, pairs: &[&str]) -> Value {
     let (rows, exporter) = replay(frames, BOTH_WAYS);
     assert_eq!(by_measure_and_host(&rows), counts_of(pairs.iter().copied()));
     let has_lost = !exporter["skipped"]["truncated_datagram"].is_null();
@@ -379,7 +379,7 @@ fn a_bad_datagram_is_counted_by_its_reason_and_harms_no_other() {
         assert_pairs(from_one_router(&datagrams), &["10.0.0.1 1.0.0.1", "10.0.0.1 1.0.0.3"]);
     assert_eq!(
         exporter["skipped"],
-        json!({"bad_template": 1, "truncated_datagram": 4, "malformed_datagram": 2})
+        json!({"bad_template": 2, "truncated_datagram": 4, "malformed_datagram": 1})
     );
 }
 

@@ -233,3 +233,17 @@ fn a_collector_marks_the_counts_of_a_sampled_edge_as_lower_bounds_and_no_others(
         assert!(own[0].high.is_none() == is_sampled && !own[0].partial);
     }
 }
+
+#[test]
+fn health_warns_of_an_exporter_whose_every_datagram_is_skipped() {
+    let scratch = Scratch::new();
+    scratch.write("a.toml", SETTINGS);
+    let mut vate = scratch.start(RUN_FILE);
+    let (to, http) = (sockets(&mut vate, 1)[0], Http::of(&mut vate));
+    send("127.0.0.1", to, &words(&[4, 1, 0x7F00_0001, 1, 0, 0]));
+    let warning = "warning exporters: 127.0.0.1 sends nothing that counts (1 unknown_version)";
+    eventually(warning, || http.get("/healthz?verbose").1.contains(warning).then_some(()));
+    send("127.0.0.1", to, &v5(0, &fan_in("10.0.0.1", "1.0.0.0", 1)));
+    let calm = "exporters: nothing is amiss";
+    eventually(calm, || http.get("/healthz?verbose").1.contains(calm).then_some(()));
+}

@@ -11,6 +11,7 @@ mod cuda;
 mod delivery;
 mod evidence;
 mod flow_formats;
+mod flow_quirks;
 mod flows;
 mod forwarding;
 mod gate;

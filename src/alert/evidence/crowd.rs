@@ -2,12 +2,15 @@
 //! address cannot.
 
 use wire::matching::Fields;
+use wire::packet::mark;
 use wire::packet::protocol::{TCP, UDP};
 
 use super::sample::{PacketKind, PeerSet, count_peers};
 
 /// A crowd has at most this many peers that have not gone on yet for each that has.
 pub const WAITING_FOR_EACH: usize = 3;
+/// A thin sample of a crowd has at least this many plain ACKs for each SYN.
+const SEGMENTS_FOR_EACH_SYN: usize = 2;
 
 /// Returns whether the peers that sent `members` to the host, which are the `new` packets that match
 /// `fields`, may be its customers.
@@ -28,8 +31,20 @@ pub fn is_crowd(new: &PeerSet, fields: &Fields, members: &[PacketKind]) -> bool 
                     && packet.came >= lately
                     && on_port.holds(packet.transport)
             };
-            WAITING_FOR_EACH * count_peers(new.packets.iter().filter(is_complete))
-                >= count_peers(members)
+            let complete = count_peers(new.packets.iter().filter(is_complete));
+            // Sampled export shows one packet of a peer, and so no handshake. There a crowd's SYNs are
+            // few beside its other segments.
+            let is_amid = |packet: &&PacketKind| {
+                packet.transport.marks & mark::FLAGS == mark::ACK
+                    && packet.is_lone
+                    && packet.came >= lately
+                    && on_port.holds(packet.transport)
+            };
+            let amid = count_peers(new.packets.iter().filter(is_amid));
+            let are_syns = first.transport.marks & mark::FLAGS == mark::SYN;
+            let waiting = count_peers(members);
+            WAITING_FOR_EACH * complete >= waiting
+                || are_syns && amid >= SEGMENTS_FOR_EACH_SYN * waiting
         }
         // A port that answers peers which then go on is a service, however new it is.
         UDP => {
@@ -44,7 +59,6 @@ pub fn is_crowd(new: &PeerSet, fields: &Fields, members: &[PacketKind]) -> bool 
 #[cfg(test)]
 mod tests {
     use wire::matching::Numbers;
-    use wire::packet::mark;
 
     use super::*;
 

@@ -35,6 +35,8 @@ pub struct SampledPeer {
     pub first: Slice,
     pub last: Slice,
     pub packets: Vec<PeerPacket>,
+    /// Whether a flow record has shown a whole TCP handshake.
+    pub has_conversed: bool,
 }
 
 /// How long a host's peers matter, in slices, and what is kept of them.
@@ -175,13 +177,21 @@ fn place_of(peers: &[SampledPeer], draw: u32) -> Result<usize, usize> {
 impl SampledPeer {
     fn new(sighting: &Sighting, slice: Slice) -> Self {
         let packets = Vec::with_capacity(1);
-        Self { draw: sighting.draw, address: sighting.peer, first: slice, last: slice, packets }
+        Self {
+            draw: sighting.draw,
+            address: sighting.peer,
+            first: slice,
+            last: slice,
+            packets,
+            has_conversed: false,
+        }
     }
 
     /// Adds a packet of this peer. If its kind is new and there is no room, the kind that has been
     /// silent for longest makes way.
     fn note(&mut self, sighting: &Sighting, slice: Slice, keeps_bytes: bool) {
         self.last = slice;
+        self.has_conversed |= sighting.is_conversation;
         let Sighting { host_end, transport, .. } = *sighting;
         let is_alike = |known: &&mut PeerPacket| {
             known.host_end == host_end && kind_of(known.transport) == kind_of(transport)

@@ -91,7 +91,7 @@ impl PeerSet {
                 let looked_at = mark::HAS_FLAGS | mark::SYN | mark::ACK | mark::RST;
                 packets().any(|packet| packet.transport.marks & looked_at == mark::HAS_FLAGS | flag)
             };
-            let goes_on = has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
+            let goes_on = peer.has_conversed || has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
             sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
                 PacketKind {
                     peer: sample.peers,
@@ -100,7 +100,7 @@ impl PeerSet {
                     lengths: packet.lengths,
                     came: peer.first,
                     last: packet.last,
-                    is_lone: !packet.is_repeated && packets().count() == 1,
+                    is_lone: !packet.is_repeated && !peer.has_conversed && packets().count() == 1,
                     is_answered: peer.packets.iter().any(|other| {
                         other.host_end != host_end
                             && other.transport.protocol == packet.transport.protocol

@@ -32,6 +32,8 @@ pub struct Extent {
     pub is_lower_bound: bool,
     /// The number of slices for which the traffic lasted, at least 1.
     pub slices: u64,
+    /// Whether the traffic is a flow that includes a whole TCP handshake.
+    pub is_conversation: bool,
 }
 
 impl Extent {
@@ -39,7 +41,7 @@ impl Extent {
     #[inline]
     pub fn of_packet(packet: Packet, one_in: u32) -> Self {
         let bytes = packet.transport().length.into();
-        Self { packets: 1, bytes, one_in, is_lower_bound: false, slices: 1 }
+        Self { packets: 1, bytes, one_in, is_lower_bound: false, slices: 1, is_conversation: false }
     }
 
     /// Returns the estimate of the whole traffic, with the variance of its amount in `unit`.
@@ -118,7 +120,16 @@ impl PacketSampler {
                 let mut send = |draw| {
                     let peer = [header.destination, header.source][host_end as usize].to_ip();
                     let bytes = *sample.bytes;
-                    sender.add_sighting(Sighting { host, host_end, peer, draw, transport, bytes });
+                    let is_conversation = sample.extent.is_conversation;
+                    sender.add_sighting(Sighting {
+                        host,
+                        host_end,
+                        peer,
+                        draw,
+                        transport,
+                        is_conversation,
+                        bytes,
+                    });
                 };
                 match measure.sighted {
                     Sighted::Nothing => {}

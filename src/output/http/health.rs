@@ -144,7 +144,7 @@ fn packets(stats: &Stats, recent: &Totals) -> Vec<String> {
 }
 
 /// Returns the doubts about exporters: none has sent, a template is missing, or one has gone
-/// silent.
+/// silent or cannot be read.
 fn exporters(flows: &FlowTotals) -> Vec<String> {
     let those = |is_amiss: &dyn Fn(&ExporterTotals) -> bool, what: &str| {
         let mut amiss = flows.exporters.iter().filter(|exporter| is_amiss(exporter));
@@ -161,10 +161,14 @@ fn exporters(flows: &FlowTotals) -> Vec<String> {
     let stranger = flows
         .last_stranger
         .map(|address| format!("; {address} has, and is not in flows.exporters"));
+    let unread = flows.exporters.iter().find(|exporter| exporter.is_all_skipped());
+    let reasons = unread.map(ExporterTotals::skipped_in_words).unwrap_or_default();
     let doubts = [
         has_none.then(|| format!("none has sent anything yet{}", stranger.unwrap_or_default())),
         those(&|exporter| exporter.held_bytes > 0, "has sent data whose template has not come"),
         those(&is_silent, "has been silent for five minutes"),
+        those(&|exporter| exporter.is_silent && !is_silent(exporter), "has fallen silent"),
+        those(&ExporterTotals::is_all_skipped, &format!("sends nothing that counts ({reasons})")),
     ];
     doubts.into_iter().flatten().collect()
 }

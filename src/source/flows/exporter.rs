@@ -7,8 +7,9 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use wire::flow::{Body, Datagram, Fault, Protocol, Set, Sets};
 
+use super::cadence::Cadence;
 use super::held::{Held, HeldSet};
-use super::records::{RecordCounts, RecordTarget, Sampler};
+use super::records::{RecordCounts, RecordTarget, Sampler, remember};
 use super::templates::{SavedTemplate, TemplateName, Templates};
 use crate::stats::ExporterTotals;
 use crate::stats::loss::Loss;
@@ -34,7 +35,12 @@ pub struct SavedExporter {
 pub struct Exporter {
     pub templates: Templates,
     pub held: Held,
-    pub last_seen: Option<Time>,
+    pub cadence: Cadence,
+    /// The sFlow agent whose datagrams these are.
+    pub agent: Option<IpAddr>,
+    /// The latest templates that were refused, and whether each is an options template. Their data is
+    /// not held.
+    refused: Vec<(TemplateName, bool)>,
     counts: RecordCounts,
     protocols: BTreeSet<Protocol>,
     datagrams: u64,
@@ -53,12 +59,28 @@ impl Exporter {
         time: Time,
         target: &mut RecordTarget,
     ) {
-        self.last_seen = Some(time);
         self.datagrams += 1;
-        let Datagram { protocol, domain, sequence, body } = match datagram {
-            Ok(datagram) => datagram,
-            Err(fault) => return self.counts.note_fault(fault, target),
-        };
+        let mut message = datagram;
+        loop {
+            match message.and_then(|message| self.take_message(message, port, time, target)) {
+                Err(fault) => return self.counts.note_fault(fault, target),
+                Ok([]) => return,
+                // IPFIX allows several messages in a datagram.
+                Ok(rest @ [0, 10, ..]) => message = Datagram::parse(rest),
+                Ok(_) => return self.counts.skip("trailing_bytes"),
+            }
+        }
+    }
+
+    /// Handles one message of a datagram, and returns the bytes behind it.
+    fn take_message<'a>(
+        &mut self,
+        message: Datagram<'a>,
+        port: u16,
+        time: Time,
+        target: &mut RecordTarget,
+    ) -> Result<&'a [u8], Fault> {
+        let Datagram { protocol, domain, sequence, body, rest, .. } = message;
         self.protocols.insert(protocol);
         // `step` is how far the datagram advances the sequence number, if that is known. The
         // datagram has been checked, so its parts give no fault.
@@ -73,17 +95,16 @@ impl Exporter {
                 .map(|()| 1),
             Body::Sets(sets) => {
                 let is_ipfix = protocol == Protocol::Ipfix;
-                let records = self.take_sets(
-                    sets,
-                    |id| TemplateName { is_ipfix, domain, id },
-                    port,
-                    time,
-                    target,
-                );
+                let name_of = |id| TemplateName { is_ipfix, domain, id };
+                if sets.are_cut_short(rest, |id| self.templates.get(name_of(id), port).is_some()) {
+                    return Err(Fault::Truncated);
+                }
+                let records = self.take_sets(sets, name_of, port, time, target);
                 if is_ipfix { records } else { Some(1) }
             }
         };
         self.follow_sequence((protocol, port, domain), sequence, step);
+        Ok(rest)
     }
 
     /// Defines a message's templates and counts its data, or holds data whose template is missing.
@@ -101,14 +122,25 @@ impl Exporter {
             Set::Template(id, definition) => {
                 match self.templates.define(name_of(id), port, definition, time) {
                     Ok(()) => self.release(name_of(id), target),
-                    Err(fault) => self.counts.note_fault(fault, target),
+                    Err(_) => self.refuse_template(name_of(id), definition.is_options),
                 }
             }
+            Set::BadTemplate { id, is_options } => self.refuse_template(name_of(id), is_options),
             Set::Data(id, bytes) => {
                 let name = name_of(id);
                 if let Some(template) = self.templates.get(name, port) {
                     let more = self.counts.take_set(template, name.domain, bytes, target);
                     records = records.map(|so_far| so_far + more);
+                } else if let Some(&(_, is_options)) =
+                    self.refused.iter().find(|(own, _)| *own == name)
+                {
+                    self.counts.skip("bad_template");
+                    target.meter.sender().note_loss(if is_options {
+                        Loss::None
+                    } else {
+                        Loss::Light
+                    });
+                    records = None;
                 } else if !bytes.is_empty() {
                     self.held.add(HeldSet {
                         name,
@@ -122,6 +154,14 @@ impl Exporter {
             }
         });
         records
+    }
+
+    /// Notes a template that cannot be used. An earlier one of its name no longer describes the data.
+    fn refuse_template(&mut self, name: TemplateName, is_options: bool) {
+        self.counts.skip("bad_template");
+        self.templates.remove_all(name);
+        self.refused.retain(|(own, _)| *own != name);
+        remember(&mut self.refused, (name, is_options));
     }
 
     /// Counts the data that has waited for this template, in the present slice.
@@ -173,7 +213,8 @@ impl Exporter {
         ExporterTotals {
             address,
             protocols: self.protocols.iter().map(|protocol| protocol.name().into()).collect(),
-            last_seen: self.last_seen,
+            last_seen: self.cadence.last_seen,
+            is_silent: self.cadence.is_silent,
             datagrams: self.datagrams,
             records: self.counts.records,
             sampling: self.counts.rates(),

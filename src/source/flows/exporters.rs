@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use wire::flow::{Datagram, Fault};
 
 use super::Flows;
@@ -29,6 +29,10 @@ const HELD_MEMORY: usize = 64 << 20;
 pub struct Exporters {
     flows: Flows,
     by_address: HashMap<IpAddr, Exporter>,
+    /// The senders that pass on the datagrams of several sFlow agents. Each agent is an exporter.
+    relays: HashSet<IpAddr>,
+    /// Whether the input is over, so that silence means nothing.
+    has_ended: bool,
     template_memory: usize,
     held_memory: usize,
     /// The number of slices in the longest window. Data is held no longer than that, since it would
@@ -62,6 +66,8 @@ impl Exporters {
         Self {
             flows,
             by_address: HashMap::default(),
+            relays: HashSet::default(),
+            has_ended: false,
             template_memory: 0,
             held_memory: 0,
             window: window.into(),
@@ -82,21 +88,56 @@ impl Exporters {
 
     /// Handles a datagram that was sent to one of vate's sockets.
     pub fn take(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
-        let address = from.ip().to_canonical();
-        if self.by_address.contains_key(&address) || self.admit(address, meter) {
-            let time = self.time();
-            self.work_on(address, meter, |exporter, target| {
-                exporter.take(Datagram::parse(bytes), from.port(), time, target)
-            });
-            self.keep_within_bounds(meter);
+        let sender = from.ip().to_canonical();
+        if !self.flows.allows(sender) {
+            return self.refuse_stranger(sender);
         }
+        let datagram = Datagram::parse(bytes);
+        let agent = datagram.as_ref().ok().and_then(|datagram| datagram.agent);
+        let address = agent.map_or(sender, |agent| self.address_of_agent(agent, sender));
+        if !self.admit(address, meter) {
+            return;
+        }
+        let time = self.time();
+        self.work_on(address, meter, |exporter, target| {
+            exporter.agent = exporter.agent.or(agent);
+            if exporter.cadence.note_datagram(time) {
+                log::info!("exporter {address} sends again");
+            }
+            exporter.take(datagram, from.port(), time, target)
+        });
+        self.keep_within_bounds(meter);
+    }
+
+    /// Returns the address under which an sFlow agent is known. That is its sender's, until the sender
+    /// shows a second agent, and so turns out to be a relay.
+    fn address_of_agent(&mut self, agent: IpAddr, sender: IpAddr) -> IpAddr {
+        if self.relays.contains(&sender) {
+            return agent;
+        }
+        let first = self.by_address.get(&sender).and_then(|exporter| exporter.agent);
+        let Some(first) =
+            first.filter(|&first| first != agent && self.relays.len() < MOST_EXPORTERS)
+        else {
+            return sender;
+        };
+        self.relays.insert(sender);
+        let has_only_sflow =
+            |exporter: &Exporter| exporter.templates.count + exporter.held.memory == 0;
+        if !self.by_address.contains_key(&first)
+            && self.by_address.get(&sender).is_some_and(has_only_sflow)
+            && let Some(exporter) = self.by_address.remove(&sender)
+        {
+            self.by_address.insert(first, exporter);
+        }
+        agent
     }
 
     /// Handles a datagram from a capture, which may hold other UDP too. A faulty datagram counts as
     /// export only if it has a known version and comes from a known exporter.
     pub fn take_if_export(&mut self, from: SocketAddr, bytes: &[u8], meter: &mut Meter) {
-        let may_be_export =
-            |fault| fault != Fault::UnknownVersion && self.by_address.contains_key(&from.ip());
+        let is_known = self.by_address.contains_key(&from.ip()) || self.relays.contains(&from.ip());
+        let may_be_export = |fault| fault != Fault::UnknownVersion && is_known;
         match Datagram::parse(bytes).err() {
             Some(fault) if !may_be_export(fault) => self.refuse("not_export"),
             _ => self.take(from, bytes, meter),
@@ -108,18 +149,20 @@ impl Exporters {
         *self.refused.entry(reason).or_default() += 1;
     }
 
-    /// Adds an exporter for a new address, if the address is allowed and there is room. Returns
-    /// whether it was added.
+    fn refuse_stranger(&mut self, address: IpAddr) {
+        self.refuse("not_an_exporter");
+        self.last_stranger = Some(address);
+        if self.warnings.stranger.is_due() {
+            log::warn!(
+                "the datagrams of {address} are refused; if it is your router, add it to flows.exporters and restart"
+            );
+        }
+    }
+
+    /// Adds an exporter for an address that has none, if there is room. Returns whether it has one now.
     fn admit(&mut self, address: IpAddr, meter: &mut Meter) -> bool {
-        if !self.flows.allows(address) {
-            self.refuse("not_an_exporter");
-            self.last_stranger = Some(address);
-            if self.warnings.stranger.is_due() {
-                log::warn!(
-                    "the datagrams of {address} are refused; if it is your router, add it to flows.exporters and restart"
-                );
-            }
-            return false;
+        if self.by_address.contains_key(&address) {
+            return true;
         }
         if self.by_address.len() >= MOST_EXPORTERS {
             self.refuse("too_many_exporters");
@@ -213,6 +256,7 @@ impl Exporters {
             meter.sender().note_loss(Loss::ForNow);
             self.give_up_held_before(slice.next().minus(self.window), meter);
         }
+        self.look_for_silence(slice, meter);
         meter.begin_slice(slice);
         self.slice = slice;
         self.overall.has_sampled = false;
@@ -221,11 +265,26 @@ impl Exporters {
         }
     }
 
+    /// Notes each exporter that has fallen silent by the start of `slice`. What it would have reported
+    /// is missing, and that must not pass for the end of an attack.
+    fn look_for_silence(&mut self, slice: Slice, meter: &mut Meter) {
+        let now = self.slice_length.end_of(slice.plus(self.skew).minus(1));
+        for (address, exporter) in self.by_address.iter_mut().filter(|_| !self.has_ended) {
+            if let Some(silence) = exporter.cadence.new_silence(now) {
+                meter.sender().note_loss(Loss::Heavy);
+                log::warn!(
+                    "exporter {address} has been silent for {} s, far longer than usual; what only it sees is not counted",
+                    silence.as_secs()
+                );
+            }
+        }
+    }
+
     /// Forgets the exporters that have sent nothing within [`FORGOTTEN_AFTER`].
     fn forget_silent(&mut self) {
         let now = self.time();
         self.by_address.retain(|_, exporter| {
-            exporter.last_seen.is_some_and(|seen| now.since(seen) < FORGOTTEN_AFTER)
+            exporter.cadence.last_seen.is_some_and(|seen| now.since(seen) < FORGOTTEN_AFTER)
         });
         self.template_memory =
             self.by_address.values().map(|exporter| exporter.templates.memory).sum();
@@ -234,6 +293,7 @@ impl Exporters {
 
     /// Gives up all held data, since no template will come any more.
     pub fn end_input(&mut self, meter: &mut Meter) {
+        self.has_ended = true;
         self.give_up_held_before(Slice(u64::MAX), meter);
     }
 
@@ -256,9 +316,7 @@ impl Exporters {
     pub fn restore(&mut self, saved: SavedExporter, meter: &mut Meter) {
         let address = saved.address;
         let now = self.time();
-        if self.by_address.contains_key(&address)
-            || self.flows.allows(address) && self.admit(address, meter)
-        {
+        if self.flows.allows(address) && self.admit(address, meter) {
             self.work_on(address, meter, |exporter, target| exporter.restore(saved, now, target));
             self.keep_within_bounds(meter);
         }

@@ -4,6 +4,7 @@
 //! that waits for one, and gives every record to a meter. A record counts in the slice in which it
 //! arrives, since exporters' clocks cannot be trusted.
 
+mod cadence;
 mod exporter;
 mod exporters;
 mod held;

@@ -50,6 +50,9 @@ pub struct RecordCounts {
     pub samplers: Vec<Sampler>,
     /// The distinct sampling rates that flow records have stated, oldest first.
     stated_rates: Vec<u32>,
+    /// Whether any record has had a port or an ICMP type other than 0. An exporter that keeps neither,
+    /// such as `softflowd -T proto`, sends zeros in their place.
+    has_shown_ports: bool,
 }
 
 impl RecordCounts {
@@ -137,23 +140,38 @@ impl RecordCounts {
         if record.flow.is_none() && record.reverse.is_none() {
             self.skip(why_not);
         }
+        let translated = behind_nat(record, target.meter);
+        let record = translated.as_ref().unwrap_or(record);
         for flow in [&record.flow, &record.reverse].into_iter().flatten() {
-            if let Some(packet) = flow.packet() {
-                let extent = || {
-                    let slice = target.slice_length.millis();
-                    let slices = (record.millis.min(LONGEST_FLOW_MILLIS) + slice / 2) / slice;
-                    let Flow { packets, bytes, .. } = *flow;
-                    let seen = Extent {
-                        packets,
-                        bytes,
-                        slices: slices.max(1),
-                        ..Extent::of_packet(packet, 1)
-                    };
-                    self.scaled(seen, record, domain)
+            let packet = match self.knows_ports(flow) {
+                true => flow.packet(),
+                false => Flow { ports: None, icmp_type: None, ..*flow }.packet(),
+            };
+            let Some(packet) = packet else { continue };
+            let extent = || {
+                let slice = target.slice_length.millis();
+                let slices = (record.millis.min(LONGEST_FLOW_MILLIS) + slice / 2) / slice;
+                let seen = Extent {
+                    packets: flow.packets,
+                    bytes: flow.bytes,
+                    slices: slices.max(1),
+                    is_conversation: flow.is_conversation(),
+                    ..Extent::of_packet(packet, 1)
                 };
-                target.meter.take_header(packet, extent, None);
-            }
+                self.scaled(seen, record, domain)
+            };
+            target.meter.take_header(packet, extent, None);
         }
+    }
+
+    /// Returns whether the exporter means the ports and the ICMP type of `flow`, even if they are 0.
+    #[inline]
+    fn knows_ports(&mut self, flow: &Flow) -> bool {
+        if !self.has_shown_ports {
+            self.has_shown_ports = flow.ports.is_some_and(|ports| ports != [0; 2])
+                || flow.icmp_type.is_some_and(|kind| kind != 0);
+        }
+        self.has_shown_ports
     }
 
     /// Adds a record's sampling to the traffic that was `seen`.
@@ -197,8 +215,16 @@ impl RecordCounts {
     }
 }
 
+/// Returns the record with its destination after NAT, if only that one is inside.
+#[inline]
+fn behind_nat<'a>(record: &Record<'a>, meter: &Meter) -> Option<Record<'a>> {
+    let translation = record.translation?;
+    let is_better = meter.is_inside(translation.address) && !meter.is_inside(record.destination()?);
+    is_better.then(|| record.translated(translation))
+}
+
 /// Appends `newest`, and first drops the list's first entry if it already has [`MOST_RATES`].
-fn remember<T>(list: &mut Vec<T>, newest: T) {
+pub fn remember<T>(list: &mut Vec<T>, newest: T) {
     if list.len() >= MOST_RATES {
         list.remove(0);
     }

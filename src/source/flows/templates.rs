@@ -98,7 +98,7 @@ impl Templates {
             }
             _ => {
                 let Definition { is_options, scopes, specifiers, .. } = definition;
-                let template = Template::new(definition).inspect_err(|_| self.remove_all(name))?;
+                let template = Template::new(definition)?;
                 Entry {
                     saved: SavedTemplate {
                         name,
@@ -132,7 +132,7 @@ impl Templates {
         Some(entry)
     }
 
-    fn remove_all(&mut self, name: TemplateName) {
+    pub fn remove_all(&mut self, name: TemplateName) {
         for entry in self.by_name.remove(&name).unwrap_or_default() {
             self.count -= 1;
             self.memory -= entry.memory();

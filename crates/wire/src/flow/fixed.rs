@@ -20,8 +20,8 @@ struct Number {
 pub struct FixedPlaces {
     record_length: usize,
     numbers: Vec<Number>,
-    /// The offsets of the IPv6 source and destination addresses.
-    v6_offsets: [Option<usize>; 2],
+    /// The offsets of the IPv6 source, destination, and destination after NAT.
+    v6_offsets: [Option<usize>; 3],
 }
 
 impl FixedPlaces {
@@ -29,7 +29,7 @@ impl FixedPlaces {
     /// longer than any datagram.
     pub fn new(record_length: usize) -> Option<Self> {
         let fits = (WINDOW..=u16::MAX.into()).contains(&record_length);
-        fits.then_some(Self { record_length, numbers: Vec::new(), v6_offsets: [None; 2] })
+        fits.then_some(Self { record_length, numbers: Vec::new(), v6_offsets: [None; 3] })
     }
 
     /// Adds a field of one to eight bytes, whose value [`Self::read`] puts in `numbers[slot]`.
@@ -44,7 +44,7 @@ impl FixedPlaces {
         });
     }
 
-    /// Adds an IPv6 address. `end` is 0 for the source and 1 for the destination.
+    /// Adds an IPv6 address. `end` is its place in the output of [`Self::read`].
     pub fn add_v6_address(&mut self, offset: usize, end: usize) {
         self.v6_offsets[end] = Some(offset);
     }
@@ -56,14 +56,16 @@ impl FixedPlaces {
 
     /// Copies a record's numbers into `numbers`, and its IPv6 addresses into `v6` if it has both.
     #[inline(always)]
-    pub fn read(&self, record: &[u8], numbers: &mut [u64], v6: &mut [u128; 2]) {
+    pub fn read(&self, record: &[u8], numbers: &mut [u64], v6: &mut [u128; 3]) {
         for number in &self.numbers {
             let window = u64::from_be_bytes(bytes_or_zeros(record, number.window.into()));
             numbers[usize::from(number.slot)] = window >> number.bits_after & number.mask;
         }
-        if let [Some(source), Some(destination)] = self.v6_offsets {
+        if let [Some(source), Some(destination), translated] = self.v6_offsets {
             v6[0] = u128::from_be_bytes(bytes_or_zeros(record, source));
             v6[1] = u128::from_be_bytes(bytes_or_zeros(record, destination));
+            v6[2] =
+                translated.map_or(0, |offset| u128::from_be_bytes(bytes_or_zeros(record, offset)));
         }
     }
 }

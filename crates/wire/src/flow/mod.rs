@@ -1,7 +1,7 @@
 //! Flow export in, records out: NetFlow v5 and v9, IPFIX, and sFlow v5.
 //!
-//! A datagram is untrusted. [`Datagram::parse`] checks all of its structure first, so no part of a
-//! bad datagram is used. Nothing here can panic, or keeps anything from one datagram to the next.
+//! A datagram is untrusted. [`Datagram::parse`] checks all of its structure first, so a
+//! fault never shows halfway through the records. Nothing here can panic, or keeps anything from one datagram to the next.
 
 mod bytes;
 mod clock;
@@ -13,8 +13,10 @@ mod sflow;
 mod template;
 mod v5;
 
+use std::net::IpAddr;
+
 use bytes::Reader;
-pub use record::{Flow, Record};
+pub use record::{Flow, Record, Translation};
 pub use sets::{Set, Sets};
 pub use template::{Definition, Template};
 
@@ -27,7 +29,7 @@ pub enum Fault {
     Truncated,
     /// A field has a value that the protocol does not allow.
     Malformed,
-    /// A template is too long, or describes records that are empty or longer than any datagram.
+    /// A template is not valid or too long, or its records are empty or longer than any datagram.
     BadTemplate,
 }
 
@@ -65,8 +67,13 @@ pub struct Datagram<'a> {
     /// The sequence number. It counts records in NetFlow v5 and IPFIX, and datagrams in NetFlow v9
     /// and sFlow.
     pub sequence: u32,
+    /// The address that an sFlow agent gives as its own. It differs from the sender's behind a relay.
+    pub agent: Option<IpAddr>,
     /// What follows the header.
     pub body: Body<'a>,
+    /// The bytes behind the message of IPFIX, or behind the last whole set of NetFlow v9. They may be
+    /// a further message. Empty if they are only padding.
+    pub rest: &'a [u8],
 }
 
 /// The contents of a datagram, which are decoded as the caller goes through them.

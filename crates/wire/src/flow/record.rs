@@ -2,8 +2,11 @@
 
 use std::net::IpAddr;
 
+use crate::matching::is_service_port;
 use crate::packet::protocol::{ICMP, ICMPV6, TCP, UDP, WITH_PORTS};
 use crate::packet::{Header, LinkType, Packet, Transport, mark};
+
+const PSH: u8 = 0x08;
 
 /// One flow record, or one sampled packet.
 #[derive(Clone, Copy, Default)]
@@ -13,6 +16,8 @@ pub struct Record<'a> {
     pub flow: Option<Flow>,
     /// The packets of the other direction, if the record counts both (a biflow).
     pub reverse: Option<Flow>,
+    /// What NAT has made of the record's destination, if the record says.
+    pub translation: Option<Translation>,
     /// The first bytes of a sampled packet, and the link type with which to parse them.
     pub frame: Option<(LinkType, &'a [u8])>,
     /// The sampling rate, if the record states one: `Some(n)` means that the exporter looked at one
@@ -23,6 +28,35 @@ pub struct Record<'a> {
     pub sampler: u64,
     /// The milliseconds from the flow's first packet to its last, or 0 if the record does not say.
     pub millis: u64,
+}
+
+/// A destination after NAT, of the same IP version as before.
+#[derive(Clone, Copy)]
+pub struct Translation {
+    /// The address.
+    pub address: IpAddr,
+    /// The port, if the record has it.
+    pub port: Option<u16>,
+}
+
+impl Record<'_> {
+    /// Returns the destination before NAT, or `None` if the record has no addresses.
+    pub fn destination(&self) -> Option<IpAddr> {
+        self.flow.map(|flow| flow.destination).or(self.reverse.map(|flow| flow.source))
+    }
+
+    /// Returns the record with its destination as it is after NAT, in both directions.
+    pub fn translated(mut self, Translation { address, port }: Translation) -> Self {
+        if let Some(flow) = &mut self.flow {
+            flow.destination = address;
+            flow.ports = flow.ports.map(|[from, to]| [from, port.unwrap_or(to)]);
+        }
+        if let Some(reverse) = &mut self.reverse {
+            reverse.source = address;
+            reverse.ports = reverse.ports.map(|[from, to]| [port.unwrap_or(from), to]);
+        }
+        self
+    }
 }
 
 /// The packets of one flow, in one direction.
@@ -106,19 +140,33 @@ impl Flow {
         Transport { ports, length, protocol, marks }
     }
 
+    /// Returns whether the flow is TCP whose handshake was completed, which a forged address cannot do.
+    #[inline]
+    pub fn is_conversation(&self) -> bool {
+        let has = |flags: u8| self.tcp_flags & flags != 0;
+        let has_both = self.protocol == Some(TCP) && has(mark::SYN) && has(mark::ACK);
+        // A server's SYN-ACK has both flags at once. A client has them in two packets.
+        has_both && (has(PSH | mark::FIN) || self.packets != 1 && self.is_from_client())
+    }
+
+    /// Guesses by the ports: a client's is the higher, and no service's.
+    fn is_from_client(&self) -> bool {
+        self.ports.is_some_and(|[from, to]| from > to && !is_service_port(from))
+    }
+
     /// Returns the marks of a typical TCP packet of the flow, or 0 if its flags are unknown.
     fn tcp_marks(&self) -> u8 {
-        const PSH: u8 = 0x08;
-        let has = |flags: u8| self.tcp_flags & flags != 0;
         if self.tcp_flags == 0 {
             // Many routers leave the field empty.
             0
-        } else if has(mark::SYN) && has(mark::ACK) && has(PSH | mark::FIN) {
-            // A whole conversation collects all these flags, but most of its packets are plain
-            // ACKs.
-            mark::HAS_FLAGS | mark::ACK
-        } else {
+        } else if !self.is_conversation() {
             mark::HAS_FLAGS | self.tcp_flags & mark::FLAGS
+        } else if self.tcp_flags & PSH == 0 && self.is_from_client() {
+            // A client that connects and sends nothing, as a scanner does, has only made a request.
+            mark::HAS_FLAGS | mark::SYN
+        } else {
+            // A whole conversation collects all flags, but most of its packets are plain ACKs.
+            mark::HAS_FLAGS | mark::ACK
         }
     }
 }

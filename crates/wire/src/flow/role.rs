@@ -9,11 +9,14 @@ const REVERSE_ENTERPRISE: u32 = 29305;
 /// What a field means to vate.
 ///
 /// Of several fields with one role, only the first is read, unless [`Role::may_repeat`] allows
-/// more. An address after NAT is therefore never read.
+/// more.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     SourceV4,
     DestinationV4,
+    /// The destination and its port after NAT.
+    TranslatedV4,
+    TranslatedPort,
     Protocol,
     SourcePort,
     DestinationPort,
@@ -22,6 +25,9 @@ pub enum Role {
     IcmpType,
     Packets,
     Bytes,
+    /// Counters that stand in where a record has nothing in the two above.
+    OtherPackets,
+    OtherBytes,
     ReversePackets,
     ReverseBytes,
     ReverseTcpFlags,
@@ -53,6 +59,7 @@ pub enum Role {
     /// The roles from here on are not numbers, and have no place among a record's numbers.
     SourceV6,
     DestinationV6,
+    TranslatedV6,
     EthernetFrame,
     IpPacket,
 }
@@ -80,6 +87,9 @@ impl Role {
             (0, 12) => Self::DestinationV4,
             (0, 27) => Self::SourceV6,
             (0, 28) => Self::DestinationV6,
+            (0, 226) => Self::TranslatedV4,
+            (0, 282) => Self::TranslatedV6,
+            (0, 228) => Self::TranslatedPort,
             (0, 4) => Self::Protocol,
             (0, 7 | 180 | 182) => Self::SourcePort,
             (0, 11 | 181 | 183) => Self::DestinationPort,
@@ -87,10 +97,13 @@ impl Role {
             (0, 32 | 139) => Self::IcmpTypeAndCode,
             (0, 176 | 178) => Self::IcmpType,
             // Each counter comes as a delta, as a total, or as a firewall's count for the
-            // initiator. Elements 23 and 24, which v9 calls OUT_BYTES and OUT_PKTS, are not reverse
-            // counters: they count the same direction on its way out.
+            // initiator.
             (0, 2 | 86 | 298) => Self::Packets,
             (0, 1 | 85 | 231) => Self::Bytes,
+            // Elements 23 and 24, which v9 calls OUT_BYTES and OUT_PKTS, are not reverse counters:
+            // they count the same direction on its way out. 352 and 353 include the link's headers.
+            (0, 24 | 172) => Self::OtherPackets,
+            (0, 23 | 171 | 352 | 353) => Self::OtherBytes,
             (REVERSE_ENTERPRISE, 2 | 86) | (0, 299) => Self::ReversePackets,
             (REVERSE_ENTERPRISE, 1 | 85) | (0, 232) => Self::ReverseBytes,
             (REVERSE_ENTERPRISE, 6) => Self::ReverseTcpFlags,
@@ -122,8 +135,8 @@ impl Role {
     /// Returns whether a field of `length` bytes can be read in this role.
     pub fn can_have(self, length: u16) -> bool {
         match self {
-            Self::SourceV4 | Self::DestinationV4 => length == 4,
-            Self::SourceV6 | Self::DestinationV6 => length == 16,
+            Self::SourceV4 | Self::DestinationV4 | Self::TranslatedV4 => length == 4,
+            Self::SourceV6 | Self::DestinationV6 | Self::TranslatedV6 => length == 16,
             Self::Probability => length == 8,
             Self::EthernetFrame | Self::IpPacket => length > 0,
             _ => (1..=8).contains(&length),

@@ -21,6 +21,14 @@ const FIRST_TEMPLATE_ID: u16 = 256;
 pub enum Set<'a> {
     /// A template's ID and its definition. A set of several templates gives one of these for each.
     Template(u16, Definition<'a>),
+    /// A template that cannot be read, with the ID that it seems to have. The templates behind it in
+    /// its set cannot be found.
+    BadTemplate {
+        /// The template's ID.
+        id: u16,
+        /// Whether it is an options template.
+        is_options: bool,
+    },
     /// A template's ID, and the bytes of records that have its layout.
     Data(u16, &'a [u8]),
 }
@@ -37,7 +45,19 @@ pub(super) fn parse_v9(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
     let _version_count_and_times = reader.take(12)?;
     let sequence = reader.u32()?;
     let domain = reader.u32()?;
-    checked(Protocol::NetflowV9, domain, sequence, reader)
+
+    // The header has no length either. The message ends where no whole set follows.
+    let mut behind = reader;
+    while has_more(behind) {
+        let mut next = behind;
+        match next_set(&mut next) {
+            Ok(_) => behind = next,
+            Err(fault) if behind.rest().len() == reader.rest().len() => return Err(fault),
+            Err(_) => break,
+        }
+    }
+    let whole = reader.take(reader.rest().len() - behind.rest().len())?;
+    checked(Protocol::NetflowV9, domain, sequence, whole, behind)
 }
 
 pub(super) fn parse_ipfix(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
@@ -46,20 +66,29 @@ pub(super) fn parse_ipfix(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault>
     let _time = reader.u32()?;
     let sequence = reader.u32()?;
     let domain = reader.u32()?;
-    checked(Protocol::Ipfix, domain, sequence, Reader::new(reader.take(length)?))
+    let sets = reader.take(length)?;
+    checked(Protocol::Ipfix, domain, sequence, sets, reader)
 }
 
-/// Returns the datagram whose sets are in `reader`, after going through them once to find any
-/// fault.
-fn checked(
+/// Returns the datagram that has these `sets`, after going through them once to find any fault.
+fn checked<'a>(
     protocol: Protocol,
     domain: u32,
     sequence: u32,
-    reader: Reader<'_>,
-) -> Result<Datagram<'_>, Fault> {
-    let sets = Sets { is_ipfix: protocol == Protocol::Ipfix, reader };
+    sets: &'a [u8],
+    behind: Reader<'a>,
+) -> Result<Datagram<'a>, Fault> {
+    let sets = Sets { is_ipfix: protocol == Protocol::Ipfix, reader: Reader::new(sets) };
     sets.for_each(|_| {})?;
-    Ok(Datagram { protocol, domain, sequence, body: Body::Sets(sets) })
+    let rest = if has_more(behind) { behind.rest() } else { &[] };
+    Ok(Datagram { protocol, domain, sequence, agent: None, body: Body::Sets(sets), rest })
+}
+
+/// Reads a set, and returns its ID and its contents.
+fn next_set<'a>(reader: &mut Reader<'a>) -> Result<(u16, Reader<'a>), Fault> {
+    let id = reader.u16()?;
+    let length = usize::from(reader.u16()?).checked_sub(SET_HEADER).ok_or(Fault::Malformed)?;
+    Ok((id, Reader::new(reader.take(length)?)))
 }
 
 impl<'a> Sets<'a> {
@@ -69,10 +98,7 @@ impl<'a> Sets<'a> {
     /// This cannot fail for the sets of a [`Datagram`], which have been checked already.
     pub fn for_each(mut self, mut each: impl FnMut(Set<'a>)) -> Result<(), Fault> {
         while has_more(self.reader) {
-            let id = self.reader.u16()?;
-            let length =
-                usize::from(self.reader.u16()?).checked_sub(SET_HEADER).ok_or(Fault::Malformed)?;
-            let mut set = Reader::new(self.reader.take(length)?);
+            let (id, mut set) = next_set(&mut self.reader)?;
             let is_options = match (id, self.is_ipfix) {
                 (V9_TEMPLATES, false) | (IPFIX_TEMPLATES, true) => false,
                 (V9_OPTIONS_TEMPLATES, false) | (IPFIX_OPTIONS_TEMPLATES, true) => true,
@@ -83,10 +109,28 @@ impl<'a> Sets<'a> {
                 _ => continue,
             };
             while has_more(set) {
-                self.template(&mut set, is_options)?.into_iter().for_each(&mut each);
+                let id = set.clone().u16()?;
+                let Ok(template) = self.template(&mut set, is_options) else {
+                    each(Set::BadTemplate { id, is_options });
+                    break;
+                };
+                template.into_iter().for_each(&mut each);
             }
         }
         Ok(())
+    }
+
+    /// Returns whether the [`Datagram::rest`] behind these sets is a set of NetFlow v9 that was cut
+    /// short. It is if it has the ID of a set of templates, or of a template that is defined here or
+    /// that the caller `knows`. Anything else is bytes that the exporter has left behind.
+    pub fn are_cut_short(self, rest: &[u8], knows: impl Fn(u16) -> bool) -> bool {
+        let Some(&id) = rest.first_chunk().filter(|_| !self.is_ipfix) else { return false };
+        let id = u16::from_be_bytes(id);
+        let mut is_defined = false;
+        let _ =
+            self.for_each(|set| is_defined |= matches!(set, Set::Template(own, _) if own == id));
+        let is_too_long = next_set(&mut Reader::new(rest)).err() == Some(Fault::Truncated);
+        is_too_long && (id <= V9_OPTIONS_TEMPLATES || is_defined || knows(id))
     }
 
     /// Reads the next template of a set. Returns `None` for the withdrawal of a template, which

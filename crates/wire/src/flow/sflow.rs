@@ -39,13 +39,12 @@ pub struct Samples<'a> {
 /// Reads the header, and goes through the samples once to find any fault.
 pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
     let _version = reader.u32()?;
-    let address_length = match reader.u32()? {
-        NO_ADDRESS => 0,
-        IPV4_ADDRESS => 4,
-        IPV6_ADDRESS => 16,
+    let agent: Option<IpAddr> = match reader.u32()? {
+        NO_ADDRESS => None,
+        IPV4_ADDRESS => Some(reader.array::<4>()?.into()),
+        IPV6_ADDRESS => Some(reader.array::<16>()?.into()),
         _ => return Err(Fault::Malformed),
     };
-    let _agent = reader.take(address_length)?;
     let sub_agent = reader.u32()?;
     let sequence = reader.u32()?;
     let _uptime = reader.u32()?;
@@ -55,7 +54,9 @@ pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
         protocol: Protocol::Sflow,
         domain: sub_agent,
         sequence,
+        agent: agent.filter(|agent| !agent.is_unspecified()),
         body: Body::Sflow(samples),
+        rest: &[],
     })
 }
 

@@ -6,8 +6,9 @@ use super::bytes::Reader;
 use super::clock::Clock;
 use super::fixed::FixedPlaces;
 use super::role::{NUMBERS, RATE_ROLES, Role, TIMES};
-use super::{Fault, Flow, Record};
+use super::{Fault, Flow, Record, Translation};
 use crate::packet::LinkType;
+use crate::packet::protocol::{ICMP, ICMPV6};
 
 /// The bit of an IPFIX element's ID which says that an enterprise number follows.
 pub(super) const ENTERPRISE_BIT: u16 = 0x8000;
@@ -60,11 +61,11 @@ pub struct Template {
     pub is_options: bool,
 }
 
-/// The raw fields of one record. `numbers` is indexed by [`Role`], and `v6` holds the source and
-/// the destination.
+/// The raw fields of one record. `numbers` is indexed by [`Role`], and `v6` holds the source,
+/// the destination, and the destination after NAT.
 struct Values<'a> {
     numbers: [u64; NUMBERS],
-    v6: [u128; 2],
+    v6: [u128; 3],
     frame: Option<(LinkType, &'a [u8])>,
 }
 
@@ -138,7 +139,7 @@ impl Template {
         mut each: impl FnMut(&Record<'a>),
     ) -> Result<(), Fault> {
         let mut reader = Reader::new(set);
-        let mut values = Values { numbers: [0; NUMBERS], v6: [0; 2], frame: None };
+        let mut values = Values { numbers: [0; NUMBERS], v6: [0; 3], frame: None };
         let mut record = Record::default();
         while reader.rest().len() >= self.least_length {
             match &self.fixed {
@@ -174,6 +175,7 @@ impl Template {
                 None => {}
                 Some(Role::SourceV6) => values.v6[0] = v6(),
                 Some(Role::DestinationV6) => values.v6[1] = v6(),
+                Some(Role::TranslatedV6) => values.v6[2] = v6(),
                 Some(Role::EthernetFrame) => values.frame = Some((LinkType::ETHERNET, bytes)),
                 Some(Role::IpPacket) => values.frame = Some((LinkType::RAW_IP, bytes)),
                 Some(role) if step.is_repeat && values.numbers[role as usize % NUMBERS] != 0 => {}
@@ -189,19 +191,29 @@ impl Template {
     fn interpret<'a>(&self, values: &Values<'a>, record: &mut Record<'a>) {
         let value = |role: Role| values.numbers[role as usize];
         let known = |role: Role| self.has(role).then(|| value(role));
+        let either =
+            |role: Role, other: Role| if value(role) > 0 { value(role) } else { value(other) };
+        let has_ports = self.has(Role::DestinationPort) || value(Role::SourcePort) != 0;
+        let icmp_type =
+            known(Role::IcmpTypeAndCode).map(|both| both >> 8).or(known(Role::IcmpType));
+        // Where a template has ports as well, a type of 0 is how it says that a flow is not ICMP.
+        let is_icmp = icmp_type.is_some_and(|kind| kind != 0 || !has_ports);
         let flow = |source: IpAddr, destination: IpAddr| Flow {
             source,
             destination,
-            protocol: known(Role::Protocol).map(|number| number as u8),
-            ports: known(Role::DestinationPort)
-                .map(|port| [value(Role::SourcePort) as u16, port as u16]),
+            protocol: known(Role::Protocol)
+                .map(|number| number as u8)
+                .or(is_icmp.then_some(if source.is_ipv4() { ICMP } else { ICMPV6 })),
+            ports: has_ports
+                .then(|| [value(Role::SourcePort) as u16, value(Role::DestinationPort) as u16]),
             tcp_flags: value(Role::TcpFlags) as u8,
-            icmp_type: known(Role::IcmpTypeAndCode)
-                .map(|both| both >> 8)
-                .or(known(Role::IcmpType))
-                .map(|kind| kind as u8),
-            packets: value(Role::Packets),
-            bytes: value(Role::Bytes),
+            icmp_type: icmp_type.map(|kind| kind as u8),
+            packets: either(Role::Packets, Role::OtherPackets),
+            bytes: either(Role::Bytes, Role::OtherBytes),
+        };
+        let translation = |address: IpAddr| {
+            let port = Some(value(Role::TranslatedPort) as u16).filter(|&port| port != 0);
+            (!address.is_unspecified()).then_some(Translation { address, port })
         };
 
         // The first pair of addresses that is not all zeros counts. If a tunnel gives a record two
@@ -209,16 +221,20 @@ impl Template {
         let has_pair = |one: Role, other: Role| self.has(one) && self.has(other);
         let has_v4 = has_pair(Role::SourceV4, Role::DestinationV4)
             && value(Role::SourceV4) | value(Role::DestinationV4) != 0;
-        let has_v6 = has_pair(Role::SourceV6, Role::DestinationV6) && values.v6 != [0; 2];
+        let has_v6 =
+            has_pair(Role::SourceV6, Role::DestinationV6) && values.v6[0] | values.v6[1] != 0;
         record.frame = None;
         if has_v6 && (self.has_v6_first || !has_v4) {
             let address = |end: usize| Ipv6Addr::from_bits(values.v6[end]).into();
             record.flow = Some(flow(address(0), address(1)));
+            record.translation = translation(address(2));
         } else if has_v4 {
             let address = |role: Role| Ipv4Addr::from_bits(value(role) as u32).into();
             record.flow = Some(flow(address(Role::SourceV4), address(Role::DestinationV4)));
+            record.translation = translation(address(Role::TranslatedV4));
         } else {
             record.flow = None;
+            record.translation = None;
             record.frame = values.frame;
         }
 
@@ -300,6 +316,7 @@ fn fixed_places(steps: &[Step], record_length: usize) -> Option<FixedPlaces> {
             Some(Role::EthernetFrame | Role::IpPacket) => return None,
             Some(Role::SourceV6) => places.add_v6_address(offset, 0),
             Some(Role::DestinationV6) => places.add_v6_address(offset, 1),
+            Some(Role::TranslatedV6) => places.add_v6_address(offset, 2),
             Some(role) => places.add_number(offset, step.length.into(), role as u8),
         }
         offset += usize::from(step.length);

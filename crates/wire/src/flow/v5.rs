@@ -33,7 +33,9 @@ pub(super) fn parse(mut reader: Reader<'_>) -> Result<Datagram<'_>, Fault> {
         protocol: Protocol::NetflowV5,
         domain: engine.into(),
         sequence,
+        agent: None,
         body: Body::V5(records),
+        rest: &[],
     })
 }
 

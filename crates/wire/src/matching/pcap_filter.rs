@@ -7,7 +7,7 @@
 use ipnet::IpNet;
 
 use super::{Fields, Numbers};
-use crate::packet::protocol::{FRAGMENT, ICMP, ICMPV6, TCP, UDP};
+use crate::packet::protocol::{FRAGMENT, ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::packet::{End, mark};
 
 const V6_HEADER: u16 = 40;
@@ -90,6 +90,9 @@ fn protocol_and_ports(fields: &Fields, is_v6: bool) -> Vec<String> {
         _ => String::new(),
     };
     let ports = |side: &str, set: &Numbers| {
+        if !knows_ports_of(fields.protocol.as_ref()) {
+            return ports_by_offset(if side == "src" { 0 } else { 2 }, set, is_v6);
+        }
         let range = |&(first, last): &(u16, u16)| match first == last {
             true => format!("{prefix}{side} port {first}"),
             false => format!("{prefix}{side} portrange {first}-{last}"),
@@ -101,6 +104,23 @@ fn protocol_and_ports(fields: &Fields, is_v6: bool) -> Vec<String> {
         sides.iter().filter_map(|(side, set)| Some(ports(side, set.as_ref()?))).collect();
     let ports_name_it = !prefix.is_empty() && !ports.is_empty();
     protocol.filter(|_| !ports_name_it).into_iter().chain(ports).collect()
+}
+
+/// Returns whether pcap's word `port` covers all these protocols. It knows neither DCCP nor
+/// UDP-Lite.
+fn knows_ports_of(protocols: Option<&Numbers>) -> bool {
+    let is_known = |number: u16| [TCP, UDP, SCTP].contains(&(number as u8));
+    protocols.is_none_or(|set| set.each().all(is_known))
+}
+
+/// Returns the condition that the port at `offset` in the transport header is one of the `ports`.
+fn ports_by_offset(offset: u16, ports: &Numbers, is_v6: bool) -> String {
+    if is_v6 {
+        return among(&format!("ip6[{}:2]", V6_HEADER + offset), ports, 0);
+    }
+    let port = format!("ip[(ip[0] & 0xf) * 4 + {offset}:2]");
+    // Only the first fragment has the ports.
+    format!("ip[6:2] & 0x1fff = 0 and {}", among(&port, ports, 0))
 }
 
 /// Returns the condition that the TCP flags in the expression `byte` are exactly one of the `sets`.
