@@ -1,7 +1,7 @@
 //! What the worker needs to know about its source. Each source fills in its own.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Acquire, Ordering::Relaxed};
 use std::time::Duration;
 
 use sketch::Host;
@@ -23,6 +23,9 @@ pub struct SourceProfile {
     /// While the source is live, slices before this one are long past, and start or end no alert.
     pub alerts_from: Slice,
     pub restart: Restart,
+    /// For a source that builds its window from stored input: how many of its channels have yet to
+    /// reach the end of that.
+    pub unread: Option<Arc<AtomicUsize>>,
     /// Returns whether the source sees a host's packets at all. A query gives no rows for other
     /// hosts.
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
@@ -67,6 +70,7 @@ impl Default for SourceProfile {
             skew: Arc::default(),
             alerts_from: Slice(0),
             restart: Restart::RereadsInput,
+            unread: None,
             covers: Box::new(|_| true),
             sees_packets: true,
             templates: None,
@@ -89,6 +93,11 @@ impl SourceProfile {
 
     pub fn is_live(&self) -> bool {
         self.live.load(Relaxed)
+    }
+
+    /// Returns whether the channels have been given all stored input.
+    pub fn has_read_all(&self) -> bool {
+        self.unread.as_ref().is_none_or(|channels| channels.load(Acquire) == 0)
     }
 
     /// Converts a slice's number from the channels' numbering to that of Unix time.

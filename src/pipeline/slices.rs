@@ -17,6 +17,8 @@ pub enum Step {
     Begin(Slice),
     /// A batch that counts in the `open` slice. `behind` is how many slices late it is.
     Scan { open: Slice, behind: u64, batch: BatchGuard },
+    /// A batch has come after its slice had left the window, and is dropped.
+    TooOld { items: u64 },
     /// The open slice is over.
     Close(SliceEnd),
     /// Something has changed; ask again at once.
@@ -165,7 +167,8 @@ impl Slices {
     /// Passes over the further slices in which no channel has anything, if the whole window is
     /// empty.
     pub fn skip_empty_slices(&mut self) {
-        if self.empty_slices < self.window {
+        // Candidates outlast the window by up to a sixteenth, and must have gone too.
+        if self.empty_slices <= self.window + self.window / 16 {
             return;
         }
         let awaited =
@@ -230,7 +233,7 @@ impl Slices {
     fn take_batch(&mut self, batch: BatchGuard) -> Step {
         let behind = self.note_heard();
         if behind >= self.window {
-            return Step::AskAgain;
+            return Step::TooOld { items: batch.items.len() as u64 };
         }
         if behind > 0 {
             let (least, most) = self.late.behind.unwrap_or((behind, behind));

@@ -131,7 +131,11 @@ impl Occurrence {
         ),
         (Self::ClusterByte, "cluster_bytes", "Bytes in those"),
         (Self::ClusterItem, "cluster_items", "Items in those"),
-        (Self::ClusterDropped, "cluster_dropped", "Items that an edge had no room to queue"),
+        (
+            Self::ClusterDropped,
+            "cluster_dropped",
+            "Items that an edge had no room to queue, or that came too late for the window",
+        ),
         (Self::ClusterRejected, "cluster_rejected", "Messages that a collector found not valid"),
     ];
 }

@@ -145,3 +145,16 @@ fn statistics_between_two_captures_are_about_the_first() {
     assert!(outcome.rows()[0].partial && scratch.json("s.json")["missed"] == 500);
     assert!(outcome.err.contains("earlier windows may lack them too"));
 }
+
+#[test]
+fn a_gap_of_27_hours_does_not_crowd_the_candidates() {
+    let scratch = Scratch::new();
+    let busy = |second: u64, net: u32| {
+        let host = move |n| crate::support::traffic::nth("10.0.0.0", net << 16 | n).to_string();
+        (0..200).flat_map(move |n| fan_in(second, &host(n), "1.0.0.0", 30))
+    };
+    scratch.write("a.pcap", pcap((0..4).flat_map(|n| busy(u64::from(n) * 27 * 3600, n))));
+    let outcome =
+        scratch.vate("replay a.pcap --min 20 --set sketch.candidates=1024 --set sketch.pool_bits=20 --format jsonl").ok();
+    assert!(!outcome.err.contains("candidates"), "{}", outcome.err);
+}

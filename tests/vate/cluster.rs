@@ -354,3 +354,43 @@ fn an_overloaded_edge_tells_of_shedding_in_flags_that_every_collector_knows() {
         flags.contains(&[LIVE_AND_LIGHT_LOSS, 0]).then_some(())
     });
 }
+
+#[test]
+fn a_capture_of_the_future_does_not_blind_a_collector_to_live_edges_even_by_its_state() {
+    let cluster =
+        Cluster::new("", "cluster.edges = ['a']\ncluster.wait = '1s'\nstate.file = 'state'\n");
+    let scratch = &cluster.scratch;
+    let tomorrow = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 86_400
+        - crate::support::traffic::START;
+    scratch.write("future.pcap", pcap(fan_in(tomorrow, "10.0.0.9", "2.0.0.0", 500)));
+    scratch.write("a.pcap", pcap(fan_in(0, "10.0.0.1", "1.0.0.0", 500)));
+    scratch.vate(&format!("{REPLAY} future.pcap --set cluster.edge=a --set state.file=other")).ok();
+    assert_eq!(scratch.vate(&format!("{COLLECT} --drain")).ok().rows()[0].host, "10.0.0.9");
+
+    let mut collector = scratch.start(COLLECT);
+    collector.until_logged("which is in the future");
+    collector.until_logged("it is from a capture of the future");
+    let _edge = cluster.live_edge("a", "--set state.file=edge");
+    collector.until_row(|row| row.host == "10.0.0.1" && error(row.count, 500) < 0.1);
+}
+
+#[test]
+fn a_query_is_partial_until_a_collector_has_rebuilt_its_window() {
+    let cluster =
+        Cluster::new("max_payload: 4096", "cluster.edges = ['a']\nwindow.slices = 3000\n");
+    let scratch = &cluster.scratch;
+    let second = |second| fan_in(second, "10.0.0.1", &format!("1.{second}.0.0"), 1000);
+    scratch.write("a.pcap", pcap((0..200).flat_map(second)));
+    scratch.vate(&format!("{REPLAY} a.pcap --last --set cluster.edge=a")).ok();
+    let mut collector = scratch.start(COLLECT);
+    let http = Http::of(&mut collector);
+    let mut answers_too_low = 0;
+    eventually("the whole count", || {
+        let row = http.json("/api/v1/hosts/10.0.0.1")[0].take();
+        let is_whole = error(row["count"].as_u64()?, 200_000) < 0.1;
+        assert!(is_whole || row["partial"] == true, "{row}");
+        answers_too_low += u32::from(!is_whole);
+        (row["partial"] == false).then_some(())
+    });
+    assert!(answers_too_low > 0);
+}

@@ -22,7 +22,7 @@ use crate::engine::Engine;
 use crate::rates::Rates;
 use crate::report::Report;
 use crate::stats::loss::{Loss, Losses};
-use crate::stats::{EngineState, Stats};
+use crate::stats::{EngineState, Occurrence, Stats};
 use crate::support::time::{Slice, Time};
 use reporting::Reporting;
 use requests::Requests;
@@ -44,6 +44,8 @@ pub struct Worker {
     source: SourceProfile,
     observer: Option<Box<dyn BatchObserver>>,
     losses: Losses,
+    /// Whether the window still lacks input that was stored before the start.
+    is_rebuilding: bool,
     sketch: sketch::Parameters,
     stats: Arc<Stats>,
 }
@@ -71,6 +73,7 @@ impl Worker {
             reporting: Reporting::new(plan.report, reports),
             requests: Requests::new(requests),
             persistence: Persistence::new(plan.state, &plan.start),
+            is_rebuilding: input.profile.unread.is_some(),
             source: input.profile,
             observer: input.observer,
             losses: Losses::default(),
@@ -104,6 +107,7 @@ impl Worker {
         while self.requests.is_open() {
             self.stats.health.engine_beats(self.engine.inner.name());
             self.handle_request()?;
+            let has_read_all = self.source.has_read_all();
             let step = self.slices.next_step();
             if !matches!(step, Step::Wait) {
                 backoff = Backoff::default();
@@ -115,8 +119,10 @@ impl Worker {
                 }
                 Step::Scan { open, behind, batch } => self.scan(open, behind, batch)?,
                 Step::Close(end) => self.close_slice(&end)?,
+                Step::TooOld { items } => self.stats.count(Occurrence::ClusterDropped, items),
                 Step::AskAgain => {}
                 Step::Wait => {
+                    self.is_rebuilding &= !has_read_all;
                     // An engine may hold batches until it is asked for them.
                     self.engine.call(|engine| engine.poll())?;
                     backoff.wait();

@@ -14,6 +14,7 @@ use crate::pipeline::Request;
 use crate::pipeline::request::{Reply, RequestReceiver};
 use crate::report::Row;
 use crate::state::SavedSection;
+use crate::stats::loss::Loss;
 use crate::support::time::Slice;
 
 /// The longest that a query waits for the end of the slice. After that it is answered in mid-slice.
@@ -120,10 +121,14 @@ impl Worker {
             return Ok(());
         };
         estimates.counts.extend(self.rates.estimate(windows, |_| u64::MAX, &of_rates));
+        let mut status = self.status_of(slice);
+        if self.is_rebuilding {
+            status.losses.note(Loss::ForNow, slice);
+        }
         for WaitingQuery { address, reply, .. } in queries {
             let hosts: Vec<Host> = parameters.hosts_of(address).collect();
             let own = estimates.counts.iter().filter(|estimate| hosts.contains(&estimate.host));
-            reply(reporter.rows(&own.copied().collect::<Vec<_>>(), self.status_of(slice)));
+            reply(reporter.rows(&own.copied().collect::<Vec<_>>(), status));
         }
         Ok(())
     }

@@ -11,6 +11,12 @@ use crate::support::time::{Slice, SliceLength, Time};
 const TOLERANCE: Duration = Duration::from_secs(2);
 const MESSAGES_IN_A_ROW: u32 = 3;
 
+/// Returns the latest slice of which a message can tell at `time`. A slice that a signal cut short ends
+/// after its message is sent, hence the tolerance.
+pub fn latest_possible(slice_length: SliceLength, time: Time) -> Slice {
+    slice_length.slice_at(time.plus(TOLERANCE))
+}
+
 /// Watches the clock of one edge, and corrects the slices of its messages when that clock is off.
 pub struct EdgeClock {
     /// What the log calls the edge.
@@ -50,8 +56,7 @@ impl EdgeClock {
             );
         }
 
-        // A slice that a signal cut short ends after its message is sent, hence the tolerance.
-        let latest_possible = self.slice_length.slice_at(stored_at.plus(TOLERANCE));
+        let latest_possible = latest_possible(self.slice_length, stored_at);
         if header.slice > latest_possible {
             // A slice in the future would hold up the channel until its time came. Count the
             // message in the slice that has just ended.

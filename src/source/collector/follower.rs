@@ -4,7 +4,7 @@
 //! collector.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::Release};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
@@ -12,6 +12,7 @@ use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{DirectGetErrorKind, Stream};
 
 use super::Until;
+use super::edge_clock::latest_possible;
 use super::sequencer::Sequencer;
 use super::series::Arrival;
 use crate::cluster::Connection;
@@ -38,6 +39,8 @@ pub struct Follower {
     pub edge: Arc<EdgeCounters>,
     /// Whether any edge of the cluster keeps the wall clock. All followers share it.
     pub live: Arc<AtomicBool>,
+    /// How many followers have yet to reach the end of the stream for the first time.
+    pub unread: Arc<AtomicUsize>,
     pub slice_length: SliceLength,
     pub until: Until,
 }
@@ -53,9 +56,13 @@ impl Follower {
         // An edge that has ended its input may have started again since, further on in the stream.
         // So the end is passed on only when no message follows it.
         let mut may_have_ended = false;
+        let mut has_caught_up = false;
         loop {
             let Some(stored) = connection.runtime.block_on(cursor.next(&connection, &self.subject))
             else {
+                if !std::mem::replace(&mut has_caught_up, true) {
+                    self.unread.fetch_sub(1, Release);
+                }
                 if std::mem::take(&mut may_have_ended) {
                     self.sequencer.end_input();
                     if self.until == Until::Drained {
@@ -92,6 +99,7 @@ impl Follower {
             if self.sequencer.take(message, stored_at, Time::now()) == Arrival::Duplicate {
                 continue;
             }
+            self.stats.count(Occurrence::ClusterDropped, self.sequencer.take_dropped());
             // A live edge that has stopped has not ended: it is missing until it comes back.
             may_have_ended = header.has(ENDS_INPUT) && !is_live;
             if !may_have_ended {
@@ -100,17 +108,17 @@ impl Follower {
         }
     }
 
-    /// Decodes a message. Also rejects a replayed message whose slice is in the future, if any edge
-    /// is live.
+    /// Decodes a message. Unless the collector only drains the stream, it also rejects a replayed
+    /// message whose slice is in the future.
     fn decode(&self, stored: &StreamMessage) -> Result<Message> {
         let message = self.decoder.decode(&stored.payload)?;
-        // Such a message would hold up its channel, or drag every window forward with it, until its
-        // time came.
-        let is_recorded_future =
-            !message.header.has(LIVE) && message.header.slice > self.slice_length.slice_now();
+        // Such a message would drag every window forward with it, and live edges would count for
+        // nothing until its time came.
+        let latest = latest_possible(self.slice_length, SystemTime::from(stored.time).into());
+        let is_recorded_future = !message.header.has(LIVE) && message.header.slice > latest;
         ensure!(
-            !(is_recorded_future && self.live.load(Relaxed)),
-            "it is from a capture of the future, and the edges are live"
+            !is_recorded_future || self.until == Until::Drained,
+            "it is from a capture of the future, and would blind this collector to live edges"
         );
         Ok(message)
     }

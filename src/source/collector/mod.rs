@@ -11,7 +11,7 @@ mod sequencer;
 mod series;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Result;
 use sketch::hash::Hasher;
@@ -21,10 +21,11 @@ use crate::channel::WhenFull;
 use crate::cluster;
 use crate::cluster::message::Decoder;
 use crate::cluster::{Connection, Role};
-use crate::pipeline::{Restart, SourceProfile, Timeout};
+use crate::pipeline::{Restart, SourceProfile, Start, Timeout};
 use crate::support::threads;
-use crate::support::time::Slice;
+use crate::support::time::{Slice, Time};
 use crate::support::words::plural;
+use edge_clock::latest_possible;
 use follower::Follower;
 use sequencer::{Limits, Sequencer};
 
@@ -58,6 +59,23 @@ impl Collector {
         self.channels() * BATCHES
     }
 
+    /// Does without a saved window whose time has not come. Going on from it would pass over all that
+    /// live edges send until then.
+    fn forget_future_window(&self, start: &mut Start) {
+        let Start::MeasuringFirst(restored) = start else { return };
+        let slice_length = self.parameters.slice_length;
+        let latest = latest_possible(slice_length, Time::now()).next();
+        let is_live = self.until == Until::Interrupted;
+        if let Some(saved) =
+            restored.window.take_if(|own| is_live && own.head.progress.slice > latest)
+        {
+            log::warn!(
+                "the saved window ends at {}, which is in the future, so it is built again from the stream",
+                slice_length.end_of(saved.head.progress.slice)
+            );
+        }
+    }
+
     /// Returns what the worker must know of this source. The followers set `live` once any edge
     /// keeps the wall clock.
     fn profile(&self, sketch: &sketch::Parameters, live: Arc<AtomicBool>) -> SourceProfile {
@@ -87,6 +105,8 @@ impl Source for Collector {
         let connection =
             Connection::new(&self.parameters, sketch.key, Role::Collector, &wiring.plan.stats)?;
         connection.try_once()?;
+        self.forget_future_window(&mut wiring.plan.start);
+        let unread = Arc::new(AtomicUsize::new(self.channels()));
         let saved = wiring.plan.start.restored().and_then(|restored| restored.window.as_ref());
         let saved = saved.map(|saved| saved.head.progress);
         let was_live = saved.is_some_and(|saved| saved.was_live);
@@ -116,6 +136,7 @@ impl Source for Collector {
                     stats: wiring.plan.stats.clone(),
                     edge: wiring.plan.stats.edge(edge),
                     live: live.clone(),
+                    unread: unread.clone(),
                     slice_length: *slice_length,
                     until: self.until,
                 };
@@ -133,7 +154,8 @@ impl Source for Collector {
             own_clock = Some(sender);
         }
 
-        let mut running = wiring.start(self.profile(&sketch, live.clone()))?;
+        let mut running = wiring
+            .start(SourceProfile { unread: Some(unread), ..self.profile(&sketch, live.clone()) })?;
         let owned: Vec<u16> = table.owned().collect();
         log::info!(
             "collecting partitions {owned:?} of {}",

@@ -31,6 +31,8 @@ pub struct Sequencer {
     /// The first slice that the edge has not ended. The sender may still be at the slice before,
     /// until [`Self::pass_on_ended_slices`] is called.
     open: Slice,
+    /// The items that came after their slice had left the window, since [`Self::take_dropped`].
+    dropped: u64,
 }
 
 impl Sequencer {
@@ -41,6 +43,7 @@ impl Sequencer {
             clock: EdgeClock::new(name, limits.slice_length),
             limits,
             open: limits.resume,
+            dropped: 0,
         }
     }
 
@@ -80,7 +83,9 @@ impl Sequencer {
         self.sender.note_loss(doubt.max(header.loss()));
 
         let has_left_window = self.open.since(slice) >= self.limits.window;
-        if !has_left_window {
+        if has_left_window {
+            self.dropped += message.items.len() as u64;
+        } else {
             self.send_data(&message);
         }
         // A peer that comes twice counts once, but traffic in the wrong slice would look like a flood.
@@ -89,6 +94,10 @@ impl Sequencer {
         }
         self.open = self.open.max(if header.has(ENDS_SLICE) { slice.next() } else { slice });
         arrival
+    }
+
+    pub fn take_dropped(&mut self) -> u64 {
+        std::mem::take(&mut self.dropped)
     }
 
     /// Tells the worker of the slices that the edge has ended.
@@ -230,6 +239,19 @@ mod tests {
                 loss = mark.loss;
             }
             assert_eq!(loss > Loss::None, is_partial);
+        }
+    }
+
+    #[test]
+    fn items_that_are_older_than_the_window_are_counted_as_dropped() {
+        let (mut sequencer, _receiver) = sequencer();
+        for (number, slice, dropped) in [(0, 1000, 0), (1, 701, 0), (2, 700, 3)] {
+            let mut message =
+                Message { items: vec![bytemuck::Zeroable::zeroed(); 3], ..Message::default() };
+            message.header.number = number;
+            message.header.slice = Slice(slice);
+            sequencer.take(message, at(2000), at(2000));
+            assert_eq!(sequencer.take_dropped(), dropped);
         }
     }
 
