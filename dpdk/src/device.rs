@@ -1,5 +1,6 @@
 //! Finding an Ethernet device, and making a port of it.
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString, c_int};
 use std::marker::PhantomData;
 use std::ptr;
@@ -11,6 +12,8 @@ use crate::{Eal, Error, Pool, Port};
 /// The bytes of a frame beside its payload: the Ethernet header, two VLAN tags and the checksum.
 pub const FRAME_OVERHEAD: u32 = 26;
 const STANDARD_MTU: u32 = 1500;
+/// A number that no device has. DPDK refuses every call with it.
+const CLOSED: u16 = u16::MAX;
 const ENOTSUP: c_int = 95;
 
 /// How to configure a [`Device`].
@@ -31,7 +34,8 @@ pub struct PortSetup {
 
 /// A device that DPDK has probed. Dropping it closes it.
 pub struct Device<'eal> {
-    pub(crate) id: u16,
+    /// DPDK's number for the device, or [`CLOSED`].
+    id: Cell<u16>,
     pub(crate) name: String,
     info: sys::rte_eth_dev_info,
     _eal: PhantomData<&'eal Eal>,
@@ -60,7 +64,36 @@ impl<'eal> Device<'eal> {
             return Err(refuse("it is open already"));
         }
         claimed.push(id);
-        Ok(Self { id, name: name.into(), info, _eal: PhantomData })
+        Ok(Self { id: id.into(), name: name.into(), info, _eal: PhantomData })
+    }
+
+    pub(crate) fn id(&self) -> u16 {
+        self.id.get()
+    }
+
+    /// Closes a virtual device, and has its driver make it anew from `arguments`, which start with its
+    /// name. After a failure it stays closed.
+    ///
+    /// # Safety
+    /// No queue of the device may be in use.
+    pub(crate) unsafe fn probe_again(&self, arguments: &str) -> Result<(), Error> {
+        let c_string = |text: &str| {
+            CString::new(text).map_err(|_| Error::new("open a port", "its name contains a NUL"))
+        };
+        let (name, arguments) = (c_string(&self.name)?, c_string(arguments)?);
+        let mut id = self.id.replace(CLOSED);
+        // SAFETY: nothing uses the device, and the pointers are valid for the calls.
+        unsafe {
+            if id != CLOSED {
+                sys::rte_eth_dev_stop(id);
+                sys::rte_eth_dev_close(id);
+                sys::rte_eal_hotplug_remove(c"vdev".as_ptr(), name.as_ptr());
+            }
+            self.check("open", sys::rte_dev_probe(arguments.as_ptr()))?;
+            self.check("find", sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id))?;
+        }
+        self.id.set(id);
+        Ok(())
     }
 
     /// Returns the name of the device's driver, such as `net_i40e`.
@@ -83,18 +116,30 @@ impl<'eal> Device<'eal> {
     /// the result can be passed on either way.
     pub(crate) fn node(&self) -> c_int {
         // SAFETY: takes any port number.
-        unsafe { sys::rte_eth_dev_socket_id(self.id) }
+        unsafe { sys::rte_eth_dev_socket_id(self.id()) }
     }
 
     /// Sets the device up to receive into `pool`, with no offload that would change a frame.
     pub fn configure(self, setup: PortSetup, pool: Pool<'eal>) -> Result<Port<'eal>, Error> {
         let config = self.config(setup, pool.data_room.into());
+        let pool = pool.leak();
+        self.apply(&config, setup, pool)?;
+        let setup = PortSetup { mtu: config.rxmode.mtu as u16, ..setup };
+        Ok(Port::new(self, setup, config, pool))
+    }
+
+    /// Configures the device, which must be stopped, and sets its queues up.
+    pub(crate) fn apply(
+        &self,
+        config: &sys::rte_eth_conf,
+        setup: PortSetup,
+        pool: *mut sys::rte_mempool,
+    ) -> Result<(), Error> {
         // SAFETY: the device is ours and stopped; `config` is valid for the call.
         self.check("configure", unsafe {
-            sys::rte_eth_dev_configure(self.id, setup.rx_queues, setup.tx_queues, &config)
+            sys::rte_eth_dev_configure(self.id(), setup.rx_queues, setup.tx_queues, config)
         })?;
-        self.set_up_queues(setup, pool)?;
-        Ok(Port::new(self, PortSetup { mtu: config.rxmode.mtu as u16, ..setup }))
+        self.set_up_queues(setup, pool)
     }
 
     /// Returns DPDK's configuration for `setup`, cut down to what the device can do with mbufs of
@@ -122,8 +167,8 @@ impl<'eal> Device<'eal> {
         config
     }
 
-    fn set_up_queues(&self, setup: PortSetup, pool: Pool) -> Result<(), Error> {
-        let id = self.id;
+    fn set_up_queues(&self, setup: PortSetup, pool: *mut sys::rte_mempool) -> Result<(), Error> {
+        let id = self.id();
         let mut rx = setup.descriptors;
         let mut tx = setup.descriptors;
         // SAFETY: the port is configured, and the pointers are valid for the call.
@@ -131,7 +176,6 @@ impl<'eal> Device<'eal> {
             sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)
         })?;
         let node = self.node() as u32;
-        let pool = pool.leak();
         for queue in 0..setup.rx_queues {
             // SAFETY: the port is stopped, the pool outlives it, and null means the defaults.
             self.check("set up a receive queue of", unsafe {
@@ -165,6 +209,6 @@ impl<'eal> Device<'eal> {
 impl Drop for Device<'_> {
     fn drop(&mut self) {
         // SAFETY: the port is ours and stopped: a `Port` stops it before its device drops.
-        unsafe { sys::rte_eth_dev_close(self.id) };
+        unsafe { sys::rte_eth_dev_close(self.id()) };
     }
 }

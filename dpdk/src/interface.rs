@@ -31,9 +31,11 @@ pub struct Interface {
     sockets: Vec<c_int>,
     /// Frames for which those sockets have had no room.
     drops: u64,
-    /// The losses when the port started. The interface's own counts go back further, so these are
-    /// taken off.
-    losses_before: Losses,
+    /// The kernel's counts of missed and of refused frames when they were last read. They go back
+    /// further than the port's start.
+    last_counts: [u64; 2],
+    /// The losses since the port's start.
+    losses: Losses,
 }
 
 impl Interface {
@@ -52,7 +54,8 @@ impl Interface {
                 original: Vec::new(),
                 sockets: Vec::new(),
                 drops: 0,
-                losses_before: Losses::default(),
+                last_counts: [0; 2],
+                losses: Losses::default(),
             }),
         }
     }
@@ -93,12 +96,23 @@ impl Interface {
         unsafe { sys::shim_socket_is_on(descriptor, self.c_name.as_ptr()) }
     }
 
-    /// Returns the state of the link. An interface that was removed stays down, since the port's
-    /// sockets are not on a new interface of the same name.
+    /// Returns whether the interface was deleted and made again. The port's sockets are not on the new
+    /// one.
+    pub fn is_replaced(&self) -> bool {
+        let has_sockets = self.sockets.iter().all(|&socket| self.has_socket(socket));
+        !has_sockets && Self::find(&self.name).is_ok()
+    }
+
+    /// Forgets the settings of the interface that was deleted, which are not the new one's.
+    pub fn forget_settings(&mut self) {
+        self.original.clear();
+    }
+
+    /// Returns the state of the link. It is down while the interface [`Self::is_replaced`].
     pub fn link(&self) -> Link {
         // SAFETY: the name is a C string.
         let has_link = unsafe { sys::shim_interface_has_link(self.c_name.as_ptr()) > 0 };
-        let is_up = has_link && self.sockets.iter().all(|&socket| self.has_socket(socket));
+        let is_up = has_link && !self.is_replaced();
         Link { is_up, megabits: self.read("speed").filter(|_| is_up) }
     }
 
@@ -107,7 +121,9 @@ impl Interface {
     pub fn begin_counting(&mut self) {
         self.sockets =
             open_descriptors().filter(|&descriptor| self.has_socket(descriptor)).collect();
-        self.losses_before = self.losses();
+        let so_far = self.losses;
+        self.losses();
+        self.losses = so_far;
     }
 
     /// Returns the frames that the NIC and the kernel have lost before the driver saw them.
@@ -118,11 +134,13 @@ impl Interface {
         }
         let count = |name| self.read(&format!("statistics/{name}")).unwrap_or(0);
         let missed = self.drops + count("rx_missed_errors");
-        Losses {
-            missed: missed.saturating_sub(self.losses_before.missed),
-            refused: count("rx_errors").saturating_sub(self.losses_before.refused),
-            ..Losses::default()
-        }
+        let now = [missed, count("rx_errors")];
+        // A count falls when the interface is deleted.
+        let [missed, refused] = [0, 1].map(|kind| now[kind].saturating_sub(self.last_counts[kind]));
+        self.last_counts = now;
+        self.losses.missed += missed;
+        self.losses.refused += refused;
+        self.losses
     }
 
     /// Parses one of the interface's files in sysfs. Returns `None` if it cannot be read or parsed.

@@ -6,6 +6,7 @@
 mod device;
 mod eal;
 mod interface;
+mod pause;
 mod pool;
 mod port;
 mod queue;

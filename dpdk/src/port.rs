@@ -1,17 +1,21 @@
 //! A configured port: starting it, its link, and its losses.
 //!
-//! A port is not `Send`, so only the main lcore makes these calls. DPDK allows them while other
-//! lcores use the queues.
+//! A port is not `Send`, so only the main lcore makes these calls. DPDK allows most of them while
+//! other lcores use the queues, and for the others the port is paused.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 
 use dpdk_sys as sys;
 
+use crate::pause::Pauser;
 use crate::{Device, Error, PortSetup, RxQueue, TxQueue};
 
 /// On mlx5 `imissed` counts only full queues. What the NIC drops for congestion is in this counter.
 const CONGESTION: &CStr = c"rx_phy_discard_packets";
+
+/// More than any ring of the kernel's holds.
+const MOST_BURSTS_TO_DRAIN: usize = 4096;
 
 /// A port's own counts, since it started.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,8 +44,14 @@ pub struct Link {
 pub struct Port<'eal> {
     device: Device<'eal>,
     setup: PortSetup,
+    /// What it takes to configure the device again.
+    config: sys::rte_eth_conf,
+    pool: *mut sys::rte_mempool,
+    pauser: Pauser,
     is_started: bool,
     has_queues_to_give: Cell<bool>,
+    /// Whether the queues stay away, since the link is held down or reopening has failed.
+    is_paused: Cell<bool>,
     /// The number of [`CONGESTION`] among the driver's extended counters, if it has that one.
     congestion: Option<u64>,
 }
@@ -49,12 +59,21 @@ pub struct Port<'eal> {
 type BurstModeCall = unsafe extern "C" fn(u16, u16, *mut sys::rte_eth_burst_mode) -> c_int;
 
 impl<'eal> Port<'eal> {
-    pub(crate) fn new(device: Device<'eal>, setup: PortSetup) -> Self {
+    pub(crate) fn new(
+        device: Device<'eal>,
+        setup: PortSetup,
+        config: sys::rte_eth_conf,
+        pool: *mut sys::rte_mempool,
+    ) -> Self {
         Self {
+            config,
+            pool,
+            pauser: Pauser::new(device.id()),
             device,
             setup,
             is_started: false,
             has_queues_to_give: false.into(),
+            is_paused: false.into(),
             congestion: None,
         }
     }
@@ -73,20 +92,20 @@ impl<'eal> Port<'eal> {
     /// Use this only on NICs: on a virtual port it could change an interface of the kernel.
     pub fn insist_on_mtu(&mut self) -> Result<(), Error> {
         // SAFETY: the port is ours and configured, and no queue is in use.
-        let code = unsafe { sys::rte_eth_dev_set_mtu(self.device.id, self.setup.mtu) };
+        let code = unsafe { sys::rte_eth_dev_set_mtu(self.device.id(), self.setup.mtu) };
         self.device.check_if_supported("set the MTU of", code)
     }
 
     /// Has the NIC neither send nor heed pause frames.
     pub fn turn_off_pause_frames(&mut self) -> Result<(), Error> {
         // SAFETY: the port is ours and configured.
-        let code = unsafe { sys::shim_pause_frames_off(self.device.id) };
+        let code = unsafe { sys::shim_pause_frames_off(self.device.id()) };
         self.device.check_if_supported("turn off pause frames on", code)
     }
 
     /// Starts the port in promiscuous mode.
     pub fn start(&mut self) -> Result<(), Error> {
-        let id = self.device.id;
+        let id = self.device.id();
         // SAFETY: the port is configured and every queue is set up.
         self.device.check("start", unsafe { sys::rte_eth_dev_start(id) })?;
         self.is_started = true;
@@ -96,10 +115,65 @@ impl<'eal> Port<'eal> {
         let code =
             unsafe { sys::rte_eth_xstats_get_id_by_name(id, CONGESTION.as_ptr(), &mut number) };
         self.congestion = (code == 0).then_some(number);
+        self.receive_all()
+    }
+
+    fn receive_all(&self) -> Result<(), Error> {
         // SAFETY: the port is ours.
-        let code = unsafe { sys::rte_eth_promiscuous_enable(id) };
+        let code = unsafe { sys::rte_eth_promiscuous_enable(self.device.id()) };
         // A driver that has no address filter has no such mode either.
         self.device.check_if_supported("turn on promiscuous mode for", code)
+    }
+
+    /// Frees the frames that have arrived so far. Fails if an lcore does not let go of the port.
+    pub fn discard_waiting(&self) -> Result<(), Error> {
+        self.pause()?;
+        self.drain();
+        self.resume();
+        Ok(())
+    }
+
+    /// The port must be started and paused.
+    fn drain(&self) {
+        let own = Pauser::new(self.device.id());
+        for queue in 0..self.setup.rx_queues {
+            let mut queue = RxQueue::new(own.permit(), queue);
+            // Under a flood the queue is never empty.
+            let _ = (0..MOST_BURSTS_TO_DRAIN).find(|_| queue.receive().is_empty());
+        }
+    }
+
+    /// Makes a virtual port anew from `arguments`, and discards what it has received meanwhile. The
+    /// lcores keep their queues. After a failure those carry nothing, until a later call succeeds.
+    pub fn reopen(&self, arguments: &str) -> Result<(), Error> {
+        self.pause()?;
+        // SAFETY: every queue has let go.
+        unsafe { self.device.probe_again(arguments) }?;
+        self.device.apply(&self.config, self.setup, self.pool)?;
+        // SAFETY: the port is configured and every queue is set up.
+        self.device.check("start", unsafe { sys::rte_eth_dev_start(self.device.id()) })?;
+        self.receive_all()?;
+        self.drain();
+        self.resume();
+        Ok(())
+    }
+
+    /// Has every queue let go of the port. If one does not, they all go on as before.
+    fn pause(&self) -> Result<(), Error> {
+        if self.is_paused.get() || self.pauser.pause() {
+            self.is_paused.set(true);
+            return Ok(());
+        }
+        self.resume();
+        Err(Error::new(
+            format!("pause port {}", self.device.name),
+            "an lcore does not let go of it",
+        ))
+    }
+
+    fn resume(&self) {
+        self.is_paused.set(false);
+        self.pauser.resume(self.device.id());
     }
 
     /// Returns the receive and the transmit queues on the first call after the start, and no queues
@@ -108,9 +182,8 @@ impl<'eal> Port<'eal> {
         if !self.has_queues_to_give.replace(false) {
             return (Vec::new(), Vec::new());
         }
-        let id = self.device.id;
-        let rx = (0..self.setup.rx_queues).map(|queue| RxQueue::new(id, queue));
-        let tx = (0..self.setup.tx_queues).map(|queue| TxQueue::new(id, queue));
+        let rx = (0..self.setup.rx_queues).map(|queue| RxQueue::new(self.pauser.permit(), queue));
+        let tx = (0..self.setup.tx_queues).map(|queue| TxQueue::new(self.pauser.permit(), queue));
         (rx.collect(), tx.collect())
     }
 
@@ -129,7 +202,7 @@ impl<'eal> Port<'eal> {
     fn burst_mode(&self, call: BurstModeCall) -> Option<String> {
         let mut mode = sys::rte_eth_burst_mode::default();
         // SAFETY: DPDK checks that queue 0 exists, and `mode` is valid for the call.
-        let code = unsafe { call(self.device.id, 0, &mut mode) };
+        let code = unsafe { call(self.device.id(), 0, &mut mode) };
         let bytes = mode.info.map(|byte| byte as u8);
         let name = CStr::from_bytes_until_nul(&bytes).ok().filter(|_| code == 0)?;
         Some(name.to_string_lossy().into())
@@ -139,27 +212,33 @@ impl<'eal> Port<'eal> {
     pub fn link(&self) -> Result<Link, Error> {
         let mut link = sys::shim_link::default();
         // SAFETY: the port is ours, and `link` is valid for the call.
-        let code = unsafe { sys::shim_link_get(self.device.id, &mut link) };
+        let code = unsafe { sys::shim_link_get(self.device.id(), &mut link) };
         self.device.check("read the link of", code)?;
         let megabits = Some(link.megabits).filter(|&megabits| link.is_up && megabits > 0);
         Ok(Link { is_up: link.is_up, megabits })
     }
 
-    /// Takes the link down as the neighbour sees it, or lets it come up again.
+    /// Takes the link down as the neighbour sees it, or lets it come up again. Some drivers, such as
+    /// sfc, stop the adapter for that. So the lcores stay away for as long as the link is held down.
     pub fn set_link(&self, up: bool) -> Result<(), Error> {
-        let id = self.device.id;
-        if up {
-            // SAFETY: the port is ours.
+        let id = self.device.id();
+        self.pause()?;
+        let result = if up {
+            // SAFETY: the port is ours, and no queue is in use.
             self.device.check("bring up", unsafe { sys::rte_eth_dev_set_link_up(id) })
         } else {
-            // SAFETY: the port is ours, and its queues stay valid.
+            // SAFETY: the port is ours, and no queue is in use.
             self.device.check("take down", unsafe { sys::rte_eth_dev_set_link_down(id) })
+        };
+        if up || result.is_err() {
+            self.resume();
         }
+        result
     }
 
     /// Returns the port's counts of losses. They are all zero if the driver has no counters.
     pub fn losses(&self) -> Losses {
-        let id = self.device.id;
+        let id = self.device.id();
         let mut stats = sys::rte_eth_stats::default();
         let mut congested = 0;
         // SAFETY: the port is ours, and the pointers are valid for the calls. One that fails leaves
@@ -183,7 +262,7 @@ impl Drop for Port<'_> {
     fn drop(&mut self) {
         if self.is_started {
             // SAFETY: the queues borrow `self`, so nothing polls the port any more.
-            unsafe { sys::rte_eth_dev_stop(self.device.id) };
+            unsafe { sys::rte_eth_dev_stop(self.device.id()) };
         }
     }
 }

@@ -5,12 +5,14 @@ use std::{ptr, slice};
 
 use dpdk_sys as sys;
 
+use crate::pause::Permit;
+
 /// The most frames in a burst. Drivers that use SIMD want at least 32, and more spill from the L1 cache.
 pub const BURST: usize = 32;
 
 /// A receive queue, with room for one burst.
 pub struct RxQueue<'port> {
-    port: u16,
+    permit: Permit,
     queue: u16,
     mbufs: [*mut sys::rte_mbuf; BURST],
     heads: [sys::shim_head; BURST],
@@ -22,19 +24,20 @@ pub struct RxQueue<'port> {
 unsafe impl Send for RxQueue<'_> {}
 
 impl RxQueue<'_> {
-    pub(crate) fn new(port: u16, queue: u16) -> Self {
+    pub(crate) fn new(permit: Permit, queue: u16) -> Self {
         let mbufs = [ptr::null_mut(); BURST];
         let heads = [sys::shim_head::default(); BURST];
-        Self { port, queue, mbufs, heads, _port: PhantomData }
+        Self { permit, queue, mbufs, heads, _port: PhantomData }
     }
 
     /// Returns the frames that have arrived, which may be none.
     #[inline]
     pub fn receive(&mut self) -> Burst<'_> {
+        let Some(port) = self.permit.port() else { return Burst { mbufs: &mut [], heads: &[] } };
         let mbufs = self.mbufs.as_mut_ptr();
         let heads = self.heads.as_mut_ptr();
         // SAFETY: the port is started, the queue is ours alone, and both arrays hold BURST.
-        let count = unsafe { sys::shim_receive(self.port, self.queue, mbufs, heads, BURST as u16) };
+        let count = unsafe { sys::shim_receive(port, self.queue, mbufs, heads, BURST as u16) };
         let count = usize::from(count);
         Burst { mbufs: &mut self.mbufs[..count], heads: &self.heads[..count] }
     }
@@ -105,24 +108,32 @@ impl Drop for Burst<'_> {
 
 /// A transmit queue.
 pub struct TxQueue<'port> {
-    port: u16,
+    permit: Permit,
     queue: u16,
     _port: PhantomData<&'port ()>,
 }
 
 impl TxQueue<'_> {
-    pub(crate) fn new(port: u16, queue: u16) -> Self {
-        Self { port, queue, _port: PhantomData }
+    pub(crate) fn new(permit: Permit, queue: u16) -> Self {
+        Self { permit, queue, _port: PhantomData }
+    }
+
+    /// Lets go of the port if it is being paused. A pause waits for this, so call it often while there
+    /// is nothing to send.
+    #[inline]
+    pub fn heed_pause(&mut self) {
+        self.permit.port();
     }
 
     /// Sends as many frames as the queue has room for, frees the rest, and says how many went.
     #[inline]
     pub fn send(&mut self, mut burst: Burst<'_>) -> usize {
+        let Some(port) = self.permit.port() else { return 0 };
         let mbufs = std::mem::take(&mut burst.mbufs);
         let count = mbufs.len() as u16;
         // SAFETY: the port is started and the queue is ours alone. The driver takes over the
         // mbufs that it accepts, and the burst keeps only the others.
-        let sent = unsafe { sys::shim_send(self.port, self.queue, mbufs.as_mut_ptr(), count) };
+        let sent = unsafe { sys::shim_send(port, self.queue, mbufs.as_mut_ptr(), count) };
         burst.mbufs = &mut mbufs[usize::from(sent)..];
         usize::from(sent)
     }

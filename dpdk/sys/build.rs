@@ -2,7 +2,7 @@
 
 use std::{env, path::PathBuf, process::Command};
 
-const FUNCTIONS: &str = "shim_.*|rte_eal_(init|cleanup|remote_launch|wait_lcore)|rte_strerror\
+const FUNCTIONS: &str = "shim_.*|rte_eal_(init|cleanup|remote_launch|wait_lcore)|rte_strerror|rte_dev_probe|rte_eal_hotplug_remove\
     |rte_get_tsc_hz|rte_pktmbuf_(pool_create|free_bulk)|rte_mempool_free\
     |rte_eth_(promiscuous_enable|stats_get|xstats_get_(id_by_name|by_id))\
     |rte_eth_[rt]x_(queue_setup|burst_mode_get)\

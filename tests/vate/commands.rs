@@ -138,3 +138,20 @@ fn a_lack_fails_check_only_if_it_is_strict() {
         assert!(lacks(&format!("--set {fault}")) > lacks(""), "{fault}");
     }
 }
+
+#[test]
+fn the_unit_for_nvidia_makes_the_nodes_of_the_driver_of_each_gpu_and_of_unified_memory() {
+    let scratch = Scratch::new();
+    let unit = include_str!("../../conf/vate-nvidia.service");
+    let lines: Vec<&str> =
+        unit.lines().filter_map(|line| line.strip_prefix("ExecStart=-")).collect();
+    let script = lines
+        .join("\n")
+        .replace("/usr/bin/nvidia-modprobe", "./told")
+        .replace("/proc/driver/nvidia/", "");
+    scratch.shell(
+        r#"printf '#!/bin/sh\necho "$@"\n' > told; chmod +x told
+        for n in 0 2; do mkdir -p gpus/$n; printf 'Model: x\nDevice Minor: \t %s\n' $n > gpus/$n/information; done"#,
+    );
+    assert_eq!(scratch.shell(&script).out, "-c 255\n-c 0\n-c 2\n-u -c 0\n");
+}

@@ -122,3 +122,35 @@ fn what_the_kernel_drops_is_missed_and_what_waited_starts_no_alert() {
     let [packets, missed] = ["packets", "missed"].map(|key| summary[key].as_u64().unwrap());
     assert!(missed > 0 && packets + missed == 3000, "{summary}");
 }
+
+#[test]
+fn an_interface_that_is_deleted_and_made_again_comes_back() {
+    let Some(net) = Namespaces::new() else { return };
+    let mut vate = inline(&net, "");
+    for _ in 0..2 {
+        net.shell("box", "ip link delete dev a");
+        vate.until_logged("port a: the link is down");
+        net.connect("a", 1);
+        let crosses = || {
+            let script = "ip neighbour flush all; socat /dev/null TCP:192.0.2.2:9,connect-timeout=1 2>&1 || true";
+            net.shell("b", "ip neighbour flush all");
+            net.shell("a", script).out.contains("refused").then_some(())
+        };
+        eventually("frames to cross", crosses);
+    }
+    vate.stop(Signal::SIGTERM).ends(0, "port a is on the new interface of its name");
+}
+
+#[test]
+fn no_frame_of_another_interface_is_counted_or_sent_at_the_start() {
+    let Some(net) = Namespaces::new() else { return };
+    let noise = net.begin("box", "exec socat -u -b 10 /dev/zero UDP-DATAGRAM:127.0.0.1:9");
+    for _ in 0..3 {
+        inline(&net, "").stop(Signal::SIGTERM).ok();
+        assert_eq!(summary(&net.scratch)["packets"], 0);
+    }
+    noise.stop(Signal::SIGTERM);
+    for host in ["a", "b"] {
+        assert_eq!(net.shell(host, "cat /sys/class/net/wire/statistics/rx_packets").out, "0\n");
+    }
+}

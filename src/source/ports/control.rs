@@ -3,7 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use dpdk::Eal;
 
+use super::Dpdk;
 use super::latency::LatencyReceiver;
 use super::lcore::LcoreControl;
 use super::links::LinkWatch;
@@ -14,6 +16,7 @@ use crate::source::flows::Listening;
 use crate::source::{Progress, Running};
 use crate::stats::{LCORE_STOPPED_AFTER, Stats};
 use crate::support::threads;
+use crate::support::throttle::Throttle;
 
 /// The time between looks at the links, the NICs' counters and the lcores, however long a slice is.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -26,6 +29,8 @@ pub struct Control<'a> {
     pub clock: SliceClock,
     pub lcores: &'a LcoreControl,
     pub latencies: Vec<LatencyReceiver>,
+    pub eal: &'a Eal,
+    pub parameters: &'a Dpdk,
     pub ports: &'a [Port<'a>],
     pub links: LinkWatch,
     pub losses: LossWatch,
@@ -72,6 +77,7 @@ impl Control<'_> {
         self.losses.begin_slice(self.clock.slice);
         let mut next_look = Instant::now();
         let mut was_stopped = false;
+        let mut reopening_warning = Throttle::default();
         while !self.lcores.is_stopped() && deadline.is_none_or(|end| Instant::now() < end) {
             if self.clock.turn() {
                 self.lcores.slices.announce(self.clock.slice);
@@ -81,6 +87,7 @@ impl Control<'_> {
             }
             if Instant::now() >= next_look {
                 next_look = Instant::now() + LOOK_EVERY;
+                self.reopen_ports(&mut reopening_warning);
                 self.links.look(self.ports);
                 self.losses.read_counters(self.ports);
                 let stopped = running.stats.health.stopped_lcore();
@@ -99,6 +106,18 @@ impl Control<'_> {
                     std::thread::sleep(IDLE_ROUND.min(left));
                 }
             }
+        }
+    }
+
+    /// Takes up each interface that was deleted and made again.
+    fn reopen_ports(&self, warning: &mut Throttle) {
+        for port in self.ports.iter().filter(|port| port.has_new_interface()) {
+            match port.reopen(self.parameters) {
+                Ok(()) => log::info!("port {} is on the new interface of its name", port.name()),
+                Err(error) if warning.is_due() => log::warn!("{error:#}; it is tried again"),
+                Err(_) => {}
+            }
+            self.eal.keep_descriptors_from_children();
         }
     }
 

@@ -84,6 +84,7 @@ impl Lcore<'_> {
             measuring.meter.follow_reload();
             measuring.limiter.follow_lease(now);
             for Route { rx, tx, traffic } in &mut self.routes {
+                tx.iter_mut().for_each(TxQueue::heed_pause);
                 for queue in rx {
                     measuring.pass(queue, tx.as_mut(), traffic, now, self.stopwatch);
                 }

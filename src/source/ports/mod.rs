@@ -95,6 +95,8 @@ impl Source for PortSource {
             clock,
             lcores: &lcores,
             latencies,
+            eal: &eal,
+            parameters: &self.dpdk,
             ports: &ports.all,
             links: LinkWatch::new(ports.all.len(), self.dpdk.follows_link()),
             losses: LossWatch::new(loss_sender, slice_length, &pulses),

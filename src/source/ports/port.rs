@@ -17,6 +17,8 @@ pub struct Port<'eal> {
     /// losses. This field is dropped after `dpdk`, and then undoes what the driver and vate have
     /// changed.
     pub interface: Option<RefCell<Interface>>,
+    /// The whole entry by which DPDK makes the port.
+    pub arguments: String,
     pub is_virtual: bool,
     pub counters: Arc<PortCounters>,
 }
@@ -29,32 +31,38 @@ impl Port<'_> {
     /// Prepares the NIC or the interface, and starts the port. A setting that cannot be made gives
     /// only a warning.
     pub fn start(&mut self, parameters: &Dpdk) -> Result<()> {
-        let mut attempts = Vec::new();
         if !self.is_virtual {
-            attempts.push(self.dpdk.insist_on_mtu());
+            warn_of(self.dpdk.insist_on_mtu());
             // Pause frames would slow the link down to what we can take, and hide the loss.
-            attempts.push(self.dpdk.turn_off_pause_frames());
+            warn_of(self.dpdk.turn_off_pause_frames());
         }
-        if let Some(interface) = self.interface.as_mut().map(RefCell::get_mut) {
-            interface.remember(Setting::Promiscuous);
-            if parameters.mode == Mode::Inline {
-                // A merged frame is too long to be sent on.
-                attempts.push(interface.set(Setting::Gro, false));
-                attempts.push(interface.set(Setting::Lro, false));
-            }
-            if parameters.follows_link() {
-                // A run that was killed may have left the interface down. It stays up after this
-                // run.
-                attempts.push(interface.enable_for_good());
-            }
-        }
-        for error in attempts.into_iter().filter_map(Result::err) {
-            log::warn!("{error}");
+        if let Some(interface) = &mut self.interface {
+            prepare(interface.get_mut(), parameters);
         }
         self.dpdk.start()?;
         if let Some(interface) = &mut self.interface {
+            // net_af_packet listens on all interfaces for a moment, before it binds to its own.
+            self.dpdk.discard_waiting()?;
             interface.get_mut().begin_counting();
         }
+        Ok(())
+    }
+
+    /// Returns whether the port's interface was deleted and made again, and is up.
+    pub fn has_new_interface(&self) -> bool {
+        let interface = self.interface.as_ref().map(RefCell::borrow);
+        interface.is_some_and(|own| own.is_replaced() && own.is(Setting::Enabled))
+    }
+
+    /// Moves the port to the new interface of its name.
+    pub fn reopen(&self, parameters: &Dpdk) -> Result<()> {
+        let Some(mut interface) = self.interface.as_ref().map(RefCell::borrow_mut) else {
+            return Ok(());
+        };
+        interface.forget_settings();
+        prepare(&mut interface, parameters);
+        self.dpdk.reopen(&self.arguments)?;
+        interface.begin_counting();
         Ok(())
     }
 
@@ -99,5 +107,25 @@ impl Port<'_> {
             losses.refused += of_kernel.refused;
         }
         losses
+    }
+}
+
+/// Makes the settings that a port needs on its interface.
+fn prepare(interface: &mut Interface, parameters: &Dpdk) {
+    interface.remember(Setting::Promiscuous);
+    if parameters.mode == Mode::Inline {
+        // A merged frame is too long to be sent on.
+        warn_of(interface.set(Setting::Gro, false));
+        warn_of(interface.set(Setting::Lro, false));
+    }
+    if parameters.follows_link() {
+        // A run that was killed may have left the interface down. It stays up after this run.
+        warn_of(interface.enable_for_good());
+    }
+}
+
+fn warn_of(result: Result<(), dpdk::Error>) {
+    if let Err(error) = result {
+        log::warn!("{error}");
     }
 }

@@ -152,6 +152,7 @@ impl<'a> Probed<'a> {
             ports.push(Port {
                 dpdk: device.configure(setups[port], pool)?,
                 interface: interface.map(RefCell::new),
+                arguments: specs[port].device.clone(),
                 is_virtual: specs[port].is_virtual,
                 counters,
             });

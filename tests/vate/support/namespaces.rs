@@ -27,16 +27,22 @@ impl Namespaces {
                 ip netns add {ns}$name
                 ip netns exec {ns}$name sh -c 'echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6'
             done
-            ip -n {ns}box link set lo up
-            for end in a:1 b:2; do
-                name=${{end%:*}}
-                ip -n {ns}box link add name $name mtu 9000 up type veth peer name wire mtu 9000 netns {ns}$name
-                ip -n {ns}$name address add 192.0.2.${{end#*:}}/24 dev wire
-                ip -n {ns}$name link set dev wire up
-                ip netns exec {ns}$name ethtool -K wire tx off
-            done"
+            ip -n {ns}box link set lo up"
         ));
+        namespaces.connect("a", 1);
+        namespaces.connect("b", 2);
         Some(namespaces)
+    }
+
+    /// Lays the wire of the host `name`, whose address ends in `number`.
+    pub fn connect(&self, name: &str, number: u8) {
+        let ns = &self.prefix;
+        self.scratch.shell(&format!(
+            "ip -n {ns}box link add name {name} mtu 9000 up type veth peer name wire mtu 9000 netns {ns}{name}
+            ip -n {ns}{name} address add 192.0.2.{number}/24 dev wire
+            ip -n {ns}{name} link set dev wire up
+            ip netns exec {ns}{name} ethtool -K wire tx off"
+        ));
     }
 
     fn start(&self, name: &str, words: &[&str]) -> Running {
