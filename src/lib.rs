@@ -31,6 +31,7 @@ cfg_if::cfg_if! {
         mod state;
         mod stats;
         mod support;
+        mod upstream;
 
         #[doc(hidden)]
         pub use cli::main;

@@ -6,15 +6,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
 use foldhash::HashMap;
+use ipnet::IpNet;
 use sketch::Host;
 
 use super::evidence::{Case, EvidencePcap, PeerStore, Subject};
 use super::gates::Gates;
 use super::open::OpenAlert;
-use super::{AlertView, Event, EventState, Parameters, Rule, SavedAlert, UsualCounts};
+use super::orders::{Orders, released_by};
+use super::{
+    AlertView, Event, EventState, Order, OrderView, Parameters, Rule, SavedAlert, UsualCounts,
+    ordering,
+};
 use crate::channel::Sightings;
-use crate::dataplane::{GatePlan, Limit};
+use crate::dataplane::{GatePlan, Limit, Network};
 use crate::engine::Estimates;
 use crate::gate::GateMemory;
 use crate::stats::loss::SliceStatus;
@@ -27,6 +33,8 @@ pub const MAX_OPEN: usize = 4096;
 /// The most alerts whose evidence is brought up to date in a second. Each takes some 50 µs of the worker's
 /// time, so with more alerts than this they take turns.
 const MOST_FOLLOWED_A_SECOND: usize = 512;
+/// The open alerts are saved at least this often, so that a crash costs their records little.
+const BETWEEN_SAVES: Duration = Duration::from_secs(5);
 
 /// What the source can do for alerts.
 #[derive(Clone, Copy, Default)]
@@ -43,6 +51,15 @@ pub struct Reach {
 pub struct Limits {
     pub on_outside_hosts: Vec<Limit>,
     pub gates: Option<GatePlan>,
+    /// The addresses that are released by hand. No packet from or to these is held back.
+    pub released: Vec<IpNet>,
+}
+
+/// What has come of an order by hand.
+pub struct GivenOrder {
+    /// All orders that stand now.
+    pub standing: Vec<Order>,
+    pub warning: Option<String>,
 }
 
 /// What one slice has changed.
@@ -65,6 +82,7 @@ pub struct SavedAlerts {
     pub open: Vec<SavedAlert>,
     /// The usual counts, as the records that [`UsualCounts::save`] returns.
     pub usual: Vec<Vec<u8>>,
+    pub orders: Vec<Order>,
 }
 
 /// The open alerts, with the usual counts and sampled peers that starting and explaining them
@@ -77,9 +95,11 @@ pub struct Alerts {
     usual: UsualCounts,
     peers: PeerStore,
     gates: Gates,
+    orders: Orders,
     /// Whether the open alerts or their vectors have changed since they were last handed out for
     /// saving.
     is_unsaved: bool,
+    saved_at: Time,
     /// Whether the open alerts or their vectors have changed since [`Self::take_new_limits`] last
     /// ran.
     has_new_limits: bool,
@@ -95,7 +115,9 @@ impl Alerts {
             usual: UsualCounts::default(),
             peers: PeerStore::default(),
             gates: Gates::new(reach, key),
+            orders: Orders::default(),
             is_unsaved: false,
+            saved_at: Time { unix_millis: 0 },
             has_new_limits: false,
         };
         alerts.reload(parameters);
@@ -110,13 +132,14 @@ impl Alerts {
         self.apply_rules();
     }
 
-    /// Restores the open alerts and the usual counts that were saved before a restart.
+    /// Restores the open alerts, the usual counts and the orders that were saved before a restart.
     pub fn take_over(&mut self, saved: SavedAlerts) {
         for alert in saved.open {
             let key = (alert.start.alert.clone(), alert.start.host);
             self.open.entry(key).or_insert_with(|| OpenAlert::restored(alert));
         }
         saved.usual.iter().for_each(|record| self.usual.restore(record));
+        saved.orders.into_iter().for_each(|order| self.orders.restore(order));
         self.apply_rules();
     }
 
@@ -148,18 +171,45 @@ impl Alerts {
         self.open.values().map(OpenAlert::view).collect()
     }
 
+    pub fn views_of_orders(&self) -> Vec<OrderView> {
+        let view = |&order: &Order| OrderView { order, gate: self.gates.counts_of(&order) };
+        self.orders.all().map(view).collect()
+    }
+
+    /// Takes an order by hand, or says why it could have no effect.
+    pub fn give_order(&mut self, order: Order, network: &Network) -> Result<GivenOrder> {
+        let warning = ordering::check(&order, &self.parameters, network, self.reach)?;
+        if order.limit.is_some() {
+            self.gates.require_memory(&self.parameters)?;
+        }
+        self.orders.give(order)?;
+        log::warn!("{order}");
+        self.has_new_limits = true;
+        Ok(GivenOrder { standing: self.orders.all().copied().collect(), warning })
+    }
+
+    /// Has the next update hand the open alerts out for saving, with their latest records.
+    pub fn save_soon(&mut self) {
+        self.is_unsaved |= !self.open.is_empty();
+    }
+
     pub fn saved(&self) -> SavedAlerts {
         SavedAlerts {
             open: self.open.values().map(OpenAlert::saved).collect(),
             usual: self.usual.save(),
+            orders: self.orders.all().copied().collect(),
         }
     }
 
     /// Keeps the gates up. Returns all limits, or `None` if they cannot have changed since the last call.
     pub fn take_new_limits(&mut self, now: Time) -> Option<Limits> {
-        self.has_new_limits |= self.gates.keep_up(now);
+        self.has_new_limits |= self.gates.keep_up(now) | self.orders.expire(Time::now());
         if !std::mem::take(&mut self.has_new_limits) {
             return None;
+        }
+        let released = released_by(self.orders.all());
+        for alert in self.open.values_mut() {
+            alert.now.released = released.iter().any(|prefix| prefix.contains(&alert.start.host.0));
         }
         let goes_by_vectors = |rule: &&Rule| self.reach.limiters > 0 && !rule.has_gate();
         let limit = |alert: &mut OpenAlert| {
@@ -167,7 +217,8 @@ impl Alerts {
         };
         Some(Limits {
             on_outside_hosts: self.open.values_mut().filter_map(limit).collect(),
-            gates: self.gates.plan(&self.parameters, self.open.values_mut(), now),
+            gates: self.gates.plan(&self.parameters, self.open.values_mut(), &self.orders, now),
+            released,
         })
     }
 
@@ -232,6 +283,10 @@ impl Alerts {
         if !changes.events.is_empty() {
             self.note_change();
         }
+        if status.time.since(self.saved_at) >= BETWEEN_SAVES {
+            self.saved_at = status.time;
+            self.save_soon();
+        }
         let saved = || self.open.values().map(OpenAlert::saved).collect();
         changes.to_save = std::mem::take(&mut self.is_unsaved).then(saved);
         changes
@@ -269,6 +324,7 @@ impl Alerts {
                     id: Arc::default(),
                     threshold,
                     evidence: None,
+                    record: None,
                     recipients: Some(rule.recipients.clone()),
                 });
             }
@@ -306,14 +362,14 @@ impl Alerts {
         self.open.insert((start.alert.clone(), start.host), OpenAlert::new(start, case));
     }
 
-    /// Brings the open alerts up to date, and returns the end events of those that are over.
+    /// Brings the open alerts up to date, and returns their ends and their updates.
     fn follow_open(&mut self, estimates: &Estimates, status: SliceStatus) -> Vec<Event> {
         if self.open.is_empty() {
             return Vec::new();
         }
         let by_host = estimates.counts.iter().map(|e| ((e.host, e.window), e.count.count));
         let counts: HashMap<(Host, u32), u64> = by_host.collect();
-        let mut ends = Vec::new();
+        let mut events = Vec::new();
         let mut has_new_vectors = false;
         let slices_between_turns = match self.open.len().div_ceil(MOST_FOLLOWED_A_SECOND) {
             1 => 1,
@@ -326,7 +382,7 @@ impl Alerts {
             turn += 1;
             // An alert that is no longer configured ends at once, with the last count that it had.
             let Some(rule) = self.parameters.rule_of(&alert.start) else {
-                ends.push(alert.end(status.time));
+                events.push(alert.end(status.time));
                 return false;
             };
             let host = alert.host(rule);
@@ -340,7 +396,7 @@ impl Alerts {
             let is_overfull = estimates.overfull && rule.unit().is_distinct();
             if threshold.is_none() || !alert.goes_on(rule, status, is_overfull) {
                 alert.case.iter().for_each(|case| case.close(&mut self.peers, host));
-                ends.push(Event { window: rule.window, ..alert.end(status.time) });
+                events.push(Event { window: rule.window, ..alert.end(status.time) });
                 return false;
             }
             let subject = Subject {
@@ -362,12 +418,20 @@ impl Alerts {
                 );
                 has_new_vectors = true;
             }
+            if alert.case.is_some() {
+                let (packets, bits) = subject.rates(&mut self.peers);
+                alert.record.peak.note_rates(packets, bits);
+            }
+            alert.keep_record();
+            if rule.has_updates {
+                events.extend(alert.update(status.time));
+            }
             true
         });
         if has_new_vectors {
             self.note_change();
         }
-        ends
+        events
     }
 }
 

@@ -1,11 +1,11 @@
-//! The start or the end of an alert. Its fields are a public format, and part of the state file.
+//! The start, an update or the end of an alert. Its fields are a public format, and part of the state file.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Recipients;
 use super::evidence::Evidence;
+use super::{Recipients, Record};
 use crate::support::amount::Unit;
 use crate::support::time::Time;
 use crate::support::values::HostName;
@@ -15,16 +15,22 @@ use crate::support::words::plural;
 #[serde(rename_all = "lowercase")]
 pub enum EventState {
     Start,
+    /// The vectors have changed.
+    Update,
     End,
 }
 
 impl std::fmt::Display for EventState {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(if *self == Self::Start { "start" } else { "end" })
+        f.write_str(match self {
+            Self::Start => "start",
+            Self::Update => "update",
+            Self::End => "end",
+        })
     }
 }
 
-/// The start or the end of an alert on one host. An open alert is represented by its start.
+/// An event of an alert on one host. An open alert is represented by its start.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
     pub time: Time,
@@ -43,9 +49,12 @@ pub struct Event {
     /// The threshold that the count passed at the start.
     #[serde(default)]
     pub threshold: u64,
-    /// The evidence at the start, which an end repeats. A collector has none.
+    /// The evidence at the start, which an end repeats. An update has the latest. A collector has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Arc<Evidence>>,
+    /// What the alert amounted to. Only an end has this.
+    #[serde(flatten)]
+    pub record: Option<Arc<Record>>,
     #[serde(skip)]
     pub recipients: Option<Arc<Recipients>>,
 }
@@ -76,7 +85,7 @@ impl std::fmt::Display for Event {
         };
         write!(f, "alert {alert}: {state} for {host} at {time}, with {count} in {window}")?;
         match &self.evidence {
-            Some(evidence) if *state == EventState::Start => write!(f, ": {evidence}"),
+            Some(evidence) if *state != EventState::End => write!(f, ": {evidence}"),
             _ => Ok(()),
         }
     }

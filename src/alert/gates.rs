@@ -1,32 +1,32 @@
-//! The worker's side of the gates: which stand, by the open alerts, and their upkeep.
+//! The worker's side of the gates: which stand, by the open alerts and the orders, and their upkeep.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
 use ipnet::IpNet;
 use wire::matching::{Fields, Match, Pattern};
 use wire::packet::End;
 use wire::packet::protocol::UDP;
 
+use super::calls::{Call, Cause, GateKey, learned_before};
+use super::evidence::Evidence;
 use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
-use super::{Parameters, Reach, Rule};
+use super::orders::Orders;
+use super::{Order, Parameters, Reach, Rule};
 use crate::dataplane::GatePlan;
 use crate::gate::{
-    DemandTotals, Gate, GateMemory, GateState, HostId, LEARNING_SECONDS, Services, Share,
-    ShareState, TryTotals,
+    DemandTotals, Gate, GateCounts, GateMemory, GateState, HostId, Services, Share, ShareState,
+    TryTotals,
 };
+use crate::support::memory;
 use crate::support::time::Time;
 use crate::support::values::HostName;
 
 /// The upkeep is due once a second, but a slice of a second can end a little early by the wall clock.
 const MILLIS_BETWEEN_UPKEEPS: u64 = 900;
-
-/// A gate is of one host, and one direction: the host's end of the packets that it judges.
-type GateKey = (IpNet, End);
-
-/// An open alert that calls for a gate, with its rule.
-type Caller<'a> = (&'a Rule, &'a mut OpenAlert);
 
 /// What lasts for as long as one gate stands.
 struct Standing {
@@ -49,13 +49,13 @@ struct StandingShare {
 }
 
 impl Standing {
-    /// Returns a share for each rate that the `callers` are on, with their lowest threshold. One that the
+    /// Returns a share for each rate that the `causes` are on, with their lowest threshold. One that the
     /// gate has already keeps its caps.
-    fn shares_for(&mut self, callers: &[&Caller], limiters: usize) -> Vec<Share> {
+    fn shares_for(&mut self, causes: &[&Cause], limiters: usize) -> Vec<Share> {
         let mut lowest = BTreeMap::<u8, (&Rule, u64)>::new();
-        for (rule, alert) in callers.iter().filter(|(rule, _)| rule.unit().is_rate()) {
-            let (_, threshold) = lowest.entry(rule.measure).or_insert((rule, u64::MAX));
-            *threshold = alert.now.threshold.min(*threshold);
+        for cause in causes.iter().filter(|cause| cause.rule.unit().is_rate()) {
+            let (_, threshold) = lowest.entry(cause.rule.measure).or_insert((cause.rule, u64::MAX));
+            *threshold = cause.threshold.min(*threshold);
         }
         self.shares.retain(|measure, _| lowest.contains_key(measure));
         let share = |(measure, (rule, threshold)): (u8, (&Rule, u64))| {
@@ -76,7 +76,7 @@ pub struct Gates {
     reach: Reach,
     /// The secret from which the memory's hashes are drawn, unless a saved memory brings its own.
     key: u64,
-    /// Unwanted unless some alert on inside hosts has a limit.
+    /// Unwanted unless some alert on inside hosts has a limit, or one stands by hand.
     memory: MemoryInTheMaking,
     /// The records of a state file, until the memory is made.
     saved: Vec<Vec<u8>>,
@@ -130,43 +130,84 @@ impl Gates {
         needs_plan
     }
 
-    /// Puts up and takes down gates to suit the `open` alerts, and tells each of those of its gate. Returns
-    /// `None` if no alert could come to have a gate, or the memory has yet to come.
+    /// Fails if the memory has yet to be made, and the machine has no room for it.
+    pub fn require_memory(&self, parameters: &Parameters) -> Result<()> {
+        if matches!(self.memory, MemoryInTheMaking::Unwanted) {
+            let (needed, available) = (parameters.gate.memory(), memory::available());
+            ensure!(
+                needed <= available,
+                "a gate needs {} of memory, and {} is available",
+                HumanBytes(needed),
+                HumanBytes(available)
+            );
+        }
+        Ok(())
+    }
+
+    /// Returns what the gate of a limit by hand has done, if it stands.
+    pub fn counts_of(&self, order: &Order) -> Option<GateCounts> {
+        let standing = order.limit.and(self.standing.get(&(order.host.0, End::Destination)))?;
+        Some(standing.state.counts())
+    }
+
+    /// Puts up and takes down gates to suit the `open` alerts and the `orders`, and tells each alert of its
+    /// gate. Returns `None` if no gate could come to stand, or the memory has yet to come.
     pub fn plan<'a>(
         &mut self,
-        parameters: &'a Parameters,
+        parameters: &Parameters,
         open: impl Iterator<Item = &'a mut OpenAlert>,
+        orders: &Orders,
         now: Time,
     ) -> Option<GatePlan> {
         let second = now.unix_millis / 1000;
         let mut open: Vec<&mut OpenAlert> = open.collect();
         open.iter_mut().for_each(|alert| alert.gate = None);
-        let Some(memory) = self.memory_for(parameters, second) else {
+        let by_hand: Vec<Call> =
+            orders.all().filter_map(|order| Call::of_order(order, parameters)).collect();
+        let is_needed = parameters.has_gates() || !by_hand.is_empty();
+        let Some(memory) = self.memory_if(is_needed, parameters, second) else {
             self.standing.clear();
             return None;
         };
-        self.note_alerted(&memory, parameters, &open);
+        let of_alerts = open
+            .iter()
+            .map(|alert| (alert.start.host.0, learned_before(alert.start.time, parameters)));
+        let of_orders = by_hand.iter().map(|call| (call.key.0, call.learned_before));
+        self.note_alerted(&memory, parameters, of_alerts.chain(of_orders).collect());
 
-        let mut callers = BTreeMap::<GateKey, Vec<Caller>>::new();
+        let mut calls = BTreeMap::<GateKey, Vec<Call>>::new();
+        for call in open.iter().filter_map(|alert| Call::of_alert(alert, parameters)).chain(by_hand)
+        {
+            calls.entry(call.key).or_default().push(call);
+        }
+        self.standing.retain(|key, _| calls.contains_key(key));
+        let gate =
+            |(key, calls): (GateKey, Vec<Call>)| (key, self.gate_for(key, &calls, &memory, second));
+        let gates: BTreeMap<GateKey, Gate> = calls.into_iter().map(gate).collect();
         for alert in open {
-            if let Some(rule) = parameters.rule_of(&alert.start).filter(|rule| rule.has_gate())
-                && let Some(evidence) = alert.evidence()
-            {
-                let key = (alert.start.host.0, evidence.host_is);
-                callers.entry(key).or_default().push((rule, alert));
+            if let Some(Call { key, .. }) = Call::of_alert(alert, parameters) {
+                alert.gate = Some(gates[&key].state.clone());
+                alert.now.limit = Some(self.standing[&key].limit);
+                alert.now.dry_run = gates[&key].is_dry_run;
             }
         }
-        self.standing.retain(|key, _| callers.contains_key(key));
-        let gate = |(key, callers)| self.gate_for(key, callers, &memory, parameters, second);
-        let gates = callers.into_iter().map(gate).collect();
-        let host_prefixes = parameters.gated_host_prefixes();
-        Some(GatePlan { memory, gates, host_prefixes, alerted: self.alerted.clone() })
+        Some(GatePlan {
+            memory,
+            gates: gates.into_values().collect(),
+            host_prefixes: parameters.gated_host_prefixes(),
+            alerted: self.alerted.clone(),
+        })
     }
 
-    /// Returns the memory if it is needed and there. Has it made, or gives it up, to suit the rules.
-    fn memory_for(&mut self, parameters: &Parameters, second: u64) -> Option<Arc<GateMemory>> {
+    /// Returns the memory if it is needed and there. Has it made, or gives it up, to suit that.
+    fn memory_if(
+        &mut self,
+        is_needed: bool,
+        parameters: &Parameters,
+        second: u64,
+    ) -> Option<Arc<GateMemory>> {
         let saved = std::mem::take(&mut self.saved);
-        if !parameters.has_gates() || self.reach.limiters == 0 {
+        if !is_needed || self.reach.limiters == 0 {
             self.memory = MemoryInTheMaking::Unwanted;
         } else if matches!(self.memory, MemoryInTheMaking::Unwanted) {
             self.memory = MemoryInTheMaking::start(parameters, self.key, saved, second);
@@ -178,44 +219,41 @@ impl Gates {
         self.memory.get().cloned()
     }
 
-    /// Notes which hosts have an alert. What those with a new one have just learned is to be forgotten.
+    /// Notes the `attacked` hosts, each with the second from which its new peers are suspect. What a host
+    /// that is new among them has learned since then is to be forgotten.
     fn note_alerted(
         &mut self,
         memory: &GateMemory,
         parameters: &Parameters,
-        open: &[&mut OpenAlert],
+        attacked: Vec<(IpNet, u64)>,
     ) {
         let host_prefixes = parameters.gated_host_prefixes();
-        for alert in open {
-            let host = alert.start.host.0;
-            if self.alerted.binary_search(&host).is_err() {
-                // The attack has also taught the subnets that the host is in.
-                for &lengths in &host_prefixes {
-                    let id = memory.id_of(HostName::of(host.addr(), lengths).0);
-                    self.to_forget.push((id, learned_before(alert, parameters)));
-                }
+        for &(host, since) in
+            attacked.iter().filter(|(host, _)| self.alerted.binary_search(host).is_err())
+        {
+            // The attack has also taught the subnets that the host is in.
+            for &lengths in &host_prefixes {
+                self.to_forget.push((memory.id_of(HostName::of(host.addr(), lengths).0), since));
             }
         }
-        self.alerted = open.iter().map(|alert| alert.start.host.0).collect();
+        self.alerted = attacked.into_iter().map(|(host, _)| host).collect();
         self.alerted.sort_unstable();
     }
 
-    /// Returns the one gate that some alerts call for, and tells them of it.
+    /// Returns the one gate that answers all these calls.
     fn gate_for(
         &mut self,
         key @ (host, host_end): GateKey,
-        mut callers: Vec<Caller>,
+        calls: &[Call],
         memory: &GateMemory,
-        parameters: &Parameters,
         second: u64,
     ) -> Gate {
         // A dry run has no say in a gate that a real limit has too.
-        let is_dry_run = callers.iter().all(|(rule, _)| rule.is_dry_run);
-        let deciding = || callers.iter().filter(|(rule, _)| rule.is_dry_run == is_dry_run);
-        let limit = deciding().filter_map(|(rule, _)| rule.limit).min().unwrap_or(0);
+        let is_dry_run = calls.iter().all(|call| call.is_dry_run);
+        let deciding = || calls.iter().filter(|call| call.is_dry_run == is_dry_run);
+        let limit = deciding().map(|call| call.limit).min().unwrap_or(0);
         let standing = self.standing.entry(key).or_insert_with(|| {
-            let of_each = callers.iter().map(|(_, alert)| learned_before(alert, parameters));
-            let learned_before = of_each.min().unwrap_or(0);
+            let learned_before = calls.iter().map(|call| call.learned_before).min().unwrap_or(0);
             let id = memory.id_of(host);
             let mut services = memory.earlier_services(id, host_end, learned_before, second);
             memory.add_answering(&mut services, id, host_end, second);
@@ -225,15 +263,12 @@ impl Gates {
         });
         standing.limit = limit;
         let bounds: Option<Vec<Match>> =
-            deciding().map(|(rule, _)| rule.matching.clone()).collect();
-        let distinct =
-            deciding().flat_map(|(_, alert)| distinct_vectors(alert, &standing.services)).collect();
-        let shares = standing.shares_for(&deciding().collect::<Vec<_>>(), self.reach.limiters);
-        for (_, alert) in &mut callers {
-            alert.gate = Some(standing.state.clone());
-            alert.now.limit = Some(limit);
-            alert.now.dry_run = is_dry_run;
-        }
+            deciding().map(|call| call.cause.as_ref()?.rule.matching.clone()).collect();
+        let causes: Vec<&Cause> = deciding().filter_map(|call| call.cause.as_ref()).collect();
+        let distinct = causes
+            .iter()
+            .flat_map(|cause| distinct_vectors(&cause.evidence, &standing.services))
+            .collect();
         Gate {
             host,
             id: standing.id,
@@ -243,29 +278,21 @@ impl Gates {
             learned_before: standing.learned_before,
             services: standing.services.clone(),
             distinct,
-            shares,
+            shares: standing.shares_for(&causes, self.reach.limiters),
             state: standing.state.clone(),
         }
     }
 }
 
-/// Returns the second before which a peer must have come, to be known under this alert.
-fn learned_before(alert: &OpenAlert, parameters: &Parameters) -> u64 {
-    // The slice that raised the alert ended at its start.
-    let doubted = parameters.slice_length.millis().div_ceil(1000) + LEARNING_SECONDS;
-    (alert.start.time.unix_millis / 1000).saturating_sub(doubted)
-}
-
-/// Returns an alert's distinct vectors, each with its pattern. One that names only a UDP port is left out
-/// once the host serves that port: it was a new service.
-fn distinct_vectors(alert: &OpenAlert, services: &Services) -> Vec<(Pattern, Fields)> {
+/// Returns the distinct vectors, each with its pattern. One that names only a UDP port is left out once the
+/// host serves that port: it was a new service.
+fn distinct_vectors(evidence: &Evidence, services: &Services) -> Vec<(Pattern, Fields)> {
     let is_service = |fields: &Fields| {
         let port = fields.destination_port.as_ref().and_then(|ports| ports.only());
         fields.source_port.is_none()
             && fields.length.is_none()
             && port.is_some_and(|port| services.place_of(UDP, port).is_some())
     };
-    let Some(evidence) = alert.evidence() else { return Vec::new() };
     let distinct =
         evidence.vectors.iter().filter(|vector| vector.distinct && !is_service(&vector.matching));
     distinct.map(|vector| (Pattern::new(&vector.matching), vector.matching.clone())).collect()

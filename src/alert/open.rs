@@ -1,12 +1,14 @@
 //! One open alert. A count that hovers at its threshold gives one start and one end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sketch::Host;
+use wire::matching::Fields;
 
 use super::evidence::{Case, Evidence};
-use super::{Event, EventState, Recipients, Rule};
+use super::{Event, EventState, Peak, Recipients, Record, Rule};
 use crate::dataplane::{Allowance, Limit};
 use crate::gate::{GateCounts, GateState};
 use crate::stats::loss::SliceStatus;
@@ -18,6 +20,8 @@ const CALM_SLICES: u64 = 3;
 /// The shortest wait while counts are in doubt. An alert with a longer window waits for that
 /// window.
 const CALM_SLICES_IN_DOUBT: u64 = 10;
+/// The least time between two updates of one alert.
+const BETWEEN_UPDATES: Duration = Duration::from_secs(10);
 
 /// An alert that has started on one host, and has not yet ended.
 pub struct OpenAlert {
@@ -25,6 +29,11 @@ pub struct OpenAlert {
     /// The evidence, kept up to date. `None` on a collector, which sees no packets.
     pub case: Option<Case>,
     pub now: Present,
+    pub record: Record,
+    /// What the gate or the token bucket had held back, when that was last added to the record.
+    held_so_far: u64,
+    /// The vectors that the receivers last heard of, and when that was if it was in an update.
+    told: (Vec<Fields>, Option<Time>),
     /// The current run of low counts. `None` while the count is high.
     calm: Option<Calm>,
     /// The gate that stands for this alert, and perhaps for others.
@@ -50,7 +59,10 @@ pub struct Present {
     /// Whether that limit only counts what it would hold back.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dry_run: bool,
-    /// The packets held back since the alert started, or since vate did if that is later.
+    /// Whether the host is released by hand, so that the alert has no limit.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub released: bool,
+    /// The packets held back since the alert started.
     pub limited: u64,
     /// What the host's gate has done with its packets, since it was put up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -63,6 +75,11 @@ pub struct AlertView {
     #[serde(flatten)]
     pub start: Event,
     pub now: Present,
+    #[serde(skip)]
+    pub peak: Peak,
+    /// Whether the alert has ever had a vector or a suspect.
+    #[serde(skip)]
+    pub has_named_attack: bool,
 }
 
 /// An open alert as the state file and the journal keep it.
@@ -74,13 +91,16 @@ pub struct SavedAlert {
     /// The recipients are saved so that an alert which is no longer configured can still send its
     /// end.
     pub recipients: Option<Arc<Recipients>>,
+    /// The record so far.
+    #[serde(default)]
+    pub record: Record,
 }
 
 impl SavedAlert {
     /// Returns an alert as it stands at its start.
     pub fn of(start: &Event) -> Self {
         let Event { evidence, recipients, .. } = start.clone();
-        Self { start: start.clone(), evidence, recipients }
+        Self { start: start.clone(), evidence, recipients, record: Record::default() }
     }
 }
 
@@ -91,10 +111,24 @@ impl OpenAlert {
             threshold: start.threshold,
             limit: None,
             dry_run: false,
+            released: false,
             limited: 0,
             gate: None,
         };
-        Self { start, case, now, calm: None, gate: None, allowance: None }
+        let mut alert = Self {
+            start,
+            case,
+            now,
+            record: Record::default(),
+            held_so_far: 0,
+            told: (Vec::new(), None),
+            calm: None,
+            gate: None,
+            allowance: None,
+        };
+        alert.told.0 = alert.vectors();
+        alert.keep_record();
+        alert
     }
 
     /// Reopens an alert that was saved before a restart.
@@ -102,7 +136,9 @@ impl OpenAlert {
         let mut start = Event { recipients: saved.recipients, ..saved.start };
         start.identify();
         let case = saved.evidence.or(start.evidence.clone()).map(Case::restored);
-        Self::new(start, case)
+        let mut alert = Self { record: saved.record, ..Self::new(start, case) };
+        alert.keep_record();
+        alert
     }
 
     pub fn host(&self, rule: &Rule) -> Host {
@@ -113,28 +149,70 @@ impl OpenAlert {
         self.case.as_ref().map(|case| case.evidence.clone())
     }
 
+    /// Returns the matches of the present vectors, in order.
+    fn vectors(&self) -> Vec<Fields> {
+        let vectors = self.case.iter().flat_map(|case| &case.evidence.vectors);
+        let mut matches: Vec<Fields> = vectors.map(|vector| vector.matching.clone()).collect();
+        matches.sort();
+        matches
+    }
+
+    /// Adds the present count, the evidence and what has been held back to the record.
+    pub fn keep_record(&mut self) {
+        self.record.peak.note_count(self.now.count, self.start.unit);
+        if let Some(case) = &self.case {
+            self.record.note_evidence(&case.evidence);
+        }
+        let by_vectors = self.allowance.as_ref().map_or(0, |allowance| allowance.held_back());
+        let held = self.gate.as_ref().map_or(by_vectors, |gate| gate.counts().held);
+        // The count falls when a gate is taken down.
+        self.record.limited += held.saturating_sub(self.held_so_far);
+        self.held_so_far = held;
+    }
+
     pub fn view(&self) -> AlertView {
         let gate = self.gate.as_ref().map(|gate| gate.counts());
-        let by_vectors = self.allowance.as_ref().map_or(0, |allowance| allowance.held_back());
-        let limited = gate.map_or(by_vectors, |gate| gate.held);
+        let lately = gate.map_or(0, |gate| gate.held.saturating_sub(self.held_so_far));
         AlertView {
             start: Event { evidence: self.evidence(), ..self.start.clone() },
-            now: Present { limited, gate, ..self.now },
+            now: Present { limited: self.record.limited + lately, gate, ..self.now },
+            peak: self.record.peak,
+            has_named_attack: !self.record.vectors.is_empty(),
         }
     }
 
     pub fn saved(&self) -> SavedAlert {
-        SavedAlert { evidence: self.evidence(), ..SavedAlert::of(&self.start) }
+        SavedAlert {
+            evidence: self.evidence(),
+            record: self.record.clone(),
+            ..SavedAlert::of(&self.start)
+        }
     }
 
-    /// Returns the alert's end event, which has the latest count and the evidence of the start.
-    pub fn end(&self, time: Time) -> Event {
-        Event { time, state: EventState::End, count: self.now.count, ..self.start.clone() }
+    /// Returns an update, if the vectors are not those that the receivers know, and one is due.
+    pub fn update(&mut self, time: Time) -> Option<Event> {
+        let (told, told_at) = &self.told;
+        let vectors = self.vectors();
+        if vectors == *told || told_at.is_some_and(|then| time.since(then) < BETWEEN_UPDATES) {
+            return None;
+        }
+        self.told = (vectors, Some(time));
+        let (count, evidence) = (self.now.count, self.evidence());
+        Some(Event { time, state: EventState::Update, count, evidence, ..self.start.clone() })
+    }
+
+    /// Returns the alert's end event, which has the latest count, the evidence of the start, and the record.
+    pub fn end(&mut self, time: Time) -> Event {
+        self.keep_record();
+        let seconds = (time.since(self.start.time).as_millis() as u64).div_ceil(1000);
+        let record = Some(Arc::new(Record { seconds, ..self.record.clone() }));
+        Event { time, state: EventState::End, count: self.now.count, record, ..self.start.clone() }
     }
 
     /// Returns the limit by vectors that the lcores are to apply, and notes its rate in `self.now`. Returns
-    /// `None` if there is no rule, the rule sets no limit, or the evidence has no vector.
+    /// `None` if there is no rule, the rule sets no limit, the host is released, or the evidence has no vector.
     pub fn limit(&mut self, rule: Option<&Rule>) -> Option<Limit> {
+        let rule = rule.filter(|_| !self.now.released);
         let evidence = self.evidence().filter(|evidence| !evidence.vectors.is_empty());
         self.now.limit = evidence.as_ref().and(rule).and_then(|rule| rule.limit);
         self.now.dry_run = self.now.limit.is_some() && rule.is_some_and(|rule| rule.is_dry_run);

@@ -14,6 +14,9 @@ use crate::support::amount::Unit;
 use crate::support::time::SliceLength;
 use crate::support::values::{Lengths, choice};
 
+/// The highest `limit`, in packets a second.
+pub const MOST_LIMIT: u64 = 100_000_000;
+
 /// The settings of all alerts. A reload replaces them.
 #[derive(Clone, Debug)]
 pub struct Parameters {
@@ -79,8 +82,11 @@ pub struct Rule {
     /// The packets a second that each of the gate's buckets passes or, on an outside host, that pass of
     /// those that match a vector. `None` holds nothing back.
     pub limit: Option<u64>,
-    /// Whether the limit only counts what it would hold back.
+    pub announce: Option<Announce>,
+    /// Whether the limit and the announcement only say what they would do.
     pub is_dry_run: bool,
+    /// Whether a change of vectors is an event.
+    pub has_updates: bool,
     pub recipients: Arc<Recipients>,
 }
 
@@ -129,4 +135,5 @@ impl Recipients {
     }
 }
 
+choice!(Announce { Flowspec = "flowspec", Blackhole = "blackhole" });
 choice!(WebhookFormat { Json = "json", Slack = "slack", Discord = "discord", Teams = "teams", Alertmanager = "alertmanager" });

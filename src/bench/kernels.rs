@@ -55,7 +55,10 @@ pub fn estimate(resolved: Resolved) -> Result<Vec<Comparison>> {
     let costs = median_round(ROUNDS, || {
         let ours = nanos(|| {
             let estimates = harness.estimate()?;
-            hosts = reporter.report(estimates, Default::default(), Vec::new(), status).rows.len();
+            hosts = reporter
+                .report(estimates, Default::default(), Vec::new(), Vec::new(), status)
+                .rows
+                .len();
             harness.engine.preserve()
         })?;
         Ok([ours / 1e6, reads.nanos_each() * hosts as f64 * f64::from(resolved.sketch.slots) / 1e6])

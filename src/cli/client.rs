@@ -1,4 +1,4 @@
-//! The HTTP client with which `top`, `query` and `latency` ask a running appliance.
+//! The HTTP client with which commands ask a running appliance.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;

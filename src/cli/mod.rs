@@ -1,14 +1,17 @@
 //! The command line: arguments become one configuration, and errors one exit status.
 
+mod alerts;
 mod bench;
 mod check;
 mod client;
 mod collect;
 mod demo;
+mod exabgp;
 mod generate;
 mod latency;
 mod manual;
 mod options;
+mod orders;
 mod query;
 mod replay;
 mod run;
@@ -53,6 +56,14 @@ enum Command {
     Query(query::Query),
     /// Query a running appliance for its latencies
     Latency(latency::Latency),
+    /// List a running appliance's open alerts, its orders by hand, and the alerts that have ended
+    Alerts,
+    /// Lift all limits and announcements on an address or prefix, for a time
+    Release(orders::Release),
+    /// Put the gate before an address or prefix, for a time and with no alert
+    Limit(orders::Limit),
+    /// For ExaBGP to run as a process: keep the upstream's routes equal to what the alerts call for
+    Exabgp,
     /// Send a made-up start and its end to an alert's program and webhook
     TestAlert(test_alert::TestAlert),
     /// Combine what several edges publish through NATS into one count
@@ -84,6 +95,10 @@ pub fn main() -> ExitCode {
         Command::Top => top::run(&settings),
         Command::Query(query) => query.run(&settings),
         Command::Latency(latency) => latency.run(&settings),
+        Command::Alerts => alerts::run(&settings),
+        Command::Release(release) => release.run(&settings),
+        Command::Limit(limit) => limit.run(&settings),
+        Command::Exabgp => exabgp::run(&settings),
         Command::TestAlert(test) => test.run(&settings),
         Command::Demo(demo) => demo.run(),
         Command::Manual(manual) => manual.run(),

@@ -49,6 +49,11 @@ impl Settings {
         config::load(self.config.as_deref(), &overrides)
     }
 
+    /// Returns the most rows that `--top` asks for.
+    pub fn top(&self) -> Option<usize> {
+        self.top.map(|top| if top == 0 { usize::MAX } else { top as usize })
+    }
+
     pub fn style(&self, tables: Tables) -> Style {
         Style {
             format: self.format,

@@ -7,12 +7,13 @@ use super::Config;
 impl Config {
     /// Returns the keys that differ in `new` and that a running appliance cannot change.
     pub fn needs_restart(&self, new: &Self) -> Vec<String> {
-        // These four tables can be reloaded, so their changes are masked with the old values.
+        // These tables can be reloaded, so their changes are masked with the old values.
         let mut new = Self {
             network: self.network.clone(),
             report: self.report.clone(),
             alerts: self.alerts.clone(),
             evidence: self.evidence.clone(),
+            upstream: self.upstream.clone(),
             ..new.clone()
         };
         // A measure's `min` can be reloaded too, as `report.min` can.

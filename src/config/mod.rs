@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use sketch::Parameters;
 
 use crate::alert::evidence::EvidenceTable;
-use crate::alert::{Thresholds, WebhookFormat};
+use crate::alert::{Announce, Thresholds, WebhookFormat};
 use crate::cluster::Cluster;
 use crate::dataplane::{Measure, Network};
 use crate::engine::{Blocks, CounterKind, EngineKind};
@@ -30,6 +30,7 @@ use crate::source::flows::Flows;
 use crate::source::ports::Dpdk;
 use crate::support::amount::Amount;
 use crate::support::values::{ConfigError, Span, table};
+use crate::upstream::Upstream;
 #[cfg(any(test, fuzzing))]
 pub use load::from_bytes;
 pub use load::{Override, load};
@@ -54,6 +55,7 @@ table! {
         alerts: Vec<Alert> = Vec::new(),
         evidence: EvidenceTable = EvidenceTable::default(),
         gate: GateSizes = GateSizes::default(),
+        upstream: Upstream = Upstream::default(),
         http: Http = Http::default(),
         state: State = State::default(),
         cluster: Option<Cluster> = None,
@@ -144,8 +146,12 @@ table! {
         hold: Option<Span> = None,
         /// Strangers' packets a second that pass unproven, in each of the gate's buckets. If unset, all pass.
         limit: Option<Amount> = None,
-        /// If true, `limit` only counts the packets that it would hold back.
+        /// What `vate exabgp` announces while the alert is open.
+        announce: Option<Announce> = None,
+        /// If true, `limit` and `announce` only say what they would do.
         dry_run: bool = false,
+        /// If true, a change of the vectors is an event too.
+        updates: bool = false,
         /// A program and its arguments. The event arrives as JSON on standard input.
         exec: Vec<String> = Vec::new(),
         /// A URL to post the event to.

@@ -240,7 +240,9 @@ impl Config {
             times_usual: alert.times_usual.map(|times| TimesUsual { times, warm_up }),
             hold: hold as u64,
             limit: alert.limit.map(u64::from),
+            announce: alert.announce,
             is_dry_run: alert.dry_run,
+            has_updates: alert.updates,
             recipients: Arc::new(Recipients {
                 exec: alert.exec.clone(),
                 webhook: alert.webhook.clone(),

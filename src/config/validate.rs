@@ -7,7 +7,9 @@ use std::time::Duration;
 use sketch::{MAX_MEASURES, MAX_TIERS, MAX_WINDOWS, Parameters};
 
 use super::{Alert, Config};
+use crate::alert::MOST_LIMIT;
 use crate::cluster::Cluster;
+use crate::dataplane::Side;
 use crate::engine::{CounterKind, EngineKind};
 use crate::source::ports;
 use crate::source::ports::Mode;
@@ -221,6 +223,9 @@ fn alerts(config: &Config) -> Checked {
             );
             require(prefix.prefix_len() <= length, &key("above"), message)?;
         }
+        let is_ours = config.measures[usize::from(measure)].hosts == Side::Inside;
+        let message = "is set for a measure of outside hosts, and only our own can be announced; leave it out";
+        require(alert.announce.is_none() || is_ours, &key("announce"), message)?;
         alert_course(alert, &key)?;
         require(
             alert.exec.first().is_none_or(|program| !program.is_empty()),
@@ -259,10 +264,10 @@ fn alert_course(alert: &Alert, key: &dyn Fn(&str) -> String) -> Checked {
         "is set without times_usual, so there is nothing to learn; set that too",
     )?;
     within(&key("hold"), alert.hold.unwrap_or(nothing), up_to_a_month)?;
-    within(&key("limit"), alert.limit.map_or(0, u64::from), 0..=100_000_000)
+    within(&key("limit"), alert.limit.map_or(0, u64::from), 0..=MOST_LIMIT)
 }
 
-/// Checks the `[http]` and `[state]` tables.
+/// Checks the `[http]`, `[state]` and `[upstream]` tables.
 fn services(config: &Config) -> Checked {
     if let Some(address) = config.http.listen.0 {
         let message = format_args!(
@@ -276,6 +281,7 @@ fn services(config: &Config) -> Checked {
     }
     let has_name = config.state.file.as_ref().is_none_or(|file| file.file_name().is_some());
     require(has_name, "state.file", "must name a file; leave the key out for none")?;
+    within("upstream.community", config.upstream.community.len(), 1..=16)?;
     within("state.every", config.state.every, MILLISECOND..=DAY)
 }
 

@@ -5,6 +5,7 @@ pub mod check;
 mod cores;
 mod machine;
 mod memory;
+mod order_socket;
 mod reload;
 mod saver;
 mod service;
@@ -27,6 +28,7 @@ use crate::support::values::ConfigError;
 pub use cores::Cores;
 use machine::Machine;
 pub use memory::MemoryNeeds;
+pub use order_socket::give_order;
 pub use reload::ask_to_reload;
 use service::{Daemon, Priority};
 

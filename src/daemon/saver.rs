@@ -63,7 +63,7 @@ fn save(file: &StateFile, worker: &WorkerHandle) -> Result<()> {
     // it.
     let mut head = worker.ask(Request::CopyHead)?;
     let alerts = file.make_way()?;
-    if !alerts.open.is_empty() || !alerts.usual.is_empty() {
+    if !alerts.open.is_empty() || !alerts.usual.is_empty() || !alerts.orders.is_empty() {
         worker.send(Request::TakeOver(alerts))?;
         head = worker.ask(Request::CopyHead)?;
     }

@@ -13,7 +13,7 @@ use sketch::threads::ThreadPlan;
 use super::reload::Reloader;
 use super::saver::Saver;
 use super::systemd::Watchdog;
-use super::{Options, systemd};
+use super::{Options, order_socket, systemd};
 use crate::alert::delivery::{Journal, Notifier};
 use crate::channel::WhenFull;
 use crate::cluster;
@@ -89,6 +89,9 @@ impl Daemon {
             if let Some(server) = server {
                 server.start(status.clone())?;
             }
+            if let Some(file) = &state_file {
+                order_socket::serve(file.clone(), worker.clone())?;
+            }
             let start_saver = |file| Saver::start(file, worker.clone(), stats.clone());
             let reloader = Reloader {
                 load: options.load,
@@ -105,7 +108,12 @@ impl Daemon {
             let journal = state_file.as_ref().map(|file| file.journal.clone() as Arc<dyn Journal>);
             Ok(Outputs {
                 printer: BackgroundPrinter::new(printer, when_output_is_full, stats.clone())?,
-                notifier: Notifier::start(resolved.report.alerts.clone(), journal, stats.clone())?,
+                notifier: Notifier::start(
+                    resolved.report.alerts.clone(),
+                    journal,
+                    status.ended.clone(),
+                    stats.clone(),
+                )?,
                 status,
                 saver: state_file.map(start_saver).transpose()?,
                 summary_file,

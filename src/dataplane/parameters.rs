@@ -1,5 +1,6 @@
 //! Which packets count, and what is counted of them.
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use wire::matching::Match;
 use wire::packet::{End, Tunnel};
@@ -112,3 +113,11 @@ impl Counted {
 }
 
 choice!(Side { Inside = "inside", Outside = "outside" });
+
+impl Network {
+    /// Returns whether all of `prefix` is inside.
+    pub fn is_inside(&self, prefix: IpNet) -> bool {
+        let inside = IpNet::aggregate(&self.inside.iter().map(|own| own.0).collect());
+        inside.iter().any(|own| own.contains(&prefix))
+    }
+}

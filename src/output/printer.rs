@@ -118,7 +118,7 @@ impl<W: Write> Printer<W> {
                     event
                         .evidence
                         .as_ref()
-                        .filter(|_| event.state == EventState::Start)
+                        .filter(|_| event.state != EventState::End)
                         .map(|evidence| evidence.to_string())
                         .unwrap_or_default(),
                 ]

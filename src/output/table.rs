@@ -68,12 +68,16 @@ pub fn columns<const N: usize>(
     table.trim_fmt() + "\n"
 }
 
-/// Returns the row with its measure's name made safe for a spreadsheet. A name that would run as a
-/// formula gets a leading apostrophe.
+/// Returns the row with its measure's name made safe for a spreadsheet.
 pub fn for_spreadsheet(row: &Row) -> Row {
-    let name = plain(&row.measure);
+    Row { measure: spreadsheet_text(&row.measure).into(), ..row.clone() }
+}
+
+/// Puts an apostrophe before a name that a spreadsheet would run as a formula.
+pub fn spreadsheet_text(name: &str) -> String {
+    let name = plain(name);
     let mark = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
-    Row { measure: format!("{mark}{name}").into(), ..row.clone() }
+    format!("{mark}{name}")
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
-use crate::alert::SavedAlerts;
+use crate::alert::{GivenOrder, Order, SavedAlerts};
 use crate::engine::Section;
 use crate::report;
 use crate::report::Row;
@@ -24,6 +24,8 @@ pub enum Request {
     Reload(Arc<report::Parameters>),
     /// Reply with one address's rows, under every measure and in every window.
     CountAddress(IpAddr, Reply<Vec<Row>>),
+    /// Carry out an order by hand, or reply why not.
+    Order(Order, Reply<Result<GivenOrder>>),
     /// Take over the alerts that were open in a state file which could not be read at the start.
     TakeOver(SavedAlerts),
     /// Reply with the head of the state file. This goes unanswered before the first slice.

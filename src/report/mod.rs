@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::alert::{AlertChanges, AlertView};
+use crate::alert::{AlertChanges, AlertView, OrderView};
 use crate::support::time::Time;
 use crate::support::values::HostName;
 pub use parameters::{MeasureName, Parameters};
@@ -49,6 +49,8 @@ pub struct Report {
     pub rows: Vec<Row>,
     pub alerts: Arc<AlertChanges>,
     pub open: Vec<AlertView>,
+    /// The limits and releases by hand.
+    pub orders: Vec<OrderView>,
     /// Whether the longest window is known to lack packets.
     pub partial: bool,
     /// The share of tier 0's region that the longest window takes up.

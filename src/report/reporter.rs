@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::{Parameters, Report, Row, largest};
-use crate::alert::{AlertChanges, AlertView};
+use crate::alert::{AlertChanges, AlertView, OrderView};
 use crate::engine::{Estimate, Estimates};
 use crate::stats::loss::SliceStatus;
 use crate::support::values::HostName;
@@ -49,6 +49,7 @@ impl Reporter {
         estimates: Estimates,
         changes: AlertChanges,
         open: Vec<AlertView>,
+        orders: Vec<OrderView>,
         status: SliceStatus,
     ) -> Report {
         let Parameters { top, reported_windows, slices, .. } = &*self.parameters;
@@ -67,6 +68,7 @@ impl Reporter {
             rows,
             alerts: Arc::new(changes),
             open,
+            orders,
             partial: status.is_partial(*slices),
             pool_load: estimates.pool_load,
             overfull: estimates.overfull,

@@ -114,7 +114,7 @@ impl Head {
             let saved = self.recipients.get(&start.alert).cloned();
             let recipients =
                 saved.map(|(exec, webhook)| Arc::new(Recipients { exec, webhook, webhook_format }));
-            SavedAlert { start: start.clone(), evidence: None, recipients }
+            SavedAlert { evidence: None, recipients, ..SavedAlert::of(start) }
         })
     }
 }

@@ -14,10 +14,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Parameters;
 use super::file::create_private;
+use super::history::HistoryFile;
 use super::replace::replace;
 use super::restore::rename_aside;
-use crate::alert::SavedAlert;
 use crate::alert::delivery::{Journal, Ledger, Undelivered};
+use crate::alert::{History, SavedAlert};
 use crate::support::sync::lock;
 
 const VERSION: u32 = 1;
@@ -43,6 +44,7 @@ pub struct JournalFile {
     path: PathBuf,
     folder: PathBuf,
     stage: Mutex<Stage>,
+    history: Mutex<HistoryFile>,
 }
 
 /// How far the last run's journal has been handed on. The file is replaced only once all that it
@@ -56,7 +58,12 @@ enum Stage {
 impl JournalFile {
     pub(super) fn new(state: &Parameters) -> Self {
         let path = state.file.with_added_extension("events");
-        Self { path, folder: state.folder().into(), stage: Mutex::new(Stage::Unread) }
+        Self {
+            path,
+            folder: state.folder().into(),
+            stage: Mutex::new(Stage::Unread),
+            history: Mutex::new(HistoryFile::new(state)),
+        }
     }
 
     /// Reads the journal, and returns its open alerts. Returns `None` if the file is missing, had
@@ -65,9 +72,10 @@ impl JournalFile {
         if !matches!(*lock(&self.stage), Stage::Unread) {
             return Ok(None);
         }
+        let ended = lock(&self.history).read()?;
         let ledger = read_or_set_aside(&self.path)?;
         let open = ledger.as_ref().map(|ledger| ledger.open.clone());
-        *lock(&self.stage) = Stage::Read(ledger.unwrap_or_default());
+        *lock(&self.stage) = Stage::Read(ledger.unwrap_or_default().with_history(ended));
         Ok(open)
     }
 }
@@ -106,6 +114,10 @@ impl Journal for JournalFile {
         let ledger = std::mem::take(ledger);
         *stage = Stage::TakenOver;
         Some(ledger)
+    }
+
+    fn write_history(&self, history: &History) -> Result<()> {
+        lock(&self.history).save(history)
     }
 
     fn write(&self, open: &[SavedAlert], undelivered: &[&Undelivered]) -> Result<()> {

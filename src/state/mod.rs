@@ -1,10 +1,12 @@
-//! The state file: what a restart would otherwise lose. docs/state.md gives the format.
+//! The state file: what a restart would otherwise lose. docs/formats.md gives the format.
 
 mod file;
 mod format_settings;
 mod head;
+mod history;
 mod journal;
 mod lock;
+mod orders;
 mod owner;
 mod replace;
 mod restore;
@@ -17,6 +19,7 @@ use crate::support::time::Slice;
 pub use format_settings::FormatSettings;
 pub use head::{Head, WorkerProgress};
 pub use lock::owner_of;
+pub use orders::save_orders;
 pub use owner::StateFile;
 pub use restore::RestoredState;
 

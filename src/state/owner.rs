@@ -16,7 +16,7 @@ use super::journal::JournalFile;
 use super::lock::{self, InUse};
 use super::replace::replace;
 use super::restore::set_aside;
-use super::{Head, Parameters, RestoredState, SavedSection};
+use super::{Head, Parameters, RestoredState, SavedSection, orders};
 use crate::alert::SavedAlerts;
 use crate::engine::Section;
 use crate::stats::{Part, Stats};
@@ -127,11 +127,12 @@ impl StateFile {
             .with_context(|| lock::unwritable(self.path()))
     }
 
-    /// Reads the state file and the journal. The journal's open alerts replace those of the state
+    /// Reads the state file, the orders and the journal. The journal's open alerts replace those of the state
     /// file.
     fn read(&self, hold: &mut Hold, on_progress: &dyn Fn()) -> Result<RestoredState> {
         let mut restored =
             RestoredState::find(&self.parameters, &self.sketch, self.configured_key, on_progress)?;
+        restored.alerts.orders = orders::read(&self.parameters)?;
         if (hold.lock.is_some() || restored.window.is_some())
             && let Some(open) = self.journal.read()?
         {
@@ -141,6 +142,12 @@ impl StateFile {
         // appear later with a file in it.
         hold.is_read = hold.lock.is_some() || restored.window.is_some();
         Ok(restored)
+    }
+
+    /// Returns whether this process has the lock, and has read all that the files had.
+    pub fn is_ours(&self) -> bool {
+        let hold = lock(&self.hold);
+        hold.lock.is_some() && hold.is_read
     }
 
     /// Returns whether another process was found to own the state file.

@@ -53,7 +53,11 @@ impl RestoredState {
         let mut known_peers = Vec::new();
         let checked =
             read_through(path, sketch, on_progress).and_then(|(head, others, sections_fit)| {
-                alerts = SavedAlerts { open: head.alerts().collect(), usual: others.usual };
+                alerts = SavedAlerts {
+                    open: head.alerts().collect(),
+                    usual: others.usual,
+                    orders: Vec::new(),
+                };
                 templates = others.templates;
                 known_peers = others.known_peers;
                 let key = head.key_under(&parameters.settings, configured_key)?;

@@ -1,8 +1,7 @@
-//! Holding an attack back: in the appliance, and upstream with the manual's recipes.
+//! Holding an attack back in the appliance.
 
 use nix::sys::ptrace;
 use nix::sys::signal::Signal;
-use serde_json::{Value, json};
 
 use crate::evidence::{ATTACK_AT, FAMILIES, clients, reflection};
 use crate::forwarding::{RUN, summary};
@@ -145,71 +144,6 @@ fn a_transfer_runs_on_through_a_flood_that_is_held_back_until_the_engine_stalls(
     flood.stop(Signal::SIGTERM);
     vate.stop(Signal::SIGTERM).ok();
     assert!(summary(&net.scratch)["limited"].as_u64() > Some(sent as u64 / 2));
-}
-
-#[test]
-fn the_manuals_recipes_announce_and_withdraw_with_a_real_gobgpd() {
-    let Some(net) = Namespaces::new() else { return };
-    let mut scripts = include_str!("../../docs/evidence.md").split("```sh\n").skip(1);
-    for name in ["flowspec", "blackhole"] {
-        net.scratch.write(name, scripts.next().unwrap().split("```").next().unwrap());
-    }
-    net.scratch
-        .write("bgp.toml", "[global.config]\nas = 64512\nrouter-id = '192.0.2.9'\nport = -1");
-    let gobgpd =
-        net.begin("box", "exec gobgpd -f bgp.toml --api-hosts 127.0.0.1:50051 --pprof-disable");
-    net.shell(
-        "box",
-        "chmod +x flowspec blackhole; until gobgp global | grep 64512; do sleep 0.1; done",
-    );
-    let tables = || {
-        net.shell("box", "for kind in ipv{4,6}{,-flowspec}; do gobgp global rib -a $kind; done").out
-    };
-    let empty = tables();
-
-    let vectors = json!([
-        {"match": {"protocol": "udp", "source_port": [53, 123], "length": "1000-1500"}},
-        {"match": {"protocol": "tcp", "destination_port": 443, "flags": "syn"}},
-        {"match": {"protocol": "udp", "fragment": true}},
-        {"match": {"protocol": "icmp", "length": 928}},
-        {"match": {"protocol": "tcp", "destination_port": 80, "flags": "syn"}, "distinct": false},
-    ]);
-    let tell = |host: &str, state: &str, vectors: &Value| {
-        let event = json!({"host": host, "state": state, "evidence": {"host_is": "destination", "vectors": vectors}});
-        net.scratch.write("event", event.to_string());
-        net.shell("box", "./flowspec < event; ./blackhole < event");
-    };
-    for (host, prefix) in [("192.0.2.7", "192.0.2.7/32"), ("2001:db8::/48", "2001:db8::/48")] {
-        tell(host, "start", &vectors);
-        let announced = tables();
-        println!("{announced}");
-        for part in [
-            &format!("[destination: {prefix}"),
-            "[protocol: ==udp][source-port: ==53 ==123][packet-length: >=1000&<=1500]",
-            "[destination-port: ==443][tcp-flags: S&!A&!R&!F]",
-            "[fragment: is-fragment first-fragment]",
-            "{Communities: blackhole}",
-        ] {
-            assert!(announced.contains(part), "{part} in {announced}");
-        }
-        assert_eq!(announced.matches("discard").count(), 4);
-        // An event may arrive twice.
-        (0..2).for_each(|_| tell(host, "end", &vectors));
-        assert_eq!(tables(), empty);
-    }
-    let alerts =
-        "alert=[{name='a',above=1,exec=['./flowspec']},{name='b',above=1,exec=['./blackhole']}]";
-    assert_eq!(
-        net.vate(&format!("test-alert --set {alerts}"))
-            .wait()
-            .ok()
-            .out
-            .matches(" took the ")
-            .count(),
-        4
-    );
-    assert_eq!(tables(), empty);
-    gobgpd.stop(Signal::SIGTERM);
 }
 
 #[test]

@@ -26,7 +26,7 @@ pub fn alerts(events: &[Event], now: Time) -> Value {
                 "threshold": event.threshold.to_string(),
             },
             "startsAt": event.time,
-            "endsAt": if event.state == EventState::Start { now.max(event.time).plus(VALID_FOR) } else { event.time },
+            "endsAt": if event.state == EventState::End { event.time } else { now.max(event.time).plus(VALID_FOR) },
         });
         if let Some(evidence) = &event.evidence {
             alert["annotations"]["description"] = evidence.to_string().into();

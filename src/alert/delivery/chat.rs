@@ -54,13 +54,16 @@ fn lines(events: &[Event], room: usize, escape: impl Fn(&str) -> String) -> Vec<
             return in_full;
         }
     }
-    let starts = events.iter().filter(|event| event.state == EventState::Start).count();
-    let ends = events.len() - starts;
-    let mut lines = vec![format!(
-        "vate: {} and {}",
-        plural(starts as u64, "start"),
-        plural(ends as u64, "end")
-    )];
+    let count = |state: EventState| {
+        let own = events.iter().filter(|event| event.state == state).count();
+        (own, plural(own as u64, &state.to_string()))
+    };
+    let mut heading =
+        format!("vate: {} and {}", count(EventState::Start).1, count(EventState::End).1);
+    if let (1.., updates) = count(EventState::Update) {
+        heading += &format!(", with {updates}");
+    }
+    let mut lines = vec![heading];
     let mut used = lines[0].len();
     for (told, event) in events.iter().enumerate() {
         let is_like_last = told > 0

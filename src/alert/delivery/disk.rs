@@ -1,4 +1,4 @@
-//! Writes the journal and the pcaps, on a thread of its own. A disk that hangs then delays an event
+//! Writes the journal, the history and the pcaps, on a thread of its own. A disk that hangs then delays an event
 //! by a second or two, and no longer.
 //!
 //! The thread has the ledger. It is told only what has changed.
@@ -12,7 +12,7 @@ use crossbeam_channel::{Sender, bounded};
 
 use super::{Amendments, Journal, Undelivered};
 use crate::alert::evidence::EvidenceFolder;
-use crate::alert::{AlertChanges, Parameters, SavedAlert};
+use crate::alert::{AlertChanges, EventState, History, Parameters, SavedAlert};
 use crate::stats::{Occurrence, Part, Stats};
 use crate::support::threads;
 use crate::support::words::plural;
@@ -39,11 +39,16 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn start(journal: Option<Arc<dyn Journal>>, stats: Arc<Stats>) -> Result<Self> {
+    pub fn start(
+        journal: Option<Arc<dyn Journal>>,
+        history: Arc<History>,
+        stats: Arc<Stats>,
+    ) -> Result<Self> {
         let (works, waiting) = bounded::<(Work, Sender<bool>)>(1);
         threads::spawn("journal", move || {
             let mut writer = Writer {
                 journal,
+                history,
                 undelivered: BTreeMap::new(),
                 folder: EvidenceFolder::default(),
                 stats,
@@ -78,6 +83,7 @@ impl Disk {
 /// What the thread owns.
 struct Writer {
     journal: Option<Arc<dyn Journal>>,
+    history: Arc<History>,
     undelivered: BTreeMap<u64, Undelivered>,
     folder: EvidenceFolder,
     stats: Arc<Stats>,
@@ -101,8 +107,12 @@ impl Writer {
 
     fn write_ledger(&self, open: &[SavedAlert]) -> bool {
         let Some(journal) = &self.journal else { return false };
-        let undelivered: Vec<&Undelivered> = self.undelivered.values().collect();
-        let Err(error) = journal.write(open, &undelivered) else {
+        // Updates are left out, since an earlier version could not read them after a rollback.
+        let is_kept = |own: &&Undelivered| own.event.state != EventState::Update;
+        let undelivered: Vec<&Undelivered> = self.undelivered.values().filter(is_kept).collect();
+        // An end must be in the history before its alert is gone from the journal.
+        let of_history = journal.write_history(&self.history);
+        let Err(error) = journal.write(open, &undelivered).and(of_history) else {
             self.stats.health.works(Part::Journal);
             return true;
         };

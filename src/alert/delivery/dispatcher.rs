@@ -11,7 +11,7 @@ use super::destination::Failure;
 use super::disk::{Disk, Work};
 use super::outbox::Outbox;
 use super::queue::Attempt;
-use crate::alert::{AlertChanges, Parameters, SavedAlert};
+use crate::alert::{AlertChanges, EventState, History, Parameters, SavedAlert};
 use crate::stats::{Part, Stats};
 use crate::support::threads;
 
@@ -36,6 +36,7 @@ pub struct Dispatcher {
     open: Arc<[SavedAlert]>,
     parameters: Arc<Parameters>,
     journal: Option<Arc<dyn Journal>>,
+    history: Arc<History>,
     disk: Disk,
     /// Whether the journal's old ledger has been taken over, so that it may be overwritten.
     may_write: bool,
@@ -55,6 +56,7 @@ impl Dispatcher {
     pub fn new(
         parameters: Arc<Parameters>,
         journal: Option<Arc<dyn Journal>>,
+        history: Arc<History>,
         messages: Sender<Message>,
         stats: Arc<Stats>,
     ) -> Result<Self> {
@@ -62,7 +64,8 @@ impl Dispatcher {
             outbox: Outbox::new(stats.clone()),
             open: Arc::default(),
             parameters,
-            disk: Disk::start(journal.clone(), stats.clone())?,
+            disk: Disk::start(journal.clone(), history.clone(), stats.clone())?,
+            history,
             journal,
             may_write: false,
             is_stale: false,
@@ -122,7 +125,8 @@ impl Dispatcher {
             return;
         };
         self.may_write = true;
-        self.is_stale = self.outbox.len() + self.open.len() > 0;
+        self.is_stale = self.outbox.len() + self.open.len() + self.history.newest(1).len() > 0;
+        self.history.restore(ledger.ended);
         self.set_open(self.open.iter().cloned().chain(ledger.open).collect());
         self.outbox.take_over(ledger.undelivered, Instant::now());
         self.outbox.readdress(&self.parameters, Instant::now());
@@ -140,6 +144,8 @@ impl Dispatcher {
                     self.parameters = parameters;
                 }
                 changes.events.iter().for_each(|event| self.outbox.add(event, now));
+                let ends = changes.events.iter().filter(|event| event.state == EventState::End);
+                ends.for_each(|end| self.history.add(end.clone()));
                 let had_alerts = !self.open.is_empty();
                 self.set_open(changes.to_save.clone().unwrap_or_default());
                 // An appliance without alerts has no need of a journal.

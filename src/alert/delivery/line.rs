@@ -74,6 +74,20 @@ impl Line {
         Some(self.entries.remove(place))
     }
 
+    /// Returns the numbers of the updates behind which a later event of their alert waits, and which are
+    /// therefore out of date.
+    pub fn outdated_updates(&self) -> Vec<u64> {
+        let mut later = HashSet::default();
+        let mut outdated = Vec::new();
+        for entry in self.entries.iter().rev() {
+            let is_followed = !later.insert(&entry.event().id);
+            if is_followed && entry.event().state == EventState::Update && !entry.is_under_way {
+                outdated.push(entry.number);
+            }
+        }
+        outdated
+    }
+
     /// Returns the numbers of the starts that `delivered` has overtaken. They must not follow it.
     pub fn overtaken_by(&self, delivered: &Entry) -> Vec<u64> {
         let is_overtaken = |entry: &&Entry| {
@@ -104,7 +118,7 @@ impl Line {
         oldest_and_newest.into_values().map(|(oldest, newest)| turn_between(oldest, newest))
     }
 
-    /// Returns the turns of the ends that may go. An end waits for its own start. It also waits
+    /// Returns the turns of the ends and updates that may go. Either waits for its own start. It also waits
     /// while the destination knows of a later attack on the host, whose start it might undo.
     fn turns_of_ends(&self, open: &[Event]) -> impl Iterator<Item = Turn> {
         let starts = self.entries.iter().filter(|entry| entry.is_start());

@@ -32,7 +32,7 @@ use wire::packet::End;
 use wire::packet::protocol::UDP;
 
 use super::evidence::{Evidence, Vector};
-use super::{AlertChanges, Event, EventState, Parameters, Rule, SavedAlert};
+use super::{AlertChanges, Event, EventState, History, Parameters, Peak, Record, Rule, SavedAlert};
 use crate::stats::Stats;
 use crate::support::threads;
 use crate::support::time::Time;
@@ -45,6 +45,15 @@ use dispatcher::{Dispatcher, Message};
 pub struct Ledger {
     pub open: Vec<SavedAlert>,
     undelivered: Vec<Undelivered>,
+    /// The ends of the history, oldest first. They have a file of their own.
+    #[serde(skip)]
+    ended: Vec<Event>,
+}
+
+impl Ledger {
+    pub fn with_history(self, ended: Vec<Event>) -> Self {
+        Self { ended, ..self }
+    }
 }
 
 /// An event that one destination has yet to take. Its JSON is part of the saved state.
@@ -58,8 +67,9 @@ pub struct Undelivered {
 }
 
 impl Undelivered {
+    /// Returns whether a program is to act on it, which it must not do late.
     fn is_programs_start(&self) -> bool {
-        self.destination.is_program() && self.event.state == EventState::Start
+        self.destination.is_program() && self.event.state != EventState::End
     }
 }
 
@@ -72,6 +82,8 @@ pub trait Journal: Send + Sync {
     /// other call returns `None`. Nothing may be written before the ledger has been returned.
     fn take_over(&self) -> Option<Ledger>;
     fn write(&self, open: &[SavedAlert], undelivered: &[&Undelivered]) -> Result<()>;
+    /// Saves the ends that have been added since the last call.
+    fn write_history(&self, history: &History) -> Result<()>;
 }
 
 /// The control thread's handle on the delivery thread. Sending through it never blocks.
@@ -84,10 +96,11 @@ impl Notifier {
     pub fn start(
         parameters: Arc<Parameters>,
         journal: Option<Arc<dyn Journal>>,
+        history: Arc<History>,
         stats: Arc<Stats>,
     ) -> Result<Self> {
         let (messages, inbox) = unbounded();
-        let dispatcher = Dispatcher::new(parameters, journal, messages.clone(), stats)?;
+        let dispatcher = Dispatcher::new(parameters, journal, history, messages.clone(), stats)?;
         Ok(Self { messages, thread: threads::spawn("alerts", move || dispatcher.run(inbox))? })
     }
 
@@ -135,6 +148,8 @@ pub fn trial_events(rule: &Rule) -> [Event; 2] {
         host_is: End::Destination,
         pcap: None,
     };
+    let peak = Peak { count: threshold + 1, packets_per_second: Some(0), bits_per_second: Some(0) };
+    let record = Record { vectors: evidence.vectors.clone(), peak, limited: 0, seconds: 1 };
     let start = Event {
         unit: rule.unit(),
         time: Time::now(),
@@ -147,9 +162,16 @@ pub fn trial_events(rule: &Rule) -> [Event; 2] {
         id: "test".into(),
         threshold,
         evidence: Some(Arc::new(evidence)),
+        record: None,
         recipients: Some(rule.recipients.clone()),
     };
     let time = start.time.plus(std::time::Duration::from_millis(1));
-    let end = Event { time, state: EventState::End, count: 0, ..start.clone() };
+    let end = Event {
+        time,
+        state: EventState::End,
+        count: 0,
+        record: Some(Arc::new(record)),
+        ..start.clone()
+    };
     [start, end]
 }

@@ -161,7 +161,14 @@ impl Queue {
         let entry = Entry { number, undelivered, due: now, failed_at: None, is_under_way: false };
         self.lines.entry(host).or_default().insert(entry);
         self.len += 1;
+        self.drop_outdated_updates(host);
         self.find_next_turn(host);
+    }
+
+    fn drop_outdated_updates(&mut self, host: HostName) {
+        for number in self.lines.get(&host).map(Line::outdated_updates).unwrap_or_default() {
+            self.remove(host, number);
+        }
     }
 
     pub fn remove(&mut self, host: HostName, number: u64) -> Option<Entry> {
@@ -301,6 +308,7 @@ impl Queue {
             self.remove(host, number);
         } else {
             self.amendments.insert(number, Some(undelivered));
+            self.drop_outdated_updates(host);
             self.find_next_turn(host);
         }
     }

@@ -338,3 +338,22 @@ fn each_receivers_last_word_on_a_host_is_true_and_no_start_waits_for_an_older_al
         }
     }
 }
+
+#[test]
+fn only_the_latest_update_waits_and_none_comes_after_the_end() {
+    let mut simulation = Simulation::new(WEBHOOK);
+    let start = simulation.toggle("a", 1);
+    let update = |simulation: &mut Simulation, count| {
+        let time = start.time.plus(Duration::from_millis(simulation.millis + 1));
+        let update = Event { state: EventState::Update, time, count, ..start.clone() };
+        simulation.outbox.add(&update, simulation.now());
+    };
+    (1..=3).for_each(|count| update(&mut simulation, count));
+    simulation.run_until(1000, |_, _| (0, true));
+    assert_eq!(simulation.tried[1].event.count, 3);
+    update(&mut simulation, 4);
+    simulation.run_until(1100, |_, _| (500, false));
+    simulation.toggle("a", 1);
+    simulation.run_until(60_000, |_, _| (0, true));
+    assert_eq!(simulation.story(), "0 1 start, 100 1 update, 1000 1 update, 1500 1 end");
+}

@@ -51,6 +51,18 @@ impl Subject<'_> {
         self.rule.unit().is_rate()
     }
 
+    /// Returns the packets and the bits a second of traffic that lasted for a slice.
+    fn rates_of(&self, volume: Volume) -> (u64, u64) {
+        let a_second = |amount: f64| (amount / self.slice_length.0.as_secs_f64()).round() as u64;
+        (a_second(volume.packets), a_second(8.0 * volume.bytes))
+    }
+
+    /// Returns the host's packets and bits a second in this slice.
+    pub fn rates(&self, store: &mut PeerStore) -> (u64, u64) {
+        let volume = store.peers_of(self.counted_host()).map(|peers| peers.volume_in(self.slice));
+        self.rates_of(volume.unwrap_or_default())
+    }
+
     /// Returns how many of the host's sampled peers it takes to stand for the threshold.
     fn threshold_in_sample(&self, peers: &HostPeers) -> f64 {
         let threshold = self.threshold as f64;
@@ -345,11 +357,11 @@ fn evidence_of(
     };
     let mut named = heavy::heaviest(peers.iter().filter(is_named).map(|peer| peer.address));
     named.truncate(PEERS_NAMED);
-    let a_second = |amount: f64| (amount / subject.slice_length.0.as_secs_f64()).round() as u64;
+    let (packets_per_second, bits_per_second) = subject.rates_of(volume);
     let tables = vectors.iter().map(|vector| &vector.matching);
     Evidence {
-        packets_per_second: a_second(volume.packets),
-        bits_per_second: a_second(8.0 * volume.bytes),
+        packets_per_second,
+        bits_per_second,
         peers: named,
         filter: (!vectors.is_empty()).then(|| pcap_filter(subject.host.0, host_end, tables)),
         vectors,

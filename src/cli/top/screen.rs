@@ -20,7 +20,7 @@ use crate::support::words::plural;
 
 /// The number of slices in the trend column, if the screen is wide enough.
 const TREND: usize = 24;
-/// The most open alerts that the header describes.
+/// The most open alerts, and the most orders by hand, that the header describes.
 const ALERTS: usize = 3;
 /// The most exporters that the header lists. If there are more, a page of its own lists them all.
 const EXPORTERS: usize = 3;
@@ -160,6 +160,11 @@ impl Screen {
         for alert in open.take(ALERTS) {
             lines.extend(sentence(&describe(alert), Style::new().red(), width));
         }
+        for view in self.overview.orders.iter().take(ALERTS) {
+            let held = view.gate.map(|gate| format!("; {} held", number(gate.held)));
+            let text = format!("{}{}", view.order, held.unwrap_or_default());
+            lines.extend(sentence(&text, Style::new().yellow(), width));
+        }
         lines.into()
     }
 
@@ -211,6 +216,9 @@ fn describe(ShownAlert { view, limited_per_second, .. }: &ShownAlert) -> String 
         if view.now.dry_run {
             text += " in a dry run";
         }
+    }
+    if view.now.released {
+        text += "; released by hand";
     }
     if let Some(gate) = view.now.gate {
         let [known, admitted, unproven, held] =

@@ -98,8 +98,13 @@ fn engine(state: EngineState) -> PartState {
     PartState::new("engine", level, text)
 }
 
+/// Returns the age beyond which a report no longer tells of the present.
+pub fn overdue_after(status: &Status) -> Duration {
+    2 * status.parameters().slice_length.0 + REPORT_GRACE
+}
+
 fn reports(status: &Status) -> PartState {
-    let overdue = 2 * status.parameters().slice_length.0 + REPORT_GRACE;
+    let overdue = overdue_after(status);
     let (level, text) = match status.age_of_latest() {
         None => (Level::Warning, "no slice has ended yet".into()),
         Some(age) if age > overdue => {

@@ -89,6 +89,8 @@ impl Metrics {
         )?;
         let is_up = stats.health.engine().kind().is_some();
         writer.one(Gauge, "engine_up", "1 if an engine is at work", is_up.into())?;
+        let stopped = stats.health.lcores().iter().filter(|(_, polls)| !polls).count();
+        writer.one(Gauge, "lcores_stopped", "Lcores that forward nothing", stopped as f64)?;
         let version = vec![("version", env!("CARGO_PKG_VERSION").into())];
         writer.family(Gauge, "build_info", "Always 1", [(version, 1.0)])?;
         let waiting = stats.waiting_events.get() as f64;
@@ -280,6 +282,7 @@ impl Metrics {
                 report.crowded.into(),
             ),
             ("alerts_open", "Alerts that have started and not ended", report.open.len() as f64),
+            ("orders_standing", "Limits and releases by hand", report.orders.len() as f64),
         ] {
             writer.one(Gauge, name, help, value)?;
         }

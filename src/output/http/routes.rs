@@ -1,4 +1,4 @@
-//! The routes. Those under `/ui` serve this version's page and `vate top`, and are no API.
+//! The routes. Those under `/ui` serve this version's page and commands, and are no API.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,10 +14,12 @@ use serde::Deserialize;
 use super::status::Period;
 use super::views::{Latency, Overview, Uncounted};
 use super::{Status, guard, health, metrics, page};
+use crate::alert::{Event, History};
 use crate::output::table::plain;
 use crate::pipeline::Request;
 use crate::report::Row;
 use crate::support::values::Prefix;
+use crate::upstream::Wanted;
 
 /// The most rows in an answer.
 const MAX_ROWS: usize = 10_000;
@@ -34,11 +36,18 @@ pub fn router(status: Arc<Status>, token: Option<String>) -> Router {
         .route("/api/v1/hosts/{*address}", get(host))
         .route("/api/v1/latency", get(latency))
         .route("/api/v1/alerts", get(alerts))
+        .route(
+            "/api/v1/history",
+            get(async |State(status): Shared| Json(status.ended.newest(History::MOST))),
+        )
         .route("/api/v1/exporters", get(exporters))
         .route("/ui/overview", get(async |State(status): Shared| Json(Overview::of(&status))))
         .route("/ui/history/{*address}", get(history))
         .route("/ui/course/{id}", get(course))
         .route("/ui/uncounted/{*address}", get(uncounted))
+        .route("/ui/ended/{most}", get(ended))
+        .route("/ui/orders", get(orders))
+        .route("/ui/routes", get(routes))
         .route("/ui/units", get(units))
         .with_state(status)
         .layer(middleware::from_fn_with_state(token.map(Arc::from), guard::admit))
@@ -75,6 +84,24 @@ async fn top(State(status): Shared) -> Response {
 
 async fn alerts(State(status): Shared) -> Response {
     Json(status.latest().as_ref().map_or(&[][..], |report| &report.open)).into_response()
+}
+
+async fn ended(State(status): Shared, Path(most): Path<usize>) -> Json<Vec<Arc<Event>>> {
+    Json(status.ended.newest(most))
+}
+
+async fn orders(State(status): Shared) -> Response {
+    Json(status.latest().as_ref().map_or(&[][..], |report| &report.orders)).into_response()
+}
+
+/// Answers with the routes that the upstream should have. Without a fresh report that is not known.
+async fn routes(State(status): Shared) -> Result<Json<Wanted>, Refusal> {
+    let is_fresh = status.age_of_latest().is_some_and(|age| age <= health::overdue_after(&status));
+    let report = status.latest().filter(|_| is_fresh);
+    let report =
+        report.ok_or((StatusCode::SERVICE_UNAVAILABLE, "it has no fresh report\n".into()))?;
+    let parameters = &report.parameters;
+    Ok(Json(Wanted::of(&report.open, &report.orders, &parameters.alerts, &parameters.network)))
 }
 
 async fn exporters(State(status): Shared) -> Response {

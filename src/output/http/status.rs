@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::courses::Courses;
+use crate::alert::History;
 use crate::pipeline::WorkerHandle;
 use crate::report;
 use crate::report::{Report, Row, largest};
@@ -47,6 +48,8 @@ pub struct Status {
     pub stats: Arc<Stats>,
     pub worker: WorkerHandle,
     pub has_host_metrics: bool,
+    /// The alerts that have ended.
+    pub ended: Arc<History>,
     /// The parameters to use until a report brings its own.
     first_parameters: Arc<report::Parameters>,
     /// The latest report, and when it came. The lock is held only to swap or to clone an `Arc`, so
@@ -71,6 +74,7 @@ impl Status {
             stats,
             worker,
             has_host_metrics,
+            ended: Arc::default(),
             first_parameters: parameters,
             latest: Mutex::default(),
             history: Mutex::default(),

@@ -10,6 +10,7 @@ use super::Status;
 use super::courses::ShownAlert;
 use super::health::{self, PartState};
 use super::status::{Period, Rates};
+use crate::alert::OrderView;
 use crate::report;
 use crate::report::Row;
 use crate::stats::{FlowTotals, Histogram, Percentiles, Stage, Totals, histogram};
@@ -119,6 +120,7 @@ pub struct Overview {
     pub flows: Option<Arc<FlowTotals>>,
     pub open_alerts: usize,
     pub alerts: Vec<ShownAlert>,
+    pub orders: Vec<OrderView>,
     pub latency: BTreeMap<Stage, Latency>,
 }
 
@@ -174,6 +176,7 @@ impl Overview {
             top: top.collect(),
             open_alerts: report.open.len(),
             alerts: status.courses().shown(),
+            orders: report.orders.clone(),
             ..blank
         }
     }

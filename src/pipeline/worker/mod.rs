@@ -24,6 +24,7 @@ use crate::report::Report;
 use crate::stats::loss::{Loss, Losses};
 use crate::stats::{EngineState, Occurrence, Stats};
 use crate::support::time::{Slice, Time};
+use crate::support::values::Prefix;
 use reporting::Reporting;
 use requests::Requests;
 use saving::Persistence;
@@ -186,8 +187,10 @@ impl Worker {
             false => parameters.slice_length.end_of(slice.minus(1)),
         };
         if let Some(limits) = self.alerts.take_new_limits(now) {
-            self.limits.replace(limits.on_outside_hosts, &parameters.network);
-            self.limits.replace_gates(limits.gates, &parameters.network);
+            let mut network = parameters.network.clone();
+            network.protect.extend(limits.released.into_iter().map(Prefix));
+            self.limits.replace(limits.on_outside_hosts, &network);
+            self.limits.replace_gates(limits.gates, &network);
         }
         self.limits.renew(slice, now);
     }

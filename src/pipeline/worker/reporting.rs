@@ -104,6 +104,9 @@ impl Worker {
         self.note_engine_failure(end.slice);
         self.schedule.note_report(started.elapsed());
 
+        if !goes_on {
+            self.alerts.save_soon();
+        }
         let status = self.status_of(end.slice);
         let changes = match self.source.may_alert(end.slice) {
             true => self.alerts.update(&estimates, status),
@@ -111,8 +114,8 @@ impl Worker {
         };
         // Before the report, which may have to wait for the control thread.
         self.renew_limits(end.slice.next());
-        let report =
-            self.reporting.reporter.report(estimates, changes, self.alerts.views(), status);
+        let (open, orders) = (self.alerts.views(), self.alerts.views_of_orders());
+        let report = self.reporting.reporter.report(estimates, changes, open, orders, status);
         self.stats.latencies.record(Stage::Report, end.ended_at.elapsed());
         self.reporting.warnings.about(&report, end.loss, most_hosts);
         self.reporting.reports.send(report).map_err(|_| anyhow!("nobody takes reports"))

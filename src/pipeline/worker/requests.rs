@@ -76,6 +76,12 @@ impl Worker {
                 self.alerts.reload(parameters.alerts.clone());
                 self.reporting.reload(parameters, open.unwrap_or_default());
             }
+            (Request::Order(order, reply), open) => {
+                let given =
+                    self.alerts.give_order(order, &self.reporting.reporter.parameters().network);
+                open.into_iter().for_each(|slice| self.renew_limits(slice));
+                reply(given);
+            }
             (Request::TakeOver(alerts), _) => self.alerts.take_over(alerts),
             (Request::CountAddress(_, reply), None) => reply(Vec::new()),
             (Request::CountAddress(address, reply), Some(_)) => {

@@ -1,9 +1,10 @@
 "use strict";
 
-// The list of alerts, and the course of the chosen one. page.js has the helpers.
+// The open and the ended alerts, the orders by hand, and the course of the chosen alert. page.js has the helpers.
 
 const LISTED_OPEN = 8;
 const LISTED_ENDED = 5;
+const past = { most: 10, newest: null };
 
 const describeMatch = (match) =>
   Object.entries(match).map(([key, value]) => `${key.replace("_", " ")} ${value}`).join(", ");
@@ -42,6 +43,43 @@ function drawAlerts() {
   showRows($("alerts"), lines, "None is open, and none has ended lately.");
 }
 
+function drawOrders() {
+  const describe = ({ host, limit, until, gate }) =>
+    `${host} ${limit === null ? "is released" : `has a limit of ${number(limit)}`} by hand until `
+    + `${until.slice(0, 10)} ${clock(until)}${gate ? `; ${short(gate.held)} held` : ""}`;
+  const { orders } = view.overview;
+  $("orders").hidden = !orders.length;
+  $("orders").replaceChildren(...orders.map((order) => html("li", {}, describe(order))));
+}
+
+// The list can be long, so it is fetched only when it has a new first entry.
+async function drawEnded() {
+  const [newest] = await get("ui/ended/1");
+  if (newest?.id === past.newest) return;
+  const ended = await get(`ui/ended/${past.most + 1}`);
+  past.newest = newest?.id;
+  const known = (value) => (value === null ? "" : short(value));
+  const lasted = (seconds) => (seconds < 120 ? `${seconds} s` : `${number(seconds / 60)} min`);
+  $("past").hidden = !ended.length;
+  $("more").hidden = ended.length <= past.most;
+  $("ended").replaceChildren(...ended.slice(0, past.most).map((end) => html("tr", {},
+    html("td", {}, `${end.time.slice(0, 10)} ${clock(end.time)}`),
+    html("td", {}, end.alert),
+    html("td", { class: "host" }, end.host),
+    html("td", { class: "number" }, lasted(end.seconds)),
+    html("td", { class: "number" }, amount(end.peak.count, end)),
+    html("td", { class: "number wide" }, known(end.peak.packets_per_second)),
+    html("td", { class: "number wide" }, known(end.peak.bits_per_second)),
+    html("td", { class: "number wide" }, short(end.limited)),
+    html("td", { class: "wide" }, [...new Set(end.vectors.map(nameOf))].join(", ")),
+  )));
+}
+
+function showMoreEnded() {
+  Object.assign(past, { most: 10 * past.most, newest: null });
+  drawEnded().catch(drawNoAnswer);
+}
+
 function drawEvidence(alert) {
   const { evidence, now, ended, limited_per_second } = alert;
   const atStart = ended ? " at the start" : "";
@@ -72,6 +110,7 @@ function drawEvidence(alert) {
       : `The limit lets ${number(now.limit)} of these packets pass each second.`),
     now.gate && alert.unit && "The heaviest peers are cut, to keep the host under the threshold.",
     now.limit !== null && now.dry_run && "This is a dry run: the others are counted as limited, and pass too.",
+    now.released && "The host is released by hand, so nothing is held back.",
     evidence?.filter && `Filter: ${evidence.filter}`,
     evidence?.peers.length && `Peers: ${evidence.peers.slice(0, 4).join(", ")}`,
     evidence?.pcap && `Packets: ${evidence.pcap}`,

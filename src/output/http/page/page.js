@@ -284,7 +284,8 @@ async function refresh() {
     drawMenu();
     drawLatency();
     drawExporters();
-    await redraw();
+    drawOrders();
+    await Promise.all([redraw(), drawEnded()]);
   } catch {
     drawNoAnswer();
   }
@@ -292,6 +293,7 @@ async function refresh() {
 }
 
 $("group").onchange = redraw;
+$("more").onclick = showMoreEnded;
 $("search").onsubmit = (event) => {
   event.preventDefault();
   choose($("address").value.trim() || null);
