@@ -1,4 +1,4 @@
-//! Compiles the kernels to PTX with clang, which needs no CUDA toolkit for that.
+//! Compiles the CUDA kernels to PTX and the XDP program to BPF. clang needs no toolkit for either.
 
 use std::{env, path::PathBuf, process::Command};
 
@@ -25,4 +25,11 @@ fn main() {
             .expect("cannot run clang; run scripts/setup, or name another in CLANG");
         assert!(status.success(), "clang cannot compile kernels/{kernel}.cu");
     }
+    // libbpf reads the map's layout from the debugging information.
+    let status = Command::new(&clang)
+        .args(["-target", "bpf", "-O2", "-g", "-fdebug-compilation-dir=.", "-Wall", "-c"])
+        .args(["kernels/to_socket.bpf.c", "-o"])
+        .arg(out.join("to_socket.o"))
+        .status();
+    assert!(status.is_ok_and(|own| own.success()), "clang cannot compile kernels/to_socket.bpf.c");
 }

@@ -1,4 +1,4 @@
-//! The kernel's interface under a port of the af_packet driver.
+//! The kernel's interface under a port of the af_packet or the af_xdp driver.
 
 use std::ffi::{CString, c_int};
 use std::fs;
@@ -19,6 +19,17 @@ pub enum Setting {
     Gro = sys::shim_setting_SHIM_GRO,
     /// The NIC merges received frames.
     Lro = sys::shim_setting_SHIM_LRO,
+    /// The NIC takes the outer VLAN tag off a received frame.
+    VlanStripping = sys::shim_setting_SHIM_VLAN_STRIPPING,
+}
+
+/// How many queues an interface has, as `ethtool -l` shows them. Both are 0 if its driver does not tell.
+#[derive(Clone, Copy)]
+pub struct Queues {
+    /// Those that receive and send.
+    pub combined: u16,
+    /// Those that only receive.
+    pub receiving_only: u16,
 }
 
 /// An interface of this network namespace. Dropping it undoes what [`Self::set`] has changed.
@@ -27,7 +38,9 @@ pub struct Interface {
     c_name: CString,
     /// The values to put back on drop, in order.
     original: Vec<(Setting, bool)>,
-    /// The driver's sockets on this interface.
+    /// The kernel's number for the interface that the port was started on.
+    index: u32,
+    /// The driver's packet sockets on this interface.
     sockets: Vec<c_int>,
     /// Frames for which those sockets have had no room.
     drops: u64,
@@ -52,6 +65,7 @@ impl Interface {
                 name: name.into(),
                 c_name,
                 original: Vec::new(),
+                index: 0,
                 sockets: Vec::new(),
                 drops: 0,
                 last_counts: [0; 2],
@@ -77,6 +91,11 @@ impl Interface {
     /// Changes a setting until this is dropped.
     pub fn set(&mut self, setting: Setting, on: bool) -> Result<(), Error> {
         self.remember(setting);
+        self.set_for_good(setting, on)
+    }
+
+    /// Changes a setting, and does not undo that.
+    pub fn set_for_good(&self, setting: Setting, on: bool) -> Result<(), Error> {
         // SAFETY: the name is a C string, and the setting is one of the shim's.
         match unsafe { sys::shim_interface_set(self.c_name.as_ptr(), setting as u32, on) } {
             0 => Ok(()),
@@ -99,8 +118,23 @@ impl Interface {
     /// Returns whether the interface was deleted and made again. The port's sockets are not on the new
     /// one.
     pub fn is_replaced(&self) -> bool {
-        let has_sockets = self.sockets.iter().all(|&socket| self.has_socket(socket));
-        !has_sockets && Self::find(&self.name).is_ok()
+        ![0, self.index].contains(&self.present_index())
+    }
+
+    /// Returns the number of the interface that has this name now, or 0 if none has.
+    fn present_index(&self) -> u32 {
+        // SAFETY: the name is a C string.
+        unsafe { sys::shim_interface_index(self.c_name.as_ptr()) }
+    }
+
+    /// Returns how many queues it has now.
+    pub fn queues(&self) -> Queues {
+        let (mut combined, mut receiving_only) = (0, 0);
+        // SAFETY: the name is a C string, and the pointers are valid for the call.
+        unsafe {
+            sys::shim_interface_queues(self.c_name.as_ptr(), &mut combined, &mut receiving_only)
+        };
+        Queues { combined: combined as u16, receiving_only: receiving_only as u16 }
     }
 
     /// Forgets the settings of the interface that was deleted, which are not the new one's.
@@ -119,6 +153,7 @@ impl Interface {
     /// Finds the driver's sockets, and counts losses from now on. Call this once the port has
     /// started.
     pub fn begin_counting(&mut self) {
+        self.index = self.present_index();
         self.sockets =
             open_descriptors().filter(|&descriptor| self.has_socket(descriptor)).collect();
         let so_far = self.losses;

@@ -15,7 +15,7 @@ use std::ffi::{CStr, c_int};
 
 pub use device::{Device, FRAME_OVERHEAD, PortSetup};
 pub use eal::{Eal, Job, Stopwatch, driver_folder};
-pub use interface::{Interface, Setting};
+pub use interface::{Interface, Queues, Setting};
 pub use pool::{HEADROOM, Pool, PoolSetup};
 pub use port::{Link, Losses, Port};
 pub use queue::{BURST, Burst, RxQueue, TxQueue};

@@ -9,7 +9,7 @@ use std::ffi::{CStr, c_int};
 use dpdk_sys as sys;
 
 use crate::pause::Pauser;
-use crate::{Device, Error, PortSetup, RxQueue, TxQueue};
+use crate::{Device, Error, Pool, PortSetup, RxQueue, TxQueue};
 
 /// On mlx5 `imissed` counts only full queues. What the NIC drops for congestion is in this counter.
 const CONGESTION: &CStr = c"rx_phy_discard_packets";
@@ -46,7 +46,7 @@ pub struct Port<'eal> {
     setup: PortSetup,
     /// What it takes to configure the device again.
     config: sys::rte_eth_conf,
-    pool: *mut sys::rte_mempool,
+    pool: Cell<*mut sys::rte_mempool>,
     pauser: Pauser,
     is_started: bool,
     has_queues_to_give: Cell<bool>,
@@ -67,7 +67,7 @@ impl<'eal> Port<'eal> {
     ) -> Self {
         Self {
             config,
-            pool,
+            pool: pool.into(),
             pauser: Pauser::new(device.id()),
             device,
             setup,
@@ -143,13 +143,18 @@ impl<'eal> Port<'eal> {
         }
     }
 
+    /// Has [`Self::reopen`] use another pool, for a driver that keeps its mbufs when it is closed.
+    pub fn replace_pool(&self, pool: Pool<'eal>) {
+        self.pool.set(pool.leak());
+    }
+
     /// Makes a virtual port anew from `arguments`, and discards what it has received meanwhile. The
     /// lcores keep their queues. After a failure those carry nothing, until a later call succeeds.
     pub fn reopen(&self, arguments: &str) -> Result<(), Error> {
         self.pause()?;
         // SAFETY: every queue has let go.
         unsafe { self.device.probe_again(arguments) }?;
-        self.device.apply(&self.config, self.setup, self.pool)?;
+        self.device.apply(&self.config, self.setup, self.pool.get())?;
         // SAFETY: the port is configured and every queue is set up.
         self.device.check("start", unsafe { sys::rte_eth_dev_start(self.device.id()) })?;
         self.receive_all()?;
@@ -239,16 +244,18 @@ impl<'eal> Port<'eal> {
     /// Returns the port's counts of losses. They are all zero if the driver has no counters.
     pub fn losses(&self) -> Losses {
         let id = self.device.id();
-        let mut stats = sys::rte_eth_stats::default();
+        // net_af_xdp writes counters for every queue, though DPDK has room for only 16.
+        let mut with_room = [sys::rte_eth_stats::default(); 16];
         let mut congested = 0;
         // SAFETY: the port is ours, and the pointers are valid for the calls. One that fails leaves
         // zeros.
         unsafe {
-            sys::rte_eth_stats_get(id, &mut stats);
+            sys::rte_eth_stats_get(id, with_room.as_mut_ptr());
             if let Some(number) = self.congestion {
                 sys::rte_eth_xstats_get_by_id(id, &number, &mut congested, 1);
             }
         }
+        let [stats, ..] = with_room;
         Losses {
             missed: stats.imissed + congested,
             refused: stats.ierrors,

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod bench;
+mod bypass;
 mod check;
 mod client;
 mod collect;
@@ -64,6 +65,9 @@ enum Command {
     Limit(orders::Limit),
     /// For ExaBGP to run as a process: keep the upstream's routes equal to what the alerts call for
     Exabgp,
+    /// Set up the kernel's bypass, which carries the link while vate does not, or take it away
+    #[command(subcommand)]
+    Bypass(bypass::Bypass),
     /// Send a made-up start and its end to an alert's program and webhook
     TestAlert(test_alert::TestAlert),
     /// Combine what several edges publish through NATS into one count
@@ -99,6 +103,7 @@ pub fn main() -> ExitCode {
         Command::Release(release) => release.run(&settings),
         Command::Limit(limit) => limit.run(&settings),
         Command::Exabgp => exabgp::run(&settings),
+        Command::Bypass(bypass) => bypass.run(&settings),
         Command::TestAlert(test) => test.run(&settings),
         Command::Demo(demo) => demo.run(),
         Command::Manual(manual) => manual.run(),

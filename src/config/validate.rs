@@ -169,6 +169,8 @@ fn dpdk(config: &Config) -> Checked {
     let paired = dpdk.mode == Mode::Tap || names.len().is_multiple_of(2);
     let message = r#"has an odd number of ports; inline ports forward in pairs, so add one or set dpdk.mode = "tap""#;
     require(paired, "dpdk.ports", message)?;
+    let message = "needs an inline pair of the kernel's interfaces; a NIC that DPDK drives, and a tap, have no bypass";
+    require(!dpdk.bypass || dpdk.pairs_of_interfaces().is_some(), "dpdk.bypass", message)?;
     distinct("dpdk.lcores", &dpdk.lcores)?;
     require(dpdk.lcores.len() < 128, "dpdk.lcores", "has more than 127 entries, the limit")?;
     if let Some(core) = config.engine.cores.iter().find(|core| dpdk.lcores.contains(core)) {

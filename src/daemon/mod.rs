@@ -23,6 +23,7 @@ use crate::output::Style;
 use crate::pipeline::Reported;
 use crate::source::collector::{Collector, Until};
 use crate::source::flows::{FlowListener, FlowSource};
+use crate::source::ports::bypass::Bypass;
 use crate::source::ports::{Mode, PortSource, PortSpec};
 use crate::support::values::ConfigError;
 pub use cores::Cores;
@@ -57,6 +58,8 @@ pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     if !resolved.has_input() {
         bail!(ConfigError(NO_INPUT.into()));
     }
+    let pairs = resolved.ports.pairs_of_interfaces().filter(|_| resolved.ports.bypass);
+    let bypass = pairs.map(Bypass::begin).transpose()?;
     require_shared_seed(&resolved)?;
     if resolved.configured_key.is_none() {
         resolved.sketch.key = getrandom::u64().context("cannot draw a hash key")?;
@@ -93,6 +96,7 @@ pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     daemon(cores.thread_plan).run(PortSource {
         dpdk: resolved.ports.clone(),
         specs,
+        bypass,
         control_cpu: cores.control,
         lcore_cpus: cores.lcores,
         batches: resolved.buffers,

@@ -82,5 +82,12 @@ class Box:
     def row(self, host: str) -> Any:
         return json.loads(self.run(f"vate query {host} -c {FILE} --format jsonl"))
 
+    def begin_replacing(self, script: str) -> int:
+        """Starts a script, which ends once another process of vate's is active."""
+        old = self.main_process()
+        wait = f"""until [ "$(systemctl show --value -p MainPID vate)" != {old} ] &&
+            systemctl --quiet is-active vate; do sleep 1; done"""
+        return self.guest.begin(f"{script}\n{wait}")
+
     def main_process(self) -> int:
         return int(self.run("systemctl show --value -p MainPID vate"))

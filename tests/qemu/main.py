@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import bypass
 from box import FILE, Box
 from guest import Guest, eventually
-from wire import Pair, carry, longest_gap, udp_frame
+from wire import Pair, carry, stream, udp_frame
 
 VIRTIO_DEVICE = "virtio-net-pci,iommu_platform=on,disable-legacy=on"
 VIRTIO = Pair("virtio", VIRTIO_DEVICE, ("0000:01:00.0", "0000:02:00.0"))
@@ -146,11 +147,8 @@ def reload(box: Box) -> None:
 
 def gap_of(box: Box, script: str) -> float:
     """The longest silence from a script's start until a new process forwards."""
-    old = box.main_process()
-    wait = f"""until [ "$(systemctl show --value -p MainPID vate)" != {old} ] &&
-        systemctl --quiet is-active vate; do sleep 1; done"""
-    process = box.guest.begin(f"{script}\n{wait}")
-    return longest_gap(*box.ends(VIRTIO), lambda: box.guest.outcome(process) is not None)
+    process = box.begin_replacing(script)
+    return stream(*box.ends(VIRTIO), lambda: box.guest.outcome(process) is not None).longest_gap
 
 
 def restart(box: Box) -> None:
@@ -272,6 +270,11 @@ USUAL_STEPS = [
     advice_on_broken_set_ups,
     reboot,
 ]
+BYPASS_STEPS = [
+    bypass.bypass_after_the_released_package,
+    bypass.bypass_over_restarts,
+    bypass.bypass_after_a_reboot,
+]
 
 
 def run(work: Path, devices: list[str], kernel: str, steps: Sequence[Callable[[Box], None]]) -> int:
@@ -300,6 +303,7 @@ def main() -> None:
     work = Path(sys.argv[1])
     failed = run(work, USUAL_MACHINE, "intel_iommu=on iommu=pt", USUAL_STEPS)
     failed += run(work, MACHINE_WITHOUT_IOMMU, "", [without_an_iommu])
+    failed += run(work, on_root_ports([bypass.NICS], "pcie.0"), "", BYPASS_STEPS)
     sys.exit(f"{failed} steps failed" if failed else 0)
 
 

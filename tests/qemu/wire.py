@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ETH_P_ALL = 3
+IPV6 = bytes.fromhex("86dd")
 # A guest under emulation can take this long to pass a frame on.
 PATIENCE = 2.0
 # Frames on their way at once. The emulated NICs' own queues are short.
@@ -64,9 +65,12 @@ class Cable:
             pass
 
     def receive(self, patience: float) -> bytes | None:
-        if not select.select([self.socket], [], [], patience)[0]:
-            return None
-        return self.socket.recv(1 << 16)
+        """Passes over the IPv6 that the guest's kernel itself sends on its interfaces."""
+        while select.select([self.socket], [], [], patience)[0]:
+            frame = self.socket.recv(1 << 16)
+            if frame[12:14] != IPV6:
+                return frame
+        return None
 
     def drain(self) -> None:
         while self.receive(0.3):
@@ -97,17 +101,38 @@ def carry(frames: list[bytes], into: Cable, out_of: Cable) -> list[bytes]:
     return arrived
 
 
-def longest_gap(into: Cable, out_of: Cable, is_over: Callable[[], bool]) -> float:
-    """Sends a frame every 10 ms until `is_over`, and gives the longest silence on the other side."""
+@dataclass
+class Crossing:
+    """How a stream of frames has crossed the box."""
+
+    sent: int
+    lost: int
+    twice: int
+    # The longest silence on the other side, in seconds.
+    longest_gap: float
+
+
+def stream(into: Cable, out_of: Cable, is_over: Callable[[], bool]) -> Crossing:
+    """Sends a frame every 10 ms, until `is_over` and the link is back."""
+    sent: set[bytes] = set()
+    arrived: list[bytes] = []
     longest = 0.0
+    out_of.drain()
     last = time.monotonic()
     while True:
-        into.send(udp_frame(0, "10.9.9.9"), patience=0)
+        frame = udp_frame(len(sent) % 64, "10.9.9.9")
+        sent.add(frame)
+        into.send(frame, patience=0)
         time.sleep(0.01)
-        while out_of.receive(0):
+        while back := out_of.receive(0):
+            arrived.append(back)
             longest = max(longest, time.monotonic() - last)
             last = time.monotonic()
         silence = time.monotonic() - last
         assert silence < 120, "the link has not come back"
         if silence < 0.1 and is_over():
-            return longest
+            break
+    while back := out_of.receive(PATIENCE):
+        arrived.append(back)
+    once = set(arrived)
+    return Crossing(len(sent), len(sent - once), len(arrived) - len(once), round(longest, 2))

@@ -3,6 +3,7 @@
 mod accuracy;
 mod alerts;
 mod attack;
+mod bypass;
 mod captures;
 mod clocks;
 mod cluster;

@@ -42,11 +42,17 @@ static const uint32_t BIT_OF[] = {
 	[SHIM_PROMISCUOUS] = IFF_PROMISC,
 	[SHIM_GRO] = 1,
 	[SHIM_LRO] = ETH_FLAG_LRO,
+	[SHIM_VLAN_STRIPPING] = ETH_FLAG_RXVLAN,
 };
+
+static bool is_offload(enum shim_setting setting)
+{
+	return setting == SHIM_GRO || setting == SHIM_LRO || setting == SHIM_VLAN_STRIPPING;
+}
 
 static int read_word(const char *name, enum shim_setting setting, uint32_t *word)
 {
-	if (setting == SHIM_GRO || setting == SHIM_LRO)
+	if (is_offload(setting))
 		return ask_ethtool(name, setting == SHIM_GRO ? ETHTOOL_GGRO : ETHTOOL_GFLAGS, word);
 
 	struct ifreq request = {0};
@@ -57,7 +63,7 @@ static int read_word(const char *name, enum shim_setting setting, uint32_t *word
 
 static int write_word(const char *name, enum shim_setting setting, uint32_t word)
 {
-	if (setting == SHIM_GRO || setting == SHIM_LRO)
+	if (is_offload(setting))
 		return ask_ethtool(name, setting == SHIM_GRO ? ETHTOOL_SGRO : ETHTOOL_SFLAGS, &word);
 
 	struct ifreq request = {.ifr_flags = (short)word};
@@ -99,6 +105,21 @@ int shim_interface_is_ethernet(const char *name)
 	sa_family_t link = request.ifr_hwaddr.sa_family;
 
 	return code < 0 ? code : link == ARPHRD_ETHER || link == ARPHRD_LOOPBACK;
+}
+
+unsigned shim_interface_index(const char *name)
+{
+	return if_nametoindex(name);
+}
+
+void shim_interface_queues(const char *name, uint32_t *combined, uint32_t *receiving_only)
+{
+	struct ethtool_channels channels = {.cmd = ETHTOOL_GCHANNELS};
+	struct ifreq request = {.ifr_data = (void *)&channels};
+
+	ask(name, SIOCETHTOOL, &request);
+	*combined = channels.combined_count;
+	*receiving_only = channels.rx_count;
 }
 
 bool shim_socket_is_on(int descriptor, const char *name)

@@ -1,6 +1,7 @@
 #include "shim.h"
 
 #include <sys/mman.h>
+#include <unistd.h>
 
 uint16_t shim_receive(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs,
 		      struct shim_head *heads, uint16_t room)
@@ -33,9 +34,14 @@ int shim_errno(void)
 struct rte_mempool *shim_pool_on_own_pages(const char *name, unsigned count, unsigned cache,
 					   uint16_t room)
 {
+	unsigned size = sizeof(struct rte_mbuf) + room;
+	unsigned flags = RTE_MEMPOOL_F_NO_IOVA_CONTIG;
+
+	/* An mbuf that fills a page gets no padding, since under AF_XDP none may cross a page. */
+	if (rte_mempool_calc_obj_size(size, RTE_MEMPOOL_F_NO_SPREAD, NULL) == (unsigned)getpagesize())
+		flags |= RTE_MEMPOOL_F_NO_SPREAD;
 	struct rte_mempool *pool = rte_mempool_create_empty(
-		name, count, sizeof(struct rte_mbuf) + room, cache,
-		sizeof(struct rte_pktmbuf_pool_private), SOCKET_ID_ANY, RTE_MEMPOOL_F_NO_IOVA_CONTIG);
+		name, count, size, cache, sizeof(struct rte_pktmbuf_pool_private), SOCKET_ID_ANY, flags);
 	if (pool == NULL)
 		return NULL;
 

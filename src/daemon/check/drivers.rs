@@ -55,8 +55,12 @@ impl Subject<'_> {
         if let Some(wanted) = virtual_driver(port.device_name()) {
             let mut installed = drivers.iter().filter_map(|driver| virtual_driver(&driver.name));
             let has_driver = installed.any(|driver| wanted.starts_with(driver));
+            let install = match wanted.starts_with("af_xdp") {
+                true => "run: apt-get install -y '?name(^librte-net-af-xdp[0-9]+$)'",
+                false => INSTALL,
+            };
             return (!has_driver)
-                .then(|| format!("no DPDK driver is installed for port {name}; {INSTALL}"));
+                .then(|| format!("no DPDK driver is installed for port {name}; {install}"));
         }
         let nic = PciDevice::at(self.machine, name);
         let id = nic.id().filter(|_| nic.is_nic())?;

@@ -3,6 +3,7 @@
 //! Each lack is a sentence. Where a command mends it, the sentence ends with `; run: ` and that
 //! command, and the commands work in the order of the list.
 
+mod bypass;
 mod drivers;
 mod files;
 mod huge_pages;
@@ -133,6 +134,7 @@ impl<'a> Subject<'a> {
 
         lacks.extend(self.lacks_of_drivers(&ports));
         lacks.extend(self.lacks_of_nics(&ports));
+        lacks.extend(self.lacks_of_bypass(&ports));
         lacks.extend(self.lacks_of_huge_pages(Mbufs::new(&ports, dpdk, lcores)));
         lacks.extend(self.misplaced("dpdk.lcores", &dpdk.lcores, &ports));
         lacks.extend(self.misplaced("engine.cores", &engine.cores, &ports));

@@ -81,7 +81,7 @@ impl Subject<'_> {
             && capabilities.is_ok_and(|own| !own.contains(CapabilitySet::NET_RAW))
         {
             Some(format!("port {name} needs root, or the capability CAP_NET_RAW"))
-        } else if !interface.is(Setting::Enabled) && !follows_link {
+        } else if !interface.is(Setting::Enabled) && !follows_link && !self.resolved.ports.bypass {
             Some(format!("the interface {name} is down; run: ip link set dev {} up", quoted(name)))
         } else {
             None

@@ -192,3 +192,17 @@ fn the_units_sandbox_decides_where_state_and_programs_can_be() {
     expect(&fake, &[&alert("no-such-program")], &["on the PATH"]);
     expect(&fake, &[&alert("/etc/passwd")], &["; run: chmod +x /etc/passwd"]);
 }
+
+#[test]
+fn a_bypass_needs_its_driver_a_recent_kernel_and_the_drop_in() {
+    let fake = good_machine();
+    let bypass = ["dpdk={ports=['none0','none1'],lcores=[1],bypass=true}"];
+    let missing = ["there is none of that name"; 2];
+    fake.put("/proc/sys/kernel/osrelease", "5.10.0-30-amd64");
+    let drivers = ["librte-net-af-xdp"; 2];
+    expect(&fake, &bypass, &[&drivers[..], &missing, &["Linux 5.11", "af-xdp.conf"]].concat());
+    install_driver(&fake, "net_af_xdp");
+    fake.put("/proc/sys/kernel/osrelease", "6.1.0-18-amd64");
+    fake.put(DROP_IN, include_str!("../../../conf/af-xdp.conf"));
+    expect(&fake, &bypass, &missing);
+}

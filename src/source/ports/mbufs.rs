@@ -16,6 +16,11 @@ const OVERHEAD: u64 = 512;
 /// Mbufs that can be in one lcore's cache, or on their way to it.
 const CACHED: u32 = 512;
 
+/// The room with which an mbuf fills one page, as AF_XDP wants it.
+const ROOM_IN_A_PAGE: usize = 3776;
+/// The size of each of net_af_xdp's rings.
+pub const XDP_RING: u16 = 2048;
+
 /// How a NIC holds a jumbo frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JumboFrames {
@@ -44,10 +49,10 @@ impl<'a> Mbufs<'a> {
         Self { jumbo_frames: JumboFrames::Chained, ..self }
     }
 
-    /// Returns whether every port has a driver that copies frames with the CPU.
+    /// Returns whether every port has a driver that needs no physical addresses.
     pub fn are_software(&self) -> bool {
         let copies = |spec: &PortSpec| ["pcap", "null", "af_packet"].iter().any(|d| spec.is(d));
-        self.specs.iter().all(copies)
+        self.specs.iter().all(|spec| copies(spec) || spec.has_bypass)
     }
 
     fn longest_frame(&self) -> u32 {
@@ -62,6 +67,8 @@ impl<'a> Mbufs<'a> {
             // A looping port cannot chain, and needs an mbuf for each packet. So its mbufs are just
             // large enough for the longest packet.
             looped.longest.max(1).next_multiple_of(64)
+        } else if spec.has_bypass {
+            ROOM_IN_A_PAGE
         } else if let Some(slot) = ring_slot {
             slot.max(SMALL_ROOM.into())
         } else if !spec.is_virtual && self.jumbo_frames == JumboFrames::Whole {
@@ -74,8 +81,8 @@ impl<'a> Mbufs<'a> {
 
     /// Returns whether a port may deliver a frame as a chain. Virtual ports heed no MTU.
     pub fn are_chained_on(&self, spec: &PortSpec) -> bool {
-        spec.is_virtual && !spec.is("af_packet")
-            || self.longest_frame() > self.data_room(spec).into()
+        let is_too_long = self.longest_frame() > self.data_room(spec).into();
+        !spec.has_bypass && (spec.is_virtual && !spec.is("af_packet") || is_too_long)
     }
 
     /// Returns the number and the size of the mbufs that a port with `rx_queues` receive queues
@@ -89,7 +96,11 @@ impl<'a> Mbufs<'a> {
             Mode::Inline => 2,
             Mode::Tap => 1,
         };
-        let in_rings = rings * u32::from(self.dpdk.descriptors);
+        let in_rings = match spec.has_bypass {
+            // A queue has rings for empty mbufs, for frames to send, and for those that are sent.
+            true => 3 * u32::from(XDP_RING),
+            false => rings * u32::from(self.dpdk.descriptors),
+        };
         let in_burst = BURST as u32 * u32::from(u16::MAX.div_ceil(data_room.max(SMALL_ROOM)));
         let mbufs = u32::from(rx_queues) * (in_rings + in_burst)
             + CACHED * (self.lcores as u32 + 1)

@@ -2,6 +2,7 @@
 //! when a slice is over.
 
 mod arguments;
+pub mod bypass;
 mod control;
 mod latency;
 mod lcore;
@@ -24,8 +25,10 @@ use super::flows::FlowListener;
 use super::{Source, Wiring};
 use crate::channel::WhenFull;
 use crate::pipeline::SourceProfile;
+use crate::support::threads;
 use crate::support::words::plural;
 use arguments::eal_arguments;
+use bypass::Bypass;
 use control::Control;
 use lcore::{Lcore, LcoreControl, Measuring};
 use links::LinkWatch;
@@ -38,6 +41,8 @@ pub use spec::PortSpec;
 pub struct PortSource {
     pub dpdk: Dpdk,
     pub specs: Vec<PortSpec>,
+    /// The kernel's bypass, which carries the link until the ports do.
+    pub bypass: Option<Bypass>,
     pub control_cpu: usize,
     /// The CPUs for lcores. Any beyond the number of the ports' queues stay unused.
     pub lcore_cpus: Vec<usize>,
@@ -76,8 +81,16 @@ impl Source for PortSource {
             self.flows.map(|listener| listener.wire(&mut wiring, &mut profile)).transpose()?;
         let mut running = wiring.start(profile)?;
 
+        // On AF_XDP a port takes frames from the kernel as soon as it is configured.
+        if self.bypass.is_some() {
+            running.wait_for_engine();
+            self.specs.iter().try_for_each(|spec| Bypass::make_way(&spec.name))?;
+        }
         let mut ports = probed.configure(interfaces, &running.stats)?;
-        running.wait_for_engine();
+        if self.bypass.is_none() {
+            running.wait_for_engine();
+            take_bypass_away(&self.specs, &self.dpdk)?;
+        }
         ports.start()?;
         eal.keep_descriptors_from_children();
 
@@ -106,8 +119,32 @@ impl Source for PortSource {
             log::info!("running {} on {count}, with lcores on CPUs {cpus:?}", self.dpdk.mode);
             running.announce_ready();
             let deadline = self.duration.and_then(|duration| Instant::now().checked_add(duration));
-            control.run(deadline, flows, running)
+            let pairs = self.bypass.as_ref().map(|bypass| bypass.pairs.clone()).unwrap_or_default();
+            // A slow disk must not hold up the slices.
+            let _ = threads::spawn("bypass", move || bypass::last::note(&pairs));
+            let result = control.run(deadline, flows, running);
+            self.bypass.iter().for_each(Bypass::hand_back);
+            result
         };
         eal.run(jobs, || lcores.stop(), control_until_the_end)?
     }
+}
+
+/// Takes away a bypass that an earlier run has left. net_af_packet gets a copy of each frame, so with the
+/// bypass the frame would go out twice.
+fn take_bypass_away(specs: &[PortSpec], dpdk: &Dpdk) -> Result<()> {
+    let names: Vec<String> =
+        specs.iter().filter_map(PortSpec::interface).map(String::from).collect();
+    if names.is_empty() || dpdk.mode == Mode::Tap {
+        return Ok(());
+    }
+    let had = match bypass::take_away(Some(&names)) {
+        // Without `tc`, no bypass can have been set up.
+        Err(error) if error.is::<std::io::Error>() => return Ok(()),
+        had => had?,
+    };
+    if !had.is_empty() {
+        log::info!("took the kernel's bypass away, since dpdk.bypass is not set");
+    }
+    had.iter().try_for_each(|name| bypass::clear_program(name))
 }

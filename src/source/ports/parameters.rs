@@ -21,6 +21,8 @@ table! {
         mtu: u16 = 9216,
         /// Whether, in inline mode, a port's link is taken down while its partner's is down.
         follow_link: bool = false,
+        /// Whether the ports run on AF_XDP, and the kernel joins them whenever vate does not.
+        bypass: bool = false,
         /// Further EAL arguments.
         eal: Vec<String> = Vec::new(),
     }
@@ -29,6 +31,15 @@ table! {
 choice!(Mode { Inline = "inline", Tap = "tap" });
 
 impl Dpdk {
+    /// Returns the pairs of interfaces. Returns `None` on a tap, or if any port is not an interface.
+    pub fn pairs_of_interfaces(&self) -> Option<Vec<[String; 2]>> {
+        let names: Vec<String> =
+            self.ports.iter().filter_map(|port| port.split(',').next()).map(String::from).collect();
+        let is_interface = |name: &String| is_interface_name(name) && !name.starts_with("net_");
+        (self.mode == Mode::Inline && names.iter().all(is_interface))
+            .then(|| names.as_chunks().0.into())
+    }
+
     /// Returns whether ports follow their partners' links. A tap's ports never do, since they have
     /// no partners.
     pub fn follows_link(&self) -> bool {

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use anyhow::Result;
-use dpdk::{Interface, Link, Losses, Setting};
+use dpdk::{Interface, Link, Losses, Pool, PoolSetup, Setting};
 
+use super::bypass::{self, Bypass, BypassedFrames};
 use super::{Dpdk, Mode};
 use crate::stats::PortCounters;
 use crate::support::words::plural;
@@ -13,12 +14,15 @@ use crate::support::words::plural;
 /// A configured port, with its counters.
 pub struct Port<'eal> {
     pub dpdk: dpdk::Port<'eal>,
-    /// The kernel's interface, if the driver is net_af_packet, which knows neither the link nor the
+    /// The kernel's interface, if the port is on one. Such a driver knows neither the link nor the
     /// losses. This field is dropped after `dpdk`, and then undoes what the driver and vate have
     /// changed.
     pub interface: Option<RefCell<Interface>>,
     /// The whole entry by which DPDK makes the port.
     pub arguments: String,
+    pub pool: PoolSetup,
+    /// `None` unless the port has a bypass, and has started.
+    pub bypassed: Option<BypassedFrames>,
     pub is_virtual: bool,
     pub counters: Arc<PortCounters>,
 }
@@ -41,9 +45,13 @@ impl Port<'_> {
         }
         self.dpdk.start()?;
         if let Some(interface) = &mut self.interface {
-            // net_af_packet listens on all interfaces for a moment, before it binds to its own.
-            self.dpdk.discard_waiting()?;
             interface.get_mut().begin_counting();
+            if parameters.bypass {
+                self.bypassed = Some(BypassedFrames::count_on(self.name())?);
+            } else {
+                // net_af_packet listens on all interfaces for a moment, before it binds to its own.
+                self.dpdk.discard_waiting()?;
+            }
         }
         Ok(())
     }
@@ -60,6 +68,12 @@ impl Port<'_> {
             return Ok(());
         };
         interface.forget_settings();
+        if parameters.bypass {
+            bypass::set_up(&parameters.pairs_of_interfaces().unwrap_or_default())?;
+            Bypass::make_way(self.name())?;
+            // net_af_xdp keeps the mbufs that were in its rings.
+            self.dpdk.replace_pool(Pool::new(self.dpdk.device(), self.pool)?);
+        }
         prepare(&mut interface, parameters);
         self.dpdk.reopen(&self.arguments)?;
         interface.begin_counting();
@@ -106,6 +120,7 @@ impl Port<'_> {
             losses.missed += of_kernel.missed;
             losses.refused += of_kernel.refused;
         }
+        losses.missed += self.bypassed.as_ref().map_or(0, BypassedFrames::get);
         losses
     }
 }

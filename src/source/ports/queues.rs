@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use dpdk::{Device, Eal, Interface, Pool, PoolSetup, PortSetup, RxQueue, TxQueue};
 use indicatif::HumanBytes;
 
-use super::mbufs::SMALL_ROOM;
+use super::mbufs::{SMALL_ROOM, XDP_RING};
 use super::parameters::partner_of;
 use super::port::Port;
 use super::{Dpdk, Mbufs, Mode};
@@ -120,7 +120,7 @@ impl<'a> Probed<'a> {
         PortSetup {
             rx_queues: self.rx_queues[port],
             tx_queues: self.tx_queues(port),
-            descriptors: dpdk.descriptors,
+            descriptors: if specs[port].has_bypass { XDP_RING } else { dpdk.descriptors },
             mtu: dpdk.mtu,
             sends_chains: self.is_inline() && self.mbufs.are_chained_on(&specs[partner_of(port)]),
         }
@@ -137,7 +137,7 @@ impl<'a> Probed<'a> {
         let numbers = 0..self.devices.len();
         let setups: Vec<PortSetup> = numbers.clone().map(|port| self.setup(port)).collect();
         let routes: Vec<u16> = numbers.map(|port| self.routes_from(port)).collect();
-        let Mbufs { specs, dpdk, .. } = self.mbufs;
+        let mbufs @ Mbufs { specs, dpdk, .. } = self.mbufs;
 
         let mut ports = Vec::new();
         let parts = self.devices.into_iter().zip(pools).zip(interfaces);
@@ -154,6 +154,8 @@ impl<'a> Probed<'a> {
                 interface: interface.map(RefCell::new),
                 arguments: specs[port].device.clone(),
                 is_virtual: specs[port].is_virtual,
+                pool: mbufs.pool(&specs[port], setups[port].rx_queues),
+                bypassed: None,
                 counters,
             });
         }

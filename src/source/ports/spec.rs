@@ -8,7 +8,7 @@ use dpdk::Interface;
 use wire::capture::CaptureReader;
 use wire::packet::LinkType;
 
-use super::{Dpdk, Mode, pci_address, virtual_driver};
+use super::{Dpdk, Mode, bypass, pci_address, virtual_driver};
 
 /// The slots in the ring of net_af_packet. That driver cannot chain, so in inline mode a slot must
 /// hold a whole frame.
@@ -24,6 +24,8 @@ pub struct PortSpec {
     /// The whole entry, as EAL takes it: DPDK's name for the device, and then its arguments.
     pub(super) device: String,
     pub is_virtual: bool,
+    /// Whether it is an interface on AF_XDP, with the kernel's bypass under it.
+    pub(super) has_bypass: bool,
     /// `None` unless the port plays captures in a loop.
     pub(super) looped: Option<Looped>,
 }
@@ -45,16 +47,28 @@ impl PortSpec {
         let (name, arguments) = entry.split_at(entry.find(',').unwrap_or(entry.len()));
         if let Some(name) = pci_address(name) {
             let device = format!("{name}{arguments}");
-            return Ok(Self { name, device, is_virtual: false, looped: None });
+            return Ok(Self { name, device, is_virtual: false, has_bypass: false, looped: None });
         }
         // An interface, too, can have a name such as "eth_lan".
         let is_interface =
             virtual_driver(name).is_none() || arguments.is_empty() && Interface::find(name).is_ok();
         let device = match is_interface {
+            _ if dpdk.bypass => {
+                let (queues, program) = (bypass::queues_of(name), bypass::path_of_program()?);
+                format!(
+                    "net_af_xdp_{name},iface={name},queue_count={queues},xdp_prog={program}{arguments}"
+                )
+            }
             true => format!("net_af_packet_{name},iface={name}{arguments}"),
             false => entry.into(),
         };
-        let mut spec = Self { name: name.into(), device, is_virtual: true, looped: None };
+        let mut spec = Self {
+            name: name.into(),
+            device,
+            is_virtual: true,
+            has_bypass: dpdk.bypass,
+            looped: None,
+        };
         if spec.is("af_packet") {
             spec.choose_ring(dpdk);
         }
@@ -109,15 +123,17 @@ impl PortSpec {
         values_in(entry, "rx_pcap").map(Path::new)
     }
 
-    /// Returns the name of the kernel's interface, if this is a port of net_af_packet.
+    /// Returns the name of the kernel's interface, if this is a port of net_af_packet or has a bypass.
     pub fn interface(&self) -> Option<&str> {
-        self.values("iface").next().filter(|_| self.is("af_packet"))
+        self.values("iface").next().filter(|_| self.is("af_packet") || self.has_bypass)
     }
 
     /// Returns advice for the user, for when DPDK does not find the device.
     pub fn hint(&self) -> String {
         let name = &self.name;
-        if self.interface().is_some() {
+        if self.has_bypass {
+            format!("port {name} needs DPDK's driver net_af_xdp; `vate check` says how")
+        } else if self.interface().is_some() {
             format!("port {name} needs root, or the capabilities CAP_NET_RAW and CAP_NET_ADMIN")
         } else if self.is_virtual {
             format!("check the driver's name, arguments and permissions in {:?}", self.device)
@@ -136,6 +152,9 @@ impl PortSpec {
         match dpdk.queues {
             _ if self.is("pcap") => inputs.max(1) as u16,
             _ if self.is("af_packet") => pairs.unwrap_or(1),
+            _ if self.has_bypass => {
+                self.values("queue_count").find_map(|own| own.parse().ok()).unwrap_or(1)
+            }
             0 if self.is_virtual => 1,
             0 => lcores.div_ceil(dpdk.ports.len()) as u16,
             queues => queues,

@@ -122,7 +122,7 @@ pub fn messages_in(protocol: &mut impl BufRead) -> Vec<(String, Vec<u8>)> {
     }
 }
 
-/// A message's header, items and samples, as docs/cluster.md lays them out.
+/// A message's header, items and samples, as docs/formats.md lays them out.
 pub fn parts(message: &[u8]) -> (&[u8], &[u8], &[u8]) {
     let (header, body) = message.split_at(56);
     let items = u32::from_le_bytes(header[48..52].try_into().unwrap());
