@@ -51,8 +51,8 @@ pub struct Reach {
 pub struct Limits {
     pub on_outside_hosts: Vec<Limit>,
     pub gates: Option<GatePlan>,
-    /// The addresses that are released by hand. No packet from or to these is held back.
-    pub released: Vec<IpNet>,
+    /// The parts of those outside hosts that are released by hand.
+    pub released_outside: Vec<IpNet>,
 }
 
 /// What has come of an order by hand.
@@ -215,10 +215,12 @@ impl Alerts {
         let limit = |alert: &mut OpenAlert| {
             alert.limit(self.parameters.rule_of(&alert.start).filter(goes_by_vectors))
         };
+        let on_outside_hosts: Vec<Limit> = self.open.values_mut().filter_map(limit).collect();
+        let is_limited = |part: &IpNet| on_outside_hosts.iter().any(|own| own.host.contains(part));
         Some(Limits {
-            on_outside_hosts: self.open.values_mut().filter_map(limit).collect(),
+            released_outside: released.into_iter().filter(is_limited).collect(),
+            on_outside_hosts,
             gates: self.gates.plan(&self.parameters, self.open.values_mut(), &self.orders, now),
-            released,
         })
     }
 

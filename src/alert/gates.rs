@@ -14,7 +14,7 @@ use super::calls::{Call, Cause, GateKey, learned_before};
 use super::evidence::Evidence;
 use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
-use super::orders::Orders;
+use super::orders::{Orders, released_by};
 use super::{Order, Parameters, Reach, Rule};
 use crate::dataplane::GatePlan;
 use crate::gate::{
@@ -160,13 +160,13 @@ impl Gates {
         now: Time,
     ) -> Option<GatePlan> {
         let second = now.unix_millis / 1000;
-        let mut open: Vec<&mut OpenAlert> = open.collect();
-        open.iter_mut().for_each(|alert| alert.gate = None);
+        let open: Vec<&mut OpenAlert> = open.collect();
         let by_hand: Vec<Call> =
             orders.all().filter_map(|order| Call::of_order(order, parameters)).collect();
         let is_needed = parameters.has_gates() || !by_hand.is_empty();
         let Some(memory) = self.memory_if(is_needed, parameters, second) else {
             self.standing.clear();
+            open.into_iter().for_each(|alert| alert.set_gate(None));
             return None;
         };
         let of_alerts = open
@@ -185,8 +185,9 @@ impl Gates {
             |(key, calls): (GateKey, Vec<Call>)| (key, self.gate_for(key, &calls, &memory, second));
         let gates: BTreeMap<GateKey, Gate> = calls.into_iter().map(gate).collect();
         for alert in open {
-            if let Some(Call { key, .. }) = Call::of_alert(alert, parameters) {
-                alert.gate = Some(gates[&key].state.clone());
+            let key = Call::of_alert(alert, parameters).map(|call| call.key);
+            alert.set_gate(key.map(|key| gates[&key].state.clone()));
+            if let Some(key) = key {
                 alert.now.limit = Some(self.standing[&key].limit);
                 alert.now.dry_run = gates[&key].is_dry_run;
             }
@@ -196,6 +197,7 @@ impl Gates {
             gates: gates.into_values().collect(),
             host_prefixes: parameters.gated_host_prefixes(),
             alerted: self.alerted.clone(),
+            released: released_by(orders.all()),
         })
     }
 
@@ -250,8 +252,12 @@ impl Gates {
     ) -> Gate {
         // A dry run has no say in a gate that a real limit has too.
         let is_dry_run = calls.iter().all(|call| call.is_dry_run);
-        let deciding = || calls.iter().filter(|call| call.is_dry_run == is_dry_run);
-        let limit = deciding().map(|call| call.limit).min().unwrap_or(0);
+        let limits =
+            calls.iter().filter(|call| call.is_dry_run == is_dry_run).map(|call| call.limit);
+        let limit = limits.min().unwrap_or(0);
+        // A limit by hand makes real what the dry runs have found: their vectors, and their fair shares.
+        let is_by_hand = calls.iter().any(|call| call.cause.is_none());
+        let deciding = || calls.iter().filter(|call| is_by_hand || call.is_dry_run == is_dry_run);
         let standing = self.standing.entry(key).or_insert_with(|| {
             let learned_before = calls.iter().map(|call| call.learned_before).min().unwrap_or(0);
             let id = memory.id_of(host);

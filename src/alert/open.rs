@@ -37,7 +37,7 @@ pub struct OpenAlert {
     /// The current run of low counts. `None` while the count is high.
     calm: Option<Calm>,
     /// The gate that stands for this alert, and perhaps for others.
-    pub gate: Option<Arc<GateState>>,
+    gate: Option<Arc<GateState>>,
     /// For an outside host, the token bucket that the lcores share. `None` until it first has a limit.
     allowance: Option<Arc<Allowance>>,
 }
@@ -165,9 +165,17 @@ impl OpenAlert {
         }
         let by_vectors = self.allowance.as_ref().map_or(0, |allowance| allowance.held_back());
         let held = self.gate.as_ref().map_or(by_vectors, |gate| gate.counts().held);
-        // The count falls when a gate is taken down.
         self.record.limited += held.saturating_sub(self.held_so_far);
         self.held_so_far = held;
+    }
+
+    /// Notes the alert's gate. What that has held back before is not the alert's doing.
+    pub fn set_gate(&mut self, gate: Option<Arc<GateState>>) {
+        if self.gate.as_ref().map(Arc::as_ptr) != gate.as_ref().map(Arc::as_ptr) {
+            self.keep_record();
+            self.held_so_far = gate.as_ref().map_or(0, |gate| gate.counts().held);
+            self.gate = gate;
+        }
     }
 
     pub fn view(&self) -> AlertView {

@@ -40,8 +40,13 @@ pub fn run() -> Result<Vec<Comparison>> {
         shares: Vec::new(),
         state: state.clone(),
     };
-    let plan =
-        GatePlan { memory, gates: vec![gate], host_prefixes: Vec::new(), alerted: vec![host] };
+    let plan = GatePlan {
+        memory,
+        gates: vec![gate],
+        host_prefixes: Vec::new(),
+        alerted: vec![host],
+        released: Vec::new(),
+    };
     let mut leases = LimitLeases::default();
     let mut limiter = leases.limiter(slice_length, &Stats::default());
     leases.replace_gates(Some(plan), &resolved.dataplane.network);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use wire::packet::End;
 
 use super::route::{Route, overlap};
-use crate::alert::{AlertView, Announce, OrderView, Parameters, released_by};
+use crate::alert::{AlertView, Announce, OrderView, Parameters, Rule, released_by};
 use crate::dataplane::Network;
 
 /// The most routes at once. A router has room for few FlowSpec rules, and an upstream may end a session
@@ -39,7 +39,7 @@ impl Wanted {
         for alert in largest_first {
             let Some(rule) = parameters.rule_of(&alert.start) else { continue };
             let Some(kind) = rule.announce else { continue };
-            let routes = routes_for(alert, kind).unwrap_or_else(|why| {
+            let routes = routes_for(alert, rule, kind).unwrap_or_else(|why| {
                 let host = alert.start.host;
                 wanted.left_out.insert(format!(
                     "nothing is announced for alert {} on {host}: {why}",
@@ -70,14 +70,14 @@ impl Wanted {
 }
 
 /// Returns the routes that an alert calls for, or why there are none.
-fn routes_for(alert: &AlertView, kind: Announce) -> Result<Vec<Route>, &'static str> {
+fn routes_for(alert: &AlertView, rule: &Rule, kind: Announce) -> Result<Vec<Route>, &'static str> {
+    const FROM_THE_HOST: &str = "the attack comes from the host";
     let host = alert.start.host;
     match (kind, &alert.start.evidence) {
+        (_, None) if rule.counted.host_ends() == [End::Source] => Err(FROM_THE_HOST),
         (Announce::Blackhole, None) => Ok(vec![Route::Blackhole(host)]),
         (Announce::Flowspec, None) => Err("a collector knows no vectors"),
-        (_, Some(evidence)) if evidence.host_is == End::Source => {
-            Err("the attack comes from the host")
-        }
+        (_, Some(evidence)) if evidence.host_is == End::Source => Err(FROM_THE_HOST),
         (Announce::Blackhole, Some(_)) if alert.has_named_attack => {
             Ok(vec![Route::Blackhole(host)])
         }

@@ -18,7 +18,7 @@ window.slice = '100ms'
 /// Sends numbered frames of every kind down the wire, a thousand a second, until the file `stop` is there.
 /// With `receive`, it takes them instead, and prints how they came.
 const STREAM: &str = r#"
-import json, os, socket, struct, sys, time
+import json, os, select, socket, struct, sys, time
 IPV4 = "0800 4500002e000000004011 0000 c0000201 c0000202"
 HEADS = [
     ("020000000001", IPV4), ("020000000001", "8100a064" + IPV4), ("020000000001", "88a80007 81000064" + IPV4),
@@ -47,15 +47,13 @@ if not sys.argv[1:]:
 SOL_PACKET, PACKET_AUXDATA, SO_RCVBUFFORCE, HAS_TAG = 263, 8, 33, 0x10
 wire.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
 wire.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
-wire.settimeout(1)
+wire.settimeout(0.1)
 print("listening", file=sys.stderr, flush=True)
 numbers, changed = [], 0
-while True:
+while not os.path.exists("sent") or time.time() < os.path.getmtime("sent") + 0.5 or select.select([wire], [], [], 0)[0]:
     try:
         came, [(_, _, told)], _, _ = wire.recvmsg(4000, 100)
     except TimeoutError:
-        if os.path.exists("sent"):
-            break
         continue
     # The kernel takes the outer tag off, and tells of it beside the frame.
     status, tag, kind = struct.unpack("I12xHH", told)
@@ -82,7 +80,7 @@ fn site() -> Option<Namespaces> {
 }
 
 fn start(net: &Namespaces, more: &str) -> Running {
-    let mut vate = net.vate(&format!("run -c a.toml --duration 3m --summary summary.json {more}"));
+    let mut vate = net.vate(&format!("run -c a.toml --duration 3m --summary s.json {more}"));
     vate.until_logged("running inline on 2 ports");
     vate
 }
@@ -217,16 +215,24 @@ fn the_bypass_comes_and_goes_by_hand_and_with_the_key_and_touches_nothing_else()
 fn an_interface_that_is_made_again_gets_its_socket_and_its_bypass_back() {
     let Some(net) = site() else { return };
     let mut vate = start(&net, "");
+    vate.signal(Signal::SIGSTOP);
     net.shell("box", "ip link delete dev a");
     net.connect("a", 1);
-    vate.until_logged("AF_XDP takes at most");
     net.shell("a", "ip link set dev wire mtu 1500");
     net.shell("box", "ip link set dev a mtu 1500");
+    vate.signal(Signal::SIGCONT);
     vate.until_logged("port a is on the new interface");
     let mut stream = Stream::begin(&net);
     vate.stop(Signal::SIGTERM).ok();
     stream.until_more_have_come();
     assert!(stream.finish() <= 10 && summary(&net.scratch)["forwarded"].as_u64() >= Some(400));
+
+    // One that cannot run on AF_XDP is left to the kernel.
+    let vate = start(&net, "");
+    net.shell("box", "ip link delete dev a");
+    net.connect("a", 1);
+    vate.wait().ends(1, "AF_XDP takes at most");
+    assert_eq!(Stream::begin(&net).finish(), 0);
 }
 
 #[test]

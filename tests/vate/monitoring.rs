@@ -71,7 +71,7 @@ fn a_real_prometheus_takes_the_rules_and_has_data_for_every_query_of_the_dashboa
     let curl = format!("curl --silent --noproxy '*' {address}");
     let until_data_for = |query: &str| {
         scratch.write("query", query);
-        let ask = format!("{curl}/api/v1/query --get --data-urlencode query@query");
+        let ask = format!("{curl}/api/v1/query --get --data-urlencode query@query; echo");
         let answer = || serde_json::from_str::<Value>(&scratch.shell(&ask).out).ok();
         eventually(query, || answer()?["data"]["result"].get(0).cloned());
     };

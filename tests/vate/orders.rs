@@ -84,7 +84,11 @@ fn a_release_lifts_a_limit_over_a_restart_until_its_time_is_over_or_a_limit_undo
             .contains("<li>10.0.0.1 is released by hand")
     );
 
+    // A release is of a host, and not of the peers of others.
+    scratch.vate("release -c a.toml 0.0.0.0/0").ok();
     assert_eq!(scratch.vate("limit -c a.toml 10.0.0.1").ok().err, "");
+    until_dropping(&http, 1);
+    scratch.vate("release -c a.toml 0.0.0.0/0 --for 0s").ok();
     until_dropping(&http, 2);
     scratch.vate("release -c a.toml 10.0.0.0/24 --for 4s").ok();
     until_dropping(&http, 0);
@@ -155,4 +159,17 @@ fn only_the_owner_gives_orders_and_clients_that_are_stuck_hold_up_nobody() {
         scratch.shell(as_another).out.contains("only the appliance's own user may give orders")
     );
     eventually("the one order", || (listed(&scratch, &http).len() == 1).then_some(()));
+}
+
+#[test]
+fn a_limit_by_hand_makes_a_dry_run_real() {
+    let scratch = flooded("alert = [{ name = 'a', above = 500, limit = 0, dry_run = true }]");
+    let (_vate, http) = start(&scratch);
+    until_dropping(&http, 0);
+    scratch.vate("limit -c a.toml 10.0.0.1").ok();
+    until_dropping(&http, 1);
+    let is_dry = |line: &Value| line["now"]["dry_run"] == true;
+    eventually("one dry run", || {
+        (listed(&scratch, &http).iter().map(is_dry).eq([false, true, false])).then_some(())
+    });
 }

@@ -10,6 +10,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::Undelivered;
 use crate::alert::{Event, EventState};
+use crate::support::time::Time;
 
 /// An undelivered event, and when to try it next.
 pub struct Entry {
@@ -72,6 +73,13 @@ impl Line {
     pub fn remove(&mut self, number: u64) -> Option<Entry> {
         let place = self.entries.iter().position(|entry| entry.number == number)?;
         Some(self.entries.remove(place))
+    }
+
+    /// Gives the ends their full time for attempts, which they may have spent behind a later alert.
+    pub fn renew_ends(&mut self) {
+        for end in self.entries.iter_mut().filter(|entry| !entry.is_start()) {
+            end.undelivered.since = Time::now();
+        }
     }
 
     /// Returns the numbers of the updates behind which a later event of their alert waits, and which are

@@ -183,6 +183,9 @@ impl Queue {
         let were_open = std::mem::replace(&mut self.open, open);
         let hosts: HashSet<HostName> = were_open.keys().chain(self.open.keys()).copied().collect();
         for host in hosts {
+            if were_open.contains_key(&host) && !self.open.contains_key(&host) {
+                self.lines.get_mut(&host).into_iter().for_each(Line::renew_ends);
+            }
             self.find_next_turn(host);
         }
     }

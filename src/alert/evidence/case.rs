@@ -8,7 +8,7 @@ use wire::matching::{Fields, pcap_filter};
 use wire::packet::End;
 
 use super::direction;
-use super::distinct::is_distinct;
+use super::distinct::{is_distinct, is_of_new_service};
 use super::folder::EvidencePcap;
 use super::names::name_of;
 use super::past::Past;
@@ -229,6 +229,7 @@ impl Case {
                     *seen_at = Some(slice);
                 }
                 vector.share = sample.share_of(&vector.matching);
+                vector.distinct &= !is_of_new_service(&vector.matching, &sample);
             }
             let before = self.tracked.len();
             let is_recent = |seen: Slice| slice.since(seen) <= slice_length.slices_in(ABSENT_FOR);
@@ -317,7 +318,8 @@ fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vect
     let vector = |matching: Fields| Vector {
         name: name_of(&matching, search.host_end, subject.rule.counted),
         share: 0.0,
-        distinct: is_distinct(&matching, search.earlier),
+        distinct: is_distinct(&matching, search.earlier)
+            && !is_of_new_service(&matching, search.new),
         matching,
     };
     search.run(known).into_iter().map(vector).collect()

@@ -31,12 +31,41 @@ pub fn is_distinct(vector: &Fields, earlier: Option<&PeerSet>) -> bool {
     has_odd_source || has_odd_length || is_to_unserved_port
 }
 
+/// Returns whether the vector names only a UDP port, at which the host answers most of the `new` peers. That
+/// is a new service, so the vector is not distinct, whatever the host had before.
+pub fn is_of_new_service(vector: &Fields, new: &PeerSet) -> bool {
+    let names_only_a_port = vector.protocol == Some(Numbers::one(UDP))
+        && vector.destination_port.is_some()
+        && vector.source_port.is_none()
+        && vector.length.is_none();
+    let members = || new.packets.iter().filter(|packet| vector.holds(packet.transport));
+    names_only_a_port
+        && 2 * count_peers(members().filter(|packet| packet.is_answered)) > count_peers(members())
+}
+
 #[cfg(test)]
 mod tests {
     use wire::packet::mark;
 
     use super::super::sample::PacketKind;
     use super::*;
+
+    #[test]
+    fn a_port_that_answers_is_a_new_service() {
+        let vector = "{protocol='udp',destination_port=9}"
+            .parse::<toml::Value>()
+            .unwrap()
+            .try_into()
+            .unwrap();
+        let packet = PacketKind::lone(UDP, [40_000, 9], 0, 0);
+        let is_service = |is_answered| {
+            is_of_new_service(
+                &vector,
+                &PeerSet::with_one_each([PacketKind { is_answered, ..packet }; 9]),
+            )
+        };
+        assert!(is_service(true) && !is_service(false));
+    }
 
     #[test]
     fn only_what_the_earlier_peers_lacked_is_distinct() {

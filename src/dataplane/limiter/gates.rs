@@ -24,6 +24,8 @@ pub struct GatePlan {
     pub host_prefixes: Vec<Lengths>,
     /// The hosts that have any open alert. Nobody becomes known by a packet from or to one of these.
     pub alerted: Vec<IpNet>,
+    /// The addresses that are released by hand. The gate of a subnet passes their packets.
+    pub released: Vec<IpNet>,
 }
 
 /// The gates that have one direction, and whose hosts are prefixes of one length. Either all are dry
@@ -55,6 +57,7 @@ pub struct GateTable {
     /// The real gates come before the dry runs, and among each a host's before its subnet's.
     shapes: Vec<Shape>,
     protected: PrefixSet,
+    released: PrefixSet,
     inside: PrefixSet,
     alerted: PrefixSet,
     host_prefixes: Vec<Lengths>,
@@ -83,6 +86,7 @@ impl GateTable {
             memory: plan.memory,
             shapes: shapes.into_values().collect(),
             protected: PrefixSet::of(&network.protect),
+            released: PrefixSet::new(plan.released.into_iter()),
             inside: PrefixSet::of(&network.inside),
             alerted: PrefixSet::new(plan.alerted.into_iter()),
             host_prefixes: plan.host_prefixes,
@@ -147,6 +151,7 @@ impl GateTable {
             if let Some(gate) = shape.by_host.get(&shape.judged.host(headers, place))
                 && gate.covers(headers.transport(place))
                 && !self.protected.contains_an_end(headers, place)
+                && !self.released.contains_end(headers, place, shape.host_end)
             {
                 gates[place] = Some(gate);
                 prepared[place] = gate.prepare(&contact(headers, place, shape.host_end));

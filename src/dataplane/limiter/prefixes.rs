@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use wire::packet::Headers;
+use wire::packet::{End, Headers};
 
 use crate::support::values::Prefix;
 
@@ -25,6 +25,12 @@ impl PrefixSet {
     pub fn contains(&self, address: IpAddr) -> bool {
         let after = self.0.partition_point(|prefix| prefix.addr() <= address);
         self.0[..after].last().is_some_and(|prefix| prefix.contains(&address))
+    }
+
+    /// Returns whether it contains this end of the packet at `place`.
+    #[inline(always)]
+    pub fn contains_end(&self, headers: &Headers, place: usize, end: End) -> bool {
+        !self.0.is_empty() && self.contains(headers.packet(place).ends()[end as usize])
     }
 
     /// Returns whether it contains an end of the packet at `place`, or of the tunnel that this is in.

@@ -188,9 +188,9 @@ impl Worker {
         };
         if let Some(limits) = self.alerts.take_new_limits(now) {
             let mut network = parameters.network.clone();
-            network.protect.extend(limits.released.into_iter().map(Prefix));
+            network.protect.extend(limits.released_outside.into_iter().map(Prefix));
             self.limits.replace(limits.on_outside_hosts, &network);
-            self.limits.replace_gates(limits.gates, &network);
+            self.limits.replace_gates(limits.gates, &parameters.network);
         }
         self.limits.renew(slice, now);
     }

@@ -20,8 +20,6 @@ use crate::support::throttle::Throttle;
 
 /// The time between looks at the links, the NICs' counters and the lcores, however long a slice is.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// The time after a failure to take up a new interface, until the next attempt.
-const BETWEEN_REOPENINGS: Duration = Duration::from_secs(2);
 /// The time between the control thread's rounds, once the worker no longer paces them.
 const IDLE_ROUND: Duration = Duration::from_millis(50);
 /// The longest that the end of a run may take while an lcore forwards nothing.
@@ -79,7 +77,6 @@ impl Control<'_> {
         self.losses.begin_slice(self.clock.slice);
         let mut next_look = Instant::now();
         let mut was_stopped = false;
-        let mut next_reopening = Instant::now();
         let mut reopening_warning = Throttle::default();
         while !self.lcores.is_stopped() && deadline.is_none_or(|end| Instant::now() < end) {
             if self.clock.turn() {
@@ -90,8 +87,8 @@ impl Control<'_> {
             }
             if Instant::now() >= next_look {
                 next_look = Instant::now() + LOOK_EVERY;
-                if Instant::now() >= next_reopening && !self.reopen_ports(&mut reopening_warning) {
-                    next_reopening = Instant::now() + BETWEEN_REOPENINGS;
+                if let Err(error) = self.reopen_ports(&mut reopening_warning) {
+                    return running.check_at_end(|| Err(error));
                 }
                 self.links.look(self.ports);
                 self.losses.read_counters(self.ports);
@@ -114,17 +111,19 @@ impl Control<'_> {
         }
     }
 
-    /// Takes up each interface that was deleted and made again. Returns false if that fails for any.
-    fn reopen_ports(&self, warning: &mut Throttle) -> bool {
+    /// Takes up each interface that was deleted and made again. With a bypass, a failure ends the run, so
+    /// that the kernel carries the link. Without one it is tried again.
+    fn reopen_ports(&self, warning: &mut Throttle) -> Result<()> {
         for port in self.ports.iter().filter(|port| port.has_new_interface()) {
             match port.reopen(self.parameters) {
                 Ok(()) => log::info!("port {} is on the new interface of its name", port.name()),
+                Err(error) if self.parameters.bypass => return Err(error),
                 Err(error) if warning.is_due() => log::warn!("{error:#}; it is tried again"),
                 Err(_) => {}
             }
             self.eal.keep_descriptors_from_children();
         }
-        !self.ports.iter().any(Port::has_new_interface)
+        Ok(())
     }
 
     /// Ends every channel. Returns false if an lcore does not answer.

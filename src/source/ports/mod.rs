@@ -89,7 +89,7 @@ impl Source for PortSource {
         let mut ports = probed.configure(interfaces, &running.stats)?;
         if self.bypass.is_none() {
             running.wait_for_engine();
-            take_bypass_away(&self.specs, &self.dpdk)?;
+            take_bypass_away(&self.specs, &self.dpdk);
         }
         ports.start()?;
         eal.keep_descriptors_from_children();
@@ -132,19 +132,21 @@ impl Source for PortSource {
 
 /// Takes away a bypass that an earlier run has left. net_af_packet gets a copy of each frame, so with the
 /// bypass the frame would go out twice.
-fn take_bypass_away(specs: &[PortSpec], dpdk: &Dpdk) -> Result<()> {
+fn take_bypass_away(specs: &[PortSpec], dpdk: &Dpdk) {
     let names: Vec<String> =
         specs.iter().filter_map(PortSpec::interface).map(String::from).collect();
     if names.is_empty() || dpdk.mode == Mode::Tap {
-        return Ok(());
+        return;
     }
-    let had = match bypass::take_away(Some(&names)) {
+    match bypass::take_away(Some(&names)) {
+        Ok(had) if had.is_empty() => {}
+        Ok(had) => {
+            log::info!("took the kernel's bypass away, since dpdk.bypass is not set");
+            // A program without sockets passes every frame, so one that stays does no harm.
+            had.iter().for_each(|name| _ = bypass::clear_program(name));
+        }
         // Without `tc`, no bypass can have been set up.
-        Err(error) if error.is::<std::io::Error>() => return Ok(()),
-        had => had?,
-    };
-    if !had.is_empty() {
-        log::info!("took the kernel's bypass away, since dpdk.bypass is not set");
+        Err(error) if error.is::<std::io::Error>() => {}
+        Err(error) => log::warn!("if the interfaces have a bypass, frames will double: {error:#}"),
     }
-    had.iter().try_for_each(|name| bypass::clear_program(name))
 }

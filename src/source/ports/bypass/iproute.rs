@@ -1,6 +1,7 @@
 //! The kernel's rules and links, through iproute2's `tc` and `ip`. The operator can so repeat each step
 //! by hand.
 
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -8,6 +9,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+const FOLDERS: [&str; 4] = ["/usr/sbin", "/sbin", "/usr/bin", "/bin"];
 /// Our rules come after nearly any other, so that those still see the frames that the kernel forwards.
 const PREFERENCE: &str = "65000";
 /// A rule of ours has this cookie, which is "vate" in ASCII, and then a byte of [`Changes`].
@@ -62,7 +64,8 @@ fn filters_on(name: &str, direction: &str) -> Result<Vec<Value>> {
 impl Rule {
     /// Returns our rules in this network namespace.
     pub fn all() -> Result<Vec<Self>> {
-        with_ingress()?.iter().filter_map(|name| Self::on(name).transpose()).collect()
+        // An interface can vanish meanwhile.
+        Ok(with_ingress()?.iter().filter_map(|name| Self::on(name).ok()?).collect())
     }
 
     pub fn on(name: &str) -> Result<Option<Self>> {
@@ -162,13 +165,10 @@ fn ask<T: DeserializeOwned>(program: &str, arguments: &[&str]) -> Result<T> {
 }
 
 fn run(program: &str, arguments: &[&str]) -> Result<Vec<u8>> {
-    let path =
-        format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/bin:/bin".into()));
-    let output = Command::new(program)
-        .args(arguments)
-        .env("PATH", path)
-        .env_remove("NOTIFY_SOCKET")
-        .output();
+    // With a whole path the child is made without a fork, which would stall the lcores for page faults.
+    let paths = FOLDERS.map(|folder| Path::new(folder).join(program));
+    let path = paths.iter().find(|path| path.exists()).unwrap_or(&paths[0]);
+    let output = Command::new(path).args(arguments).output();
     let output = output
         .with_context(|| format!("cannot run {program}, which is in the package iproute2"))?;
     let why = String::from_utf8_lossy(&output.stderr);

@@ -114,10 +114,14 @@ fn prepare(name: &str) -> Result<Changes> {
     Ok(changes)
 }
 
-/// Removes a rule, and undoes the settings that came with it.
+/// Removes a rule, and undoes the settings that came with it unless they are in use.
 fn remove(rule: &Rule) -> Result<()> {
     rule.delete()?;
     let interface = Interface::find(&rule.from)?;
+    if running::lock(&rule.from).is_err() {
+        // A vate runs on the interface, and its sockets need the settings too.
+        return Ok(());
+    }
     for (place, (setting, on)) in SETTINGS.into_iter().enumerate() {
         if rule.changes.has(place) {
             interface.set_for_good(setting, !on)?;

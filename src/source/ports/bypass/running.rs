@@ -19,20 +19,21 @@ const BETWEEN_COUNTS: Duration = Duration::from_millis(500);
 
 pub struct Bypass {
     pub pairs: Vec<Pair>,
-    /// A second vate would take our XDP program away. So each interface has a lock, which is a name among
-    /// this network namespace's abstract sockets.
+    /// A second vate would take our XDP program away.
     _locks: Vec<UnixDatagram>,
+}
+
+/// Takes the lock that a vate holds while it runs on the interface with a bypass. The lock is a name among this
+/// network namespace's abstract sockets.
+pub(super) fn lock(name: &str) -> Result<UnixDatagram> {
+    let address = SocketAddr::from_abstract_name(format!("vate/port/{name}"))?;
+    UnixDatagram::bind_addr(&address).with_context(|| format!("another vate runs on {name}"))
 }
 
 impl Bypass {
     /// Has the kernel join the pairs. This comes first in a run, so that no failure keeps the link down.
     pub fn begin(pairs: Vec<Pair>) -> Result<Self> {
-        let lock = |name: &String| {
-            let address = SocketAddr::from_abstract_name(format!("vate/port/{name}"))?;
-            UnixDatagram::bind_addr(&address)
-                .with_context(|| format!("another vate runs on {name}"))
-        };
-        let locks = pairs.as_flattened().iter().map(lock).collect::<Result<_>>()?;
+        let locks = pairs.as_flattened().iter().map(|name| lock(name)).collect::<Result<_>>()?;
         if set_up(&pairs)? {
             log::info!("the kernel now joins the interfaces whenever vate does not");
         }
@@ -44,8 +45,9 @@ impl Bypass {
         if let Some(lack) = lack_for_xdp(name)? {
             bail!("{lack}");
         }
-        // A vate that was killed has left its program.
+        // The unit's sandbox hides the program's name, so there it may also be another's.
         if Link::read(name)?.program().is_some() {
+            log::warn!("removing the XDP program on {name}, such as a vate that was killed leaves");
             detach_program(name)?;
         }
         Ok(())
