@@ -5,11 +5,19 @@
 //! (Metwally, Agrawal and El Abbadi, 2005). With room for n hosts, it keeps every host that has more
 //! than 2/n of the slice's traffic, however many others there are.
 
+use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
 use super::sum::Sum;
-use super::window::Entry;
 use crate::channel::PackedHost;
+
+/// A host's sum in one slice. Its bytes are part of the state file's format.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Entry {
+    pub host: PackedHost,
+    pub sum: Sum,
+}
 
 pub struct OpenSlice {
     sums: HashMap<PackedHost, Sum>,

@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 use sketch::Host;
 
-use super::open_slice::OpenSlice;
+use super::open_slice::{Entry, OpenSlice};
 use super::sum::{Sum, WindowSum};
 use crate::channel::{HostVolume, PackedHost};
 use crate::support::amount::Unit;
@@ -31,14 +31,6 @@ impl Room {
         let entries = self.entries + 4 * self.hosts_in_slice;
         (entries * (size_of::<Entry>() + size_of::<f64>())) as u64
     }
-}
-
-/// A host's sum in one slice. Its bytes are part of the state file's format.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Entry {
-    pub host: PackedHost,
-    pub sum: Sum,
 }
 
 #[derive(Clone, Default)]

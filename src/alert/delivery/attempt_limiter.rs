@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::destination::{Batching, Destination, Failure};
+use super::destination::{Batching, Destination};
+use super::failure::Failure;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// A POST of a single event no longer holds up the next once it has run for this time.

@@ -1,15 +1,11 @@
 //! One attempt to give events to a program or a webhook.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
+use super::failure::{Failure, TIMEOUT};
 use super::{alertmanager, chat, program, webhook};
 use crate::alert::{Event, Recipients, WebhookFormat};
 use crate::support::time::Time;
-
-/// The longest that an attempt may take.
-pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A program with its arguments, or a webhook's URL with its format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -27,21 +23,6 @@ pub enum Batching {
     Alertmanager,
     /// Any number of events, in one message.
     Chat,
-}
-
-/// Why an attempt failed.
-pub struct Failure {
-    pub why: String,
-    /// Whether a retry would be futile.
-    pub is_final: bool,
-    /// How long the destination has asked us to wait.
-    pub retry_after: Option<Duration>,
-}
-
-impl<E: Into<anyhow::Error>> From<E> for Failure {
-    fn from(error: E) -> Self {
-        Self { why: format!("{:#}", error.into()), is_final: false, retry_after: None }
-    }
 }
 
 impl Destination {

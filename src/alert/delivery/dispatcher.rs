@@ -7,8 +7,8 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
 
 use super::Journal;
-use super::destination::Failure;
 use super::disk::{Disk, Work};
+use super::failure::Failure;
 use super::outbox::Outbox;
 use super::queue::Attempt;
 use crate::alert::{AlertChanges, EventState, History, Parameters, SavedAlert};

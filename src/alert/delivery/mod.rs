@@ -10,6 +10,7 @@ mod chat;
 mod destination;
 mod disk;
 mod dispatcher;
+mod failure;
 mod line;
 mod markup;
 mod outbox;

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 
-use super::destination::{Destination, Failure};
+use super::destination::Destination;
+use super::failure::Failure;
 use super::queue::{Attempt, Queue};
 use super::{Amendments, Undelivered};
 use crate::alert::{Event, Parameters, SavedAlert};

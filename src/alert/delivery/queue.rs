@@ -11,7 +11,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::alertmanager::REPEAT_EVERY;
 use super::attempt_limiter::{AttemptLimiter, UnderWay};
-use super::destination::{Batching, Destination, Failure};
+use super::destination::{Batching, Destination};
+use super::failure::Failure;
 use super::line::{Entry, Line, Turn};
 use super::{Amendments, Undelivered};
 use crate::alert::{Event, EventState, MAX_OPEN};

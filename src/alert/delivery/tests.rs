@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::destination::{Batching, Failure};
+use super::destination::Batching;
+use super::failure::Failure;
 use super::outbox::Outbox;
 use super::queue::Attempt;
 use super::{Undelivered, trial_events};

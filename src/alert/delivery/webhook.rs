@@ -10,7 +10,7 @@ use ureq::http::header::{AUTHORIZATION, RETRY_AFTER};
 use ureq::http::{StatusCode, Uri};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-use super::destination::{Failure, TIMEOUT};
+use super::failure::{Failure, TIMEOUT};
 use crate::alert::WebhookFormat;
 
 /// The statuses after which a retry of the same bytes is futile: Bad Request, Content Too Large and

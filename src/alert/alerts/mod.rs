@@ -1,31 +1,27 @@
 //! Starts and ends alerts by each slice's counts.
 
+mod limiting;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
 use foldhash::HashMap;
-use ipnet::IpNet;
 use sketch::Host;
 
 use super::evidence::{Case, EvidencePcap, PeerStore, Subject};
 use super::gates::Gates;
 use super::open::OpenAlert;
-use super::orders::{Orders, released_by};
-use super::{
-    AlertView, Event, EventState, Order, OrderView, Parameters, Rule, SavedAlert, UsualCounts,
-    ordering,
-};
+use super::orders::Orders;
+use super::{AlertView, Event, EventState, Order, Parameters, Rule, SavedAlert, UsualCounts};
 use crate::channel::Sightings;
-use crate::dataplane::{GatePlan, Limit, Network};
 use crate::engine::Estimates;
-use crate::gate::GateMemory;
 use crate::stats::loss::SliceStatus;
 use crate::support::time::{Slice, Time};
 use crate::support::values::HostName;
+pub use limiting::GivenOrder;
 
 /// The most alerts that can be open at once. A bound is needed because each open alert's host is
 /// counted in every slice.
@@ -45,21 +41,6 @@ pub struct Reach {
     pub limiters: usize,
     /// Whether the source waits for the worker, as a replay does, and so loses nothing by a delay.
     pub waits_for_worker: bool,
-}
-
-/// All that the limiters are to do.
-pub struct Limits {
-    pub on_outside_hosts: Vec<Limit>,
-    pub gates: Option<GatePlan>,
-    /// The parts of those outside hosts that are released by hand.
-    pub released_outside: Vec<IpNet>,
-}
-
-/// What has come of an order by hand.
-pub struct GivenOrder {
-    /// All orders that stand now.
-    pub standing: Vec<Order>,
-    pub warning: Option<String>,
 }
 
 /// What one slice has changed.
@@ -171,23 +152,6 @@ impl Alerts {
         self.open.values().map(OpenAlert::view).collect()
     }
 
-    pub fn views_of_orders(&self) -> Vec<OrderView> {
-        let view = |&order: &Order| OrderView { order, gate: self.gates.counts_of(&order) };
-        self.orders.all().map(view).collect()
-    }
-
-    /// Takes an order by hand, or says why it could have no effect.
-    pub fn give_order(&mut self, order: Order, network: &Network) -> Result<GivenOrder> {
-        let warning = ordering::check(&order, &self.parameters, network, self.reach)?;
-        if order.limit.is_some() {
-            self.gates.require_memory(&self.parameters)?;
-        }
-        self.orders.give(order)?;
-        log::warn!("{order}");
-        self.has_new_limits = true;
-        Ok(GivenOrder { standing: self.orders.all().copied().collect(), warning })
-    }
-
     /// Has the next update hand the open alerts out for saving, with their latest records.
     pub fn save_soon(&mut self) {
         self.is_unsaved |= !self.open.is_empty();
@@ -199,39 +163,6 @@ impl Alerts {
             usual: self.usual.save(),
             orders: self.orders.all().copied().collect(),
         }
-    }
-
-    /// Keeps the gates up. Returns all limits, or `None` if they cannot have changed since the last call.
-    pub fn take_new_limits(&mut self, now: Time) -> Option<Limits> {
-        self.has_new_limits |= self.gates.keep_up(now) | self.orders.expire(Time::now());
-        if !std::mem::take(&mut self.has_new_limits) {
-            return None;
-        }
-        let released = released_by(self.orders.all());
-        for alert in self.open.values_mut() {
-            alert.now.released = released.iter().any(|prefix| prefix.contains(&alert.start.host.0));
-        }
-        let goes_by_vectors = |rule: &&Rule| self.reach.limiters > 0 && !rule.has_gate();
-        let limit = |alert: &mut OpenAlert| {
-            alert.limit(self.parameters.rule_of(&alert.start).filter(goes_by_vectors))
-        };
-        let on_outside_hosts: Vec<Limit> = self.open.values_mut().filter_map(limit).collect();
-        let is_limited = |part: &IpNet| on_outside_hosts.iter().any(|own| own.host.contains(part));
-        Some(Limits {
-            released_outside: released.into_iter().filter(is_limited).collect(),
-            on_outside_hosts,
-            gates: self.gates.plan(&self.parameters, self.open.values_mut(), &self.orders, now),
-        })
-    }
-
-    /// Returns the gates' memory, for saving its known peers.
-    pub fn gate_memory(&mut self) -> Option<Arc<GateMemory>> {
-        self.gates.memory()
-    }
-
-    /// Takes the known peers that a state file had. This must come before the first limits are taken.
-    pub fn restore_known_peers(&mut self, records: Vec<Vec<u8>>) {
-        self.gates.restore(records);
     }
 
     /// Returns the hosts with an open alert, whose counts are needed however low they fall.
