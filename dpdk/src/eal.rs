@@ -81,6 +81,25 @@ impl Eal {
         }
     }
 
+    /// Sets the switch of each XDP program that net_af_xdp has loaded. A switch is an array map of one
+    /// word. The driver gives out no handle on it, so it is found among this process's descriptors.
+    pub fn switch_xdp(&self, on: bool) -> Result<(), Error> {
+        const SHAPE: [&str; 4] =
+            ["map_type:\t2", "key_size:\t4", "value_size:\t4", "max_entries:\t1"];
+        for descriptor in open_descriptors() {
+            let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}"))
+                .unwrap_or_default();
+            if SHAPE.iter().all(|wanted| info.lines().any(|line| line == *wanted)) {
+                // SAFETY: the map's keys and values have the four bytes that the call passes.
+                let code = unsafe { sys::shim_bpf_set_word(descriptor, on.into()) };
+                if code < 0 {
+                    return Err(Error::from_code("switch the XDP program", code));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Returns a clock that is cheap enough to read twice for each burst.
     pub fn stopwatch(&self) -> Stopwatch {
         // SAFETY: EAL has started, so the frequency is known.

@@ -5,10 +5,13 @@
 #include <net/if.h>
 #include <net/if_arp.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
+#include <linux/bpf.h>
 #include <linux/ethtool.h>
 #include <linux/if_packet.h>
 #include <linux/sockios.h>
@@ -138,6 +141,18 @@ uint32_t shim_socket_drops(int descriptor)
 
 	getsockopt(descriptor, SOL_PACKET, PACKET_STATISTICS, &counts, &length);
 	return counts.tp_drops;
+}
+
+int shim_bpf_set_word(int map, uint32_t word)
+{
+	uint32_t first = 0;
+	union bpf_attr request;
+
+	memset(&request, 0, sizeof(request));
+	request.map_fd = map;
+	request.key = (uintptr_t)&first;
+	request.value = (uintptr_t)&word;
+	return syscall(SYS_bpf, BPF_MAP_UPDATE_ELEM, &request, sizeof(request)) < 0 ? -errno : 0;
 }
 
 void shim_close_on_exec(int descriptor)

@@ -31,5 +31,7 @@ int shim_interface_set(const char *name, enum shim_setting setting, bool on);
 bool shim_socket_is_on(int descriptor, const char *name);
 /* The frames for which a packet socket had no room since this was last called. */
 uint32_t shim_socket_drops(int descriptor);
+/* Sets the first word of a BPF map whose keys and values have four bytes. */
+int shim_bpf_set_word(int map, uint32_t word);
 /* Keeps a descriptor, which may be anything, from the programs that this process starts. */
 void shim_close_on_exec(int descriptor);

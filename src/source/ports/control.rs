@@ -122,6 +122,7 @@ impl Control<'_> {
                 Err(_) => {}
             }
             self.eal.keep_descriptors_from_children();
+            self.eal.switch_xdp(true)?;
         }
         Ok(())
     }

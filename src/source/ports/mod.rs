@@ -28,7 +28,7 @@ use crate::pipeline::SourceProfile;
 use crate::support::threads;
 use crate::support::words::plural;
 use arguments::eal_arguments;
-use bypass::Bypass;
+use bypass::{Bypass, TakenOver};
 use control::Control;
 use lcore::{Lcore, LcoreControl, Measuring};
 use links::LinkWatch;
@@ -81,14 +81,12 @@ impl Source for PortSource {
             self.flows.map(|listener| listener.wire(&mut wiring, &mut profile)).transpose()?;
         let mut running = wiring.start(profile)?;
 
-        // On AF_XDP a port takes frames from the kernel as soon as it is configured.
         if self.bypass.is_some() {
-            running.wait_for_engine();
             self.specs.iter().try_for_each(|spec| Bypass::make_way(&spec.name))?;
         }
         let mut ports = probed.configure(interfaces, &running.stats)?;
+        running.wait_for_engine();
         if self.bypass.is_none() {
-            running.wait_for_engine();
             take_bypass_away(&self.specs, &self.dpdk);
         }
         ports.start()?;
@@ -115,6 +113,9 @@ impl Source for PortSource {
             losses: LossWatch::new(loss_sender, slice_length, &pulses),
         };
         let control_until_the_end = || {
+            let counters = ports.all.iter().map(|port| (port.name().into(), port.bypassed.clone()));
+            let take_over = |_| TakenOver::begin(&eal, counters.collect());
+            let _taken_over = self.bypass.as_ref().map(take_over).transpose()?;
             let count = plural(self.specs.len() as u64, "port");
             log::info!("running {} on {count}, with lcores on CPUs {cpus:?}", self.dpdk.mode);
             running.announce_ready();
@@ -122,9 +123,7 @@ impl Source for PortSource {
             let pairs = self.bypass.as_ref().map(|bypass| bypass.pairs.clone()).unwrap_or_default();
             // A slow disk must not hold up the slices.
             let _ = threads::spawn("bypass", move || bypass::last::note(&pairs));
-            let result = control.run(deadline, flows, running);
-            self.bypass.iter().for_each(Bypass::hand_back);
-            result
+            control.run(deadline, flows, running)
         };
         eal.run(jobs, || lcores.stop(), control_until_the_end)?
     }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use dpdk::{Interface, Link, Losses, Pool, PoolSetup, Setting};
 
-use super::bypass::{self, Bypass, BypassedFrames};
+use super::bypass::{self, Bypass};
 use super::{Dpdk, Mode};
-use crate::stats::PortCounters;
+use crate::stats::{Counter, PortCounters};
 use crate::support::words::plural;
 
 /// A configured port, with its counters.
@@ -21,8 +21,8 @@ pub struct Port<'eal> {
     /// The whole entry by which DPDK makes the port.
     pub arguments: String,
     pub pool: PoolSetup,
-    /// `None` unless the port has a bypass, and has started.
-    pub bypassed: Option<BypassedFrames>,
+    /// The frames that have taken the kernel's bypass in place of this port.
+    pub bypassed: Arc<Counter>,
     pub is_virtual: bool,
     pub counters: Arc<PortCounters>,
 }
@@ -46,9 +46,7 @@ impl Port<'_> {
         self.dpdk.start()?;
         if let Some(interface) = &mut self.interface {
             interface.get_mut().begin_counting();
-            if parameters.bypass {
-                self.bypassed = Some(BypassedFrames::count_on(self.name())?);
-            } else {
+            if !parameters.bypass {
                 // net_af_packet listens on all interfaces for a moment, before it binds to its own.
                 self.dpdk.discard_waiting()?;
             }
@@ -120,7 +118,7 @@ impl Port<'_> {
             losses.missed += of_kernel.missed;
             losses.refused += of_kernel.refused;
         }
-        losses.missed += self.bypassed.as_ref().map_or(0, BypassedFrames::get);
+        losses.missed += self.bypassed.get();
         losses
     }
 }

@@ -155,7 +155,7 @@ impl<'a> Probed<'a> {
                 arguments: specs[port].device.clone(),
                 is_virtual: specs[port].is_virtual,
                 pool: mbufs.pool(&specs[port], setups[port].rx_queues),
-                bypassed: None,
+                bypassed: Arc::default(),
                 counters,
             });
         }

@@ -15,7 +15,7 @@ use anyhow::{Result, bail, ensure};
 use dpdk::{Interface, Setting};
 
 use iproute::{Changes, Link, Rule};
-pub use running::{Bypass, BypassedFrames};
+pub use running::{Bypass, TakenOver};
 pub use xdp::{lack_for_xdp, path_of_program, queues_of};
 
 /// Two interfaces that are joined.

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use dpdk::Eal;
 
 use super::iproute::{Link, Rule, detach_program};
 use super::{Pair, lack_for_xdp, set_up};
@@ -15,7 +16,7 @@ use crate::support::throttle::Throttle;
 
 /// How long the lcores get for the frames that are in the sockets when the kernel takes over.
 const TIME_TO_DRAIN: Duration = Duration::from_millis(50);
-const BETWEEN_COUNTS: Duration = Duration::from_millis(500);
+const BETWEEN_COUNTS: Duration = Duration::from_secs(1);
 
 pub struct Bypass {
     pub pairs: Vec<Pair>,
@@ -52,42 +53,51 @@ impl Bypass {
         }
         Ok(())
     }
+}
 
-    /// Gives the frames back to the kernel. The lcores must still forward, so that none is lost.
-    pub fn hand_back(&self) {
-        for name in self.pairs.as_flattened() {
-            if let Err(error) = detach_program(name) {
-                log::warn!("{error:#}");
-            }
+/// The time in which the lcores, and not the kernel, have the frames. Dropping this gives the frames back.
+/// The lcores must forward from before it is made until after it is dropped, so that none is lost.
+pub struct TakenOver<'eal> {
+    eal: &'eal Eal,
+    /// The threads that count end when this is gone.
+    counting: Option<Arc<()>>,
+}
+
+impl<'eal> TakenOver<'eal> {
+    /// `ports` has each interface's name, and the counter for the frames that take its bypass all the same.
+    pub fn begin(eal: &'eal Eal, ports: Vec<(String, Arc<Counter>)>) -> Result<Self> {
+        eal.switch_xdp(true)?;
+        let counting = Arc::new(());
+        for (name, counter) in ports {
+            let goes_on = Arc::downgrade(&counting);
+            // The control thread must not wait for `tc`.
+            threads::spawn("bypass", move || count(&name, &counter, &goes_on))?;
+        }
+        Ok(Self { eal, counting: Some(counting) })
+    }
+}
+
+impl Drop for TakenOver<'_> {
+    fn drop(&mut self) {
+        self.counting = None;
+        if let Err(error) = self.eal.switch_xdp(false) {
+            log::warn!("{error}");
         }
         std::thread::sleep(TIME_TO_DRAIN);
     }
 }
 
-/// The frames that have passed a port's socket by, since that was opened.
-pub struct BypassedFrames(Arc<Counter>);
-
-impl BypassedFrames {
-    /// Starts a thread that counts until this is dropped. The control thread must not wait for `tc`.
-    pub fn count_on(name: &str) -> Result<Self> {
-        let counter = Arc::<Counter>::default();
-        let (name, own) = (name.to_string(), Arc::downgrade(&counter));
-        threads::spawn("bypass", move || count(&name, &own))?;
-        Ok(Self(counter))
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.get()
-    }
-}
-
-fn count(name: &str, counter: &Weak<Counter>) {
-    let mut before = None;
+fn count(name: &str, counter: &Counter, goes_on: &Weak<()>) {
+    let read = || Some(Rule::on(name).ok()??.frames);
+    let mut before = read();
     let mut warning = Throttle::default();
-    while let Some(counter) = counter.upgrade() {
-        let now = Rule::on(name).ok().flatten().map(|rule| rule.frames);
-        let more =
-            now.zip(before).map_or(0, |(now, before): (u64, u64)| now.saturating_sub(before));
+    loop {
+        std::thread::sleep(BETWEEN_COUNTS);
+        let now = read();
+        if goes_on.strong_count() == 0 {
+            return;
+        }
+        let more = now.zip(before).map_or(0, |(now, before)| now.saturating_sub(before));
         if more > 0 && warning.is_due() {
             log::warn!(
                 "frames of port {name} take the kernel's bypass, where nothing counts or limits them; if its queues have changed, restart vate"
@@ -95,7 +105,5 @@ fn count(name: &str, counter: &Weak<Counter>) {
         }
         counter.add(more);
         before = now;
-        drop(counter);
-        std::thread::sleep(BETWEEN_COUNTS);
     }
 }
