@@ -34,7 +34,7 @@ wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
 wire.bind(("wire", 3 if sys.argv[1:] else 0))
 if not sys.argv[1:]:
     number = 0
-    while not os.path.exists("stop"):
+    while number < 200_000 and not os.path.exists("stop"):
         try:
             wire.send(frame(number))
         except OSError:
@@ -50,7 +50,8 @@ wire.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
 wire.settimeout(0.1)
 print("listening", file=sys.stderr, flush=True)
 numbers, changed = [], 0
-while not os.path.exists("sent") or time.time() < os.path.getmtime("sent") + 0.5 or select.select([wire], [], [], 0)[0]:
+give_up_at = time.time() + 200
+while not os.path.exists("sent") and time.time() < give_up_at or time.time() < os.path.getmtime("sent") + 0.5 or select.select([wire], [], [], 0)[0]:
     try:
         came, [(_, _, told)], _, _ = wire.recvmsg(4000, 100)
     except TimeoutError:
@@ -125,8 +126,8 @@ fn frames_and_a_transfer_cross_once_and_unchanged_through_a_restart_and_kill_9()
     let Some(net) = site() else { return };
     net.shell("box", "head -c 4M /dev/urandom > file");
     let mut vate = start(&net, "");
-    let server = net.begin("b", "socat -u TCP-LISTEN:9000 CREATE:received");
-    let slowly = "until [ -e done ]; do head -c 20000 file; sleep 0.02; done | tee given";
+    let server = net.begin("b", "exec socat -u TCP-LISTEN:9000 CREATE:received");
+    let slowly = "for _ in {1..9000}; do [ ! -e done ] || break; head -c 20000 file; sleep 0.02; done | tee given";
     let client =
         net.begin("a", &format!("{slowly} | socat -u - TCP:192.0.2.2:9000,retry=100,interval=0.1"));
 

@@ -285,3 +285,46 @@ fn the_kernels_own_clients_all_get_through_a_syn_flood_an_ack_flood_and_a_crowd(
         assert!(flags.is_none() || limited > 1000, "{limited} under {flags:?}");
     }
 }
+
+#[test]
+fn a_gate_judges_the_packets_inside_a_listed_tunnel() {
+    let in_vxlan = |(second, frame): &(u64, Vec<u8>)| {
+        let payload = [&[8, 0, 0, 0, 0, 0, 1, 0], &frame[..]].concat();
+        (*second, udp_between((ip("203.0.113.1"), 50_000), (ip("203.0.113.2"), 4789), &payload))
+    };
+    for family @ [host, _, first] in FAMILIES {
+        let attack = flood(first, |from| tcp((from, 40_000), (ip(host), 443), SYN));
+        let mut all = [clients(family, 200, 0..END), attack.clone()].concat();
+        all.sort_by_key(|(second, _)| *second);
+        let scratch = Scratch::new();
+        scratch.write("a.pcap", pcap(all.iter().map(in_vxlan)));
+        scratch
+            .vate(&format!(
+                "{REPLAY} a.pcap --set network.decapsulate=['vxlan'] --set alert=[{ALERT}]"
+            ))
+            .ok();
+        let tunnelled: Frames = attack.iter().map(in_vxlan).collect();
+        assert!(frames_of(&scratch.read("held.pcap")).iter().eq(while_open(&tunnelled)));
+    }
+}
+
+#[test]
+fn an_alert_from_before_a_restart_finds_a_new_vector() {
+    let scratch = Scratch::new();
+    let from_port =
+        |port| pcap((0..1000).map(|n| (0, reflection(nth("1.0.0.0", n), port, "10.0.0.1"))));
+    scratch.write(
+        "a.toml",
+        format!(
+            "{LOOPING}state.file = 'state'\nalert = [{{ name = 'a', above = 500, window = 20 }}]"
+        ),
+    );
+    for (port, name) in [(123, "NTP reflection"), (161, "SNMP reflection")] {
+        scratch.write("a.pcap", from_port(port));
+        let mut vate = scratch.start(RUN_FILE);
+        let http = Http::of(&mut vate);
+        eventually(name, || http.get("/api/v1/alerts").1.contains(name).then_some(()));
+        let log = vate.stop(Signal::SIGTERM).ok().err;
+        assert_eq!(log.contains("alert a: start"), port == 123, "{log}");
+    }
+}
