@@ -50,6 +50,9 @@ fn a_replay_shows_alerts_by_longest_prefix_below_min_and_calls_nobody() {
                 .collect();
             assert_eq!(values[0], values[1], "an end repeats its start's {added}");
         }
+        for of_record in ["vectors", "peak", "limited", "seconds"] {
+            events[1].as_object_mut().unwrap().remove(of_record).unwrap();
+        }
         assert!(out.starts_with(r#"{"time":"2026-01-01T00:00:02Z","alert":"flood","measure":"peers","window":1,"state":"start","host":"10.0.0.1","count":23,"id":"#));
         assert_eq!(
             (events, out.lines().count()),

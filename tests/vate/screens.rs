@@ -23,6 +23,8 @@ fn ailing_appliance() -> (Scratch, Running, Http) {
     let mut vate = scratch.start(RUN_FILE);
     let http = Http::of(&mut vate);
     vate.until_logged("alert flood: start");
+    // Most packets are skipped only once the capture has gone round a few times.
+    http.until_received(500_000);
     // Hints come from samples of the counters, and the alert can start before the first.
     eventually("the hint", || http.get("/ui/overview").1.contains("were skipped").then_some(()));
     (scratch, vate, http)
