@@ -23,8 +23,9 @@ const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 const number = (value) => Math.round(value).toLocaleString("en");
+// English has B for a billion, which beside "Bits/s" would read as bytes.
 const short = (value) =>
-  value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+  value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 }).replace("B", "G");
 const clock = (time) => new Date(time).toISOString().slice(11, 19);
 const unitOf = ({ measure }) => UNITS[view.overview.groups.find((group) => group.measure === measure)?.unit];
 const interval = (row) =>
