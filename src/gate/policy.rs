@@ -5,14 +5,11 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use wire::matching::{Fields, Match, Pattern, is_service_port};
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
-use wire::packet::{Detail, End, Transport, mark};
+use wire::packet::{DNS_PORT, Detail, End, Transport, mark};
 
 use super::keys::{mix, mix_address};
 use super::state::{DISTINCT, ERRORS, FIRST_PORT, LcoreCounts, REST};
 use super::{GateMemory, GateState, HostId, Now, Services, Share};
-
-/// A resolver takes a new source port when it asks again.
-const DNS: u16 = 53;
 
 /// A packet, as its host sees it. The addresses are numbers.
 #[derive(Clone, Copy, Default)]
@@ -114,7 +111,7 @@ impl Gate {
         let is_wanted = match packet.protocol {
             ICMP | ICMPV6 => packet.marks & mark::FLAGS == mark::SYN,
             _ if packet.has(mark::HAS_PORTS) => {
-                !is_syn_ack_or_reset(packet)
+                !packet.is_syn_ack_or_reset()
                     && self.services.place_of(packet.protocol, packet.ports[0]).is_none()
             }
             // A later fragment may be of a served port's answer.
@@ -168,7 +165,7 @@ impl Gate {
         }
         let served = self.services.place_of(packet.protocol, packet.ports[1]).filter(|_| has_ports);
         let may_be_try = match packet.protocol {
-            TCP => packet.has(mark::HAS_FLAGS) && !is_syn_ack_or_reset(packet),
+            TCP => packet.has(mark::HAS_FLAGS) && !packet.is_syn_ack_or_reset(),
             _ => served.is_some(),
         };
         match may_be_try {
@@ -254,12 +251,6 @@ impl Gate {
     }
 }
 
-#[inline(always)]
-fn is_syn_ack_or_reset(packet: Transport) -> bool {
-    const SYN_ACK: u8 = mark::SYN | mark::ACK;
-    packet.marks & SYN_ACK == SYN_ACK || packet.has(mark::RST)
-}
-
 /// Returns a hash of what a second try repeats: the address that it goes to, and TCP's sequence number or
 /// UDP's source port. A SYN counts as one byte, so the handshake's ACK repeats it too.
 ///
@@ -270,7 +261,8 @@ fn mark_of(contact: &Contact, peer_at_port: u64) -> u64 {
     let packet = contact.transport;
     let repeated = match packet.protocol {
         TCP => contact.detail.sequence().wrapping_add(packet.has(mark::SYN).into()),
-        _ if packet.ports[1] == DNS => 0,
+        // A resolver takes a new source port when it asks again.
+        _ if packet.ports[1] == DNS_PORT => 0,
         _ => packet.ports[0].into(),
     };
     mix_address(mix(peer_at_port, repeated.into()), contact.host)

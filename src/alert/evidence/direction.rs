@@ -13,7 +13,7 @@ pub const FEWEST_PEERS: usize = 8;
 /// Returns whether a packet could begin a conversation. What a host says to a flood could not.
 fn may_open(packet: Transport) -> bool {
     let is_answer = match packet.protocol {
-        TCP => packet.has(mark::RST) || packet.has(mark::SYN) && packet.has(mark::ACK),
+        TCP => packet.is_syn_ack_or_reset(),
         UDP => packet.has(mark::HAS_PORTS) && is_service_port(packet.ports[0]),
         ICMP | ICMPV6 => packet.marks & mark::FLAGS != mark::SYN,
         _ => false,

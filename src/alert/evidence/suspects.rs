@@ -5,7 +5,7 @@
 
 use wire::matching::{Fields, Numbers};
 use wire::packet::protocol::{TCP, UDP};
-use wire::packet::{End, mark};
+use wire::packet::{DNS_PORT, End, mark};
 
 use super::Vector;
 use super::crowd::WAITING_FOR_EACH;
@@ -16,7 +16,6 @@ use crate::support::time::Slice;
 const FEWEST_PEERS: usize = 8;
 /// The share of the new peers that a suspect must have.
 const LEAST_SHARE: f64 = 0.25;
-const DNS: u16 = 53;
 const QUIC: u16 = 443;
 
 /// Returns the suspects among the `new` peers' packets to the host, leaving out those of the `vectors`.
@@ -44,7 +43,7 @@ pub fn find(new: &PeerSet, earlier: &PeerSet, vectors: &[Vector], lately: Slice)
         // Customers are lone too if they only ask a name server, or if vate sees few of their packets.
         let customers_go_on = 2 * at_port(earlier, &|packet| !packet.is_lone) > had;
         let is_sudden = 2 * at_port(new, &|packet| packet.came >= lately) > at_port(new, &|_| true);
-        let is_flood = is_mostly_lone && (customers_go_on || port == DNS && is_sudden);
+        let is_flood = is_mostly_lone && (customers_go_on || port == DNS_PORT && is_sudden);
         if_enough(matching, peers, new, had).filter(|_| is_flood)
     })
 }
@@ -61,7 +60,7 @@ pub fn of_each_kind(find: impl FnMut(Fields) -> Option<Vector>) -> Vec<Vector> {
 pub fn if_enough(matching: Fields, peers: usize, new: &PeerSet, had: usize) -> Option<Vector> {
     let name = match (matching.flags.is_some(), matching.destination_port.as_ref()?.only()?) {
         (true, _) => "ACK flood",
-        (false, DNS) => "DNS flood",
+        (false, DNS_PORT) => "DNS flood",
         (false, QUIC) => "QUIC flood",
         (false, _) => "UDP flood",
     };

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use wire::matching::{Fields, Match, Numbers, is_service_port};
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
-use wire::packet::{End, Transport, mark};
+use wire::packet::{DNS_PORT, End, Transport, mark};
 
 use super::crowd::is_crowd;
 use super::heavy::may_be_transfers;
@@ -32,8 +32,6 @@ const LEAST_GROWTH: f64 = 3.0;
 /// A port or a length tells new peers from earlier ones only if the probability that it does so by
 /// chance is at most this.
 const MOST_CHANCE: f64 = 0.01;
-/// The source port of DNS answers.
-const DNS: u16 = 53;
 /// Most DNS answers are shorter than this. Nearly every host needs them, from too few servers to be
 /// sampled, so the vector of a reflection of long answers leaves the short ones out.
 const LONG_DNS_ANSWER: u16 = 512;
@@ -208,7 +206,7 @@ impl Search<'_> {
         let looks_hostile = kind.is_syn() || kind.is_later_fragment || is_reflection;
         let long = transports.iter().filter(|packet| packet.length >= LONG_DNS_ANSWER).count();
         if is_reflection
-            && port_of(&fields.source_port) == Some(DNS)
+            && port_of(&fields.source_port) == Some(DNS_PORT)
             && 10 * long >= 9 * members.len()
         {
             fields.length = Some(Numbers::of([LONG_DNS_ANSWER..=u16::MAX]));

@@ -3,12 +3,12 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::Limit;
+use crate::gate::NANOS_IN_SECOND;
 use crate::stats::Counter;
 
-const SECOND: u64 = 1_000_000_000;
 /// The shared allowance is far from an lcore's caches. So an lcore that is over a limit asks it only once
 /// in this many nanoseconds, for all the tokens that have come since.
-const BETWEEN_REQUESTS: u64 = SECOND / 10;
+const BETWEEN_REQUESTS: u64 = NANOS_IN_SECOND / 10;
 
 /// What a limit has let pass and held back. All limiters share it, and it outlives their tables.
 #[derive(Default)]
@@ -26,12 +26,12 @@ impl Allowance {
 
     /// Takes up to `wanted` tokens, and returns how many. The bucket starts empty, and holds a second's worth.
     fn take(&self, wanted: u32, packets_a_second: u64, now: u64) -> u32 {
-        let Some(interval) = SECOND.checked_div(packets_a_second) else { return 0 };
+        let Some(interval) = NANOS_IN_SECOND.checked_div(packets_a_second) else { return 0 };
         let used_until = self.used_until.load(Relaxed);
         if used_until > now {
             return 0;
         }
-        let earliest = if used_until == 0 { now } else { now.saturating_sub(SECOND) };
+        let earliest = if used_until == 0 { now } else { now.saturating_sub(NANOS_IN_SECOND) };
         if used_until < earliest {
             self.used_until.fetch_max(earliest, Relaxed);
         }

@@ -63,11 +63,8 @@ pub fn is_request(packet: Transport) -> bool {
 
 /// Returns whether `"replies"` matches the packet.
 fn is_reply(packet: Transport) -> bool {
-    const OPENING: u8 = mark::SYN | mark::ACK;
     let is_udp = packet.protocol == UDP && packet.has(mark::HAS_PORTS);
-    packet.marks & OPENING == OPENING
-        || packet.has(mark::RST)
-        || is_udp && is_service_port(packet.ports[0])
+    packet.is_syn_ack_or_reset() || is_udp && is_service_port(packet.ports[0])
 }
 
 impl Match {

@@ -32,7 +32,7 @@ pub use detail::Detail;
 pub use headers::{BURST, Headers};
 pub use ip::FirstBytes;
 use ip::Ip;
-pub use numbers::protocol;
+pub use numbers::{DNS_PORT, protocol};
 use numbers::{ether_type, link_type};
 pub use transport::{Transport, mark};
 pub use tunnel_name::{Tunnel, TunnelKind};

@@ -114,6 +114,9 @@ pub mod protocol {
     pub const WITH_PORTS: [u8; 5] = [TCP, UDP, DCCP, SCTP, UDP_LITE];
 }
 
+/// The port of DNS, over UDP and TCP.
+pub const DNS_PORT: u16 = 53;
+
 /// UDP ports of tunnels, from IANA's registry.
 pub mod port {
     pub const GTP_U: u16 = 2152;

@@ -72,6 +72,14 @@ impl Transport {
         self.marks & mark != 0
     }
 
+    /// Returns whether the packet is a SYN-ACK, an RST or an echo reply: an answer that anyone can draw
+    /// from a host, even with a forged address.
+    #[inline(always)]
+    pub fn is_syn_ack_or_reset(self) -> bool {
+        const SYN_ACK: u8 = mark::SYN | mark::ACK;
+        self.marks & SYN_ACK == SYN_ACK || self.has(mark::RST)
+    }
+
     /// Adds what the first bytes behind the IP header say.
     pub(super) fn read(&mut self, bytes: &[u8]) {
         if !WITH_PORTS.contains(&self.protocol) {
