@@ -72,7 +72,7 @@ impl Replay {
         setup.plan.reported = self.reporting.reported();
         setup.edge = resolved.edge().map(|cluster| (cluster.clone(), EdgeMode::Replay));
 
-        MemoryNeeds::new(&resolved, buffers).require()?;
+        MemoryNeeds::new(&resolved, buffers).with_gate(&resolved).require()?;
         let mut captures = Captures::open(&self.captures, resolved.report.slice_length, buffers)?;
         captures.flows = self.flows.then(|| resolved.flows.clone());
         let bar = progress_bar(captures.bytes);

@@ -63,11 +63,17 @@ impl MemoryNeeds {
                 PeerStore::MEMORY + of_sample + if learns { UsualCounts::MEMORY } else { 0 };
             needs.push(Need { bytes, purpose: "alerts", key: "engine.buffers" });
         }
+        Self(needs)
+    }
+
+    /// Adds the gate's memory, if an alert calls for it. Only a source of frames takes that: a collector
+    /// and flow export have nothing to hold back.
+    pub fn with_gate(mut self, resolved: &Resolved) -> Self {
         if resolved.report.alerts.has_gates() {
             let bytes = resolved.report.alerts.gate.memory();
-            needs.push(Need { bytes, purpose: "gate", key: "gate.tries_mib or gate.known_peers" });
+            self.0.push(Need { bytes, purpose: "gate", key: "gate.tries_mib or gate.known_peers" });
         }
-        Self(needs)
+        self
     }
 
     /// Adds up the needs of `vate run` with `lcores` lcores. Mbufs count only if every port is
@@ -77,6 +83,9 @@ impl MemoryNeeds {
         let of_flows = if has_flows { resolved.buffers.min(FlowListener::MOST_BATCHES) } else { 0 };
         let lcores = if has_flows && resolved.ports.ports.is_empty() { 0 } else { lcores };
         let mut needs = Self::new(resolved, lcores * resolved.buffers + of_flows);
+        if lcores > 0 {
+            needs = needs.with_gate(resolved);
+        }
         if has_flows {
             needs.0.push(Need {
                 bytes: Exporters::MEMORY + SpreadFlows::MEMORY,
