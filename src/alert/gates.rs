@@ -185,12 +185,7 @@ impl Gates {
             |(key, calls): (GateKey, Vec<Call>)| (key, self.gate_for(key, &calls, &memory, second));
         let gates: BTreeMap<GateKey, Gate> = calls.into_iter().map(gate).collect();
         for alert in open {
-            let key = Call::of_alert(alert, parameters).map(|call| call.key);
-            alert.set_gate(key.map(|key| gates[&key].state.clone()));
-            if let Some(key) = key {
-                alert.now.limit = Some(self.standing[&key].limit);
-                alert.now.dry_run = gates[&key].is_dry_run;
-            }
+            self.tell_of_gate(alert, &gates, parameters);
         }
         Some(GatePlan {
             memory,
@@ -199,6 +194,21 @@ impl Gates {
             alerted: self.alerted.clone(),
             released: released_by(orders.all()),
         })
+    }
+
+    /// Gives an alert its gate, if it has one. The gate may be shared, so its limit is not always the alert's own.
+    fn tell_of_gate(
+        &self,
+        alert: &mut OpenAlert,
+        gates: &BTreeMap<GateKey, Gate>,
+        parameters: &Parameters,
+    ) {
+        let key = Call::of_alert(alert, parameters).map(|call| call.key);
+        alert.set_gate(key.map(|key| gates[&key].state.clone()));
+        if let Some(key) = key {
+            alert.now.limit = Some(self.standing[&key].limit);
+            alert.now.dry_run = gates[&key].is_dry_run;
+        }
     }
 
     /// Returns the memory if it is needed and there. Has it made, or gives it up, to suit that.
