@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
+use sketch::simd::Simd;
 
 use super::clock::Seconds;
 use super::sets::{FREE, Sets, find, highest};
@@ -32,8 +33,10 @@ impl AdmittedPeers {
     /// Returns whether a peer is admitted, and if so notes that it has been heard from. That takes a
     /// write at most once a second.
     #[inline(always)]
-    pub fn renew(&self, key: u64, second: u64) -> bool {
-        let Some((cell, value)) = find(self.sets.of(key), tag_of(key), TAG) else { return false };
+    pub fn renew(&self, simd: impl Simd, key: u64, second: u64) -> bool {
+        let Some((cell, value)) = find(simd, self.sets.of(key), tag_of(key), TAG) else {
+            return false;
+        };
         let age = Seconds::age(value, second);
         if (1..=LONGEST_SILENCE_SECONDS).contains(&age) {
             cell.store(Seconds::stamped(value, second), Relaxed);

@@ -1,5 +1,7 @@
 //! The two clocks of the gate, and the short stamps that cells keep of them.
 
+use sketch::simd::Lanes;
+
 pub const NANOS_IN_SECOND: u64 = 1_000_000_000;
 
 /// A moment, by both clocks.
@@ -24,6 +26,13 @@ impl<const BITS: u32> Stamps<BITS> {
     #[inline(always)]
     pub fn age(cell: u64, now: u64) -> u64 {
         ((now + Self::AHEAD).wrapping_sub(cell) & Self::MASK).saturating_sub(Self::AHEAD)
+    }
+
+    /// Returns [`Self::age`] in each lane, given the lower halves of cells.
+    #[inline(always)]
+    pub fn ages<L: Lanes>(cells: L, now: u64) -> L {
+        let ahead = cells.splat((now + Self::AHEAD) as u32).sub(cells).and(Self::MASK as u32);
+        ahead.sub(ahead.min(Self::AHEAD as u32))
     }
 
     /// Returns `cell` with the stamp of `now`.

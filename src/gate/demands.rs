@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
+use sketch::simd::Simd;
 
 use super::clock::Stamps;
 use super::sets::{Sets, find, highest};
@@ -24,13 +25,13 @@ impl Demands {
     }
 
     /// Adds to what a peer has sent in the second of this number, and returns what it had sent before.
-    #[inline]
-    pub fn add(&self, key: u64, period: u64, more: u64) -> u64 {
+    #[inline(always)]
+    pub fn add(&self, simd: impl Simd, key: u64, period: u64, more: u64) -> u64 {
         let set = self.0.of(key);
         // One bit is always set, so that no tag is 0.
         let tag = (key | 1) << TAG.trailing_zeros();
         let amount_of = |value: u64| (value & !TAG) >> AMOUNT_SHIFT;
-        let (cell, before) = match find(set, tag, TAG) {
+        let (cell, before) = match find(simd, set, tag, TAG) {
             Some((cell, value)) if Periods::stamped(value, period) == value => {
                 (cell, amount_of(value))
             }

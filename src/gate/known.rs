@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use foldhash::HashMap;
+use sketch::simd::{ON_ANY_CPU, Simd};
 use wire::packet::End;
 
 use super::clock::Seconds;
@@ -67,13 +68,14 @@ impl KnownPeers {
     #[inline(always)]
     pub fn has(
         &self,
+        simd: impl Simd,
         host: HostId,
         peer: u64,
         host_end: End,
         learned_before: u64,
         second: u64,
     ) -> bool {
-        let Some((cell, value)) = find(self.sets.of(peer), tag_of(host, peer), TAG) else {
+        let Some((cell, value)) = find(simd, self.sets.of(peer), tag_of(host, peer), TAG) else {
             return false;
         };
         let age = Seconds::age(value, second);
@@ -96,7 +98,7 @@ impl KnownPeers {
     pub fn learn(&self, host: HostId, peer: u64, second: u64) {
         let set = self.sets.of(peer);
         let tag = tag_of(host, peer);
-        if let Some((cell, value)) = find(set, tag, TAG) {
+        if let Some((cell, value)) = find(ON_ANY_CPU, set, tag, TAG) {
             if !is_live(value, second) {
                 cell.store(Seconds::stamped(tag, second), Relaxed);
             } else if Seconds::age(value, second) >= self.settled_after {
@@ -118,12 +120,12 @@ impl KnownPeers {
     }
 
     /// Notes that the host wants to hear from a peer, by packets that have the host at `host_end`.
-    #[inline]
-    pub fn want(&self, host: HostId, peer: u64, host_end: End, second: u64) {
+    #[inline(always)]
+    pub fn want(&self, simd: impl Simd, host: HostId, peer: u64, host_end: End, second: u64) {
         let set = self.sets.of(peer);
         let tag = tag_of(host, peer);
         let flag = WANTED[host_end as usize];
-        if let Some((cell, value)) = find(set, tag, TAG) {
+        if let Some((cell, value)) = find(simd, set, tag, TAG) {
             if value & flag == 0 || Seconds::age(value, second) >= RENEW_AFTER_SECONDS {
                 cell.store(Seconds::stamped(self.kept_of(value, second) | flag, second), Relaxed);
             }

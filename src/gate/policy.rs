@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use sketch::simd::Simd;
 use wire::matching::{Fields, Match, Pattern, is_service_port};
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{DNS_PORT, Detail, End, Transport, mark};
@@ -105,8 +106,14 @@ impl Gate {
 
     /// Takes a packet that goes against the gate's direction. If the host begins or keeps up a
     /// conversation with it, the peer is wanted. What a host says to a flood makes nobody wanted.
-    #[inline]
-    pub fn note_other_way(&self, memory: &GateMemory, contact: &Contact, now: Now) {
+    #[inline(always)]
+    pub fn note_other_way(
+        &self,
+        simd: impl Simd,
+        memory: &GateMemory,
+        contact: &Contact,
+        now: Now,
+    ) {
         let packet = contact.transport;
         let is_wanted = match packet.protocol {
             ICMP | ICMPV6 => packet.marks & mark::FLAGS == mark::SYN,
@@ -118,7 +125,7 @@ impl Gate {
             _ => packet.has(mark::NEEDS_NO_PORTS),
         };
         if is_wanted {
-            memory.known.want(self.id, self.id.peer(contact.peer), self.host_end, now.second);
+            memory.known.want(simd, self.id, self.id.peer(contact.peer), self.host_end, now.second);
         }
     }
 
@@ -179,6 +186,7 @@ impl Gate {
     #[inline(always)]
     pub fn judge(
         &self,
+        simd: impl Simd,
         memory: &GateMemory,
         lcore: usize,
         prepared: &Prepared,
@@ -186,25 +194,31 @@ impl Gate {
     ) -> Option<Verdict> {
         let Prepared { way, transport: packet, peer, peer_at_port, .. } = *prepared;
         let counts = &self.state.lcores[lcore];
-        let is_known =
-            || memory.known.has(self.id, peer, self.host_end, self.learned_before, now.second);
+        let Self { id, host_end, learned_before, .. } = *self;
         let mut verdict = match way {
             Way::Always => return None,
-            _ if is_known() => Verdict::Known,
-            Way::AdmittedOr(_) | Way::Try(_) if memory.admitted.renew(peer_at_port, now.second) => {
+            _ if memory.known.has(simd, id, peer, host_end, learned_before, now.second) => {
+                Verdict::Known
+            }
+            Way::AdmittedOr(_) | Way::Try(_)
+                if memory.admitted.renew(simd, peer_at_port, now.second) =>
+            {
                 Verdict::Admitted
             }
             Way::Bucket(bucket) | Way::AdmittedOr(bucket) => self.by_bucket(bucket.into(), now),
-            Way::Try(bucket) => self.judge_try(memory, counts, bucket.into(), prepared, now),
+            Way::Try(bucket) => self.judge_try(simd, memory, counts, bucket.into(), prepared, now),
         };
         if verdict == Verdict::Admitted && packet.has(mark::FRAGMENT) && packet.has(mark::HAS_PORTS)
         {
             // The datagram's later fragments have no port, which reads as port 0.
             memory.admitted.admit(self.at_port(peer, packet.protocol, 0), now.second);
         }
-        let is_over = |share: &Share| !share.allows(memory, lcore, prepared, verdict, now);
-        if verdict != Verdict::Held && self.shares.iter().any(is_over) {
-            verdict = Verdict::Held;
+        for share in &self.shares {
+            if verdict != Verdict::Held
+                && !share.allows(simd, memory, lcore, prepared, verdict, now)
+            {
+                verdict = Verdict::Held;
+            }
         }
         counts.verdicts[verdict as usize].add(1);
         Some(verdict)
@@ -215,6 +229,7 @@ impl Gate {
     #[inline(always)]
     fn judge_try(
         &self,
+        simd: impl Simd,
         memory: &GateMemory,
         counts: &LcoreCounts,
         bucket: usize,
@@ -222,10 +237,10 @@ impl Gate {
         now: Now,
     ) -> Verdict {
         let Prepared { transport: packet, peer_at_port, mark, .. } = *prepared;
-        let Some(first) = memory.tries.find(peer_at_port, now.nanos) else {
+        let Some(first) = memory.tries.find(simd, peer_at_port, now.nanos) else {
             counts.by_bucket[bucket].first.add(1);
             let verdict = self.by_bucket(bucket, now);
-            memory.tries.note(peer_at_port, mark, verdict == Verdict::Unproven, now.nanos);
+            memory.tries.note(simd, peer_at_port, mark, verdict == Verdict::Unproven, now.nanos);
             return verdict;
         };
         if first.has_mark(mark) {
@@ -265,5 +280,5 @@ fn mark_of(contact: &Contact, peer_at_port: u64) -> u64 {
         _ if packet.ports[1] == DNS_PORT => 0,
         _ => packet.ports[0].into(),
     };
-    mix_address(mix(peer_at_port, repeated.into()), contact.host)
+    mix(peer_at_port, mix_address(u64::from(repeated) << 32, contact.host))
 }

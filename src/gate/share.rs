@@ -8,6 +8,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use sketch::simd::Simd;
 use wire::matching::Match;
 
 use super::clock::{NANOS_IN_SECOND, Now};
@@ -81,9 +82,10 @@ pub struct Share {
 impl Share {
     /// Counts a packet that the gate's rows pass with this `verdict`, and returns whether it is within its
     /// peer's share.
-    #[inline]
+    #[inline(always)]
     pub(super) fn allows(
         &self,
+        simd: impl Simd,
         memory: &GateMemory,
         lcore: usize,
         &Prepared { transport: packet, peer, .. }: &Prepared,
@@ -106,7 +108,7 @@ impl Share {
         let key = mix(peer, (lcore as u64) << 8 | u64::from(self.measure));
         // Each peer's second begins at a time of its own, or all that passes would come at once.
         let period = (now.nanos + key % NANOS_IN_SECOND) / NANOS_IN_SECOND;
-        let before = memory.demands.add(key, period, weight);
+        let before = memory.demands.add(simd, key, period, weight);
         let position = before * FRACTIONS + weight * (mix(key, period) % FRACTIONS);
         lcores[lcore].by_position[class][bin_of(position)].add(weight);
         position < caps[class].load(Relaxed)

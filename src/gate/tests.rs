@@ -3,6 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use proptest::prelude::*;
+use sketch::simd::{ON_ANY_CPU, with_simd};
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{Detail, End, Transport, mark};
 
@@ -83,7 +84,12 @@ impl Gated {
 
     fn judge_on(&self, lcore: usize, packet: Contact, millis: u64) -> Option<Verdict> {
         let prepared = self.gate.prepare(&packet);
-        self.gate.judge(&self.memory, lcore, &prepared, Self::now(millis))
+        let now = Self::now(millis);
+        // Both kinds of SIMD take turns on the same memory, so they must agree.
+        match millis % 2 {
+            0 => with_simd!(|simd| self.gate.judge(simd, &self.memory, lcore, &prepared, now)),
+            _ => self.gate.judge(ON_ANY_CPU, &self.memory, lcore, &prepared, now),
+        }
     }
 
     fn judge(&self, packet: Contact, millis: u64) -> Verdict {
@@ -159,7 +165,7 @@ proptest! {
             let packet = contact(peer, [TCP, UDP][rng.usize(..2)], ports, flags, rng.u32(..2));
             if rng.u32(..1000) == 0 {
                 let call = contact(peer, UDP, [50_000, 9], 0, 0);
-                gated.gate.note_other_way(&gated.memory, &call, Gated::now(millis));
+                gated.gate.note_other_way(ON_ANY_CPU, &gated.memory, &call, Gated::now(millis));
                 reference.wanted.insert(peer);
             }
             prop_assert_eq!(gated.judge(packet, millis), reference.judge(packet, millis));

@@ -3,9 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::Result;
+use sketch::simd::Simd;
 
 use super::clock::{NANOS_IN_SECOND, Stamps};
-use super::sets::{FREE, Sets, find, highest};
+use super::sets::{FREE, Set, Sets, WAYS, find};
 
 /// A tick is 2^22 ns, or 4.2 ms. The stamps come round after 18 minutes.
 const TICK_BITS: u32 = 22;
@@ -46,6 +47,20 @@ fn tag_of(key: u64) -> u64 {
     (key | 1) << TAG.trailing_zeros()
 }
 
+/// Returns the oldest cell of a set, with its age. A free cell counts as older than any try.
+#[inline(always)]
+fn oldest_of(simd: impl Simd, set: &Set, tick: u64) -> (&AtomicU64, u64) {
+    const GREATEST_AGE: u32 = Ticks::MASK as u32;
+    let (lower, upper) = simd.halves_of_shared(set);
+    // The tag is in the upper half, and no tag is 0.
+    let is_free = upper.equals(0);
+    let youth = simd.splat(GREATEST_AGE).sub(Ticks::ages(lower, tick));
+    let youth = is_free.select(simd.splat(0), youth);
+    // With the way in its low bits, the least number gives both the least youth and its cell.
+    let least = youth.shl(WAYS.ilog2()).or(simd.numbered()).least();
+    (&set[least as usize % WAYS], (GREATEST_AGE - least / WAYS as u32).into())
+}
+
 impl Tries {
     pub fn new(bytes: usize) -> Result<Self> {
         Ok(Self { sets: Sets::new(bytes / size_of::<u64>())? })
@@ -53,9 +68,9 @@ impl Tries {
 
     /// Returns the try that a peer has at a port, unless that has none or it has run out.
     #[inline(always)]
-    pub fn find(&self, key: u64, nanos: u64) -> Option<Try<'_>> {
+    pub fn find(&self, simd: impl Simd, key: u64, nanos: u64) -> Option<Try<'_>> {
         let tick = nanos >> TICK_BITS;
-        let (cell, value) = find(self.sets.of(key), tag_of(key), TAG)?;
+        let (cell, value) = find(simd, self.sets.of(key), tag_of(key), TAG)?;
         if Ticks::age(value, tick) >= LIFETIME {
             cell.store(FREE, Relaxed);
             return None;
@@ -65,10 +80,9 @@ impl Tries {
 
     /// Notes a first try, if its set has room.
     #[inline(always)]
-    pub fn note(&self, key: u64, mark: u64, has_passed: bool, nanos: u64) {
+    pub fn note(&self, simd: impl Simd, key: u64, mark: u64, has_passed: bool, nanos: u64) {
         let tick = nanos >> TICK_BITS;
-        let age = |value| if value == FREE { Ticks::MASK } else { Ticks::age(value, tick) };
-        let (oldest, age) = highest(self.sets.of(key), age);
+        let (oldest, age) = oldest_of(simd, self.sets.of(key), tick);
         if age >= ticks(SAFE_MILLIS) {
             let value = tag_of(key) | mark & MARK | if has_passed { HAS_PASSED } else { 0 };
             oldest.store(Ticks::stamped(value, tick), Relaxed);

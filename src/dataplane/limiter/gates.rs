@@ -115,7 +115,7 @@ impl GateTable {
             for place in set_bits(shape.other_way.suspects(simd, headers, &mut hashes)) {
                 if let Some(gate) = shape.by_host.get(&shape.other_way.host(headers, place)) {
                     let contact = contact(headers, place, shape.host_end.other());
-                    gate.note_other_way(&self.memory, &contact, now);
+                    gate.note_other_way(simd, &self.memory, &contact, now);
                 }
             }
 
@@ -123,7 +123,7 @@ impl GateTable {
             let suspects =
                 shape.judged.suspects(simd, headers, &mut hashes) & !*judged & !verdicts.held_back;
             if suspects != 0 {
-                let own = self.judge_suspects(shape, suspects, headers, now, lcore);
+                let own = self.judge_suspects(simd, shape, suspects, headers, now, lcore);
                 *judged |= own.judged;
                 verdicts.limited |= own.held;
                 if !shape.is_dry_run {
@@ -137,6 +137,7 @@ impl GateTable {
     #[inline(always)]
     fn judge_suspects(
         &self,
+        simd: impl Simd,
         shape: &Shape,
         suspects: u32,
         headers: &Headers,
@@ -155,16 +156,14 @@ impl GateTable {
             {
                 gates[place] = Some(gate);
                 prepared[place] = gate.prepare(&contact(headers, place, shape.host_end));
+                prepared[place].prefetch(memory);
                 own.judged |= 1 << place;
             }
         }
-        // Each packet's sets are asked for before the first is read, so that the misses overlap.
-        for place in set_bits(own.judged) {
-            prepared[place].prefetch(memory);
-        }
+        // Every packet's sets have been asked for before the first is read, so the misses overlap.
         for place in set_bits(own.judged) {
             if let Some(gate) = gates[place]
-                && let Some(verdict) = gate.judge(memory, lcore.number, &prepared[place], now)
+                && let Some(verdict) = gate.judge(simd, memory, lcore.number, &prepared[place], now)
             {
                 lcore.counters.by_verdict[verdict as usize].add(1);
                 own.held |= u32::from(verdict == Verdict::Held) << place;

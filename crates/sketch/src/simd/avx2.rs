@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
 
 use bytemuck::cast;
 
@@ -170,6 +171,31 @@ impl Simd for Avx2 {
                 in_order(_mm256_shuffle_ps::<0b11_01_11_01>(first, second)),
             )
         }
+    }
+
+    /// The compiler never joins atomic loads, so this does it by hand.
+    #[inline(always)]
+    fn halves_of_shared(self, words: &[AtomicU64; WIDTH]) -> (Self, Self) {
+        #[target_feature(enable = "avx2")]
+        #[inline]
+        fn load(words: &[AtomicU64; WIDTH]) -> [__m256i; 2] {
+            let (first, second);
+            // SAFETY: this reads the 64 bytes of `words`, and no others. Each byte that it gets is one that a
+            // relaxed atomic load could have got, so it does not race with other threads' atomic stores.
+            unsafe {
+                std::arch::asm!(
+                    "vmovdqu {first}, [{words}]",
+                    "vmovdqu {second}, [{words} + 32]",
+                    words = in(reg) words,
+                    first = out(ymm_reg) first,
+                    second = out(ymm_reg) second,
+                    options(nostack, preserves_flags, readonly),
+                );
+            }
+            [first, second]
+        }
+        // SAFETY: `self` proves that the CPU has AVX2.
+        self.halves(&cast(unsafe { load(words) }))
     }
 
     #[inline(always)]

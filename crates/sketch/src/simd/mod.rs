@@ -11,7 +11,7 @@ mod plain;
 mod shared;
 mod shorts;
 
-use std::sync::atomic::AtomicU16;
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 
 #[cfg(target_arch = "x86_64")]
 pub use avx2::Avx2 as Widest;
@@ -25,6 +25,9 @@ pub type Widest = Plain<WIDTH>;
 
 /// How many 32-bit lanes a [`Simd`] has.
 pub const WIDTH: usize = 8;
+
+/// The [`Simd`] that needs no special instructions.
+pub const ON_ANY_CPU: Plain<WIDTH> = Plain([0; WIDTH]);
 
 /// Numbers of 32 bits, side by side. Arithmetic wraps, and a comparison gives all ones or zero.
 /// The other operand is more lanes or one number.
@@ -106,6 +109,12 @@ pub trait Simd: Lanes {
     fn to_array(self) -> [u32; WIDTH];
     /// Returns the low and the high halves of the words.
     fn halves(self, words: &[u64; WIDTH]) -> (Self, Self);
+    /// Returns the halves of words that other threads may be writing. It is no snapshot of them all, so the
+    /// caller uses it to pick a word, and loads that one again.
+    #[inline(always)]
+    fn halves_of_shared(self, words: &[AtomicU64; WIDTH]) -> (Self, Self) {
+        self.halves(&words.each_ref().map(|word| word.load(Relaxed)))
+    }
     /// Returns the words of which these are the low halves, in order.
     fn join(self, high: Self) -> [u64; WIDTH];
     /// Moves the lanes whose bits are set in `keep` to the start, in order. What is behind them has no
@@ -176,7 +185,7 @@ macro_rules! with_simd {
                 |$simd| $work,
             ),
             None => {
-                let $simd = $crate::simd::Plain([0; $crate::simd::WIDTH]);
+                let $simd = $crate::simd::ON_ANY_CPU;
                 $work
             }
         }
@@ -295,7 +304,7 @@ mod tests {
         #[test]
         fn the_widest_lanes_agree_with_plain_ones(words: [u64; WIDTH], other: [u32; WIDTH], bits in 0..32u32) {
             let widest = with_simd!(|simd| everything(simd, words, other, bits));
-            prop_assert_eq!(widest, everything(Plain([0; WIDTH]), words, other, bits));
+            prop_assert_eq!(widest, everything(ON_ANY_CPU, words, other, bits));
         }
     }
 }
