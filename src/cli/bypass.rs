@@ -14,10 +14,14 @@ pub enum Bypass {
     On,
     /// Take that away; without a running vate, the link then goes down
     Off,
-    /// For vate-bypass.service: join the pairs that last worked
+    /// For the systemd units: join the pairs that last worked
     #[command(hide = true)]
-    Restore,
-    /// For the package's removal: take away every bypass of vate's, whatever the configuration says
+    Restore {
+        /// Wait for interfaces that have yet to appear, as at boot
+        #[arg(long)]
+        wait: bool,
+    },
+    /// For the package's removal or rollback: take away every bypass of vate's, whatever the configuration says
     #[command(hide = true)]
     Purge,
 }
@@ -34,15 +38,13 @@ impl Bypass {
             Self::Off => {
                 let pairs = configured_pairs(settings)?;
                 let had = bypass::take_away(Some(pairs.as_flattened()))?;
-                if last::read().is_ok_and(|noted| noted == pairs) {
-                    last::forget()?;
-                }
+                last::forget_pairs_with(pairs.as_flattened())?;
                 Ok(stdout::print(&match had.is_empty() {
                     true => "there was no bypass\n".into(),
                     false => format!("the bypass is gone from {}\n", had.join(" and ")),
                 })?)
             }
-            Self::Restore => last::restore(),
+            Self::Restore { wait } => last::restore(wait),
             Self::Purge => {
                 last::forget()?;
                 bypass::take_away(None)?.iter().try_for_each(|name| bypass::clear_program(name))

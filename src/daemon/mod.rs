@@ -23,7 +23,7 @@ use crate::output::Style;
 use crate::pipeline::Reported;
 use crate::source::collector::{Collector, Until};
 use crate::source::flows::{FlowListener, FlowSource};
-use crate::source::ports::bypass::Bypass;
+use crate::source::ports::bypass::{Bypass, last};
 use crate::source::ports::{Mode, PortSource, PortSpec};
 use crate::support::values::ConfigError;
 pub use cores::Cores;
@@ -86,6 +86,8 @@ pub fn run(options: Options, duration: Option<Duration>) -> Result<()> {
     if !has_ports {
         let thread_plan = Cores::beside_a_reader(&resolved.engine)?;
         MemoryNeeds::of_run(&resolved, &[], 0).require()?;
+        last::give_up_all_but(&[]);
+        last::note(&[]);
         return daemon(thread_plan).run(FlowSource { listener, duration });
     }
 

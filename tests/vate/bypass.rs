@@ -158,9 +158,13 @@ fn frames_and_a_transfer_cross_once_and_unchanged_through_a_restart_and_kill_9()
 fn frames_that_take_the_bypass_while_vate_runs_are_missed_and_a_second_vate_is_refused() {
     let Some(net) = site() else { return };
     let mut vate = start(&net, "");
-    net.vate("run -c a.toml --duration 1s --set http.listen=")
+    for key in ["true", "false"] {
+        net.vate(&format!(
+            "run -c a.toml --duration 1s --set http.listen= --set dpdk.bypass={key}"
+        ))
         .wait()
         .ends(1, "another vate runs on a");
+    }
     let mut stream = Stream::begin(&net);
     assert!(net.get("/metrics").contains("vate_port_missed_total{port=\"a\"} 0"));
     net.shell("box", "ip link set dev a xdp off");
@@ -190,6 +194,9 @@ fn the_bypass_comes_and_goes_by_hand_and_with_the_key_and_touches_nothing_else()
     };
     let by_hand = |word: &str| net.vate(&format!("bypass {word} -c a.toml")).wait();
     let before = state();
+    net.vate("check --strict -c a.toml")
+        .wait()
+        .ends(0, "preference 7 on a comes before the bypass");
     for _ in 0..2 {
         assert_eq!(by_hand("on").ok().out, "the kernel joins a and b\n");
     }
@@ -210,6 +217,80 @@ fn the_bypass_comes_and_goes_by_hand_and_with_the_key_and_touches_nothing_else()
     assert_eq!(Stream::begin(&net).finish(), 0);
     vate.stop(Signal::SIGTERM).ends(0, "took the kernel's bypass away");
     assert_eq!(state(), before);
+}
+
+/// Returns the bypass's rules in the box, as "a>b b>a".
+fn rules(net: &Namespaces) -> String {
+    let list = r#"for n in $(ls /sys/class/net); do
+        tc filter show dev $n ingress | sed -n "s/.*Redirect to device \(.*\)).*/$n>\1/p"
+    done | xargs"#;
+    net.shell("box", list).out.trim().into()
+}
+
+#[test]
+fn other_names_other_partners_and_a_missing_interface_leave_the_right_rules() {
+    let Some(net) = site() else { return };
+    net.shell(
+        "box",
+        "ip link property add dev a altname other_a
+        for n in c d; do ip link add name $n type veth peer name far_$n; done",
+    );
+    let by_hand = |word: &str, ports: &str| {
+        net.vate(&format!("bypass {word} -c a.toml --set dpdk.ports=[{ports}]")).wait()
+    };
+    for _ in 0..2 {
+        by_hand("on", "'other_a','b'").ok();
+        assert_eq!(rules(&net), "a>b b>a");
+    }
+    by_hand("on", "'a','c'").ok();
+    assert_eq!(rules(&net), "a>c c>a");
+    by_hand("off", "'c','other_a'").ok();
+    assert_eq!(rules(&net), "");
+    assert!(!net.shell("box", "ip link").out.contains("PROMISC"));
+
+    by_hand("on", "'a','missing','c','d'").ends(1, "cannot use the interface missing");
+    assert_eq!(rules(&net), "c>d d>c");
+}
+
+#[test]
+fn under_the_unit_the_last_pair_that_worked_is_restored_and_no_other_is_left() {
+    let Some(net) = site() else { return };
+    net.shell(
+        "box",
+        "mkdir -p lib/vate; for n in c d; do ip link add name $n type veth peer name far_$n; done",
+    );
+    // Each command in a namespace has mounts of its own.
+    let as_unit = |arguments: &str| {
+        let vate = env!("CARGO_BIN_EXE_vate");
+        let command = format!("STATE_DIRECTORY=/var/lib/vate {vate} {arguments}");
+        net.shell("box", &format!("mount --bind lib /var/lib; {command}"))
+    };
+    let run = |settings: &str| as_unit(&format!("run -c a.toml --duration 1s {settings}"));
+    let reboot = || {
+        net.shell("box", "for n in a b c d; do tc qdisc delete dev $n clsact || true; done");
+        as_unit("bypass restore --wait");
+        rules(&net)
+    };
+    run("");
+    assert_eq!(reboot(), "a>b b>a");
+
+    let other_pair = r#"--set "dpdk.ports=['c','d']""#;
+    assert!(run(other_pair).err.contains("took the kernel's bypass away from a and b"));
+    assert_eq!(rules(&net), "c>d d>c");
+    assert_eq!(reboot(), "c>d d>c");
+
+    as_unit(r#"bypass off -c a.toml --set "dpdk.ports=['d','c']""#);
+    assert_eq!(reboot(), "");
+
+    for without_a_pair in [
+        r#"--set dpdk.bypass=false --set dpdk.mode=tap --set "dpdk.ports=['a']""#,
+        r#"--set dpdk.bypass=false --set dpdk.ports=[] --set "flows.listen=['127.0.0.1:2055']""#,
+    ] {
+        run("");
+        run(without_a_pair);
+        assert_eq!(rules(&net), "");
+        assert_eq!(reboot(), "");
+    }
 }
 
 #[test]
@@ -255,6 +336,11 @@ fn check_finds_what_af_xdp_lacks_and_the_key_is_refused_where_it_cannot_work() {
             "ip address add 192.0.2.9/24 dev b",
             "this machine's address 192.0.2.9",
             "ip address flush dev b",
+        ),
+        (
+            "tc filter delete dev b ingress; tc filter add dev b ingress pref 65000 u32 match u32 0 0",
+            "has the preference 65000",
+            "tc qdisc delete dev b clsact",
         ),
         (
             "ip link add name br type bridge; ip link set dev a master br",

@@ -6,7 +6,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 
 use super::Subject;
 use crate::source::ports::PortSpec;
-use crate::source::ports::bypass::{lack_for_xdp, require_unused};
+use crate::source::ports::bypass::{lack_for_xdp, require_free, warning_of_earlier_rules};
 
 /// Before this, AF_XDP cannot poll a NIC without putting the lcore to sleep.
 const OLDEST_KERNEL: [u32; 2] = [5, 11];
@@ -38,8 +38,12 @@ impl Subject<'_> {
             .filter_map(PortSpec::interface)
             .filter(|name| Interface::find(name).is_ok())
         {
-            lacks.extend(require_unused(name).err().map(|error| format!("{error:#}")));
+            lacks.extend(require_free(name).err().map(|error| format!("{error:#}")));
             lacks.extend(lack_for_xdp(name).ok().flatten());
+            // Such a rule may be harmless, so it is no lack.
+            if let Some(warning) = warning_of_earlier_rules(name) {
+                log::warn!("{warning}");
+            }
         }
         lacks
     }

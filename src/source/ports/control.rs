@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow};
 use dpdk::Eal;
 
 use super::Dpdk;
+use super::bypass::TakenOver;
 use super::latency::LatencyReceiver;
 use super::lcore::LcoreControl;
 use super::links::LinkWatch;
@@ -37,15 +38,18 @@ pub struct Control<'a> {
 }
 
 impl Control<'_> {
-    /// Runs until the deadline, a signal or an lcore's crash, and then sees the run to its end. The
-    /// lcores forward throughout.
+    /// Runs until the deadline, a signal or an lcore's crash, and then sees the run to its end. Meanwhile
+    /// the lcores go on forwarding, or with a bypass the kernel does.
     pub fn run(
         mut self,
         deadline: Option<Instant>,
         flows: Option<Listening>,
+        taken_over: Option<TakenOver>,
         mut running: Running,
     ) -> Result<()> {
         self.keep_time(deadline, &mut running);
+        // Nothing is counted or held back from here on, and a crash or a hang must not cost the link.
+        drop(taken_over);
         // Only an lcore that crashes stops the others by itself.
         let has_crashed = self.lcores.is_stopped();
         let is_stuck = !self.stop_measuring(&running.stats);
@@ -55,7 +59,7 @@ impl Control<'_> {
             running.stop_worker();
         }
         if has_crashed || is_stuck {
-            // The link is down meanwhile, so a long save must not hold up the restart.
+            // Without a bypass the link is down meanwhile, so a long save must not hold up the restart.
             let _ = threads::spawn("exit", || {
                 std::thread::sleep(TIME_TO_END_BROKEN);
                 exit_without_lcores(Err(anyhow!("the last report and the save take too long")))

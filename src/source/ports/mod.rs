@@ -54,8 +54,20 @@ pub struct PortSource {
     pub duration: Option<Duration>,
 }
 
+impl PortSource {
+    /// Returns the kernel's interfaces that this run sends on through net_af_packet.
+    fn inline_without_bypass(&self) -> Vec<String> {
+        if self.bypass.is_some() || self.dpdk.mode == Mode::Tap {
+            return Vec::new();
+        }
+        self.specs.iter().filter_map(PortSpec::interface).map(String::from).collect()
+    }
+}
+
 impl Source for PortSource {
     fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
+        let without_bypass = self.inline_without_bypass();
+        bypass::require_no_other_run(&without_bypass)?;
         let find = |spec: &PortSpec| spec.interface().map(Interface::find).transpose();
         let interfaces = self.specs.iter().map(find).collect::<Result<_, _>>()?;
         let arguments = eal_arguments(&self.specs, &self.dpdk, self.control_cpu, &self.lcore_cpus);
@@ -86,9 +98,9 @@ impl Source for PortSource {
         }
         let mut ports = probed.configure(interfaces, &running.stats)?;
         running.wait_for_engine();
-        if self.bypass.is_none() {
-            take_bypass_away(&self.specs, &self.dpdk);
-        }
+        take_bypass_away(&without_bypass);
+        let pairs = self.bypass.as_ref().map(|bypass| bypass.pairs.clone()).unwrap_or_default();
+        bypass::last::give_up_all_but(&pairs);
         ports.start()?;
         eal.keep_descriptors_from_children();
 
@@ -115,15 +127,14 @@ impl Source for PortSource {
         let control_until_the_end = || {
             let counters = ports.all.iter().map(|port| (port.name().into(), port.bypassed.clone()));
             let take_over = |_| TakenOver::begin(&eal, counters.collect());
-            let _taken_over = self.bypass.as_ref().map(take_over).transpose()?;
+            let taken_over = self.bypass.as_ref().map(take_over).transpose()?;
             let count = plural(self.specs.len() as u64, "port");
             log::info!("running {} on {count}, with lcores on CPUs {cpus:?}", self.dpdk.mode);
             running.announce_ready();
             let deadline = self.duration.and_then(|duration| Instant::now().checked_add(duration));
-            let pairs = self.bypass.as_ref().map(|bypass| bypass.pairs.clone()).unwrap_or_default();
             // A slow disk must not hold up the slices.
             let _ = threads::spawn("bypass", move || bypass::last::note(&pairs));
-            control.run(deadline, flows, running)
+            control.run(deadline, flows, taken_over, running)
         };
         eal.run(jobs, || lcores.stop(), control_until_the_end)?
     }
@@ -131,13 +142,11 @@ impl Source for PortSource {
 
 /// Takes away a bypass that an earlier run has left. net_af_packet gets a copy of each frame, so with the
 /// bypass the frame would go out twice.
-fn take_bypass_away(specs: &[PortSpec], dpdk: &Dpdk) {
-    let names: Vec<String> =
-        specs.iter().filter_map(PortSpec::interface).map(String::from).collect();
-    if names.is_empty() || dpdk.mode == Mode::Tap {
+fn take_bypass_away(names: &[String]) {
+    if names.is_empty() {
         return;
     }
-    match bypass::take_away(Some(&names)) {
+    match bypass::take_away(Some(names)) {
         Ok(had) if had.is_empty() => {}
         Ok(had) => {
             log::info!("took the kernel's bypass away, since dpdk.bypass is not set");

@@ -1,6 +1,7 @@
 //! The kernel's rules and links, through iproute2's `tc` and `ip`. The operator can so repeat each step
 //! by hand.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 
@@ -11,7 +12,7 @@ use serde_json::Value;
 
 const FOLDERS: [&str; 4] = ["/usr/sbin", "/sbin", "/usr/bin", "/bin"];
 /// Our rules come after nearly any other, so that those still see the frames that the kernel forwards.
-const PREFERENCE: &str = "65000";
+pub const PREFERENCE: u64 = 65000;
 /// A rule of ours has this cookie, which is "vate" in ASCII, and then a byte of [`Changes`].
 const COOKIE: &str = "76617465";
 /// The bit of [`Changes`] which says that we have added the queueing discipline.
@@ -24,6 +25,10 @@ pub struct Changes(u8);
 impl Changes {
     pub fn note(&mut self, place: usize) {
         self.0 |= 1 << place;
+    }
+
+    pub fn and(self, more: Self) -> Self {
+        Self(self.0 | more.0)
     }
 
     pub fn has(self, place: usize) -> bool {
@@ -61,6 +66,17 @@ fn filters_on(name: &str, direction: &str) -> Result<Vec<Value>> {
     ask("tc", &["-stats", "filter", "show", "dev", name, direction])
 }
 
+/// Returns the preferences of the rules for the interface's incoming frames, in order. Ours is left out.
+pub fn preferences_of_others(name: &str) -> Result<BTreeSet<u64>> {
+    let filters = filters_on(name, "ingress")?;
+    let mut preferences: BTreeSet<u64> =
+        filters.iter().filter_map(|filter| filter["pref"].as_u64()).collect();
+    if Rule::on(name)?.is_some() {
+        preferences.remove(&PREFERENCE);
+    }
+    Ok(preferences)
+}
+
 impl Rule {
     /// Returns our rules in this network namespace.
     pub fn all() -> Result<Vec<Self>> {
@@ -87,15 +103,8 @@ impl Rule {
             run("tc", &["qdisc", "add", "dev", from, "clsact"])?;
             changes.note(ADDED_QDISC);
         }
-        let is_taken = filters_on(from, "ingress")?
-            .iter()
-            .any(|own| own["pref"].as_u64() == PREFERENCE.parse().ok());
-        ensure!(
-            !is_taken,
-            "another tc rule on {from} has the preference {PREFERENCE}, which the bypass needs"
-        );
         let cookie = format!("{COOKIE}{:02x}", changes.0);
-        let filter = ["filter", "add", "dev", from, "ingress", "pref", PREFERENCE];
+        let filter = ["filter", "add", "dev", from, "ingress", "pref", &PREFERENCE.to_string()];
         let every_frame = ["protocol", "all", "u32", "match", "u32", "0", "0"];
         let action = ["action", "mirred", "egress", "redirect", "dev", to, "cookie", &cookie];
         run("tc", &[&filter[..], &every_frame, &action].concat()).map(drop)
@@ -103,7 +112,7 @@ impl Rule {
 
     pub fn delete(&self) -> Result<()> {
         let name = &self.from;
-        run("tc", &["filter", "delete", "dev", name, "ingress", "pref", PREFERENCE])?;
+        run("tc", &["filter", "delete", "dev", name, "ingress", "pref", &PREFERENCE.to_string()])?;
         if self.changes.has(ADDED_QDISC)
             && filters_on(name, "ingress")?.is_empty()
             && filters_on(name, "egress")?.is_empty()
@@ -118,6 +127,7 @@ impl Rule {
 #[derive(Deserialize)]
 pub struct Link {
     pub ifindex: u32,
+    ifname: String,
     pub mtu: u32,
     /// The bridge or the bond that it is part of.
     pub master: Option<String>,
@@ -135,6 +145,12 @@ impl Link {
     pub fn program(&self) -> Option<Option<&str>> {
         self.xdp.as_ref().map(|xdp| xdp["prog"]["name"].as_str())
     }
+}
+
+/// Returns an interface's main name, which is the one that `tc` and `ip` print. `name` may be an
+/// alternative one, as enp0s3 is for ens3. If there is no such interface, it is returned as it is.
+pub fn main_name(name: &str) -> String {
+    Link::read(name).map_or_else(|_| name.into(), |link| link.ifname)
 }
 
 /// Returns an address of this machine on the interface, or on one that lies on it, such as a VLAN.

@@ -14,7 +14,7 @@ use std::fs;
 use anyhow::{Result, bail, ensure};
 use dpdk::{Interface, Setting};
 
-use iproute::{Changes, Link, Rule};
+use iproute::{Changes, Link, PREFERENCE, Rule, main_name, preferences_of_others};
 pub use running::{Bypass, TakenOver};
 pub use xdp::{lack_for_xdp, path_of_program, queues_of};
 
@@ -30,53 +30,89 @@ const SETTINGS: [(Setting, bool); 4] = [
     (Setting::VlanStripping, false),
 ];
 
-/// Joins each pair, unless it is joined. Any other bypass from or to these interfaces is taken away.
-/// Returns whether a rule was added.
+/// Joins each pair, unless it is joined. A pair that fails does not keep the others apart. Returns whether
+/// a rule was added.
 pub fn set_up(pairs: &[Pair]) -> Result<bool> {
-    let names = pairs.as_flattened();
-    for name in names {
+    let outcomes: Vec<Result<bool>> = pairs.iter().map(join).collect();
+    outcomes.into_iter().try_fold(false, |any, has_added| Ok(any | has_added?))
+}
+
+/// Joins a pair, and takes away any other bypass from or to its interfaces. Returns whether a rule was added.
+fn join(pair: &Pair) -> Result<bool> {
+    let names = pair.each_ref().map(|name| main_name(name));
+    for name in &names {
         Interface::find(name)?;
-        require_unused(name)?;
+        require_free(name)?;
         ensure!(
             !has_packet_socket_of_vate(name),
             "a vate without dpdk.bypass runs on {name}; stop it first, or frames would double"
         );
     }
-    let wanted: Vec<[&String; 2]> =
-        pairs.iter().flat_map(|[one, other]| [[one, other], [other, one]]).collect();
-    let is_wanted = |rule: &Rule| wanted.contains(&[&rule.from, &rule.to]);
-    let (standing, stale): (Vec<Rule>, _) =
-        rules_touching(Some(names))?.into_iter().partition(is_wanted);
-    stale.iter().try_for_each(remove)?;
+    let (own, of_others): (Vec<Rule>, _) =
+        rules_touching(Some(&names))?.into_iter().partition(|rule| names.contains(&rule.from));
+    of_others.iter().try_for_each(remove)?;
 
     let mut has_added = false;
-    for [from, to] in wanted {
-        let changes = prepare(from)?;
-        if !standing.iter().any(|rule| rule.from == *from) {
-            Rule::add(from, to, changes)?;
-            has_added = true;
+    let [one, other] = &names;
+    for (from, to) in [(one, other), (other, one)] {
+        let mut changes = prepare(from)?;
+        match own.iter().find(|rule| rule.from == *from) {
+            Some(rule) if rule.to == *to => continue,
+            // The interface had another partner. What was changed for that rule stays changed for this one.
+            Some(stale) => {
+                stale.delete()?;
+                changes = changes.and(stale.changes);
+            }
+            None => {}
         }
+        Rule::add(from, to, changes)?;
+        has_added = true;
     }
     Ok(has_added)
 }
 
 /// Takes away the bypass from and to these interfaces, or with `None` all. Returns the interfaces that had one.
 pub fn take_away(names: Option<&[String]>) -> Result<Vec<String>> {
-    let rules = rules_touching(names)?;
+    let names: Option<Vec<String>> =
+        names.map(|names| names.iter().map(|name| main_name(name)).collect());
+    let rules = rules_touching(names.as_deref())?;
     rules.iter().try_for_each(remove)?;
     Ok(rules.into_iter().map(|rule| rule.from).collect())
 }
 
-/// Takes away the XDP program that a vate which was killed has left on the interface.
+/// Takes away the XDP program that a vate which was killed has left on the interface. That of a vate which
+/// runs stays.
 pub fn clear_program(name: &str) -> Result<()> {
-    if Link::read(name)?.program() == Some(Some(xdp::PROGRAM_NAME)) {
+    if running::lock(name).is_ok() && Link::read(name)?.program() == Some(Some(xdp::PROGRAM_NAME)) {
         iproute::detach_program(name)?;
     }
     Ok(())
 }
 
-/// Fails if the machine itself uses the interface. A bypass would take all its frames away.
-pub fn require_unused(name: &str) -> Result<()> {
+/// Fails if a vate with a bypass runs on one of the interfaces. A run without a bypass would take that one's
+/// rules away.
+pub fn require_no_other_run(names: &[String]) -> Result<()> {
+    names.iter().try_for_each(|name| running::lock(name).map(drop))
+}
+
+/// Returns a warning if the operator's own `tc` rules on the interface come before the bypass.
+pub fn warning_of_earlier_rules(name: &str) -> Option<String> {
+    let first = *preferences_of_others(name).ok()?.first()?;
+    (first < PREFERENCE).then(|| {
+        format!(
+            "the tc rule of preference {first} on {name} comes before the bypass; while vate is down, a frame that it matches is lost unless it ends in `continue`"
+        )
+    })
+}
+
+/// Fails if the interface has no room for our rule, or if the machine itself uses it. A bypass would take all
+/// its frames away.
+pub fn require_free(name: &str) -> Result<()> {
+    let name = &main_name(name);
+    ensure!(
+        !preferences_of_others(name)?.contains(&PREFERENCE),
+        "another tc rule on {name} has the preference {PREFERENCE}, which the bypass needs"
+    );
     let link = Link::read(name)?;
     if let Some(master) = &link.master {
         bail!(

@@ -5,11 +5,11 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use dpdk::Eal;
+use anyhow::{Context, Result, bail, ensure};
+use dpdk::{Eal, Interface, Setting};
 
-use super::iproute::{Link, Rule, detach_program};
-use super::{Pair, lack_for_xdp, set_up};
+use super::iproute::{Link, Rule, detach_program, main_name};
+use super::{Pair, lack_for_xdp, set_up, warning_of_earlier_rules};
 use crate::stats::Counter;
 use crate::support::threads;
 use crate::support::throttle::Throttle;
@@ -27,7 +27,7 @@ pub struct Bypass {
 /// Takes the lock that a vate holds while it runs on the interface with a bypass. The lock is a name among this
 /// network namespace's abstract sockets.
 pub(super) fn lock(name: &str) -> Result<UnixDatagram> {
-    let address = SocketAddr::from_abstract_name(format!("vate/port/{name}"))?;
+    let address = SocketAddr::from_abstract_name(format!("vate/port/{}", main_name(name)))?;
     UnixDatagram::bind_addr(&address).with_context(|| format!("another vate runs on {name}"))
 }
 
@@ -45,6 +45,13 @@ impl Bypass {
     pub fn make_way(name: &str) -> Result<()> {
         if let Some(lack) = lack_for_xdp(name)? {
             bail!("{lack}");
+        }
+        ensure!(
+            !Interface::find(name)?.is(Setting::VlanStripping),
+            "the interface {name} cannot stop stripping VLAN tags, so on AF_XDP frames would lose them; do without dpdk.bypass"
+        );
+        if let Some(warning) = warning_of_earlier_rules(name) {
+            log::warn!("{warning}");
         }
         // The unit's sandbox hides the program's name, so there it may also be another's.
         if Link::read(name)?.program().is_some() {
