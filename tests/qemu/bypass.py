@@ -26,6 +26,7 @@ def configure(box: Box, has_bypass: bool) -> None:
         [dpdk]
         ports = {json.dumps(interfaces(box))}
         lcores = [3]
+        follow_link = true
         {"bypass = true" if has_bypass else ""}"""
     box.run(f"cat >{FILE} <<'END'\n{text}\nEND")
 
@@ -66,6 +67,12 @@ def bypass_after_the_released_package(box: Box) -> None:
     crossing_during(box, "from the released package", upgrade)
     assert "driver net_af_xdp" in box.log()
 
+    rollback = f"""dpkg --force-confold --install /mnt/released.deb; sed -i '/^bypass/d' {FILE}
+        systemctl restart vate"""
+    crossing_during(box, "back to the released package", rollback)
+    assert "driver net_af_packet" in box.log()
+    box.run("dpkg --force-confold --install /mnt/vate.deb")
+
 
 def bypass_over_restarts(box: Box) -> None:
     start(box)
@@ -82,6 +89,16 @@ def bypass_over_restarts(box: Box) -> None:
     # Under emulation, the killed process takes a while to end.
     assert hang.longest_gap < WATCHDOG_SECONDS + 2
     expect_all_counted(box, "10.0.0.8")
+
+
+def bypass_after_a_crash_with_a_cable_pulled(box: Box) -> None:
+    start(box)
+    box.guest.monitor.call("set_link", {"name": f"{NICS.name}0", "up": False})
+    partner = interfaces(box)[1]
+    eventually("the partner to follow", lambda: not box.run(f"ip link show dev {partner} up"))
+    box.run(f"echo broken >>{FILE}; kill -KILL {box.main_process()}")
+    box.guest.monitor.call("set_link", {"name": f"{NICS.name}0", "up": True})
+    box.wait_for_frames(NICS)
 
 
 def bypass_after_a_reboot(box: Box) -> None:

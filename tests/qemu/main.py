@@ -273,6 +273,7 @@ USUAL_STEPS = [
 BYPASS_STEPS = [
     bypass.bypass_after_the_released_package,
     bypass.bypass_over_restarts,
+    bypass.bypass_after_a_crash_with_a_cable_pulled,
     bypass.bypass_after_a_reboot,
 ]
 
@@ -292,7 +293,7 @@ def run(work: Path, devices: list[str], kernel: str, steps: Sequence[Callable[[B
                 step(box)
             except AssertionError:
                 sys.excepthook(*sys.exc_info())
-                print(box.log("-n 12"), flush=True)
+                print(box.log("-n 40"), flush=True)
                 failed += 1
     finally:
         guest.stop()
