@@ -103,12 +103,6 @@ impl Interface {
         }
     }
 
-    /// Brings the interface up, and leaves it up when this is dropped.
-    pub fn enable_for_good(&mut self) -> Result<(), Error> {
-        self.original.push((Setting::Enabled, true));
-        self.set(Setting::Enabled, true)
-    }
-
     /// Returns whether `descriptor` is a packet socket on this interface.
     fn has_socket(&self, descriptor: c_int) -> bool {
         // SAFETY: the name is a C string, and the call only reads whatever the descriptor is.

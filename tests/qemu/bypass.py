@@ -55,10 +55,23 @@ def expect_all_counted(box: Box, host: str) -> None:
     assert box.metric("vate_port_missed_total", interfaces(box)[0]) == 0
 
 
+def interfaces_that_are_down_without_a_bypass(box: Box) -> None:
+    """A run that follows the link leaves one so when it is killed."""
+    configure(box, has_bypass=False)
+    box.obey_check()
+    for name in interfaces(box):
+        box.run(f"ip link set dev {name} down")
+    box.run("systemctl restart vate")
+    box.wait_for_frames(NICS)
+
+
 def bypass_after_the_released_package(box: Box) -> None:
     box.run("systemctl stop vate; dpkg --purge vate; dpkg --install /mnt/released.deb")
     configure(box, has_bypass=False)
     box.obey_check()
+    # That version cannot open an interface that is down, on this kernel.
+    for name in interfaces(box):
+        box.run(f"ip link set dev {name} up")
     box.run("systemctl start vate")
     box.wait_for_frames(NICS)
     upgrade = f"""dpkg --force-confold --install /mnt/vate.deb; echo 'bypass = true' >>{FILE}

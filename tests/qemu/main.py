@@ -271,6 +271,7 @@ USUAL_STEPS = [
     reboot,
 ]
 BYPASS_STEPS = [
+    bypass.interfaces_that_are_down_without_a_bypass,
     bypass.bypass_after_the_released_package,
     bypass.bypass_over_restarts,
     bypass.bypass_after_a_crash_with_a_cable_pulled,

@@ -18,7 +18,7 @@ mod spec;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dpdk::{Eal, Interface, Job};
+use dpdk::{Eal, Job};
 
 use super::clock::SliceClock;
 use super::flows::FlowListener;
@@ -68,7 +68,7 @@ impl Source for PortSource {
     fn run(self, mut wiring: Wiring<'_>) -> Result<()> {
         let without_bypass = self.inline_without_bypass();
         bypass::require_no_other_run(&without_bypass)?;
-        let find = |spec: &PortSpec| spec.interface().map(Interface::find).transpose();
+        let find = |spec| port::find_interface(spec, &self.dpdk);
         let interfaces = self.specs.iter().map(find).collect::<Result<_, _>>()?;
         let arguments = eal_arguments(&self.specs, &self.dpdk, self.control_cpu, &self.lcore_cpus);
         let eal = Eal::start(&arguments).context("`vate check` says what this machine lacks")?;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use dpdk::{Interface, Link, Losses, Pool, PoolSetup, Setting};
 
 use super::bypass::{self, Bypass};
-use super::{Dpdk, Mode};
+use super::{Dpdk, Mode, PortSpec};
 use crate::stats::{Counter, PortCounters};
 use crate::support::words::plural;
 
@@ -123,6 +123,18 @@ impl Port<'_> {
     }
 }
 
+/// Finds the kernel's interface of a port, if it has one. Call this before DPDK starts, since on Linux 6.1
+/// net_af_packet cannot open an interface that is down.
+pub fn find_interface(spec: &PortSpec, parameters: &Dpdk) -> Result<Option<Interface>> {
+    let Some(name) = spec.interface() else { return Ok(None) };
+    let interface = Interface::find(name)?;
+    if parameters.follows_link() {
+        // A run that was killed may have left the interface down. It stays up after this run.
+        warn_of(interface.set_for_good(Setting::Enabled, true));
+    }
+    Ok(Some(interface))
+}
+
 /// Makes the settings that a port needs on its interface.
 fn prepare(interface: &mut Interface, parameters: &Dpdk) {
     interface.remember(Setting::Promiscuous);
@@ -130,10 +142,6 @@ fn prepare(interface: &mut Interface, parameters: &Dpdk) {
         // A merged frame is too long to be sent on.
         warn_of(interface.set(Setting::Gro, false));
         warn_of(interface.set(Setting::Lro, false));
-    }
-    if parameters.follows_link() {
-        // A run that was killed may have left the interface down. It stays up after this run.
-        warn_of(interface.enable_for_good());
     }
 }
 

@@ -134,7 +134,9 @@ impl PortSpec {
         if self.has_bypass {
             format!("port {name} needs DPDK's driver net_af_xdp; `vate check` says how")
         } else if self.interface().is_some() {
-            format!("port {name} needs root, or the capabilities CAP_NET_RAW and CAP_NET_ADMIN")
+            format!(
+                "port {name} needs root, or the capabilities CAP_NET_RAW and CAP_NET_ADMIN, and its interface must be up"
+            )
         } else if self.is_virtual {
             format!("check the driver's name, arguments and permissions in {:?}", self.device)
         } else {
