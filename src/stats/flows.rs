@@ -28,6 +28,9 @@ pub struct ExporterTotals {
     /// Whether it has sent nothing for far longer than is usual for it.
     #[serde(skip)]
     pub is_silent: bool,
+    /// Whether all that it has sent for as long could not be read.
+    #[serde(skip)]
+    pub is_unreadable: bool,
     pub datagrams: u64,
     pub records: u64,
     /// The exporter's sampling intervals, where n means one packet in n. Empty if it has not said.
@@ -47,9 +50,11 @@ impl ExporterTotals {
         if rates.is_empty() { "unknown".into() } else { format!("1 in {}", rates.join(", ")) }
     }
 
-    /// Returns whether it has sent data, and all of that was skipped.
+    /// Returns whether it has sent data, and all of that was skipped, or all that it has sent lately.
     pub fn is_all_skipped(&self) -> bool {
-        if self.records == 0 {
+        if self.is_unreadable {
+            return true;
+        } else if self.records == 0 {
             return self.datagrams > 0 && self.skipped.values().sum::<u64>() >= self.datagrams;
         }
         let of_records = self.skipped.iter().filter(|(reason, _)| !is_of_whole_datagrams(reason));

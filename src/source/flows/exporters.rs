@@ -101,9 +101,10 @@ impl Exporters {
         let time = self.time();
         self.work_on(address, meter, |exporter, target| {
             exporter.agent = exporter.agent.or(agent);
-            if exporter.cadence.note_datagram(time) {
+            if exporter.cadence.note_datagram(time, datagram.is_ok()) {
                 log::info!("exporter {address} sends again");
             }
+            target.period = exporter.cadence.period(target.slice_length);
             exporter.take(datagram, from.port(), time, target)
         });
         self.keep_within_bounds(meter);
@@ -190,7 +191,7 @@ impl Exporters {
         self.template_memory -= exporter.templates.memory;
         self.held_memory -= exporter.held.memory;
         let Self { slice, slice_length, ref mut overall, .. } = *self;
-        work(exporter, &mut RecordTarget { meter, slice, slice_length, overall });
+        work(exporter, &mut RecordTarget { meter, slice, slice_length, period: 1, overall });
         self.template_memory += exporter.templates.memory;
         self.held_memory += exporter.held.memory;
     }
@@ -272,10 +273,15 @@ impl Exporters {
         for (address, exporter) in self.by_address.iter_mut().filter(|_| !self.has_ended) {
             if let Some(silence) = exporter.cadence.new_silence(now) {
                 meter.sender().note_loss(Loss::Heavy);
-                log::warn!(
-                    "exporter {address} has been silent for {} s, far longer than usual; what only it sees is not counted",
-                    silence.as_secs()
-                );
+                let seconds = silence.as_secs();
+                let what = match exporter.cadence.is_unreadable() {
+                    true => {
+                        let skipped = exporter.totals(*address).skipped_in_words();
+                        format!("sent nothing that counts for {seconds} s ({skipped})")
+                    }
+                    false => format!("been silent for {seconds} s, far longer than usual"),
+                };
+                log::warn!("exporter {address} has {what}; what only it sees is not counted");
             }
         }
     }

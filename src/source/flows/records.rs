@@ -20,6 +20,9 @@ pub struct RecordTarget<'a> {
     pub meter: &'a mut Meter,
     pub slice: Slice,
     pub slice_length: SliceLength,
+    /// For how many slices the exporter has gathered these records. Their traffic is spread over at least
+    /// as many, or each burst of records would be a spike.
+    pub period: u64,
     pub overall: &'a mut Overall,
 }
 
@@ -131,7 +134,8 @@ impl RecordCounts {
         if let Some((link, frame)) = record.frame {
             match target.meter.parser().parse_whole(link, frame) {
                 Ok((packet, bytes)) => {
-                    let extent = || self.scaled(Extent::of_packet(packet, 1), record, domain);
+                    let seen = Extent { slices: target.period, ..Extent::of_packet(packet, 1) };
+                    let extent = || self.scaled(seen, record, domain);
                     return target.meter.take_header(packet, extent, Some(&bytes));
                 }
                 Err(skip) => why_not = skip.name(),
@@ -154,7 +158,7 @@ impl RecordCounts {
                 let seen = Extent {
                     packets: flow.packets,
                     bytes: flow.bytes,
-                    slices: slices.max(1),
+                    slices: slices.max(target.period),
                     is_conversation: flow.is_conversation(),
                     ..Extent::of_packet(packet, 1)
                 };

@@ -145,8 +145,9 @@ impl Flow {
     pub fn is_conversation(&self) -> bool {
         let has = |flags: u8| self.tcp_flags & flags != 0;
         let has_both = self.protocol == Some(TCP) && has(mark::SYN) && has(mark::ACK);
-        // A server's SYN-ACK has both flags at once. A client has them in two packets.
-        has_both && (has(PSH | mark::FIN) || self.packets != 1 && self.is_from_client())
+        // A server's SYN-ACK has both flags at once. A client has them in two packets, and a single
+        // packet with any flags can be forged.
+        has_both && self.packets != 1 && (has(PSH | mark::FIN) || self.is_from_client())
     }
 
     /// Guesses by the ports: a client's is the higher, and no service's.

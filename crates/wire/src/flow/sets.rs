@@ -121,16 +121,18 @@ impl<'a> Sets<'a> {
     }
 
     /// Returns whether the [`Datagram::rest`] behind these sets is a set of NetFlow v9 that was cut
-    /// short. It is if it has the ID of a set of templates, or of a template that is defined here or
-    /// that the caller `knows`. Anything else is bytes that the exporter has left behind.
+    /// short. It is if it starts as a set of templates does, or has the ID of a template that is defined
+    /// here or that the caller `knows`. Anything else is bytes that the exporter has left behind.
     pub fn are_cut_short(self, rest: &[u8], knows: impl Fn(u16) -> bool) -> bool {
-        let Some(&id) = rest.first_chunk().filter(|_| !self.is_ipfix) else { return false };
-        let id = u16::from_be_bytes(id);
+        let number_at = |place: usize| Some(u16::from_be_bytes(*rest.get(place..)?.first_chunk()?));
+        let Some(id) = number_at(0).filter(|_| !self.is_ipfix) else { return false };
+        let has_template =
+            id <= V9_OPTIONS_TEMPLATES && number_at(SET_HEADER) >= Some(FIRST_TEMPLATE_ID);
         let mut is_defined = false;
         let _ =
             self.for_each(|set| is_defined |= matches!(set, Set::Template(own, _) if own == id));
         let is_too_long = next_set(&mut Reader::new(rest)).err() == Some(Fault::Truncated);
-        is_too_long && (id <= V9_OPTIONS_TEMPLATES || is_defined || knows(id))
+        is_too_long && (has_template || is_defined || knows(id))
     }
 
     /// Reads the next template of a set. Returns `None` for the withdrawal of a template, which
