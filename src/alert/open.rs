@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sketch::Host;
 use wire::matching::Fields;
 
-use super::evidence::{Case, Evidence};
+use super::evidence::{Case, Evidence, SavedPast, may_be_crowd};
 use super::{Event, EventState, Peak, Recipients, Record, Rule};
 use crate::dataplane::{Allowance, Limit};
 use crate::gate::{GateCounts, GateState};
@@ -77,7 +77,7 @@ pub struct AlertView {
     pub now: Present,
     #[serde(skip)]
     pub peak: Peak,
-    /// Whether the alert has ever had a vector or a suspect.
+    /// Whether the alert has ever had a vector, or a suspect that is no crowd.
     #[serde(skip)]
     pub has_named_attack: bool,
 }
@@ -94,13 +94,16 @@ pub struct SavedAlert {
     /// The record so far.
     #[serde(default)]
     pub record: Record,
+    /// What the host had before the attack, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub past: Option<Arc<SavedPast>>,
 }
 
 impl SavedAlert {
     /// Returns an alert as it stands at its start.
     pub fn of(start: &Event) -> Self {
         let Event { evidence, recipients, .. } = start.clone();
-        Self { start: start.clone(), evidence, recipients, record: Record::default() }
+        Self { start: start.clone(), evidence, recipients, record: Record::default(), past: None }
     }
 }
 
@@ -135,7 +138,8 @@ impl OpenAlert {
     pub fn restored(saved: SavedAlert) -> Self {
         let mut start = Event { recipients: saved.recipients, ..saved.start };
         start.identify();
-        let case = saved.evidence.or(start.evidence.clone()).map(Case::restored);
+        let evidence = saved.evidence.or(start.evidence.clone());
+        let case = evidence.map(|evidence| Case::restored(evidence, saved.past));
         let mut alert = Self { record: saved.record, ..Self::new(start, case) };
         alert.keep_record();
         alert
@@ -185,7 +189,11 @@ impl OpenAlert {
             start: Event { evidence: self.evidence(), ..self.start.clone() },
             now: Present { limited: self.record.limited + lately, gate, ..self.now },
             peak: self.record.peak,
-            has_named_attack: !self.record.vectors.is_empty(),
+            has_named_attack: !self
+                .record
+                .vectors
+                .iter()
+                .all(|own| may_be_crowd(own, self.start.unit)),
         }
     }
 
@@ -193,6 +201,7 @@ impl OpenAlert {
         SavedAlert {
             evidence: self.evidence(),
             record: self.record.clone(),
+            past: self.case.as_ref().and_then(|case| case.saved_past.clone()),
             ..SavedAlert::of(&self.start)
         }
     }

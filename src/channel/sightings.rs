@@ -24,6 +24,9 @@ pub struct Sighting {
     pub transport: Transport,
     /// Whether the packet stands for a flow that includes a whole TCP handshake.
     pub is_conversation: bool,
+    /// Whether the measure counts the packet. One that goes the other way, or fails the match, only shows
+    /// who began a conversation and who answered.
+    pub is_counted: bool,
     pub bytes: FirstBytes,
 }
 

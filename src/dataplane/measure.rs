@@ -19,6 +19,7 @@ pub struct CompiledMeasure {
     counted: Counted,
     /// The directions that it counts, each with the end that is then the host.
     pub hosts: Vec<(Direction, End)>,
+    side: Side,
     pub host_mask: Mask,
     pub peer_mask: Mask,
     pub unit: Unit,
@@ -40,6 +41,7 @@ impl CompiledMeasure {
             hasher,
             counted: table.count,
             hosts,
+            side: table.hosts,
             host_mask: Mask::new(table.host_prefix),
             peer_mask: Mask::new(table.peer_prefix),
             unit: table.count.unit(),
@@ -126,15 +128,23 @@ impl CompiledMeasure {
         self.unit.is_rate() || self.sighted != Sighted::Nothing
     }
 
+    /// Returns the ends of a sampled packet that are hosts, each with whether the measure counts the packet
+    /// there. The others are of use only to the evidence on peers. Where the peer is a destination port, a
+    /// packet of the other direction has no such peer.
     #[inline]
-    pub fn matches(&self, packet: Transport) -> bool {
-        self.matching.as_ref().is_none_or(|matching| matching.holds(packet))
-    }
-
-    /// Returns the ends that are hosts, of a packet in this direction.
-    #[inline]
-    pub fn host_ends(&self, direction: Direction) -> impl Iterator<Item = End> {
-        self.hosts.iter().filter(move |(own, _)| *own == direction).map(|&(_, end)| end)
+    pub fn host_ends(
+        &self,
+        direction: Direction,
+        packet: Transport,
+    ) -> impl Iterator<Item = (End, bool)> {
+        let matches = self.matching.as_ref().is_none_or(|matching| matching.holds(packet));
+        let wants_uncounted =
+            matches!(self.sighted, Sighted::Peers { .. }) && self.counted != Counted::Ports;
+        End::BOTH.into_iter().filter_map(move |end| {
+            let is_host = direction.is_inside(end) == (self.side == Side::Inside);
+            let is_counted = matches && self.counted.host_ends().contains(&end);
+            (is_host && (is_counted || wants_uncounted)).then_some((end, is_counted))
+        })
     }
 
     /// Returns the host at one `end` of a packet and its peer, as [`Self::for_each_pair`] would.

@@ -81,7 +81,9 @@ fn routes_for(alert: &AlertView, rule: &Rule, kind: Announce) -> Result<Vec<Rout
         (Announce::Blackhole, Some(_)) if alert.has_named_attack => {
             Ok(vec![Route::Blackhole(host)])
         }
-        (Announce::Blackhole, Some(_)) => Err("nothing stands out, so it may be a crowd"),
+        (Announce::Blackhole, Some(_)) => {
+            Err("nothing stands out from customers, so it may be a crowd")
+        }
         (Announce::Flowspec, Some(evidence)) => {
             let distinct = evidence.vectors.iter().filter(|vector| vector.distinct);
             let rules: Vec<Route> =

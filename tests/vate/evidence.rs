@@ -402,7 +402,7 @@ fn a_flood_like_the_customers_is_a_suspect_and_neither_it_nor_its_answers_are_ve
 }
 
 #[test]
-fn neither_a_crowd_amid_its_handshakes_nor_a_new_service_is_named() {
+fn neither_a_crowd_nor_a_new_service_nor_what_the_host_has_asked_for_is_named() {
     let family @ [host, _, first] = FAMILIES[0];
     let (web, game) = ((ip(host), 443), (ip(host), 7777));
     let peers = || (0..4000).map(|n| (nth(first, n), 30_000 + n as u16));
@@ -413,11 +413,32 @@ fn neither_a_crowd_amid_its_handshakes_nor_a_new_service_is_named() {
     let players = peers().flat_map(|from| {
         [(from, game), (game, from), (from, game)].map(|(from, to)| udp_between(from, to, &[0; 99]))
     });
-    for new in [crowd.collect::<Vec<_>>(), players.collect()] {
+    let lookups = peers().flat_map(|(server, port)| {
+        let ends = [(ip(host), port), (server, 53)];
+        [udp_between(ends[0], ends[1], &[0; 30]), udp_between(ends[1], ends[0], &[0; 90])]
+    });
+    let mail = peers().flat_map(|(server, port)| {
+        let (own, far) = ((ip(host), port), (server, 25));
+        [tcp(own, far, SYN), tcp(far, own, SYN | ACK), tcp(own, far, ACK), tcp(far, own, ACK)]
+    });
+    for (new, counts) in [
+        (crowd.collect::<Vec<_>>(), &["peers", "sources"][..]),
+        (players.collect(), &["peers", "sources", "destinations"]),
+        (lookups.collect(), &["sources"]),
+        (mail.collect(), &["sources"]),
+    ] {
         let mut frames = clients(family, 1000, 0..ATTACK_AT + 1);
         frames.extend(new.into_iter().map(|frame| (ATTACK_AT, frame)));
-        let start = &replay(&Scratch::new(), frames, "above=2000,window=10", "")[0];
-        assert!(names(start).is_empty() && start["evidence"]["suspects"] == json!([]), "{start}");
+        for count in counts {
+            let options = format!("--set measure.0.count={count}");
+            let start =
+                &replay(&Scratch::new(), frames.clone(), "above=2000,window=10", &options)[0];
+            assert!(
+                names(start).is_empty() && start["evidence"]["suspects"] == json!([]),
+                "{start}"
+            );
+            assert_eq!(start["evidence"]["host_is"], "destination");
+        }
     }
 }
 

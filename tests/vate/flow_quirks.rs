@@ -74,10 +74,12 @@ fn what_is_whole_in_a_datagram_counts_and_the_rest_is_skipped() {
         message(IPFIX, 0, &[set(257, &[1; 4])]),
         [message(IPFIX, 0, &[data(2)]), message(IPFIX, 0, &[data(3)]), b"junk".into()].concat(),
         [message(V9, 0, &[template(V9, 256, &PAIR), data(4)]), vec![1, 2, 3, 4, 5]].concat(),
+        [message(V9, 0, &[data(5)]), vec![0, 1, 2, 3, 4]].concat(),
+        [message(V9, 0, &[data(6)]), vec![0, 0, 0xAB, 0xCD]].concat(),
     ];
-    let pairs = ["10.0.0.1 1.0.0.1", "10.0.0.1 1.0.0.2", "10.0.0.1 1.0.0.3", "10.0.0.1 1.0.0.4"];
-    let exporter = assert_pairs(from_one_router(&datagrams), &pairs);
-    assert_eq!(exporter["skipped"], json!({"bad_template": 2, "trailing_bytes": 2}));
+    let pairs = [1, 2, 3, 4, 5, 6].map(|n| format!("10.0.0.1 1.0.0.{n}"));
+    let exporter = assert_pairs(from_one_router(&datagrams), &pairs.each_ref().map(String::as_str));
+    assert_eq!(exporter["skipped"], json!({"bad_template": 2, "trailing_bytes": 4}));
 }
 
 #[test]
@@ -93,17 +95,22 @@ fn clients_that_completed_their_handshakes_are_no_attack_and_without_data_they_a
     }
     let reflection = export(&TRANSPORT, "2.0.0.0", 300, &[6, 1, 0xBB, 0x9C, 0x40, 0x12, 4]);
     assert_eq!(findings(from_one_router(&[reflection]), 200)[0]["name"], "SYN-ACK reflection");
+    // One packet is no handshake, whatever its flags.
+    for flags in [0x3F, 0x13, 0x1A] {
+        let forged = export(&TRANSPORT, "2.0.0.0", 300, &[6, 0x9C, 0x40, 1, 0xBB, flags, 1]);
+        assert_eq!(findings(from_one_router(&[forged]), 200)[0]["match"]["destination_port"], 443);
+    }
 }
 
 #[test]
 fn a_thinly_sampled_crowd_is_no_syn_flood_and_a_flood_still_is() {
-    let thin = |seed: u64, syns_in_ten: u8| {
+    let thin = |seed: u64, [before, then]: [u8; 2]| {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut frames = Vec::new();
         for second in 0..35 {
-            let (samples, syns) = if second < 30 { (3, 1) } else { (150, syns_in_ten) };
+            let (samples, syns) = if second < 30 { (3, before) } else { (150, then) };
             for _ in 0..samples {
-                let flags = if rng.u8(..10) < syns { SYN } else { ACK };
+                let flags = if rng.u8(..100) < syns { SYN } else { ACK };
                 let client = (nth("2.0.0.0", rng.u32(..1 << 20)), rng.u16(32768..));
                 let header = sampled_header(&tcp(client, (ip("10.0.0.1"), 443), flags));
                 let datagram = sflow("192.0.2.1", &[flow_sample(1000, &[header])]);
@@ -113,9 +120,13 @@ fn a_thinly_sampled_crowd_is_no_syn_flood_and_a_flood_still_is() {
         findings(frames, 200)
     };
     for seed in 0..10 {
-        assert_eq!(thin(seed, 1), json!([]), "seed {seed}");
+        for percent in [10, 40] {
+            assert_eq!(thin(seed, [percent; 2]), json!([]), "{percent} % with seed {seed}");
+        }
+        for percent in [[10, 90], [2, 40]] {
+            assert_eq!(thin(seed, percent)[0]["name"], "SYN flood", "{percent:?} with seed {seed}");
+        }
     }
-    assert_eq!(thin(0, 9)[0]["name"], "SYN flood");
 }
 
 #[test]
@@ -185,4 +196,16 @@ fn a_router_that_falls_silent_is_logged_and_makes_one_window_partial() {
         assert_eq!(partial, [noticed_in, noticed_in + 1, noticed_in + 2]);
         assert_eq!(outcome.err.matches("exporter 192.0.2.2 has been silent").count(), 1);
     }
+}
+
+#[test]
+fn a_router_whose_datagrams_can_no_longer_be_read_is_logged_with_the_reason() {
+    let flows = v5(0, &fan_in("10.0.0.1", "1.0.0.0", 20));
+    let datagram =
+        |second| (second, sent("192.0.2.1", 1, if second < 5 { &flows } else { &flows[..50] }));
+    let scratch = Scratch::new();
+    scratch.write("a.pcap", pcap((0..20).map(datagram)));
+    scratch
+        .vate("replay --flows a.pcap")
+        .ends(0, "nothing that counts for 10 s (10 truncated_datagram)");
 }

@@ -81,7 +81,13 @@ impl Attack {
             let source = if self.ports[0] == 0 { random.u16(32_768..) } else { self.ports[0] };
             (nth("32.0.0.0", random.u32(..self.sources)), [source, self.ports[1]])
         };
-        (0..self.packets_a_second / 1000).map(packet).collect()
+        (0..self.samples_in(second)).map(packet).collect()
+    }
+
+    /// Picks each packet of a second by chance, as a router does.
+    fn samples_in(&self, second: u64) -> usize {
+        let mut random = fastrand::Rng::with_seed(!second);
+        (0..self.packets_a_second).filter(|_| random.u32(..1000) == 0).count()
     }
 
     fn as_sflow(&self, second: u64) -> Vec<Vec<u8>> {
@@ -122,23 +128,47 @@ fn at_one_in_1000_the_example_for_flows_names_each_attack_and_its_rate() {
                 let datagrams = export(attack, second).into_iter();
                 datagrams.map(move |datagram| (second, sent("192.0.2.1", 9, &datagram)))
             };
-            scratch.write("a.pcap", pcap((0..8).flat_map(of_second)));
-            let starts = starts(&scratch, "-c a.toml --flows a.pcap");
-            assert!(!starts.is_empty(), "{}", attack.name);
-            for start in starts {
-                assert_eq!(
-                    (&start["host"], names(&start, "vectors")),
-                    (&HOST.into(), vec![attack.name.into()])
-                );
-                let rate = |field: &str| start["evidence"][field].as_u64().unwrap();
-                assert_eq!(rate("packets_per_second"), attack.packets_a_second);
-                assert_eq!(
-                    rate("bits_per_second"),
-                    attack.packets_a_second * 8 * attack.length as u64
-                );
+            let mut errors = Vec::new();
+            for first in (0..200).step_by(10) {
+                scratch.write("a.pcap", pcap((first..first + 8).flat_map(of_second)));
+                let starts = starts(&scratch, "-c a.toml --flows a.pcap --set sketch.pool_bits=20");
+                assert!(!starts.is_empty(), "{}", attack.name);
+                for start in starts {
+                    assert_eq!(
+                        (&start["host"], names(&start, "vectors")),
+                        (&HOST.into(), vec![attack.name.into()])
+                    );
+                    let rate = |field: &str| start["evidence"][field].as_u64().unwrap();
+                    let bits = rate("bits_per_second");
+                    assert!(
+                        error(bits, rate("packets_per_second") * 8 * attack.length as u64) < 0.001
+                    );
+                    errors.push(error(bits, attack.packets_a_second * 8 * attack.length as u64));
+                }
             }
+            // The bots' alert has about 360 samples, whose standard error is 5 %.
+            let within_a_tenth = errors.iter().filter(|&&error| error < 0.1).count();
+            assert!(10 * within_a_tenth >= 9 * errors.len(), "{}: {errors:?}", attack.name);
         }
     }
+}
+
+#[test]
+fn records_that_come_in_even_bursts_give_their_rate_and_no_spikes() {
+    let scratch = Scratch::new();
+    let burst = |second: u64| {
+        let attack =
+            Attack { packets_a_second: if second < 20 { 50_000 } else { 2_500_000 }, ..ATTACKS[1] };
+        (second, sent("192.0.2.1", 9, &attack.as_netflow(second)[0]))
+    };
+    scratch.write("a.pcap", pcap((0..40).step_by(5).map(burst)));
+    let options =
+        "--set measure=[{count='packets_received'}] --set alert=[{name='a',above='300k'}]";
+    let start = &starts(&scratch, &format!("--flows a.pcap {options}"))[0];
+    assert!(
+        error(start["evidence"]["packets_per_second"].as_u64().unwrap(), 500_000) < 0.1,
+        "{start}"
+    );
 }
 
 #[test]

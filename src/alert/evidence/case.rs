@@ -14,18 +14,14 @@ use super::names::name_of;
 use super::past::Past;
 use super::peers::{HostPeers, SampledPeer};
 use super::sample::PeerSet;
+use super::subject::{RECENT_SLICES, Subject};
 use super::vectors::Search;
-use super::{Evidence, PeerStore, Vector, heavy, suspects};
-use crate::alert::Rule;
+use super::{Evidence, PeerStore, SavedPast, Vector, heavy, suspects};
 use crate::channel::Volume;
-use crate::dataplane::Sighted;
-use crate::support::time::{Slice, SliceLength};
-use crate::support::values::HostName;
+use crate::support::time::Slice;
 
 /// The most peers whose addresses the evidence lists.
 const PEERS_NAMED: usize = 8;
-/// A peer is recent if it was seen within this number of slices, or since the last update.
-const RECENT_SLICES: u64 = 3;
 /// A vector is present if at least this share of the recent peers sent its packets.
 const PRESENT_SHARE: f64 = 0.05;
 /// A vector is dropped when it has been absent for longer than this, while another is present.
@@ -33,79 +29,13 @@ const ABSENT_FOR: Duration = Duration::from_secs(10);
 /// A vector that comes after the start needs this share of the threshold in peers.
 const LATER_VECTOR_SHARE: f64 = 0.125;
 
-/// The alert and host that evidence is wanted for, at the end of a slice.
-pub struct Subject<'a> {
-    pub rule: &'a Rule,
-    pub host: HostName,
-    pub threshold: u64,
-    pub slice: Slice,
-    pub slice_length: SliceLength,
-}
-
-impl Subject<'_> {
-    fn counted_host(&self) -> Host {
-        Host { measure: self.rule.measure, address: self.host.0.addr() }
-    }
-
-    fn is_on_rate(&self) -> bool {
-        self.rule.unit().is_rate()
-    }
-
-    /// Returns the packets and the bits a second of traffic that lasted for a slice.
-    fn rates_of(&self, volume: Volume) -> (u64, u64) {
-        let a_second = |amount: f64| (amount / self.slice_length.0.as_secs_f64()).round() as u64;
-        (a_second(volume.packets), a_second(8.0 * volume.bytes))
-    }
-
-    /// Returns the host's packets and bits a second in this slice.
-    pub fn rates(&self, store: &mut PeerStore) -> (u64, u64) {
-        let volume = store.peers_of(self.counted_host()).map(|peers| peers.volume_in(self.slice));
-        self.rates_of(volume.unwrap_or_default())
-    }
-
-    /// Returns how many of the host's sampled peers it takes to stand for the threshold.
-    fn threshold_in_sample(&self, peers: &HostPeers) -> f64 {
-        let threshold = self.threshold as f64;
-        match self.rule.sighted {
-            Sighted::Nothing => threshold,
-            Sighted::Peers { most_draw } => threshold / peers.weight_of_each(most_draw),
-            Sighted::Traffic { amount_each } => {
-                let seconds = (self.slice_length.0 * self.rule.window).as_secs_f64();
-                threshold * seconds / amount_each / peers.weight_of_each(u32::MAX)
-            }
-        }
-    }
-
-    fn first_of_window(&self) -> Slice {
-        self.slice.next().minus(self.rule.window.into())
-    }
-
-    /// Returns the window's sampled peers that were first seen in `onset` or later.
-    fn new_peers<'a>(
-        &self,
-        peers: &'a HostPeers,
-        onset: Slice,
-    ) -> impl Iterator<Item = &'a SampledPeer> + use<'a> {
-        let first_of_window = self.first_of_window();
-        peers.least.iter().filter(move |peer| peer.first >= onset && peer.last >= first_of_window)
-    }
-
-    /// Returns the host's end of the attack's packets, and whether enough peers have shown that.
-    fn direction(&self, peers: &HostPeers) -> (End, bool) {
-        if self.is_on_rate() {
-            return (self.rule.counted.host_ends()[0], true);
-        }
-        let in_window: Vec<&SampledPeer> = self.new_peers(peers, Slice(0)).collect();
-        let host_end = direction::host_end(&in_window, self.slice.next().minus(RECENT_SLICES));
-        (host_end, in_window.len() >= direction::FEWEST_PEERS)
-    }
-}
-
 /// An open alert's evidence, and what it takes to keep that up to date.
 pub struct Case {
     pub evidence: Arc<Evidence>,
-    /// What the host had before the attack. After a restart that is not known.
+    /// What the host had before the attack, and what is saved of that. The latter is `None` if the earlier
+    /// peers are not known.
     past: Arc<Past>,
+    pub saved_past: Option<Arc<SavedPast>>,
     /// The alert's vectors. `evidence` holds a copy of them for its readers.
     tracked: Vec<TrackedVector>,
     /// Whether the direction is settled. It is not if the sample was too small at the start.
@@ -142,6 +72,7 @@ impl Case {
         let watched_from = store.watched_from(subject.counted_host()).unwrap_or(subject.slice);
         let mut none = HostPeers::new(subject.slice);
         let peers = store.peers_of(subject.counted_host()).unwrap_or(&mut none);
+        direction::note_who_began(peers);
 
         let mut pasts: Vec<Arc<Past>> = ongoing
             .map(|case| case.past.clone())
@@ -165,15 +96,17 @@ impl Case {
         vectors.sort_by(|one, other| other.share.total_cmp(&one.share));
         let attackers = new.iter().filter(|peer| sent_any_of(peer, host_end, &vectors));
         let began = attackers.map(|peer| peer.first).min().unwrap_or(past.onset);
-        let volume = peers.highest_volume(began.max(subject.first_of_window()));
+        let volume =
+            peers.traffic.highest(began.max(subject.first_of_window()), subject.rule.unit());
         // The heaviest peers need not be new.
         let listed_from = if subject.is_on_rate() { Slice(0) } else { past.onset };
         let listed: Vec<&SampledPeer> = subject.new_peers(peers, listed_from).collect();
         let mut evidence = evidence_of(subject, host_end, vectors, &listed, volume);
-        evidence.suspects = suspects_of(&evidence, &sample, &past, subject);
+        evidence.suspects = suspects_of(&evidence, peers, &sample, &past, subject);
         let tracked = TrackedVector::all_of(&evidence, Some(subject.slice));
         let case = Self {
             evidence: Arc::new(evidence),
+            saved_past: SavedPast::of(&past).map(Arc::new),
             past,
             tracked,
             has_direction,
@@ -182,12 +115,14 @@ impl Case {
         (case, EvidencePcap::of(&new, subject.slice_length))
     }
 
-    /// Resumes a case from the evidence that was saved before a restart.
-    pub fn restored(evidence: Arc<Evidence>) -> Self {
+    /// Resumes a case from what was saved before a restart.
+    pub fn restored(evidence: Arc<Evidence>, saved_past: Option<Arc<SavedPast>>) -> Self {
+        let unknown = Past { onset: Slice(0), earlier: None };
         Self {
             tracked: TrackedVector::all_of(&evidence, None),
             evidence,
-            past: Arc::new(Past { onset: Slice(0), earlier: None }),
+            past: Arc::new(saved_past.as_ref().map_or(unknown, |saved| saved.restored())),
+            saved_past,
             has_direction: true,
             looked_at: Slice(0),
         }
@@ -207,9 +142,14 @@ impl Case {
         // A wave that is over must make room in the sample for the next, which may be far smaller.
         peers.forget(|peer| peer.last < recent_from && self.is_attacker(peer));
 
+        direction::note_who_began(peers);
         let mut host_end = self.evidence.host_is;
         if !self.has_direction && self.tracked.is_empty() {
             (host_end, self.has_direction) = subject.direction(peers);
+        } else if host_end == End::Source && subject.is_flooded(peers, self.past.onset) {
+            // An alert on what the host sends must not keep a later flood from getting its gate.
+            host_end = End::Destination;
+            self.tracked.clear();
         }
         let found = self.search_further(peers, host_end, subject);
         let mut has_changed = !found.is_empty() || host_end != self.evidence.host_is;
@@ -239,11 +179,12 @@ impl Case {
         }
 
         let vectors = self.tracked.iter().map(|tracked| tracked.vector.clone()).collect();
-        let mut evidence = evidence_of(subject, host_end, vectors, &recent, peers.volume_in(slice));
+        let mut evidence =
+            evidence_of(subject, host_end, vectors, &recent, subject.volume_of(peers));
         if evidence.peers.is_empty() {
             evidence.peers = self.evidence.peers.clone();
         }
-        evidence.suspects = suspects_of(&evidence, &sample, &self.past, subject);
+        evidence.suspects = suspects_of(&evidence, peers, &sample, &self.past, subject);
         evidence.pcap = self.evidence.pcap.clone();
         self.evidence = Arc::new(evidence);
         has_changed
@@ -254,7 +195,7 @@ impl Case {
         let past = &self.past;
         let fewest_peers = (LATER_VECTOR_SHARE * subject.threshold_in_sample(peers)) as usize;
         let known: Vec<&Fields> =
-            self.evidence.vectors.iter().map(|vector| &vector.matching).collect();
+            self.tracked.iter().map(|tracked| &tracked.vector.matching).collect();
         if known.is_empty() {
             return first_vectors(peers, host_end, past, subject, fewest_peers);
         }
@@ -325,24 +266,31 @@ fn vectors_of(search: &Search, known: &[&Fields], subject: &Subject) -> Vec<Vect
     search.run(known).into_iter().map(vector).collect()
 }
 
-/// Returns the suspects among the `new` peers, beside the vectors of `evidence`.
-fn suspects_of(evidence: &Evidence, new: &PeerSet, past: &Past, subject: &Subject) -> Vec<Vector> {
+/// Returns the suspects among those of the host's `peers` that are `new`, beside the vectors of `evidence`.
+fn suspects_of(
+    evidence: &Evidence,
+    peers: &HostPeers,
+    new: &PeerSet,
+    past: &Past,
+    subject: &Subject,
+) -> Vec<Vector> {
     match (&past.earlier, evidence.host_is) {
         (Some([_, to_host]), End::Destination) if subject.is_on_rate() => {
             heavy::suspects(new, to_host, &evidence.vectors)
         }
-        (Some([_, to_host]), End::Destination) => suspects::find(
-            new,
-            to_host,
-            &evidence.vectors,
-            subject.slice.next().minus(RECENT_SLICES),
-        ),
+        (Some([_, to_host]), End::Destination) => {
+            // All peers come in a sample's first slices, as after a restart, and that is not sudden.
+            let lately =
+                subject.slice.next().minus(RECENT_SLICES).max(peers.first.plus(RECENT_SLICES));
+            suspects::find(new, to_host, &evidence.vectors, lately)
+        }
         _ => Vec::new(),
     }
 }
 
 fn sent_any_of(peer: &SampledPeer, host_end: End, vectors: &[Vector]) -> bool {
-    let mut packets = peer.packets.iter().filter(|packet| packet.host_end == host_end);
+    let mut packets =
+        peer.packets.iter().filter(|packet| packet.is_counted && packet.host_end == host_end);
     packets.any(|packet| vectors.iter().any(|vector| vector.matching.holds(packet.transport)))
 }
 

@@ -6,15 +6,27 @@ use wire::packet::mark;
 use wire::packet::protocol::{TCP, UDP};
 
 use super::sample::{PacketKind, PeerSet, count_peers};
+use crate::support::time::Slice;
 
 /// A crowd has at most this many peers that have not gone on yet for each that has.
 pub const WAITING_FOR_EACH: usize = 3;
-/// A thin sample of a crowd has at least this many plain ACKs for each SYN.
-const SEGMENTS_FOR_EACH_SYN: usize = 2;
+/// A thin sample of a crowd has at least this many plain ACKs for each SYN, if the host's past does not say.
+const SEGMENTS_FOR_EACH_SYN: f64 = 2.0;
+/// The past says how many SYNs are usual if it has this many lone ACKs.
+const FEWEST_EARLIER_SEGMENTS: f64 = 8.0;
+/// SYNs are a flood if their share has grown by this factor, and by this many standard deviations. A crowd
+/// is younger than the usual traffic, and so has more SYNs too.
+const LEAST_GROWTH: f64 = 2.0;
+const LEAST_DEVIATIONS: f64 = 3.0;
 
 /// Returns whether the peers that sent `members` to the host, which are the `new` packets that match
-/// `fields`, may be its customers.
-pub fn is_crowd(new: &PeerSet, fields: &Fields, members: &[PacketKind]) -> bool {
+/// `fields`, may be its customers. `earlier` is the peers that the host had before, if those are known.
+pub fn is_crowd(
+    new: &PeerSet,
+    earlier: Option<&PeerSet>,
+    fields: &Fields,
+    members: &[PacketKind],
+) -> bool {
     let Some(first) = members.first().filter(|_| fields.destination_port.is_some()) else {
         return false;
     };
@@ -32,19 +44,10 @@ pub fn is_crowd(new: &PeerSet, fields: &Fields, members: &[PacketKind]) -> bool 
                     && on_port.holds(packet.transport)
             };
             let complete = count_peers(new.packets.iter().filter(is_complete));
-            // Sampled export shows one packet of a peer, and so no handshake. There a crowd's SYNs are
-            // few beside its other segments.
-            let is_amid = |packet: &&PacketKind| {
-                packet.transport.marks & mark::FLAGS == mark::ACK
-                    && packet.is_lone
-                    && packet.came >= lately
-                    && on_port.holds(packet.transport)
-            };
-            let amid = count_peers(new.packets.iter().filter(is_amid));
             let are_syns = first.transport.marks & mark::FLAGS == mark::SYN;
-            let waiting = count_peers(members);
-            WAITING_FOR_EACH * complete >= waiting
-                || are_syns && amid >= SEGMENTS_FOR_EACH_SYN * waiting
+            let before = earlier.map(|peers| LoneSegments::of(peers, &on_port, Slice(0)));
+            WAITING_FOR_EACH * complete >= count_peers(members)
+                || are_syns && LoneSegments::of(new, &on_port, lately).has_usual_syns(before)
         }
         // A port that answers peers which then go on is a service, however new it is.
         UDP => {
@@ -53,6 +56,48 @@ pub fn is_crowd(new: &PeerSet, fields: &Fields, members: &[PacketKind]) -> bool 
             (WAITING_FOR_EACH + 1) * going_on >= count_peers(members)
         }
         _ => false,
+    }
+}
+
+/// The peers at one port of which the sample has only a SYN, or only a plain ACK. Sampled export shows one
+/// packet of a peer, and so no handshake. There only the share of SYNs tells a crowd from a flood.
+#[derive(Clone, Copy)]
+struct LoneSegments {
+    syns: f64,
+    acks: f64,
+}
+
+impl LoneSegments {
+    /// Counts the peers that came from the slice `first` on.
+    fn of(peers: &PeerSet, on_port: &Fields, first: Slice) -> Self {
+        let with = |flags: u8| {
+            let is_wanted = |packet: &&PacketKind| {
+                packet.transport.marks & mark::FLAGS == flags
+                    && packet.is_lone
+                    && packet.came >= first
+                    && on_port.holds(packet.transport)
+            };
+            count_peers(peers.packets.iter().filter(is_wanted)) as f64
+        };
+        Self { syns: with(mark::SYN), acks: with(mark::ACK) }
+    }
+
+    fn all(self) -> f64 {
+        self.syns + self.acks
+    }
+
+    /// Returns whether the SYNs are about as large a share as they were `before`.
+    fn has_usual_syns(self, before: Option<Self>) -> bool {
+        let Some(before) = before.filter(|own| own.acks >= FEWEST_EARLIER_SEGMENTS) else {
+            return self.acks > 0.0 && self.acks >= SEGMENTS_FOR_EACH_SYN * self.syns;
+        };
+        let share = self.syns / self.all();
+        let share_before = before.syns / before.all();
+        let pooled = (self.syns + before.syns) / (self.all() + before.all());
+        let deviation = (pooled * (1.0 - pooled) * (1.0 / self.all() + 1.0 / before.all())).sqrt();
+        let has_grown = share >= LEAST_GROWTH * share_before
+            && share - share_before >= LEAST_DEVIATIONS * deviation;
+        self.acks * WAITING_FOR_EACH as f64 >= self.syns.max(1.0) && !has_grown
     }
 }
 
@@ -73,6 +118,7 @@ mod tests {
             new.packets.iter().copied().filter(|packet| !packet.is_in_conversation).collect();
         is_crowd(
             &new,
+            None,
             &Fields { destination_port: Some(Numbers::one(443u16)), ..Fields::default() },
             &members,
         )

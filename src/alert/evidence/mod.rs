@@ -17,8 +17,11 @@ mod narrowing;
 mod past;
 mod peers;
 mod sample;
+mod saved_past;
 mod store;
+mod subject;
 mod suspects;
+mod traffic;
 mod vectors;
 
 use std::fmt;
@@ -33,9 +36,12 @@ use crate::channel::PEER_BUCKETS;
 use crate::dataplane::Sighted;
 use crate::support::amount::Unit;
 use crate::support::time::SliceLength;
-pub use case::{Case, Subject};
+pub use case::Case;
 pub use folder::{EvidenceFolder, EvidencePcap, EvidenceTable};
+pub use saved_past::SavedPast;
 pub use store::PeerStore;
+pub use subject::Subject;
+pub use suspects::may_be_crowd;
 
 /// What an alert says of the packets that raised it. The fields are a public format, and part of
 /// the state file.

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use wire::matching::is_service_port;
 use wire::packet::{End, Transport};
 
-use crate::channel::{PEER_BUCKETS, Sighting, Volume, peer_bucket};
+use super::traffic::HostTraffic;
+use crate::channel::{PEER_BUCKETS, Sighting, peer_bucket};
+use crate::support::amount::Unit;
 use crate::support::time::Slice;
 
 /// The most kinds of packet that are kept for a peer. Six cover the opening, the middle and the end
@@ -23,6 +25,8 @@ pub struct PeerPacket {
     pub last: Slice,
     /// Whether a second packet of this kind was seen.
     pub is_repeated: bool,
+    /// Whether the measure counts this kind. Only such kinds make vectors.
+    pub is_counted: bool,
     /// The packet's first bytes. Empty unless a pcap is wanted.
     pub bytes: Box<[u8]>,
 }
@@ -37,6 +41,8 @@ pub struct SampledPeer {
     pub packets: Vec<PeerPacket>,
     /// Whether a flow record has shown a whole TCP handshake.
     pub has_conversed: bool,
+    /// Whether the host began their conversation, as of the last `direction::note_who_began`.
+    pub is_called: bool,
 }
 
 /// How long a host's peers matter, in slices, and what is kept of them.
@@ -44,6 +50,8 @@ pub struct SampledPeer {
 pub struct Retention {
     /// The longest window of an alert on the measure.
     pub window: u64,
+    /// What the measure counts in.
+    pub unit: Unit,
     /// Whether packets' first bytes are kept for a pcap.
     pub keeps_bytes: bool,
 }
@@ -62,30 +70,29 @@ pub struct HostPeers {
     pub least: Vec<SampledPeer>,
     /// The earliest peer that has had to make way in each bucket. A flood cannot push these out.
     displaced: Vec<SampledPeer>,
-    /// The slices in which the host was first and last seen.
+    /// For each bucket, a peer of which the measure has counted no packet yet. If one comes, it is known
+    /// what went before, such as the request that it answers.
+    uncounted: Vec<SampledPeer>,
+    /// The slice of the host's first packet that the measure counted, and whether there has been one.
     pub first: Slice,
-    pub last: Slice,
-    /// The latest slice in which the host had traffic, and that traffic.
-    latest: (Slice, Volume),
-    /// The window's slice with the most packets, as far as is known, and its traffic.
-    busiest: (Slice, Volume),
+    has_counted: bool,
+    pub traffic: HostTraffic,
 }
 
 impl HostPeers {
     pub fn new(slice: Slice) -> Self {
-        let nothing = (slice, Volume::default());
         Self {
             least: Vec::new(),
             displaced: Vec::new(),
+            uncounted: Vec::new(),
             first: slice,
-            last: slice,
-            latest: nothing,
-            busiest: nothing,
+            has_counted: false,
+            traffic: HostTraffic::default(),
         }
     }
 
     pub fn len(&self) -> usize {
-        self.least.len() + self.displaced.len()
+        self.least.len() + self.displaced.len() + self.uncounted.len()
     }
 
     pub fn all(&self) -> impl Iterator<Item = &SampledPeer> {
@@ -95,22 +102,50 @@ impl HostPeers {
     /// Adds a sighting. Its peer takes over the bucket if it has a lower draw than the bucket's
     /// peer, or if that peer has left the window.
     pub fn note(&mut self, sighting: &Sighting, slice: Slice, retention: Retention) {
-        self.last = slice;
-        let place = match place_of(&self.least, sighting.draw) {
-            Ok(place) => place,
-            Err(place) => {
-                self.least.insert(place, SampledPeer::new(sighting, slice));
-                place
+        let place = place_of(&self.least, sighting.draw);
+        if let Ok(place) = place {
+            let present = &mut self.least[place];
+            if present.draw == sighting.draw {
+                return present.note(sighting, slice, retention.keeps_bytes);
+            } else if present.draw < sighting.draw && slice.since(present.last) < retention.window {
+                return;
             }
-        };
-        let present = &mut self.least[place];
-        let has_left = slice.since(present.last) >= retention.window;
-        if sighting.draw < present.draw || has_left && sighting.draw != present.draw {
-            let old = std::mem::replace(present, SampledPeer::new(sighting, slice));
-            self.displace(old, slice, retention);
         }
-        if self.least[place].draw == sighting.draw {
-            self.least[place].note(sighting, slice, retention.keeps_bytes);
+        if !sighting.is_counted {
+            return self.note_uncounted(sighting, slice);
+        }
+        if !std::mem::replace(&mut self.has_counted, true) {
+            self.first = slice;
+        }
+        let mut peer = SampledPeer::new(sighting, slice);
+        if let Ok(earlier) = place_of(&self.uncounted, sighting.draw)
+            && self.uncounted[earlier].draw == sighting.draw
+        {
+            peer.packets = self.uncounted.remove(earlier).packets;
+        }
+        peer.note(sighting, slice, retention.keeps_bytes);
+        match place {
+            Ok(place) => {
+                let old = std::mem::replace(&mut self.least[place], peer);
+                self.displace(old, slice, retention);
+            }
+            Err(place) => self.least.insert(place, peer),
+        }
+    }
+
+    /// Keeps a packet that the measure does not count, of a peer that would take its bucket with one that
+    /// it counts. A peer with a lower draw has the place instead, until the slice after its own.
+    fn note_uncounted(&mut self, sighting: &Sighting, slice: Slice) {
+        let place = place_of(&self.uncounted, sighting.draw).unwrap_or_else(|place| {
+            self.uncounted.insert(place, SampledPeer::new(sighting, slice));
+            place
+        });
+        let waiting = &mut self.uncounted[place];
+        if sighting.draw < waiting.draw || slice.since(waiting.last) > 1 {
+            *waiting = SampledPeer::new(sighting, slice);
+        }
+        if waiting.draw == sighting.draw {
+            waiting.note(sighting, slice, false);
         }
     }
 
@@ -130,6 +165,7 @@ impl HostPeers {
     pub fn forget(&mut self, is_forgotten: impl Fn(&SampledPeer) -> bool) {
         self.least.retain(|peer| !is_forgotten(peer));
         self.displaced.retain(|peer| !is_forgotten(peer));
+        self.uncounted.retain(|peer| !is_forgotten(peer));
     }
 
     /// Returns how many peers each peer in `least` stands for, where pairs are sampled up to
@@ -143,28 +179,6 @@ impl HostPeers {
         let draws: u64 = self.least.iter().map(|peer| u64::from(peer.draw.min(most_draw))).sum();
         PEER_BUCKETS as f64 * f64::from(u32::MAX)
             / (draws + empty * u64::from(most_draw)).max(1) as f64
-    }
-
-    pub fn add_volume(&mut self, volume: Volume, slice: Slice, window: u64) {
-        if self.latest.0 != slice {
-            self.latest = (slice, Volume::default());
-        }
-        self.latest.1.add(volume);
-        if self.latest.1.packets >= self.busiest.1.packets || slice.since(self.busiest.0) >= window
-        {
-            self.busiest = self.latest;
-        }
-    }
-
-    /// Returns the host's traffic in `slice`, or zero unless that is the latest slice with traffic.
-    pub fn volume_in(&self, slice: Slice) -> Volume {
-        if self.latest.0 == slice { self.latest.1 } else { Volume::default() }
-    }
-
-    /// Returns the traffic of the busiest slice from `first` on. If the busiest known slice is
-    /// earlier, the latest slice stands in for it.
-    pub fn highest_volume(&self, first: Slice) -> Volume {
-        if self.busiest.0 >= first { self.busiest.1 } else { self.latest.1 }
     }
 }
 
@@ -184,17 +198,21 @@ impl SampledPeer {
             last: slice,
             packets,
             has_conversed: false,
+            is_called: false,
         }
     }
 
     /// Adds a packet of this peer. If its kind is new and there is no room, the kind that has been
-    /// silent for longest makes way.
+    /// silent for longest makes way. A kind that the measure counts never does so for one that it does not.
     fn note(&mut self, sighting: &Sighting, slice: Slice, keeps_bytes: bool) {
-        self.last = slice;
-        self.has_conversed |= sighting.is_conversation;
-        let Sighting { host_end, transport, .. } = *sighting;
+        let Sighting { host_end, transport, is_counted, .. } = *sighting;
+        if is_counted {
+            self.last = slice;
+            self.has_conversed |= sighting.is_conversation;
+        }
         let is_alike = |known: &&mut PeerPacket| {
-            known.host_end == host_end && kind_of(known.transport) == kind_of(transport)
+            (known.host_end, known.is_counted) == (host_end, is_counted)
+                && kind_of(known.transport) == kind_of(transport)
         };
         if let Some(known) = self.packets.iter_mut().find(is_alike) {
             known.last = slice;
@@ -204,10 +222,14 @@ impl SampledPeer {
             return;
         }
         if self.packets.len() == KINDS_OF_PACKET {
-            self.packets.sort_by_key(|packet| packet.last);
+            self.packets.sort_by_key(|packet| (packet.is_counted, packet.last));
+            if self.packets[0].is_counted && !is_counted {
+                return;
+            }
             self.packets.remove(0);
         }
-        let bytes = if keeps_bytes { sighting.bytes.get().into() } else { Box::default() };
+        let bytes =
+            if keeps_bytes && is_counted { sighting.bytes.get().into() } else { Box::default() };
         self.packets.push(PeerPacket {
             host_end,
             transport,
@@ -215,6 +237,7 @@ impl SampledPeer {
             first: slice,
             last: slice,
             is_repeated: false,
+            is_counted,
             bytes,
         });
     }

@@ -26,6 +26,8 @@ pub struct PacketKind {
     pub is_lone: bool,
     /// Whether the peer has been sent a packet of the same protocol.
     pub is_answered: bool,
+    /// Whether the host began its conversation with the peer.
+    pub is_called: bool,
     /// Whether this is TCP of a peer that went on from a SYN to an ACK, which a forged address
     /// cannot do.
     pub is_in_conversation: bool,
@@ -45,6 +47,7 @@ impl PacketKind {
             last: Slice(came),
             is_lone: true,
             is_answered: false,
+            is_called: false,
             is_in_conversation: false,
         }
     }
@@ -78,7 +81,8 @@ pub struct PeerSet {
 }
 
 impl PeerSet {
-    /// Collects the packets of `peers` that have the host at `host_end` and that `counts` accepts.
+    /// Collects the packets of `peers` that have the host at `host_end`, and that both the measure and
+    /// `counts` accept.
     pub fn of<'a>(
         peers: impl Iterator<Item = &'a SampledPeer>,
         host_end: End,
@@ -92,22 +96,27 @@ impl PeerSet {
                 packets().any(|packet| packet.transport.marks & looked_at == mark::HAS_FLAGS | flag)
             };
             let goes_on = peer.has_conversed || has_tcp_with(mark::SYN) && has_tcp_with(mark::ACK);
-            sample.packets.extend(packets().filter(|packet| counts(packet)).map(|packet| {
-                PacketKind {
-                    peer: sample.peers,
-                    address: peer.address,
-                    transport: packet.transport,
-                    lengths: packet.lengths,
-                    came: peer.first,
-                    last: packet.last,
-                    is_lone: !packet.is_repeated && !peer.has_conversed && packets().count() == 1,
-                    is_answered: peer.packets.iter().any(|other| {
-                        other.host_end != host_end
-                            && other.transport.protocol == packet.transport.protocol
-                    }),
-                    is_in_conversation: goes_on && packet.transport.has(mark::HAS_FLAGS),
-                }
-            }));
+            sample.packets.extend(
+                packets().filter(|packet| packet.is_counted && counts(packet)).map(|packet| {
+                    PacketKind {
+                        peer: sample.peers,
+                        address: peer.address,
+                        transport: packet.transport,
+                        lengths: packet.lengths,
+                        came: peer.first,
+                        last: packet.last,
+                        is_lone: !packet.is_repeated
+                            && !peer.has_conversed
+                            && packets().count() == 1,
+                        is_answered: peer.packets.iter().any(|other| {
+                            other.host_end != host_end
+                                && other.transport.protocol == packet.transport.protocol
+                        }),
+                        is_called: peer.is_called,
+                        is_in_conversation: goes_on && packet.transport.has(mark::HAS_FLAGS),
+                    }
+                }),
+            );
             sample.peers += 1;
         }
         sample

@@ -31,16 +31,19 @@ pub struct PeerStore {
 impl PeerStore {
     /// The most bytes that the store takes without open alerts, when each peer is its host's only
     /// one.
-    pub const MEMORY: u64 = MOST_PEERS as u64 * 512;
+    pub const MEMORY: u64 = MOST_PEERS as u64 * 768;
 
     /// Sets what is kept for each measure under these rules. `keeps_bytes` says whether pcaps are
     /// wanted.
     pub fn follow(&mut self, rules: &[Rule], keeps_bytes: bool) {
         for (measure, retention) in (0..).zip(&mut self.retentions) {
-            let windows =
-                rules.iter().filter(|rule| rule.measure == measure).map(|rule| rule.window);
-            *retention =
-                windows.max().map(|window| Retention { window: window.into(), keeps_bytes });
+            let longest =
+                rules.iter().filter(|rule| rule.measure == measure).max_by_key(|rule| rule.window);
+            *retention = longest.map(|rule| Retention {
+                window: rule.window.into(),
+                unit: rule.unit(),
+                keeps_bytes,
+            });
             if retention.is_none() {
                 self.watched_from[usize::from(measure)] = None;
             }
@@ -63,7 +66,7 @@ impl PeerStore {
             if let Some(retention) = self.retentions[usize::from(host.measure())]
                 && let Some(peers) = self.hosts.get_mut(&host.get())
             {
-                peers.add_volume(*volume, slice, retention.window);
+                peers.traffic.add(*volume, slice, retention.unit, retention.window);
             }
         }
         if self.peers > MOST_PEERS {

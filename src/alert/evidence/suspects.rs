@@ -10,6 +10,7 @@ use wire::packet::{DNS_PORT, End, mark};
 use super::Vector;
 use super::crowd::WAITING_FOR_EACH;
 use super::sample::{PacketKind, PeerSet, commonest_port, count_peers};
+use crate::support::amount::Unit;
 use crate::support::time::Slice;
 
 /// A suspect needs this many sampled peers, and so does the port among the earlier ones.
@@ -17,6 +18,7 @@ const FEWEST_PEERS: usize = 8;
 /// The share of the new peers that a suspect must have.
 const LEAST_SHARE: f64 = 0.25;
 const QUIC: u16 = 443;
+const DNS_FLOOD: &str = "DNS flood";
 
 /// Returns the suspects among the `new` peers' packets to the host, leaving out those of the `vectors`.
 /// A flood is sudden if most of its peers came from the slice `lately` on.
@@ -60,7 +62,7 @@ pub fn of_each_kind(find: impl FnMut(Fields) -> Option<Vector>) -> Vec<Vector> {
 pub fn if_enough(matching: Fields, peers: usize, new: &PeerSet, had: usize) -> Option<Vector> {
     let name = match (matching.flags.is_some(), matching.destination_port.as_ref()?.only()?) {
         (true, _) => "ACK flood",
-        (false, DNS_PORT) => "DNS flood",
+        (false, DNS_PORT) => DNS_FLOOD,
         (false, QUIC) => "QUIC flood",
         (false, _) => "UDP flood",
     };
@@ -68,6 +70,12 @@ pub fn if_enough(matching: Fields, peers: usize, new: &PeerSet, had: usize) -> O
     let is_enough = peers >= FEWEST_PEERS && share >= LEAST_SHARE && had >= FEWEST_PEERS;
     let share = (100.0 * share).round() / 100.0;
     is_enough.then(|| Vector { name: Some(name.into()), share, distinct: false, matching })
+}
+
+/// Returns whether a vector or a suspect of an alert in this `unit` can as well be a crowd. A name server's
+/// customers send one packet each, as forged addresses do.
+pub fn may_be_crowd(vector: &Vector, unit: Unit) -> bool {
+    unit.is_distinct() && vector.name.as_deref() == Some(DNS_FLOOD)
 }
 
 fn of_protocol(protocol: u8) -> Fields {

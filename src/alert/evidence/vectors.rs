@@ -189,11 +189,15 @@ impl Search<'_> {
     /// peers. Returns `None` if the group's packets, `members`, may be the host's ordinary traffic.
     fn as_vector(&self, kind: Kind, mut fields: Fields, members: &[PacketKind]) -> Option<Fields> {
         let transports: Vec<Transport> = members.iter().map(|packet| packet.transport).collect();
-        // Any peer that completes a handshake with the host may be a customer.
-        if self.host_end == End::Destination
-            && (kind.is_conversation() || is_crowd(self.new, &fields, members))
-        {
-            return None;
+        if self.host_end == End::Destination {
+            let called = count_peers(members.iter().filter(|packet| packet.is_called));
+            let are_asked_for = 2 * called > count_peers(members);
+            // Any peer that completes a handshake with the host may be a customer.
+            let may_be_customers =
+                kind.is_conversation() || is_crowd(self.new, self.earlier, &fields, members);
+            if are_asked_for || may_be_customers {
+                return None;
+            }
         }
         if kind.is_icmp() && !kind.is_later_fragment {
             // A match cannot name ICMP's types, and a host needs some of them.

@@ -109,13 +109,16 @@ impl PacketSampler {
     ) {
         let Some(direction) = classifier.direction_of(header) else { return };
         let transport = header.transport;
-        for measure in classifier.sampled_measures().filter(|own| own.matches(transport)) {
-            for host_end in measure.host_ends(direction) {
+        for measure in classifier.sampled_measures() {
+            for (host_end, is_counted) in measure.host_ends(direction, transport) {
                 let Some((address, peer)) = measure.pair_of(header, host_end) else { continue };
                 let host = Host { measure: measure.number, address: address.to_ip() };
                 let packed = PackedHost::new(host);
                 let volume = sample.extent.volume(measure.unit);
-                self.add_volume(HostVolume { host: packed, volume }, sample.extent.slices, sender);
+                if is_counted {
+                    let entry = HostVolume { host: packed, volume };
+                    self.add_volume(entry, sample.extent.slices, sender);
+                }
 
                 let mut send = |draw| {
                     let peer = [header.destination, header.source][host_end as usize].to_ip();
@@ -128,6 +131,7 @@ impl PacketSampler {
                         draw,
                         transport,
                         is_conversation,
+                        is_counted,
                         bytes,
                     });
                 };
@@ -137,7 +141,7 @@ impl PacketSampler {
                         let draw = measure.draw_of(address, peer);
                         // Where few packets are shown, more of their peers are sampled.
                         if draw <= most_draw.saturating_mul(sample.counted)
-                            && self.picker.is_least(packed, draw)
+                            && self.picker.is_wanted(packed, draw, is_counted)
                         {
                             send(draw);
                         }

@@ -13,6 +13,9 @@ use crate::channel::{PEER_BUCKETS, PackedHost, peer_bucket};
 const PACKETS_OF_A_PEER: u8 = 4;
 /// The table is emptied when it has this many buckets, and so never allocates.
 const MOST_BUCKETS: usize = 28_000;
+// These bits set the buckets of packets that the measure does not count apart from the others.
+const OF_SAMPLED_PEERS: u64 = PEER_BUCKETS as u64;
+const OF_OTHER_PEERS: u64 = 2 * PEER_BUCKETS as u64;
 
 pub struct SightingPicker {
     /// For each bucket of a host: the least draw of this slice, and the packets that were sent with it.
@@ -31,12 +34,22 @@ impl SightingPicker {
     }
 
     /// Returns whether a packet is worth sending: it has the least draw of its bucket so far, and few
-    /// packets have been sent with that draw.
-    pub fn is_least(&mut self, host: PackedHost, draw: u32) -> bool {
+    /// packets have been sent with that draw. Packets that the measure does not count have buckets of
+    /// their own, so that they keep no counted peer out of the sample.
+    pub fn is_wanted(&mut self, host: PackedHost, draw: u32, is_counted: bool) -> bool {
+        let bucket = hash_of(host) ^ peer_bucket(draw) as u64;
+        if is_counted {
+            return self.is_least(bucket, draw);
+        }
+        let is_of_sampled_peer = self.least.get(&bucket).is_some_and(|&(least, _)| least == draw);
+        let kind = if is_of_sampled_peer { OF_SAMPLED_PEERS } else { OF_OTHER_PEERS };
+        self.is_least(bucket ^ kind, draw)
+    }
+
+    fn is_least(&mut self, bucket: u64, draw: u32) -> bool {
         if self.least.len() == MOST_BUCKETS {
             self.least.clear();
         }
-        let bucket = hash_of(host) ^ peer_bucket(draw) as u64;
         let (least, sent) = self.least.entry(bucket).or_insert((draw, 0));
         if draw < *least {
             *least = draw;
@@ -67,7 +80,7 @@ impl SightingPicker {
             if fraction < 1.0 {
                 let draw = (fraction * f64::from(u32::MAX / BUCKETS)) as u32 * BUCKETS;
                 let draw = draw + bucket % BUCKETS;
-                if self.is_least(host, draw) {
+                if self.is_wanted(host, draw, true) {
                     send(draw);
                 }
             }
