@@ -84,8 +84,9 @@ impl Rates {
         watched: &[Host],
     ) -> Vec<Estimate> {
         let mut estimates = Vec::new();
-        for (measure, window) in (0..).zip(&self.windows) {
+        for (measure, window) in (0..).zip(&mut self.windows) {
             let Some(window) = window else { continue };
+            window.merge_late_volumes();
             let least = least(measure);
             // A rate is rounded, so half less may still reach it.
             let least_in_slice = (least as f64 - 0.5) * self.slice_seconds;

@@ -96,3 +96,17 @@ fn late_volumes_count_in_their_own_slice_and_a_restart_keeps_the_closed_slices()
         assert_eq!(counts(&mut after), expected);
     }
 }
+
+#[test]
+fn a_late_edges_volume_and_a_timely_ones_reach_the_least_together() {
+    let mut rates = rates(Room::USUAL);
+    for _ in 0..5 {
+        rates.add(&packets(1, 600.0, 0.0), 0);
+        rates.preserve();
+        rates.add(&packets(1, 600.0, 0.0), 1);
+    }
+    rates.add(&packets(1, 600.0, 0.0), 0);
+    let counts: Vec<u64> =
+        rates.estimate(&[5], |_| 1000, &[]).iter().map(|own| own.count.count).collect();
+    assert_eq!(counts, [1080]);
+}

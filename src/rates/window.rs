@@ -41,6 +41,8 @@ struct ClosedSlice {
     /// The largest [`Sum::step`] of the entries, and the largest amount.
     coarsest_step: f64,
     heaviest: f64,
+    /// Whether late volumes have been added, so that a host can have several entries.
+    has_repeats: bool,
 }
 
 impl ClosedSlice {
@@ -55,6 +57,17 @@ impl ClosedSlice {
         self.coarsest_step = self.coarsest_step.max(entry.sum.step());
         self.heaviest = self.heaviest.max(entry.sum.amount);
         self.entries.push(entry);
+    }
+
+    /// Adds up each host's entries.
+    fn merged(&self) -> Self {
+        let mut sums = HashMap::<PackedHost, Sum>::default();
+        for &Entry { host, sum } in &self.entries {
+            // The floor is in each entry's `dropped`, and must count only once.
+            let more = Sum { dropped: sum.dropped - self.floor, ..sum };
+            sums.entry(host).and_modify(|total| total.add(more)).or_insert(sum);
+        }
+        Self::new(sums.into_iter().map(|(host, sum)| Entry { host, sum }), self.floor)
     }
 
     /// Drops the entries that cannot have more than `cut`.
@@ -99,8 +112,18 @@ impl Window {
         let Some(slice) = self.closed.get_mut(age as usize - 1).map(Arc::make_mut) else { return };
         if slice.entries.len() / 2 < self.room.hosts_in_slice {
             slice.push(Entry { host, sum: Sum { dropped: slice.floor, ..sum } });
+            slice.has_repeats = true;
             self.entries += 1;
             self.keep_within_room();
+        }
+    }
+
+    /// Gives each host one entry in each slice again, which [`Self::sum_up`] needs to find the heavy ones.
+    pub fn merge_late_volumes(&mut self) {
+        for slice in self.closed.iter_mut().filter(|slice| slice.has_repeats) {
+            let merged = slice.merged();
+            self.entries -= slice.entries.len() - merged.entries.len();
+            *slice = Arc::new(merged);
         }
     }
 

@@ -91,6 +91,8 @@ impl Sequencer {
         // A peer that comes twice counts once, but traffic in the wrong slice would look like a flood.
         if slice >= self.open {
             message.volumes.iter().for_each(|&volume| self.sender.add_volume(volume));
+        } else {
+            self.dropped += message.volumes.len() as u64;
         }
         self.open = self.open.max(if header.has(ENDS_SLICE) { slice.next() } else { slice });
         arrival
