@@ -267,6 +267,16 @@ fn a_slow_program_that_rewrites_a_file_loses_no_host() {
 }
 
 #[test]
+fn a_program_that_is_running_at_the_exit_does_not_outlive_vate() {
+    let scratch =
+        flooded(1, true, &["exec = ['sh', '-c', 'touch began; sleep 8; touch ended']".into()]);
+    let vate = start(&scratch, "");
+    eventually("the program", || scratch.path("began").exists().then_some(()));
+    let log = vate.stop(Signal::SIGTERM).ok().err;
+    assert!(scratch.path("ended").exists() && !log.contains("has not had all"), "{log}");
+}
+
+#[test]
 fn a_password_in_a_url_is_decoded() {
     let hook = Webhook::new(|_, _| (200, "", ""));
     let url = hook.url.replace("//", "//me:p%40ss@");

@@ -47,6 +47,7 @@ pub struct Dispatcher {
     has_begun: bool,
     /// The deadline for the last deliveries, once vate is exiting.
     finish_by: Option<Instant>,
+    programs_running: usize,
     /// The sender on which attempts report their results.
     messages: Sender<Message>,
     stats: Arc<Stats>,
@@ -72,15 +73,16 @@ impl Dispatcher {
             written_at: Instant::now(),
             has_begun: false,
             finish_by: None,
+            programs_running: 0,
             messages,
             stats,
         })
     }
 
     /// Delivers events until told to finish, and then until nothing is left to try or [`GRACE`] is
-    /// over.
+    /// over. A program that is running then gets its usual time, or the next vate could run it twice at once.
     pub fn run(mut self, inbox: Receiver<Message>) {
-        while self.finish_by.is_none_or(|deadline| self.is_busy() && Instant::now() < deadline) {
+        while self.goes_on() || self.programs_running > 0 {
             let messages: Vec<Message> =
                 inbox.recv_timeout(ROUND).into_iter().chain(inbox.try_iter()).collect();
             self.take_over();
@@ -90,7 +92,7 @@ impl Dispatcher {
             {
                 self.write(news);
             }
-            if self.has_begun {
+            if self.has_begun && self.goes_on() {
                 for attempt in self.outbox.due_attempts(Instant::now()) {
                     self.begin(attempt);
                 }
@@ -108,6 +110,10 @@ impl Dispatcher {
         for (destination, _) in self.outbox.queues().filter(|(_, queue)| queue.len() > 0) {
             log::warn!("{destination} has not had all its events{kept}");
         }
+    }
+
+    fn goes_on(&self) -> bool {
+        self.finish_by.is_none_or(|deadline| self.is_busy() && Instant::now() < deadline)
     }
 
     fn is_busy(&self) -> bool {
@@ -154,6 +160,7 @@ impl Dispatcher {
                 return has_alerts.then_some(changes);
             }
             Message::Concluded(attempt, result) => {
+                self.programs_running -= usize::from(attempt.destination.is_program());
                 let before = self.outbox.len();
                 self.outbox.conclude(&attempt, result, now);
                 self.is_stale |= self.outbox.len() < before;
@@ -178,7 +185,8 @@ impl Dispatcher {
     }
 
     /// Runs an attempt on a thread of its own, which answers with [`Message::Concluded`].
-    fn begin(&self, attempt: Attempt) {
+    fn begin(&mut self, attempt: Attempt) {
+        self.programs_running += usize::from(attempt.destination.is_program());
         let attempt = Arc::new(attempt);
         let own = attempt.clone();
         let messages = self.messages.clone();
