@@ -21,16 +21,15 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BETWEEN_REPETITIONS: Duration = Duration::from_secs(30);
 
 pub fn run(settings: &Settings) -> Result<()> {
-    let mut config = first_config(settings)?;
     let exabgp_is_gone = read_answers()?;
     let mut announcer = Announcer::new(stdout::buffered()?, note_for(settings));
+    let mut loaded = None;
+    let default = Config::default();
     let mut answered_at = Instant::now();
     let mut repeated_at = Instant::now();
     let mut is_silent = false;
     loop {
-        // While the file is not valid, the appliance too goes on as it was.
-        config = settings.load().unwrap_or(config);
-        let wanted = match Client::new(&config.http).and_then(|client| client.get("/ui/routes")) {
+        let wanted = match ask(settings, &mut loaded) {
             Ok(wanted) => {
                 if std::mem::take(&mut is_silent) {
                     log::info!("the appliance answers again");
@@ -50,6 +49,7 @@ pub fn run(settings: &Settings) -> Result<()> {
             announcer.doubt();
         }
         if let Some(wanted) = wanted {
+            let config = loaded.as_ref().unwrap_or(&default);
             announcer.follow(wanted, &config.network, &config.upstream).map_err(Unwritten)?;
         }
         if exabgp_is_gone.recv_timeout(BETWEEN_QUESTIONS) == Err(RecvTimeoutError::Disconnected) {
@@ -58,16 +58,16 @@ pub fn run(settings: &Settings) -> Result<()> {
     }
 }
 
-/// Loads the configuration. If that fails, an earlier process's routes are withdrawn, since nobody
-/// would keep them right.
-fn first_config(settings: &Settings) -> Result<Config> {
-    let config = settings.load();
-    if config.is_err() {
-        let Config { network, upstream, .. } = Config::default();
-        let mut announcer = Announcer::new(stdout::buffered()?, note_for(settings));
-        announcer.follow(Wanted::default(), &network, &upstream).map_err(Unwritten)?;
-    }
-    Ok(config?)
+/// Asks the appliance for its routes, and keeps the last valid configuration in `loaded`.
+///
+/// While the file is not valid, the appliance too goes on as it was. A file that has never been valid does not
+/// end this process either: ExaBGP would soon give it up, and end with all its other routes.
+fn ask(settings: &Settings, loaded: &mut Option<Config>) -> Result<Wanted> {
+    let config = match (settings.load(), loaded.take()) {
+        (Ok(config), _) | (Err(_), Some(config)) => loaded.insert(config),
+        (Err(error), None) => return Err(error.into()),
+    };
+    Client::new(&config.http)?.get("/ui/routes")
 }
 
 /// Reads ExaBGP's answers, which would otherwise fill the pipe. The channel ends when they do.

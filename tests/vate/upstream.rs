@@ -4,9 +4,10 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 
+use crate::evidence::reflection;
 use crate::support::appliance::{Http, LOOPING, RUN_FILE};
 use crate::support::namespaces::Namespaces;
-use crate::support::traffic::{fan_in, pcap};
+use crate::support::traffic::{fan_in, nth, pcap};
 use crate::support::{Running, Scratch, eventually};
 
 const SETTINGS: &str = r#"
@@ -273,4 +274,43 @@ fn the_routes_are_withdrawn_when_vate_has_not_answered_for_a_minute() {
     assert!(stopped_at.elapsed().as_secs() >= 55);
     drop(process.stdin());
     process.wait().ok();
+}
+
+#[test]
+fn a_file_that_is_broken_at_the_start_does_not_end_the_process() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "a.pcap",
+        pcap((0..500).map(|n| (0, reflection(nth("1.0.0.0", n), 123, "10.0.0.1")))),
+    );
+    let settings =
+        format!("{LOOPING}alert = [{{ name = 'a', above = 100, announce = 'blackhole' }}]");
+    scratch.write("a.toml", &settings);
+    let mut vate = scratch.start(RUN_FILE);
+    let http = Http::of(&mut vate);
+    scratch.write("b.toml", "broken");
+    let mut command = scratch.command(&format!("exabgp -c b.toml {}", http.option()));
+    let mut process = scratch.spawn(command.stdin(Stdio::piped()).env("TMPDIR", scratch.path("")));
+    process.until_logged("b.toml");
+    scratch.write("b.toml", settings);
+    process.until("the route", |so_far| {
+        so_far.out.contains("announce route 10.0.0.1/32").then_some(())
+    });
+    drop(process.stdin());
+    process.wait().ok();
+}
+
+#[test]
+fn a_crowd_at_a_name_server_is_not_blackholed() {
+    let Some(site) = Site::new() else { return };
+    let router = site.0.begin("box", "exec python3 router.py");
+    let mut vate = site.0.vate(&format!("{RUN_FILE} --min 1"));
+    site.set_traffic(&["10.0.1.1 7 17 40000 53 0"]);
+    vate.until("a past", |so_far| (so_far.out.lines().count() > 20).then_some(()));
+    site.set_traffic(&["10.0.1.1 100 17 40000 53 0"]);
+    vate.until_logged("DNS flood");
+    eventually("the refusal", || {
+        site.0.get("/ui/routes").contains("it may be a crowd").then_some(())
+    });
+    router.stop(Signal::SIGTERM);
 }
