@@ -17,7 +17,7 @@ use crate::output::stdout::Unwritten;
 use crate::output::{Printer, Summary, SummaryFile, Tables, stdout};
 use crate::report::Report;
 use crate::source;
-use crate::source::captures::{Captures, SplitFiles};
+use crate::source::captures::{Captures, SplitFiles, refuse_if_in_use};
 use crate::source::{Consumer, Outcome};
 use crate::stats::Stats;
 use crate::support::values::ConfigError;
@@ -51,7 +51,12 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(self, settings: &Settings) -> Result<()> {
-        let mut resolved = settings.load()?.resolve();
+        let mut config = settings.load()?;
+        if self.passed.is_some() || self.held.is_some() {
+            // The files show what the limits would do.
+            config.alerts.iter_mut().for_each(|alert| alert.dry_run = false);
+        }
+        let mut resolved = config.resolve();
         if self.captures.iter().filter(|path| *path == "-").count() > 1 {
             bail!(ConfigError("standard input can be read only once; name - once".into()));
         }
@@ -79,6 +84,9 @@ impl Replay {
         let moved_bar = bar.clone();
         captures.show_progress(Arc::new(move |bytes| moved_bar.inc(bytes)));
         let mut summary_file = SummaryFile::new(self.reporting.summary.clone());
+        if let Some(path) = &self.reporting.summary {
+            refuse_if_in_use("--summary", path, &self.inputs(settings))?;
+        }
         summary_file.open()?;
         captures.split = SplitFiles::open(
             self.passed.as_deref(),
@@ -106,14 +114,21 @@ impl Replay {
         source::run(captures, setup, |_, _| Ok(output))
     }
 
-    /// Returns the other files that the replay reads or writes, each with what it is.
-    fn files_in_use<'a>(&'a self, settings: &'a Settings) -> Vec<(&'a Path, &'static str)> {
-        let mut files = vec![(Path::new("/dev/stdout"), "standard output, which has the rows")];
+    /// Returns the files that the replay reads, each with what it is.
+    fn inputs<'a>(&'a self, settings: &'a Settings) -> Vec<(&'a Path, &'static str)> {
+        let mut files = Vec::new();
         for capture in &self.captures {
             let path = if capture == "-" { Path::new("/dev/stdin") } else { capture };
             files.push((path, "one of the inputs"));
         }
         files.extend(settings.config.as_deref().map(|path| (path, "the configuration")));
+        files
+    }
+
+    /// Returns the files that `--passed` and `--held` must not be, each with what it is.
+    fn files_in_use<'a>(&'a self, settings: &'a Settings) -> Vec<(&'a Path, &'static str)> {
+        let mut files = self.inputs(settings);
+        files.push((Path::new("/dev/stdout"), "standard output, which has the rows"));
         files.extend(self.reporting.summary.as_deref().map(|path| (path, "the summary's file")));
         files
     }

@@ -76,6 +76,7 @@ fn a_file_that_will_not_do_is_named_and_no_input_is_lost() {
         ("--passed old --held ./linked", 2, "--held ./linked is one of the inputs"),
         ("--passed old --held old", 2, "--held old is the file of --passed too"),
         ("--passed s.json", 2, "is the summary's file"),
+        ("--passed old --held -", 2, "--held needs a file"),
         ("--passed old --flows", 2, "cannot be used with"),
         ("--passed old --held no/such/folder", 1, "cannot write no/such/folder"),
         ("--passed old missing.pcap", 1, "missing.pcap"),
@@ -85,6 +86,8 @@ fn a_file_that_will_not_do_is_named_and_no_input_is_lost() {
         scratch.vate(&format!("{REPLAY} a.pcap {options}")).ends(status, cause);
         assert!(scratch.read("a.pcap") == input && scratch.read("old") == b"old", "{options}");
     }
+    scratch.vate("replay a.pcap --summary linked").ends(2, "--summary linked is one of the inputs");
+    assert!(scratch.read("a.pcap") == input);
 }
 
 #[test]

@@ -21,8 +21,8 @@ use crate::support::threads;
 use crate::support::time::{Slice, SliceLength};
 use file::{BytesRead, CaptureFile, Start};
 use sinks::{Export, FrameSink, Packets};
-pub use split::SplitFiles;
 use split::Splitting;
+pub use split::{SplitFiles, refuse_if_in_use};
 
 /// A packet may be up to this many slices older than the current slice without making its windows
 /// partial.

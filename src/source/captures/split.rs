@@ -56,12 +56,12 @@ impl SplitFiles {
         for (path, is_for_held) in [(passed, false), (held, true)] {
             let Some(path) = path else { continue };
             let option = if is_for_held { "--held" } else { "--passed" };
-            if let Some((_, what)) = in_use.iter().find(|(other, _)| is_same_file(path, other)) {
+            if path == "-" {
                 bail!(ConfigError(format!(
-                    "{option} {} is {what}; name another file",
-                    path.display()
+                    "standard output has the rows, so {option} needs a file"
                 )));
             }
+            refuse_if_in_use(option, path, &in_use)?;
             let file = File::options().create(true).append(true).open(path);
             let file = Arc::new(file.with_context(|| cannot_write(path))?);
             files.push(SplitFile { path: path.into(), file, is_for_held, writer: None });
@@ -101,6 +101,14 @@ impl SplitFiles {
         let mut files = self.files.iter_mut();
         files.try_for_each(|file| action(file).with_context(|| cannot_write(&file.path)))
     }
+}
+
+/// Fails if the `path` that an `option` is to write is among the files `in_use`, each of which comes with what it is.
+pub fn refuse_if_in_use(option: &str, path: &Path, in_use: &[(&Path, &str)]) -> Result<()> {
+    if let Some((_, what)) = in_use.iter().find(|(other, _)| is_same_file(path, other)) {
+        bail!(ConfigError(format!("{option} {} is {what}; name another file", path.display())));
+    }
+    Ok(())
 }
 
 fn cannot_write(path: &Path) -> String {
