@@ -1,6 +1,6 @@
 //! The worker's side of the gates: which stand, by the open alerts and the orders, and their upkeep.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -85,7 +85,7 @@ pub struct Gates {
     alerted: Vec<IpNet>,
     /// Hosts whose alerts have just started, each with the second from which its new peers are suspect.
     /// They are forgotten at the next upkeep, when the lcores have stopped learning them.
-    to_forget: Vec<(HostId, u64)>,
+    to_forget: Vec<(IpNet, u64)>,
     /// Whether the last plan lacked a memory that has come since.
     has_new_memory: bool,
     /// When the last upkeep was, in Unix milliseconds.
@@ -173,8 +173,9 @@ impl Gates {
             .iter()
             .map(|alert| (alert.start.host.0, learned_before(alert.start.time, parameters)));
         let of_orders = by_hand.iter().map(|call| (call.key.0, call.learned_before));
-        self.note_alerted(&memory, parameters, of_alerts.chain(of_orders).collect());
+        self.note_alerted(parameters, of_alerts.chain(of_orders).collect());
 
+        let ordered: BTreeSet<GateKey> = by_hand.iter().map(|call| call.key).collect();
         let mut calls = BTreeMap::<GateKey, Vec<Call>>::new();
         for call in open.iter().filter_map(|alert| Call::of_alert(alert, parameters)).chain(by_hand)
         {
@@ -185,7 +186,7 @@ impl Gates {
             |(key, calls): (GateKey, Vec<Call>)| (key, self.gate_for(key, &calls, &memory, second));
         let gates: BTreeMap<GateKey, Gate> = calls.into_iter().map(gate).collect();
         for alert in open {
-            self.tell_of_gate(alert, &gates, parameters);
+            self.tell_of_gate(alert, &gates, &ordered, parameters);
         }
         Some(GatePlan {
             memory,
@@ -196,14 +197,17 @@ impl Gates {
         })
     }
 
-    /// Gives an alert its gate, if it has one. The gate may be shared, so its limit is not always the alert's own.
+    /// Gives an alert its gate, if it has one. The gate may be shared, so its limit is not always the alert's
+    /// own. An alert without a limit has the gate that an order has put before its host.
     fn tell_of_gate(
         &self,
         alert: &mut OpenAlert,
         gates: &BTreeMap<GateKey, Gate>,
+        by_hand: &BTreeSet<GateKey>,
         parameters: &Parameters,
     ) {
-        let key = Call::of_alert(alert, parameters).map(|call| call.key);
+        let ordered = by_hand.get(&(alert.start.host.0, End::Destination)).copied();
+        let key = Call::of_alert(alert, parameters).map(|call| call.key).or(ordered);
         alert.set_gate(key.map(|key| gates[&key].state.clone()));
         if let Some(key) = key {
             alert.now.limit = Some(self.standing[&key].limit);
@@ -233,20 +237,16 @@ impl Gates {
 
     /// Notes the `attacked` hosts, each with the second from which its new peers are suspect. What a host
     /// that is new among them has learned since then is to be forgotten.
-    fn note_alerted(
-        &mut self,
-        memory: &GateMemory,
-        parameters: &Parameters,
-        attacked: Vec<(IpNet, u64)>,
-    ) {
+    fn note_alerted(&mut self, parameters: &Parameters, attacked: Vec<(IpNet, u64)>) {
         let host_prefixes = parameters.gated_host_prefixes();
         for &(host, since) in
             attacked.iter().filter(|(host, _)| self.alerted.binary_search(host).is_err())
         {
+            self.to_forget.push((host, since));
             // The attack has also taught the subnets that the host is in.
-            for &lengths in &host_prefixes {
-                self.to_forget.push((memory.id_of(HostName::of(host.addr(), lengths).0), since));
-            }
+            let subnets = host_prefixes.iter().map(|&lengths| HostName::of(host.addr(), lengths).0);
+            let around = subnets.filter(|subnet| subnet.prefix_len() < host.prefix_len());
+            self.to_forget.extend(around.map(|subnet| (subnet, since)));
         }
         self.alerted = attacked.into_iter().map(|(host, _)| host).collect();
         self.alerted.sort_unstable();

@@ -115,7 +115,7 @@ impl Desk {
         let given = worker.ask(|reply| Request::Order(order, reply))??;
         let unsaved = save_orders(&self.file.parameters, &given.standing).err();
         let unsaved = unsaved.map(|error| format!("it will not outlast a restart: {error:#}"));
-        let warnings: Vec<String> = given.warning.into_iter().chain(unsaved).collect();
+        let warnings: Vec<String> = given.warnings.into_iter().chain(unsaved).collect();
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         Ok(warnings)
     }

@@ -25,10 +25,10 @@ pub const CELLS_FOR_EACH_PEER: usize = 3;
 /// A gate renews a known peer's stamp at most this often, since a write takes the line from other lcores.
 const RENEW_AFTER_SECONDS: u64 = 60;
 
-// A cell, from the top: 23 bits of the peer's hash, 16 of the host's, 3 flags, and a stamp of `Seconds`.
-const HOST_SHIFT: u32 = 25;
+// A cell, from the top: 23 bits of the peer's hash, 16 of the host's block, 3 flags, and a stamp of `Seconds`.
+const BLOCK_SHIFT: u32 = 25;
 const PEER_SHIFT: u32 = 41;
-const TAG: u64 = u64::MAX << HOST_SHIFT;
+const TAG: u64 = u64::MAX << BLOCK_SHIFT;
 /// The peer came back after it had become known. Nothing pushes a regular out.
 const REGULAR: u64 = 1 << 24;
 /// By the host's end of its packets, the peer is wanted.
@@ -42,14 +42,10 @@ pub struct KnownPeers {
     settled_after: u64,
 }
 
-fn host_bits(host: HostId) -> u16 {
-    host.0 as u16
-}
-
 #[inline(always)]
 fn tag_of(host: HostId, peer: u64) -> u64 {
     // One bit is always set, so that no tag is 0.
-    (peer | 1) << PEER_SHIFT | u64::from(host_bits(host)) << HOST_SHIFT
+    (peer | 1) << PEER_SHIFT | u64::from(host.block_bits()) << BLOCK_SHIFT
 }
 
 #[inline(always)]
@@ -160,19 +156,19 @@ impl KnownPeers {
         value != FREE && value & FLAGS == 0 && Seconds::age(value, second) < self.settled_after
     }
 
-    /// Forgets the peers that first came to each of the `hosts` from its second on. A few other hosts
-    /// share each one's 16 bits, and learn their latest newcomers again.
-    pub fn forget_since(&self, hosts: &[(HostId, u64)], second: u64) {
+    /// Forgets the peers that first came to the hosts of each block from its second on. A block is given by
+    /// its 16 bits. Those of its hosts that were not attacked learn their latest newcomers again.
+    pub fn forget_since(&self, blocks: impl Iterator<Item = (u16, u64)>, second: u64) {
         let mut ages = HashMap::<u16, u64>::default();
-        for &(host, since) in hosts {
-            let age = ages.entry(host_bits(host)).or_default();
+        for (block, since) in blocks {
+            let age = ages.entry(block).or_default();
             *age = second.saturating_sub(since).max(*age);
         }
         let Some(oldest) = ages.values().copied().max() else { return };
         free_where(self.sets.all(), |value| {
             let age = Seconds::age(value, second);
-            let of_host = || ages.get(&((value >> HOST_SHIFT) as u16));
-            age <= oldest && value & FLAGS == 0 && of_host().is_some_and(|&most| age <= most)
+            let of_block = || ages.get(&((value >> BLOCK_SHIFT) as u16));
+            age <= oldest && value & FLAGS == 0 && of_block().is_some_and(|&most| age <= most)
         });
     }
 

@@ -13,6 +13,7 @@ use wire::packet::{End, mark};
 
 use super::admitted::{self, AdmittedPeers};
 use super::demands::Demands;
+use super::keys::{block_bits, blocks_of};
 use super::known::{self, KEPT_SECONDS, KnownPeers, is_live};
 use super::ports::{PortSamples, Run};
 use super::sets::WAYS;
@@ -175,9 +176,13 @@ impl GateMemory {
     }
 
     /// Forgets what each of the `hosts` has taught from its second on, which may have been an attack.
-    pub fn forget_since(&self, hosts: &[(HostId, u64)], second: u64) {
-        self.known.forget_since(hosts, second);
+    pub fn forget_since(&self, hosts: &[(IpNet, u64)], second: u64) {
+        let blocks = hosts.iter().flat_map(|&(host, since)| {
+            blocks_of(host).map(move |block| (block_bits(self.key, block), since))
+        });
+        self.known.forget_since(blocks, second);
         for &(host, since) in hosts {
+            let host = self.id_of(host);
             for host_end in End::BOTH {
                 for protocol in [TCP, UDP] {
                     self.requests.forget_since(Run { host, host_end, protocol }, since, second);

@@ -31,6 +31,8 @@ pub struct SourceProfile {
     pub covers: Box<dyn Fn(Host) -> bool + Send>,
     /// Whether the source has the packets themselves, and not only their items.
     pub sees_packets: bool,
+    /// Whether the source sends the packets on, and so can hold them back.
+    pub is_inline: bool,
     /// The templates to keep in the state file, if the source reads flow export.
     pub templates: Option<Arc<dyn SavedTemplates>>,
     /// What the log should say of the consequences if the engine fails. Only a source that goes on
@@ -73,6 +75,7 @@ impl Default for SourceProfile {
             unread: None,
             covers: Box::new(|_| true),
             sees_packets: true,
+            is_inline: false,
             templates: None,
             engine_failure_note: None,
         }

@@ -1,15 +1,19 @@
 //! The gate: who gets through to a host under attack, and under a false alarm.
 
 use std::collections::HashSet;
+use std::io::Write;
 use std::net::IpAddr;
 
 use nix::sys::signal::Signal;
 
 use crate::evidence::{ATTACK_AT, FAMILIES, Frames, clients, reflection};
 use crate::forwarding::{RUN, summary};
+use crate::screens::{drawn, start_top, until_shown};
 use crate::support::appliance::{Http, LOOPING, RUN_FILE};
 use crate::support::namespaces::Namespaces;
-use crate::support::traffic::{ACK, RST, SYN, between, frames_of, ip, nth, pcap, tcp, udp_between};
+use crate::support::traffic::{
+    ACK, RST, SYN, between, frames_of, ip, nth, pcap, record, tcp, udp_between,
+};
 use crate::support::tshark::public_captures;
 use crate::support::{Scratch, eventually};
 
@@ -120,9 +124,10 @@ fn alerts_share_a_gate_by_the_lower_real_limit_and_a_match_bounds_it() {
     assert_eq!(held(&none, &format!("--set alert=[{loose},{ALERT}]")), all);
     let by_loose = held(&none, &format!("--set alert=[{loose}]"));
     assert!((all - 7000..all - 6000).contains(&by_loose), "{by_loose} of {all}");
+    // The file shows a dry run as if it were real.
     assert_eq!(
         held(&none, &format!("--set alert=[{loose},{ALERT}] --set alert.1.dry_run=true")),
-        by_loose
+        all
     );
     assert_eq!(
         held(&acks, &format!("--set alert=[{ALERT}] --set measure.0.match={{protocol='udp'}}")),
@@ -141,6 +146,64 @@ fn a_scan_from_inside_is_held_back_while_the_host_still_answers() {
     let scan = flood(first, |to| tcp((ip(host), 40_000), (to, 22), SYN));
     let held = held_of(family, &[&scan], &format!("--set alert=[{ALERT}]"));
     assert!(held.iter().eq(while_open(&scan)));
+}
+
+#[test]
+fn udp_from_a_services_port_is_held_back_at_a_port_that_answers_and_as_a_scan() {
+    let family @ [host, regulars, first] = FAMILIES[0];
+    let game = (ip(host), 7777);
+    let exchange =
+        |peer| [(peer, game), (game, peer)].map(|(from, to)| udp_between(from, to, &[0; 60]));
+    let of_second = |second| {
+        let frames = (0..100).flat_map(|n| exchange((nth(regulars, 5000 + n), 40_000)));
+        frames.map(move |frame| (second, frame))
+    };
+    let players: Frames = (0..END).flat_map(of_second).collect();
+    let attack = flood(first, |from| exchange((from, 123))[0].clone());
+    let answers = flood(first, |to| exchange((to, 123))[1].clone());
+    let held = held_of(family, &[&players, &attack, &answers], &format!("--set alert=[{ALERT}]"));
+    assert!(held.iter().eq(while_open(&attack)));
+
+    let scan = flood(first, |to| udp_between((ip(host), 500), (to, 161), &[0; 60]));
+    let held = held_of(family, &[&scan], &format!("--set alert=[{ALERT}]"));
+    assert!(held.iter().eq(while_open(&scan)));
+}
+
+#[test]
+fn an_alert_on_the_hosts_own_connections_turns_to_a_flood_that_comes_later() {
+    let family @ [host, _, first] = FAMILIES[0];
+    let mail =
+        |n: u32| (10 + u64::from(n / 150), tcp((ip(host), 40_000), (nth("2.0.0.0", n), 25), SYN));
+    let mail_run: Frames = (0..150 * 28).map(mail).collect();
+    let attack = flood(first, |from| reflection(from, 123, host));
+    let held: HashSet<_> =
+        held_of(family, &[&mail_run, &attack], &format!("--set alert=[{ALERT}]"))
+            .into_iter()
+            .collect();
+    let mut later = attack.iter().filter(|(second, _)| *second >= ATTACK_AT + 3);
+    assert!(later.all(|(_, frame)| held.contains(frame)));
+}
+
+#[test]
+fn an_attack_on_a_subnet_makes_nobody_known_to_the_hosts_in_it() {
+    for family @ [host, _, first] in FAMILIES {
+        let reflector = |n: u32| nth(first, n % 2000);
+        // No single host gets enough of them for an alert of its own.
+        let carpet = |n| (5, reflection(reflector(n), 123, &nth(host, n % 4).to_string()));
+        let carpet: Frames = (0..2000).map(carpet).collect();
+        let mut attack = flood(first, |_| Vec::new());
+        (0..)
+            .zip(&mut attack)
+            .for_each(|(n, (_, frame))| *frame = reflection(reflector(n), 123, host));
+        let options = format!(
+            "--set measure=[{{name='hosts'}},{{name='nets',host_prefix={{v4=24,v6=40}}}}] \
+            --set alert=[{ALERT},{ALERT}] --set alert.1.name=b --set alert.1.measure=nets"
+        );
+        assert_eq!(
+            held_of(family, &[&carpet, &attack], &options).len(),
+            while_open(&attack).count()
+        );
+    }
 }
 
 #[test]
@@ -198,8 +261,8 @@ fn known_peers_outlast_a_restart_and_the_operator_sees_the_verdicts() {
     let settings = "state.file = 'state'\ngate.tries_mib = 16\n[[alert]]\nname = 'a'\nabove = 500\nwindow = 2\nlimit = 0";
     scratch.write("a.toml", format!("{LOOPING}{settings}"));
     scratch.vate("check -c a.toml").ends(0, "1,048,576 known peers");
-    // A peer becomes known after ten seconds and a slice.
-    scratch.vate(&RUN_FILE.replace("3m", "14s")).ok();
+    // A peer becomes known after ten seconds and a slice, under a dry run too.
+    scratch.vate(&format!("{} --set alert.0.dry_run=true", RUN_FILE.replace("3m", "14s"))).ok();
 
     scratch.write("a.pcap", pcap(from(regulars, 10).chain(from(first, 990))));
     let mut vate = scratch.start(RUN_FILE);
@@ -214,6 +277,15 @@ fn known_peers_outlast_a_restart_and_the_operator_sees_the_verdicts() {
         "{gate}"
     );
     assert!(http.total("vate_gate_packets_total") > 1_000_000);
+    let words = [" known", "0 admitted", "0 unproven", " held"];
+    start_top(&scratch, &http, 160, "");
+    until_shown(&scratch, &words);
+    scratch.shell("tmux -S socket kill-server");
+    let page = drawn(&scratch, &format!("http://{}/", http.address));
+    assert!(
+        ["Known", "Admitted", "Unproven", "Held"].iter().all(|word| page.contains(word)),
+        "{page}"
+    );
     vate.stop(Signal::SIGTERM).ok();
 }
 
@@ -276,13 +348,13 @@ fn the_kernels_own_clients_all_get_through_a_syn_flood_an_ack_flood_and_a_crowd(
         }
         net.shell(
             "a",
-            &format!("python3 roles.py visit {}", if flood.is_some() { 200 } else { 800 }),
+            &format!("python3 roles.py visit {}", if flood.is_some() { 200 } else { 1500 }),
         );
         drop(flood);
         vate.stop(Signal::SIGTERM).ends(0, "alert a: start");
         let limited = summary(&net.scratch)["limited"].as_u64().unwrap();
-        // A flood goes on until the clients are through. A crowd can be over before the gate is up.
-        assert!(flags.is_none() || limited > 1000, "{limited} under {flags:?}");
+        // A flood goes on until the clients are through. Of a crowd, only the first have to wait.
+        assert!(limited > if flags.is_some() { 1000 } else { 0 }, "{limited} under {flags:?}");
     }
 }
 
@@ -327,4 +399,48 @@ fn an_alert_from_before_a_restart_finds_a_new_vector() {
         let log = vate.stop(Signal::SIGTERM).ok().err;
         assert_eq!(log.contains("alert a: start"), port == 123, "{log}");
     }
+}
+
+#[test]
+fn after_a_restart_the_hosts_customers_are_still_no_vector() {
+    let scratch = Scratch::new();
+    let host = "10.0.0.1";
+    let vpn = |n| {
+        let mut frame = udp_between((nth("2.0.0.0", n), 9), (ip(host), 9), &[0; 400]);
+        frame[23] = 50;
+        (0, frame)
+    };
+    let lookup = |n| (0, udp_between((nth("3.0.0.0", n), 53), (ip(host), 5000), &[0; 90]));
+    let customers = || (0..150).flat_map(|n| [vpn(n), lookup(n)]);
+    let flood = |port| (0..600).map(move |n| (0, reflection(nth("1.0.0.0", n), port, host)));
+    let alert = "state.file = 'state'\nalert = [{ name = 'a', above = 600, window = 20 }]";
+    scratch.write("a.toml", format!("{LOOPING}{alert}"));
+    // The port reads a pipe, so that the flood can come after the customers.
+    scratch.shell("mkfifo pipe");
+    let ports = "--set dpdk.ports=['net_pcap0,rx_pcap=pipe','net_null1,no-rx=1']";
+    let vate = scratch.start(&format!("{RUN_FILE} {ports}"));
+    let mut pipe = std::fs::File::options().write(true).open(scratch.path("pipe")).unwrap();
+    pipe.write_all(&pcap([])).unwrap();
+    let mut send = |frames: Frames| {
+        frames.iter().for_each(|(second, frame)| pipe.write_all(&record(*second, frame)).unwrap())
+    };
+    eventually("a past of thirty slices", || {
+        send(customers().collect());
+        (vate.so_far().out.lines().count() > 30).then_some(())
+    });
+    eventually("the start", || {
+        send(customers().chain(flood(123)).collect());
+        vate.so_far().err.contains("alert a: start").then_some(())
+    });
+    drop(pipe);
+    vate.stop(Signal::SIGTERM).ok();
+
+    scratch.write("a.pcap", pcap(customers().chain(flood(123)).chain(flood(161).take(300))));
+    let mut vate = scratch.start(RUN_FILE);
+    let http = Http::of(&mut vate);
+    let vectors = eventually("the new vector", || {
+        let vectors = http.json("/api/v1/alerts")[0]["evidence"]["vectors"].clone();
+        vectors.to_string().contains("SNMP").then_some(vectors)
+    });
+    assert_eq!(vectors.as_array().unwrap().len(), 2, "{vectors}");
 }

@@ -173,3 +173,36 @@ fn a_limit_by_hand_makes_a_dry_run_real() {
         (listed(&scratch, &http).iter().map(is_dry).eq([false, true, false])).then_some(())
     });
 }
+
+#[test]
+fn a_dry_run_lowers_no_real_limit_and_neither_does_an_order_raise_one() {
+    let real = "{ name = 'a', above = 500, limit = '100M' }";
+    let scratch = flooded(&format!(
+        "alert = [{real}, {{ name = 'b', above = 500, limit = 0, dry_run = true }}]"
+    ));
+    let (vate, http) = start(&scratch);
+    eventually("the gates", || http.json("/api/v1/alerts")[3]["now"].get("gate").map(drop));
+    until_dropping(&http, 0);
+    vate.stop(Signal::SIGTERM).ok();
+
+    let scratch = flooded("alert = [{ name = 'a', above = 500, limit = 0 }]");
+    let (_vate, http) = start(&scratch);
+    until_dropping(&http, 2);
+    scratch.vate("limit -c a.toml 10.0.0.1 --limit 1M").ends(0, "has the lower limit of 0");
+}
+
+#[test]
+fn an_alert_without_a_limit_counts_what_an_order_holds_back_and_a_tap_says_that_it_only_counts() {
+    let scratch = flooded("alert = [{ name = 'a', above = 500 }]");
+    let mut vate = scratch.start(&format!("{RUN_FILE} --set dpdk.mode=tap"));
+    let http = Http::of(&mut vate);
+    vate.until_logged("alert a: start");
+    scratch.vate("limit -c a.toml 10.0.0.1").ends(0, "on a tap, so the limit only counts");
+    let limited = || listed(&scratch, &http)[0]["now"]["limited"].as_u64().unwrap();
+    let so_far = eventually("packets over the limit", || Some(limited()).filter(|&all| all > 0));
+    scratch.vate("release -c a.toml 10.0.0.1").ok();
+    eventually("the gate to go", || {
+        listed(&scratch, &http)[0]["now"]["gate"].is_null().then_some(())
+    });
+    assert!(limited() >= so_far);
+}

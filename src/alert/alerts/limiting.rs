@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use ipnet::IpNet;
+use wire::packet::End;
 
 use super::Alerts;
+use crate::alert::calls::Call;
 use crate::alert::open::OpenAlert;
 use crate::alert::orders::released_by;
 use crate::alert::{Order, OrderView, Rule, ordering};
@@ -25,7 +27,7 @@ pub struct Limits {
 pub struct GivenOrder {
     /// All orders that stand now.
     pub standing: Vec<Order>,
-    pub warning: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 impl Alerts {
@@ -36,14 +38,18 @@ impl Alerts {
 
     /// Takes an order by hand, or says why it could have no effect.
     pub fn give_order(&mut self, order: Order, network: &Network) -> Result<GivenOrder> {
-        let warning = ordering::check(&order, &self.parameters, network, self.reach)?;
+        let calls = self.open.values().filter_map(|alert| Call::of_alert(alert, &self.parameters));
+        let sharing =
+            calls.filter(|call| call.key == (order.host.0, End::Destination) && !call.is_dry_run);
+        let of_alerts = sharing.map(|call| call.limit).min();
+        let warnings = ordering::check(&order, &self.parameters, network, self.reach, of_alerts)?;
         if order.limit.is_some() {
             self.gates.require_memory(&self.parameters)?;
         }
         self.orders.give(order)?;
         log::warn!("{order}");
         self.has_new_limits = true;
-        Ok(GivenOrder { standing: self.orders.all().copied().collect(), warning })
+        Ok(GivenOrder { standing: self.orders.all().copied().collect(), warnings })
     }
 
     /// Keeps the gates up. Returns all limits, or `None` if they cannot have changed since the last call.

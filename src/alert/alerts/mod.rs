@@ -29,6 +29,9 @@ pub const MAX_OPEN: usize = 4096;
 /// The most alerts whose evidence is brought up to date in a second. Each takes some 50 µs of the worker's
 /// time, so with more alerts than this they take turns.
 const MOST_FOLLOWED_A_SECOND: usize = 512;
+/// The most alerts that a live source starts in a slice. Finding the evidence of each takes the worker some
+/// 100 µs, so the smaller ones wait for the next slices.
+const MOST_STARTS_IN_SLICE: usize = 1024;
 /// The open alerts are saved at least this often, so that a crash costs their records little.
 const BETWEEN_SAVES: Duration = Duration::from_secs(5);
 
@@ -39,6 +42,8 @@ pub struct Reach {
     pub sees_packets: bool,
     /// How many of its threads apply limits.
     pub limiters: usize,
+    /// Whether those hold packets back, as they do inline, and do not only count them.
+    pub holds_back: bool,
     /// Whether the source waits for the worker, as a replay does, and so loses nothing by a delay.
     pub waits_for_worker: bool,
 }
@@ -209,7 +214,8 @@ impl Alerts {
         starts.sort_by_key(|(_, start)| (Reverse(start.count), start.host));
         let room = MAX_OPEN.saturating_sub(self.open.len());
         changes.unstarted = starts.len().saturating_sub(room);
-        for (rule, start) in starts.into_iter().take(room) {
+        let most = if self.reach.waits_for_worker { room } else { room.min(MOST_STARTS_IN_SLICE) };
+        for (rule, start) in starts.into_iter().take(most) {
             self.begin(rule, start, status.slice, &mut changes);
         }
 
@@ -401,6 +407,28 @@ mod tests {
             !alerts.update(&Estimates { counts, ..Default::default() }, status).events.is_empty()
         };
         (0..).zip(counts).filter(has_event).map(|(slice, _)| slice).collect()
+    }
+
+    #[test]
+    fn thousands_of_starts_are_spread_over_slices_and_the_largest_come_first() {
+        let report =
+            Config::with(&["alert=[{name='a',above=100,window=20}]"]).unwrap().resolve().report;
+        let mut alerts = Alerts::new(report.alerts.clone(), Reach::default(), 0);
+        let estimate = |number: u32| Estimate {
+            host: Host { measure: 0, address: std::net::Ipv4Addr::from_bits(number).into() },
+            window: 20,
+            count: sketch::exact_count((1000 + number).into()),
+        };
+        let estimates =
+            Estimates { counts: (0..2500).map(estimate).collect(), ..Default::default() };
+        let started = [1, 2, 3, 4].map(Slice).map(|slice| {
+            let time = report.slice_length.end_of(slice);
+            let changes =
+                alerts.update(&estimates, SliceStatus { slice, time, losses: Losses::default() });
+            assert_eq!(changes.unstarted, 0);
+            (changes.events.len(), changes.events.first().map(|start| start.count))
+        });
+        assert_eq!(started, [(1024, Some(3499)), (1024, Some(2475)), (452, Some(1451)), (0, None)]);
     }
 
     #[test]

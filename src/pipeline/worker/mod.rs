@@ -62,6 +62,7 @@ impl Worker {
         let reach = Reach {
             sees_packets: input.profile.sees_packets,
             limiters: input.limits.count_limiters(),
+            holds_back: input.profile.is_inline,
             waits_for_worker: input.profile.restart == Restart::RereadsInput,
         };
         let mut worker = Self {
