@@ -177,6 +177,27 @@ fn frames_that_take_the_bypass_while_vate_runs_are_missed_and_a_second_vate_is_r
 }
 
 #[test]
+fn the_kernel_has_the_frames_for_as_long_as_an_lcore_hangs() {
+    let Some(net) = site() else { return };
+    let mut vate = start(&net, "");
+    let mut stream = Stream::begin(&net);
+    let lcore = vate.freeze_thread("worker");
+    vate.until_logged("has stopped");
+    stream.until_more_have_come();
+    nix::sys::ptrace::detach(lcore, None).unwrap();
+    let forwarded = || {
+        let metrics = net.get("/metrics");
+        let line =
+            metrics.lines().find(|line| line.starts_with("vate_port_forwarded_total{port=\"a\""));
+        line.unwrap().rsplit(' ').next().unwrap().parse::<u64>().unwrap()
+    };
+    // More than its socket can have kept for it.
+    let enough = forwarded() + 2500;
+    eventually("the lcore to have frames again", || (forwarded() > enough).then_some(()));
+    assert!(stream.finish() < 2500);
+}
+
+#[test]
 fn the_bypass_comes_and_goes_by_hand_and_with_the_key_and_touches_nothing_else() {
     let Some(net) = site() else { return };
     net.shell(
@@ -216,6 +237,11 @@ fn the_bypass_comes_and_goes_by_hand_and_with_the_key_and_touches_nothing_else()
     net.scratch.write("stream.py", STREAM.replace("88a80007", "81000007"));
     assert_eq!(Stream::begin(&net).finish(), 0);
     vate.stop(Signal::SIGTERM).ends(0, "took the kernel's bypass away");
+    assert_eq!(state(), before);
+
+    by_hand("on").ok();
+    let on_pcap = "--set dpdk={ports=['net_pcap0,iface=a','net_pcap1,iface=b']}";
+    start(&net, on_pcap).stop(Signal::SIGTERM).ends(0, "took the kernel's bypass away");
     assert_eq!(state(), before);
 }
 

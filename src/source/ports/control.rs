@@ -96,11 +96,7 @@ impl Control<'_> {
                 }
                 self.links.look(self.ports);
                 self.losses.read_counters(self.ports);
-                let stopped = running.stats.health.stopped_lcore();
-                if let Some(cpu) = stopped.filter(|_| !was_stopped) {
-                    log::error!("the lcore on CPU {cpu} has stopped, and forwards nothing");
-                }
-                was_stopped = stopped.is_some();
+                was_stopped = self.look_at_lcores(&running.stats, was_stopped);
             }
             let wake = deadline.map_or(self.clock.ends, |end| end.min(self.clock.ends));
             match running.pass_on_report(Some(wake)) {
@@ -113,6 +109,24 @@ impl Control<'_> {
                 }
             }
         }
+    }
+
+    /// Returns whether an lcore has stopped. Meanwhile a bypass has the frames, so that the link need not wait
+    /// for the watchdog.
+    fn look_at_lcores(&self, stats: &Stats, was_stopped: bool) -> bool {
+        let stopped = stats.health.stopped_lcore();
+        if stopped.is_some() == was_stopped {
+            return was_stopped;
+        }
+        if let Some(cpu) = stopped {
+            log::error!("the lcore on CPU {cpu} has stopped, and forwards nothing");
+        }
+        if self.parameters.bypass
+            && let Err(error) = self.eal.switch_xdp(stopped.is_none())
+        {
+            log::warn!("{error}");
+        }
+        stopped.is_some()
     }
 
     /// Takes up each interface that was deleted and made again. With a bypass, a failure ends the run, so

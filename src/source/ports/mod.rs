@@ -55,12 +55,17 @@ pub struct PortSource {
 }
 
 impl PortSource {
-    /// Returns the kernel's interfaces that this run sends on through net_af_packet.
+    /// Returns the kernel's interfaces whose frames this run copies, through net_af_packet or net_pcap, and
+    /// sends on.
     fn inline_without_bypass(&self) -> Vec<String> {
         if self.bypass.is_some() || self.dpdk.mode == Mode::Tap {
             return Vec::new();
         }
-        self.specs.iter().filter_map(PortSpec::interface).map(String::from).collect()
+        let mut names: Vec<String> =
+            self.specs.iter().flat_map(PortSpec::listens_on).map(String::from).collect();
+        names.sort();
+        names.dedup();
+        names
     }
 }
 
@@ -87,7 +92,8 @@ impl Source for PortSource {
         }
         let slice_length = wiring.plan.report.slice_length;
         let engine_failure_note = Some("packets are forwarded but no longer measured");
-        let mut profile = SourceProfile { engine_failure_note, ..SourceProfile::live() };
+        let is_inline = self.dpdk.mode == Mode::Inline;
+        let mut profile = SourceProfile { engine_failure_note, is_inline, ..SourceProfile::live() };
         let skew = profile.skew.clone();
         let flows =
             self.flows.map(|listener| listener.wire(&mut wiring, &mut profile)).transpose()?;
@@ -140,7 +146,7 @@ impl Source for PortSource {
     }
 }
 
-/// Takes away a bypass that an earlier run has left. net_af_packet gets a copy of each frame, so with the
+/// Takes away a bypass that an earlier run has left. The port gets a copy of each frame, so with the
 /// bypass the frame would go out twice.
 fn take_bypass_away(names: &[String]) {
     if names.is_empty() {

@@ -128,6 +128,14 @@ impl PortSpec {
         self.values("iface").next().filter(|_| self.is("af_packet") || self.has_bypass)
     }
 
+    /// Returns the kernel's interfaces of which this port gets a copy of each frame.
+    pub(super) fn listens_on(&self) -> impl Iterator<Item = &str> {
+        let copies = self.is("af_packet") || self.is("pcap");
+        let names =
+            ["iface", "rx_iface", "rx_iface_in"].into_iter().flat_map(|key| self.values(key));
+        names.filter(move |_| copies)
+    }
+
     /// Returns advice for the user, for when DPDK does not find the device.
     pub fn hint(&self) -> String {
         let name = &self.name;
