@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
-use ipnet::IpNet;
 use wire::matching::{Fields, Match, Pattern};
 use wire::packet::End;
 use wire::packet::protocol::UDP;
@@ -15,6 +14,7 @@ use super::evidence::Evidence;
 use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
 use super::orders::{Orders, released_by};
+use super::unlearning::Unlearning;
 use super::{Order, Parameters, Reach, Rule};
 use crate::dataplane::GatePlan;
 use crate::gate::{
@@ -23,7 +23,6 @@ use crate::gate::{
 };
 use crate::support::memory;
 use crate::support::time::Time;
-use crate::support::values::HostName;
 
 /// The upkeep is due once a second, but a slice of a second can end a little early by the wall clock.
 const MILLIS_BETWEEN_UPKEEPS: u64 = 900;
@@ -81,11 +80,7 @@ pub struct Gates {
     /// The records of a state file, until the memory is made.
     saved: Vec<Vec<u8>>,
     standing: BTreeMap<GateKey, Standing>,
-    /// The hosts whose alerts had started at the last plan.
-    alerted: Vec<IpNet>,
-    /// Hosts whose alerts have just started, each with the second from which its new peers are suspect.
-    /// They are forgotten at the next upkeep, when the lcores have stopped learning them.
-    to_forget: Vec<(IpNet, u64)>,
+    unlearning: Unlearning,
     /// Whether the last plan lacked a memory that has come since.
     has_new_memory: bool,
     /// When the last upkeep was, in Unix milliseconds.
@@ -117,7 +112,7 @@ impl Gates {
             return needs_plan;
         };
         let second = now.unix_millis / 1000;
-        memory.forget_since(&std::mem::take(&mut self.to_forget), second);
+        self.unlearning.keep_up(memory, second);
         memory.erase_expired(self.kept_up_at / 1000, second);
         self.kept_up_at = now.unix_millis;
         for (&(_, host_end), gate) in &mut self.standing {
@@ -173,7 +168,7 @@ impl Gates {
             .iter()
             .map(|alert| (alert.start.host.0, learned_before(alert.start.time, parameters)));
         let of_orders = by_hand.iter().map(|call| (call.key.0, call.learned_before));
-        self.note_alerted(parameters, of_alerts.chain(of_orders).collect());
+        self.unlearning.note_alerted(parameters, of_alerts.chain(of_orders).collect(), second);
 
         let ordered: BTreeSet<GateKey> = by_hand.iter().map(|call| call.key).collect();
         let mut calls = BTreeMap::<GateKey, Vec<Call>>::new();
@@ -192,7 +187,7 @@ impl Gates {
             memory,
             gates: gates.into_values().collect(),
             host_prefixes: parameters.gated_host_prefixes(),
-            alerted: self.alerted.clone(),
+            alerted: self.unlearning.alerted.clone(),
             released: released_by(orders.all()),
         })
     }
@@ -235,23 +230,6 @@ impl Gates {
         self.memory.get().cloned()
     }
 
-    /// Notes the `attacked` hosts, each with the second from which its new peers are suspect. What a host
-    /// that is new among them has learned since then is to be forgotten.
-    fn note_alerted(&mut self, parameters: &Parameters, attacked: Vec<(IpNet, u64)>) {
-        let host_prefixes = parameters.gated_host_prefixes();
-        for &(host, since) in
-            attacked.iter().filter(|(host, _)| self.alerted.binary_search(host).is_err())
-        {
-            self.to_forget.push((host, since));
-            // The attack has also taught the subnets that the host is in.
-            let subnets = host_prefixes.iter().map(|&lengths| HostName::of(host.addr(), lengths).0);
-            let around = subnets.filter(|subnet| subnet.prefix_len() < host.prefix_len());
-            self.to_forget.extend(around.map(|subnet| (subnet, since)));
-        }
-        self.alerted = attacked.into_iter().map(|(host, _)| host).collect();
-        self.alerted.sort_unstable();
-    }
-
     /// Returns the one gate that answers all these calls.
     fn gate_for(
         &mut self,
@@ -271,6 +249,7 @@ impl Gates {
         let standing = self.standing.entry(key).or_insert_with(|| {
             let learned_before = calls.iter().map(|call| call.learned_before).min().unwrap_or(0);
             let id = memory.id_of(host);
+            self.unlearning.before_gate(host, memory, second);
             let mut services = memory.earlier_services(id, host_end, learned_before, second);
             memory.add_answering(&mut services, id, host_end, second);
             let state = Arc::new(GateState::new(self.reach.limiters, limit));

@@ -14,6 +14,7 @@ mod orders;
 mod record;
 mod rule;
 mod thresholds;
+mod unlearning;
 mod usual;
 
 pub use alerts::{AlertChanges, Alerts, GivenOrder, MAX_OPEN, Reach, SavedAlerts};

@@ -1,6 +1,7 @@
 //! The tables that all gates share: their sizes, what a host without an alert teaches them, and what of
 //! them is saved.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
@@ -182,11 +183,15 @@ impl GateMemory {
         });
         self.known.forget_since(blocks, second);
         for &(host, since) in hosts {
-            let host = self.id_of(host);
-            for host_end in End::BOTH {
-                for protocol in [TCP, UDP] {
-                    self.requests.forget_since(Run { host, host_end, protocol }, since, second);
-                }
+            self.forget_ports(self.id_of(host), &(since..=second), second);
+        }
+    }
+
+    /// Forgets the ports at which a host has got peers in these `seconds`.
+    pub fn forget_ports(&self, host: HostId, seconds: &RangeInclusive<u64>, second: u64) {
+        for host_end in End::BOTH {
+            for protocol in [TCP, UDP] {
+                self.requests.forget(Run { host, host_end, protocol }, seconds, second);
             }
         }
     }

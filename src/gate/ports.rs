@@ -9,6 +9,7 @@
 //! free, and its stamps show that it came with the attack.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::Result;
@@ -110,12 +111,14 @@ impl PortSamples {
         ports
     }
 
-    /// Forgets a run's peers from the second `since` on.
-    pub fn forget_since(&self, run: Run, since: u64, second: u64) {
+    /// Forgets the peers that a run has got in these `seconds`.
+    pub fn forget(&self, run: Run, seconds: &RangeInclusive<u64>, second: u64) {
         let (cells, tag) = self.cells_of(run);
         for cell in cells {
             let value = cell.load(Relaxed);
-            if value & TAG == tag && Seconds::age(value, second) <= second.saturating_sub(since) {
+            if value & TAG == tag
+                && seconds.contains(&second.saturating_sub(Seconds::age(value, second)))
+            {
                 cell.store(FREE, Relaxed);
             }
         }

@@ -189,10 +189,10 @@ fn the_kernel_has_the_frames_for_as_long_as_an_lcore_hangs() {
         let metrics = net.get("/metrics");
         let line =
             metrics.lines().find(|line| line.starts_with("vate_port_forwarded_total{port=\"a\""));
-        line.unwrap().rsplit(' ').next().unwrap().parse::<u64>().unwrap()
+        line.unwrap().rsplit(' ').next().unwrap().parse::<f64>().unwrap()
     };
     // More than its socket can have kept for it.
-    let enough = forwarded() + 2500;
+    let enough = forwarded() + 2500.0;
     eventually("the lcore to have frames again", || (forwarded() > enough).then_some(()));
     assert!(stream.finish() < 2500);
 }

@@ -278,7 +278,7 @@ fn known_peers_outlast_a_restart_and_the_operator_sees_the_verdicts() {
     );
     assert!(http.total("vate_gate_packets_total") > 1_000_000);
     let words = [" known", "0 admitted", "0 unproven", " held"];
-    start_top(&scratch, &http, 160, "");
+    start_top(&scratch, &http, 300, "");
     until_shown(&scratch, &words);
     scratch.shell("tmux -S socket kill-server");
     let page = drawn(&scratch, &format!("http://{}/", http.address));

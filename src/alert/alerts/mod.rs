@@ -415,7 +415,7 @@ mod tests {
             Config::with(&["alert=[{name='a',above=100,window=20}]"]).unwrap().resolve().report;
         let mut alerts = Alerts::new(report.alerts.clone(), Reach::default(), 0);
         let estimate = |number: u32| Estimate {
-            host: Host { measure: 0, address: std::net::Ipv4Addr::from_bits(number).into() },
+            host: Host { measure: 0, address: std::net::Ipv4Addr::from_bits(1 + number).into() },
             window: 20,
             count: sketch::exact_count((1000 + number).into()),
         };
