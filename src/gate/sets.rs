@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::Result;
-use sketch::simd::{SharedWords, Simd, prefetch_far, set_bits};
+use sketch::simd::{SharedWords, Simd, prefetch, set_bits};
 
 /// How many cells a set has.
 pub const WAYS: usize = 8;
@@ -42,7 +42,7 @@ impl Sets {
     /// Starts to fetch a hash's set.
     #[inline(always)]
     pub fn prefetch(&self, hash: u64) {
-        prefetch_far(self.all(), self.number_of(hash));
+        prefetch(self.all(), self.number_of(hash));
     }
 }
 

@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+use crossbeam_utils::CachePadded;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use sketch::simd::{Simd, set_bits};
@@ -39,17 +41,20 @@ struct Shape {
     by_host: HashMap<u128, Gate>,
 }
 
-/// The thread that judges: its place among the limiters, and its counters.
-#[derive(Clone, Copy)]
-pub struct Lcore<'a> {
+/// What one thread needs to judge frames.
+pub struct Judge {
+    /// Its place among the limiters.
     pub number: usize,
-    pub counters: &'a PacketCounters,
+    pub counters: Arc<CachePadded<PacketCounters>>,
+    /// Scratch space, with an entry for each frame of a burst.
+    pub prepared: [Prepared; BURST],
 }
 
-/// The frames of a burst that the gates of one shape have judged, and those of them that they hold.
-struct Judged {
-    judged: u32,
-    held: u32,
+/// A gate, and the frames of a burst that are for it. Finding the gate once for them all judges a flood of
+/// SYNs a tenth faster on an AMD EPYC (Zen 3).
+struct Visit<'a> {
+    gate: &'a Gate,
+    frames: u32,
 }
 
 pub struct GateTable {
@@ -105,7 +110,7 @@ impl GateTable {
         simd: impl Simd,
         headers: &Headers,
         now: Now,
-        lcore: Lcore,
+        judge: &mut Judge,
         verdicts: &mut Verdicts,
     ) {
         let mut hashes = [0; BURST];
@@ -120,56 +125,63 @@ impl GateTable {
             }
 
             let judged = &mut judged[usize::from(shape.is_dry_run)][shape.host_end as usize];
-            let suspects =
+            let mut suspects =
                 shape.judged.suspects(simd, headers, &mut hashes) & !*judged & !verdicts.held_back;
-            if suspects != 0 {
-                let own = self.judge_suspects(simd, shape, suspects, headers, now, lcore);
-                *judged |= own.judged;
-                verdicts.limited |= own.held;
+            if suspects == 0 {
+                continue;
+            }
+            let mut visits = ArrayVec::<Visit, BURST>::new();
+            while let Some((host, frames)) =
+                shape.judged.take_host(simd, headers, &hashes, &mut suspects)
+            {
+                visits.extend(shape.by_host.get(&host).map(|gate| Visit { gate, frames }));
+            }
+            for visit in &mut visits {
+                self.prepare(visit, headers, judge);
+            }
+            // Every packet's sets have been asked for before the first is read, so the misses overlap.
+            for visit in &visits {
+                let held = self.judge_prepared(simd, visit, now, judge);
+                *judged |= visit.frames;
+                verdicts.limited |= held;
                 if !shape.is_dry_run {
-                    verdicts.held_back |= own.held;
+                    verdicts.held_back |= held;
                 }
             }
         }
     }
 
-    /// Judges those of the `suspects` that are for a gate of this shape.
+    /// Leaves in a visit only the frames that its gate judges. Prepares those, and asks for their sets.
     #[inline(always)]
-    fn judge_suspects(
-        &self,
-        simd: impl Simd,
-        shape: &Shape,
-        suspects: u32,
-        headers: &Headers,
-        now: Now,
-        lcore: Lcore,
-    ) -> Judged {
-        let memory = &*self.memory;
-        let mut own = Judged { judged: 0, held: 0 };
-        let mut gates = [None; BURST];
-        let mut prepared = [Prepared::default(); BURST];
-        for place in set_bits(suspects) {
-            if let Some(gate) = shape.by_host.get(&shape.judged.host(headers, place))
-                && gate.covers(headers.transport(place))
-                && !self.protected.contains_an_end(headers, place)
-                && !self.released.contains_end(headers, place, shape.host_end)
-            {
-                gates[place] = Some(gate);
-                prepared[place] = gate.prepare(&contact(headers, place, shape.host_end));
-                prepared[place].prefetch(memory);
-                own.judged |= 1 << place;
+    fn prepare(&self, Visit { gate, frames }: &mut Visit, headers: &Headers, judge: &mut Judge) {
+        if gate.bounds.is_some() || !self.protected.is_empty() || !self.released.is_empty() {
+            for place in set_bits(*frames) {
+                let is_spared = !gate.covers(headers.transport(place))
+                    || self.protected.contains_an_end(headers, place)
+                    || self.released.contains_end(headers, place, gate.host_end);
+                *frames &= !(u32::from(is_spared) << place);
             }
         }
-        // Every packet's sets have been asked for before the first is read, so the misses overlap.
-        for place in set_bits(own.judged) {
-            if let Some(gate) = gates[place]
-                && let Some(verdict) = gate.judge(simd, memory, lcore.number, &prepared[place], now)
+        for place in set_bits(*frames) {
+            let prepared = gate.prepare(&contact(headers, place, gate.host_end));
+            prepared.prefetch(&self.memory);
+            judge.prepared[place] = prepared;
+        }
+    }
+
+    /// Returns the frames of a visit that its gate holds back.
+    #[inline(always)]
+    fn judge_prepared(&self, simd: impl Simd, visit: &Visit, now: Now, judge: &Judge) -> u32 {
+        let mut held = 0;
+        for place in set_bits(visit.frames) {
+            let prepared = &judge.prepared[place];
+            if let Some(verdict) = visit.gate.judge(simd, &self.memory, judge.number, prepared, now)
             {
-                lcore.counters.by_verdict[verdict as usize].add(1);
-                own.held |= u32::from(verdict == Verdict::Held) << place;
+                judge.counters.by_verdict[verdict as usize].add(1);
+                held |= u32::from(verdict == Verdict::Held) << place;
             }
         }
-        own
+        held
     }
 
     /// Learns the peers and the ports of our hosts from the sampled `frames` of a burst.

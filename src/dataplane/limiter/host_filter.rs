@@ -62,6 +62,33 @@ impl HostFilter {
         in_set & of_family
     }
 
+    /// Takes the first of some `suspects` out of that set, with all others that have its host. Returns the host
+    /// and those frames. `hashes` is as [`Self::suspects`] has left it.
+    #[inline(always)]
+    pub fn take_host(
+        &self,
+        simd: impl Simd,
+        headers: &Headers,
+        hashes: &[u32; BURST],
+        suspects: &mut u32,
+    ) -> Option<(u128, u32)> {
+        let first = set_bits(*suspects).next()?;
+        let host = self.host(headers, first);
+        let mut frames = 0;
+        for place in (0..BURST).step_by(WIDTH) {
+            frames |= u32::from(simd.read(hashes, place).equals(hashes[first]).top_bits()) << place;
+        }
+        frames &= *suspects;
+        // Only IPv6 hosts can share a hash.
+        if self.is_v6 {
+            for place in set_bits(frames).filter(|&place| self.host(headers, place) != host) {
+                frames &= !(1 << place);
+            }
+        }
+        *suspects &= !frames;
+        Some((host, frames))
+    }
+
     /// Returns the host of a frame that is of the set's family.
     #[inline(always)]
     pub fn host(&self, headers: &Headers, place: usize) -> u128 {

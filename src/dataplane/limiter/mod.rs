@@ -12,18 +12,17 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
 use sketch::simd::with_simd;
 use wire::packet::{Depth, Headers};
 
 use super::Network;
 use crate::channel::{Backoff, Giver, Taker, handover};
 use crate::gate::{NANOS_IN_SECOND, Now};
-use crate::stats::{PacketCounters, Stats};
+use crate::stats::Stats;
 use crate::support::time::{Slice, SliceLength, Time};
 pub use allowance::Allowance;
 pub use gates::GatePlan;
-use gates::{GateTable, Lcore};
+use gates::{GateTable, Judge};
 pub use table::Limit;
 use table::LimitTable;
 
@@ -70,13 +69,14 @@ impl LimitLeases {
     pub fn limiter(&mut self, slice_length: SliceLength, stats: &Stats) -> Limiter {
         let (leases, lease) = handover(Lease::default());
         self.limiters.push(Lessee { leases, table: None });
+        let number = self.limiters.len() - 1;
+        let counters = stats.new_packet_counters();
         Limiter {
-            number: self.limiters.len() - 1,
+            judge: Box::new(Judge { number, counters, prepared: Default::default() }),
             lease,
             unix_offset: 0,
             lease_nanos: 2 * slice_length.nanos() + GRACE.as_nanos() as u64,
             lapses_at: 0,
-            counters: stats.new_packet_counters(),
         }
     }
 
@@ -109,14 +109,12 @@ impl LimitLeases {
 
 /// One thread's end. Its times are in nanoseconds, by a clock that all limiters share.
 pub struct Limiter {
-    /// Its place among the limiters.
-    number: usize,
+    judge: Box<Judge>,
     lease: Taker<Lease>,
     /// What turns its times into Unix time, if added with wrapping. A replay's are that already.
     unix_offset: u64,
     lease_nanos: u64,
     lapses_at: u64,
-    counters: Arc<CachePadded<PacketCounters>>,
 }
 
 impl Limiter {
@@ -185,14 +183,14 @@ impl Limiter {
         if let Some(table) = self.table(nanos) {
             verdicts = with_simd!(|simd| table.judge(simd, headers, nanos));
         }
-        if let Some(gates) = self.gates(nanos) {
+        // This is called only while the lease lasts.
+        if let Some(gates) = &self.lease.current().gates {
             let now = Now { nanos, second: self.second_at(nanos) };
-            let lcore = Lcore { number: self.number, counters: &self.counters };
-            with_simd!(|simd| gates.judge(simd, headers, now, lcore, &mut verdicts));
+            with_simd!(|simd| gates.judge(simd, headers, now, &mut self.judge, &mut verdicts));
         }
         let in_dry_run = verdicts.limited & !verdicts.held_back;
-        self.counters.limited.add(verdicts.limited.count_ones().into());
-        self.counters.limited_in_dry_run.add(in_dry_run.count_ones().into());
+        self.judge.counters.limited.add(verdicts.limited.count_ones().into());
+        self.judge.counters.limited_in_dry_run.add(in_dry_run.count_ones().into());
         verdicts
     }
 

@@ -21,6 +21,11 @@ impl PrefixSet {
         Self::new(prefixes.iter().map(|prefix| prefix.0))
     }
 
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     #[inline]
     pub fn contains(&self, address: IpAddr) -> bool {
         let after = self.0.partition_point(|prefix| prefix.addr() <= address);
