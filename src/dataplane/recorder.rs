@@ -1,4 +1,5 @@
-//! Turns one measure's pairs into items and samples.
+//! Turns one measure's pairs into items and samples. A *sample* here is a pair that is picked by its hash to
+//! name its host to the candidates; it has nothing to do with the packets that `sampler` looks at.
 //!
 //! Every pair is hashed with SIMD instructions. The few that are sampled, or that reach the upper tiers, are
 //! then picked out and seen to one by one.
@@ -37,14 +38,15 @@ pub struct Recorder {
     host_digest: [u64; ROOM],
     peer_digest: [u64; ROOM],
     v6_host: [u128; ROOM],
-    /// Each pair's hash: the halves of its item, low first, and its draw.
+    /// Each pair's hash: the halves of its item, low first, and its *draw*, the further bits that pick its
+    /// tiers and the bucket of its sample.
     item: [[u32; ROOM]; 2],
     draw: [u32; ROOM],
     /// Which pairs are sampled, and which reach tier 1.
     sampled: [u32; ROOM],
     climbing: [u32; ROOM],
-    /// The fingerprints of some of this slice's samples. A flood gives the same 48 samples over and
-    /// over, and each would cost the engine as much as two items.
+    /// The fingerprints of some of this slice's samples. A flood gives the same samples over and over, one
+    /// for each of its host's buckets, and each would cost the engine as much as two items.
     recent_samples: [u32; RECENT_SAMPLES],
     length: usize,
 }

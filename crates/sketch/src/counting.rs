@@ -119,7 +119,7 @@ impl Counting {
         let mut climbing: Vec<usize> = (0..targets.len()).collect();
 
         for tier in 0..self.tiers as usize {
-            if !estimators.iter().any(|estimator| estimator.needs(tier, &[])) {
+            if !estimators.iter().any(|estimator| estimator.can_read(tier)) {
                 continue;
             }
             let probe = |&target: &usize| {

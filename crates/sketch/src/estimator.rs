@@ -118,7 +118,7 @@ impl Estimator {
         if self.trusts(0) { load.min(LIGHT_LOAD) } else { 0.0 }
     }
 
-    fn can_read(&self, tier: usize) -> bool {
+    pub(crate) fn can_read(&self, tier: usize) -> bool {
         self.tier_0 == Tier0::Recent || !self.loads[tier].is_overfull
     }
 

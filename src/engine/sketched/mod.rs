@@ -143,8 +143,9 @@ impl Engine for Sketched {
         let selection = select(&self.candidates, &sieve, query, &counting, pool)?;
         let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, query.windows);
 
-        // Weights show a host's growth only while they do not fall, pairs are sampled as usual, and
-        // counts are whole.
+        // A rest ends when a host's weight grows. So none may rest if weights can fall with every slice, or if
+        // fewer pairs are sampled because an lcore sheds. In an overfull pool a low count proves nothing, and
+        // among few hosts a rest saves nothing.
         let is_restful = selection.hosts.len() > FEW
             && !self.candidates.ages_every_slice()
             && !sieve.has_shed

@@ -1,4 +1,10 @@
 //! Parses frames into [`Headers`]. A usual frame takes the fast path, and any other the general parser.
+//!
+//! A burst goes through these in order, and each leaves the next only the frames that it could not take:
+//!
+//! 1. `take_addresses` or `take_usual`, by the depth, is the fast path for the whole burst.
+//! 2. `take_unusual` tries the fast path behind stacked tags, for one frame, with `take_one`.
+//! 3. `take_any` is the general parser. The few sampled frames come here too, for their first bytes.
 
 use super::fast_path::{FetchedBurst, PossibleIp, signs_in_untagged_ipv4, untagged_ipv4};
 use super::numbers::protocol::UDP;
@@ -207,7 +213,8 @@ impl Parser {
 }
 
 /// Takes a burst's addresses by the fast path, and returns the frames that it could not take.
-/// `WITH_SIGNS` puts each frame's signs of a tunnel in the place of its transport.
+/// `WITH_SIGNS` also reads each frame's *signs* of a tunnel, which are its protocol and its ports. They go where
+/// its transport would be.
 #[inline(always)]
 fn take_addresses<'a, const WITH_SIGNS: bool>(
     frames: impl Iterator<Item = &'a [u8]> + Clone,

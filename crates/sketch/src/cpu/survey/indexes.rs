@@ -47,7 +47,8 @@ impl Indexes {
 
         let splat = |value: u32| simd.shorts([value as u16; SHORTS]);
         let tags = splat(layout.tags());
-        // A rank times both, each as a fraction of 2^16, is its age.
+        // SIMD has no division. So rank / T is `rank * multiplier >> shift`, which takes two multiplications
+        // that each keep the upper 16 bits of their product.
         let divider = [splat(divider.multiplier), splat(1 << (32 - divider.shift))];
         let mut hits = splat(0);
         let mut active = splat(0);

@@ -15,7 +15,8 @@ use crate::survey::Probe;
 #[repr(align(64))]
 pub struct LineGroup {
     pub first_cell: [u32; WIDTH],
-    /// The low half of the line's rank key, and the high half made odd.
+    /// The two halves of the line's `rank_key`, the hash from which each of its slots gets the host's tag.
+    /// The high half is a factor, and is made odd so that the slots' hashes all differ.
     pub key: [u32; WIDTH],
     pub odd_factor: [u32; WIDTH],
     /// The value that has rank 0 in the line's block.
@@ -86,6 +87,7 @@ impl Lines {
                 first_cell: run_of_line.look_up(&of_runs(first_cells)),
                 rank_key: run_of_line.look_up(&of_runs(rank_keys)),
             };
+            // From the first line of each run to the line that lies so many slots into it.
             let lines = runs.further(place_in_run);
             *group = LineGroup {
                 first_cell: lines.first_cell.to_array(),

@@ -23,7 +23,7 @@ use lines::Lines;
 
 /// A tally index is `age · KINDS + kind`, where the kind numbers a field of [`Cohort`].
 const KINDS: u32 = 3;
-/// The kind of a cell that has the host's own tag. One that hides the host's write is of kind 0.
+/// The kind of a cell that has the host's own tag. Kind 0 is [`Cohort::hidden`].
 const HIT: u32 = 1;
 /// The kind of a cell whose tag would have lost to the host's.
 const PASSED: u32 = 2;
