@@ -9,7 +9,7 @@ use wire::matching::{Fields, Match, Pattern};
 use wire::packet::End;
 use wire::packet::protocol::UDP;
 
-use super::calls::{Call, Cause, GateKey, learned_before};
+use super::calls::{Call, Cause, GateKey};
 use super::evidence::Evidence;
 use super::gate_memory::MemoryInTheMaking;
 use super::open::OpenAlert;
@@ -164,11 +164,10 @@ impl Gates {
             open.into_iter().for_each(|alert| alert.set_gate(None));
             return None;
         };
-        let of_alerts = open
-            .iter()
-            .map(|alert| (alert.start.host.0, learned_before(alert.start.time, parameters)));
-        let of_orders = by_hand.iter().map(|call| (call.key.0, call.learned_before));
-        self.unlearning.note_alerted(parameters, of_alerts.chain(of_orders).collect(), second);
+        let of_alerts = open.iter().map(|alert| (alert.start.host.0, alert.start.time));
+        let limits = orders.all().filter(|order| order.limit.is_some());
+        let of_orders = limits.map(|order| (order.host.0, order.since));
+        self.unlearning.note_alerted(parameters, of_alerts.chain(of_orders).collect(), now);
 
         let ordered: BTreeSet<GateKey> = by_hand.iter().map(|call| call.key).collect();
         let mut calls = BTreeMap::<GateKey, Vec<Call>>::new();

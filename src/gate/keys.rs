@@ -28,39 +28,39 @@ pub fn number_of(address: IpAddr) -> u128 {
     }
 }
 
-/// The prefix lengths of a *block*, for IPv4 and IPv6. A known peer's cell says which block its host is in,
-/// so that an attack on a subnet can be forgotten for all the hosts in it.
-const BLOCK_LENGTHS: [u8; 2] = [24, 48];
+/// The prefix lengths of a host's *neighbourhood*, for IPv4 and IPv6.
+const NEIGHBOURHOOD_LENGTHS: [u8; 2] = [24, 48];
+/// The bits of a [`HostId::label`] that are a hash of the neighbourhood, so that an attack on a subnet can be
+/// forgotten for all the hosts in it. The others are a hash of the host itself.
+pub(super) const OF_NEIGHBOURHOOD: u16 = 0xFFC0;
 
-/// Returns the blocks that a host has addresses in, up to as many as [`block_bits`] can tell apart.
-pub(super) fn blocks_of(host: IpNet) -> impl Iterator<Item = IpNet> {
-    let length = BLOCK_LENGTHS[usize::from(host.addr().is_ipv6())];
-    let whole = IpNet::new_assert(host.addr(), host.prefix_len().min(length)).trunc();
-    whole.subnets(length).into_iter().flatten().take(1 << u16::BITS)
+/// Returns the neighbourhoods that a subnet has addresses in. A few thousand have nearly every hash, so it
+/// stops there.
+pub(super) fn neighbourhoods_in(subnet: IpNet) -> impl Iterator<Item = IpNet> {
+    let length = NEIGHBOURHOOD_LENGTHS[usize::from(subnet.addr().is_ipv6())];
+    let whole = IpNet::new_assert(subnet.addr(), subnet.prefix_len().min(length)).trunc();
+    whole.subnets(length).into_iter().flatten().take(4096)
 }
 
-/// Returns a keyed hash of the block in which a host begins.
-#[inline]
-pub(super) fn block_bits(key: u64, host: IpNet) -> u16 {
-    let host_bits = host.max_prefix_len() - BLOCK_LENGTHS[usize::from(host.addr().is_ipv6())];
-    mix(key, (number_of(host.network()) >> host_bits) as u64) as u16
-}
-
-/// A keyed hash of a host, from which the hashes of its peers and ports follow. Its lowest 16 bits are its
-/// [`block_bits`].
+/// A keyed hash of a host, from which the hashes of its peers and ports follow.
 #[derive(Clone, Copy)]
 pub struct HostId(pub(super) u64);
 
 impl HostId {
     #[inline]
     pub(super) fn new(key: u64, host: IpNet) -> Self {
+        let address = number_of(host.network());
         let shape = u64::from(host.max_prefix_len()) << 8 | u64::from(host.prefix_len());
-        let hash = mix_address(mix(key, shape), number_of(host.network()));
-        Self(hash << u16::BITS | u64::from(block_bits(key, host)))
+        let own = mix_address(mix(key, shape), address);
+        let length = NEIGHBOURHOOD_LENGTHS[usize::from(host.addr().is_ipv6())];
+        let neighbourhood = mix(key, (address >> (host.max_prefix_len() - length)) as u64);
+        let shared = u64::from(OF_NEIGHBOURHOOD);
+        Self(own & !shared | neighbourhood & shared)
     }
 
+    /// Returns the 16 bits by which the cells of the host's known peers name it.
     #[inline(always)]
-    pub(super) fn block_bits(self) -> u16 {
+    pub(super) fn label(self) -> u16 {
         self.0 as u16
     }
 

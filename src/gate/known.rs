@@ -13,7 +13,7 @@ use sketch::simd::{ON_ANY_CPU, Simd};
 use wire::packet::End;
 
 use super::clock::Seconds;
-use super::keys::HostId;
+use super::keys::{HostId, OF_NEIGHBOURHOOD};
 use super::sets::{FREE, Set, Sets, find, highest};
 
 /// How long before the slice of an alert's start a peer must have come, to be known.
@@ -25,10 +25,10 @@ pub const CELLS_FOR_EACH_PEER: usize = 3;
 /// A gate renews a known peer's stamp at most this often, since a write takes the line from other lcores.
 const RENEW_AFTER_SECONDS: u64 = 60;
 
-// A cell, from the top: 23 bits of the peer's hash, 16 of the host's block, 3 flags, and a stamp of `Seconds`.
-const BLOCK_SHIFT: u32 = 25;
+// A cell, from the top: 23 bits of the peer's hash, 16 of the host's label, 3 flags, and a stamp of `Seconds`.
+const LABEL_SHIFT: u32 = 25;
 const PEER_SHIFT: u32 = 41;
-const TAG: u64 = u64::MAX << BLOCK_SHIFT;
+const TAG: u64 = u64::MAX << LABEL_SHIFT;
 /// The peer came back after it had become known. Nothing pushes a regular out.
 const REGULAR: u64 = 1 << 24;
 /// By the host's end of its packets, the peer is wanted.
@@ -45,7 +45,7 @@ pub struct KnownPeers {
 #[inline(always)]
 fn tag_of(host: HostId, peer: u64) -> u64 {
     // One bit is always set, so that no tag is 0.
-    (peer | 1) << PEER_SHIFT | u64::from(host.block_bits()) << BLOCK_SHIFT
+    (peer | 1) << PEER_SHIFT | u64::from(host.label()) << LABEL_SHIFT
 }
 
 #[inline(always)]
@@ -156,19 +156,26 @@ impl KnownPeers {
         value != FREE && value & FLAGS == 0 && Seconds::age(value, second) < self.settled_after
     }
 
-    /// Forgets the peers that first came to the hosts of each block from its second on. A block is given by
-    /// its 16 bits. Those of its hosts that were not attacked learn their latest newcomers again.
-    pub fn forget_since(&self, blocks: impl Iterator<Item = (u16, u64)>, second: u64) {
-        let mut ages = HashMap::<u16, u64>::default();
-        for (block, since) in blocks {
-            let age = ages.entry(block).or_default();
-            *age = second.saturating_sub(since).max(*age);
-        }
-        let Some(oldest) = ages.values().copied().max() else { return };
+    /// Forgets the peers that first came from some second on: to each of the `hosts`, and to all hosts of each of
+    /// the `neighbourhoods`. A few other hosts share those bits of their labels, and learn their latest
+    /// newcomers again.
+    pub fn forget_since(
+        &self,
+        hosts: impl Iterator<Item = (HostId, u64)>,
+        neighbourhoods: impl Iterator<Item = (HostId, u64)>,
+        second: u64,
+    ) {
+        let of_hosts = oldest_by_label(hosts, u16::MAX, second);
+        let of_neighbourhoods = oldest_by_label(neighbourhoods, OF_NEIGHBOURHOOD, second);
+        let Some(&oldest) = of_hosts.values().chain(of_neighbourhoods.values()).max() else {
+            return;
+        };
         free_where(self.sets.all(), |value| {
             let age = Seconds::age(value, second);
-            let of_block = || ages.get(&((value >> BLOCK_SHIFT) as u16));
-            age <= oldest && value & FLAGS == 0 && of_block().is_some_and(|&most| age <= most)
+            let label = (value >> LABEL_SHIFT) as u16;
+            let most =
+                || of_hosts.get(&label).max(of_neighbourhoods.get(&(label & OF_NEIGHBOURHOOD)));
+            age <= oldest && value & FLAGS == 0 && most().is_some_and(|&most| age <= most)
         });
     }
 
@@ -193,6 +200,20 @@ impl KnownPeers {
             }
         }
     }
+}
+
+/// Returns the greatest age that the `hosts`' seconds have, by the `bits` of their labels.
+fn oldest_by_label(
+    hosts: impl Iterator<Item = (HostId, u64)>,
+    bits: u16,
+    second: u64,
+) -> HashMap<u16, u64> {
+    let mut ages = HashMap::<u16, u64>::default();
+    for (host, since) in hosts {
+        let age = ages.entry(host.label() & bits).or_default();
+        *age = second.saturating_sub(since).max(*age);
+    }
+    ages
 }
 
 /// Frees the cells that hold something for which `is_unwanted` is true.

@@ -14,7 +14,7 @@ use wire::packet::{End, mark};
 
 use super::admitted::{self, AdmittedPeers};
 use super::demands::Demands;
-use super::keys::{block_bits, blocks_of};
+use super::keys::neighbourhoods_in;
 use super::known::{self, KEPT_SECONDS, KnownPeers, is_live};
 use super::ports::{PortSamples, Run};
 use super::sets::WAYS;
@@ -176,12 +176,14 @@ impl GateMemory {
         services.add(&self.answers, host, host_end, 0, second)
     }
 
-    /// Forgets what each of the `hosts` has taught from its second on, which may have been an attack.
-    pub fn forget_since(&self, hosts: &[(IpNet, u64)], second: u64) {
-        let blocks = hosts.iter().flat_map(|&(host, since)| {
-            blocks_of(host).map(move |block| (block_bits(self.key, block), since))
+    /// Forgets what each of the `hosts` has taught from its second on, which may have been an attack. All hosts
+    /// within the `subnets` forget their peers likewise.
+    pub fn forget_since(&self, hosts: &[(IpNet, u64)], subnets: &[(IpNet, u64)], second: u64) {
+        let neighbourhoods = subnets.iter().flat_map(|&(subnet, since)| {
+            neighbourhoods_in(subnet).map(move |own| (self.id_of(own), since))
         });
-        self.known.forget_since(blocks, second);
+        let ids = hosts.iter().map(|&(host, since)| (self.id_of(host), since));
+        self.known.forget_since(ids, neighbourhoods, second);
         for &(host, since) in hosts {
             self.forget_ports(self.id_of(host), &(since..=second), second);
         }
