@@ -8,7 +8,7 @@ use crate::support::time::{SliceLength, Time};
 const USUAL_GAPS: u32 = 10;
 const SHORTEST_SILENCE: Duration = Duration::from_secs(10);
 /// Fewer gaps than this may all be within one burst.
-const FEWEST_GAPS: usize = 3;
+const FEWEST_GAPS: u32 = 3;
 /// The usual gap is a mean of about the last this many.
 const MOST_GAPS: u32 = 256;
 /// A silence that comes within this many gaps of the last one is the exporter's habit, and no outage.
@@ -25,8 +25,10 @@ pub struct Cadence {
     /// The gaps between the slices of the latter kind, and their length in all. An outage is no such gap.
     gaps: u32,
     length_of_gaps: Duration,
-    /// The latest gaps, newest last. One that there has not been yet is 0.
-    latest_gaps: [Duration; FEWEST_GAPS],
+    /// When the latest *burst* began, which is a run of slices with datagrams.
+    burst_began: Option<Time>,
+    /// The two times between the beginnings of the last three bursts. One that is not known is 0.
+    periods: [Duration; 2],
     /// For how many more gaps a silence is taken for a habit.
     gaps_in_doubt: u32,
     pub is_silent: bool,
@@ -35,10 +37,19 @@ pub struct Cadence {
 impl Cadence {
     /// Notes a datagram in the slice that ends at `time`. Returns whether that ends a silence, which only
     /// one that `is_readable` does.
-    pub fn note_datagram(&mut self, time: Time, is_readable: bool) -> bool {
+    pub fn note_datagram(
+        &mut self,
+        time: Time,
+        is_readable: bool,
+        slice_length: SliceLength,
+    ) -> bool {
         self.last_seen = Some(time);
         if !is_readable {
             return false;
+        }
+        if self.last_read.is_none_or(|last| time.since(last) > slice_length.0) {
+            let period = self.burst_began.replace(time).map(|before| time.since(before));
+            self.periods = [self.periods[1], period.unwrap_or_default()];
         }
         let was_silent = std::mem::take(&mut self.is_silent);
         if let Some(last) = self.last_read.replace(time).filter(|&last| last < time) {
@@ -61,22 +72,22 @@ impl Cadence {
         }
         self.gaps += 1;
         self.length_of_gaps += gap;
-        self.latest_gaps.rotate_left(1);
-        self.latest_gaps[FEWEST_GAPS - 1] = gap;
     }
 
-    /// Returns how many slices the exporter gathers records for, if it sends at even intervals, and else 1.
+    /// Returns how many slices the exporter gathers records for, if it sends short bursts at even intervals,
+    /// and else 1.
     pub fn period(&self, slice_length: SliceLength) -> u64 {
-        let [shortest, longest] = [Ord::min, Ord::max]
-            .map(|pick| self.latest_gaps.into_iter().fold(self.latest_gaps[0], pick));
-        let is_even = longest - shortest <= slice_length.0 && longest <= LONGEST_PERIOD;
-        if is_even { slice_length.slices_in(shortest).max(1) } else { 1 }
+        let [earlier, latest] = self.periods;
+        let burst = self.last_read.zip(self.burst_began).map(|(last, began)| last.since(began));
+        let is_even = earlier.abs_diff(latest) <= slice_length.0 && latest <= LONGEST_PERIOD;
+        let is_short = burst.is_some_and(|burst| burst < latest / 2);
+        if is_even && is_short { slice_length.slices_in(earlier.max(latest)).max(1) } else { 1 }
     }
 
     /// Returns the length of a silence when it has just become too long, and so only once.
     pub fn new_silence(&mut self, now: Time) -> Option<Duration> {
         let silence = now.since(self.last_read?);
-        if self.is_silent || self.gaps < FEWEST_GAPS as u32 {
+        if self.is_silent || self.gaps < FEWEST_GAPS {
             return None;
         }
         let usual_gap = self.length_of_gaps / self.gaps;
@@ -94,13 +105,29 @@ impl Cadence {
 mod tests {
     use super::*;
 
+    const SECOND: SliceLength = SliceLength(Duration::from_secs(1));
+
+    #[test]
+    fn even_bursts_have_a_period_though_they_cross_slices_and_a_stream_has_none() {
+        let period_after = |seconds: &[u64]| {
+            let mut cadence = Cadence::default();
+            for second in seconds {
+                cadence.note_datagram(Time { unix_millis: 1000 * second }, true, SECOND);
+            }
+            cadence.period(SECOND)
+        };
+        assert_eq!(period_after(&[0, 5, 6, 10, 11]), 5);
+        assert_eq!(period_after(&[0, 5, 10, 11, 12, 13]), 1);
+        assert_eq!(period_after(&[0, 5, 20]), 1);
+    }
+
     /// Returns the seconds in which a silence is noticed, where datagrams come in these.
     fn silences(sends: impl Fn(u64) -> bool, end: u64) -> Vec<u64> {
         let mut cadence = Cadence::default();
         let is_noticed = |&second: &u64| {
             let time = Time { unix_millis: 1000 * second };
             if sends(second) {
-                cadence.note_datagram(time, true);
+                cadence.note_datagram(time, true, SECOND);
             }
             cadence.new_silence(time).is_some()
         };

@@ -101,7 +101,7 @@ impl Exporters {
         let time = self.time();
         self.work_on(address, meter, |exporter, target| {
             exporter.agent = exporter.agent.or(agent);
-            if exporter.cadence.note_datagram(time, datagram.is_ok()) {
+            if exporter.cadence.note_datagram(time, datagram.is_ok(), target.slice_length) {
                 log::info!("exporter {address} sends again");
             }
             target.period = exporter.cadence.period(target.slice_length);
