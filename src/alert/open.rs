@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sketch::Host;
 use wire::matching::Fields;
 
-use super::evidence::{Case, Evidence, SavedPast, may_be_crowd};
+use super::evidence::{Case, Evidence, SavedPast, Vector, may_be_crowd};
 use super::{Event, EventState, Peak, Recipients, Record, Rule};
 use crate::dataplane::{Allowance, Limit};
 use crate::gate::{GateCounts, GateState};
@@ -189,11 +189,18 @@ impl OpenAlert {
             start: Event { evidence: self.evidence(), ..self.start.clone() },
             now: Present { limited: self.record.limited + lately, gate, ..self.now },
             peak: self.record.peak,
-            has_named_attack: !self
-                .record
-                .vectors
-                .iter()
-                .all(|own| may_be_crowd(own, self.start.unit)),
+            has_named_attack: self.has_named_attack(),
+        }
+    }
+
+    /// Once an alert has turned round, its record has vectors of the other direction, which prove nothing.
+    fn has_named_attack(&self) -> bool {
+        let is_attack = |vector: &Vector| !may_be_crowd(vector, self.start.unit);
+        match (&self.start.evidence, self.evidence()) {
+            (Some(first), Some(latest)) if first.host_is != latest.host_is => {
+                latest.vectors.iter().chain(&latest.suspects).any(is_attack)
+            }
+            _ => self.record.vectors.iter().any(is_attack),
         }
     }
 

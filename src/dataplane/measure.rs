@@ -132,7 +132,7 @@ impl CompiledMeasure {
     /// there. The others are of use only to the evidence on peers. Where the peer is a destination port, a
     /// packet of the other direction has no such peer.
     #[inline]
-    pub fn host_ends(
+    pub fn hosts_of_sampled(
         &self,
         direction: Direction,
         packet: Transport,

@@ -137,7 +137,7 @@ impl Meter {
         for place in set_bits(frames & headers.ip_frames()) {
             let packet = headers.packet(place);
             let extent = Extent::of_packet(packet, one_in);
-            let sample = Sample { bytes: &headers.first_bytes[place], extent, counted: one_in };
+            let sample = Sample { bytes: &headers.first_bytes[place], extent, stands_for: one_in };
             self.sampler.take(packet, sample, self.classifier.current(), &mut self.sender);
         }
     }
@@ -158,7 +158,7 @@ impl Meter {
         self.count_full_chunks();
         if self.sample_depth().is_some() {
             let bytes = bytes.unwrap_or(&FirstBytes::NONE);
-            let sample = Sample { bytes, extent: extent(), counted: 1 };
+            let sample = Sample { bytes, extent: extent(), stands_for: 1 };
             self.sampler.take(packet, sample, self.classifier.current(), &mut self.sender);
         }
     }

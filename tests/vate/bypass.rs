@@ -194,7 +194,8 @@ fn the_kernel_has_the_frames_for_as_long_as_an_lcore_hangs() {
     // More than its socket can have kept for it.
     let enough = forwarded() + 2500.0;
     eventually("the lcore to have frames again", || (forwarded() > enough).then_some(()));
-    assert!(stream.finish() < 2500);
+    // The watchdog would take five seconds more than the two in which the hang is noticed.
+    assert!(stream.finish() < 5000);
 }
 
 #[test]

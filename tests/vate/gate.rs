@@ -161,8 +161,12 @@ fn udp_from_a_services_port_is_held_back_at_a_port_that_answers_and_as_a_scan() 
     let players: Frames = (0..END).flat_map(of_second).collect();
     let attack = flood(first, |from| exchange((from, 123))[0].clone());
     let answers = flood(first, |to| exchange((to, 123))[1].clone());
-    let held = held_of(family, &[&players, &attack, &answers], &format!("--set alert=[{ALERT}]"));
-    assert!(held.iter().eq(while_open(&attack)));
+    // The players may be too few to be in the sample.
+    for players in [&players, &Frames::new()] {
+        let held =
+            held_of(family, &[players, &attack, &answers], &format!("--set alert=[{ALERT}]"));
+        assert!(held.iter().eq(while_open(&attack)));
+    }
 
     let scan = flood(first, |to| udp_between((ip(host), 500), (to, 161), &[0; 60]));
     let held = held_of(family, &[&scan], &format!("--set alert=[{ALERT}]"));
@@ -189,7 +193,7 @@ fn an_attack_on_a_subnet_makes_nobody_known_to_the_hosts_in_it() {
     for family @ [host, _, first] in FAMILIES {
         let reflector = |n: u32| nth(first, n % 2000);
         // No single host gets enough of them for an alert of its own.
-        let carpet = |n| (5, reflection(reflector(n), 123, &nth(host, n % 4).to_string()));
+        let carpet = |n| (13, reflection(reflector(n), 123, &nth(host, n % 4).to_string()));
         let carpet: Frames = (0..2000).map(carpet).collect();
         let mut attack = flood(first, |_| Vec::new());
         (0..)
@@ -197,7 +201,7 @@ fn an_attack_on_a_subnet_makes_nobody_known_to_the_hosts_in_it() {
             .for_each(|(n, (_, frame))| *frame = reflection(reflector(n), 123, host));
         let options = format!(
             "--set measure=[{{name='hosts'}},{{name='nets',host_prefix={{v4=24,v6=40}}}}] \
-            --set alert=[{ALERT},{ALERT}] --set alert.1.name=b --set alert.1.measure=nets"
+            --set alert=[{ALERT},{ALERT}] --set alert.1.name=b --set alert.1.measure=nets --set alert.1.window=3"
         );
         assert_eq!(
             held_of(family, &[&carpet, &attack], &options).len(),

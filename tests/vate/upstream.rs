@@ -305,7 +305,7 @@ fn a_crowd_at_a_name_server_is_not_blackholed() {
     let Some(site) = Site::new() else { return };
     let router = site.0.begin("box", "exec python3 router.py");
     let mut vate = site.0.vate(&format!("{RUN_FILE} --min 1"));
-    site.set_traffic(&["10.0.1.1 7 17 40000 53 0"]);
+    site.set_traffic(&["10.0.1.1 3 17 40000 53 0"]);
     vate.until("a past", |so_far| (so_far.out.lines().count() > 20).then_some(()));
     site.set_traffic(&["10.0.1.1 100 17 40000 53 0"]);
     vate.until_logged("DNS flood");

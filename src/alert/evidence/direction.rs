@@ -6,7 +6,7 @@ use wire::matching::is_service_port;
 use wire::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use wire::packet::{End, Transport, mark};
 
-use super::peers::{HostPeers, SampledPeer};
+use super::peers::{HostPeers, PeerPacket, SampledPeer};
 use crate::support::time::Slice;
 
 /// Fewer sampled peers than this leave the direction in doubt.
@@ -20,25 +20,36 @@ const FEWEST_SENDERS: usize = 3;
 struct UdpPorts {
     /// The host's ports that peers send to from ports of their own.
     served: BTreeSet<u16>,
+    /// Those that many peers send to, from any port. A host's own requests come from many ports.
+    busy: BTreeSet<u16>,
     /// Whether packets to the host are seen, so that an answer would have a request.
     sees_requests: bool,
 }
 
 impl UdpPorts {
     fn of(peers: &HostPeers) -> Self {
-        let mut senders = 0;
-        let mut by_port = BTreeMap::<u16, usize>::new();
-        for peer in peers.all() {
-            let to_host = || peer.packets.iter().filter(|own| own.host_end == End::Destination);
-            senders += usize::from(to_host().next().is_some());
-            let is_request =
-                |own: &Transport| has_udp_ports(*own) && !is_service_port(own.ports[0]);
-            if let Some(request) = to_host().map(|own| own.transport).find(is_request) {
-                *by_port.entry(request.ports[1]).or_default() += 1;
+        let to_host = |own: &&PeerPacket| own.host_end == End::Destination;
+        let ports_with = |fewest: usize, counts: fn(Transport) -> bool| {
+            let mut by_port = BTreeMap::<u16, usize>::new();
+            for peer in peers.all() {
+                let mut packets = peer.packets.iter().filter(to_host).map(|own| own.transport);
+                if let Some(packet) = packets.find(|&own| has_udp_ports(own) && counts(own)) {
+                    *by_port.entry(packet.ports[1]).or_default() += 1;
+                }
             }
+            by_port
+                .into_iter()
+                .filter(|&(_, peers)| peers >= fewest)
+                .map(|(port, _)| port)
+                .collect()
+        };
+        let senders =
+            peers.all().filter(|peer| peer.packets.iter().any(|own| to_host(&own))).count();
+        Self {
+            served: ports_with(FEWEST_SENDERS, |packet| !is_service_port(packet.ports[0])),
+            busy: ports_with(FEWEST_PEERS, |_| true),
+            sees_requests: senders >= FEWEST_SENDERS,
         }
-        by_port.retain(|_, peers| *peers >= FEWEST_SENDERS);
-        Self { served: by_port.into_keys().collect(), sees_requests: senders >= FEWEST_SENDERS }
     }
 
     /// Returns whether a packet that has the host at `host_end` could begin a conversation. What a host
@@ -50,7 +61,9 @@ impl UdpPorts {
             (ICMP | ICMPV6, _) => packet.marks & mark::FLAGS == mark::SYN,
             _ if !has_udp_ports(packet) || !is_service_port(source) => true,
             (_, End::Destination) => {
-                is_service_port(destination) || self.served.contains(&destination)
+                is_service_port(destination)
+                    || self.served.contains(&destination)
+                    || self.busy.contains(&destination)
             }
             (_, End::Source) => self.sees_requests && !self.served.contains(&source),
         }
@@ -129,7 +142,7 @@ mod tests {
     #[test]
     fn udp_from_a_services_port_opens_at_a_served_port_and_where_nobody_has_asked() {
         let udp = |ports| Transport { ports, length: 60, protocol: UDP, marks: mark::HAS_PORTS };
-        let ports = UdpPorts { served: [53, 7777].into(), sees_requests: true };
+        let ports = UdpPorts { served: [53].into(), busy: [7777].into(), sees_requests: true };
         let is_begun = |sent, received: Option<[u16; 2]>| {
             let received = received.map(|own| (End::Destination, udp(own)));
             ports.is_begun_by_host([(End::Source, udp(sent))].into_iter().chain(received))

@@ -91,10 +91,12 @@ impl HostPeers {
         }
     }
 
+    /// Returns how many peers take up memory.
     pub fn len(&self) -> usize {
         self.least.len() + self.displaced.len() + self.uncounted.len()
     }
 
+    /// Returns the peers that the measure has counted.
     pub fn all(&self) -> impl Iterator<Item = &SampledPeer> {
         self.least.iter().chain(&self.displaced)
     }
@@ -141,7 +143,7 @@ impl HostPeers {
             place
         });
         let waiting = &mut self.uncounted[place];
-        if sighting.draw < waiting.draw || slice.since(waiting.last) > 1 {
+        if sighting.draw < waiting.draw || slice.since(waiting.first) > 1 {
             *waiting = SampledPeer::new(sighting, slice);
         }
         if waiting.draw == sighting.draw {

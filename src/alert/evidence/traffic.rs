@@ -10,6 +10,8 @@ use crate::support::time::Slice;
 
 /// A slice joins a stretch if it is within this many standard deviations of that one's mean.
 const MOST_DEVIATIONS: f64 = 3.0;
+/// It does not join if its mean packet is longer or shorter by more than this factor.
+const MOST_GROWTH_OF_PACKETS: f64 = 1.5;
 /// A stretch has at most this many slices, so that its mean follows a slow change.
 const LONGEST_STRETCH: u32 = 16;
 
@@ -53,8 +55,10 @@ impl Stretch {
         let deviation = (mean.variance + volume.variance).sqrt();
         let difference = (mean.amount(unit) - volume.amount(unit)).abs();
         let fits = deviation.is_finite() && difference < MOST_DEVIATIONS * deviation;
+        let growth_of_packets = (volume.bytes / volume.packets) / (mean.bytes / mean.packets);
+        let has_other_packets = growth_of_packets.ln().abs() > MOST_GROWTH_OF_PACKETS.ln();
         let has_room = self.slices_in_rest + 1 < LONGEST_STRETCH;
-        if !(fits && has_room && self.last.next() == slice) {
+        if !fits || has_other_packets || !has_room || self.last.next() != slice {
             return None;
         }
         self.last = slice;

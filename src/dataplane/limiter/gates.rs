@@ -117,7 +117,7 @@ impl GateTable {
         // By whether it is a dry run and by direction, the frames that some gate has judged.
         let mut judged = [[0; 2]; 2];
         for shape in &self.shapes {
-            for place in set_bits(shape.other_way.suspects(simd, headers, &mut hashes)) {
+            for place in set_bits(shape.other_way.possible_frames(simd, headers, &mut hashes)) {
                 if let Some(gate) = shape.by_host.get(&shape.other_way.host(headers, place)) {
                     let contact = contact(headers, place, shape.host_end.other());
                     gate.note_other_way(simd, &self.memory, &contact, now);
@@ -125,14 +125,15 @@ impl GateTable {
             }
 
             let judged = &mut judged[usize::from(shape.is_dry_run)][shape.host_end as usize];
-            let mut suspects =
-                shape.judged.suspects(simd, headers, &mut hashes) & !*judged & !verdicts.held_back;
-            if suspects == 0 {
+            let mut possible = shape.judged.possible_frames(simd, headers, &mut hashes)
+                & !*judged
+                & !verdicts.held_back;
+            if possible == 0 {
                 continue;
             }
             let mut visits = ArrayVec::<Visit, BURST>::new();
             while let Some((host, frames)) =
-                shape.judged.take_host(simd, headers, &hashes, &mut suspects)
+                shape.judged.take_host(simd, headers, &hashes, &mut possible)
             {
                 visits.extend(shape.by_host.get(&host).map(|gate| Visit { gate, frames }));
             }

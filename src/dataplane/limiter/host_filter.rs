@@ -41,7 +41,12 @@ impl HostFilter {
     /// Returns a bit for each frame whose host may be in the set.
     /// `hashes` gets each host's [`hash`].
     #[inline(always)]
-    pub fn suspects(&self, simd: impl Simd, headers: &Headers, hashes: &mut [u32; BURST]) -> u32 {
+    pub fn possible_frames(
+        &self,
+        simd: impl Simd,
+        headers: &Headers,
+        hashes: &mut [u32; BURST],
+    ) -> u32 {
         let of_family = if self.is_v6 { headers.v6_frames() } else { headers.v4_frames() };
         if self.is_v6 {
             for place in set_bits(of_family) {
@@ -62,30 +67,30 @@ impl HostFilter {
         in_set & of_family
     }
 
-    /// Takes the first of some `suspects` out of that set, with all others that have its host. Returns the host
-    /// and those frames. `hashes` is as [`Self::suspects`] has left it.
+    /// Takes the first of some `possible` frames out of that set, with all others that have its host. Returns the host
+    /// and those frames. `hashes` is as [`Self::possible_frames`] has left it.
     #[inline(always)]
     pub fn take_host(
         &self,
         simd: impl Simd,
         headers: &Headers,
         hashes: &[u32; BURST],
-        suspects: &mut u32,
+        possible: &mut u32,
     ) -> Option<(u128, u32)> {
-        let first = set_bits(*suspects).next()?;
+        let first = set_bits(*possible).next()?;
         let host = self.host(headers, first);
         let mut frames = 0;
         for place in (0..BURST).step_by(WIDTH) {
             frames |= u32::from(simd.read(hashes, place).equals(hashes[first]).top_bits()) << place;
         }
-        frames &= *suspects;
+        frames &= *possible;
         // Only IPv6 hosts can share a hash.
         if self.is_v6 {
             for place in set_bits(frames).filter(|&place| self.host(headers, place) != host) {
                 frames &= !(1 << place);
             }
         }
-        *suspects &= !frames;
+        *possible &= !frames;
         Some((host, frames))
     }
 

@@ -83,11 +83,12 @@ impl LimitTable {
         let mut hashes = [0; BURST];
         let mut verdicts = Verdicts::default();
         for shape in &self.shapes {
-            let suspects = shape.filter.suspects(simd, headers, &mut hashes) & !verdicts.limited;
-            for place in set_bits(suspects) {
+            let possible =
+                shape.filter.possible_frames(simd, headers, &mut hashes) & !verdicts.limited;
+            for place in set_bits(possible) {
                 prefetch(&shape.entries, shape.first_entry(hashes[place]));
             }
-            for place in set_bits(suspects) {
+            for place in set_bits(possible) {
                 let entries = &shape.entries[shape.first_entry(hashes[place])..];
                 let host = shape.filter.host(headers, place);
                 let is_protected = || self.protected.contains_an_end(headers, place);

@@ -66,7 +66,7 @@ pub struct Sample<'a> {
     pub extent: Extent,
     /// How many of the packets that the sketch counts this one stands for. An exporter's sampling does
     /// not add to that, since the sketch sees no more than the sampler does.
-    pub counted: u32,
+    pub stands_for: u32,
 }
 
 /// Turns sampled packets into the sightings and volumes of a batch.
@@ -110,7 +110,7 @@ impl PacketSampler {
         let Some(direction) = classifier.direction_of(header) else { return };
         let transport = header.transport;
         for measure in classifier.sampled_measures() {
-            for (host_end, is_counted) in measure.host_ends(direction, transport) {
+            for (host_end, is_counted) in measure.hosts_of_sampled(direction, transport) {
                 let Some((address, peer)) = measure.pair_of(header, host_end) else { continue };
                 let host = Host { measure: measure.number, address: address.to_ip() };
                 let packed = PackedHost::new(host);
@@ -140,7 +140,7 @@ impl PacketSampler {
                     Sighted::Peers { most_draw } => {
                         let draw = measure.draw_of(address, peer);
                         // Where few packets are shown, more of their peers are sampled.
-                        if draw <= most_draw.saturating_mul(sample.counted)
+                        if draw <= most_draw.saturating_mul(sample.stands_for)
                             && self.picker.is_wanted(packed, draw, is_counted)
                         {
                             send(draw);

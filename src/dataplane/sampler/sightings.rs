@@ -35,7 +35,8 @@ impl SightingPicker {
 
     /// Returns whether a packet is worth sending: it has the least draw of its bucket so far, and few
     /// packets have been sent with that draw. Packets that the measure does not count have buckets of
-    /// their own, so that they keep no counted peer out of the sample.
+    /// their own, so that they keep no counted peer out of the sample. A sampled peer's have yet another, or
+    /// any peer with a lower draw that only the host sends to would hide them.
     pub fn is_wanted(&mut self, host: PackedHost, draw: u32, is_counted: bool) -> bool {
         let bucket = hash_of(host) ^ peer_bucket(draw) as u64;
         if is_counted {

@@ -143,7 +143,7 @@ impl Engine for Sketched {
         let selection = select(&self.candidates, &sieve, query, &counting, pool)?;
         let mut count = |hosts: Vec<(Host, Target)>| count(&counting, pool, &hosts, query.windows);
 
-        // A rest ends when a host's weight grows. So none may rest if weights can fall with every slice, or if
+        // A rest ends when a host's weight changes. So none may rest if weights can fall with every slice, or if
         // fewer pairs are sampled because an lcore sheds. In an overfull pool a low count proves nothing, and
         // among few hosts a rest saves nothing.
         let is_restful = selection.hosts.len() > FEW
