@@ -1,6 +1,7 @@
 """What scripts/test-qemu asserts. Each step starts vate afresh, so any can be run alone."""
 
 import re
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -279,25 +280,33 @@ BYPASS_STEPS = [
 ]
 
 
+def passes(step: Callable[[Box], None], box: Box) -> bool:
+    print(step.__name__.replace("_", " "), flush=True)
+    try:
+        step(box)
+    except (AssertionError, OSError):
+        sys.excepthook(*sys.exc_info())
+        try:
+            status = box.guest.process.wait(timeout=2)
+            print(f"QEMU itself has ended with {status}; run this step again", flush=True)
+        except subprocess.TimeoutExpired:
+            print(box.log("-n 40"), flush=True)
+        return False
+    return True
+
+
 def run(work: Path, devices: list[str], kernel: str, steps: Sequence[Callable[[Box], None]]) -> int:
     """Gives how many steps failed."""
     wanted = [step for step in steps if step.__name__ in (sys.argv[2:] or [step.__name__])]
-    if not wanted:
-        return 0
     failed = 0
-    guest = Guest(work, devices, kernel)
-    try:
-        box = Box(guest, work)
-        for step in wanted:
-            print(step.__name__.replace("_", " "), flush=True)
-            try:
-                step(box)
-            except AssertionError:
-                sys.excepthook(*sys.exc_info())
-                print(box.log("-n 40"), flush=True)
-                failed += 1
-    finally:
-        guest.stop()
+    while wanted:
+        guest = Guest(work, devices, kernel)
+        try:
+            box = Box(guest, work)
+            while wanted and guest.process.poll() is None:
+                failed += not passes(wanted.pop(0), box)
+        finally:
+            guest.stop()
     return failed
 
 
