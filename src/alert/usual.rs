@@ -354,6 +354,24 @@ mod tests {
     }
 
     #[test]
+    fn the_most_usual_counts_are_saved_by_one_plain_copy_of_ten_megabytes() {
+        let settings = ["alert=[{name='a',above=100,times_usual=5}]"];
+        let rules = Config::with(&settings).unwrap().resolve().report.alerts.rules.clone();
+        let mut usual = super::UsualCounts::default();
+        usual.follow(&rules);
+        for number in 0..super::MOST_HOSTS as u32 + 10 {
+            let address =
+                std::net::IpAddr::from(std::net::Ipv4Addr::from_bits(0x0A00_0000 + number));
+            usual.learn(&rules[0], super::HostName(address.into()), 50, None);
+        }
+        let started = std::time::Instant::now();
+        let records = usual.save();
+        println!("the copy took {:?}", started.elapsed());
+        let hosts = records[0].splitn(2, |&byte| byte == b'\n').nth(1).unwrap();
+        assert_eq!(hosts.len(), 104 * super::MOST_HOSTS);
+    }
+
+    #[test]
     fn an_attack_of_hours_does_not_become_usual() {
         let is_attacked = |hour| (30..40).contains(&hour) || (80..82).contains(&hour) || hour == 90;
         let [starts, ends] =
