@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::lines::{LineGroup, Lines};
 use crate::layout::{EMPTY, Layout};
 use crate::placement::{LINE, POSITION_MIXER};
-use crate::simd::{Lanes, SHORTS, Shorts, Simd, WIDTH, with_simd};
+use crate::simd::{Lanes, SHORTS, Shorts, Simd, WIDTH, prefetch, with_simd};
 
 const TWINS_IN_GROUP: usize = LineGroup::CELLS / 2;
 const EMPTY_TWINS: u32 = u32::MAX;
@@ -38,14 +38,25 @@ pub struct ActiveTwins {
 
 impl ActiveTwins {
     /// Fills the lists from a probe's `lines`, for a window of `ages` slices.
-    pub fn pick_out(&mut self, layout: Layout, ages: u32, cells: &[u16], lines: &Lines) {
+    ///
+    /// With each line that it reads, it prefetches one of the `next` probe's. A CPU drops prefetches that all come
+    /// at once: `replay-every-slice` then takes half as long again on an AMD EPYC (Zen 3).
+    pub fn pick_out(
+        &mut self,
+        layout: Layout,
+        ages: u32,
+        cells: &[u16],
+        lines: &Lines,
+        next: &Lines,
+    ) {
         let capacity = lines.groups.len() * TWINS_IN_GROUP + WIDTH;
         self.ranks.resize(capacity, 0);
         self.tag_hashes.resize(capacity, 0);
         self.length = 0;
         with_simd!(|simd| {
             for (number, group) in lines.groups.iter().enumerate() {
-                self.add_group(simd, layout, ages, cells, group, lines.slots_in_group(number));
+                let groups = [group, next.groups.get(number).unwrap_or(group)];
+                self.add_group(simd, layout, ages, cells, groups, lines.slots_in_group(number));
             }
             simd.splat(EMPTY_TWINS).write(&mut self.ranks, self.length);
         });
@@ -59,7 +70,7 @@ impl ActiveTwins {
         layout: Layout,
         ages: u32,
         cells: &[u16],
-        group: &LineGroup,
+        [group, to_prefetch]: [&LineGroup; 2],
         slots: Range<usize>,
     ) {
         let all_ranks = room_for_group(&mut self.ranks, self.length);
@@ -68,6 +79,7 @@ impl ActiveTwins {
         let is_whole = slots.len() == LineGroup::CELLS;
         let mut added = 0;
         for number in 0..WIDTH {
+            prefetch(cells, to_prefetch.first_cell[number] as usize);
             let first_cell = group.first_cell[number] as usize;
             let mut line: &[u16; LINE] =
                 cells[first_cell..].first_chunk().expect("a line lies in the pool");

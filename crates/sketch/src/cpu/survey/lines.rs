@@ -105,8 +105,7 @@ impl Lines {
         self.slots.start.saturating_sub(first)..(self.slots.end - first).min(LineGroup::CELLS)
     }
 
-    /// Starts to fetch all the lines. They are asked for together, before any arithmetic comes between
-    /// them, so that their misses in the TLB and in the caches overlap.
+    /// Starts to fetch all the lines, for a probe that has no other before it.
     pub fn prefetch(&self, cells: &[u16]) {
         for group in &self.groups {
             for first_cell in group.first_cell {

@@ -75,8 +75,7 @@ impl<'a> Surveyor<'a> {
             let probe = &probes[index];
             std::mem::swap(&mut self.lines, &mut self.next_lines);
             self.next_lines.place(self.layout, probes.get(index + 1).unwrap_or(probe));
-            self.next_lines.prefetch(self.cells);
-            self.active.pick_out(self.layout, ages, self.cells, &self.lines);
+            self.active.pick_out(self.layout, ages, self.cells, &self.lines, &self.next_lines);
             let counted = self.indexes.work_out(self.layout, ages, &self.active);
             if probe.is_too_light(counted.hits, probe.slots - counted.active) {
                 readings.fill(Reading::SKIPPED);
