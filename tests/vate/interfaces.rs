@@ -75,8 +75,7 @@ fn a_pulled_cable_shows_everywhere_and_the_partner_follows_only_if_asked() {
     cable("down");
     until_up(0, 1);
     vate.until_logged("warning: port a: the link is down");
-    assert_eq!(net.get("/healthz").trim_end(), "ok");
-    assert!(neighbour_has_link());
+    assert!(net.get("/healthz") == "ok\n" && neighbour_has_link());
     assert!(net.get("/healthz?verbose").contains("failed  port a: the link is down\n"));
     cable("up");
     vate.stop(Signal::SIGTERM).ends(0, "port b: the link is up at 10 Gb/s");

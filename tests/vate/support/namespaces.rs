@@ -69,7 +69,9 @@ impl Namespaces {
 
     /// Asks the appliance, at its default address.
     pub fn get(&self, path: &str) -> String {
-        self.shell("box", &format!("curl --silent '127.0.0.1:9469{path}' && echo")).out
+        // `echo` ends the answer's last line, and its newline is no part of the answer.
+        let out = self.shell("box", &format!("curl --silent '127.0.0.1:9469{path}' && echo")).out;
+        out.strip_suffix('\n').unwrap_or(&out).into()
     }
 
     /// Has host `a` send all of 10.0.0.0/8 down its wire, where nobody answers.
